@@ -1,0 +1,1 @@
+"""Separate rotation measures into foreground, extragalactic part and noise."""

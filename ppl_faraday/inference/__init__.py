@@ -1,0 +1,1 @@
+"""Gaussian solves, empirical Bayes, NUTS and their comparison."""

@@ -1,0 +1,1 @@
+"""Priors and settings, the NumPyro model, and simulation."""

@@ -1,0 +1,1 @@
+"""Result objects, their file formats, and queries."""

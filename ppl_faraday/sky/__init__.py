@@ -1,0 +1,1 @@
+"""Fields on the sphere: transforms, spectra, kernels and latitude profiles."""
