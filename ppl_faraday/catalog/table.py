@@ -14,8 +14,8 @@ TAYLOR_2009 = "2009ApJ...702.1230T"
 MAO_2010 = "2010ApJ...714.1170M"
 HEALD_2009 = "2009A&A...503..409H"
 
-_ROW_FIELDS = ("l", "b", "rm", "rm_err", "catalog", "file", "row", "source_id")
-_DROPPED_COLUMNS = (*_ROW_FIELDS, "reason")
+ROW_FIELDS = ("l", "b", "rm", "rm_err", "catalog", "file", "row", "source_id")
+_DROPPED_COLUMNS = (*ROW_FIELDS, "reason")
 
 
 def _no_rows_dropped() -> Table:
@@ -34,7 +34,7 @@ class Catalog:
         source_id: the input's own name for the source, or "".
         vip: the input's `vip` column, if any input has one.
         dropped: the rows left out, with the columns above and a `reason`.
-        inputs: name, SHA-256 and row count of each input.
+        inputs: the `name`, `sha256`, `rows`, `format` and `columns` by role of each input.
         notes: what was done to the rows, such as scaling errors.
         warnings: what looked wrong in the input.
         tables: the inputs as read, by `file`, from which `column` takes other columns.
@@ -63,7 +63,7 @@ class Catalog:
 
     def __getitem__(self, rows: Any) -> "Catalog":
         """The catalogue of the rows chosen by a mask, an index array or a slice."""
-        chosen = {name: np.atleast_1d(getattr(self, name)[rows]) for name in _ROW_FIELDS}
+        chosen = {name: np.atleast_1d(getattr(self, name)[rows]) for name in ROW_FIELDS}
         vip = None if self.vip is None else np.atleast_1d(self.vip[rows])
         return replace(self, vip=vip, **chosen)  # type: ignore[arg-type]
 
@@ -71,14 +71,14 @@ class Catalog:
         """Leave out the masked rows, and record them in `dropped`."""
         if not rows.any():
             return self
-        gone = {name: getattr(self, name)[rows] for name in _ROW_FIELDS}
+        gone = {name: getattr(self, name)[rows] for name in ROW_FIELDS}
         gone["reason"] = np.full(rows.sum(), reason)
         dropped = Table({k: np.concatenate([self.dropped[k], gone[k]]) for k in _DROPPED_COLUMNS})
         return replace(self[~rows], dropped=dropped)
 
     def column(self, name: str) -> np.ma.MaskedArray:
         """Any input column by name, in any case; masked for rows whose input lacks it."""
-        if name.lower() in _ROW_FIELDS:
+        if name.lower() in ROW_FIELDS:
             return np.ma.asarray(getattr(self, name.lower()))
         parts = []
         for file, table in self.tables.items():
@@ -96,9 +96,10 @@ class Catalog:
         return column
 
     def to_table(self) -> Table:
-        """The rows as an astropy Table, with units."""
+        """The rows as an astropy Table, with units, marked so that no error is scaled again."""
         units = {"l": "deg", "b": "deg", "rm": "rad / m2", "rm_err": "rad / m2"}
-        table = Table({name: getattr(self, name) for name in _ROW_FIELDS}, units=units)
+        columns = {name: getattr(self, name) for name in ROW_FIELDS}
+        table = Table(columns, units=units, meta={"ERRSCALD": True})
         if self.vip is not None:
             table["vip"] = self.vip
         return table
