@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from astropy.table import Column, MaskedColumn
 
-from ppl_faraday.catalog.values import MISSING, TYPESET
+from ppl_faraday.catalog.values import AMBIGUOUS_ROW, DECIMAL_COMMA, MISSING, TYPESET
 
 Cells = Sequence[str]
 
@@ -18,7 +18,6 @@ def _whole_cell(pattern: str) -> re.Pattern[str]:
 # 1,234 and 1.234 can each be read two ways. The other forms show which mark is the decimal one.
 _EITHER_COMMA = _whole_cell(r"[1-9]\d{0,2},\d{3}")
 _EITHER_POINT = _whole_cell(r"[1-9]\d{0,2}\.\d{3}")
-_DECIMAL_COMMA = _whole_cell(r"(?![1-9]\d{0,2},\d{3}$)\d*,\d+(?:[eE][-+]?\d+)?")
 _DECIMAL_POINT = _whole_cell(r"(?![1-9]\d{0,2}\.\d{3}$)\d*\.\d+(?:[eE][-+]?\d+)?")
 _GROUPED = _whole_cell(r"[1-9]\d{0,2}([,. '’])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")
 # Identifiers such as 0042 and the degrees of -00 30 00 would lose their meaning as integers.
@@ -29,17 +28,18 @@ def typed_columns(columns: Sequence[Cells]) -> list[Column]:
     """Integers, floats or text for each column, with one decimal mark for the whole table."""
     joined = ["\n".join(map(str.strip, cells)) for cells in columns]
     joined = [text if text.isascii() else text.translate(TYPESET) for text in joined]
-    comma = any("," in text and _DECIMAL_COMMA.search(text) for text in joined)
+    comma = any("," in text and DECIMAL_COMMA.search(text) for text in joined)
     point = any(_DECIMAL_POINT.search(text) for text in joined)
     typed = []
     for cells, text in zip(columns, joined, strict=True):
-        if comma and not point and "," in text and _EITHER_POINT.search(text):
-            numbers = None
-        else:
-            numbers = _numbers(_standard(text, comma, point) if "," in text else text)
-        if numbers is None or len(numbers) != len(cells):
-            numbers = _text(cells, text, comma and not point)
-        typed.append(numbers)
+        doubt = _EITHER_POINT.search(text) if comma and not point else None
+        column = None if doubt else _numbers(_standard(text, comma, point) if "," in text else text)
+        # A cell with a line break in it is text, whatever its lines hold.
+        if column is None or len(column) != len(cells):
+            column = Column(np.char.strip(np.array(cells, str)))
+        if doubt:
+            column.meta[AMBIGUOUS_ROW] = min(text.count("\n", 0, doubt.start()), len(cells) - 1)
+        typed.append(column)
     return typed
 
 
@@ -50,7 +50,7 @@ def _standard(text: str, comma: bool, point: bool) -> str:
     text = _GROUPED.sub(lambda cell: cell[0].replace(cell[1], "").replace(",", "."), text)
     if comma != point:
         text = _EITHER_COMMA.sub(lambda cell: cell[0].replace(",", "." if comma else ""), text)
-    return _DECIMAL_COMMA.sub(lambda cell: cell[0].replace(",", "."), text) if not point else text
+    return DECIMAL_COMMA.sub(lambda cell: cell[0].replace(",", "."), text) if not point else text
 
 
 def _numbers(text: str) -> Column | None:
@@ -74,12 +74,3 @@ def _numbers(text: str) -> Column | None:
     values = np.zeros(len(cells), present.dtype)
     values[~missing] = present
     return MaskedColumn(values, mask=missing)
-
-
-def _text(cells: Cells, text: str, decimal_comma: bool) -> Column:
-    """A column that stays text. Its numbers get a decimal point, in case it is an RM or angle."""
-    if decimal_comma and text.count("\n") == len(cells) - 1 and not _EITHER_POINT.search(text):
-        for pattern in (_DECIMAL_COMMA, _EITHER_COMMA):
-            text = pattern.sub(lambda cell: cell[0].replace(",", "."), text)
-        cells = text.split("\n")
-    return Column(np.char.strip(np.array(cells, str)))

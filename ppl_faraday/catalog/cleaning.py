@@ -55,6 +55,7 @@ def clean(catalog: Catalog, traits: dict[str, NDArray[Any]], cleaning: Cleaning)
     `polint` and `fracpol` (NaN if unknown).
     """
     catalog = _set_errors(catalog, traits["scaled"], cleaning)
+    component, strength = traits["component"], np.array([traits["polint"], traits["fracpol"]])
     left = np.arange(len(catalog))
 
     def drop(rows: Mask, reason: str) -> None:
@@ -67,9 +68,9 @@ def clean(catalog: Catalog, traits: dict[str, NDArray[Any]], cleaning: Cleaning)
     if cleaning.drop_pulsars:
         drop(traits["pulsar"][left], "pulsar")
     if cleaning.drop_repeats:
-        drop(_repeats(catalog, traits["component"][left]), "repeated row")
+        drop(_repeats(catalog, component[left], strength[:, left]), "repeated row")
     if cleaning.drop_components:
-        drop(_weaker(catalog, {k: v[left] for k, v in traits.items()}), "weaker Faraday component")
+        drop(_weaker(catalog, component[left], strength[:, left]), "weaker Faraday component")
     matched, beaten = _matches(catalog, cleaning.match_radius)
     if cleaning.drop_matches:
         drop(beaten, "better measured in another catalogue")
@@ -123,22 +124,22 @@ def _tie_breakers(catalog: Catalog) -> list[NDArray[Any]]:
     return [*vip, catalog.catalog, *values, catalog.source_id]
 
 
-def _repeats(catalog: Catalog, component: Mask) -> Mask:
+def _repeats(catalog: Catalog, component: Mask, strength: NDArray[np.float64]) -> Mask:
     # Single precision finds a row again after a trip through another file format.
     same = [x.astype(np.float32) for x in (catalog.l, catalog.b, catalog.rm, catalog.rm_err)]
     _, where, copies = np.unique(same[0] + 1j * same[1], return_inverse=True, return_counts=True)
     rows = np.flatnonzero(copies[where] > 1)
     repeats = np.zeros(len(catalog), bool)
-    rank = [~component[rows], *_tie_breakers(catalog[rows])]
+    rank = [~component[rows], *_tie_breakers(catalog[rows]), *-strength[:, rows]]
     repeats[rows] = _runners_up([key[rows] for key in same], rank)
     return repeats
 
 
-def _weaker(catalog: Catalog, traits: dict[str, NDArray[Any]]) -> Mask:
-    rows = np.flatnonzero(traits["component"])
+def _weaker(catalog: Catalog, component: Mask, strength: NDArray[np.float64]) -> Mask:
+    rows = np.flatnonzero(component)
     parts = catalog[rows]
     # NaN sorts last, so a component of unknown strength loses to any other.
-    rank = [-traits["polint"][rows], -traits["fracpol"][rows], parts.rm_err, *_tie_breakers(parts)]
+    rank = [*-strength[:, rows], parts.rm_err, *_tie_breakers(parts)]
     weaker = np.zeros(len(catalog), bool)
     weaker[rows] = _runners_up([parts.catalog, parts.l, parts.b], rank)
     return weaker

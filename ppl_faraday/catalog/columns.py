@@ -103,12 +103,15 @@ def find_roles(
     by_key: dict[str, list[str]] = {}
     for name in colnames:
         by_key.setdefault(_split_name(name)[0], []).append(name)
-    names = {}
+    names: dict[str, tuple[str, ...]] = {}
     for role, wanted in columns.items():
         if found := _mapped(source, role, str(wanted), by_key):
+            if twin := next((r for r in MEASURED if names.get(r) == found), None):
+                raise InputError(f"{found[0]!r} is given for both {twin} and {role}. Change one.")
             names[role] = found
     mapped = frozenset(names)
-    taken = {name for found in names.values() for name in found}
+    # The sign column of a CDS table would otherwise pass for the declination.
+    taken = {"DE-", *(name for found in names.values() for name in found)}
     for role in only:
         if role in mapped:
             continue

@@ -1,8 +1,11 @@
 """Tables from FITS files.
 
-`Table.read` copies and converts every column, which for RMTable's 58 takes longer than all the
-rest of the reading. Here a column that needs no conversion is a view of the file's bytes.
+astropy takes longer to set up RMTable's 58 columns than all the rest of the reading. So a binary
+table of plain scalars becomes views of the file's bytes, and astropy converts any other.
 """
+
+import io
+import re
 
 import numpy as np
 from astropy.io import fits
@@ -11,43 +14,59 @@ from astropy.table import Column, MaskedColumn, Table
 from ppl_faraday.catalog import limits
 from ppl_faraday.errors import InputError
 
-_STORED_AS_IS = set("ABIJKED")
+_SCALARS = {"L": "S1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
 _KEYWORDS = ("EXTNAME", "ERRSCALD")
 
 
 def fits_tables(content: bytes) -> list[Table]:
     """Every table in a FITS file, with the keywords that the reader uses in its `meta`."""
-    hdus = fits.HDUList.fromstring(content)
     tables = []
-    for hdu in hdus:
-        if not isinstance(hdu, fits.BinTableHDU | fits.TableHDU):
-            continue
-        if hdu.header.get("PIXTYPE") == "HEALPIX" and hdu.header.get("INDXSCHM") != "EXPLICIT":
-            raise InputError("it holds a HEALPix map. Give a table with one row for each source.")
-        limits.check_rows(hdu.header["NAXIS2"])
-        try:
-            data = hdu.data
-        except (TypeError, ValueError) as error:
-            raise InputError("the FITS file is cut short. Copy or download it again.") from error
-        headers = (hdus[0].header, hdu.header)
-        meta = {key: header[key] for header in headers for key in _KEYWORDS if key in header}
-        binary = isinstance(hdu, fits.BinTableHDU)
-        columns = [_column(data, column, binary) for column in data.columns]
-        tables.append(Table(columns, meta=meta, copy=False))
+    with fits.open(io.BytesIO(content)) as hdus:
+        for hdu in hdus:
+            if not isinstance(hdu, fits.BinTableHDU | fits.TableHDU):
+                continue
+            header, start = hdu.header, hdu.fileinfo()["datLoc"]
+            if header.get("PIXTYPE") == "HEALPIX":
+                raise InputError("it holds a HEALPix map. Give a table with a row for each source.")
+            limits.check_rows(header["NAXIS2"])
+            if start + hdu.size > len(content):
+                raise InputError("the FITS file is cut short. Copy or download it again.")
+            table = _viewed(header, content, start)
+            if table is None:
+                table = _converted(hdu)
+            table.meta = {k: h[k] for h in (hdus[0].header, header) for k in _KEYWORDS if k in h}
+            tables.append(table)
     return tables
 
 
-def _column(data: fits.FITS_rec, column: fits.Column, binary: bool) -> Column:
-    stored = data.view(np.ndarray)[column.name]
-    scaled = column.bscale not in (None, 1) or column.bzero not in (None, 0)
-    plain = binary and not scaled and column.format.format in _STORED_AS_IS
-    values = stored if plain else np.asarray(data[column.name])
-    options = {"name": column.name, "unit": column.unit or None, "copy": False}
-    if not binary and values.dtype.kind in "iuf":
-        # astropy reads a blank field of an ASCII table as zero.
-        missing = np.isin(np.char.strip(stored), [b"", str(column.null).strip().encode()])
-    elif stored.dtype.kind in "iu" and column.null is not None:
-        missing = stored == column.null
-    else:
-        return Column(values, **options)
-    return MaskedColumn(values, mask=missing, **options)
+def _viewed(header: fits.Header, content: bytes, start: int) -> Table | None:
+    """The table without a copy, or None if any column needs converting."""
+    if header["XTENSION"] != "BINTABLE" or any(k[:4] in ("TSCA", "TZER", "TDIM") for k in header):
+        return None
+    forms = [header[f"TFORM{k + 1}"].strip() for k in range(header["TFIELDS"])]
+    if not all(re.fullmatch(r"1?[LBIJKED]|([1-9]\d*)?A", form) for form in forms):
+        return None
+    layout = np.dtype([("", _SCALARS.get(form[-1]) or f"S{form[:-1] or 1}") for form in forms])
+    if layout.itemsize != header["NAXIS1"]:
+        return None
+    records = np.frombuffer(content, layout, header["NAXIS2"], start)
+    columns = []
+    for k, form in enumerate(forms, 1):
+        values = records[f"f{k - 1}"] == b"T" if form[-1] == "L" else records[f"f{k - 1}"]
+        name, unit = header.get(f"TTYPE{k}") or f"col{k}", header.get(f"TUNIT{k}") or None
+        column = Column(values, name=name, unit=unit, copy=False)
+        if values.dtype.kind in "iu" and f"TNULL{k}" in header:
+            column = MaskedColumn(column, mask=values == header[f"TNULL{k}"])
+        columns.append(column)
+    return Table(columns, copy=False)
+
+
+def _converted(hdu: fits.BinTableHDU | fits.TableHDU) -> Table:
+    table = Table.read(hdu, unit_parse_strict="silent")
+    if isinstance(hdu, fits.TableHDU):
+        # astropy reads a blank integer of an ASCII table as zero.
+        stored = hdu.data.view(np.ndarray)
+        for name in table.colnames:
+            if (blank := np.char.strip(stored[name]) == b"").any():
+                table[name] = MaskedColumn(table[name], mask=blank)
+    return table

@@ -75,7 +75,8 @@ def find_layout(lines: list[str], mapped: Collection[str]) -> Layout:
         names = _names(lines[i], separator)
         known = known_names(names, mapped)
         fits = len(names) == width or (separator == WHITESPACE and len(names) + 4 == width)
-        if (known >= 2 and (fits or i in cells)) or (fits and i in cells and not numbers_in(names)):
+        plausible = bool(data) and fits and i in cells and not numbers_in(names)
+        if plausible or (known >= 2 and (fits or i in cells)):
             ranked.append((fits and known >= 2, known, i in cells, i if known else -i, i, names))
     if not ranked:
         if not data:
@@ -83,7 +84,9 @@ def find_layout(lines: list[str], mapped: Collection[str]) -> Layout:
                 "found no table in it. It needs a header line and rows of numbers, separated by "
                 "commas, semicolons, tabs or spaces."
             )
-        return Layout(separator, None, first, [], [])
+        # Above the first full row, one of the same width with any number in it is a row with gaps.
+        gappy = (i for i in content if len(cells[i]) == width and numbers_in(cells[i]))
+        return Layout(separator, None, min(first, next(gappy)), [], [])
     *_, header, names = max(ranked)
     below = next((i for i in range(header + 1, first) if not FILLER.match(lines[i])), None)
     units = [] if below is None else split(lines[below].lstrip("# "), separator)

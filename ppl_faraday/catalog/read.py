@@ -63,7 +63,7 @@ def read_catalog(
     rows = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     vip = rows.pop("vip")
     catalog = Catalog(
-        **{name: rows.pop(name) for name in ROW_FIELDS},  # type: ignore[arg-type]
+        **{name: rows.pop(name) for name in ROW_FIELDS},
         vip=vip if any("vip" in roles for roles in inputs.values()) else None,
         inputs=tuple(map(_describe, inputs, inputs.values(), parts)),
         notes=tuple(f"{f}: {note}" for f, r in inputs.items() for note in r.source.notes),

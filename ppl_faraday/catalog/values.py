@@ -14,6 +14,11 @@ MISSING = frozenset(
 )
 # Typeset minus signs and spaces, as pasted from a paper.
 TYPESET = str.maketrans("−–‐‑‒－\u00a0\u202f\u2009", "------   ")
+# A comma that cannot be for thousands, as it could in 1,234.
+DECIMAL_COMMA = re.compile(r"^[-+]?(?![1-9]\d{0,2},\d{3}$)\d*,\d+(?:[eE][-+]?\d+)?$", re.MULTILINE)
+# In a column's meta: the first row whose number the rest of its file puts in doubt.
+AMBIGUOUS_ROW = "ambiguous_row"
+_NUMBER = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+|d[-+]\d+)?|inf)", re.IGNORECASE)
 _FLAGS = dict.fromkeys(("true", "t", "yes", "y", "1", "1.0"), True) | dict.fromkeys(
     ("false", "f", "no", "n", "0", "0.0", *MISSING), False
 )
@@ -62,28 +67,30 @@ def as_floats(column: Any) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
     if is_numeric(column):
         values, mask = _plain(column)
         return np.where(mask, np.nan, values.astype(float)), np.zeros(len(values), bool)
+    if (row := (column.info.meta or {}).get(AMBIGUOUS_ROW)) is not None:
+        raise _ambiguous(column, row)
     cells, where = np.unique(as_text(column), return_inverse=True)
     numbers, unreadable = np.full(len(cells), np.nan), np.zeros(len(cells), bool)
     for i, cell in enumerate(cells.tolist()):
-        if cell.lower() not in MISSING:
-            try:
-                numbers[i] = to_float(cell)
-            except ValueError:
-                unreadable[i] = True
-                if re.fullmatch(r"[-+−]?\d[\d.]*,[\d.,]*\d", cell):
-                    row = int(np.argmax(where == i))
-                    raise InputError(
-                        f"{cell_at(column, row)}, where a comma or point could mark decimals or "
-                        "thousands. Write numbers with a decimal point and no grouping."
-                    ) from None
+        if cell.lower() in MISSING:
+            continue
+        cell = cell.translate(TYPESET)
+        if DECIMAL_COMMA.fullmatch(cell):
+            cell = cell.replace(",", ".")
+        if _NUMBER.fullmatch(cell):
+            numbers[i] = float(cell.lower().replace("d", "e"))
+        elif re.fullmatch(r"[-+]?\d[\d.]*,[\d.,]*\d", cell):
+            raise _ambiguous(column, int(np.argmax(where == i)))
+        else:
+            unreadable[i] = True
     return numbers[where], unreadable[where]
 
 
-def to_float(cell: str) -> float:
-    """One number, allowing a typeset minus and Fortran's D exponent."""
-    if "_" in cell:
-        raise ValueError(cell)
-    return float(re.sub(r"(?<=\d)[dD](?=[-+]\d)", "e", cell.translate(TYPESET)))
+def _ambiguous(column: Any, row: int) -> InputError:
+    return InputError(
+        f"{cell_at(column, row)}, where the mark could be for decimals or for thousands. "
+        "Write numbers with a decimal point and no grouping."
+    )
 
 
 def as_flags(column: Any) -> NDArray[np.bool_]:

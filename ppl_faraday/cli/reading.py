@@ -1,0 +1,118 @@
+"""The options shared by every command that reads catalogues."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any
+
+import click
+
+if TYPE_CHECKING:
+    from ppl_faraday.catalog.table import Catalog
+
+Reader = Callable[[Sequence[Any]], "Catalog"]
+
+
+def _pairs(_: click.Context, option: click.Parameter, given: Sequence[str]) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for text in given:
+        role, _equals, value = (part.strip() for part in text.partition("="))
+        if not role or not value:
+            raise click.BadParameter(f"write {option.metavar}, not {text!r}.")
+        if pairs.setdefault(role.lower(), value) != value:
+            raise click.BadParameter(f"{role} is given twice. Give it once.")
+    return pairs
+
+
+_OPTIONS = (
+    click.option(
+        "--column",
+        "columns",
+        multiple=True,
+        metavar="ROLE=NAME",
+        callback=_pairs,
+        help="The column for l, b, ra, dec, rm, rm_err, catalog, vip and so on, by name or by "
+        "number from 1. Repeat for each role.",
+    ),
+    click.option(
+        "--unit",
+        "units",
+        multiple=True,
+        metavar="ROLE=UNIT",
+        callback=_pairs,
+        help="The unit of a column, as in l=rad or ra=hourangle.",
+    ),
+    click.option(
+        "--missing-error",
+        type=float,
+        metavar="RAD/M2",
+        help="Give this error to rows without a positive one, instead of leaving them out.",
+    ),
+    click.option("--keep-pulsars", is_flag=True, help="Keep rows whose type is pulsar."),
+    click.option("--keep-repeats", is_flag=True, help="Keep rows that are given twice."),
+    click.option(
+        "--keep-components",
+        is_flag=True,
+        help="Keep every Faraday component of a source, not just the strongest.",
+    ),
+    click.option(
+        "--best-match",
+        is_flag=True,
+        help="Of a source in several catalogues, keep only the smallest error.",
+    ),
+    click.option(
+        "--match-radius",
+        type=float,
+        metavar="ARCSEC",
+        help="Rows of different catalogues this close are one source.  [default: 30]",
+    ),
+    click.option(
+        "--no-taylor-scaling", is_flag=True, help="Do not multiply Taylor 2009 errors by 1.22."
+    ),
+)
+
+
+def catalog_options(command: Callable[..., Any]) -> Callable[..., Any]:
+    """Add the reader's options, and pass `command` the keyword `read`, a `Reader` that obeys them.
+
+    `read` prints the number of rows and the notes to stderr; warnings are FaradayWarnings.
+    """
+
+    @functools.wraps(command)
+    def with_reader(*arguments: Any, **options: Any) -> Any:
+        columns, units = options.pop("columns"), options.pop("units")
+        switches = {
+            "scale_taylor": not options.pop("no_taylor_scaling"),
+            "missing_error": options.pop("missing_error"),
+            "drop_pulsars": not options.pop("keep_pulsars"),
+            "drop_repeats": not options.pop("keep_repeats"),
+            "drop_components": not options.pop("keep_components"),
+            "drop_matches": options.pop("best_match"),
+        }
+        if (radius := options.pop("match_radius")) is not None:
+            switches["match_radius"] = radius
+        read = functools.partial(_read, columns=columns, units=units, switches=switches)
+        return command(*arguments, read=read, **options)
+
+    decorated: Callable[..., Any] = with_reader
+    for option in reversed(_OPTIONS):
+        decorated = option(decorated)
+    return decorated
+
+
+def _read(
+    paths: Sequence[Any], columns: dict[str, str], units: dict[str, str], switches: dict[str, Any]
+) -> "Catalog":
+    from ppl_faraday.catalog.cleaning import Cleaning
+    from ppl_faraday.catalog.read import read_catalog
+    from ppl_faraday.catalog.source import counted
+
+    catalog = read_catalog(paths, columns=columns, units=units, cleaning=Cleaning(**switches))
+    click.echo(
+        f"Read {counted(len(catalog) + len(catalog.dropped))} from "
+        f"{counted(len(catalog.inputs), 'file')}: {len(catalog):,} kept, "
+        f"{len(catalog.dropped):,} left out.",
+        err=True,
+    )
+    for note in catalog.notes:
+        click.echo(note, err=True)
+    return catalog
