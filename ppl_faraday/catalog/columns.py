@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from astropy.table import Column
 
-from ppl_faraday.catalog.source import Source
+from ppl_faraday.catalog.source import Source, counted
 from ppl_faraday.catalog.units import parse_unit
 from ppl_faraday.errors import InputError
 
@@ -35,7 +35,8 @@ ALIASES = {role: names.split() for role, names in _USUAL.items()}
 _PARTS = {"ra": ("RAh", "RAm", "RAs"), "dec": ("DE-", "DEd", "DEm", "DEs")}
 MEASURED = ("l", "b", "ra", "dec", "rm", "rm_err")
 _ROLE_OF = {alias: role for role, aliases in ALIASES.items() for alias in aliases}
-_BRACKETED = re.compile(r"(.+?)\s*[(\[](.*)[)\]]")
+# An equinox is part of the name, though astropy would take J2000 for a power of the joule.
+_BRACKETED = re.compile(r"(.+?)\s*[(\[](?![JBjb]?\d{4})(.*)[)\]]")
 
 
 def _split_name(name: str) -> tuple[str, str]:
@@ -105,7 +106,7 @@ def find_roles(
         by_key.setdefault(_split_name(name)[0], []).append(name)
     names: dict[str, tuple[str, ...]] = {}
     for role, wanted in columns.items():
-        if found := _mapped(source, role, str(wanted), by_key):
+        if found := _mapped(source, role, wanted, by_key):
             if twin := next((r for r in MEASURED if names.get(r) == found), None):
                 raise InputError(f"{found[0]!r} is given for both {twin} and {role}. Change one.")
             names[role] = found
@@ -125,11 +126,12 @@ def find_roles(
 
 
 def _mapped(
-    source: Source, role: str, wanted: str, by_key: dict[str, list[str]]
+    source: Source, role: str, wanted: str | int, by_key: dict[str, list[str]]
 ) -> tuple[str, ...]:
     colnames = source.table.colnames
-    if wanted in colnames:
+    if isinstance(wanted, str) and wanted in colnames:
         return (wanted,)
+    wanted = str(wanted)
     if role in _PARTS and "," in wanted:
         parts = [_mapped(source, role, part.strip(), by_key) for part in wanted.split(",")]
         return tuple(part[0] for part in parts) if all(parts) else ()
@@ -167,6 +169,6 @@ def _check_complete(source: Source, names: dict[str, tuple[str, ...]]) -> None:
     for role in MEASURED:
         if set(names.get(role, ())) & set(source.table.colnames[fields:]):
             raise InputError(
-                f"line {line} has only {fields} fields, so its {role} is missing or misplaced. "
-                "Write nan for each missing value, or start the line with # to skip it."
+                f"line {line} has only {counted(fields, 'field')}, so its {role} is missing or "
+                "misplaced. Write nan for each missing value, or start the line with # to skip it."
             )

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from astropy.table import Table
 
 from ppl_faraday.catalog import limits, unpack
@@ -30,7 +31,9 @@ def is_path(source: object) -> bool:
 
 
 def is_table(source: object) -> bool:
-    """Whether `source` is an astropy Table or a pandas DataFrame, without importing pandas."""
+    """Whether `source` is a Table, a record array or a DataFrame, without importing pandas."""
+    if isinstance(source, np.ndarray):
+        return source.dtype.names is not None
     pandas = sys.modules.get("pandas")
     return isinstance(source, Table) or (
         pandas is not None and isinstance(source, pandas.DataFrame)
@@ -44,7 +47,7 @@ def load(source: Any, mapped: Collection[str]) -> Source:
         stored = unpack.read_bytes(path)
         loaded = _parse(unpack.decompress(stored), path, mapped)
         loaded.sha256 = hashlib.sha256(stored).hexdigest()
-    elif isinstance(source, Table):
+    elif is_table(source) and isinstance(source, Table | np.ndarray):
         loaded = Source(Table(source, copy=False), "astropy Table")
     elif is_table(source):
         with _reading("DataFrame"):

@@ -13,8 +13,8 @@ from ppl_faraday.errors import InputError
 
 WHITESPACE = " "
 COMMENT = re.compile(r"""\s*(?:"?#(?!N/A)|%|//)""")
-# Blank lines, rows of empty cells, and rules drawn across the table.
-FILLER = re.compile(r"""[\s,;|"]*$|[\s,;|+:]*(?:[-=_]{3}|-+\s+-+\s)[-=_\s,;|+:]*$""")
+# Blank lines, rows of empty cells, rules drawn across the table, and Markdown's fences.
+FILLER = re.compile(r"""[-=_+:\s,;|"]*$|```""")
 
 _NUMBER = re.compile(
     r"""[-+]?[.,]?\d[\d.,]*(?:[eEdD][-+]?\d+)?|[-+]?\d+[:hd° ]\d+[:m'′ ][\d.,s"″]*"""
@@ -91,9 +91,7 @@ def find_layout(lines: list[str], mapped: Collection[str]) -> Layout:
     below = next((i for i in range(header + 1, first) if not FILLER.match(lines[i])), None)
     units = [] if below is None else split(lines[below].lstrip("# "), separator)
     if below is not None and _are_units(units):
-        return Layout(
-            separator, header, below + 1, names, units if len(units) == len(names) else []
-        )
+        return Layout(separator, header, below + 1, names, units)
     return Layout(separator, header, header + 1, names, [])
 
 
@@ -114,7 +112,7 @@ def _names(line: str, separator: str) -> list[str]:
 def _are_units(cells: list[str]) -> bool:
     units = [parse_unit(cell) for cell in cells if cell]
     angular = [unit for unit in units if unit is not None and "rad" in str(unit.decompose())]
-    return bool(angular) and not numbers_in(cells)
+    return bool(angular) and 2 * units.count(None) <= len(units) and not numbers_in(cells)
 
 
 def _separator(lines: list[str], mapped: Collection[str]) -> str:

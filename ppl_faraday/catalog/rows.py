@@ -18,6 +18,7 @@ from ppl_faraday.catalog.values import as_flags, as_floats, as_text, cell_at
 from ppl_faraday.errors import InputError
 
 _PLACEHOLDERS = np.array([999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999], np.float32)
+_LIKE_TAYLOR = re.compile(r"taylor\D{0,8}(20)?09", re.IGNORECASE)
 _PULSAR = re.compile(r"(?<![a-z])(pulsars?|psr|msp)(?![a-z])", re.IGNORECASE)
 
 
@@ -87,18 +88,19 @@ def _measurement(roles: Roles, role: str) -> NDArray[np.float64]:
 
 def _catalog_names(roles: Roles, file: str) -> NDArray[np.str_]:
     names = _text(roles, "catalog")
-    if not (blank := names == "").any():
-        return names
-    if is_vizier_copy(roles.source.table, file):
-        roles.source.notes.append("recognised as VizieR's copy of Taylor 2009.")
-        return np.where(blank, TAYLOR_2009, names)
-    stem = Path(re.sub(r"\.(gz|zip|bz2|xz)$", "", file, flags=re.IGNORECASE))
-    if re.search(r"taylor\D{0,8}(20)?09", file, re.IGNORECASE):
+    if (blank := names == "").any():
+        fallback = Path(re.sub(r"\.(gz|zip|bz2|xz)$", "", file, flags=re.IGNORECASE)).stem
+        if is_vizier_copy(roles.source.table, file):
+            roles.source.notes.append("recognised as VizieR's copy of Taylor 2009.")
+            fallback = TAYLOR_2009
+        names = np.where(blank, fallback, names)
+    lookalike = next(filter(_LIKE_TAYLOR.search, sorted(set(names.tolist()))), None)
+    if lookalike and not _errors_are_final(roles.source.table):
         roles.source.warnings.append(
-            f"only its name suggests Taylor 2009, so its errors were not scaled by {ERROR_SCALE}. "
-            f"To scale them, add a catalog column that holds {TAYLOR_2009}."
+            f"{lookalike!r} may be Taylor 2009, but its errors were not scaled by {ERROR_SCALE}. "
+            f"To scale them, put {TAYLOR_2009} in a catalog column."
         )
-    return np.where(blank, stem.stem, names)
+    return names
 
 
 def _pulsars(roles: Roles) -> NDArray[np.bool_]:

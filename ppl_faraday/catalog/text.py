@@ -3,7 +3,7 @@
 import csv
 import re
 from collections.abc import Collection
-from itertools import zip_longest
+from operator import itemgetter
 
 import numpy as np
 from astropy.table import Table
@@ -22,7 +22,8 @@ from ppl_faraday.catalog.layout import (
 from ppl_faraday.catalog.source import Source, counted
 from ppl_faraday.errors import InputError
 
-Rows = list[list[str]]
+# Tuples, because the garbage collector would scan a million lists again and again.
+Rows = list[tuple[str, ...]]
 
 _SEPARATORS = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar", WHITESPACE: "space"}
 
@@ -40,13 +41,19 @@ def read_text(lines: list[str], mapped: Collection[str]) -> Source:
     else:
         rows, numbers = _split_on_separator(lines, numbers, layout.separator)
     _check_lengths(rows, numbers, layout, source)
-    columns = list(zip_longest(*rows, fillvalue=""))
-    columns = columns[: len(layout.names) or None]
-    columns += [("",) * len(rows)] * (len(layout.names) - len(columns))
+    width = len(layout.names) or max(map(len, rows))
+    rows = [row + ("",) * (width - len(row)) for row in rows]
+    columns = [list(map(itemgetter(k), rows)) for k in range(width)]
     names = _unique(layout.names or [""] * len(columns))
     source.table = Table(typed_columns(columns), names=names, copy=False)
-    for column, unit in zip(source.table.itercols(), layout.units, strict=False):
-        column.unit = unit.strip("[]()") or None
+    if layout.separator == WHITESPACE and len(layout.units) not in (0, width):
+        source.warnings.append(
+            f"ignored the units on line {layout.start}, because there is not one for each column. "
+            "If they are not degrees and rad/m², give them with --unit."
+        )
+    else:
+        for column, unit in zip(source.table.itercols(), layout.units, strict=False):
+            column.unit = unit.strip("[]()") or None
     for line in lines[: layout.start]:
         if found := re.match(r"#\s*(Name|ERRSCALD)\s*[:=]\s*(\S+)", line):
             source.table.meta["name" if found[1] == "Name" else found[1]] = found[2]
@@ -84,7 +91,7 @@ def _split_on_separator(
         for row in reader:
             if reader.line_num > done + 1 and any(_holds_a_row(cell, separator) for cell in row):
                 raise csv.Error
-            rows.append(row)
+            rows.append(tuple(row))
             starts.append(body[done])
             done = reader.line_num
     except csv.Error as error:
@@ -99,7 +106,7 @@ def _holds_a_row(cell: str, separator: str) -> bool:
 
 
 def _split_on_spaces(lines: list[str], body: list[int], layout: Layout) -> Rows:
-    rows = [split(lines[i].partition(" #")[0], WHITESPACE) for i in body]
+    rows = [tuple(split(lines[i].partition(" #")[0], WHITESPACE)) for i in body]
     lengths, width = set(map(len, rows)), len(layout.names)
     if layout.header is None or lengths == {width}:
         return rows
@@ -108,9 +115,8 @@ def _split_on_spaces(lines: list[str], body: list[int], layout: Layout) -> Rows:
     ]
     angles = [k for k in angles if known_names([layout.names[k]], ())]
     if len(angles) == 2 and lengths == {width + 4}:
-        for row in rows:
-            for k in angles:
-                row[k : k + 3] = [" ".join(row[k : k + 3])]
+        for k in angles:
+            rows = [(*row[:k], " ".join(row[k : k + 3]), *row[k + 3 :]) for row in rows]
         return rows
     return _split_aligned(lines[layout.header], [lines[i] for i in body], width) or rows
 
@@ -128,7 +134,7 @@ def _split_aligned(header: str, body: list[str], width: int) -> Rows | None:
     # A block under no name could belong to the column on either side.
     if not len(starts) == len(blocks) == width:
         return None
-    return [[line[start:end].strip() for start, end in blocks] for line in body]
+    return [tuple(line[start:end].strip() for start, end in blocks) for line in body]
 
 
 def _check_lengths(rows: Rows, starts: list[int], layout: Layout, source: Source) -> None:

@@ -37,6 +37,8 @@ def test_every_way_to_give_a_position_agrees_with_astropy(sky):
     assert_at(Table({"Glon": galactic.l.wrap_at("180d").deg, "Glat": galactic.b.deg}), sky)
     assert_at(Table({"l": galactic.l.to("rad"), "b": galactic.b.to("arcmin")}), sky)
     assert_at(Table({"ra": sky.ra.hour, "dec": sky.dec.deg}), sky, units={"ra": "h"})
+    assert_at(Table({"RA (J2000)": sky.ra.deg, "Dec (J2000)": sky.dec.deg}), sky)
+    assert_at(Table([sky.dec.deg, sky.ra.deg], names=["2", "1"]), sky, columns={"ra": 2, "dec": 1})
     assert_at(Table({"where": sky}), sky)
 
 

@@ -150,7 +150,7 @@ def test_the_catalogue_is_found_among_several_tables(tmp_path):
 def test_tables_in_memory_are_read_and_left_unchanged():
     frame = pd.DataFrame({"GLON": [-10.0, 5], "GLAT": [1, 2], "RM": [3, 4], "e_RM": ["1", "2"]})
     quantities = QTable(frame.to_dict("list"), units={"GLON": u.deg, "RM": u.rad / u.m**2})
-    for table in (frame, quantities):
+    for table in (frame, quantities, frame.to_records()):
         catalog = read_catalog(table)
         assert (catalog.l.tolist(), catalog.rm_err.tolist()) == ([350, 5], [1, 2])
         assert np.asarray(table["GLON"])[0] == -10

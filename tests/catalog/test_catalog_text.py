@@ -40,6 +40,8 @@ SAVED = {
     "row of units": HEADER + "deg,deg,rad/m2,rad/m2\n" + BODY,
     "markdown": "| l | b | rm | rm_err |\n|---|---|---|---|\n|"
     + BODY.replace(",", "|").replace("\n", "|\n|"),
+    "dashes for units": HEADER + "-,-,-,-\n" + BODY,
+    "fenced": "```csv\n" + CLEAN + "```\n",
     "joined files": HEADER + BODY.replace("\n", "\n\ufeff" + HEADER, 1),
     "pandas index": "," + HEADER + "0," + BODY.replace("\n", "\n1,", 1),
     "note over two lines": "note," + HEADER + '"see\nabove",' + BODY.replace("\n", "\n,", 1),
@@ -116,6 +118,12 @@ def test_a_first_row_with_gaps_is_not_taken_for_a_title(read):
     numbered = {"l": 3, "b": 4, "rm": 5, "rm_err": 6}
     with pytest.warns(FaradayWarning, match="Left out 1 of 2"):
         read("a,x,1,2,,\nb,y,5,6,7,8\n", columns=numbered)
+
+
+def test_a_row_of_units_is_obeyed_or_reported(read):
+    assert read(HEADER + "arcmin,arcmin\n60,120,3,4\n").b == 2
+    with pytest.warns(FaradayWarning, match="ignored the units on line 2"):
+        assert read("id l b rm rm_err\nrad rad\nx 1 0.5 3 4\n").l == 1
 
 
 def test_skipped_lines_are_noted(read):
