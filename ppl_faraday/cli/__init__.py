@@ -1,0 +1,54 @@
+"""The `ppl-faraday` command. Its modules import the numerical code only when they run."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from ppl_faraday._version import __version__
+from ppl_faraday.cli import catalogs, fitting, maps, simulating, validating
+from ppl_faraday.errors import FaradayWarning, InputError
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
+@click.version_option(__version__, prog_name="ppl-faraday")
+def cli() -> None:
+    """Separate rotation measures into Galactic foreground, extragalactic part and noise."""
+
+
+for _command in (
+    simulating.demo,
+    simulating.simulate,
+    catalogs.inspect,
+    catalogs.download,
+    fitting.fit,
+    fitting.splits,
+    maps.query,
+    maps.export,
+    maps.report,
+    validating.validate,
+):
+    cli.add_command(_command)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    click.echo(f"Warning: {message}", err=True)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run a command. Bad input exits with status 2 and a message, without a traceback."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", FaradayWarning)
+        warnings.showwarning = _show_warning
+        try:
+            cli.main(arguments, prog_name="ppl-faraday")
+        except InputError as error:
+            problem = str(error)
+        except OSError as error:
+            problem = f"{error}. Check the path, its permissions and the free disk space."
+        except MemoryError:
+            problem = "out of memory. Lower --nside, --samples or --threads."
+    click.echo(f"Error: {problem}", err=True)
+    sys.exit(2)

@@ -1,0 +1,130 @@
+"""The commands that use a finished fit or a map file: `query`, `export` and `report`."""
+
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from ppl_faraday.cli import options
+from ppl_faraday.cli.printing import check_table_file, print_table, records, write_table_file
+from ppl_faraday.errors import InputError
+from ppl_faraday.files import new_file, write_text
+
+if TYPE_CHECKING:
+    from astropy.table import Table
+
+_source = click.argument("source", metavar="DIR_OR_FILE", type=options.PATH)
+
+
+@click.command()
+@_source
+@click.option("--l", "l", type=float, metavar="DEG", help="Galactic longitude.")
+@click.option("--b", "b", type=float, metavar="DEG", help="Galactic latitude.")
+@click.option("--ra", help="ICRS right ascension: degrees, 05h31m58.7s or 05:31:58.7.")
+@click.option("--dec", help="ICRS declination: degrees, +33d08m53s or +33:08:53.")
+@click.option("--rm", type=float, help="An RM measured there: also give its extragalactic part.")
+@click.option("--rm-err", type=float, help="That RM's error.")
+@click.option("--table", type=options.PATH, metavar="FILE", help="A table of positions.")
+@click.option(
+    "--rms", type=options.PATH, metavar="FILE", help="A catalogue of RMs that were not in the fit."
+)
+@click.option("--sigma-e", type=float, help="The prior width of phi_e.  [default: the fit's]")
+@click.option("--samples", type=click.IntRange(0), default=0, help="Add joint draws of phi_e.")
+@click.option("-o", "--output", type=options.PATH, metavar="FILE", help="Write a table file.")
+@options.as_json
+@options.seed
+@options.threads
+@options.overwrite
+def query(
+    source: Path,
+    table: Path | None,
+    rms: Path | None,
+    rm: float | None,
+    rm_err: float | None,
+    output: Path | None,
+    as_json: bool,
+    overwrite: bool,
+    **given: Any,
+) -> None:
+    """The foreground at one position or many, and the extragalactic part of new RMs."""
+    from astropy.table import Table
+
+    from ppl_faraday.catalog.read import read_positions
+    from ppl_faraday.workflows.result import load_either
+
+    position = {k: [v] for k in ("l", "b", "ra", "dec") if (v := given.pop(k)) is not None}
+    ways = [bool(position), table is not None, rms is not None]
+    if sum(ways) != 1 or (position and set(position) not in ({"l", "b"}, {"ra", "dec"})):
+        raise click.UsageError("give one of: --l and --b, --ra and --dec, --table, --rms.")
+    if (rm is None) != (rm_err is None) or (rm is not None and not position):
+        raise click.UsageError("--rm and --rm-err go together, with one position.")
+    check_table_file(output, overwrite)
+    loaded = load_either(source)
+    if rms or rm is not None:
+        from ppl_faraday.workflows.new_sources import extragalactic
+
+        new = extragalactic(
+            loaded, rms or Table(position | {"rm": [rm], "rm_err": [rm_err]}), **given
+        )
+        answer = new.sources
+        if not rms:
+            answer.remove_columns(["catalog", "file", "row", "source_id"])
+        if len(new.samples):
+            answer["phi_e_samples"] = new.samples.phi_e.T
+    elif set(position) == {"l", "b"}:
+        answer = _with_foreground(loaded, Table(position), position["l"], position["b"])
+    else:
+        answer = _with_foreground(loaded, *read_positions(table or Table(position)))
+    if output:
+        write_table_file(answer, output)
+    elif position and as_json:
+        click.echo(json.dumps(records(answer)[0]))
+    else:
+        print_table(answer, as_json=as_json)
+
+
+def _with_foreground(loaded: Any, table: "Table", l: Any, b: Any) -> "Table":
+    import numpy as np
+
+    from ppl_faraday.results.fit import Fit, warn_if_fitted
+    from ppl_faraday.results.foreground import RM_UNIT
+
+    taken = {"phi", "phi_std", "in_fit"} & {name.lower() for name in table.colnames}
+    if taken:
+        raise InputError(f"the table already has the column {min(taken)}. Rename it.")
+    l, b = np.asarray(l), np.asarray(b)
+    foreground = loaded.foreground if isinstance(loaded, Fit) else loaded
+    for name, values in zip(("phi", "phi_std"), foreground.at(l, b), strict=True):
+        table[name] = values * RM_UNIT
+    if isinstance(loaded, Fit):
+        warn_if_fitted(rows := loaded.source_at(l, b))
+        table["in_fit"] = rows >= 0
+    return table
+
+
+@click.command()
+@_source
+@click.option("-o", "--output", required=True, type=options.PATH, metavar="FILE.fits|.hdf5")
+@click.option("--nside", default=512, help="The resolution of the file.")
+@options.overwrite
+def export(source: Path, output: Path, nside: int, overwrite: bool) -> None:
+    """Write the map in the layout of the 2020 Faraday sky release."""
+    from ppl_faraday.workflows import result
+
+    result.export(result.load_foreground(source), output, nside=nside, overwrite=overwrite)
+    click.echo(f"Wrote {output}")
+
+
+@click.command()
+@click.argument("folder", metavar="DIR", type=options.PATH)
+@options.overwrite
+def report(folder: Path, overwrite: bool) -> None:
+    """Write report.html for a fit that was saved without one."""
+    from ppl_faraday.report.fit_page import fit_page
+    from ppl_faraday.workflows.result import load
+
+    result = load(folder)
+    path = new_file(folder / "report.html", overwrite=overwrite)
+    write_text(path, fit_page(result))
+    click.echo(f"Wrote {path}")

@@ -1,0 +1,81 @@
+"""Options that several commands share."""
+
+import functools
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+_Command = Callable[..., Any]
+
+PATH = click.Path(path_type=Path)
+_THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL", "NUMBA", "DUCC0")
+
+
+def _limit_libraries(_: click.Context, __: click.Parameter, threads: int | None) -> int | None:
+    """Libraries size their thread pools when they are imported, which is yet to come."""
+    if threads:
+        os.environ.update({f"{name}_NUM_THREADS": str(threads) for name in _THREAD_VARIABLES})
+    return threads
+
+
+catalogs = click.argument("catalogs", metavar="CATALOG...", nargs=-1, required=True, type=PATH)
+output_folder = click.option(
+    "-o", "--output", required=True, type=PATH, metavar="DIR", help="The folder to write."
+)
+overwrite = click.option("--overwrite", is_flag=True, help="Replace existing results.")
+quiet = click.option("-q", "--quiet", is_flag=True, help="Show no progress bars.")
+as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")
+seed = click.option("--seed", type=click.IntRange(0), default=0, help="The random seed.")
+threads = click.option(
+    "--threads",
+    type=click.IntRange(1),
+    callback=_limit_libraries,
+    help="Use at most this many threads.  [default: one per core]",
+)
+scheduler = click.option(
+    "--scheduler", metavar="ADDRESS", help="Run independent jobs on this Dask scheduler."
+)
+
+_MODEL_OPTIONS = (
+    click.option(
+        "--model", type=PATH, metavar="FILE.toml", help="A model file. Flags override it."
+    ),
+    click.option("--nside", type=int, help="The map's HEALPix resolution.  [default: 128]"),
+    click.option(
+        "--noise",
+        type=click.Choice(["paper", "learned"]),
+        help="The paper's error inflation, or one learned per catalogue.  [default: paper]",
+    ),
+    click.option(
+        "--amplitude",
+        type=click.Choice(["latitude", "sky"]),
+        help="What the foreground's strength depends on.  [default: latitude]",
+    ),
+    click.option(
+        "--extragalactic",
+        type=click.Choice(["gaussian", "student"]),
+        help="The distribution of the extragalactic part.  [default: gaussian]",
+    ),
+    click.option("--max-steps", type=click.IntRange(1), help="The step limit.  [default: 100]"),
+)
+split = click.option("--split", metavar="NAME", help="Which rows to trust, such as polar-caps.")
+
+
+def model_options(command: _Command) -> _Command:
+    """Add the options that define a `Model`, and pass `command` that model as `model`."""
+
+    @functools.wraps(command)
+    def with_model(*, model: Path | None, max_steps: int | None, **options: Any) -> Any:
+        from ppl_faraday.workflows.fitting import resolve_model
+
+        names = ("nside", "noise", "amplitude", "extragalactic", "split")
+        chosen = resolve_model(model, **{name: options.pop(name, None) for name in names})
+        if max_steps:
+            chosen = replace(chosen, stopping=replace(chosen.stopping, max_steps=max_steps))
+        return command(model=chosen, **options)
+
+    return functools.reduce(lambda f, option: option(f), reversed(_MODEL_OPTIONS), with_model)

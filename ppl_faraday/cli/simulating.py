@@ -1,0 +1,91 @@
+"""The commands `simulate` and `demo`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from ppl_faraday.cli import options
+from ppl_faraday.cli.printing import print_fit
+from ppl_faraday.cli.reading import Reader, catalog_options
+from ppl_faraday.files import atomic_path, new_file
+
+
+@click.command()
+@click.argument("more", metavar="[CATALOG...]", nargs=-1, type=options.PATH)
+@click.option(
+    "--like",
+    multiple=True,
+    type=options.PATH,
+    metavar="CATALOG...",
+    help="Take positions and errors from these catalogues.",
+)
+@click.option("-o", "--output", required=True, type=options.PATH, metavar="FILE.fits")
+@click.option("--sources", type=int, help="How many rows.  [default: 41330, or all of --like]")
+@click.option("--sigma-e", default=10.0, help="The extragalactic dispersion, in rad/m2.")
+@click.option("--nside", default=128, help="The resolution of the true sky.")
+@click.option(
+    "--amplitude",
+    type=click.Choice(["latitude", "sky"]),
+    default="latitude",
+    help="With sky, the foreground's strength is patchy.",
+)
+@click.option("--median-error", default=12.0, help="The synthetic survey's typical error.")
+@click.option(
+    "--outlier-share", default=0.05, help="The share of SIP rows with 20 times the noise."
+)
+@options.seed
+@options.overwrite
+@catalog_options
+def simulate(
+    more: tuple[Path, ...],
+    like: tuple[Path, ...],
+    output: Path,
+    read: Reader,
+    overwrite: bool,
+    **settings: Any,
+) -> None:
+    """Simulate a catalogue, and save it with its truth."""
+    from ppl_faraday.models import simulate as simulator
+    from ppl_faraday.results.simulation_file import write_simulation
+
+    if more and not like:
+        raise click.UsageError("catalogues go after --like.")
+    new_file(output, overwrite=overwrite)
+    simulation = simulator.simulate(like=read(like + more) if like else None, **settings)
+    write_simulation(simulation, output)
+    click.echo(f"Wrote {len(simulation.catalog):,} sources and their truth to {output}")
+
+
+@click.command()
+@click.option("-o", "--output", default="demo", type=options.PATH, metavar="DIR")
+@options.seed
+@options.threads
+@options.overwrite
+@options.quiet
+def demo(output: Path, seed: int, threads: int | None, overwrite: bool, quiet: bool) -> None:
+    """Simulate a catalogue, fit it, and write the results with a sky map."""
+    import numpy as np
+
+    from ppl_faraday.models import simulate as simulator
+    from ppl_faraday.report.sky_figures import foreground_map
+    from ppl_faraday.results.folder import check_free
+    from ppl_faraday.results.simulation_file import write_simulation
+    from ppl_faraday.workflows.fitting import fit
+
+    check_free(output, overwrite=overwrite)
+    files = [
+        new_file(output / name, overwrite=overwrite) for name in ("simulation.fits", "sky.png")
+    ]
+    truth = simulator.simulate(sources=15_000, nside=64, seed=seed)
+    result = fit(truth.catalog, nside=64, seed=seed, threads=threads, progress=not quiet)
+    result.save(output, overwrite=overwrite)
+    write_simulation(truth, files[0])
+    with atomic_path(files[1]) as partial:
+        foreground_map(result).savefig(partial, dpi=130)
+    print_fit(result, output)
+    covered = np.mean(np.abs(result.foreground.phi - truth.phi) <= result.foreground.phi_std)
+    click.echo(
+        f"The true sigma_e is {truth.sigma_e:g}, and the true sky lies within 1 sigma in "
+        f"{covered:.0%} of the pixels. Look at {files[1]} and {output / 'report.html'}"
+    )

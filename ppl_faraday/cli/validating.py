@@ -1,0 +1,67 @@
+"""The command `validate`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+from click.core import ParameterSource
+
+from ppl_faraday.cli import options
+from ppl_faraday.cli.printing import check_table_file, print_table, write_table_file
+from ppl_faraday.cli.reading import Reader, catalog_options
+from ppl_faraday.jobs import dask_executor
+
+_FITTING = ("by", "folds", "split", "model", "nside", "noise", "amplitude", "extragalactic")
+
+
+@click.command()
+@options.catalogs
+@click.option(
+    "--foreground",
+    type=options.PATH,
+    metavar="DIR_OR_FILE",
+    help="Score this map against the catalogues, instead of cross-validating.",
+)
+@click.option(
+    "--by", type=click.Choice(["rows", "catalog"]), default="rows", help="What each fold holds out."
+)
+@click.option("--folds", type=click.IntRange(2), help="[default: 5, or one per catalogue]")
+@click.option("--sigma-e", default=6.9, help="The extragalactic scatter allowed for in scores.")
+@click.option("-o", "--output", type=options.PATH, metavar="FILE", help="Also write a table file.")
+@options.split
+@options.model_options
+@options.as_json
+@options.seed
+@options.threads
+@options.scheduler
+@options.overwrite
+@options.quiet
+@catalog_options
+def validate(
+    catalogs: tuple[Path, ...],
+    read: Reader,
+    foreground: Path | None,
+    output: Path | None,
+    as_json: bool,
+    scheduler: str | None,
+    overwrite: bool,
+    quiet: bool,
+    **settings: Any,
+) -> None:
+    """Cross-validate a model, or score a map against held-out catalogues."""
+    from ppl_faraday.workflows.result import load_either
+    from ppl_faraday.workflows.validation import cross_validate, score
+
+    check_table_file(output, overwrite)
+    catalog = read(catalogs)
+    if foreground:
+        for name in _FITTING:
+            if click.get_current_context().get_parameter_source(name) != ParameterSource.DEFAULT:
+                raise click.UsageError(f"--{name} is for cross-validation, not for --foreground.")
+        table = score(load_either(foreground), catalog, sigma_e=settings["sigma_e"])
+    else:
+        with dask_executor(scheduler) as executor:
+            table = cross_validate(catalog, executor=executor, progress=not quiet, **settings)
+    if output:
+        write_table_file(table, output)
+    print_table(table, as_json=as_json)

@@ -1,0 +1,108 @@
+"""The likelihood of the extragalactic dispersion σ_e, as a function of u = log σ_e²."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import brentq
+
+from ppl_faraday._types import Floats, Ints, Mask
+from ppl_faraday.models.priors import Priors
+
+#: The range in which σ_e is sought, in rad/m².
+SIGMA_E_RANGE = (0.01, 10_000.0)
+U_RANGE = (2 * np.log(SIGMA_E_RANGE[0]), 2 * np.log(SIGMA_E_RANGE[1]))
+
+#: The factors on σ_e² and their weights, for Gaussian φ_e.
+GAUSSIAN = (np.ones(1), np.ones(1))
+
+
+def student_scales(dof: float) -> tuple[Floats, Floats]:
+    """Student's t as a mixture of Gaussians: factors on σ_e², and their weights."""
+    spacing = min(0.9, np.sqrt(2 / dof))
+    factors = np.exp(spacing * np.arange(-3, 10))
+    log_weights = -0.5 * dof * (np.log(factors) + 1 / factors)
+    weights = np.exp(log_weights - log_weights.max())
+    return factors, weights / weights.sum()
+
+
+@dataclass(frozen=True)
+class Curve:
+    """The VIP rows' log likelihood, each row against its prediction from the others.
+
+    Its slope is that of the joint likelihood where the predictions were made, so an
+    iteration that maximises it stops at the joint maximum.
+
+    Attributes:
+        residual: each VIP row's RM less its prediction.
+        other: that residual's variance apart from φ_e.
+        scales: the distribution of φ_e, as in `GAUSSIAN`.
+        tilt: the derivative by σ_e² that other terms add.
+    """
+
+    residual: Floats
+    other: Floats
+    priors: Priors
+    scales: tuple[Floats, Floats] = GAUSSIAN
+    tilt: float = 0.0
+
+    def _rows(self, u: float) -> tuple[Floats, Floats]:
+        """Each row's log likelihood and its slope."""
+        factors, weights = self.scales
+        extragalactic = factors[:, None] * np.exp(u)
+        total = self.other + extragalactic
+        squares = self.residual**2 / total
+        terms = np.log(weights)[:, None] - 0.5 * (squares + np.log(total))
+        values = np.logaddexp.reduce(terms, axis=0)
+        slopes = np.exp(terms - values) * 0.5 * (squares - 1) * extragalactic / total
+        return values, slopes.sum(axis=0)
+
+    def _cutoff(self, u: float) -> float:
+        return self.priors.eta_e_r * self.priors.sigma_e**2 * np.exp(-u)
+
+    def value(self, u: float) -> float:
+        """The log density, up to a constant."""
+        others = self.tilt * np.exp(u) + (1 - self.priors.eta_e_beta) * u - self._cutoff(u)
+        return float(self._rows(u)[0].sum() + others)
+
+    def slope(self, u: float) -> float:
+        """Its derivative."""
+        others = self.tilt * np.exp(u) + 1 - self.priors.eta_e_beta + self._cutoff(u)
+        return float(self._rows(u)[1].sum() + others)
+
+    def peak(self, u: float, reach: float = 2.0) -> float:
+        """The maximum uphill of `u`, at most `reach` away."""
+        uphill = np.sign(self.slope(u))
+        limit = float(np.clip(u + uphill * reach, *U_RANGE))
+        if limit == u or np.sign(self.slope(limit)) == uphill:
+            return limit
+        return float(brentq(self.slope, u, limit, xtol=1e-7))
+
+    def untilted(self) -> "Curve":
+        """The curve of the VIP rows alone."""
+        return replace(self, tilt=0.0)
+
+    def centred(self, sigma_e: float) -> "Curve":
+        """The curve tilted to peak at `sigma_e`, which takes up the solver's tolerance."""
+        return replace(self, tilt=self.tilt - self.slope(2 * np.log(sigma_e)) / sigma_e**2)
+
+    def interval(self, sigma_e: float, sigmas: float = 1.0) -> tuple[float, float]:
+        """Where the log density has fallen by sigmas² / 2; else the end of the range."""
+        u = 2 * np.log(sigma_e)
+        level = self.value(u) - sigmas**2 / 2
+        ends = []
+        for limit in U_RANGE:
+            path = u + (limit - u) * np.geomspace(1e-3, 1, 16)
+            end = next((x for x in path if self.value(x) < level), None)
+            ends.append(limit if end is None else brentq(lambda x: self.value(x) - level, u, end))
+        return float(np.exp(ends[0] / 2)), float(np.exp(ends[1] / 2))
+
+    def most_influential(self, sigma_e: float, count: int) -> Ints:
+        """The rows that pull hardest on σ_e, hardest first."""
+        return np.argsort(-np.abs(self._rows(2 * np.log(sigma_e))[1]), kind="stable")[:count]
+
+    def sigma_e_without(self, rows: Ints, sigma_e: float) -> float:
+        """The peak without those rows, the others' predictions staying as they are."""
+        keep: Mask = np.ones(len(self.residual), bool)
+        keep[rows] = False
+        rest = replace(self, residual=self.residual[keep], other=self.other[keep])
+        return float(np.exp(rest.peak(2 * np.log(sigma_e), reach=6) / 2))

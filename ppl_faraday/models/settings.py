@@ -1,0 +1,67 @@
+"""What a fit assumes, and when it stops."""
+
+from dataclasses import dataclass, field
+
+from ppl_faraday._checks import check_choice, check_count, check_nside, check_number
+from ppl_faraday.catalog.rules import ErrorScale, Split
+from ppl_faraday.catalog.splits import NAMED_SPLITS
+from ppl_faraday.models.priors import Priors
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stopping:
+    """The iteration stops at the first step that changes everything by less than this.
+
+    Attributes:
+        spectrum, amplitude, sigma_e: the paper's noise model. Limits on the rms change of
+            log C_l over l, the rms change of the log amplitude over rows, and |Δ log σ_e|.
+        learned: learned noise. One limit for those three and for the rows' variances.
+        max_steps: the fit ends here regardless, and says that it did not converge.
+    """
+
+    spectrum: float = 0.02
+    amplitude: float = 0.01
+    sigma_e: float = 0.005
+    learned: float = 0.003
+    max_steps: int = 100
+
+    def __post_init__(self) -> None:
+        for name in ("spectrum", "amplitude", "sigma_e", "learned"):
+            check_number(name, getattr(self, name), at_least=0)
+        check_count("max_steps", self.max_steps, at_least=1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model:
+    """Everything that defines a fit, apart from its data and seed.
+
+    Attributes:
+        nside: the map's resolution. The field holds l ≤ 3 nside − 1.
+        noise: "paper" or "learned".
+        amplitude: "latitude" or "sky".
+        extragalactic: "gaussian" or "student".
+        split: which rows are trusted: a name, a `Split`, or None for the default rule.
+        error_scales: factors on the errors of chosen rows.
+    """
+
+    nside: int = 128
+    noise: str = "paper"
+    amplitude: str = "latitude"
+    extragalactic: str = "gaussian"
+    split: str | Split | None = None
+    error_scales: tuple[ErrorScale, ...] = ()
+    priors: Priors = field(default_factory=Priors)
+    stopping: Stopping = field(default_factory=Stopping)
+
+    def __post_init__(self) -> None:
+        check_nside(self.nside)
+        check_choice("noise model", self.noise, ("paper", "learned"))
+        check_choice("amplitude model", self.amplitude, ("latitude", "sky"))
+        check_choice("extragalactic model", self.extragalactic, ("gaussian", "student"))
+        if not isinstance(self.split, Split | None):
+            check_choice("split", self.split, NAMED_SPLITS)
+
+    @property
+    def lmax(self) -> int:
+        """The field's band limit."""
+        return 3 * self.nside - 1

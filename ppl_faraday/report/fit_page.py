@@ -1,0 +1,132 @@
+"""report.html: one fit's figures, tables and warnings."""
+
+from collections import Counter
+
+from ppl_faraday.report import fit_figures, sky_figures
+from ppl_faraday.report.page import Grid, Picture, Section, render
+from ppl_faraday.results.fit import Fit
+
+
+def fit_page(fit: Fit) -> str:
+    """The report of a fit, as HTML."""
+    parts = (_overview, _foreground, _extragalactic, _dispersion, _noise, _convergence, _inputs)
+    return render("Faraday sky fit", [part(fit) for part in parts], fit.summary["warnings"])
+
+
+def _overview(fit: Fit) -> Section:
+    summary, model = fit.summary, fit.model
+    remark = "not fitted: the first guess"
+    if summary["sigma_e_fitted"]:
+        remark = "68% interval {:.2f} to {:.2f}".format(*summary["sigma_e_interval"])
+    facts = {
+        "Sources": f"{summary['n_sources']:,} used, {summary['n_dropped']:,} left out",
+        "Split": f"{summary['split']}: {summary['n_vip']:,} trusted (VIP) rows",
+        "Extragalactic dispersion σₑ": f"{fit.sigma_e:.2f} rad/m² ({remark})",
+        "Model": f"noise {model.noise}, amplitude {model.amplitude}, "
+        f"extragalactic {model.extragalactic}, nside {model.nside}",
+        "Converged": f"{'yes' if fit.converged else 'no'}, {summary['iterations']} steps",
+        "Samples": f"{len(fit.samples):,}, seed {summary['settings']['seed']}",
+    }
+    return Section("Summary", facts=facts)
+
+
+def _foreground(fit: Fit) -> Section:
+    mean = "Posterior mean, in Galactic coordinates. Longitude increases to the left."
+    pictures = [
+        Picture(sky_figures.foreground_map(fit), mean, wide=True),
+        Picture(sky_figures.uncertainty_map(fit), "Posterior standard deviation of each pixel."),
+        Picture(sky_figures.source_map(fit), "Sources. VIP rows have trusted errors, and set σₑ."),
+        Picture(fit_figures.spectrum(fit), "Angular power spectrum."),
+        Picture(fit_figures.profile(fit), "Amplitude of the foreground against latitude."),
+    ]
+    return Section("Foreground", pictures=pictures)
+
+
+def _extragalactic(fit: Fit) -> Section:
+    latitude = (
+        "The mean shrinks toward zero where the foreground hides φₑ. A draw restores the "
+        "missing scatter, so use draws for any statistic of the population."
+    )
+    pictures = [
+        Picture(fit_figures.extragalactic_latitude(fit), latitude, wide=True),
+        Picture(fit_figures.variance_ratio(fit), "A ratio of 1 means the data say nothing of φₑ."),
+    ]
+    return Section("Extragalactic part", pictures=pictures)
+
+
+def _dispersion(fit: Fit) -> Section:
+    title, summary = "What sets σₑ", fit.summary
+    if not summary["sigma_e_fitted"]:
+        return Section(title, ["No row is VIP, so σₑ stays at its first guess."])
+    text = [
+        "The interval is statistical only. The table lists the VIP rows that pull hardest on σₑ, "
+        "with the spectrum, the amplitude and the other rows' predictions held fixed. Removing "
+        "the largest residuals lowers σₑ even for Gaussian data, by about a tenth for the top 2%."
+    ]
+    if (fit.model.noise, fit.model.extragalactic) == ("paper", "gaussian"):
+        text.append(
+            f"The VIP rows' own likelihood peaks at {summary['sigma_e_vip_only']:.2f} rad/m². "
+            f"The paper's term for the SIP rows, which biases σₑ low, makes it {fit.sigma_e:.2f}."
+        )
+    columns = {
+        "catalog": "catalogue",
+        "row": "input row, from 0",
+        "l": "l (deg)",
+        "b": "b (deg)",
+        "rm": "RM (rad/m²)",
+        "rm_err": "error",
+        "residual": "RM − prediction",
+        "sigma_e_without": "σₑ without it",
+        "sigma_e_without_all_so_far": "σₑ without it and all above",
+    }
+    picture = Picture(fit_figures.influence(fit), "σₑ without the most influential rows.")
+    return Section(title, text, pictures=[picture], tables=[Grid(columns, summary["influence"])])
+
+
+def _noise(fit: Fit) -> Section:
+    columns = {
+        "catalog": "catalogue",
+        "n_sources": "rows",
+        "n_vip": "VIP",
+        "median_eta": "median η",
+        "residual_width": "robust width of normalised residuals",
+    }
+    if fit.model.noise == "learned":
+        columns |= {"error_scale": "error scale", "outlier_share": "outlier share"}
+    residuals = (
+        "Each RM less its prediction from all other rows, over the scatter expected from the map, "
+        "σₑ and the error as quoted. Wider bars mean understated errors or unmodelled structure."
+    )
+    pictures = [
+        Picture(fit_figures.residuals(fit), residuals, wide=True),
+        Picture(fit_figures.eta_histogram(fit), "By how much each SIP row's variance was widened."),
+    ]
+    return Section("Noise", pictures=pictures, tables=[Grid(columns, fit.summary["catalogs"])])
+
+
+def _convergence(fit: Fit) -> Section:
+    text = []
+    if fit.model.noise == "paper":
+        text.append(
+            "The paper's model has no useful fixed point: its small-scale power keeps falling. "
+            "The fit stops once the steps are small, and log Cℓ was then still drifting by "
+            f"{fit.summary['drift']['spectrum']:.3f} rms per step."
+        )
+    picture = Picture(fit_figures.convergence(fit), "Step sizes and σₑ.", wide=True)
+    return Section("Convergence", text, pictures=[picture])
+
+
+def _inputs(fit: Fit) -> Section:
+    tables = []
+    if fit.summary["inputs"]:
+        tables.append(
+            Grid({"name": "file", "rows": "rows", "sha256": "SHA-256"}, fit.summary["inputs"])
+        )
+    counts = Counter(
+        zip(fit.dropped["catalog"].tolist(), fit.dropped["reason"].tolist(), strict=True)
+    )
+    if counts:
+        rows = [{"catalog": c, "reason": r, "rows": n} for (c, r), n in counts.items()]
+        tables.append(Grid({"catalog": "catalogue", "reason": "left out as", "rows": "rows"}, rows))
+    text = fit.summary["notes"] or ["The rows were used as they came."]
+    return Section("Inputs", text, tables=tables)

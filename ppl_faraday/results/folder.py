@@ -1,0 +1,141 @@
+"""A fit's folder. It holds a result exactly when it holds summary.json, which is written last."""
+
+import json
+import os
+import shutil
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from ppl_faraday._types import Floats
+from ppl_faraday.errors import InputError
+from ppl_faraday.files import PathLike, writable_folder
+from ppl_faraday.results.fit import Fit
+from ppl_faraday.results.map_files import read_foreground, write_fits, write_hdf5
+from ppl_faraday.results.samples import Samples, blocks
+from ppl_faraday.results.tables import read_table, utf8, write_table
+from ppl_faraday.results.versions import FORMAT_VERSION, check_version
+
+SUMMARY = "summary.json"
+_FILES = ("foreground.fits", "foreground.hdf5", "sources.fits", "dropped.fits", "samples.hdf5")
+_DERIVED = ("report.html", "mcmc")
+_STAGING = ".partial-result"
+_SOURCE_INFO = {"Gal_lon": "l", "Gal_lat": "b", "observed": "rm", "sigma_observed": "rm_err"}
+_MAPPED_ABOVE = 100_000_000  # bytes
+
+
+def check_free(folder: PathLike, *, overwrite: bool) -> Path:
+    """Check that a result can be written to `folder`, and would replace nothing unasked."""
+    folder = Path(folder)
+    # Files without a summary, beside a staging folder, are those of an interrupted save.
+    interrupted = (folder / _STAGING / SUMMARY).exists()
+    for name in (SUMMARY, *(() if interrupted else _FILES + _DERIVED)):
+        if (folder / name).exists() and not overwrite:
+            raise InputError(
+                f"{folder} already holds results ({name}). Choose another folder, or pass "
+                "--overwrite to replace them."
+            )
+    return writable_folder(folder)
+
+
+def write_fit(fit: Fit, folder: Path, pages: Mapping[str, str]) -> None:
+    """Write every file aside first, so that a failure leaves an earlier result as it was."""
+    staging = folder / _STAGING
+    shutil.rmtree(staging, ignore_errors=True)
+    staging.mkdir()
+    try:
+        write_fits(fit.foreground, staging / "foreground.fits")
+        write_hdf5(fit.foreground, staging / "foreground.hdf5")
+        write_table(fit.sources, staging / "sources.fits", "sources")
+        write_table(fit.dropped, staging / "dropped.fits", "dropped")
+        _write_samples(fit, staging / "samples.hdf5")
+        texts = {**pages, SUMMARY: json.dumps(fit.summary, indent=1, allow_nan=False) + "\n"}
+        for name, text in texts.items():
+            (staging / name).write_text(text, encoding="utf-8")
+        for path in staging.iterdir():
+            with open(path, "rb+") as written:
+                os.fsync(written.fileno())
+    except BaseException:
+        shutil.rmtree(staging, ignore_errors=True)
+        raise
+    same_fit = saved_fingerprint(folder) == fit.summary["fingerprint"]
+    for name in (SUMMARY, "report.html"):
+        (folder / name).unlink(missing_ok=True)
+    if not same_fit:
+        shutil.rmtree(folder / "mcmc", ignore_errors=True)
+    for name in (*_FILES, *texts):
+        os.replace(staging / name, folder / name)
+    staging.rmdir()
+
+
+def saved_fingerprint(folder: Path) -> str | None:
+    """The fingerprint of the fit in `folder`, if it holds one."""
+    try:
+        return read_summary(folder)["fingerprint"]
+    except InputError:
+        return None
+
+
+def _write_samples(fit: Fit, path: Path) -> None:
+    draws = fit.samples.phi_e
+    with h5py.File(path, "w") as file:
+        file.attrs["format_version"] = FORMAT_VERSION
+        stored = file.create_dataset("phi_e", draws.shape, np.float32)
+        stored.attrs["unit"] = "rad/m2"
+        for block in blocks(draws):
+            stored[block] = draws[block]
+        for name, column in _SOURCE_INFO.items():
+            dataset = file.create_dataset(f"sourceinfo/{name}", data=fit.column(column))
+            dataset.attrs["unit"] = "deg" if name.startswith("Gal") else "rad/m2"
+        file["sourceinfo/catalog"] = utf8(fit.column("catalog"))
+
+
+def _read_samples(path: Path) -> Floats:
+    with h5py.File(path) as file:
+        stored = file["phi_e"]
+        offset = stored.id.get_offset()
+        if stored.nbytes < _MAPPED_ABOVE or offset is None:
+            return stored[()]
+        return np.memmap(path, stored.dtype, "r", offset, stored.shape)
+
+
+def read_summary(folder: PathLike) -> dict[str, Any]:
+    """The summary of the fit in `folder`."""
+    path = Path(folder) / SUMMARY
+    if not path.is_file():
+        raise InputError(
+            f"{folder} holds no finished fit (no {SUMMARY}). "
+            f"Run `ppl-faraday fit CATALOG -o {folder}` first; an interrupted fit resumes."
+        )
+    try:
+        summary = json.loads(path.read_text(encoding="utf-8"))
+        version, _ = summary["format_version"], summary["n_sources"]
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is not the summary of a fit. Fit again.") from error
+    check_version(version, path)
+    return summary
+
+
+def read_fit(folder: PathLike) -> dict[str, Any]:
+    """The fields of the `Fit` in `folder`."""
+    folder, summary = Path(folder), read_summary(folder)
+    parts: dict[str, Any] = {}
+    for name, read in (
+        ("foreground.fits", read_foreground),
+        ("sources.fits", read_table),
+        ("dropped.fits", read_table),
+        ("samples.hdf5", _read_samples),
+    ):
+        try:
+            parts[Path(name).stem] = read(folder / name)
+        except (OSError, KeyError, ValueError, Warning) as error:
+            raise InputError(
+                f"{folder / name} is missing or damaged ({error}). Restore it, or fit again."
+            ) from error
+    if not len(parts["sources"]) == parts["samples"].shape[1] == summary["n_sources"]:
+        raise InputError(f"the files in {folder} come from different fits. Fit again.")
+    parts["samples"] = Samples(parts["samples"], np.asarray(parts["sources"]["phi_e_prior_std"]))
+    return parts | {"summary": summary}

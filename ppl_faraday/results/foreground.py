@@ -1,0 +1,85 @@
+"""A map of the Galactic foreground, which is queried by position."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import astropy.units as u
+import numpy as np
+
+from ppl_faraday._types import Floats
+from ppl_faraday.errors import InputError
+from ppl_faraday.sky.pixels import nside_of, pixel_of
+
+if TYPE_CHECKING:
+    from astropy.coordinates import SkyCoord
+
+RM_UNIT = u.rad / u.m**2
+
+
+class Estimate(NamedTuple):
+    """The Galactic Faraday depth and its uncertainty, shaped like the positions asked for."""
+
+    phi: u.Quantity
+    phi_std: u.Quantity
+
+
+def galactic_degrees(coords: "SkyCoord") -> tuple[Floats, Floats]:
+    """Galactic l and b of coordinates in any frame."""
+    from astropy.coordinates import BaseCoordinateFrame, SkyCoord
+
+    if not isinstance(coords, SkyCoord | BaseCoordinateFrame):
+        raise InputError(f"positions must be an astropy SkyCoord, not {type(coords).__name__}.")
+    galactic = SkyCoord(coords, copy=False).galactic.spherical
+    return galactic.lon.deg, galactic.lat.deg
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Foreground:
+    """Maps in Galactic coordinates and RING order. Those that a file lacks are None.
+
+    Attributes:
+        phi, phi_std: the posterior mean and standard deviation of each pixel, in rad/m².
+        subpixel_std: the Galactic scatter within each pixel, in rad/m².
+        profile: the amplitude that turns s into φ, in rad/m².
+        s, s_std: the dimensionless field and its uncertainty.
+        cl: the spectrum of s, from l = 0.
+    """
+
+    phi: Floats
+    phi_std: Floats
+    subpixel_std: Floats | None = None
+    profile: Floats | None = None
+    s: Floats | None = None
+    s_std: Floats | None = None
+    cl: Floats | None = None
+
+    def __repr__(self) -> str:
+        return f"<Foreground: nside {self.nside}>"
+
+    @property
+    def nside(self) -> int:
+        """The maps' resolution."""
+        return nside_of(self.phi)
+
+    def point_std(self, pixels: Any = slice(None)) -> Floats:
+        """The uncertainty along one line of sight: the pixel's and the scatter within it."""
+        if self.subpixel_std is None:
+            return self.phi_std[pixels]
+        return np.hypot(self.phi_std[pixels], self.subpixel_std[pixels])
+
+    def at(self, l: Floats, b: Floats) -> tuple[Floats, Floats]:
+        """`query` for Galactic degrees, without units."""
+        bad = ~(np.isfinite(l) & (np.abs(b) <= 90))
+        if bad.any():
+            first = np.flatnonzero(bad)[0]
+            raise InputError(
+                f"l = {np.ravel(l)[first]}, b = {np.ravel(b)[first]} is not on the sky. "
+                "Give finite degrees, with b from -90 to 90."
+            )
+        pixels = pixel_of(self.nside, l, b)
+        return self.phi[pixels], self.point_std(pixels)
+
+    def query(self, coords: "SkyCoord") -> Estimate:
+        """The foreground in the pixels that hold `coords`, which may have any frame and shape."""
+        phi, std = self.at(*galactic_degrees(coords))
+        return Estimate(phi * RM_UNIT, std * RM_UNIT)

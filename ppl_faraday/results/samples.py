@@ -1,0 +1,139 @@
+"""Joint posterior samples of φ_e, and what appendix D of the paper does with them."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ppl_faraday._types import Floats, Ints
+from ppl_faraday.errors import FaradayWarning, InputError
+
+_BLOCK_VALUES = 4_000_000
+
+
+def blocks(array: Any) -> Iterator[slice]:
+    """Slices over the samples of a (samples, sources) array, each of a bounded size."""
+    step = max(1, _BLOCK_VALUES // max(array.shape[1], 1))
+    return (slice(start, start + step) for start in range(0, array.shape[0], step))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Samples:
+    """Draws of every source's extragalactic part, in rad/m².
+
+    Wherever `sources` is an argument, it is an index, index array, mask or slice.
+
+    Attributes:
+        phi_e: shape (samples, sources). Large arrays are mapped from disk.
+        prior_std: the width of the Gaussian prior under which each source was drawn.
+        log_weights: each sample's log weight after `reweight`, else None.
+    """
+
+    phi_e: Floats
+    prior_std: Floats
+    log_weights: Floats | None = None
+
+    def __len__(self) -> int:
+        return len(self.phi_e)
+
+    def __repr__(self) -> str:
+        return f"<Samples: {len(self)} draws of {len(self.prior_std)} sources>"
+
+    @property
+    def weights(self) -> Floats:
+        """Each sample's weight; they sum to 1."""
+        if not len(self):
+            raise InputError("this fit has no samples. Fit again with --samples 100 or more.")
+        logs = np.zeros(len(self)) if self.log_weights is None else self.log_weights
+        weights = np.exp(logs - logs.max())
+        return weights / weights.sum()
+
+    @property
+    def ess(self) -> float:
+        """The effective number of samples."""
+        return float(1 / np.sum(self.weights**2))
+
+    @property
+    def pareto_k(self) -> float:
+        """The shape of the weights' upper tail. Above 0.7, weighted averages are unreliable."""
+        from scipy.stats import genpareto
+
+        ordered = np.sort(self.weights)
+        size = int(min(len(self) / 5, 3 * np.sqrt(len(self))))
+        tail = ordered[len(self) - size :] - ordered[-size - 1]
+        if ordered[-1] == ordered[-size - 1]:
+            return -np.inf
+        if size < 5 or np.median(tail) < 1e-12 * tail[-1]:
+            return np.inf
+        return float(genpareto.fit(tail / np.median(tail), 0.5, floc=0)[0])
+
+    def _chosen(self, sources: Any) -> Ints:
+        index = np.arange(len(self.prior_std))
+        try:
+            return index if sources is None else np.atleast_1d(index[sources])
+        except IndexError as error:
+            raise InputError(f"`sources` must index {len(index)} sources: {error}") from error
+
+    def evaluate(self, function: Callable[[Floats], ArrayLike], sources: Any = None) -> np.ndarray:
+        """Apply `function` to each draw of the chosen sources; shape (samples, ...)."""
+        chosen = self._chosen(sources)
+        return np.array([function(draw[chosen].astype(float)) for draw in self.phi_e])
+
+    def mean(
+        self, function: Callable[[Floats], ArrayLike] = np.asarray, sources: Any = None
+    ) -> np.ndarray:
+        """The posterior mean of `function`, which by default returns φ_e itself."""
+        chosen = self._chosen(sources)
+        pairs = zip(self.weights, self.phi_e, strict=True)
+        return np.asarray(sum(w * np.asarray(function(x[chosen].astype(float))) for w, x in pairs))
+
+    def std(
+        self, function: Callable[[Floats], ArrayLike] = np.asarray, sources: Any = None
+    ) -> np.ndarray:
+        """The posterior standard deviation of `function`."""
+        centre = self.mean(function, sources)
+        return np.sqrt(self.mean(lambda x: (function(x) - centre) ** 2, sources))
+
+    def correlation(self, sources: Any) -> Floats:
+        """The posterior correlation matrix of the chosen sources."""
+        draws = self.phi_e[:, self._chosen(sources)]
+        covariance = np.atleast_2d(np.cov(draws, rowvar=False, aweights=self.weights, ddof=0))
+        std = np.sqrt(covariance.diagonal())
+        return covariance / np.outer(std, std)
+
+    def reweight(
+        self, prior: float | Callable[[Floats], ArrayLike], sources: Any = None
+    ) -> "Samples":
+        """The same draws, weighted for another prior on the chosen sources.
+
+        Args:
+            prior: the width of a zero-mean Gaussian, or a function that takes one draw of the
+                chosen sources and returns its log density, in total or source by source.
+        """
+        if self.log_weights is not None:
+            raise InputError("these samples are already reweighted. Start from the fit's own.")
+        if not callable(prior) and not prior > 0:
+            raise InputError(f"the prior's width must be above 0, not {prior}.")
+        std = self.prior_std[self._chosen(sources)]
+
+        def log_ratio(draw: Floats) -> float:
+            new = prior(draw) if callable(prior) else -0.5 * (draw / prior) ** 2
+            return float(np.sum(new) + 0.5 * np.sum((draw / std) ** 2))
+
+        logs = self.evaluate(log_ratio, sources)
+        if len(self) and not np.isfinite(logs.max()):
+            raise InputError("the new prior is NaN or infinite for a sample, or 0 for them all.")
+        weighted = replace(self, log_weights=logs)
+        ess, k = weighted.ess, weighted.pareto_k
+        if k > 0.7 or ess < min(50, len(self) / 2):
+            warnings.warn(
+                f"the weights have collapsed: {ess:.1f} effective samples of {len(self)}, "
+                f"Pareto k = {k:.2f}. Do not trust averages over them. Reweight fewer sources, "
+                "choose a prior nearer the fit's, or draw more samples.",
+                FaradayWarning,
+                stacklevel=2,
+            )
+        return weighted

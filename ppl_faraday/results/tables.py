@@ -1,0 +1,61 @@
+"""Tables in FITS files, with text in any language."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+from astropy.io import fits
+from astropy.table import Table
+
+from ppl_faraday.results.versions import FORMAT_VERSION
+
+_RM_COLUMNS = ("rm", "rm_err", "phi", "phi_std", "phi_g", "phi_g_std", "phi_e", "phi_e_std")
+_RM_SPREADS = ("phi_e_prior_std", "subpixel_std", "phi_g_true", "phi_e_true")
+UNITS = {"l": "deg", "b": "deg", "variance": "rad2 / m4"} | dict.fromkeys(
+    _RM_COLUMNS + _RM_SPREADS, "rad / m2"
+)
+
+
+def with_units(columns: dict[str, np.ndarray]) -> Table:
+    """A table whose well-known columns carry their units."""
+    return Table(columns, units={name: UNITS[name] for name in columns if name in UNITS})
+
+
+def utf8(text: np.ndarray) -> np.ndarray:
+    """Text as UTF-8 bytes."""
+    try:
+        return np.asarray(text).astype("S")
+    except UnicodeEncodeError:
+        return np.char.encode(text, "utf-8")
+
+
+def table_hdu(table: Table, name: str) -> fits.BinTableHDU:
+    """The table as an HDU. Its errors are marked as final, so no reader scales them again."""
+    table = table.copy(copy_data=False)
+    for column in table.colnames:
+        if table[column].dtype.kind == "U":
+            table[column] = utf8(table[column])
+    table.meta.update(EXTNAME=name, ERRSCALD=True, FMTVERS=FORMAT_VERSION)
+    return fits.table_to_hdu(table, character_as_bytes=True)
+
+
+def write_table(table: Table, path: Path, name: str) -> None:
+    """Write a table as HDU 1."""
+    fits.HDUList([fits.PrimaryHDU(), table_hdu(table, name)]).writeto(path)
+
+
+def read_table(path: Path) -> Table:
+    """The inverse of `write_table`."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "File may have been truncated")
+        stored = Table.read(path, hdu=1, mask_invalid=False)
+    columns = {}
+    for name in stored.colnames:
+        values = np.asarray(stored[name])
+        if values.dtype.kind == "S":
+            columns[name] = np.char.decode(values, "utf-8") if len(values) else values.astype(str)
+        else:
+            columns[name] = values.astype(values.dtype.newbyteorder("="))
+    table = with_units(columns)
+    table.meta["ERRSCALD"] = True
+    return table

@@ -1,0 +1,172 @@
+"""The field's covariance between two directions, Σ (2l + 1) C_l P_l(cos θ) / 4π, as a table.
+
+The table holds cubic pieces in a variable x that runs from 0 (the same direction) to 2
+(opposite directions), and is close to linear in θ at both ends. The functions that read it
+are compiled and release the GIL. Those that call one another stay in this file, because
+numba's cache does not notice a change in another.
+"""
+
+import ducc0
+import numpy as np
+from numba import njit
+
+from ppl_faraday._types import Floats, Ints
+from ppl_faraday.sky.spectrum import modes
+from ppl_faraday.threads import thread_ranges
+
+_PIECES_PER_MULTIPOLE = 24
+_LANES = 16  # small systems solved side by side, so that the loops vectorise
+_CUBIC_THROUGH_NODES = np.linalg.inv(np.vander([-1.0, 0, 1, 2], increasing=True))
+_compiled = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+
+
+class Kernel:
+    """The covariance function of an isotropic field with spectrum `cl`."""
+
+    def __init__(self, cl: Floats) -> None:
+        lmax = len(cl) - 1
+        pieces = _PIECES_PER_MULTIPOLE * max(lmax, 64)
+        x = np.linspace(0, 2, pieces + 1)
+        from_pole = 2 * np.arcsin(np.minimum(x, 2 - x) / np.sqrt(2))
+        nodes = ducc0.sht.alm2leg(
+            alm=(cl * np.sqrt(modes(lmax) / (4 * np.pi))).astype(complex)[None],
+            lmax=lmax,
+            theta=np.where(x <= 1, from_pole, np.pi - from_pole),
+            mval=np.zeros(1, np.uint64),
+            mstart=np.zeros(1, np.uint64),
+        )[0, :, 0].real
+        windows = np.lib.stride_tricks.sliding_window_view(np.pad(nodes, (1, 2), "reflect"), 4)
+        self._table = np.ascontiguousarray(windows @ _CUBIC_THROUGH_NODES.T)
+        self.variance = float(nodes[0])
+
+    def matrix(self, left: Floats, right: Floats) -> Floats:
+        """The covariance between two sets of unit vectors, shape (left, right)."""
+        return _evaluate(self._table, (left @ right.T).ravel()).reshape(len(left), len(right))
+
+    def krige(
+        self, targets: Floats, points: Floats, noise: Floats, neighbours: Ints
+    ) -> tuple[Floats, Floats]:
+        """Predict the field at each target from noisy values at its neighbours alone.
+
+        Args:
+            targets: unit vectors, shape (targets, 3).
+            points, noise: unit vectors and noise variances of the data.
+            neighbours: indices into `points`, shape (targets, k); negative means none.
+
+        Returns:
+            The weights of the neighbours, shape (targets, k), and the variance of the
+            prediction's error, shape (targets,).
+        """
+        weights = np.empty(neighbours.shape, np.float32)
+        variance = np.empty(len(targets))
+        # Pixels can outnumber the modes, so the kernel alone may be singular.
+        noise = noise + 1e-7 * self.variance
+
+        def part(start: int, stop: int) -> None:
+            rows = slice(start, stop)
+            outputs = weights[rows], variance[rows]
+            _krige(self._table, targets[rows], points, noise, neighbours[rows], *outputs)
+
+        thread_ranges(part, len(targets))
+        return weights, np.maximum(variance, 1e-9 * self.variance)
+
+
+@njit(inline="always", fastmath=True)
+def _position(cosine: float, pieces: int) -> float:
+    root = np.sqrt(max(1.0 - abs(cosine), 0.0))
+    return (root if cosine >= 0 else 2.0 - root) * (0.5 * pieces)
+
+
+@njit(inline="always", fastmath=True)
+def _lookup(table: Floats, position: float) -> float:
+    i = np.uint32(position)
+    t = position - i
+    return table[i, 0] + t * (table[i, 1] + t * (table[i, 2] + t * table[i, 3]))
+
+
+@_compiled
+def _evaluate(table: Floats, cosines: Floats) -> Floats:
+    for i in range(len(cosines)):
+        cosines[i] = _lookup(table, _position(cosines[i], len(table) - 1))
+    return cosines
+
+
+@_compiled
+def _krige(
+    table: Floats,
+    targets: Floats,
+    points: Floats,
+    noise: Floats,
+    neighbours: Ints,
+    weights: Floats,
+    variance: Floats,
+) -> None:
+    """Factor each target's covariance as L D Lᵀ, with the target as the last row."""
+    size, k = neighbours.shape
+    lanes = _LANES
+    xyz = np.empty((k + 1, 3, lanes))
+    lower = np.empty((k + 1, k + 1, lanes))
+    pivot = np.empty((k + 1, lanes))
+    scaled = np.empty((k + 1, lanes))
+    entry = np.empty(lanes)
+    for first in range(0, size, lanes):
+        for lane in range(lanes):
+            row = min(first + lane, size - 1)
+            for i in range(k):
+                point = neighbours[row, i]
+                # A missing neighbour is one with infinite noise.
+                pivot[i, lane] = table[0, 0] + (noise[point] if point >= 0 else 1e30)
+                for axis in range(3):
+                    xyz[i, axis, lane] = points[max(point, 0), axis]
+            pivot[k, lane] = table[0, 0]
+            for axis in range(3):
+                xyz[k, axis, lane] = targets[row, axis]
+        for i in range(1, k + 1):
+            for j in range(i):
+                for lane in range(lanes):
+                    cosine = (
+                        xyz[i, 0, lane] * xyz[j, 0, lane]
+                        + xyz[i, 1, lane] * xyz[j, 1, lane]
+                        + xyz[i, 2, lane] * xyz[j, 2, lane]
+                    )
+                    entry[lane] = _position(cosine, len(table) - 1)
+                for lane in range(lanes):
+                    entry[lane] = _lookup(table, entry[lane])
+                for m in range(j):
+                    for lane in range(lanes):
+                        entry[lane] -= scaled[m, lane] * lower[j, m, lane]
+                for lane in range(lanes):
+                    scaled[j, lane] = entry[lane]
+                    lower[i, j, lane] = entry[lane] / pivot[j, lane]
+                    pivot[i, lane] -= entry[lane] * lower[i, j, lane]
+        for i in range(k - 1, 0, -1):
+            for j in range(i):
+                for lane in range(lanes):
+                    lower[k, j, lane] -= lower[i, j, lane] * lower[k, i, lane]
+        for lane in range(min(lanes, size - first)):
+            variance[first + lane] = pivot[k, lane]
+            for i in range(k):
+                weights[first + lane, i] = lower[k, i, lane]
+
+
+@_compiled
+def gather(weights: Floats, neighbours: Ints, values: Floats) -> Floats:
+    """Apply the weights of `Kernel.krige` to values at the points."""
+    out = np.empty(len(weights))
+    for row in range(len(weights)):
+        total = 0.0
+        for i in range(weights.shape[1]):
+            total += weights[row, i] * values[np.uint32(max(neighbours[row, i], 0))]
+        out[row] = total
+    return out
+
+
+@_compiled
+def scatter(weights: Floats, neighbours: Ints, values: Floats) -> Floats:
+    """The transpose of `gather`, where the targets are the points themselves."""
+    out = np.zeros(len(weights))
+    for row in range(len(weights)):
+        value = values[row]
+        for i in range(weights.shape[1]):
+            out[np.uint32(max(neighbours[row, i], 0))] += weights[row, i] * value
+    return out

@@ -1,0 +1,53 @@
+"""The paper's latitude profile: a smoothed root mean square, one value per ring."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import i0e
+
+from ppl_faraday._types import Floats, Ints
+from ppl_faraday.sky.pixels import rings
+
+#: The smallest amplitude, in rad/m². It keeps a sky without any signal finite.
+AMPLITUDE_FLOOR = 1e-3
+
+_ROWS_PER_BAND = 20
+
+
+@lru_cache(maxsize=2)
+def _smoothing(nside: int, fwhm: float) -> Floats:
+    """A Gaussian beam on the sphere, averaged over longitude; shape (rings, rings)."""
+    theta = rings(nside).geometry["theta"]
+    concentration = 8 * np.log(2) / np.radians(fwhm) ** 2
+    around = i0e(concentration * np.outer(np.sin(theta), np.sin(theta)))
+    return np.exp(concentration * (np.cos(theta[:, None] - theta) - 1)) * around
+
+
+def smoothed_rms(nside: int, mean_square: Floats, fwhm: float) -> Floats:
+    """The profile from the ring averages of φ², smoothed by a beam of `fwhm` degrees."""
+    weights = _smoothing(nside, fwhm) * rings(nside).size
+    return np.maximum(np.sqrt(weights @ mean_square / weights.sum(axis=1)), AMPLITUDE_FLOOR)
+
+
+def first_profile(nside: int, pixels: Ints, rm: Floats, noise: Floats, fwhm: float) -> Floats:
+    """The rms of the data by latitude, less the noise variance `noise`.
+
+    The band widens where it would hold few rows, so every ring gets a value. At least a
+    tenth of the noise variance is kept: the iteration cannot recover from an amplitude of 0.
+    """
+    grid = rings(nside)
+    ring, size = grid.of(pixels), len(grid.size)
+    count = np.bincount(ring, minlength=size)
+    filled = count > 0
+    distance = np.abs(grid.latitude[:, None] - grid.latitude[filled])
+    order = np.argsort(distance, axis=1, kind="stable")
+    enough = np.cumsum(count[filled][order], axis=1) >= min(_ROWS_PER_BAND, len(rm))
+    reach = np.take_along_axis(distance, order, axis=1)[np.arange(size), enough.argmax(axis=1)]
+    width = np.maximum(fwhm / np.sqrt(8 * np.log(2)), reach)
+    weights = np.exp(-0.5 * (distance / width[:, None]) ** 2)
+
+    def band_mean(values: Floats) -> Floats:
+        return weights @ np.bincount(ring, values, size)[filled] / (weights @ count[filled])
+
+    floor = band_mean(noise)
+    return np.sqrt(np.maximum(band_mean(rm**2) - floor, 0.1 * floor))

@@ -1,0 +1,61 @@
+"""One thread limit for every library underneath, and a map that shares it out."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import TypeVar
+
+from ppl_faraday.errors import InputError
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+_LIMIT: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+def available_cores() -> int:
+    """The cores that this process may use, which under Slurm is its allocation."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def thread_count() -> int:
+    """How many threads the caller may use."""
+    return _LIMIT.get() or available_cores()
+
+
+@contextmanager
+def thread_limit(threads: int | None) -> Iterator[None]:
+    """Use at most `threads` threads inside the block; None keeps the present limit.
+
+    BLAS is held to one thread: its idle threads spin, which starves the transforms.
+    """
+    from threadpoolctl import threadpool_limits
+
+    if threads is not None and threads < 1:
+        raise InputError(f"threads must be at least 1, not {threads}.")
+    token = _LIMIT.set(threads or thread_count())
+    try:
+        with threadpool_limits(1):
+            yield
+    finally:
+        _LIMIT.reset(token)
+
+
+def thread_map(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
+    """Apply `function`, which should release the GIL, to the items side by side."""
+    items = list(items)
+    workers = min(thread_count(), len(items))
+    if workers <= 1:
+        return [function(item) for item in items]
+    share = thread_count() // workers
+    with ThreadPoolExecutor(workers, initializer=_LIMIT.set, initargs=(share,)) as pool:
+        return list(pool.map(function, items))
+
+
+def thread_ranges(function: Callable[[int, int], object], size: int) -> None:
+    """Call `function(start, stop)` on one part of range(size) per thread."""
+    parts = max(1, min(thread_count(), size // 2000))
+    thread_map(lambda i: function(size * i // parts, size * (i + 1) // parts), range(parts))

@@ -1,0 +1,168 @@
+"""The extragalactic part of RMs that were not in the fit."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+from numpy.typing import ArrayLike
+
+from ppl_faraday._checks import check_count
+from ppl_faraday._types import Floats
+from ppl_faraday.catalog.matching import nearest
+from ppl_faraday.catalog.read import read_catalog
+from ppl_faraday.catalog.table import Catalog
+from ppl_faraday.errors import FaradayWarning, InputError
+from ppl_faraday.inference.dispersion import student_scales
+from ppl_faraday.inference.mixture import Mixture
+from ppl_faraday.inference.posterior import Extragalactic
+from ppl_faraday.inference.sightlines import Sightlines
+from ppl_faraday.inference.wiener import WienerFilter
+from ppl_faraday.results.fit import SAME_SOURCE, Fit
+from ppl_faraday.results.foreground import RM_UNIT, Foreground
+from ppl_faraday.results.samples import Samples
+from ppl_faraday.results.tables import with_units
+from ppl_faraday.sky.pixels import pixel_of
+from ppl_faraday.threads import thread_limit
+from ppl_faraday.workflows.drawing import SampleStore, draw_samples
+
+_Posterior = tuple[Floats, Floats, Floats]  # mean, standard deviation and draws
+
+
+@dataclass(frozen=True, eq=False)
+class NewSources:
+    """The joint posterior of φ_e for new RMs.
+
+    Attributes:
+        sources: each row's `phi_e` and `phi_e_std`, the foreground `phi` and `phi_std` as the
+            fit had it, and, given a whole fit, `in_fit`.
+        samples: joint draws.
+    """
+
+    sources: Table
+    samples: Samples
+
+
+def extragalactic(
+    source: Fit | Foreground,
+    catalog: Any,
+    *,
+    sigma_e: ArrayLike | None = None,
+    samples: int = 100,
+    seed: int = 0,
+    threads: int | None = None,
+) -> NewSources:
+    """The posterior of φ_e for new RMs, whose quoted errors are trusted.
+
+    Given a whole fit, the new rows join its Gaussian system, with spectrum, amplitude and
+    noise held fixed. Given maps alone, different pixels have to be taken as independent.
+
+    Args:
+        catalog: the new RMs: a `Catalog`, or anything that `read_catalog` takes.
+        sigma_e: the width of a Gaussian prior on their φ_e in rad/m², one value or one per
+            row. By default the fit's own prior. An FRB with its host needs a far wider one.
+    """
+    check_count("samples", samples)
+    check_count("seed", seed)
+    new = read_catalog(catalog)
+    foreground = source.foreground if isinstance(source, Fit) else source
+    phi, std = foreground.at(new.l, new.b)
+    prior = _prior_variance(source, new, sigma_e, new.rm - phi, std)
+    pixels = pixel_of(foreground.nside, new.l, new.b)
+    variance = prior + new.rm_err**2
+    if foreground.subpixel_std is not None:
+        variance += foreground.subpixel_std[pixels] ** 2
+    columns = {name: np.asarray(values) for name, values in new.to_table().columns.items()}
+    if isinstance(source, Fit):
+        with thread_limit(threads):
+            mean, spread, draws = _with_the_fit(source, new, prior, variance, samples, seed)
+        columns["in_fit"] = source.source_at(new.l, new.b) >= 0
+    else:
+        mean, spread, draws = _with_the_map(source, new, prior, variance, samples, seed)
+    table = with_units(columns | {"phi": phi, "phi_std": std, "phi_e": mean, "phi_e_std": spread})
+    _warn_if_prior_too_narrow((new.rm - phi) / np.sqrt(std**2 + prior + new.rm_err**2))
+    return NewSources(table, Samples(draws, np.sqrt(prior)))
+
+
+def _prior_variance(
+    source: Fit | Foreground, new: Catalog, sigma_e: Any, residual: Floats, std: Floats
+) -> Floats:
+    if sigma_e is not None:
+        width = np.asarray(
+            sigma_e.to_value(RM_UNIT) if hasattr(sigma_e, "unit") else sigma_e, float
+        )
+        if width.shape not in ((), (len(new),)) or not np.all(np.isfinite(width) & (width > 0)):
+            raise InputError(f"sigma_e must be one positive number, or {len(new)} of them.")
+        return np.broadcast_to(width**2, len(new))
+    if not isinstance(source, Fit):
+        raise InputError(
+            "a map file does not record sigma_e. Give it with --sigma-e (the paper's is 6.9)."
+        )
+    if source.model.extragalactic == "gaussian":
+        return np.full(len(new), source.sigma_e**2)
+    factors, weights = student_scales(source.model.priors.student_dof)
+    noise = new.rm_err[None] ** 2
+    variances = factors * source.sigma_e**2
+    return Mixture(residual, std**2, variances, weights, noise, np.ones_like(noise)).extragalactic
+
+
+def _with_the_fit(
+    fit: Fit, new: Catalog, prior: Floats, variance: Floats, samples: int, seed: int
+) -> _Posterior:
+    foreground = fit.foreground
+    assert foreground.cl is not None and foreground.profile is not None
+    kept = nearest(fit.column("l"), fit.column("b"), new.l, new.b)[1] > SAME_SOURCE
+    if not kept.all():
+        warnings.warn(
+            f"{np.sum(~kept)} sources were already in the fit (see `in_fit`). Their earlier "
+            "measurements are set aside here, so that no source counts twice.",
+            FaradayWarning,
+            stacklevel=3,
+        )
+
+    def joined(name: str, values: Floats) -> Floats:
+        return np.concatenate([values, fit.column(name)[kept]])
+
+    pixels = pixel_of(foreground.nside, joined("l", new.l), joined("b", new.b))
+    sightlines, rm = Sightlines(foreground.nside, pixels), joined("rm", new.rm)
+    wiener = WienerFilter(
+        sightlines, foreground.cl, foreground.profile, joined("variance", variance)
+    )
+    residual = wiener.residual(rm, wiener.solve(wiener.merge(rm)))
+    posterior = Extragalactic(wiener, residual, joined("phi_e_prior_std", np.sqrt(prior)) ** 2)
+    store, rows = SampleStore(samples, len(new), None), slice(len(new))
+    draw_samples(posterior, store, seed, rows=rows)
+    return posterior.mean[rows], posterior.std[rows], store.finish()
+
+
+def _with_the_map(
+    foreground: Foreground, new: Catalog, prior: Floats, variance: Floats, samples: int, seed: int
+) -> _Posterior:
+    if len(new) > 1:
+        warnings.warn(
+            "a map file holds no correlations between pixels, so the draws treat different "
+            "pixels as independent, and averages over nearby sources look too certain. It also "
+            "cannot tell which sources were in its fit. A fit's folder does both.",
+            FaradayWarning,
+            stacklevel=3,
+        )
+    pixels, cell = np.unique(pixel_of(foreground.nside, new.l, new.b), return_inverse=True)
+    offset = new.rm - foreground.phi[pixels][cell]
+    cell_variance = 1 / (foreground.phi_std[pixels] ** -2.0 + np.bincount(cell, 1 / variance))
+    residual = offset - (cell_variance * np.bincount(cell, offset / variance))[cell]
+    share, rng = prior / variance, np.random.default_rng(seed)
+    own = prior * (1 - share)
+    galactic = (np.sqrt(cell_variance) * rng.normal(size=(samples, len(pixels))))[:, cell]
+    draws = share * (residual - galactic) + np.sqrt(own) * rng.normal(size=galactic.shape)
+    return share * residual, np.sqrt(own + share**2 * cell_variance[cell]), draws
+
+
+def _warn_if_prior_too_narrow(normalised: Floats) -> None:
+    if count := int(np.sum(np.abs(normalised) > 5)):
+        warnings.warn(
+            f"{count} of the new RMs lie over 5 sigma from the map, given the prior on phi_e, "
+            "which then pulls them toward zero. For FRBs or cluster sight lines, widen --sigma-e.",
+            FaradayWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,11 @@
+"""Progress bars, on stderr."""
+
+import sys
+
+from tqdm import tqdm
+
+
+def progress_bar(label: str, total: int | None, show: bool, *, done: int = 0) -> tqdm:
+    """A bar that, in a log file, is redrawn only now and then."""
+    interval = 0.2 if sys.stderr.isatty() else 5
+    return tqdm(desc=label, total=total, initial=done, disable=not show, mininterval=interval)

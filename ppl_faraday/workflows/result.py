@@ -1,0 +1,61 @@
+"""The result that users hold, and saving and loading it."""
+
+from pathlib import Path
+
+from ppl_faraday.files import PathLike
+from ppl_faraday.results.checkpoint import CHECKPOINT
+from ppl_faraday.results.fit import Fit
+from ppl_faraday.results.folder import check_free, read_fit, read_summary, write_fit
+from ppl_faraday.results.foreground import Foreground
+from ppl_faraday.results.map_files import export_2020, read_foreground
+
+
+class FitResult(Fit):
+    """A fit: its `foreground`, `sources`, `samples`, `dropped` rows and `summary`."""
+
+    def save(self, folder: PathLike, *, overwrite: bool = False, report: bool = True) -> None:
+        """Write the result to a folder, with report.html unless `report` is False.
+
+        With `overwrite`, an earlier result there is replaced, and if it is another fit, its
+        MCMC run is removed.
+        """
+        folder = check_free(folder, overwrite=overwrite)
+        pages = {}
+        if report:
+            from ppl_faraday.report.fit_page import fit_page
+
+            pages["report.html"] = fit_page(self)
+        write_fit(self, folder, pages)
+        (folder / CHECKPOINT).unlink(missing_ok=True)
+
+
+def save(
+    result: FitResult, folder: PathLike, *, overwrite: bool = False, report: bool = True
+) -> None:
+    """The same as `result.save(folder)`."""
+    result.save(folder, overwrite=overwrite, report=report)
+
+
+def load(folder: PathLike) -> FitResult:
+    """Open the fit that was saved in a folder."""
+    return FitResult(**read_fit(folder))
+
+
+def load_foreground(path: PathLike) -> Foreground:
+    """Open the maps alone: a fit's, the paper's released file, or the 2020 layout."""
+    if Path(path).is_dir():
+        read_summary(path)
+        return read_foreground(Path(path) / "foreground.fits")
+    return read_foreground(path)
+
+
+def load_either(path: PathLike) -> FitResult | Foreground:
+    """A whole fit from a folder, or the maps from a file."""
+    return load(path) if Path(path).is_dir() else read_foreground(path)
+
+
+def export(
+    source: Fit | Foreground, path: PathLike, *, nside: int = 512, overwrite: bool = False
+) -> None:
+    """Write a FITS or HDF5 file in the layout of the 2020 Faraday sky release."""
+    export_2020(source.foreground if isinstance(source, Fit) else source, path, nside, overwrite)
