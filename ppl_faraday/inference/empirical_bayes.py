@@ -6,11 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from ppl_faraday._types import Floats
-from ppl_faraday.inference import paper, scoring
+from ppl_faraday.inference import paper
 from ppl_faraday.inference.dispersion import GAUSSIAN, Curve, student_scales
 from ppl_faraday.inference.eta_e import PaperDensity
-from ppl_faraday.inference.extrapolation import extrapolate
-from ppl_faraday.inference.mixture import FIRST_INFLATION, INFLATION, Catalogues, Mixture
+from ppl_faraday.inference.momentum import carry_on
+from ppl_faraday.inference.mixture import FIRST_INFLATION, INFLATION, Mixture, update_inflation
+from ppl_faraday.inference.scoring import Scoring
 from ppl_faraday.inference.sky_amplitude import FIRST_PRIOR, SkyAmplitude, first_sky, sky_map
 from ppl_faraday.inference.state import Rows, State
 from ppl_faraday.inference.statistics import Statistics
@@ -19,6 +20,8 @@ from ppl_faraday.models.settings import Model
 from ppl_faraday.sky.pixels import rings
 from ppl_faraday.sky.profile import first_profile
 from ppl_faraday.sky.spectrum import field_variance, power_law
+
+_SETTLING_STEPS = 1
 
 
 class EmpiricalBayes:
@@ -40,7 +43,9 @@ class EmpiricalBayes:
         pixels = rows.sightlines.row_pixels
         state = State(
             cl=power_law(self.model.lmax, priors.cl_amplitude, priors.cl_slope),
-            profile=first_profile(nside, pixels, rows.rm, variance, priors.profile_fwhm),
+            profile=first_profile(
+                nside, pixels, rows.rm, variance, priors.profile_fwhm, robust=self.learned
+            ),
             sigma_e=priors.sigma_e,
             variance=variance,
         )
@@ -50,7 +55,13 @@ class EmpiricalBayes:
             count = len(rows.names)
             inflation = np.tile(FIRST_INFLATION, (count, 1))
             cl = state.cl / field_variance(state.cl)
-            state = replace(state, cl=cl, error_scale=np.ones(count), inflation=inflation)
+            state = replace(
+                state,
+                cl=cl,
+                error_scale=np.ones(count),
+                error_floor=np.zeros(count),
+                inflation=inflation,
+            )
         return state
 
     def iterate(self, state: State | None = None) -> Iterator[State]:
@@ -77,16 +88,23 @@ class EmpiricalBayes:
         """The Gaussian posterior of s that the state defines."""
         return WienerFilter(self.rows.sightlines, state.cl, self.amplitude(state), state.variance)
 
-    def mixture(self, state: State, wiener: WienerFilter, mean: Solution) -> Mixture:
-        """Each row's possible variances, weighed by its leave-one-out residual."""
+    def mixture(
+        self, state: State, wiener: WienerFilter, mean: Solution, *, trust: bool = True
+    ) -> Mixture:
+        """Each row's possible variances, weighed by its leave-one-out residual.
+
+        Without `trust`, VIP rows may be outliers like the rest.
+        """
         rows = self.rows
         residual, predicted = wiener.leave_one_out(rows.rm, mean)
         if self.learned:
-            scale = np.where(rows.vip, 1, state.error_scale[rows.group])
-            noise = (scale * rows.error) ** 2 + state.subpixel * wiener.row_amplitude**2
+            noise = (state.error_scale[rows.group] * rows.error) ** 2
+            noise += state.error_floor[rows.group] * self.priors.sigma_e**2
+            noise = np.where(rows.vip, rows.error**2, noise)
+            noise += state.subpixel * wiener.row_amplitude**2
             noise = noise + np.outer(INFLATION - 1, self.priors.sip_unit(rows.error))
             weights = np.where(
-                rows.vip, (INFLATION == 1)[:, None], state.inflation.T[:, rows.group]
+                rows.vip & trust, (INFLATION == 1)[:, None], state.inflation.T[:, rows.group]
             )
         else:
             sip = np.maximum(state.variance - state.sigma_e**2, 0)
@@ -105,6 +123,18 @@ class EmpiricalBayes:
         other = predicted + rows.error**2 + state.subpixel * wiener.row_amplitude**2
         return Curve(residual[rows.vip], other[rows.vip], self.priors, self.scales)
 
+    def measure_sky(
+        self, state: State, wiener: WienerFilter, mean: Solution
+    ) -> tuple[Floats, Floats]:
+        """Each row's measurement of the log amplitude, and its information.
+
+        No row is trusted here. Otherwise a few large φ_e raise the amplitude around them,
+        and the Galaxy takes over the scatter that belongs to σ_e.
+        """
+        assert self.sky
+        mixture = self.mixture(state, wiener, mean, trust=False)
+        return self.sky.measure(state.sky, mixture, state.subpixel * wiener.row_amplitude**2)
+
     def step(self, state: State) -> State:
         """Solve once with the state's parameters, and update them all."""
         wiener = self.filter(state)
@@ -112,9 +142,7 @@ class EmpiricalBayes:
         new = replace(state, sigma_e=self._update_sigma_e(state, statistics))
         new = (self._learned_step if self.learned else self._paper_step)(new, statistics)
         if self.sky:
-            mixture = self.mixture(state, wiener, statistics.mean)
-            subpixel = state.subpixel * wiener.row_amplitude**2
-            measured = self.sky.measure(state.sky, mixture, subpixel)
+            measured = self.measure_sky(state, wiener, statistics.mean)
             sky, sky_prior = self.sky.update(state.sky, state.sky_prior, *measured)
             new = replace(new, sky=sky, sky_prior=sky_prior)
         amplitude = self.amplitude(new)[self.rows.sightlines.row_pixels]
@@ -127,7 +155,7 @@ class EmpiricalBayes:
         sizes = [np.sqrt(np.mean(np.log(ratio) ** 2)) for ratio in ratios]
         history = np.vstack([state.history, [new.sigma_e, *sizes]])
         new = replace(new, starts=statistics.weights, history=history)
-        return extrapolate(state, new) if self.learned and not self.converged(new) else new
+        return carry_on(state, new) if self.learned and not self.converged(new) else new
 
     def _update_sigma_e(self, state: State, statistics: Statistics) -> float:
         if not self.rows.vip.any():
@@ -152,29 +180,16 @@ class EmpiricalBayes:
         )
 
     def _learned_step(self, state: State, statistics: Statistics) -> State:
-        rows, wiener, sip = self.rows, statistics.wiener, ~self.rows.vip
-        catalogues = Catalogues(rows.group[sip], len(rows.names), self.priors)
-        mixture = self.mixture(state, wiener, statistics.mean)
-        cl, subpixel = scoring.score_spectrum(statistics, mixture, state.subpixel, self.priors)
-        profile = scoring.score_profile(state.profile, statistics, mixture)
-        inflation = catalogues.update_inflation(state.inflation, mixture.likelihood[:, sip])
-        state = replace(state, inflation=inflation)
-        mixture = self.mixture(state, wiener, statistics.mean)
-        scale = catalogues.update_error_scale(
-            state.error_scale,
-            rows.error[sip],
-            mixture.score[sip],
-            mixture.square_precision[sip] / 2,
+        rows, sip = self.rows, ~self.rows.vip
+        mixture = self.mixture(state, statistics.wiener, statistics.mean)
+        inflation = update_inflation(
+            state.inflation, mixture.likelihood[:, sip], rows.group[sip], self.priors.pooling_rows
         )
-        state = replace(state, error_scale=scale, subpixel=subpixel)
-        variance = self.mixture(state, wiener, statistics.mean).variance
-        variance = variance**0.7 * state.variance**0.3
-        # Only the product of spectrum and profile matters; give s a variance of 1.
-        norm = field_variance(cl)
-        return replace(
-            state,
-            cl=cl / norm,
-            subpixel=subpixel / norm,
-            profile=profile * np.sqrt(norm),
-            variance=variance,
-        )
+        new = replace(state, inflation=inflation)
+        # The gradients assume the variances of the solve, which at first are not the mixture's.
+        if len(state.history) >= _SETTLING_STEPS:
+            new = Scoring(new, rows, statistics, mixture, self.priors).step()
+        variance = self.mixture(new, statistics.wiener, statistics.mean).variance
+        if len(state.history):  # damped, or neighbours that disagree take turns as the outlier
+            variance *= (state.variance / mixture.variance) ** 0.3
+        return replace(new, variance=variance)

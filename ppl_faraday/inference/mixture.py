@@ -3,12 +3,9 @@
 Each row is judged by its leave-one-out residual, which its own variance does not affect.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from ppl_faraday._types import Floats, Ints
-from ppl_faraday.models.priors import Priors
 
 #: The grid of factors. Factor f adds (f − 1)(σ_i² + σ_0²) to a SIP row's variance.
 INFLATION = 4.0 ** np.arange(8)
@@ -70,11 +67,6 @@ class Mixture:
         return self._mean(self._extragalactic * self._inverse) / self.precision
 
     @property
-    def doubt(self) -> Floats:
-        """By how much that Gaussian row overstates the log likelihood's curvature."""
-        return self.residual**2 * (self.square_precision - self.precision**2)
-
-    @property
     def score(self) -> Floats:
         """The log likelihood's derivative by a variance added to the row.
 
@@ -83,40 +75,19 @@ class Mixture:
         return 0.5 * (self.residual**2 * self.square_precision - self.precision)
 
 
-@dataclass(frozen=True)
-class Catalogues:
-    """The SIP rows' catalogues, whose noise is learned one by one, and pooled."""
+def update_inflation(weights: Floats, likelihood: Floats, group: Ints, pooling: float) -> Floats:
+    """Expectation-maximisation of each catalogue's weights on the inflation grid.
 
-    group: Ints
-    count: int
-    priors: Priors
-
-    def _sum(self, values: Floats) -> Floats:
-        return np.asarray(np.bincount(self.group, values, self.count), float)
-
-    def update_inflation(self, weights: Floats, likelihood: Floats) -> Floats:
-        """Expectation-maximisation of the weights (catalogues, K) given `likelihood` (K, rows)."""
-        order = np.argsort(self.group, kind="stable")
-        sizes = np.bincount(self.group, minlength=self.count)
-        blocks = np.split(likelihood.T[order], np.cumsum(sizes)[:-1])
-        pooling = self.priors.pooling_rows
-        for _ in range(30):
-            counts = np.array(
-                [w * ((1 / (block @ w)) @ block) for w, block in zip(weights, blocks, strict=True)]
-            )
-            pooled = counts.sum(axis=0) + pooling * FIRST_INFLATION
-            weights = (counts + pooling * pooled / pooled.sum()) / (sizes + pooling)[:, None]
-        return weights
-
-    def update_error_scale(
-        self, scale: Floats, error: Floats, score: Floats, information: Floats
-    ) -> Floats:
-        """A Newton step on each log error scale, under a normal prior about their mean."""
-        log_scale = np.log(scale)
-        lever = 2 * (scale[self.group] * error) ** 2
-        precision = self.priors.error_scale_spread**-2
-        present = np.bincount(self.group, minlength=self.count) > 0
-        centre = log_scale[present].sum() / (present.sum() + 1)
-        gradient = self._sum(lever * score) - precision * (log_scale - centre)
-        step = gradient / (self._sum(lever**2 * information) + precision)
-        return scale * np.exp(np.clip(step, -0.4, 0.4) * present)
+    Args:
+        weights: shape (catalogues, K).
+        likelihood, group: the SIP rows' likelihoods, shape (K, rows), and their catalogues.
+        pooling: how many rows' worth of the pooled weights each catalogue starts from.
+    """
+    sizes = np.bincount(group, minlength=len(weights))
+    blocks = np.split(likelihood.T[np.argsort(group, kind="stable")], np.cumsum(sizes)[:-1])
+    for _ in range(30):
+        pairs = zip(weights, blocks, strict=True)
+        counts = np.array([w * ((1 / (block @ w)) @ block) for w, block in pairs])
+        pooled = counts.sum(axis=0) + pooling * FIRST_INFLATION
+        weights = (counts + pooling * pooled / pooled.sum()) / (sizes + pooling)[:, None]
+    return weights

@@ -1,18 +1,19 @@
-"""Fisher scoring of the spectrum, the sub-pixel variance and the profile, for learned noise.
+"""Fisher scoring for learned noise: spectrum, profile, sub-pixel variance and errors.
 
-Both gradients compare the power of the whitened posterior mean with the probes': by
-multipole for the spectrum, and by ring for the profile. The curvatures are approximate,
-which changes the path but not the point where the gradients vanish.
+They take one joint step, because all four can explain scatter between neighbouring rows.
+The gradients compare the power of the whitened posterior mean with the probes', by multipole
+and by latitude. The curvature treats each latitude as an evenly sampled sky, which changes
+the path but not the point where the gradients vanish.
 """
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from ppl_faraday._types import Floats
 from ppl_faraday.inference.mixture import Mixture
+from ppl_faraday.inference.state import Rows, State
 from ppl_faraday.inference.statistics import Statistics
 from ppl_faraday.models.priors import Priors
 from ppl_faraday.sky.pixels import rings
@@ -20,96 +21,181 @@ from ppl_faraday.sky.profile import AMPLITUDE_FLOOR
 from ppl_faraday.sky.spectrum import field_variance, fold_monopole, modes, with_monopole
 from ppl_faraday.threads import thread_map
 
-_LARGEST_STEP = 1.0
-
-
-def _trace_correction(statistics: Statistics, mixture: Mixture) -> float:
-    """The factor on the probes' power that allows for rows which may or may not be outliers.
-
-    Without it such rows count as better measured than they are, and the small scales sag.
-    """
-    weight = statistics.wiener.row_amplitude**2
-    share = np.sum(weight * mixture.doubt) / np.sum(weight * mixture.precision)
-    return float(1 - min(share, 0.2))
-
-
-def score_spectrum(
-    statistics: Statistics, mixture: Mixture, subpixel: float, priors: Priors
-) -> tuple[Floats, float]:
-    """One joint step on log C_l and the sub-pixel variance, which trade against each other."""
-    wiener = statistics.wiener
-    cl, lmax = wiener.cl, len(wiener.cl) - 1
-    count, resolved = fold_monopole(modes(lmax)), fold_monopole(statistics.resolved)
-    share = resolved / count
-    expected = resolved * (1 - (1 - share) * (1 - _trace_correction(statistics, mixture)))
-    curvature, log_cl = priors.curvature(lmax), np.log(cl[1:])
-    gradient = 0.5 * (fold_monopole(statistics.power) - expected)
-    gradient += 1 - priors.cl_alpha + priors.cl_q / cl[1:] - curvature.T @ (curvature @ log_cl)
-    # A weak pull toward the first slope settles what a handful of rows cannot.
-    own = 0.5 * resolved * share * (2 - share) + priors.cl_q / cl[1:] + 1e-3
-    diagonal = splu(sparse.csc_array(curvature.T @ curvature + sparse.diags_array(own)))
-
-    # Sparse sampling aliases the unresolved multipoles into one white term of rank one,
-    # which the sub-pixel variance shares.
-    lever = wiener.row_amplitude**2
-    white_gradient = np.sum(lever * mixture.score)
-    white_information = 0.5 * np.sum(lever**2 * mixture.square_precision)
-    aliased = (1 - share) ** 2 * count * cl[1:] / (4 * np.pi)
-    plain, response = diagonal.solve(gradient), diagonal.solve(aliased)
-    compliance = aliased @ response
-
-    def spectrum_step(white_step: float) -> Floats:
-        load = white_information * (aliased @ plain + white_step)
-        return plain - response * load / (1 + white_information * compliance)
-
-    left = white_gradient - white_information * (aliased @ spectrum_step(0.0))
-    stiffness = white_information * (_OWN + 1 / (1 + white_information * compliance))
-    white_step = float(np.clip(left / stiffness, -subpixel, 0.1 * field_variance(cl)))
-    step = spectrum_step(white_step)
-    damping = min(1.0, _LARGEST_STEP / np.abs(step).max())
-    return with_monopole(np.exp(log_cl + damping * step)), subpixel + damping * white_step
-
-
-_OWN = 0.1
+_LARGEST_STEP = 0.7  # in any logarithm
+_DAMPING = 0.02  # added to every curvature, for what the data hardly constrain
 
 
 @lru_cache(maxsize=2)
-def _profile_prior(nside: int) -> tuple[Floats, Floats]:
-    """Linear interpolation from knots in latitude to the rings, and the knots' precision.
+def _knots(nside: int) -> tuple[Floats, Floats, Floats]:
+    """Interpolation from knots in latitude to the rings, its inverse, and the knots' precision.
 
     The log profile is a Matérn-3/2 process of scale 30° and strength 1.2 about a free level.
     """
-    knots = np.linspace(-90, 90, min(121, 4 * nside - 1))
+    knots = np.linspace(-90, 90, min(121, 2 * nside + 1))
     latitude = rings(nside).latitude
     basis = np.maximum(0, 1 - np.abs(latitude[:, None] - knots) / (knots[1] - knots[0]))
     distance = np.sqrt(3) * np.abs(knots[:, None] - knots) / 30
     precision = np.linalg.inv(1.2**2 * (1 + distance) * np.exp(-distance))
     level = precision.sum(axis=0)
-    return basis, precision - np.outer(level, level) / level.sum()
+    return basis, np.linalg.pinv(basis), precision - np.outer(level, level) / level.sum()
 
 
-def score_profile(profile: Floats, statistics: Statistics, mixture: Mixture) -> Floats:
-    """One step on the shape of the log profile. Its overall level is the spectrum's to set."""
-    wiener, sightlines = statistics.wiener, statistics.wiener.sightlines
-    grid = rings(sightlines.nside)
-    whitened = [statistics.mean.white, *(probe.solution.white for probe in statistics.probes)]
-    powers = thread_map(lambda alm: grid.mean(wiener.transform.synthesis(alm) ** 2), whitened)
-    area = 4 * np.pi * grid.size / grid.size.sum()
-    found, expected = area * powers[0], area * np.mean(powers[1:], axis=0)
+class Scoring:
+    """The gradient and curvature of the log posterior at one state.
 
-    # A resolved mode informs in proportion to how well it is resolved.
-    ring, size = grid.of(sightlines.row_pixels), len(profile)
-    leverage = mixture.predicted * mixture.precision
-    basis, precision = _profile_prior(sightlines.nside)
+    The parameters are log C_l from l = 1, the log profile at its knots, each catalogue's
+    log error scale and error floor, and the sub-pixel variance.
+    """
 
-    def near_ring(values: Floats) -> Floats:
-        return basis @ (basis.T @ np.bincount(ring, values, size)) + 1e-300
+    def __init__(
+        self, state: State, rows: Rows, statistics: Statistics, mixture: Mixture, priors: Priors
+    ) -> None:
+        self.state, self.rows, self.statistics, self.mixture = state, rows, statistics, mixture
+        self._grid = rings(rows.sightlines.nside)
+        self._basis, to_knots, self._precision = _knots(rows.sightlines.nside)
+        self._log_profile = to_knots @ np.log(state.profile)
+        self._ring = self._grid.of(rows.sightlines.row_pixels)
+        self._area = 4 * np.pi * self._grid.size / self._grid.size.sum()
+        self._square = statistics.wiener.row_amplitude**2
 
-    information = 2 * expected * (0.3 + 0.7 * near_ring(leverage**2) / near_ring(leverage))
-    gradient = found - expected * found.sum() / expected.sum()
-    knots = np.linalg.lstsq(basis.T @ basis + 1e-9 * precision, basis.T @ np.log(profile))[0]
-    hessian = basis.T @ (information[:, None] * basis) + precision + 1e-6 * np.eye(len(knots))
-    step = np.linalg.solve(hessian, basis.T @ gradient - precision @ knots)
-    step -= np.average(basis @ step, weights=information + 1e-300)
-    step *= min(1.0, 0.5 * _LARGEST_STEP / max(np.abs(step).max(), 1e-300))
-    return np.maximum(np.exp(basis @ (knots + step)), AMPLITUDE_FLOOR)
+        lmax = len(state.cl) - 1
+        ends = np.cumsum([lmax, len(self._log_profile), len(rows.names), len(rows.names)])
+        parts = map(slice, [0, *ends[:-1]], ends)
+        self._spectrum, self._profile, self._scales, self._floors = parts
+        self.gradient = np.zeros(ends[-1] + 1)
+        self.curvature = _DAMPING * np.eye(ends[-1] + 1)
+
+        # The share of each multipole that the data near each knot resolve, shape (knots, l)
+        self._band_area = self._basis.T @ self._area
+        density = self._by_knot(self._square * mixture.precision) / self._band_area
+        self._share = 1 - 1 / (1 + np.outer(density, state.cl[1:]))
+        self._per_area = fold_monopole(modes(lmax)) / (4 * np.pi)
+        # What each parameter adds to the scatter between neighbours, in units of s²
+        self._aliased = np.zeros((len(density), len(self.gradient)))
+        unresolved = self._per_area * state.cl[1:] * (1 - self._share) ** 2
+        self._aliased[:, self._spectrum] = unresolved
+        self._aliased[:, self._profile] = np.diag(2 * unresolved.sum(axis=1))
+
+        self._add_field_gradient()
+        self._add_resolved_curvature()
+        self._add_scatter(priors)
+        self._add_priors(priors)
+
+    def _by_knot(self, row_values: Floats) -> Floats:
+        return self._basis.T @ np.bincount(self._ring, row_values, len(self._area))
+
+    def _add_field_gradient(self) -> None:
+        statistics, wiener = self.statistics, self.statistics.wiener
+        self.gradient[self._spectrum] += 0.5 * fold_monopole(statistics.power - statistics.resolved)
+        solutions = [statistics.mean, *(probe.solution for probe in statistics.probes)]
+        found, *expected = thread_map(
+            lambda solution: self._grid.mean(wiener.transform.synthesis(solution.white) ** 2),
+            solutions,
+        )
+        surplus = self._area * (found - np.mean(expected, axis=0))
+        self.gradient[self._profile] += self._basis.T @ surplus
+        # Replace each row's own term by the mixture's. That removes most of the probes' noise,
+        # and allows for rows that may or may not be outliers, without which small scales sag.
+        cells, mixture = wiener.sightlines, self.mixture
+        excess = np.mean(statistics.weights[1:] ** 2, axis=0) - wiener.factor.diagonal
+        solved = 1 / (mixture.predicted + wiener.variance)
+        change = 2 * mixture.score - solved * (solved * mixture.residual**2 - 1)
+        per_row = (excess / np.bincount(cells.cell))[cells.cell] + self._square * change
+        self.gradient += 0.5 * self._by_knot(per_row) @ self._aliased
+
+    def _add_resolved_curvature(self) -> None:
+        # Uneven sampling makes the true sum of squared shares larger than the even sky's.
+        information = 0.8 * self._band_area[:, None] * self._per_area * self._share**2
+        spectrum, profile = self._spectrum, self._profile
+        self.curvature[spectrum, spectrum] += np.diag(information.sum(axis=0))
+        self.curvature[profile, profile] += np.diag(4 * information.sum(axis=1))
+        self.curvature[profile, spectrum] += 2 * information
+        self.curvature[spectrum, profile] += 2 * information.T
+        # The spectrum can undo the profile's level, so hold that level still.
+        level = information.sum(axis=1) + 1e-3
+        self.curvature[profile, profile] += 100 * np.outer(level, level) / level.sum()
+
+    def _add_scatter(self, priors: Priors) -> None:
+        """The terms in which a parameter acts as a variance added to single rows."""
+        group, count, sip = self.rows.group, len(self.rows.names), ~self.rows.vip
+        levers = (
+            (self._scales, 2 * (self.state.error_scale[group] * self.rows.error) ** 2 * sip),
+            (self._floors, priors.sigma_e**2 * sip),
+        )
+        # A row's own information is half its square precision; its neighbours add some more.
+        score, information = self.mixture.score, 0.6 * self.mixture.square_precision
+        within = np.zeros_like(self._aliased)
+        within[:, self._profile] = 2 * self.state.subpixel * np.eye(len(within))
+        within[:, -1] = 1
+        self.gradient += self._by_knot(self._square * score) @ within
+
+        galactic = self._aliased + within
+        self.curvature += galactic.T * self._by_knot(self._square**2 * information) @ galactic
+        for part, lever in levers:
+            self.gradient[part] += np.bincount(group, lever * score, count)
+            for other, its_lever in levers:
+                own = np.bincount(group, lever * its_lever * information, count)
+                self.curvature[part, other] += np.diag(own)
+            shared = np.zeros((len(self._area), count))
+            np.add.at(shared, (self._ring, group), self._square * lever * information)
+            cross = galactic.T @ (self._basis.T @ shared)
+            self.curvature[:, part] += cross
+            self.curvature[part] += cross.T
+
+        # σ_e is at the VIP rows' maximum, and gives way as the Galactic scatter there grows.
+        lever = self.mixture.extragalactic
+        own = np.sum((lever**2 * information)[~sip]) + 2
+        self._giving_way = self._by_knot(self._square * lever * information * ~sip) @ galactic / own
+        effect = self._by_knot(self._square * lever * information) @ galactic
+        for part, its_lever in levers:
+            effect[part] += np.bincount(group, lever * its_lever * information, count)
+        self.curvature -= 0.9 * np.outer(effect, self._giving_way)
+
+    def _add_priors(self, priors: Priors) -> None:
+        cl, spectrum = self.state.cl[1:], self._spectrum
+        bend = priors.curvature(len(cl))
+        self.gradient[spectrum] -= bend.T @ (bend @ np.log(cl))
+        self.gradient[spectrum] += 1 - priors.cl_alpha + priors.cl_q / cl
+        self.curvature[spectrum, spectrum] += (bend.T @ bend).toarray() + np.diag(priors.cl_q / cl)
+        # Error scales scatter about a common one, which itself lies near 1.
+        count = len(self.rows.names)
+        pooling = (np.eye(count) - 1 / (count + 1)) / priors.error_scale_spread**2
+        for part, precision, value in (
+            (self._profile, self._precision, self._log_profile),
+            (self._scales, pooling, np.log(self.state.error_scale)),
+            (self._floors, np.eye(count) / priors.error_floor_spread**2, self.state.error_floor),
+        ):
+            self.gradient[part] -= precision @ value
+            self.curvature[part, part] += precision
+
+    def _newton_step(self) -> Floats:
+        """The step that leaves no variance negative, by holding such variances at zero."""
+        lowest = np.full(len(self.gradient), -np.inf)
+        lowest[self._floors], lowest[-1] = -self.state.error_floor, -self.state.subpixel
+        curvature = self.curvature.copy()
+        curvature[-1, -1] *= 1.2  # the smallest scales mimic sub-pixel variance almost exactly
+        held = np.zeros(len(lowest), bool)
+        while True:
+            step = np.where(held, lowest, 0)
+            pull = (self.gradient - curvature @ step)[~held]
+            step[~held] = np.linalg.solve(curvature[np.ix_(~held, ~held)], pull)
+            if not np.any(step < lowest):
+                return step
+            held |= step < lowest
+
+    def step(self) -> State:
+        """The state after one step, with s scaled to a variance of 1."""
+        state, step = self.state, self._newton_step()
+        step *= _LARGEST_STEP / max(np.abs(step).max(), 10 * step[-1], _LARGEST_STEP)
+        cl = state.cl * with_monopole(np.exp(step[self._spectrum]))
+        profile = np.exp(self._basis @ (self._log_profile + step[self._profile]))
+        norm = field_variance(cl)
+        return replace(
+            state,
+            cl=cl / norm,
+            profile=np.maximum(profile * np.sqrt(norm), AMPLITUDE_FLOOR),
+            sigma_e=state.sigma_e * float(np.exp(-0.45 * np.clip(self._giving_way @ step, -1, 1))),
+            error_scale=state.error_scale * np.exp(step[self._scales]),
+            error_floor=state.error_floor + step[self._floors],
+            subpixel=float(state.subpixel + step[-1]) / norm,
+        )

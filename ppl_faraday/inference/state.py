@@ -50,9 +50,10 @@ class State:
         sky_prior: the logs of that field's strength, knee multipole and noise factor.
         subpixel: the variance of s within a pixel.
         error_scale: each catalogue's factor on its quoted errors.
+        error_floor: the variance that each catalogue adds to them, in units of σ_0².
         inflation: each catalogue's weights on the inflation grid, shape (catalogues, grid).
         starts: the last solves' weights, which start the next ones.
-        past_points, past_steps: the recent iterates, for extrapolation.
+        move: the last change of the parameters, for momentum.
         history: one row per step, with the columns of `HISTORY`.
     """
 
@@ -64,8 +65,8 @@ class State:
     sky_prior: Floats = field(default_factory=_empty)
     subpixel: float = 0.0
     error_scale: Floats = field(default_factory=_empty)
+    error_floor: Floats = field(default_factory=_empty)
     inflation: Floats = field(default_factory=_empty)
     starts: Floats = field(default_factory=_empty)
-    past_points: Floats = field(default_factory=_empty)
-    past_steps: Floats = field(default_factory=_empty)
+    move: Floats = field(default_factory=_empty)
     history: Floats = field(default_factory=lambda: np.zeros((0, len(HISTORY))))

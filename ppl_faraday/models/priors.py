@@ -25,6 +25,8 @@ class Priors:
         pooling_rows: with learned noise, how many rows' worth of the pooled outlier
             distribution each catalogue starts from.
         error_scale_spread: with learned noise, the prior spread of log error scales.
+        error_floor_spread: with learned noise, the prior spread of the variance that a
+            catalogue adds to all its errors, in units of σ_0².
         log_eta_e_std, log_cl_std, cl_slope_std: NUTS only. Widths of the broad normal priors
             on log η_e, and on the level and slope of log C_l, that make the posterior proper.
     """
@@ -43,6 +45,7 @@ class Priors:
     student_dof: float = 4.0
     pooling_rows: float = 30.0
     error_scale_spread: float = 0.4
+    error_floor_spread: float = 1.0
     log_eta_e_std: float = 3.0
     log_cl_std: float = 5.0
     cl_slope_std: float = 3.0

@@ -29,11 +29,12 @@ def smoothed_rms(nside: int, mean_square: Floats, fwhm: float) -> Floats:
     return np.maximum(np.sqrt(weights @ mean_square / weights.sum(axis=1)), AMPLITUDE_FLOOR)
 
 
-def first_profile(nside: int, pixels: Ints, rm: Floats, noise: Floats, fwhm: float) -> Floats:
+def first_profile(nside: int, pixels: Ints, rm: Floats, noise: Floats, fwhm: float, *, robust: bool) -> Floats:
     """The rms of the data by latitude, less the noise variance `noise`.
 
     The band widens where it would hold few rows, so every ring gets a value. At least a
     tenth of the noise variance is kept: the iteration cannot recover from an amplitude of 0.
+    With `robust`, no row counts for more than 2.5 times its band's rms.
     """
     grid = rings(nside)
     ring, size = grid.of(pixels), len(grid.size)
@@ -49,5 +50,7 @@ def first_profile(nside: int, pixels: Ints, rm: Floats, noise: Floats, fwhm: flo
     def band_mean(values: Floats) -> Floats:
         return weights @ np.bincount(ring, values, size)[filled] / (weights @ count[filled])
 
-    floor = band_mean(noise)
-    return np.sqrt(np.maximum(band_mean(rm**2) - floor, 0.1 * floor))
+    floor, mean_square = band_mean(noise), band_mean(rm**2)
+    for _ in range(6 if robust else 0):
+        mean_square = band_mean(np.minimum(rm**2, 2.5**2 * mean_square[ring]))
+    return np.sqrt(np.maximum(mean_square - floor, 0.1 * floor))

@@ -33,8 +33,7 @@ class Estimates:
         state, amplitude, variance = self.state, self.wiener.amplitude, pixels.variance
         subpixel: Floats | float = state.subpixel
         if sky := self.solver.sky:
-            within = state.subpixel * self.wiener.row_amplitude**2
-            information = sky.measure(state.sky, self.mixture, within)[1]
+            information = self.solver.measure_sky(state, self.wiener, self.mean)[1]
             spread = sky.variance(state.sky_prior, information, self.solver.seed)
             variance = variance * amplitude_inflation(pixels.noise_share, spread)
             subpixel = subpixel * np.exp(2 * spread)

@@ -142,7 +142,7 @@ def fit(
         **summaries.dispersion_summary(curve, state.sigma_e, sources),
         **summaries.structure_summary(state),
         **summaries.history_summary(state),
-        "catalogs": summaries.catalog_summary(solver.rows, state, sources),
+        "catalogs": summaries.catalog_summary(solver.rows, state, sources, model),
         "settings": {"model": model_to_dict(model), "samples": int(samples), "seed": int(seed)},
         "inputs": catalog.inputs,
         "notes": catalog.notes,

@@ -44,7 +44,7 @@ def dispersion_summary(curve: Curve | None, sigma_e: float, sources: Table) -> d
     }
 
 
-def catalog_summary(rows: Rows, state: State, sources: Table) -> list[dict[str, Any]]:
+def catalog_summary(rows: Rows, state: State, sources: Table, model: Model) -> list[dict[str, Any]]:
     """One entry per catalogue."""
     entries, residual = [], np.abs(np.asarray(sources["normalized_residual"]))
     for group, name in enumerate(rows.names):
@@ -56,11 +56,12 @@ def catalog_summary(rows: Rows, state: State, sources: Table) -> list[dict[str, 
             "median_eta": float(np.median(np.asarray(sources["eta"])[own])),
             "residual_width": float(1.4826 * np.median(residual[own])),
         }
-        if len(state.error_scale):
-            weights = (
-                np.asarray(INFLATION == 1, float) if rows.vip[own].all() else state.inflation[group]
-            )
-            entry["error_scale"] = float(state.error_scale[group])
+        if model.noise == "learned":
+            trusted = bool(rows.vip[own].all())
+            weights = np.asarray(INFLATION == 1, float) if trusted else state.inflation[group]
+            floor = model.priors.sigma_e * np.sqrt(state.error_floor[group])
+            entry["error_scale"] = 1.0 if trusted else float(state.error_scale[group])
+            entry["error_floor"] = float(floor)
             entry["outlier_share"] = float(weights[OUTLYING].sum())
             entry["inflation_weights"] = weights.tolist()
         entries.append(entry)
