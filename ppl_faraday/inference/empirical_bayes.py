@@ -138,7 +138,10 @@ class EmpiricalBayes:
     def step(self, state: State) -> State:
         """Solve once with the state's parameters, and update them all."""
         wiener = self.filter(state)
-        statistics = Statistics.solve(wiener, self.rows.rm, self.seed, state.starts)
+        # Near the fixed point, the solves' own error must not pass for a step.
+        close = self.learned and len(state.history) and state.history[-1, 1:3].max() < 0.01
+        tolerance = 0.005 if close else 0.02
+        statistics = Statistics.solve(wiener, self.rows.rm, self.seed, state.starts, tolerance)
         new = replace(state, sigma_e=self._update_sigma_e(state, statistics))
         new = (self._learned_step if self.learned else self._paper_step)(new, statistics)
         if self.sky:
@@ -190,6 +193,11 @@ class EmpiricalBayes:
         if len(state.history) >= _SETTLING_STEPS:
             new = Scoring(new, rows, statistics, mixture, self.priors).step()
         variance = self.mixture(new, statistics.wiener, statistics.mean).variance
-        if len(state.history):  # damped, or neighbours that disagree take turns as the outlier
-            variance *= (state.variance / mixture.variance) ** 0.3
-        return replace(new, variance=variance)
+        pull = np.log(mixture.variance / state.variance)
+        rate = np.ones(len(pull))
+        if len(state.history):
+            # Neighbours that disagree would take turns as the outlier, so slow any row that
+            # swings back.
+            swung = (pull * state.pull < 0) & (np.abs(pull) > 0.01)
+            rate = np.clip(state.rate * np.where(swung, 0.5, 1.2), 0.02, 0.8)
+        return replace(new, variance=variance * np.exp((rate - 1) * pull), pull=pull, rate=rate)

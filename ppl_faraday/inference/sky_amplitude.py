@@ -118,3 +118,20 @@ class SkyAmplitude:
             mock = wiener.mock(np.random.default_rng([seed, 4, index]))
             total += fine.synthesis(root * (mock.white - mock.solution.white)) ** 2
         return total / draws
+
+    def unabsorbed(self, variance: Floats, mixture: Mixture) -> Floats:
+        """The part of that variance for which the fitted amplitude does not already allow.
+
+        The profile matches each latitude's mean square, so it has taken up the variance that
+        is typical of the rows there, less what the rows hide by having shaped the field.
+        """
+        grid, pixels = rings(self.sightlines.nside), self.sightlines.row_pixels
+        galactic = mixture.predicted * mixture.precision
+        near = np.exp(-0.5 * ((grid.latitude[:, None] - grid.latitude) / 3) ** 2)
+
+        def band_sum(values: Floats) -> Floats:
+            return near @ np.bincount(grid.of(pixels), galactic * values, len(near))
+
+        absorbed = band_sum(variance[pixels] * (1 - 2 * galactic))
+        absorbed /= band_sum(np.ones(len(pixels))) + 1e-3
+        return np.maximum(variance - grid.to_map(absorbed), 0)

@@ -52,6 +52,8 @@ class State:
         error_scale: each catalogue's factor on its quoted errors.
         error_floor: the variance that each catalogue adds to them, in units of σ_0².
         inflation: each catalogue's weights on the inflation grid, shape (catalogues, grid).
+        pull, rate: the last change that each row asked of its log variance, and the share
+            of it that was granted.
         starts: the last solves' weights, which start the next ones.
         move: the last change of the parameters, for momentum.
         history: one row per step, with the columns of `HISTORY`.
@@ -67,6 +69,8 @@ class State:
     error_scale: Floats = field(default_factory=_empty)
     error_floor: Floats = field(default_factory=_empty)
     inflation: Floats = field(default_factory=_empty)
+    pull: Floats = field(default_factory=_empty)
+    rate: Floats = field(default_factory=_empty)
     starts: Floats = field(default_factory=_empty)
     move: Floats = field(default_factory=_empty)
     history: Floats = field(default_factory=lambda: np.zeros((0, len(HISTORY))))

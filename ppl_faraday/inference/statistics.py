@@ -10,8 +10,6 @@ from ppl_faraday.inference.wiener import Mock, Solution, WienerFilter
 from ppl_faraday.sky.spectrum import modes
 from ppl_faraday.threads import thread_map
 
-_TOLERANCE = 0.02
-
 
 def combine(direct: Floats, total: Floats | float, complement: Floats) -> Floats:
     """Estimate a variance from two independent mean squares: its own, and the rest of `total`.
@@ -32,7 +30,7 @@ class Statistics:
     probes: list[Mock]
 
     @classmethod
-    def solve(cls, wiener: WienerFilter, rm: Floats, seed: int, starts: Floats) -> "Statistics":
+    def solve(cls, wiener: WienerFilter, rm: Floats, seed: int, starts: Floats, tolerance: float) -> "Statistics":
         """Solve for the data and the probes, starting from an earlier step's `weights`."""
         # Small maps have few modes to average over, and cheap solves.
         count = 3 if wiener.sightlines.nside > 128 else 5 if wiener.sightlines.nside > 32 else 15
@@ -40,9 +38,9 @@ class Statistics:
         def one(index: int) -> Solution | Mock:
             start = starts[index] if len(starts) else None
             if index == 0:
-                return wiener.solve(wiener.merge(rm), _TOLERANCE, start)
+                return wiener.solve(wiener.merge(rm), tolerance, start)
             rng = np.random.default_rng([seed, 1, index])
-            return wiener.mock(rng, _TOLERANCE, signs=True, start=start)
+            return wiener.mock(rng, tolerance, signs=True, start=start)
 
         mean, *probes = thread_map(one, range(count + 1))
         assert isinstance(mean, Solution)

@@ -35,6 +35,7 @@ class Estimates:
         if sky := self.solver.sky:
             information = self.solver.measure_sky(state, self.wiener, self.mean)[1]
             spread = sky.variance(state.sky_prior, information, self.solver.seed)
+            spread = sky.unabsorbed(spread, self.mixture)
             variance = variance * amplitude_inflation(pixels.noise_share, spread)
             subpixel = subpixel * np.exp(2 * spread)
         return Foreground(
