@@ -10,19 +10,37 @@ from ppl_faraday.report.fit_figures import (
     spectrum,
     variance_ratio,
 )
+from ppl_faraday.report.mcmc_figures import (
+    chain_energy,
+    chain_ranks,
+    eta_changes,
+    map_changes,
+    predictive_check,
+    sigma_e_posterior,
+    source_changes,
+    spectrum_bands,
+)
 from ppl_faraday.report.sky_figures import foreground_map, source_map, uncertainty_map
 from ppl_faraday.report.split_figures import split_maps, split_scatter, split_sources, split_spectra
 
 __all__ = [
+    "chain_energy",
+    "chain_ranks",
     "convergence",
+    "eta_changes",
     "eta_histogram",
     "extragalactic_latitude",
     "foreground_map",
     "influence",
+    "map_changes",
+    "predictive_check",
     "profile",
     "residuals",
+    "sigma_e_posterior",
+    "source_changes",
     "source_map",
     "spectrum",
+    "spectrum_bands",
     "split_maps",
     "split_scatter",
     "split_sources",

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from ppl_faraday._version import __version__
-from ppl_faraday.cli import catalogs, fitting, maps, simulating, validating
+from ppl_faraday.cli import catalogs, fitting, maps, sampling, simulating, validating
 from ppl_faraday.errors import FaradayWarning, InputError
 
 
@@ -25,6 +25,8 @@ for _command in (
     catalogs.download,
     fitting.fit,
     fitting.splits,
+    sampling.sample,
+    sampling.compare,
     maps.query,
     maps.export,
     maps.report,

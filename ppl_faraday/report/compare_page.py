@@ -1,0 +1,124 @@
+"""comparison.html: empirical Bayes against NUTS."""
+
+from typing import Any
+
+from ppl_faraday.report import mcmc_figures as figures
+from ppl_faraday.report.page import Grid, Picture, Section, render
+from ppl_faraday.results.comparison import TAIL, Comparison
+from ppl_faraday.results.verdict import MAX_SHIFT, MAX_WIDTH_CHANGE
+
+_METHOD = (
+    "Both methods see every row on a map with ℓ ≤ {lmax}, with the same amplitude and the same "
+    "extra variance for unresolved Galactic power. Empirical Bayes holds where the estimates move "
+    f"by less than {MAX_SHIFT} posterior standard deviations (rms) and the median width changes by "
+    f"less than {MAX_WIDTH_CHANGE:.0%}. The full-resolution fit stands beside them, and is not "
+    "judged: its map holds smaller scales, and its widths include them."
+)
+_ESTIMATES = {
+    "name": "",
+    "shift_rms": "rms shift (σ)",
+    "shift_max": "largest",
+    "width_ratio": "median width ratio",
+    "width_ratio_5": "5%",
+    "width_ratio_95": "95%",
+    "nuts_std": "median width (rad/m²): NUTS",
+    "empirical_bayes_std": "empirical Bayes",
+    "full_fit_std": "full-resolution fit",
+}
+_PREDICTIVE = {
+    "name": "",
+    "rows": "rows checked",
+    "width": "core width",
+    "width_replicated": "replicated",
+    "tail": f"share beyond {TAIL:g}",
+    "tail_replicated": "replicated",
+}
+
+
+def compare_page(comparison: Comparison) -> str:
+    """The comparison, as HTML."""
+    summary = comparison.summary
+    findings = [finding["text"] for finding in summary["verdict"]]
+    estimates = [{"name": "map", **summary["map"]}]
+    estimates += [{"name": f"φₑ, {k.upper()} rows", **v} for k, v in summary["phi_e"].items()]
+    sections = [
+        Section("Verdict", [*findings, _METHOD.format(**summary)]),
+        _hyperparameters(comparison),
+        Section(
+            "Map and sources",
+            pictures=[
+                Picture(figures.map_changes(comparison), "The Galactic map.", wide=True),
+                Picture(figures.source_changes(comparison), "The extragalactic parts.", wide=True),
+            ],
+            tables=[Grid(_ESTIMATES, estimates)],
+        ),
+        *([_eta(comparison)] if summary["eta"] else []),
+        _predictive(comparison),
+        _chains(comparison),
+    ]
+    return render("Empirical Bayes against NUTS", sections, summary["diagnostics"]["warnings"])
+
+
+def _hyperparameters(comparison: Comparison) -> Section:
+    caption = "The spectrum of s."
+    pictures, facts = [Picture(figures.spectrum_bands(comparison), caption)], {}
+    if numbers := comparison.summary["sigma_e"]:
+        pictures.insert(0, Picture(figures.sigma_e_posterior(comparison), "The dispersion σₑ."))
+        nuts, span = numbers["nuts"], "{:.2f} rad/m² (68%: {:.2f} to {:.2f})"
+        facts = {
+            "NUTS, median": span.format(nuts["median"], nuts["low"], nuts["high"]),
+            "empirical Bayes, same map": span.format(
+                numbers["empirical_bayes"], *numbers["empirical_bayes_interval"]
+            ),
+            "full-resolution fit": span.format(numbers["full_fit"], *numbers["full_fit_interval"]),
+            "the fit, VIP rows alone": f"{numbers['full_fit_vip_only']:.2f} rad/m²",
+        }
+    return Section("σₑ and spectrum", facts=facts, pictures=pictures)
+
+
+def _eta(comparison: Comparison) -> Section:
+    numbers = comparison.summary["eta"]
+    facts = {
+        "median η, NUTS (geometric means)": numbers["nuts"],
+        "empirical Bayes, same map": numbers["empirical_bayes"],
+        "full-resolution fit": numbers["full_fit"],
+    }
+    text = "On the reduced map η also scales the unresolved power, so it differs from the fit's."
+    picture = Picture(figures.eta_changes(comparison), "η of SIP rows.")
+    return Section("Variance factors", [text], facts, [picture])
+
+
+def _predictive(comparison: Comparison) -> Section:
+    rows = [{"name": k.upper(), **v} for k, v in comparison.summary["predictive"].items()]
+    caption = "RM less the mean map, in standard deviations of a trusted row: data and replicates."
+    picture = Picture(figures.predictive_check(comparison), caption, wide=True)
+    return Section(
+        "Posterior-predictive check", pictures=[picture], tables=[Grid(_PREDICTIVE, rows)]
+    )
+
+
+def _chains(comparison: Comparison) -> Section:
+    summary = comparison.summary["diagnostics"]
+
+    def shown(numbers: dict[str, Any], key: str) -> str | None:
+        return numbers[key] and format(numbers[key], ".3f" if "rhat" in key else ",.0f")
+
+    columns = {"name": "", "rhat": "R-hat", "ess_bulk": "bulk ESS", "ess_tail": "tail ESS"}
+    rows = [
+        row | {key: shown(row, key) for key in columns if key != "name"}
+        for row in summary["parameters"]
+    ]
+    facts = {
+        "chains × draws": f"{summary['chains']} × {summary['draws']:,}",
+        "divergences": summary["divergences"],
+        "leapfrog steps a draw": summary["mean_steps"],
+        "largest R-hat, σₑ and spectrum": shown(summary, "max_rhat"),
+        "smallest bulk ESS, σₑ and spectrum": shown(summary, "min_ess_bulk"),
+        "largest R-hat, map": shown(summary, "max_rhat_s"),
+        "smallest bulk ESS, map": shown(summary, "min_ess_bulk_s"),
+    }
+    pictures = [
+        Picture(figures.chain_ranks(comparison), "Ranks: mixed chains look alike.", wide=True),
+        Picture(figures.chain_energy(comparison), "Energy: the two shapes should be similar."),
+    ]
+    return Section("Chains", facts=facts, pictures=pictures, tables=[Grid(columns, rows)])

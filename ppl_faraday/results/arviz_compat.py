@@ -1,0 +1,101 @@
+"""All that differs between ArviZ 0.23 and 1.x. The rest of the package works on xarray Datasets."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+
+with warnings.catch_warnings():
+    warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 once a day
+    import arviz as az
+
+LEGACY = az.__version__.startswith("0.")
+
+Groups = Mapping[str, xr.Dataset]
+
+
+def container(groups: Groups) -> Any:
+    """What ArviZ's functions take: an InferenceData in 0.23, and a DataTree in 1.x."""
+    named: dict[str, Any] = dict(groups)
+    return az.InferenceData(**named) if LEGACY else xr.DataTree.from_dict(named)
+
+
+def groups_of(data: Any) -> dict[str, xr.Dataset]:
+    """The inverse of `container`. Anything else has no groups."""
+    if isinstance(data, xr.DataTree):
+        return {name: node.to_dataset() for name, node in data.children.items()}
+    return dict(data.items()) if LEGACY and isinstance(data, az.InferenceData) else {}
+
+
+def convergence(draws: xr.DataArray) -> dict[str, np.ndarray]:
+    """Rank-normalised R-hat, and bulk and tail ESS. A lone chain is compared with itself."""
+    values = draws.to_numpy().astype(float).reshape(*draws.shape[:2], -1)
+    if len(values) == 1:
+        values = np.array(np.split(values[0, : values.shape[1] // 2 * 2], 2))
+    data = container({"posterior": xr.Dataset({"x": (("chain", "draw", "entry"), values)})})
+    tail: dict[str, Any] = {} if LEGACY else {"prob": (0.05, 0.95)}
+    with np.errstate(invalid="ignore", divide="ignore"):
+        found = az.rhat(data), az.ess(data, method="bulk"), az.ess(data, method="tail", **tail)
+    names = ("rhat", "ess_bulk", "ess_tail")
+    return {name: np.asarray(result["x"]) for name, result in zip(names, found, strict=True)}
+
+
+def bfmi(stats: xr.Dataset) -> np.ndarray:
+    """Each chain's Bayesian fraction of missing information."""
+    found: Any = az.bfmi(container({"sample_stats": stats}))
+    return np.asarray(found if LEGACY else found["energy"])
+
+
+@contextmanager
+def _outside_pyplot() -> Iterator[None]:
+    """ArviZ opens figures through pyplot, which would keep them for ever."""
+    import matplotlib.pyplot as plt
+
+    before = set(plt.get_fignums())
+    try:
+        yield
+    finally:
+        for number in set(plt.get_fignums()) - before:
+            plt.close(number)
+
+
+def _plot(name: str, groups: Groups, size: tuple[float, float], **options: Any) -> Figure:
+    with _outside_pyplot():
+        if LEGACY:
+            figure = np.ravel(getattr(az, name)(container(groups), figsize=size, **options))[
+                0
+            ].figure
+            figure.set_layout_engine("constrained")
+            return figure
+        layout = {"figsize": size, "layout": "constrained"}
+        plots = getattr(az, name)(
+            container(groups), backend="matplotlib", figure_kwargs=layout, **options
+        )
+        return plots.viz["figure"].item()
+
+
+def plot_rank(posterior: xr.Dataset) -> Figure:
+    """Rank plots of scalar variables: histograms in 0.23, and ECDF differences in 1.x."""
+    count = len(posterior.data_vars)
+    options = {"grid": (1, count)} if LEGACY else {"col_wrap": count}
+    return _plot("plot_rank", {"posterior": posterior}, (12, 3.4), **options)
+
+
+def plot_energy(stats: xr.Dataset) -> Figure:
+    """The marginal energy against the energy transitions."""
+    options = {"textsize": 10} if LEGACY else {}
+    return _plot("plot_energy", {"sample_stats": stats}, (6 if LEGACY else 8, 3.8), **options)
+
+
+def plot_predictive(observed: xr.Dataset, replicated: xr.Dataset) -> Figure:
+    """Each variable's distribution in the data and in replicates."""
+    groups = {"observed_data": observed, "posterior_predictive": replicated}
+    count = min(50, replicated.sizes["chain"] * replicated.sizes["draw"])
+    if LEGACY:
+        options = {"num_pp_samples": count, "random_seed": 0, "mean": False, "textsize": 10}
+        return _plot("plot_ppc", groups, (12, 3.8), **options)
+    return _plot("plot_ppc_dist", groups, (12, 3.8), num_samples=count, kind="kde")

@@ -1,0 +1,81 @@
+"""From a fit to the problem that NUTS samples."""
+
+import numpy as np
+
+from ppl_faraday._checks import check_count
+from ppl_faraday.errors import InputError
+from ppl_faraday.inference.dispersion import GAUSSIAN, student_scales
+from ppl_faraday.inference.reduced_bayes import PointEstimate, point_estimate
+from ppl_faraday.models.basis import Basis
+from ppl_faraday.models.reduced import Problem
+from ppl_faraday.resources import require_memory
+from ppl_faraday.results.fit import Fit
+from ppl_faraday.sky.pixels import pixel_of
+from ppl_faraday.sky.spectrum import field_variance
+
+DEFAULT_LMAX = 31
+
+
+def band_limit(fit: Fit, lmax: int | None) -> int:
+    """The band limit to use, once it is known to suit the fit."""
+    most = fit.model.lmax
+    if lmax is None:
+        return min(DEFAULT_LMAX, most)
+    check_count("lmax", lmax, at_least=3)
+    if lmax > most:
+        raise InputError(
+            f"lmax {lmax} is beyond the fit's map, which ends at l = {most}. Lower --lmax, or fit "
+            "again with a larger --nside."
+        )
+    return int(lmax)
+
+
+def check_memory(fit: Fit, lmax: int, draws: int) -> None:
+    """Refuse a band limit, or a total number of draws, that cannot fit in memory."""
+    size = (lmax + 1) ** 2
+    needed = 1e9 + 56 * size**2 + 32 * size * draws + 1000 * len(fit.sources)
+    job = f"sampling {draws:,} draws at lmax {lmax}"
+    require_memory(needed, job, "Lower --lmax (memory grows as its fourth power) or --draws.")
+
+
+def reduced_problem(fit: Fit, *, lmax: int | None = None) -> Problem:
+    """The whole catalogue of a fit on a map with l ≤ `lmax`, by default 31.
+
+    The fit supplies the amplitude, r_i, and the Galactic variance at higher l and within pixels,
+    which is added to every row's squared error.
+    """
+    lmax, model, foreground = band_limit(fit, lmax), fit.model, fit.foreground
+    assert foreground.cl is not None and foreground.profile is not None
+    pixels = pixel_of(model.nside, fit.column("l"), fit.column("b"))
+    trusted, priors = fit.column("vip"), model.priors
+    vip, sip = np.flatnonzero(trusted), np.flatnonzero(~trusted)
+    amplitude = np.asarray(foreground.profile[pixels], float)
+    unresolved = amplitude**2 * field_variance(foreground.cl, above=lmax)
+    noise, held_eta = fit.column("rm_err") ** 2 + unresolved, None
+    if model.noise == "learned":
+        noise = noise + fit.column("subpixel_std") ** 2
+        held_eta = ((fit.column("variance") + unresolved) / (noise + priors.sigma_e**2))[sip]
+    scales, sip_scale = np.array(GAUSSIAN), np.ones(len(sip))
+    if model.extragalactic == "student":
+        scales = np.array(student_scales(priors.student_dof))
+        sip_scale = (fit.column("phi_e_prior_std")[sip] / fit.sigma_e) ** 2
+    return Problem(
+        rm=fit.column("rm").astype(float),
+        amplitude=amplitude,
+        noise=noise,
+        vip=vip,
+        sip=sip,
+        cutoff=priors.eta_cutoff(np.sqrt(noise[sip]), fit.sigma_e),
+        held_eta=held_eta,
+        scales=scales,
+        sip_scale=sip_scale,
+        basis=Basis.at(model.nside, pixels, lmax),
+        priors=priors,
+    )
+
+
+def reduced_estimate(fit: Fit, problem: Problem) -> PointEstimate:
+    """Empirical Bayes on the reduced map, started from the fit."""
+    assert fit.foreground.cl is not None
+    cl = np.asarray(fit.foreground.cl[: problem.lmax + 1], float)
+    return point_estimate(problem, cl, fit.sigma_e)

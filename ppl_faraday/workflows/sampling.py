@@ -1,0 +1,150 @@
+"""Sampling a fit's hierarchical posterior with NUTS."""
+
+import os
+import warnings
+from concurrent.futures import Executor, ThreadPoolExecutor
+from dataclasses import asdict
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ppl_faraday._checks import check_count
+from ppl_faraday._version import __version__
+from ppl_faraday.errors import FaradayWarning, InputError
+from ppl_faraday.files import PathLike
+from ppl_faraday.inference.chains import Piece, Tuning, join
+from ppl_faraday.inference.whitening import Whitening, whiten
+from ppl_faraday.jobs import run_jobs
+from ppl_faraday.models.reduced import Problem
+from ppl_faraday.results.fit import Fit
+from ppl_faraday.results.mcmc_folder import Run
+from ppl_faraday.results.posterior import posterior_groups
+from ppl_faraday.results.versions import FORMAT_VERSION
+from ppl_faraday.threads import thread_count, thread_limit
+from ppl_faraday.workflows.progress import progress_bar
+from ppl_faraday.workflows.reducing import (
+    band_limit,
+    check_memory,
+    reduced_estimate,
+    reduced_problem,
+)
+from ppl_faraday.workflows.result import load
+
+#: Transitions between saves. A piece on another machine is longer, to repay sending the problem.
+LOCAL_PIECE, REMOTE_PIECE = 25, 100
+
+
+def fit_and_folder(source: Fit | PathLike) -> tuple[Fit, Path | None]:
+    """A fit, and its folder if that is how it was given."""
+    if isinstance(source, Fit):
+        return source, None
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"expected a fit or its folder, not {type(source).__name__}: fit first.")
+    return load(source), Path(source)
+
+
+def sample(
+    fit: Fit | PathLike,
+    *,
+    lmax: int | None = None,
+    chains: int = 4,
+    draws: int = 1000,
+    warmup: int = 200,
+    target_accept: float = 0.8,
+    seed: int = 0,
+    threads: int | None = None,
+    executor: Executor | None = None,
+    overwrite: bool = False,
+    progress: bool = False,
+) -> Any:
+    """Sample the spectrum, σ_e, the map, η_i and φ_e jointly, on a map of reduced resolution.
+
+    Returns ArviZ's container: an InferenceData in 0.23, and a DataTree in 1.x.
+
+    Args:
+        fit: a fit, or its folder. Given a folder, the run is saved in its mcmc/ subfolder as it
+            goes, and an interrupted run resumes.
+        lmax: the map's band limit; by default 31, or the fit's if that is lower.
+        draws, warmup: the transitions of each chain that are kept, and that tune the step size.
+        target_accept: the mean acceptance rate to tune for. Higher means smaller steps.
+        threads: at most this many chains run at once; by default, one per available core.
+        executor: where the chains run instead.
+        overwrite: replace a run that the folder already holds.
+        progress: show a progress bar on stderr.
+    """
+    check_count("chains", chains, at_least=1)
+    check_count("draws", draws, at_least=10)
+    tuning = Tuning(warmup=warmup, target_accept=target_accept, seed=seed)
+    fit, folder = fit_and_folder(fit)
+    lmax = band_limit(fit, lmax)
+    check_memory(fit, lmax, chains * (draws + warmup))
+    identity = {
+        "fit_fingerprint": fit.summary["fingerprint"],
+        "lmax": lmax,
+        **{name: np.asarray(value).item() for name, value in asdict(tuning).items()},
+        "package_version": __version__,
+        "numpyro_version": version("numpyro"),
+    }
+    with thread_limit(threads):
+        run = None if folder is None else Run(folder, identity, overwrite=overwrite)
+        pieces = run.resume(chains) if run else [[] for _ in range(chains)]
+        problem = reduced_problem(fit, lmax=lmax)
+        whitening = whiten(problem, reduced_estimate(fit, problem))
+        found = run_chains(
+            problem, whitening, tuning, pieces, draws, run=run, executor=executor, progress=progress
+        )
+        attrs = {"format_version": FORMAT_VERSION, **identity}
+        groups = posterior_groups(problem, found, seed, attrs)
+
+    # ArviZ takes seconds to import, which a refusal should not have to wait for.
+    from ppl_faraday.results.arviz_compat import container
+    from ppl_faraday.results.diagnostics import summarise
+
+    summary = summarise(groups)
+    if run:
+        run.finish(groups, summary)
+    for message in summary["warnings"]:
+        warnings.warn(message, FaradayWarning, stacklevel=2)
+    return container(groups)
+
+
+def run_chains(
+    problem: Problem,
+    whitening: Whitening,
+    tuning: Tuning,
+    chains: list[list[Piece]],
+    draws: int,
+    *,
+    run: Run | None = None,
+    executor: Executor | None = None,
+    progress: bool = False,
+) -> dict[str, np.ndarray]:
+    """Extend each chain's list of pieces to `draws` after warm-up, and return those draws."""
+    from ppl_faraday.inference.nuts import advance
+
+    length, most = tuning.warmup + draws, REMOTE_PIECE if executor else LOCAL_PIECE
+
+    def missing(chain: int) -> int:
+        return max(0, length - sum(map(len, chains[chain])))
+
+    def job(chain: int) -> tuple[Any, ...]:
+        state = chains[chain][-1].state if chains[chain] else None
+        return problem, whitening, tuning, chain, state, min(most, missing(chain))
+
+    numbers, total = range(len(chains)), length * len(chains)
+    done = total - sum(map(missing, numbers))
+    label = "transitions, resumed" if done else "transitions"
+    with (
+        progress_bar(label, total, progress, done=done) as bar,
+        ThreadPoolExecutor(thread_count()) as local,
+    ):
+        while active := [chain for chain in numbers if missing(chain)]:
+            for position, piece in run_jobs(advance, map(job, active), executor or local):
+                chain = active[position]
+                if run:
+                    run.save(chain, chains[chain], piece)
+                chains[chain].append(piece)
+                bar.update(len(piece))
+    return join(chains, slice(tuning.warmup, length))
