@@ -21,7 +21,9 @@ from ppl_faraday.sky.pixels import rings
 from ppl_faraday.sky.profile import first_profile
 from ppl_faraday.sky.spectrum import field_variance, power_law
 
-_SETTLING_STEPS = 1
+# Where data are scarce the paper's profile update runs away, to zero or without bound. It is
+# kept within this factor of the data's robust rms, a limit that full catalogues never reach.
+_PROFILE_RANGE = 4
 
 
 class EmpiricalBayes:
@@ -35,19 +37,21 @@ class EmpiricalBayes:
         self.sky = SkyAmplitude(rows.sightlines) if model.amplitude == "sky" else None
         papers = rows.vip.any() and not (self.learned or self.student)
         self.density = PaperDensity(rows, self.priors, seed) if papers else None
+        self._data_rms = self._first_profile(robust=True)
+
+    def _first_profile(self, *, robust: bool) -> Floats:
+        rows, priors = self.rows, self.priors
+        data = rows.sightlines.row_pixels, rows.rm, priors.sip_unit(rows.error)
+        return first_profile(self.model.nside, *data, priors.profile_fwhm, robust=robust)
 
     def first_state(self) -> State:
         """The paper's starting point: a power law, the data's rms, and every η at 1."""
         rows, priors, nside = self.rows, self.priors, self.model.nside
-        variance = priors.sip_unit(rows.error)
-        pixels = rows.sightlines.row_pixels
         state = State(
             cl=power_law(self.model.lmax, priors.cl_amplitude, priors.cl_slope),
-            profile=first_profile(
-                nside, pixels, rows.rm, variance, priors.profile_fwhm, robust=self.learned
-            ),
+            profile=self._data_rms if self.learned else self._first_profile(robust=False),
             sigma_e=priors.sigma_e,
-            variance=variance,
+            variance=priors.sip_unit(rows.error),
         )
         if self.sky:
             state = replace(state, sky=first_sky(nside), sky_prior=FIRST_PRIOR)
@@ -132,8 +136,7 @@ class EmpiricalBayes:
         and the Galaxy takes over the scatter that belongs to σ_e.
         """
         assert self.sky
-        mixture = self.mixture(state, wiener, mean, trust=False)
-        return self.sky.measure(state.sky, mixture, state.subpixel * wiener.row_amplitude**2)
+        return self.sky.measure(state, wiener, self.mixture(state, wiener, mean, trust=False))
 
     def step(self, state: State) -> State:
         """Solve once with the state's parameters, and update them all."""
@@ -172,13 +175,14 @@ class EmpiricalBayes:
         rows, priors, wiener = self.rows, self.priors, statistics.wiener
         mean_square = wiener.residual(rows.rm, statistics.mean) ** 2 + wiener.row_variance
         eta = paper.update_eta(mean_square, rows.error, state.sigma_e, priors)
+        profile = paper.update_profile(state.profile, statistics, priors)
         trusted = rows.error**2 + state.sigma_e**2
         if self.student:
             trusted = self.mixture(state, wiener, statistics.mean).variance
         return replace(
             state,
             cl=paper.update_spectrum(state.cl, statistics.power, statistics.resolved, priors),
-            profile=paper.update_profile(state.profile, statistics, priors),
+            profile=np.clip(profile, self._data_rms / _PROFILE_RANGE, self._data_rms * _PROFILE_RANGE),
             variance=np.where(rows.vip, trusted, eta * priors.sip_unit(rows.error)),
         )
 
@@ -190,7 +194,7 @@ class EmpiricalBayes:
         )
         new = replace(state, inflation=inflation)
         # The gradients assume the variances of the solve, which at first are not the mixture's.
-        if len(state.history) >= _SETTLING_STEPS:
+        if len(state.history):
             new = Scoring(new, rows, statistics, mixture, self.priors).step()
         variance = self.mixture(new, statistics.wiener, statistics.mean).variance
         pull = np.log(mixture.variance / state.variance)

@@ -12,8 +12,9 @@ from ppl_faraday._types import Floats
 from ppl_faraday.inference.factors import factorise
 from ppl_faraday.inference.mixture import Mixture
 from ppl_faraday.inference.sightlines import Sightlines
+from ppl_faraday.inference.state import State
 from ppl_faraday.inference.wiener import WienerFilter
-from ppl_faraday.sky.kernel import Kernel
+from ppl_faraday.sky.kernel import Kernel, gather
 from ppl_faraday.sky.pixels import parent_pixel, rings
 from ppl_faraday.sky.spectrum import broken_power_law
 from ppl_faraday.sky.transforms import Transform, transform
@@ -32,7 +33,8 @@ def first_sky(nside: int) -> Floats:
 
 
 def _coarse(nside: int) -> Transform:
-    return transform(min(nside, _NSIDE), 2 * min(nside, _NSIDE))
+    coarse = min(max(nside // 2, 2), _NSIDE)
+    return transform(coarse, 2 * coarse)
 
 
 def sky_map(sky: Floats, nside: int) -> Floats:
@@ -45,6 +47,8 @@ class SkyAmplitude:
 
     def __init__(self, sightlines: Sightlines) -> None:
         self.sightlines = sightlines
+        self._others = sightlines.nearest(sightlines.vectors, 13)
+        self._others[:, 0] = -1  # the cell itself
         self.harmonics = _coarse(sightlines.nside)
         nside = self.harmonics.nside
         self.coarse = Sightlines(
@@ -55,12 +59,28 @@ class SkyAmplitude:
         strength, knee, _ = np.exp(prior)
         return strength**2 * broken_power_law(self.harmonics.lmax, knee, index=4)
 
-    def measure(self, sky: Floats, mixture: Mixture, subpixel: Floats) -> tuple[Floats, Floats]:
+    def _sensitivity(self, wiener: WienerFilter, predicted: Floats) -> Floats:
+        """The derivative of each row's prediction variance by log amplitude².
+
+        Only the structure that the neighbours cannot see grows with the amplitude; their
+        noise does not. Overstating this lets the field mistake its own noise for signal.
+        """
+        cells, noise = self.sightlines, wiener.noise
+        weights, variance = wiener.kernel.krige(cells.vectors, cells.vectors, noise, self._others)
+        unseen = np.clip(1 - gather(weights**2, self._others, noise) / variance, 0.05, 1)
+        # Other rows in the same pixel lower it further.
+        alone = wiener.cell_variance / (1 - wiener.cell_variance / noise)
+        return (unseen / alone)[cells.cell] * (predicted / wiener.row_amplitude) ** 2
+
+    def measure(self, state: State, wiener: WienerFilter, mixture: Mixture) -> tuple[Floats, Floats]:
         """Each row's measurement of the log amplitude, and its information."""
-        lever = 2 * (mixture.predicted + subpixel)
-        information = 0.5 * lever**2 * mixture.square_precision + 1e-9
-        current = sky_map(sky, self.sightlines.nside)[self.sightlines.row_pixels]
+        subpixel = state.subpixel * wiener.row_amplitude**2
+        lever = 2 * (self._sensitivity(wiener, mixture.predicted) + subpixel)
         score = lever * mixture.score
+        information = 0.5 * lever**2 * mixture.square_precision + 1e-9
+        # That bound ignores what possible outliers cost; the scores' own scatter shows it.
+        information *= np.clip(np.sum(score**2) / information.sum(), 0.5, 1)
+        current = sky_map(state.sky, self.sightlines.nside)[self.sightlines.row_pixels]
         # What is common to a ring belongs to the profile.
         ring = rings(self.coarse.nside).of(self.coarse.row_pixels)
         common = np.bincount(ring, score)[ring] / (np.bincount(ring, information)[ring] + 1)

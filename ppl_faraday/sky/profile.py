@@ -34,7 +34,8 @@ def first_profile(nside: int, pixels: Ints, rm: Floats, noise: Floats, fwhm: flo
 
     The band widens where it would hold few rows, so every ring gets a value. At least a
     tenth of the noise variance is kept: the iteration cannot recover from an amplitude of 0.
-    With `robust`, no row counts for more than 2.5 times its band's rms.
+    With `robust`, noisy rows weigh less, and none counts for more than 2.5 times its
+    expected size.
     """
     grid = rings(nside)
     ring, size = grid.of(pixels), len(grid.size)
@@ -47,10 +48,16 @@ def first_profile(nside: int, pixels: Ints, rm: Floats, noise: Floats, fwhm: flo
     width = np.maximum(fwhm / np.sqrt(8 * np.log(2)), reach)
     weights = np.exp(-0.5 * (distance / width[:, None]) ** 2)
 
-    def band_mean(values: Floats) -> Floats:
-        return weights @ np.bincount(ring, values, size)[filled] / (weights @ count[filled])
+    def band_mean(values: Floats, weight: Floats) -> Floats:
+        sums = [weights @ np.bincount(ring, x, size)[filled] for x in (weight * values, weight)]
+        return sums[0] / sums[1]
 
-    floor, mean_square = band_mean(noise), band_mean(rm**2)
-    for _ in range(6 if robust else 0):
-        mean_square = band_mean(np.minimum(rm**2, 2.5**2 * mean_square[ring]))
-    return np.sqrt(np.maximum(mean_square - floor, 0.1 * floor))
+    def signal(squares: Floats, weight: Floats) -> Floats:
+        floor = band_mean(noise, weight)
+        return np.maximum(band_mean(squares, weight) - floor, 0.1 * floor)
+
+    variance = signal(rm**2, np.ones(len(rm)))
+    for _ in range(8 if robust else 0):
+        expected = variance[ring] + noise
+        variance = signal(np.minimum(rm**2, 2.5**2 * expected), expected**-2.0)
+    return np.sqrt(variance)
