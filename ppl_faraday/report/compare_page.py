@@ -90,7 +90,7 @@ def _eta(comparison: Comparison) -> Section:
 
 def _predictive(comparison: Comparison) -> Section:
     rows = [{"name": k.upper(), **v} for k, v in comparison.summary["predictive"].items()]
-    caption = "RM less the mean map, in standard deviations of a trusted row: data and replicates."
+    caption = "RM less the mean map, in units of a trusted row's scatter. The data are in black."
     picture = Picture(figures.predictive_check(comparison), caption, wide=True)
     return Section(
         "Posterior-predictive check", pictures=[picture], tables=[Grid(_PREDICTIVE, rows)]

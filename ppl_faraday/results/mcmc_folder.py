@@ -100,20 +100,21 @@ class Run:
 
 def read_posterior(fit_folder: Path) -> dict[str, xr.Dataset]:
     """The groups of the finished run in a fit's folder."""
-    folder = fit_folder / MCMC
-    if not (folder / SUMMARY).is_file():
+    path = fit_folder / MCMC / POSTERIOR
+    if not path.with_name(SUMMARY).is_file():
         raise InputError(
             f"{fit_folder} holds no finished MCMC run. Run `ppl-faraday sample {fit_folder}` "
             "first; an interrupted run resumes."
         )
     try:
-        with xr.open_datatree(folder / POSTERIOR, engine="h5netcdf") as tree:
+        # Given a path, xarray can answer from a handle that is still open on a replaced file.
+        with open(path, "rb") as file, xr.open_datatree(file, engine="h5netcdf") as tree:
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
         version = groups["posterior"].attrs["format_version"]
     except (OSError, KeyError, ValueError) as error:
         raise InputError(
-            f"{folder / POSTERIOR} is missing or damaged. Restore it, or run `ppl-faraday sample "
+            f"{path} is missing or damaged. Restore it, or run `ppl-faraday sample "
             f"{fit_folder} --overwrite`."
         ) from error
-    check_version(version, folder / POSTERIOR)
+    check_version(version, path)
     return groups

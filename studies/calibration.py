@@ -1,0 +1,184 @@
+"""Simulation-based calibration of the sampler.
+
+Each replicate draws every unknown and a catalogue from the explicit NumPyro model, samples the
+collapsed posterior as `ppl-faraday sample` does, and ranks the truth among the draws. The ranks
+of a correct sampler are uniform. Writes ranks.png and calibration.json, and exits with status 1
+if uniformity is rejected.
+"""
+
+import sys
+from concurrent.futures import Executor
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+import jax
+import numpy as np
+from matplotlib.figure import Figure
+from numpyro.infer import Predictive
+from scipy import stats
+
+import ppl_faraday as pf
+from ppl_faraday.cli import options
+from ppl_faraday.files import atomic_path, new_file, write_text
+from ppl_faraday.inference.chains import Tuning
+from ppl_faraday.inference.conditionals import draw_sources
+from ppl_faraday.inference.nuts import advance, double_precision
+from ppl_faraday.inference.reduced_bayes import point_estimate
+from ppl_faraday.inference.whitening import whiten
+from ppl_faraday.jobs import dask_executor, run_jobs
+from ppl_faraday.models.basis import Basis
+from ppl_faraday.models.reduced import Problem
+from ppl_faraday.report.style import BLUE, GREY, new_figure
+from ppl_faraday.results.mcmc_folder import as_json
+from ppl_faraday.results.versions import FORMAT_VERSION
+from ppl_faraday.sky.pixels import pixel_of
+from ppl_faraday.sky.spectrum import power_law
+from ppl_faraday.threads import thread_limit
+from ppl_faraday.workflows.progress import progress_bar
+
+NSIDE, LMAX, ROWS, VIP = 4, 5, 240, 60
+WARMUP, KEPT, THINNING, BINS = 100, 99, 2, 10
+
+#: Uniformity is rejected at this level, shared among the quantities (Bonferroni).
+LEVEL = 0.01
+
+# The default priors span many decades, and few skies drawn from them resemble any data.
+PRIORS = pf.Priors(cl_smoothness=1, log_eta_e_std=0.7, log_cl_std=0.7, cl_slope_std=0.5)
+PLACES = {"north pole": (0, 89), "plane": (100, 0), "unobserved south": (0, -89)}
+
+
+def small_problem() -> Problem:
+    """A catalogue without RMs: trusted rows in the north, and none in the far south."""
+    rng = np.random.default_rng(0)
+    b = np.degrees(np.arcsin(np.sort(rng.uniform(-0.8, 1, ROWS))[::-1]))
+    noise = (6 * rng.lognormal(0, 0.4, ROWS)) ** 2
+    return Problem(
+        rm=np.zeros(ROWS),
+        amplitude=10 + 20 * np.cos(np.radians(b)) ** 2,
+        noise=noise,
+        vip=np.arange(VIP),
+        sip=np.arange(VIP, ROWS),
+        cutoff=PRIORS.eta_cutoff(np.sqrt(noise[VIP:]), PRIORS.sigma_e),
+        held_eta=None,
+        scales=np.ones((2, 1)),
+        sip_scale=np.ones(ROWS - VIP),
+        basis=Basis.at(NSIDE, pixel_of(NSIDE, rng.uniform(0, 360, ROWS), b), LMAX),
+        priors=PRIORS,
+    )
+
+
+def quantities(problem: Problem, pixels: Basis, sites: dict[str, Any]) -> dict[str, float]:
+    """What is ranked. The misfit depends on the data, so a sampler that ignored them fails."""
+    residual = problem.rm - problem.amplitude * problem.basis.synthesis(sites["s"])
+    field = pixels.synthesis(sites["s"])
+    return {
+        "sigma_e": PRIORS.sigma_e * np.exp(sites["log_eta_e"] / 2),
+        **{f"C_{ell}": sites["log_cl"][ell - 1] for ell in (1, 2, 3, LMAX)},
+        **{f"pixel, {place}": value for place, value in zip(PLACES, field, strict=True)},
+        "phi_e, a VIP row": sites["phi_e"][0],
+        "phi_e, a SIP row": sites["phi_e"][-1],
+        "eta, a SIP row": sites["log_eta"][-1],
+        "misfit": np.sum(np.log1p(residual**2 / problem.noise)),
+    }
+
+
+def replicate(truth: dict[str, Any], number: int, seed: int) -> tuple[dict[str, int], int]:
+    """The truth's ranks among one chain's draws, and the number of divergences."""
+    problem, rng = replace(small_problem(), rm=truth["rm"]), np.random.default_rng([seed, number])
+    pixels = Basis.at(NSIDE, pixel_of(NSIDE, *np.transpose(list(PLACES.values()))), LMAX)
+    first = power_law(LMAX, PRIORS.cl_amplitude, PRIORS.cl_slope)
+    with thread_limit(1):
+        whitening = whiten(problem, point_estimate(problem, first, PRIORS.sigma_e))
+    tuning = Tuning(warmup=WARMUP, seed=seed)
+    draws = advance(problem, whitening, tuning, number, None, WARMUP + KEPT * THINNING).draws
+    true = quantities(problem, pixels, truth)
+    ranks = dict.fromkeys(true, 0)
+    for index in range(WARMUP, WARMUP + KEPT * THINNING, THINNING):
+        sites = {name: values[index] for name, values in draws.items()}
+        residual = problem.rm - problem.amplitude * problem.basis.synthesis(sites["s"])
+        sigma_e = PRIORS.sigma_e * np.exp(sites["log_eta_e"] / 2)
+        eta, phi_e = draw_sources(problem, residual, sigma_e, rng)
+        drawn = quantities(problem, pixels, sites | {"log_eta": np.log(eta), "phi_e": phi_e})
+        ranks = {name: rank + int(drawn[name] < true[name]) for name, rank in ranks.items()}
+    return ranks, int(draws["diverging"][WARMUP:].sum())
+
+
+def histogram(ranks: list[int]) -> np.ndarray:
+    """The counts of ranks 0 to KEPT in equal bins."""
+    return np.histogram(ranks, BINS, (0, KEPT + 1))[0]
+
+
+def uniformity(ranks: dict[str, list[int]]) -> dict[str, Any]:
+    """A χ² test of each quantity's ranks, and whether they all pass."""
+    p_values = {name: float(stats.chisquare(histogram(own)).pvalue) for name, own in ranks.items()}
+    return {"p_values": p_values, "uniform": min(p_values.values()) > LEVEL / len(ranks)}
+
+
+def calibrate(
+    replicates: int, *, seed: int = 0, executor: Executor | None = None, progress: bool = False
+) -> dict[str, Any]:
+    """Run the replicates, here or through an executor, and test their ranks."""
+    with double_precision():
+        prior = Predictive(pf.hierarchical_model, num_samples=replicates)
+        simulate = jax.jit(lambda key, problem: prior(key, problem, observed=False))
+        truths = jax.device_get(simulate(jax.random.key(seed), small_problem()))
+    jobs = (({k: v[i] for k, v in truths.items()}, i, seed) for i in range(replicates))
+    results = {}
+    with progress_bar("replicates", replicates, progress) as bar:
+        for number, result in run_jobs(replicate, jobs, executor):
+            results[number] = result
+            bar.update()
+    ranks = {name: [results[i][0][name] for i in range(replicates)] for name in results[0][0]}
+    return {
+        "format_version": FORMAT_VERSION,
+        "replicates": replicates,
+        "divergences": sum(count for _, count in results.values()),
+        "transitions": replicates * KEPT * THINNING,
+        **uniformity(ranks),
+        "ranks": ranks,
+    }
+
+
+def rank_plots(result: dict[str, Any]) -> Figure:
+    """Each quantity's ranks, over the range that holds a uniform bin 99 times in 100."""
+    figure, panels = new_figure(3, 4, size=(3, 2.2), sharex=True, sharey=True)
+    band = stats.binom.interval(0.99, result["replicates"], 1 / BINS)
+    for axes, (name, ranks) in zip(panels.flat, result["ranks"].items(), strict=True):
+        axes.axhspan(*band, color=GREY, alpha=0.2, lw=0)
+        axes.stairs(histogram(ranks), np.linspace(0, KEPT + 1, BINS + 1), color=BLUE, lw=1.5)
+        axes.set_title(f"{name} (p = {result['p_values'][name]:.2g})", size=10)
+    figure.supxlabel("rank of the truth among the draws")
+    figure.supylabel("replicates")
+    return figure
+
+
+@click.command(help=__doc__)
+@options.output_folder
+@click.option("--replicates", type=click.IntRange(1), default=200, show_default=True)
+@options.seed
+@options.scheduler
+@options.overwrite
+def main(output: Path, replicates: int, seed: int, scheduler: str | None, overwrite: bool) -> None:
+    try:
+        names = "calibration.json", "ranks.png"
+        numbers, picture = (new_file(output / name, overwrite=overwrite) for name in names)
+        with dask_executor(scheduler) as executor:
+            result = calibrate(replicates, seed=seed, executor=executor, progress=True)
+    except pf.InputError as error:
+        raise click.UsageError(str(error)) from error
+    write_text(numbers, as_json(result))
+    with atomic_path(picture) as partial:
+        rank_plots(result).savefig(partial, dpi=110)
+    for name, value in result["p_values"].items():
+        click.echo(f"{name:26} p = {value:.3f}")
+    click.echo("{divergences} of {transitions:,} transitions diverged".format(**result))
+    if replicates < 5 * BINS:
+        click.echo(f"The χ² test needs at least {5 * BINS} replicates to mean much.")
+    click.echo(f"Uniformity is {'not ' * result['uniform']}rejected at the {LEVEL:.0%} level.")
+    sys.exit(0 if result["uniform"] else 1)
+
+
+if __name__ == "__main__":
+    main()
