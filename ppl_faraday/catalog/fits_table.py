@@ -20,13 +20,15 @@ _KEYWORDS = ("EXTNAME", "ERRSCALD")
 
 def fits_tables(content: bytes) -> list[Table]:
     """Every table in a FITS file, with the keywords that the reader uses in its `meta`."""
-    tables = []
+    tables: list[Table] = []
     with fits.open(io.BytesIO(content)) as hdus:
         for hdu in hdus:
             if not isinstance(hdu, fits.BinTableHDU | fits.TableHDU):
                 continue
             header, start = hdu.header, hdu.fileinfo()["datLoc"]
             if header.get("PIXTYPE") == "HEALPIX":
+                if tables and "ERRSCALD" in tables[0].meta:
+                    break  # the truth that follows a simulated catalogue
                 raise InputError("it holds a HEALPix map. Give a table with a row for each source.")
             limits.check_rows(header["NAXIS2"])
             if start + hdu.size > len(content):

@@ -9,8 +9,8 @@ from ppl_faraday._types import Floats
 from ppl_faraday.inference import paper
 from ppl_faraday.inference.dispersion import GAUSSIAN, Curve, student_scales
 from ppl_faraday.inference.eta_e import PaperDensity
-from ppl_faraday.inference.momentum import carry_on
 from ppl_faraday.inference.mixture import FIRST_INFLATION, INFLATION, Mixture, update_inflation
+from ppl_faraday.inference.momentum import carry_on
 from ppl_faraday.inference.scoring import Scoring
 from ppl_faraday.inference.sky_amplitude import FIRST_PRIOR, SkyAmplitude, first_sky, sky_map
 from ppl_faraday.inference.state import Rows, State
@@ -182,7 +182,9 @@ class EmpiricalBayes:
         return replace(
             state,
             cl=paper.update_spectrum(state.cl, statistics.power, statistics.resolved, priors),
-            profile=np.clip(profile, self._data_rms / _PROFILE_RANGE, self._data_rms * _PROFILE_RANGE),
+            profile=np.clip(
+                profile, self._data_rms / _PROFILE_RANGE, self._data_rms * _PROFILE_RANGE
+            ),
             variance=np.where(rows.vip, trusted, eta * priors.sip_unit(rows.error)),
         )
 

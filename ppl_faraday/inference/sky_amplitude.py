@@ -72,7 +72,9 @@ class SkyAmplitude:
         alone = wiener.cell_variance / (1 - wiener.cell_variance / noise)
         return (unseen / alone)[cells.cell] * (predicted / wiener.row_amplitude) ** 2
 
-    def measure(self, state: State, wiener: WienerFilter, mixture: Mixture) -> tuple[Floats, Floats]:
+    def measure(
+        self, state: State, wiener: WienerFilter, mixture: Mixture
+    ) -> tuple[Floats, Floats]:
         """Each row's measurement of the log amplitude, and its information."""
         subpixel = state.subpixel * wiener.row_amplitude**2
         lever = 2 * (self._sensitivity(wiener, mixture.predicted) + subpixel)

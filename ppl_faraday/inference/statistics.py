@@ -30,7 +30,9 @@ class Statistics:
     probes: list[Mock]
 
     @classmethod
-    def solve(cls, wiener: WienerFilter, rm: Floats, seed: int, starts: Floats, tolerance: float) -> "Statistics":
+    def solve(
+        cls, wiener: WienerFilter, rm: Floats, seed: int, starts: Floats, tolerance: float
+    ) -> "Statistics":
         """Solve for the data and the probes, starting from an earlier step's `weights`."""
         # Small maps have few modes to average over, and cheap solves.
         count = 3 if wiener.sightlines.nside > 128 else 5 if wiener.sightlines.nside > 32 else 15

@@ -112,7 +112,9 @@ def variance_ratio(fit: Fit) -> Figure:
     figure, axes = new_figure()
     for rows, name, colour in (~vip, "SIP", BLUE), (vip, "VIP", RED):
         if rows.any():
-            axes.hist(ratio[rows], 50, (0, 1), histtype="step", log=True, color=colour, label=name)
+            axes.hist(
+                ratio[rows], 50, range=(0, 1), histtype="step", log=True, color=colour, label=name
+            )
     axes.set(xlabel=r"posterior variance of $\phi_e$ / prior variance", ylabel="rows")
     axes.legend(loc="upper left")
     return figure

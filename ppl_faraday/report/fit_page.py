@@ -92,7 +92,11 @@ def _noise(fit: Fit) -> Section:
         "residual_width": "robust width of normalised residuals",
     }
     if fit.model.noise == "learned":
-        columns |= {"error_scale": "error scale", "error_floor": "error floor (rad/m²)", "outlier_share": "outlier share"}
+        columns |= {
+            "error_scale": "error scale",
+            "error_floor": "error floor (rad/m²)",
+            "outlier_share": "outlier share",
+        }
     residuals = (
         "Each RM less its prediction from all other rows, over the scatter expected from the map, "
         "σₑ and the error as quoted. Wider bars mean understated errors or unmodelled structure."

@@ -29,7 +29,9 @@ def smoothed_rms(nside: int, mean_square: Floats, fwhm: float) -> Floats:
     return np.maximum(np.sqrt(weights @ mean_square / weights.sum(axis=1)), AMPLITUDE_FLOOR)
 
 
-def first_profile(nside: int, pixels: Ints, rm: Floats, noise: Floats, fwhm: float, *, robust: bool) -> Floats:
+def first_profile(
+    nside: int, pixels: Ints, rm: Floats, noise: Floats, fwhm: float, *, robust: bool
+) -> Floats:
     """The rms of the data by latitude, less the noise variance `noise`.
 
     The band widens where it would hold few rows, so every ring gets a value. At least a

@@ -1,0 +1,189 @@
+"""Wall time, peak memory, cost in transform pairs, and accuracy.
+
+    python benchmarks/run.py [CASE...] [--data FOLDER]
+
+Each job is a whole process. A transform pair is one synthesis and one adjoint on all cores,
+timed just before and just after the job. Run it on an otherwise idle machine.
+"""
+
+import argparse
+import json
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+from astropy.coordinates import SkyCoord
+from astropy.table import Table
+
+import ppl_faraday as pf
+from ppl_faraday.sky.transforms import transform
+from ppl_faraday.threads import available_cores
+
+COMMAND = (sys.executable, "-m", "ppl_faraday")
+BEST = ("--noise", "learned", "--amplitude", "sky")
+
+
+def pair_seconds(nside):
+    harmonics, sky = transform(nside, 3 * nside - 1), np.ones(12 * nside**2)
+    times, deadline = [], time.perf_counter() + 2
+    while len(times) < 7 or time.perf_counter() < deadline:
+        start = time.perf_counter()
+        harmonics.synthesis(harmonics.adjoint(sky))
+        times.append(time.perf_counter() - start)
+    return float(np.median(times))
+
+
+def measure(*command, nside=128):
+    """Run a command, and return what it cost."""
+    before, start = pair_seconds(nside), time.perf_counter()
+    with tempfile.TemporaryFile("w+") as log:
+        process = subprocess.Popen(list(map(str, command)), stdout=log, stderr=log)
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - start
+        process.returncode = os.waitstatus_to_exitcode(status)
+        if process.returncode:
+            log.seek(0)
+            raise RuntimeError(log.read())
+    pair = (before + pair_seconds(nside)) / 2
+    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    return {
+        "seconds": seconds,
+        "pair_ms": 1e3 * pair,
+        "pairs": round(seconds / pair),
+        "peak_gb": peak,
+    }
+
+
+def against_truth(phi, std, simulation):
+    error = phi - Table.read(simulation, hdu=2)["phi_true"].data
+    return {"rms_error": np.sqrt(np.mean(error**2)), "coverage": np.mean(np.abs(error) <= std)}
+
+
+class Benchmarks:
+    """One method per case; each yields (label, figures)."""
+
+    def __init__(self, folder, data):
+        self.folder, self.data = folder, data
+
+    def _simulate(self, name, *options):
+        path = self.folder / f"{name}.fits"
+        command = [*COMMAND, "simulate", "-o", path, "--overwrite", *options]
+        subprocess.run(list(map(str, command)), check=True, capture_output=True)
+        return path
+
+    def _fit(self, name, *arguments, nside=128):
+        output = self.folder / name
+        cost = measure(*COMMAND, "fit", *arguments, "-o", output, "--overwrite", nside=nside)
+        result = pf.load(output)
+        return result, cost | {
+            key: result.summary[key] for key in ("iterations", "converged", "sigma_e")
+        }
+
+    def _fit_simulation(self, name, path, *options, nside=128):
+        result, figures = self._fit(
+            name, path, "--no-report", "--nside", nside, *options, nside=nside
+        )
+        return figures | against_truth(result.foreground.phi, result.foreground.phi_std, path)
+
+    def _real(self):
+        if not self.data:
+            raise SystemExit("This case needs the real catalogues: give --data.")
+        return sorted((self.data / "paper-era").iterdir())
+
+    def fit(self):
+        """The paper-era catalogues."""
+        files = self._real()
+        published = pf.load_foreground(self.data / "published" / "opp14_foreground.fits")
+        later = pf.read_catalog(sorted((self.data / "later").iterdir()))
+        for label, options in (
+            ("default, with report", ()),
+            ("default", ("--no-report",)),
+            ("learned noise and sky amplitude", ("--no-report", *BEST)),
+        ):
+            result, figures = self._fit("real", *files, *options)
+            inside = np.abs(result.foreground.phi - published.phi) <= published.phi_std
+            held_out = pf.score(result, later)[1]["log_density"]
+            yield label, figures | {"within_published": inside.mean(), "held_out": held_out}
+
+    def rows(self):
+        """Ten times the rows."""
+        for sources in 41_330, 413_300:
+            path = self._simulate("rows", "--sources", sources)
+            yield f"{sources} rows", self._fit_simulation("rows", path)
+
+    def nside256(self):
+        """A quarter of a million precise RMs."""
+        path = self._simulate("256", "--sources", 250_000, "--nside", 256, "--median-error", 2)
+        yield "250000 rows", self._fit_simulation("256", path, "--noise", "learned", nside=256)
+
+    def million(self):
+        """A million precise RMs."""
+        path = self._simulate("512", "--sources", 1_000_000, "--nside", 512, "--median-error", 1)
+        yield "1000000 rows", self._fit_simulation("512", path, "--noise", "learned", nside=512)
+
+    def peer(self):
+        """NIFTy.re on the same simulated catalogue."""
+        path, output = self._simulate("peer"), self.folder / "nifty.npz"
+        yield "learned noise", self._fit_simulation("peer", path, "--noise", "learned")
+        yield "default", self._fit_simulation("peer", path)
+        script = Path(__file__).with_name("nifty_peer.py")
+        cost = measure(sys.executable, script, self.folder / "peer", output)
+        with np.load(output) as steps:
+            for index, seconds in enumerate(steps["seconds"]):
+                accuracy = against_truth(steps["mean"][index], steps["std"][index], path)
+                yield f"NIFTy.re after iteration {index + 1}", {"seconds": seconds} | accuracy
+        yield "NIFTy.re", cost | accuracy
+
+    def sample(self):
+        """NUTS with its default settings, on the paper-era catalogues and on a simulation."""
+        for label, files in ("real", self._real()), ("simulated", [self._simulate("nuts")]):
+            self._fit("nuts", *files, "--no-report", "--samples", 0)
+            cost = measure(*COMMAND, "sample", self.folder / "nuts")
+            summary = json.loads((self.folder / "nuts" / "mcmc" / "summary.json").read_text())
+            keys = ("sigma_e_mean", "sigma_e_std", "max_rhat", "min_ess_bulk", "divergences")
+            yield label, cost | {key: summary[key] for key in keys}
+
+    def query(self):
+        """A million positions, and the start of the command."""
+        result = self._fit("query", self._simulate("query"), "--no-report", "--samples", 0)[0]
+        rng = np.random.default_rng(0)
+        dec = np.degrees(np.arcsin(rng.uniform(-1, 1, 10**6)))
+        positions, start = (
+            SkyCoord(rng.uniform(0, 360, 10**6), dec, unit="deg"),
+            time.perf_counter(),
+        )
+        result.query(positions)
+        yield "a million ICRS positions", {"seconds": time.perf_counter() - start}
+        yield "--help", {"seconds": measure(*COMMAND, "--help")["seconds"]}
+
+
+def main():
+    cases = [name for name in vars(Benchmarks) if not name.startswith("_")]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", metavar="CASE", help=f"by default all of {cases}")
+    parser.add_argument("--data", type=Path, default=os.environ.get("PPL_FARADAY_DATA"))
+    arguments = parser.parse_args()
+    if unknown := set(arguments.cases) - set(cases):
+        parser.error(f"unknown cases {sorted(unknown)}; choose from {cases}")
+    warnings.simplefilter("ignore", pf.FaradayWarning)
+    print(f"{platform.machine()}, {available_cores()} cores, Python {platform.python_version()}")
+    pf.fit(pf.simulate(sources=3000, nside=16).catalog, nside=16, samples=0)  # compile, once
+    with tempfile.TemporaryDirectory() as folder:
+        benchmarks = Benchmarks(Path(folder), arguments.data)
+        for case in arguments.cases or cases:
+            for label, figures in getattr(benchmarks, case)():
+                shown = (
+                    f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}"
+                    for k, v in figures.items()
+                )
+                print(f"{case}: {label}:", *shown, flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,69 @@
+"""Jobs on a real Dask scheduler with two workers, all started here on the loopback address."""
+
+import os
+import signal
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+import ppl_faraday as pf
+from ppl_faraday.jobs import dask_executor
+from ppl_faraday.results.simulation_file import write_simulation
+
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning"),
+]
+
+
+@pytest.fixture(scope="module")
+def client():
+    options = {"host": "127.0.0.1", "scheduler_port": 0, "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(scope="module")
+def simulation():
+    return pf.simulate(sources=800, nside=8, seed=10)
+
+
+def test_samples_drawn_on_the_cluster_match_the_serial_ones(run, client, simulation, tmp_path):
+    write_simulation(simulation, tmp_path / "rows.fits")
+    before = client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
+    options = "--nside", 8, "--samples", 160, "--no-report", "--scheduler", client.scheduler.address
+    assert run("fit", tmp_path / "rows.fits", "-o", tmp_path / "run", *options)[0] == 0
+    assert client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks) == before + 3
+    serial = pf.fit(simulation.catalog, nside=8, samples=160)
+    np.testing.assert_array_equal(pf.load(tmp_path / "run").samples.phi_e, serial.samples.phi_e)
+
+
+def test_splits_match_the_serial_run(client, simulation, tmp_path):
+    polar = pf.Split(name="polar", vip=(pf.Rule(catalog="polar-fields"),))
+    options = {"splits": [polar, "all-vip"], "model": pf.Model(nside=8)}
+    with dask_executor(client.scheduler.address) as executor:
+        remote = pf.fit_splits(
+            simulation.catalog, tmp_path / "remote", executor=executor, **options
+        )
+    serial = pf.fit_splits(simulation.catalog, tmp_path / "serial", **options)
+    np.testing.assert_array_equal(remote["sigma_e"], serial["sigma_e"])
+
+
+def test_a_killed_worker_loses_no_fold(client, simulation):
+    options = {"model": pf.Model(nside=8), "folds": 6}
+    pids = client.run(os.getpid)
+    with dask_executor(client.scheduler.address) as executor, ThreadPoolExecutor(1) as background:
+        job = background.submit(pf.cross_validate, simulation.catalog, executor=executor, **options)
+        busy = []
+        while not busy:
+            assert not job.done(), "the folds finished before a worker could be killed"
+            time.sleep(0.01)
+            busy = [worker for worker, tasks in client.processing().items() if tasks]
+        os.kill(pids[busy[0]], signal.SIGKILL)
+        remote = job.result(timeout=300)
+    assert np.array_equal(remote, pf.cross_validate(simulation.catalog, **options))

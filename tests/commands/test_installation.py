@@ -1,0 +1,60 @@
+"""The package works when it is installed away from the checkout."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+
+
+def call(*command, **options):
+    done = subprocess.run(list(map(str, command)), capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize("way", ["wheel", "git"])
+def test_demo_runs_from_an_installed_copy(tmp_path, way):
+    source, site = tmp_path / "source", tmp_path / "site"
+    shutil.copytree(
+        ROOT / "ppl_faraday", source / "ppl_faraday", ignore=shutil.ignore_patterns("__pycache__")
+    )
+    for name in "pyproject.toml", "README.md", "LICENSE":
+        shutil.copy(ROOT / name, source)
+    pip, offline = (
+        (sys.executable, "-m", "pip"),
+        ("--no-deps", "--no-index", "--no-build-isolation"),
+    )
+    if way == "wheel":
+        call(*pip, "wheel", *offline, "--wheel-dir", tmp_path, source)
+        (package,) = tmp_path.glob("*.whl")
+    else:
+        if not shutil.which("git"):
+            pytest.skip("git is not installed")
+        call("git", "init", "-q", cwd=source)
+        call("git", "add", ".", cwd=source)
+        call(
+            "git",
+            "-c",
+            "user.name=test",
+            "-c",
+            "user.email=test@example.org",
+            "commit",
+            "-qm",
+            "Copy",
+            cwd=source,
+        )
+        package = f"git+{source.as_uri()}"
+    call(*pip, "install", *offline, "--target", site, package)
+    shutil.rmtree(source)
+
+    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
+    where = call(sys.executable, "-c", "import ppl_faraday; print(ppl_faraday.__file__)", **options)
+    assert Path(where.strip()).is_relative_to(site)
+    assert "within 1 sigma" in call(site / "bin" / "ppl-faraday", "demo", "-q", **options)
+    for name in "sky.png", "report.html", "foreground.fits", "simulation.fits":
+        assert (tmp_path / "demo" / name).stat().st_size > 10_000
