@@ -4,6 +4,7 @@ The spectrum and η_i follow the paper's updates. σ_e maximises the VIP rows' l
 the sampled model, and so lacks the SIP term of the paper's estimator.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -78,7 +79,9 @@ def wiener(problem: Problem, cl: Floats, variance: Floats) -> Gaussian:
     return Gaussian(mean, covariance, residual, amplitude**2 * basis.variance(covariance))
 
 
-def point_estimate(problem: Problem, cl: Floats, sigma_e: float) -> PointEstimate:
+def point_estimate(
+    problem: Problem, cl: Floats, sigma_e: float, on_step: Callable[[], object] = lambda: None
+) -> PointEstimate:
     """Iterate from a spectrum (from l = 0) and a σ_e until neither they nor the η_i move."""
     vip, sip, priors, ell = problem.vip, problem.sip, problem.priors, multipoles(problem.lmax)
     factors, weights = problem.scales
@@ -88,6 +91,7 @@ def point_estimate(problem: Problem, cl: Floats, sigma_e: float) -> PointEstimat
     curve, change = None, np.inf
     for step in range(_MAX_STEPS + 1):
         gaussian = wiener(problem, cl, variance)
+        on_step()
         if change < _TOLERANCE or step == _MAX_STEPS:
             break
         old_cl, old_sigma_e, old_variance = cl, sigma_e, variance.copy()

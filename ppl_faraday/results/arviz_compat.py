@@ -31,11 +31,18 @@ def groups_of(data: Any) -> dict[str, xr.Dataset]:
     return dict(data.items()) if LEGACY and isinstance(data, az.InferenceData) else {}
 
 
+def _several_chains(draws: xr.DataArray) -> np.ndarray:
+    """The draws, with a lone chain cut in two: ArviZ needs chains to compare."""
+    values = draws.to_numpy().astype(float)
+    if len(values) > 1:
+        return values
+    return np.array(np.split(values[0, : values.shape[1] // 2 * 2], 2))
+
+
 def convergence(draws: xr.DataArray) -> dict[str, np.ndarray]:
-    """Rank-normalised R-hat, and bulk and tail ESS. A lone chain is compared with itself."""
-    values = draws.to_numpy().astype(float).reshape(*draws.shape[:2], -1)
-    if len(values) == 1:
-        values = np.array(np.split(values[0, : values.shape[1] // 2 * 2], 2))
+    """Rank-normalised R-hat, and bulk and tail ESS, of every entry of a variable."""
+    values = _several_chains(draws)
+    values = values.reshape(*values.shape[:2], -1)
     data = container({"posterior": xr.Dataset({"x": (("chain", "draw", "entry"), values)})})
     tail: dict[str, Any] = {} if LEGACY else {"prob": (0.05, 0.95)}
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -80,7 +87,9 @@ def _plot(name: str, groups: Groups, size: tuple[float, float], **options: Any) 
 
 def plot_rank(posterior: xr.Dataset) -> Figure:
     """Rank plots of scalar variables: histograms in 0.23, and ECDF differences in 1.x."""
-    count = len(posterior.data_vars)
+    chains = {name: (("chain", "draw"), _several_chains(x)) for name, x in posterior.items()}
+    count, (number, length) = len(chains), next(iter(chains.values()))[1].shape
+    posterior = xr.Dataset(chains, {"chain": np.arange(number), "draw": np.arange(length)})
     options = {"grid": (1, count)} if LEGACY else {"col_wrap": count}
     return _plot("plot_rank", {"posterior": posterior}, (12, 3.4), **options)
 

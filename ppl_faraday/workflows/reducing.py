@@ -12,6 +12,7 @@ from ppl_faraday.resources import require_memory
 from ppl_faraday.results.fit import Fit
 from ppl_faraday.sky.pixels import pixel_of
 from ppl_faraday.sky.spectrum import field_variance
+from ppl_faraday.workflows.progress import progress_bar
 
 DEFAULT_LMAX = 31
 
@@ -74,8 +75,9 @@ def reduced_problem(fit: Fit, *, lmax: int | None = None) -> Problem:
     )
 
 
-def reduced_estimate(fit: Fit, problem: Problem) -> PointEstimate:
+def reduced_estimate(fit: Fit, problem: Problem, *, progress: bool = False) -> PointEstimate:
     """Empirical Bayes on the reduced map, started from the fit."""
     assert fit.foreground.cl is not None
     cl = np.asarray(fit.foreground.cl[: problem.lmax + 1], float)
-    return point_estimate(problem, cl, fit.sigma_e)
+    with progress_bar("steps on the reduced map", None, progress) as bar:
+        return point_estimate(problem, cl, fit.sigma_e, bar.update)

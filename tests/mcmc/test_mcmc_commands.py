@@ -11,7 +11,7 @@ import xarray as xr
 
 import ppl_faraday as pf
 from ppl_faraday.results import mcmc_folder, posterior
-from ppl_faraday.results.arviz_compat import az, groups_of
+from ppl_faraday.results.arviz_compat import az, convergence, groups_of, plot_rank
 from ppl_faraday.results.diagnostics import summarise
 from ppl_faraday.results.verdict import verdict
 
@@ -142,6 +142,13 @@ def test_failed_diagnostics_say_what_to_try(small_posterior):
     diverged, disagree, _ = summary["warnings"]
     assert "--target-accept 0.95" in diverged
     assert "--draws 1000 --warmup 400" in disagree
+
+
+def test_a_lone_chain_is_compared_with_itself():
+    drifting = np.random.default_rng(0).normal(size=(1, 201)) + np.linspace(0, 5, 201)
+    draws = xr.Dataset({"x": (("chain", "draw"), drifting)})
+    assert convergence(draws["x"])["rhat"] > 1.3
+    assert plot_rank(draws).axes[0].get_title() == "x"
 
 
 def test_verdict_follows_the_numbers(small_fit, small_posterior):
