@@ -57,12 +57,13 @@ def sample(folder: Path, scheduler: str | None, quiet: bool, **settings: Any) ->
 @options.as_json
 @options.threads
 @options.overwrite
-def compare(folder: Path, as_json: bool, **settings: Any) -> None:
+@options.quiet
+def compare(folder: Path, as_json: bool, quiet: bool, **settings: Any) -> None:
     """Compare empirical Bayes with the NUTS run in DIR, like for like."""
     from ppl_faraday.results.mcmc_folder import COMPARISON_HTML, MCMC
     from ppl_faraday.workflows import comparing
 
-    summary = comparing.compare(folder, **settings).summary
+    summary = comparing.compare(folder, progress=not quiet, **settings).summary
     if as_json:
         click.echo(json.dumps(summary, indent=1))
         return

@@ -19,7 +19,7 @@ from ppl_faraday.models.reduced import Problem
 from ppl_faraday.sky.spectrum import modes
 
 _TOLERANCE = 0.005
-_MAX_STEPS = 100
+MAX_STEPS = 100
 
 
 @dataclass(frozen=True)
@@ -80,7 +80,11 @@ def wiener(problem: Problem, cl: Floats, variance: Floats) -> Gaussian:
 
 
 def point_estimate(
-    problem: Problem, cl: Floats, sigma_e: float, on_step: Callable[[], object] = lambda: None
+    problem: Problem,
+    cl: Floats,
+    sigma_e: float,
+    max_steps: int = MAX_STEPS,
+    on_step: Callable[[], object] = lambda: None,
 ) -> PointEstimate:
     """Iterate from a spectrum (from l = 0) and a σ_e until neither they nor the η_i move."""
     vip, sip, priors, ell = problem.vip, problem.sip, problem.priors, multipoles(problem.lmax)
@@ -89,10 +93,10 @@ def point_estimate(
     eta = problem.cutoff if problem.held_eta is None else problem.held_eta
     variance[sip] = eta * problem.sip_unit
     curve, change = None, np.inf
-    for step in range(_MAX_STEPS + 1):
+    for step in range(max_steps + 1):
         gaussian = wiener(problem, cl, variance)
         on_step()
-        if change < _TOLERANCE or step == _MAX_STEPS:
+        if change < _TOLERANCE or step == max_steps:
             break
         old_cl, old_sigma_e, old_variance = cl, sigma_e, variance.copy()
         if len(vip):

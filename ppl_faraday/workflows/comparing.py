@@ -26,6 +26,7 @@ def compare(
     *,
     threads: int | None = None,
     overwrite: bool = False,
+    progress: bool = False,
 ) -> "Comparison":
     """Compare NUTS with empirical Bayes at the same resolution, and with the full fit.
 
@@ -36,6 +37,7 @@ def compare(
         posterior: what `sample` returned for that fit. Without it, the folder's own run is
             compared, and comparison.json and comparison.html are written beside that run.
         overwrite: replace those two files.
+        progress: show a progress bar on stderr.
     """
     fit, folder = fit_and_folder(fit)
     paths = []
@@ -60,7 +62,8 @@ def compare(
 
     with thread_limit(threads):
         problem = reduced_problem(fit, lmax=int(attrs["lmax"]))
-        result = comparison(fit, problem, reduced_estimate(fit, problem), groups)
+        point = reduced_estimate(fit, problem, progress=progress)
+        result = comparison(fit, problem, point, groups)
     if paths:
         from ppl_faraday.report.compare_page import compare_page
 

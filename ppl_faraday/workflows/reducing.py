@@ -5,7 +5,7 @@ import numpy as np
 from ppl_faraday._checks import check_count
 from ppl_faraday.errors import InputError
 from ppl_faraday.inference.dispersion import GAUSSIAN, student_scales
-from ppl_faraday.inference.reduced_bayes import PointEstimate, point_estimate
+from ppl_faraday.inference.reduced_bayes import MAX_STEPS, PointEstimate, point_estimate
 from ppl_faraday.models.basis import Basis
 from ppl_faraday.models.reduced import Problem
 from ppl_faraday.resources import require_memory
@@ -15,6 +15,7 @@ from ppl_faraday.sky.spectrum import field_variance
 from ppl_faraday.workflows.progress import progress_bar
 
 DEFAULT_LMAX = 31
+_ROUGH_STEPS = 6
 
 
 def band_limit(fit: Fit, lmax: int | None) -> int:
@@ -75,9 +76,16 @@ def reduced_problem(fit: Fit, *, lmax: int | None = None) -> Problem:
     )
 
 
-def reduced_estimate(fit: Fit, problem: Problem, *, progress: bool = False) -> PointEstimate:
-    """Empirical Bayes on the reduced map, started from the fit."""
+def reduced_estimate(
+    fit: Fit, problem: Problem, *, rough: bool = False, progress: bool = False
+) -> PointEstimate:
+    """Empirical Bayes on the reduced map, started from the fit.
+
+    A `rough` estimate is good enough to precondition NUTS. It stops early on large maps, where
+    a step takes seconds.
+    """
+    steps = _ROUGH_STEPS if rough and problem.lmax > DEFAULT_LMAX else MAX_STEPS
     assert fit.foreground.cl is not None
     cl = np.asarray(fit.foreground.cl[: problem.lmax + 1], float)
     with progress_bar("steps on the reduced map", None, progress) as bar:
-        return point_estimate(problem, cl, fit.sigma_e, bar.update)
+        return point_estimate(problem, cl, fit.sigma_e, steps, bar.update)

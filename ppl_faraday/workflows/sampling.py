@@ -91,7 +91,7 @@ def sample(
         run = None if folder is None else Run(folder, identity, overwrite=overwrite)
         pieces = run.resume(chains) if run else [[] for _ in range(chains)]
         problem = reduced_problem(fit, lmax=lmax)
-        whitening = whiten(problem, reduced_estimate(fit, problem, progress=progress))
+        whitening = whiten(problem, reduced_estimate(fit, problem, rough=True, progress=progress))
         found = run_chains(
             problem, whitening, tuning, pieces, draws, run=run, executor=executor, progress=progress
         )
