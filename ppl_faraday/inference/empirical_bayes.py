@@ -97,7 +97,7 @@ class EmpiricalBayes:
     ) -> Mixture:
         """Each row's possible variances, weighed by its leave-one-out residual.
 
-        Without `trust`, VIP rows may be outliers like the rest.
+        Without `trust`, any row may be an outlier, whatever the model.
         """
         rows = self.rows
         residual, predicted = wiener.leave_one_out(rows.rm, mean)
@@ -110,6 +110,9 @@ class EmpiricalBayes:
             weights = np.where(
                 rows.vip & trust, (INFLATION == 1)[:, None], state.inflation.T[:, rows.group]
             )
+        elif not trust:  # η_i has adapted to the residual, so it cannot judge it
+            noise = rows.error**2 + np.outer(INFLATION - 1, self.priors.sip_unit(rows.error))
+            weights = np.broadcast_to(FIRST_INFLATION[:, None], noise.shape)
         else:
             sip = np.maximum(state.variance - state.sigma_e**2, 0)
             noise = np.where(rows.vip, rows.error**2, sip)[None]
@@ -150,6 +153,8 @@ class EmpiricalBayes:
         if self.sky:
             measured = self.measure_sky(state, wiener, statistics.mean)
             sky, sky_prior = self.sky.update(state.sky, state.sky_prior, *measured)
+            if not self.learned:  # η_i answers every change of amplitude, and they would swing
+                sky = (sky + state.sky) / 2
             new = replace(new, sky=sky, sky_prior=sky_prior)
         amplitude = self.amplitude(new)[self.rows.sightlines.row_pixels]
         ratios = (

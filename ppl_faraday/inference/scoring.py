@@ -187,6 +187,11 @@ class Scoring:
         """The state after one step, with s scaled to a variance of 1."""
         state, step = self.state, self._newton_step()
         step *= _LARGEST_STEP / max(np.abs(step).max(), 10 * step[-1], _LARGEST_STEP)
+        # Where the curvature is too small the steps swing to and fro, so shorten them.
+        last = state.direction if len(state.direction) else step
+        swung = step @ last < -0.3 * np.linalg.norm(step) * np.linalg.norm(last)
+        stride = float(np.clip(state.stride * (0.7 if swung else 1.1), 0.3, 1))
+        state, step = replace(state, direction=step, stride=stride), stride * step
         cl = state.cl * with_monopole(np.exp(step[self._spectrum]))
         profile = np.exp(self._basis @ (self._log_profile + step[self._profile]))
         norm = field_variance(cl)

@@ -54,6 +54,7 @@ class State:
         inflation: each catalogue's weights on the inflation grid, shape (catalogues, grid).
         pull, rate: the last change that each row asked of its log variance, and the share
             of it that was granted.
+        direction, stride: the last scoring step, and the share of it that was taken.
         starts: the last solves' weights, which start the next ones.
         move: the last change of the parameters, for momentum.
         history: one row per step, with the columns of `HISTORY`.
@@ -71,6 +72,8 @@ class State:
     inflation: Floats = field(default_factory=_empty)
     pull: Floats = field(default_factory=_empty)
     rate: Floats = field(default_factory=_empty)
+    direction: Floats = field(default_factory=_empty)
+    stride: float = 1.0
     starts: Floats = field(default_factory=_empty)
     move: Floats = field(default_factory=_empty)
     history: Floats = field(default_factory=lambda: np.zeros((0, len(HISTORY))))
