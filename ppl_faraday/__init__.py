@@ -37,6 +37,8 @@ __all__ = sorted(_HOME)
 
 
 def __getattr__(name: str) -> Any:
+    if name == "figures":
+        return import_module("ppl_faraday.figures")
     if name not in _HOME:
         raise AttributeError(f"module 'ppl_faraday' has no attribute {name!r}")
     return getattr(import_module(f"ppl_faraday.{_HOME[name]}"), name)

@@ -59,7 +59,7 @@ def main():
         for name in ("paper-era", "later")
     )
     published = pf.load_foreground(arguments.data / "published" / "opp14_foreground.fits")
-    rows = [{"model": "published", **held_out(published, later)}]
+    rows = [{"model": "published", **held_out(published, later), "sigma_e": np.nan}]
     for name, model in list(MODELS.items())[: 1 if arguments.default_only else None]:
         result = pf.fit(catalog, model=model, samples=0)
         if name == "default":

@@ -73,13 +73,14 @@ def learned_study(like, seeds):
         overall, bands = pixel_coverage(result, truth)
         weight = 2 * np.arange(len(truth.cl)) + 1
         found, true = weight * result.foreground.cl, weight * truth.cl
-        catalogs = result.catalogs
+        catalogs, sky = result.catalogs, result.foreground
         low, high = result.summary["sigma_e_interval"]
         yield {
             "case": f"{amplitude} {sigma_e}",
             "steps": result.summary["iterations"],
             "converged": result.converged,
             "coverage": overall,
+            "mean_square": np.mean(((sky.phi - truth.phi) / sky.phi_std) ** 2),
             **{f"b{a}": value for (a, _), value in zip(LATITUDE_BANDS, bands, strict=True)},
             **{f"cl{a}": found[a:b].sum() / true[a:b].sum() for a, b in pairwise(MULTIPOLE_EDGES)},
             "sigma_e": result.sigma_e,
@@ -95,10 +96,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=["paper", "learned"])
     parser.add_argument("--like", nargs="+", help="take positions and errors from these files")
+    parser.add_argument("--split", help="the VIP rows of --like, if not the RM-synthesis ones")
     parser.add_argument("--seeds", type=int, default=5)
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", pf.FaradayWarning)
     like = pf.read_catalog(arguments.like) if arguments.like else None
+    if arguments.split:
+        like = pf.simulate(like=like, split=arguments.split).catalog
     study = paper_study if arguments.study == "paper" else learned_study
     rows = []
     for row in study(like, arguments.seeds):

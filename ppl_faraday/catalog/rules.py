@@ -114,6 +114,12 @@ class Split:
     def __post_init__(self) -> None:
         if not isinstance(self.name, str):
             raise InputError(f"a split's name must be text, not {self.name!r}.")
+        for name in "vip", "use":
+            given = getattr(self, name)
+            rules = tuple(given) if isinstance(given, list | tuple) else (given,)
+            if not all(isinstance(rule, Rule) for rule in rules):
+                raise InputError(f"a split's `{name}` must be a Rule, or a sequence of them.")
+            object.__setattr__(self, name, rules)
         if self.random_vip is not None:
             check_count("random_vip", self.random_vip, at_least=1)
 

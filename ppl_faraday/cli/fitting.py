@@ -38,15 +38,16 @@ def fit(
 
     An interrupted fit resumes when the same command is run again.
     """
-    from ppl_faraday.results.checkpoint import CHECKPOINT
+    from ppl_faraday.results.checkpoint import Checkpoint
     from ppl_faraday.results.folder import check_free
     from ppl_faraday.workflows import fitting
 
     catalog = read(catalogs)
-    fitting.prepare(catalog, settings["model"], settings["seed"])  # fail before making a folder
+    model, samples, seed = (settings[name] for name in ("model", "samples", "seed"))
+    rows = fitting.prepare(catalog, model, seed)[0]  # a bad split fails before a folder is made
     check_free(output, overwrite=overwrite)
     if overwrite:
-        (output / CHECKPOINT).unlink(missing_ok=True)
+        Checkpoint(output, fitting.identity(rows, model, samples, seed)).discard_if_foreign()
     with dask_executor(scheduler) as executor:
         result = fitting.fit(
             catalog, checkpoint=output, executor=executor, progress=not quiet, **settings

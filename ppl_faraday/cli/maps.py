@@ -8,6 +8,7 @@ import click
 
 from ppl_faraday.cli import options
 from ppl_faraday.cli.printing import check_table_file, print_table, records, write_table_file
+from ppl_faraday.cli.reading import column_option, unit_option
 from ppl_faraday.errors import InputError
 from ppl_faraday.files import new_file, write_text
 
@@ -32,6 +33,8 @@ _source = click.argument("source", metavar="DIR_OR_FILE", type=options.PATH)
 @click.option("--sigma-e", type=float, help="The prior width of phi_e.  [default: the fit's]")
 @click.option("--samples", type=click.IntRange(0), default=0, help="Add joint draws of phi_e.")
 @click.option("-o", "--output", type=options.PATH, metavar="FILE", help="Write a table file.")
+@column_option
+@unit_option
 @options.as_json
 @options.seed
 @options.threads
@@ -50,7 +53,7 @@ def query(
     """The foreground at one position or many, and the extragalactic part of new RMs."""
     from astropy.table import Table
 
-    from ppl_faraday.catalog.read import read_positions
+    from ppl_faraday.catalog.read import read_catalog, read_positions
     from ppl_faraday.workflows.result import load_either
 
     position = {k: [v] for k in ("l", "b", "ra", "dec") if (v := given.pop(k)) is not None}
@@ -60,13 +63,15 @@ def query(
     if (rm is None) != (rm_err is None) or (rm is not None and not position):
         raise click.UsageError("--rm and --rm-err go together, with one position.")
     check_table_file(output, overwrite)
+    if given["samples"] and output and output.suffix.lower() == ".csv":
+        raise click.UsageError("CSV cannot hold samples: write .fits or .ecsv.")
+    mapping = {name: given.pop(name) for name in ("columns", "units")}
     loaded = load_either(source)
     if rms or rm is not None:
         from ppl_faraday.workflows.new_sources import extragalactic
 
-        new = extragalactic(
-            loaded, rms or Table(position | {"rm": [rm], "rm_err": [rm_err]}), **given
-        )
+        measured = rms or Table(position | {"rm": [rm], "rm_err": [rm_err]})
+        new = extragalactic(loaded, read_catalog(measured, **mapping), **given)
         answer = new.sources
         if not rms:
             answer.remove_columns(["catalog", "file", "row", "source_id"])
@@ -75,7 +80,7 @@ def query(
     elif set(position) == {"l", "b"}:
         answer = _with_foreground(loaded, Table(position), position["l"], position["b"])
     else:
-        answer = _with_foreground(loaded, *read_positions(table or Table(position)))
+        answer = _with_foreground(loaded, *read_positions(table or Table(position), **mapping))
     if output:
         write_table_file(answer, output)
     elif position and as_json:

@@ -23,7 +23,7 @@ def _pairs(_: click.Context, option: click.Parameter, given: Sequence[str]) -> d
     return pairs
 
 
-_OPTIONS = (
+column_option, unit_option = (
     click.option(
         "--column",
         "columns",
@@ -41,6 +41,10 @@ _OPTIONS = (
         callback=_pairs,
         help="The unit of a column, as in l=rad or ra=hourangle.",
     ),
+)
+_OPTIONS = (
+    column_option,
+    unit_option,
     click.option(
         "--missing-error",
         type=float,

@@ -21,6 +21,7 @@ from ppl_faraday.files import atomic_path, new_file
     help="Take positions and errors from these catalogues.",
 )
 @click.option("-o", "--output", required=True, type=options.PATH, metavar="FILE.fits")
+@options.split
 @click.option("--sources", type=int, help="How many rows.  [default: 41330, or all of --like]")
 @click.option("--sigma-e", default=10.0, help="The extragalactic dispersion, in rad/m2.")
 @click.option("--nside", default=128, help="The resolution of the true sky.")

@@ -101,6 +101,8 @@ class EmpiricalBayes:
         """
         rows = self.rows
         residual, predicted = wiener.leave_one_out(rows.rm, mean)
+        noise: Floats
+        weights: Floats
         if self.learned:
             noise = (state.error_scale[rows.group] * rows.error) ** 2
             noise += state.error_floor[rows.group] * self.priors.sigma_e**2

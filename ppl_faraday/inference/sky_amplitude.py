@@ -138,7 +138,9 @@ class SkyAmplitude:
         total, draws = np.zeros(fine.npix), 40
         for index in range(draws):
             mock = wiener.mock(np.random.default_rng([seed, 4, index]))
-            total += fine.synthesis(root * (mock.white - mock.solution.white)) ** 2
+            error = root * (mock.white - mock.solution.white)
+            error[: fine.lmax + 1] = 0  # ring means are the profile's, and far better known
+            total += fine.synthesis(error) ** 2
         return total / draws
 
     def unabsorbed(self, variance: Floats, mixture: Mixture) -> Floats:
@@ -152,7 +154,7 @@ class SkyAmplitude:
         near = np.exp(-0.5 * ((grid.latitude[:, None] - grid.latitude) / 3) ** 2)
 
         def band_sum(values: Floats) -> Floats:
-            return near @ np.bincount(grid.of(pixels), galactic * values, len(near))
+            return near @ np.bincount(grid.of(pixels), values, len(near))
 
         absorbed = band_sum(variance[pixels] * (1 - 2 * galactic))
         absorbed /= band_sum(np.ones(len(pixels))) + 1e-3

@@ -1,5 +1,6 @@
 """Model files: a `Model` as TOML, and as the plain dictionary that results record."""
 
+import json
 import tomllib
 from dataclasses import asdict, fields
 from pathlib import Path
@@ -26,8 +27,9 @@ def read_model(path: PathLike) -> Model:
 
 
 def model_to_dict(model: Model) -> dict[str, Any]:
-    """The model in the layout of a model file."""
-    return asdict(model)
+    """The model in the layout of a model file, with numpy's numbers made plain."""
+    text = json.dumps(asdict(model), default=lambda x: x.item() if hasattr(x, "item") else str(x))
+    return json.loads(text)
 
 
 def model_from_dict(content: dict[str, Any]) -> Model:

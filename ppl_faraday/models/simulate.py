@@ -6,7 +6,7 @@ import numpy as np
 
 from ppl_faraday._checks import check_choice, check_count, check_nside, check_number
 from ppl_faraday._types import Floats, Mask
-from ppl_faraday.catalog.rules import Rule
+from ppl_faraday.catalog.rules import Rule, Split
 from ppl_faraday.catalog.splits import apply_split
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.errors import InputError
@@ -43,6 +43,7 @@ class Simulation:
 def simulate(
     *,
     like: Catalog | None = None,
+    split: str | Split | None = None,
     sources: int | None = None,
     sigma_e: float = 10.0,
     nside: int = 128,
@@ -57,6 +58,7 @@ def simulate(
     Args:
         like: take positions, errors and catalogue names from here. As in the paper, the
             RM-synthesis rows are VIP, unless there is a `vip` column.
+        split: take the rows and VIP rows of this split of `like` instead.
         sources: the number of rows: 41,330 at synthetic positions by default, or a random
             subset of `like`.
         sigma_e: the dispersion of the extragalactic parts, in rad/m².
@@ -77,6 +79,10 @@ def simulate(
         check_number(name, value, at_least=0)
     if outlier_share > 1:
         raise InputError(f"outlier_share must be at most 1, not {outlier_share}.")
+    if split is not None:
+        if like is None:
+            raise InputError("a split needs real catalogues to split: give --like as well.")
+        like = apply_split(like, split, seed)[0]
     if sources is not None:
         check_count("sources", sources, at_least=1)
         if sources > (most := _MOST_SOURCES if like is None else len(like)):

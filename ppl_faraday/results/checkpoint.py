@@ -27,6 +27,13 @@ class Checkpoint:
         with atomic_path(self.path) as partial:
             np.savez(partial, identity=json.dumps(self.identity), **vars(state))
 
+    def discard_if_foreign(self) -> None:
+        """Remove a saved state that this fit could not resume."""
+        try:
+            self.load()
+        except InputError:
+            self.path.unlink()
+
     def load(self) -> State | None:
         """The saved state, if there is one."""
         for left in self.path.parent.glob(f".partial-*-{CHECKPOINT}"):

@@ -17,8 +17,12 @@ UNITS = {"l": "deg", "b": "deg", "variance": "rad2 / m4"} | dict.fromkeys(
 
 
 def with_units(columns: dict[str, np.ndarray]) -> Table:
-    """A table whose well-known columns carry their units."""
-    return Table(columns, units={name: UNITS[name] for name in columns if name in UNITS})
+    """A table whose well-known columns carry their units, and whose errors are final.
+
+    ERRSCALD keeps the reader from scaling them again.
+    """
+    units = {name: UNITS[name] for name in columns if name in UNITS}
+    return Table(columns, units=units, meta={"ERRSCALD": True})
 
 
 def utf8(text: np.ndarray) -> np.ndarray:
@@ -30,12 +34,12 @@ def utf8(text: np.ndarray) -> np.ndarray:
 
 
 def table_hdu(table: Table, name: str) -> fits.BinTableHDU:
-    """The table as an HDU. Its errors are marked as final, so no reader scales them again."""
+    """The table as an HDU."""
     table = table.copy(copy_data=False)
     for column in table.colnames:
         if table[column].dtype.kind == "U":
             table[column] = utf8(table[column])
-    table.meta.update(EXTNAME=name, ERRSCALD=True, FMTVERS=FORMAT_VERSION)
+    table.meta.update(EXTNAME=name, FMTVERS=FORMAT_VERSION)
     return fits.table_to_hdu(table, character_as_bytes=True)
 
 
@@ -56,6 +60,4 @@ def read_table(path: Path) -> Table:
             columns[name] = np.char.decode(values, "utf-8") if len(values) else values.astype(str)
         else:
             columns[name] = values.astype(values.dtype.newbyteorder("="))
-    table = with_units(columns)
-    table.meta["ERRSCALD"] = True
-    return table
+    return with_units(columns)

@@ -70,6 +70,4 @@ class Estimates:
         if foreground.subpixel_std is not None:
             columns["subpixel_std"] = foreground.subpixel_std[pixels]
             columns["outlier_probability"] = mixture.probabilities[OUTLYING].sum(axis=0)
-        table = with_units(columns)
-        table.meta["ERRSCALD"] = True
-        return table
+        return with_units(columns)

@@ -118,6 +118,12 @@ def fit_warnings(summary: dict[str, Any], rows: Rows, model: Model, solved: bool
                 f"{len(few)} of the {n_vip} VIP rows move sigma_e from {without:.1f} to "
                 f"{sigma_e:.1f} rad/m²: see the influence table, and try --extragalactic student."
             )
+    if n_vip and not 0.8 < sigma_e / summary["sigma_e_vip_only"] < 1.25:
+        found.append(
+            f"the VIP rows alone give sigma_e = {summary['sigma_e_vip_only']:.1f} rad/m². The "
+            f"paper's term for the SIP rows makes it {sigma_e:.1f}, so neither that value nor its "
+            "interval is reliable. Choose VIP rows at high latitude, or use --noise learned."
+        )
     if len(rows.sightlines) < _FEW_CELLS:
         found.append(
             f"the sources lie in only {len(rows.sightlines)} pixels, too few to determine the "

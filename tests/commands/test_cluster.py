@@ -54,6 +54,14 @@ def test_splits_match_the_serial_run(client, simulation, tmp_path):
     np.testing.assert_array_equal(remote["sigma_e"], serial["sigma_e"])
 
 
+def test_chains_match_the_serial_run(client, small_fit):
+    options = {"lmax": 3, "chains": 2, "draws": 30, "warmup": 10}
+    with dask_executor(client.scheduler.address) as executor:
+        remote = pf.sample(small_fit, executor=executor, **options)
+    serial = pf.sample(small_fit, **options)
+    np.testing.assert_array_equal(remote.posterior["sigma_e"], serial.posterior["sigma_e"])
+
+
 def test_a_killed_worker_loses_no_fold(client, simulation):
     options = {"model": pf.Model(nside=8), "folds": 6}
     pids = client.run(os.getpid)

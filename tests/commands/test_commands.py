@@ -51,6 +51,8 @@ def test_simulate_saves_the_truth_and_copies_a_layout(run, rows, tmp_path):
         sky[hp.ang2pix(8, new["l"], new["b"], lonlat=True)], new["phi_g_true"]
     )
     assert "--overwrite" in run(*command)[2]
+    assert run(*command, "--overwrite", "--split", "all-vip")[0] == 0
+    assert Table.read(path, hdu=1)["vip"].all()
 
 
 def test_fit_writes_its_files_and_reports_rows_left_out(run, rows, tmp_path):
@@ -130,7 +132,7 @@ def test_a_killed_fit_resumes_to_the_same_result(run, rows, tmp_path, model, mon
     assert run(*command("whole"))[0] == 0
     steps, step = [], EmpiricalBayes.step
     monkeypatch.setattr(EmpiricalBayes, "step", lambda *a: steps.append(1) or step(*a))
-    assert run(*command("killed"))[0] == 0
+    assert run(*command("killed"), *(["--overwrite"] if model else []))[0] == 0
     resumed, whole = pf.load(tmp_path / "killed"), pf.load(tmp_path / "whole")
     assert len(steps) == whole.summary["iterations"] - 6
     assert resumed.summary == whole.summary
@@ -156,6 +158,11 @@ def test_query_by_position_table_and_new_rm(run, small_fit, folder, tmp_path):
     assert "1 of 2 positions were already in the fit" in errors
     assert table["phi"].tolist() == [phi, own["phi_g"]]
     assert table["in_fit"].tolist() == [False, True]
+
+    Table({"x": [l], "y": [b]}).write(tmp_path / "odd.csv")
+    odd = "--table", tmp_path / "odd.csv", "--column", "l=x", "--column", "b=y", "--json"
+    assert json.loads(run("query", folder, *odd)[1])[0]["phi"] == phi
+    assert "ERRSCALD" not in table.meta
 
     new = "--l", l, "--b", b, "--rm", phi + 30, "--rm-err", 2, "--samples", 3, "--json"
     answer = json.loads(run("query", folder, *new)[1])

@@ -45,7 +45,7 @@ def catalog():
         ("south-polar", "12345678", "2"),
         (pf.Split(vip=(pf.Rule(column="SNR", min=30, max=40),)), "12345678", "34"),
         (pf.Split(vip=(pf.Rule(column="snr", equals=(10, 80)),)), "12345678", "18"),
-        (pf.Split(vip=(pf.Rule(rm_method="evpa*", b_min=0),)), "12345678", "7"),
+        (pf.Split(vip=pf.Rule(rm_method="evpa*", b_min=0)), "12345678", "7"),
     ],
 )
 def test_splits_choose_their_rows(catalog, name, used, vip):
@@ -83,6 +83,7 @@ def test_the_shipped_model_files(catalog):
     assert pf.read_model(MODELS / "foreground.toml") == pf.Model(noise="learned", amplitude="sky")
     custom = pf.read_model(MODELS / "custom-split.toml")
     assert model_from_dict(model_to_dict(custom)) == custom
+    assert type(model_to_dict(pf.Model(nside=np.int64(8)))["nside"]) is int
     rows, name = prepare(catalog, custom, 0)
     assert name == "high-latitude-synthesis"
     assert rows.rm[rows.vip].tolist() == [1, 2, 3, 4, 7]
