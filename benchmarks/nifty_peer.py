@@ -6,7 +6,9 @@ NIFTy takes the rows, the latitude profile and σ_e from a finished fit, so it h
 learn than that fit had. The optimiser's settings are those of NIFTy's introductory demo.
 """
 
+import os
 import sys
+import threading
 import time
 from functools import partial
 
@@ -22,6 +24,7 @@ from ppl_faraday.threads import available_cores
 ITERATIONS = 6
 SAMPLE_PAIRS = 4
 DELTA = 1e-4
+TIME_LIMIT = 15 * 60  # seconds; the iterations finished by then are kept
 
 
 def make_field(nside):
@@ -61,6 +64,9 @@ def make_likelihood(fit, field):
 
 def main(folder, output):
     start = time.perf_counter()
+    limit = threading.Timer(TIME_LIMIT, os._exit, [0])
+    limit.daemon = True
+    limit.start()
     jax.config.update("jax_enable_x64", True)
     fit = pf.load(folder)
     field = make_field(fit.foreground.nside)

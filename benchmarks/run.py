@@ -138,7 +138,7 @@ class Benchmarks:
             for index, seconds in enumerate(steps["seconds"]):
                 accuracy = against_truth(steps["mean"][index], steps["std"][index], path)
                 yield f"NIFTy.re after iteration {index + 1}", {"seconds": seconds} | accuracy
-        yield "NIFTy.re", cost | accuracy
+        yield "NIFTy.re, to its end or its time limit", cost | accuracy
 
     def sample(self):
         """NUTS with its default settings, on the paper-era catalogues and on a simulation."""
