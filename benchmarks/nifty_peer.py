@@ -3,7 +3,7 @@
     python benchmarks/nifty_peer.py FIT_FOLDER OUTPUT.npz
 
 NIFTy takes the rows, the latitude profile and σ_e from a finished fit, so it has less to
-learn than that fit had. The optimiser's settings are those of NIFTy's introductory demo.
+learn than that fit had. The optimiser's other settings are those of NIFTy's introductory demo.
 """
 
 import os
@@ -21,7 +21,7 @@ import ppl_faraday as pf
 from ppl_faraday.sky.pixels import pixel_of
 from ppl_faraday.threads import available_cores
 
-ITERATIONS = 6
+ITERATIONS = 30  # the demo stops at 6, where the error here is still far from its least
 SAMPLE_PAIRS = 4
 DELTA = 1e-4
 TIME_LIMIT = 15 * 60  # seconds; the iterations finished by then are kept

@@ -27,6 +27,13 @@ from ppl_faraday.threads import available_cores
 
 COMMAND = (sys.executable, "-m", "ppl_faraday")
 BEST = ("--noise", "learned", "--amplitude", "sky")
+# A child's peak memory starts at its parent's size, so a small process starts each job.
+LAUNCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], stdout=sys.stderr, check=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def pair_seconds(nside):
@@ -41,17 +48,14 @@ def pair_seconds(nside):
 
 def measure(*command, nside=128):
     """Run a command, and return what it cost."""
-    before, start = pair_seconds(nside), time.perf_counter()
-    with tempfile.TemporaryFile("w+") as log:
-        process = subprocess.Popen(list(map(str, command)), stdout=log, stderr=log)
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - start
-        process.returncode = os.waitstatus_to_exitcode(status)
-        if process.returncode:
-            log.seek(0)
-            raise RuntimeError(log.read())
+    before = pair_seconds(nside)
+    launch = [sys.executable, "-c", LAUNCHER, *map(str, command)]
+    done = subprocess.run(launch, capture_output=True, text=True, check=False)
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    seconds, peak = map(float, done.stdout.split())
+    peak *= (1 if sys.platform == "darwin" else 1024) / 1e9
     pair = (before + pair_seconds(nside)) / 2
-    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
     return {
         "seconds": seconds,
         "pair_ms": 1e3 * pair,
