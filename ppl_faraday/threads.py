@@ -1,9 +1,10 @@
 """One thread limit for every library underneath, and a map that shares it out."""
 
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
@@ -26,19 +27,44 @@ def thread_count() -> int:
     return _LIMIT.get() or available_cores()
 
 
+class _SerialBlas:
+    """Holds BLAS to one thread until the last block that asked for that has ended.
+
+    The setting is the whole process's. If one thread's block restored it under another's,
+    rounding, and with it the result, would depend on timing.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._undo = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        from threadpoolctl import threadpool_limits
+
+        with self._lock:
+            self._undo.enter_context(threadpool_limits(1))  # again, for libraries loaded since
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._undo.close()
+
+
+_SERIAL_BLAS = _SerialBlas()
+
+
 @contextmanager
 def thread_limit(threads: int | None) -> Iterator[None]:
     """Use at most `threads` threads inside the block; None keeps the present limit.
 
     BLAS is held to one thread: its idle threads spin, which starves the transforms.
     """
-    from threadpoolctl import threadpool_limits
-
     if threads is not None and threads < 1:
         raise InputError(f"threads must be at least 1, not {threads}.")
     token = _LIMIT.set(threads or thread_count())
     try:
-        with threadpool_limits(1):
+        with _SERIAL_BLAS:
             yield
     finally:
         _LIMIT.reset(token)

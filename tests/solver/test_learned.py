@@ -70,13 +70,16 @@ def test_each_catalogue_gets_its_own_errors_and_a_tiny_one_is_pooled(truth):
 
 
 def test_sky_amplitude_follows_a_patchy_sky_and_leaves_a_plain_one_alone(truth):
-    patchy = pf.simulate(sources=12_000, nside=32, amplitude="sky", seed=5)
-    options = {"nside": 32, "noise": "learned", "samples": 0}
-    with_sky, plain = (pf.fit(t.catalog, amplitude="sky", **options) for t in (patchy, truth))
-    without = pf.fit(patchy.catalog, **options)
+    # The field must resolve much smaller scales than the patches, or the two are confused.
+    patchy = pf.simulate(sources=30_000, nside=64, amplitude="sky", seed=5)
+    options = {"noise": "learned", "samples": 0}
+    with_sky = pf.fit(patchy.catalog, nside=64, amplitude="sky", **options)
+    without = pf.fit(patchy.catalog, nside=64, **options)
+    plain = pf.fit(truth.catalog, nside=32, amplitude="sky", **options)
 
     def misfit(result):
-        return np.std(np.log(result.foreground.profile / patchy.amplitude))
+        """At |b| < 30°, where the foreground stands out from the noise."""
+        return np.std(np.log(result.foreground.profile / patchy.amplitude)[12288:36864])
 
     assert with_sky.converged
     assert misfit(with_sky) < 0.75 * misfit(without)
