@@ -21,7 +21,7 @@ import ppl_faraday as pf
 from ppl_faraday.sky.pixels import pixel_of
 from ppl_faraday.threads import available_cores
 
-ITERATIONS = 15  # the demo stops at 6, where the error here is still far from its least
+ITERATIONS = 30  # the demo stops at 6, where the error here is still far from its least
 SAMPLE_PAIRS = 4
 DELTA = 1e-4
 TIME_LIMIT = 15 * 60  # seconds; the iterations finished by then are kept

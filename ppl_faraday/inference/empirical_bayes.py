@@ -22,7 +22,7 @@ from ppl_faraday.sky.profile import first_profile
 from ppl_faraday.sky.spectrum import field_variance, power_law
 
 # Where data are scarce the paper's profile update runs away, to zero or without bound. It is
-# kept within this factor of the data's robust rms, a limit that full catalogues never reach.
+# kept within this factor of the data's robust rms, which the paper-era catalogues stay inside.
 _PROFILE_RANGE = 4
 
 
