@@ -20,12 +20,11 @@ _TABLE_FORMATS = {".fits": "fits", ".ecsv": "ascii.ecsv", ".csv": "ascii.csv", "
 
 def print_fit(fit: "Fit", folder: Path) -> None:
     """A fit's headline numbers."""
+    from ppl_faraday.results.fit import sigma_e_remark
+
     summary = fit.summary
     click.echo(f"{summary['n_sources']:,} sources, {summary['n_vip']:,} VIP ({summary['split']})")
-    remark = "not fitted: the first guess"
-    if summary["sigma_e_fitted"]:
-        remark = "68% interval {:.2f} to {:.2f}".format(*summary["sigma_e_interval"])
-    click.echo(f"sigma_e = {fit.sigma_e:.2f} rad/m2 ({remark})")
+    click.echo(f"sigma_e = {fit.sigma_e:.2f} rad/m2 ({sigma_e_remark(summary)})")
     click.echo(
         f"{'Converged' if fit.converged else 'NOT converged'} after {summary['iterations']} "
         f"steps; the last moved log C_l by {summary['drift']['spectrum']:.3f} rms"

@@ -4,7 +4,7 @@ from collections import Counter
 
 from ppl_faraday.report import fit_figures, sky_figures
 from ppl_faraday.report.page import Grid, Picture, Section, render
-from ppl_faraday.results.fit import Fit
+from ppl_faraday.results.fit import Fit, sigma_e_remark
 
 
 def fit_page(fit: Fit) -> str:
@@ -15,13 +15,10 @@ def fit_page(fit: Fit) -> str:
 
 def _overview(fit: Fit) -> Section:
     summary, model = fit.summary, fit.model
-    remark = "not fitted: the first guess"
-    if summary["sigma_e_fitted"]:
-        remark = "68% interval {:.2f} to {:.2f}".format(*summary["sigma_e_interval"])
     facts = {
         "Sources": f"{summary['n_sources']:,} used, {summary['n_dropped']:,} left out",
         "Split": f"{summary['split']}: {summary['n_vip']:,} trusted (VIP) rows",
-        "Extragalactic dispersion σₑ": f"{fit.sigma_e:.2f} rad/m² ({remark})",
+        "Extragalactic dispersion σₑ": f"{fit.sigma_e:.2f} rad/m² ({sigma_e_remark(summary)})",
         "Model": f"noise {model.noise}, amplitude {model.amplitude}, "
         f"extragalactic {model.extragalactic}, nside {model.nside}",
         "Converged": f"{'yes' if fit.converged else 'no'}, {summary['iterations']} steps",

@@ -104,6 +104,13 @@ class Fit:
         return Estimate(phi * RM_UNIT, std * RM_UNIT)
 
 
+def sigma_e_remark(summary: dict[str, Any]) -> str:
+    """How well a fit knows σ_e, in a few words."""
+    if not summary["sigma_e_fitted"]:
+        return "not fitted: the first guess"
+    return "68% interval {:.2f} to {:.2f}".format(*summary["sigma_e_interval"])
+
+
 def warn_if_fitted(rows: Ints) -> None:
     """Tell the user about queried positions that `Fit.source_at` found."""
     if count := int(np.sum(rows >= 0)):

@@ -160,6 +160,15 @@ def fit(
     )
 
 
+def fit_quietly(
+    catalog: Catalog, model: Model, samples: int, seed: int, threads: int | None
+) -> FitResult:
+    """`fit` as one job among many: its warnings go to its summary alone."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FaradayWarning)
+        return fit(catalog, model=model, samples=samples, seed=seed, threads=threads)
+
+
 def _check_memory(rows: int, model: Model) -> None:
     per_row = 9000 if model.extragalactic == "student" and model.noise == "learned" else 2000
     needed = 3e8 + 12 * model.nside**2 * (500 + 120 * thread_count()) + rows * per_row

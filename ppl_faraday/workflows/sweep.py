@@ -13,16 +13,15 @@ from astropy.table import Table
 from ppl_faraday.catalog.read import read_catalog
 from ppl_faraday.catalog.rules import Split
 from ppl_faraday.catalog.splits import NAMED_SPLITS
-from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.errors import FaradayWarning, InputError
 from ppl_faraday.files import PathLike, atomic_path, writable_folder, write_text
 from ppl_faraday.jobs import run_jobs
 from ppl_faraday.models.settings import Model
 from ppl_faraday.results.folder import check_free, saved_fingerprint
 from ppl_faraday.results.versions import FORMAT_VERSION
-from ppl_faraday.workflows.fitting import fingerprint, fit, identity, prepare, resolve_model
+from ppl_faraday.workflows.fitting import fingerprint, fit_quietly, identity, prepare, resolve_model
 from ppl_faraday.workflows.progress import progress_bar
-from ppl_faraday.workflows.result import FitResult, load
+from ppl_faraday.workflows.result import load
 
 #: η_e and σ_e in Table 1 of Oppermann et al. 2015. They are shown, and used for nothing else.
 PUBLISHED = {
@@ -36,14 +35,6 @@ PUBLISHED = {
     "south-polar": (1.19, 7.2),
     "random": (18.45, 28.4),
 }
-
-
-def _fit_quietly(
-    catalog: Catalog, model: Model, samples: int, seed: int, threads: int | None
-) -> FitResult:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FaradayWarning)  # the summary keeps them
-        return fit(catalog, model=model, samples=samples, seed=seed, threads=threads)
 
 
 def fit_splits(
@@ -97,7 +88,7 @@ def fit_splits(
 
     jobs = ((catalog, models[name], samples, seed, threads) for name in pending)
     with progress_bar("splits", len(models), progress, done=len(models) - len(pending)) as bar:
-        for index, result in run_jobs(_fit_quietly, jobs, executor):
+        for index, result in run_jobs(fit_quietly, jobs, executor):
             result.save(folder / pending[index], overwrite=overwrite, report=False)
             bar.update()
     results = {name: load(folder / name) for name in models}

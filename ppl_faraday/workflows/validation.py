@@ -20,7 +20,7 @@ from ppl_faraday.jobs import run_jobs
 from ppl_faraday.models.settings import Model
 from ppl_faraday.results.fit import Fit
 from ppl_faraday.results.foreground import Foreground
-from ppl_faraday.workflows.fitting import fit, prepare, resolve_model
+from ppl_faraday.workflows.fitting import fit_quietly, prepare, resolve_model
 from ppl_faraday.workflows.progress import progress_bar
 
 LATITUDE_BANDS = ((0, 5), (5, 15), (15, 30), (30, 60), (60, 90))
@@ -83,9 +83,7 @@ def _scores(catalog: Catalog, phi: Floats, std: Floats, sigma_e: float) -> Table
 def _predict(
     training: Catalog, l: Floats, b: Floats, model: Model, seed: int, threads: int | None
 ) -> tuple[Floats, Floats, bool]:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FaradayWarning)
-        result = fit(training, model=model, samples=0, seed=seed, threads=threads)
+    result = fit_quietly(training, model, samples=0, seed=seed, threads=threads)
     return *result.foreground.at(l, b), result.converged
 
 

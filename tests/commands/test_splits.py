@@ -136,5 +136,5 @@ def test_sweep_writes_table_1_skips_what_it_must_and_resumes(run, tmp_path, monk
 
     (tmp_path / "sweep" / "table1.ecsv").unlink()
     assert "already holds results" in run(*command, "--seed", 1)[2]
-    monkeypatch.setattr(sweep, "fit", None)
+    monkeypatch.setattr(sweep, "fit_quietly", None)
     assert run(*command, "--split", "all-vip")[0] == 0
