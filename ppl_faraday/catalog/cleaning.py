@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from ppl_faraday.catalog.matching import crowded, nearest
 from ppl_faraday.catalog.source import counted
-from ppl_faraday.catalog.table import TAYLOR_2009, Catalog
+from ppl_faraday.catalog.table import MATCH_RADIUS, TAYLOR_2009, Catalog
 from ppl_faraday.catalog.taylor import ERROR_SCALE
 from ppl_faraday.errors import InputError
 
@@ -39,7 +39,7 @@ class Cleaning:
     drop_repeats: bool = True
     drop_components: bool = True
     drop_matches: bool = False
-    match_radius: float = 30.0
+    match_radius: float = MATCH_RADIUS
 
     def __post_init__(self) -> None:
         for name in ("missing_error", "match_radius"):
@@ -72,14 +72,16 @@ def clean(catalog: Catalog, traits: dict[str, NDArray[Any]], cleaning: Cleaning)
     if cleaning.drop_components:
         drop(_weaker(catalog, component[left], strength[:, left]), "weaker Faraday component")
     matched, beaten = _matches(catalog, cleaning.match_radius)
+    catalog = replace(catalog, match_radius=cleaning.match_radius)
     if cleaning.drop_matches:
         drop(beaten, "better measured in another catalogue")
     elif matched.any():
         catalog = _noted(
             catalog,
             f"{counted(matched.sum())} lie within {cleaning.match_radius:g}″ of a row of another "
-            "catalogue. Such rows share one extragalactic RM, which the model takes as "
-            f"independent; --best-match leaves out the {beaten.sum():,} with larger errors.",
+            "catalogue. Such rows share one extragalactic RM, as the multiscale model knows. The "
+            "paper's model takes them as independent; --best-match leaves out the "
+            f"{beaten.sum():,} with larger errors.",
         )
     return catalog
 

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-_ARCSEC = np.pi / 180 / 3600
+ARCSEC = np.pi / 180 / 3600
 
 
 def unit_vectors(l: ArrayLike, b: ArrayLike) -> NDArray[np.float64]:
@@ -14,7 +14,7 @@ def unit_vectors(l: ArrayLike, b: ArrayLike) -> NDArray[np.float64]:
 
 def chord_to_arcsec(chord: NDArray[np.float64]) -> NDArray[np.float64]:
     """The angle between unit vectors that are `chord` apart."""
-    return 2 * np.arcsin(np.minimum(chord / 2, 1)) / _ARCSEC
+    return 2 * np.arcsin(np.minimum(chord / 2, 1)) / ARCSEC
 
 
 def nearest(
@@ -40,7 +40,7 @@ def crowded(l: NDArray[np.float64], b: NDArray[np.float64], radius: float) -> ND
 
     tree = KDTree(unit_vectors(l, b), balanced_tree=False)
     # Asking in the tree's own order keeps the search in the processor's cache.
-    chord, _ = tree.query(tree.data[tree.indices], k=[2], distance_upper_bound=radius * _ARCSEC)
+    chord, _ = tree.query(tree.data[tree.indices], k=[2], distance_upper_bound=radius * ARCSEC)
     found = np.empty(len(l), bool)
     found[tree.indices] = np.isfinite(chord[:, 0])
     return found

@@ -14,6 +14,8 @@ TAYLOR_2009 = "2009ApJ...702.1230T"
 MAO_2010 = "2010ApJ...714.1170M"
 HEALD_2009 = "2009A&A...503..409H"
 
+MATCH_RADIUS = 30.0  # arcseconds
+
 ROW_FIELDS = ("l", "b", "rm", "rm_err", "catalog", "file", "row", "source_id")
 _DROPPED_COLUMNS = (*ROW_FIELDS, "reason")
 
@@ -38,6 +40,7 @@ class Catalog:
         notes: what was done to the rows, such as scaling errors.
         warnings: what looked wrong in the input.
         tables: the inputs as read, by `file`, from which `column` takes other columns.
+        match_radius: rows of different catalogues this close, in arcseconds, are one source.
     """
 
     l: NDArray[np.float64]
@@ -54,6 +57,7 @@ class Catalog:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     tables: Mapping[str, Table] = field(default_factory=dict)
+    match_radius: float = MATCH_RADIUS
 
     def __len__(self) -> int:
         return len(self.rm)
