@@ -62,10 +62,16 @@ def thread_limit(threads: int | None) -> Iterator[None]:
     """
     if threads is not None and threads < 1:
         raise InputError(f"threads must be at least 1, not {threads}.")
-    token = _LIMIT.set(threads or thread_count())
+    with thread_share(threads or thread_count()), _SERIAL_BLAS:
+        yield
+
+
+@contextmanager
+def thread_share(threads: int) -> Iterator[None]:
+    """Set `thread_count` alone, as in a thread that another library started."""
+    token = _LIMIT.set(threads)
     try:
-        with _SERIAL_BLAS:
-            yield
+        yield
     finally:
         _LIMIT.reset(token)
 

@@ -9,6 +9,9 @@ from numpy.typing import ArrayLike
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.threads import thread_count
 
+#: A resolution, 0.2″, at which sources have pixels of their own.
+FINEST_NSIDE = 2**20
+
 
 def nside_of(sky_map: np.ndarray) -> int:
     """The resolution of a full-sky map."""
@@ -32,6 +35,11 @@ def pixel_vectors(nside: int, pixels: Ints) -> Floats:
 def nested_index(nside: int, pixels: Ints) -> Ints:
     """The NESTED numbers of RING pixels."""
     return Healpix_Base(nside, "RING").ring2nest(np.asarray(pixels, np.int64))
+
+
+def finest_pixel(vectors: Floats) -> Ints:
+    """The NESTED pixels of unit vectors at `FINEST_NSIDE`. Their order keeps neighbours close."""
+    return Healpix_Base(FINEST_NSIDE, "NEST").vec2pix(vectors, thread_count())
 
 
 def parent_pixel(nside: int, pixels: Ints, coarse: int) -> Ints:

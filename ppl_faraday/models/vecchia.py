@@ -1,0 +1,116 @@
+"""The one primitive of the multiscale model, as a JAX operation, and its plain-JAX twin.
+
+Both predict the field at each target from the noisy values of its neighbours. If those all come
+earlier in some order, the predictions' densities multiply to an approximation of the whole
+Gaussian density with the field integrated out (Vecchia 1988, JRSS B 50, 297).
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
+
+from ppl_faraday.sky import kriging
+from ppl_faraday.sky.band_solves import JITTER
+from ppl_faraday.sky.bands import BANDS, correlations
+from ppl_faraday.sky.kriging import Graph
+from ppl_faraday.threads import thread_share
+
+Moments = tuple[jax.Array, jax.Array]
+
+
+def predict(graph: Graph, log_amplitude: Any, log_noise: Any, value: Any, threads: Any) -> Moments:
+    """The mean and variance of the field at each target, by compiled code on the CPU.
+
+    It has reverse-mode derivatives by its three middle arguments, of first order.
+
+    Args:
+        log_amplitude: shape (points, bands).
+        log_noise, value: the log variance and the value of each point's measurement.
+    """
+    size = len(graph.vectors)
+    shapes = jnp.shape(log_amplitude), jnp.shape(log_noise), jnp.shape(value)
+    if shapes != ((size, BANDS), (size,), (size,)):  # the compiled loops do not check bounds
+        raise ValueError(f"expected {size} points of {BANDS} bands, not the shapes {shapes}.")
+    inputs = jnp.column_stack([log_amplitude, log_noise, value])
+    moments = _predict(graph, jnp.asarray(threads), inputs)
+    return moments[:, 0], moments[:, 1]
+
+
+def predict_plain(graph: Graph, log_amplitude: Any, log_noise: Any, value: Any, _: Any) -> Moments:
+    """`predict` in plain JAX: far slower on a CPU, but it runs on any device."""
+    graph, value = jax.tree.map(jnp.asarray, (graph, value))
+    amplitude, noise = jnp.exp(log_amplitude), jnp.exp(log_noise)
+
+    @jax.checkpoint
+    def one(target_and_neighbours: tuple[jax.Array, jax.Array]) -> Moments:
+        target, neighbours = target_and_neighbours
+        points, present = jnp.append(neighbours, target), jnp.append(neighbours >= 0, True)
+        vectors, own = graph.vectors[points], amplitude[points] * present[:, None]
+        chord = jnp.linalg.norm(vectors[:, None] - vectors, axis=-1)
+        joint = jnp.einsum("ik,jk,ijk->ij", own, own, correlations(chord, jnp))
+        joint *= 1 + JITTER * jnp.eye(len(points))
+        joint += jnp.diag(jnp.append(jnp.where(neighbours >= 0, noise[neighbours], 1), 0))
+        misses = jnp.append(value[neighbours] * present[:-1], 0)
+
+        # One neighbour at a time: batched LAPACK calls can deadlock XLA's threads on few cores.
+        def learn(known: Moments, i: jax.Array) -> tuple[Moments, None]:
+            misses, joint = known
+            gain = joint[i] / joint[i, i]
+            return (misses - gain * misses[i], joint - jnp.outer(gain, joint[i])), None
+
+        misses, joint = jax.lax.scan(learn, (misses, joint), jnp.arange(len(neighbours)))[0]
+        return -misses[-1], joint[-1, -1]
+
+    return jax.lax.map(one, (graph.targets, graph.neighbours), batch_size=64)
+
+
+def _on_host(function: Callable[..., Any], *shapes: tuple[int, ...]) -> Callable[..., Any]:
+    """`function(graph, *arrays)` in NumPy as an operation on (graph, threads, *arrays)."""
+
+    def callback(_: Any, outputs: Any, graph: Graph, threads: Any, *arrays: Any) -> None:
+        with thread_share(int(np.asarray(threads))):
+            graph = Graph._make(map(np.asarray, graph))
+            results = function(graph, *(np.asarray(x).astype(float, copy=False) for x in arrays))
+        for output, result in zip(outputs, results, strict=True):
+            np.asarray(output)[...] = result
+
+    kinds = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
+    return buffer_callback(callback, kinds, vmap_method="sequential")
+
+
+def _points(graph: Graph, inputs: np.ndarray) -> np.ndarray:
+    return kriging.records(
+        graph.vectors, inputs[:, :BANDS], np.exp(inputs[:, BANDS]), inputs[:, -1]
+    )
+
+
+def _krige(graph: Graph, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    points = _points(graph, inputs)
+    found = kriging.krige(points[graph.targets], points, graph.neighbours, solutions=2)
+    return np.column_stack([found.mean, found.variance]), found.solutions
+
+
+def _pull_back(graph: Graph, inputs: np.ndarray, *rest: np.ndarray) -> tuple[np.ndarray]:
+    return (kriging.pull_back(graph, _points(graph, inputs), *rest),)
+
+
+@jax.custom_vjp
+def _predict(graph: Graph, threads: jax.Array, inputs: jax.Array) -> jax.Array:
+    return _forward(graph, threads, inputs)[0]
+
+
+def _forward(graph: Graph, threads: jax.Array, inputs: jax.Array) -> tuple[jax.Array, Any]:
+    size, k = graph.neighbours.shape
+    moments, solutions = _on_host(_krige, (size, 2), (size, 2, k))(graph, threads, inputs)
+    return moments, (graph, threads, inputs, solutions)
+
+
+def _backward(saved: Any, cotangents: jax.Array) -> tuple[None, None, jax.Array]:
+    return None, None, _on_host(_pull_back, saved[2].shape)(*saved, cotangents)[0]
+
+
+_predict.defvjp(_forward, _backward)
