@@ -26,7 +26,7 @@ from ppl_faraday.sky.transforms import transform
 from ppl_faraday.threads import available_cores
 
 COMMAND = (sys.executable, "-m", "ppl_faraday")
-BEST = ("--noise", "learned", "--amplitude", "sky")
+MULTISCALE = ("--model", "multiscale")
 # A child's peak memory starts at its parent's size, so a small process starts each job.
 LAUNCHER = """
 import resource, subprocess, sys, time
@@ -95,10 +95,12 @@ class Benchmarks:
         )
         return figures | against_truth(result.foreground.phi, result.foreground.phi_std, path)
 
-    def _real(self):
+    def _real(self, *more):
         if not self.data:
             raise SystemExit("This case needs the real catalogues: give --data.")
-        return sorted((self.data / "paper-era").iterdir())
+        return sorted(
+            path for name in ("paper-era", *more) for path in (self.data / name).iterdir()
+        )
 
     def fit(self):
         """The paper-era catalogues."""
@@ -108,12 +110,16 @@ class Benchmarks:
         for label, options in (
             ("default, with report", ()),
             ("default", ("--no-report",)),
-            ("learned noise and sky amplitude", ("--no-report", *BEST)),
+            ("multiscale", ("--no-report", *MULTISCALE)),
         ):
             result, figures = self._fit("real", *files, *options)
             inside = np.abs(result.foreground.phi - published.phi) <= published.phi_std
             held_out = pf.score(result, later)[1]["log_density"]
             yield label, figures | {"within_published": inside.mean(), "held_out": held_out}
+
+    def surveys(self):
+        """The multiscale model on all public catalogues, with its report."""
+        yield "multiscale", self._fit("surveys", *self._real("later", "modern"), *MULTISCALE)[1]
 
     def rows(self):
         """Ten times the rows."""
@@ -124,17 +130,16 @@ class Benchmarks:
     def nside256(self):
         """A quarter of a million precise RMs."""
         path = self._simulate("256", "--sources", 250_000, "--nside", 256, "--median-error", 2)
-        yield "250000 rows", self._fit_simulation("256", path, "--noise", "learned", nside=256)
+        yield "250000 rows", self._fit_simulation("256", path, nside=256)
 
     def million(self):
         """A million precise RMs."""
         path = self._simulate("512", "--sources", 1_000_000, "--nside", 512, "--median-error", 1)
-        yield "1000000 rows", self._fit_simulation("512", path, "--noise", "learned", nside=512)
+        yield "1000000 rows", self._fit_simulation("512", path, nside=512)
 
     def peer(self):
         """NIFTy.re on the same simulated catalogue."""
         path, output = self._simulate("peer"), self.folder / "nifty.npz"
-        yield "learned noise", self._fit_simulation("peer", path, "--noise", "learned")
         yield "default", self._fit_simulation("peer", path)
         script = Path(__file__).with_name("nifty_peer.py")
         cost = measure(sys.executable, script, self.folder / "peer", output)
@@ -178,6 +183,7 @@ def main():
     warnings.simplefilter("ignore", pf.FaradayWarning)
     print(f"{platform.machine()}, {available_cores()} cores, Python {platform.python_version()}")
     pf.fit(pf.simulate(sources=3000, nside=16).catalog, nside=16, samples=0)  # compile, once
+    pf.fit(pf.simulate(sources=300, nside=2).catalog, model="multiscale", nside=2, samples=1)
     with tempfile.TemporaryDirectory() as folder:
         benchmarks = Benchmarks(Path(folder), arguments.data)
         for case in arguments.cases or cases:

@@ -1,7 +1,7 @@
 """Separate rotation measures into Galactic foreground, extragalactic part and noise.
 
 The names in `__all__` are the public interface. Each is imported on first use, which keeps
-the command quick to start and keeps JAX out of programs that do not sample.
+the command quick to start and keeps JAX out of programs that do not need it.
 """
 
 from importlib import import_module
@@ -17,6 +17,7 @@ _MODULES = {
     "errors": ["FaradayWarning", "InputError"],
     "models.hierarchical": ["collapsed_model", "hierarchical_model"],
     "models.model_file": ["read_model"],
+    "models.multiscale": ["multiscale_model"],
     "models.priors": ["Priors"],
     "models.settings": ["Model", "Stopping"],
     "models.simulate": ["Simulation", "simulate"],
@@ -25,7 +26,7 @@ _MODULES = {
     "workflows.comparing": ["compare"],
     "workflows.fitting": ["fit"],
     "workflows.new_sources": ["NewSources", "extragalactic"],
-    "workflows.reducing": ["reduced_problem"],
+    "workflows.reducing": ["multiscale_problem", "reduced_problem"],
     "workflows.result": ["FitResult", "export", "load", "load_foreground", "save"],
     "workflows.sampling": ["sample"],
     "workflows.sweep": ["fit_splits"],

@@ -72,7 +72,6 @@ def clean(catalog: Catalog, traits: dict[str, NDArray[Any]], cleaning: Cleaning)
     if cleaning.drop_components:
         drop(_weaker(catalog, component[left], strength[:, left]), "weaker Faraday component")
     matched, beaten = _matches(catalog, cleaning.match_radius)
-    catalog = replace(catalog, match_radius=cleaning.match_radius)
     if cleaning.drop_matches:
         drop(beaten, "better measured in another catalogue")
     elif matched.any():

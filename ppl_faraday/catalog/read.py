@@ -25,6 +25,10 @@ from ppl_faraday.errors import FaradayWarning, InputError
 _DEFAULT_CLEANING = Cleaning()
 
 
+class ZeroErrors(InputError):
+    """No row is left, and every error is exactly zero."""
+
+
 def read_catalog(
     sources: Any,
     *,
@@ -64,6 +68,7 @@ def read_catalog(
     vip = rows.pop("vip")
     catalog = Catalog(
         **{name: rows.pop(name) for name in ROW_FIELDS},
+        match_radius=cleaning.match_radius,
         vip=vip if any("vip" in roles for roles in inputs.values()) else None,
         inputs=tuple(map(_describe, inputs, inputs.values(), parts)),
         notes=tuple(f"{f}: {note}" for f, r in inputs.items() for note in r.source.notes),
@@ -177,7 +182,7 @@ def _report_dropped(catalog: Catalog) -> Catalog:
                 " ".join([f"{record['name']}: no usable row is left ({_reasons(own)}).", *advice])
             )
     if len(catalog) == 0:
-        raise InputError("\n".join(messages))
+        raise (InputError if np.any(dropped["rm_err"]) else ZeroErrors)("\n".join(messages))
     total = counted(len(catalog) + len(dropped))
     messages.append(f"Left out {len(dropped):,} of {total} ({_reasons(dropped)}).")
     return replace(catalog, warnings=(*catalog.warnings, *messages))

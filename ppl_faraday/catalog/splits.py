@@ -1,11 +1,13 @@
 """The nine splits of Oppermann et al. 2015, section 4.2, and the default rule."""
 
+import difflib
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
 from ppl_faraday._checks import check_choice
-from ppl_faraday._types import Ints
+from ppl_faraday._types import Ints, Mask
 from ppl_faraday.catalog.rules import Rule, Split, any_of
 from ppl_faraday.catalog.table import HEALD_2009, MAO_2010, Catalog
 from ppl_faraday.errors import InputError
@@ -41,12 +43,20 @@ def shuffled_rows(catalog: Catalog, seed: int) -> Ints:
     return np.random.default_rng(seed).permutation(canonical)
 
 
-def apply_split(catalog: Catalog, split: str | Split | None, seed: int = 0) -> tuple[Catalog, str]:
+def apply_split(
+    catalog: Catalog, split: str | Split | None, seed: int = 0, trust: tuple[str, ...] = ()
+) -> tuple[Catalog, str]:
     """The rows to fit, with `vip` set, and the name of the split.
 
     Without a split, a `vip` column decides; failing that, "polar-caps" if Mao's rows are
-    present; failing that, no row is VIP.
+    present; failing that, no row is VIP. The catalogues in `trust` add to a split that is given,
+    and replace that default rule.
     """
+    if trust:
+        catalog, name = apply_split(catalog, split or Split(name="trust"), seed)
+        assert catalog.vip is not None
+        vip = catalog.vip | np.any([_trusted(catalog, own) for own in trust], axis=0)
+        return replace(catalog, vip=vip), name if split is None else f"{name} and trust"
     if split is None:
         if catalog.vip is not None:
             return catalog, "vip column"
@@ -77,3 +87,15 @@ def apply_split(catalog: Catalog, split: str | Split | None, seed: int = 0) -> t
         order = shuffled_rows(catalog, seed)
         vip[order[vip[order]][split.random_vip :]] = False
     return replace(catalog, vip=vip), split.name
+
+
+def _trusted(catalog: Catalog, name: str) -> Mask:
+    chosen = Rule(catalog=(name, Path(name).name)).select(catalog)
+    if not chosen.any():
+        known = sorted({*catalog.catalog.tolist(), *catalog.file.tolist()})
+        close = difflib.get_close_matches(name, known, n=8, cutoff=0)
+        raise InputError(
+            f"--trust {name} matches no catalogue or file. "
+            f"The nearest names are {', '.join(close)}."
+        )
+    return chosen

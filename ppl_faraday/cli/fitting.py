@@ -1,5 +1,6 @@
 """The commands `fit` and `splits`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -32,7 +33,10 @@ def fit(
     scheduler: str | None,
     overwrite: bool,
     quiet: bool,
-    **settings: Any,
+    model: Any,
+    samples: int,
+    seed: int,
+    threads: int | None,
 ) -> None:
     """Fit the Galactic map and each source's extragalactic part.
 
@@ -40,18 +44,15 @@ def fit(
     """
     from ppl_faraday.results.checkpoint import Checkpoint
     from ppl_faraday.results.folder import check_free
-    from ppl_faraday.workflows import fitting
+    from ppl_faraday.workflows.fitting import carry_out
+    from ppl_faraday.workflows.plan import Plan, read_for
 
-    catalog = read(catalogs)
-    model, samples, seed = (settings[name] for name in ("model", "samples", "seed"))
-    rows = fitting.prepare(catalog, model, seed)[0]  # a bad split fails before a folder is made
+    plan = Plan.of(read_for(model, partial(read, catalogs)), model, samples, seed)
     check_free(output, overwrite=overwrite)
     if overwrite:
-        Checkpoint(output, fitting.identity(rows, model, samples, seed)).discard_if_foreign()
+        Checkpoint(output, plan.identity).discard_if_foreign()
     with dask_executor(scheduler) as executor:
-        result = fitting.fit(
-            catalog, checkpoint=output, executor=executor, progress=not quiet, **settings
-        )
+        result = carry_out(plan, threads, output, executor, progress=not quiet)
     result.save(output, overwrite=overwrite, report=not no_report)
     print_fit(result, output)
 

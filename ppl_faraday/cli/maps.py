@@ -54,6 +54,7 @@ def query(
     from astropy.table import Table
 
     from ppl_faraday.catalog.read import read_catalog, read_positions
+    from ppl_faraday.threads import thread_limit
     from ppl_faraday.workflows.result import load_either
 
     position = {k: [v] for k in ("l", "b", "ra", "dec") if (v := given.pop(k)) is not None}
@@ -67,6 +68,7 @@ def query(
         raise click.UsageError("CSV cannot hold samples: write .fits or .ecsv.")
     mapping = {name: given.pop(name) for name in ("columns", "units")}
     loaded = load_either(source)
+    click.get_current_context().with_resource(thread_limit(given["threads"]))
     if rms or rm is not None:
         from ppl_faraday.workflows.new_sources import extragalactic
 
@@ -92,18 +94,17 @@ def query(
 def _with_foreground(loaded: Any, table: "Table", l: Any, b: Any) -> "Table":
     import numpy as np
 
-    from ppl_faraday.results.fit import Fit, warn_if_fitted
+    from ppl_faraday.results.fit import Fit
     from ppl_faraday.results.foreground import RM_UNIT
 
     taken = {"phi", "phi_std", "in_fit"} & {name.lower() for name in table.colnames}
     if taken:
         raise InputError(f"the table already has the column {min(taken)}. Rename it.")
     l, b = np.asarray(l), np.asarray(b)
-    foreground = loaded.foreground if isinstance(loaded, Fit) else loaded
-    for name, values in zip(("phi", "phi_std"), foreground.at(l, b), strict=True):
+    for name, values in zip(("phi", "phi_std"), loaded.at(l, b), strict=True):
         table[name] = values * RM_UNIT
     if isinstance(loaded, Fit):
-        warn_if_fitted(rows := loaded.source_at(l, b))
+        loaded.warn_if_fitted(rows := loaded.source_at(l, b))
         table["in_fit"] = rows >= 0
     return table
 

@@ -42,7 +42,10 @@ scheduler = click.option(
 
 _MODEL_OPTIONS = (
     click.option(
-        "--model", type=PATH, metavar="FILE.toml", help="A model file. Flags override it."
+        "--model",
+        type=PATH,
+        metavar="NAME|FILE.toml",
+        help="paper, multiscale or a model file. Flags override it.  [default: paper]",
     ),
     click.option("--nside", type=int, help="The map's HEALPix resolution.  [default: 128]"),
     click.option(
@@ -60,6 +63,20 @@ _MODEL_OPTIONS = (
         type=click.Choice(["gaussian", "student"]),
         help="The distribution of the extragalactic part.  [default: gaussian]",
     ),
+    click.option(
+        "--trust",
+        multiple=True,
+        metavar="CATALOG",
+        help="A catalogue or file whose errors are right. Can be repeated.",
+    ),
+    click.option(
+        "--template",
+        "templates",
+        multiple=True,
+        type=PATH,
+        metavar="MAP.fits",
+        help="A positive HEALPix map that may guide the multiscale amplitude. Can be repeated.",
+    ),
     click.option("--max-steps", type=click.IntRange(1), help="The step limit.  [default: 100]"),
 )
 split = click.option("--split", metavar="NAME", help="Which rows to trust, such as polar-caps.")
@@ -70,10 +87,11 @@ def model_options(command: _Command) -> _Command:
 
     @functools.wraps(command)
     def with_model(*, model: Path | None, max_steps: int | None, **options: Any) -> Any:
-        from ppl_faraday.workflows.fitting import resolve_model
+        from ppl_faraday.workflows.plan import resolve_model
 
         names = ("nside", "noise", "amplitude", "extragalactic", "split")
-        chosen = resolve_model(model, **{name: options.pop(name, None) for name in names})
+        lists = {name: options.pop(name) or None for name in ("trust", "templates")}
+        chosen = resolve_model(model, **lists, **{name: options.pop(name, None) for name in names})
         if max_steps:
             chosen = replace(chosen, stopping=replace(chosen.stopping, max_steps=max_steps))
         return command(model=chosen, **options)

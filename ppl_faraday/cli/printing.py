@@ -20,14 +20,14 @@ _TABLE_FORMATS = {".fits": "fits", ".ecsv": "ascii.ecsv", ".csv": "ascii.csv", "
 
 def print_fit(fit: "Fit", folder: Path) -> None:
     """A fit's headline numbers."""
-    from ppl_faraday.results.fit import sigma_e_remark
+    from ppl_faraday.results.fit import sigma_e_remark, sigma_e_text
 
-    summary = fit.summary
+    summary, spectrum = fit.summary, "the bands' log levels" if fit.multiscale else "log C_l"
     click.echo(f"{summary['n_sources']:,} sources, {summary['n_vip']:,} VIP ({summary['split']})")
-    click.echo(f"sigma_e = {fit.sigma_e:.2f} rad/m2 ({sigma_e_remark(summary)})")
+    click.echo(f"{sigma_e_text(summary)} rad/m2 ({sigma_e_remark(summary)})")
     click.echo(
         f"{'Converged' if fit.converged else 'NOT converged'} after {summary['iterations']} "
-        f"steps; the last moved log C_l by {summary['drift']['spectrum']:.3f} rms"
+        f"steps; the last moved {spectrum} by {summary['drift']['spectrum']:.3f} rms"
     )
     click.echo(f"Results are in {folder}")
 

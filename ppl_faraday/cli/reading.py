@@ -9,7 +9,7 @@ import click
 if TYPE_CHECKING:
     from ppl_faraday.catalog.table import Catalog
 
-Reader = Callable[[Sequence[Any]], "Catalog"]
+Reader = Callable[..., "Catalog"]
 
 
 def _pairs(_: click.Context, option: click.Parameter, given: Sequence[str]) -> dict[str, str]:
@@ -104,13 +104,19 @@ def catalog_options(command: Callable[..., Any]) -> Callable[..., Any]:
 
 
 def _read(
-    paths: Sequence[Any], columns: dict[str, str], units: dict[str, str], switches: dict[str, Any]
+    paths: Sequence[Any],
+    columns: dict[str, str],
+    units: dict[str, str],
+    switches: dict[str, Any],
+    **more: Any,
 ) -> "Catalog":
     from ppl_faraday.catalog.cleaning import Cleaning
     from ppl_faraday.catalog.read import read_catalog
     from ppl_faraday.catalog.source import counted
 
-    catalog = read_catalog(paths, columns=columns, units=units, cleaning=Cleaning(**switches))
+    catalog = read_catalog(
+        paths, columns=columns, units=units, cleaning=Cleaning(**switches | more)
+    )
     click.echo(
         f"Read {counted(len(catalog) + len(catalog.dropped))} from "
         f"{counted(len(catalog.inputs), 'file')}: {len(catalog):,} kept, "

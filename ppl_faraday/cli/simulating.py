@@ -35,6 +35,34 @@ from ppl_faraday.files import atomic_path, new_file
 @click.option(
     "--outlier-share", default=0.05, help="The share of SIP rows with 20 times the noise."
 )
+@click.option(
+    "--sky",
+    type=click.Choice(["grid", "continuous"]),
+    default="grid",
+    help="The paper's pixels, or structure on all scales with a rough plane.",
+)
+@click.option(
+    "--kernel",
+    type=click.Choice(["rough", "kolmogorov", "smooth"]),
+    help="A continuous sky's turbulence.  [default: rough]",
+)
+@click.option("--filaments", is_flag=True, help="Make that turbulence stronger along ridges.")
+@click.option("--patches", default=0, help="Add this many dense fields, 6 degrees across.")
+@click.option("--field", type=float, metavar="DEG", help="Only one dense field, of this diameter.")
+@click.option(
+    "--centre",
+    type=(float, float),
+    default=(0.0, -60.0),
+    metavar="L B",
+    help="That field's centre.",
+)
+@click.option("--repeats", default=0.0, help="The share of sources that a second survey measures.")
+@click.option(
+    "--extragalactic",
+    type=click.Choice(["gaussian", "student"]),
+    default="gaussian",
+    help="The distribution of the extragalactic part.",
+)
 @options.seed
 @options.overwrite
 @catalog_options

@@ -11,7 +11,18 @@ from ppl_faraday.cli.printing import check_table_file, print_table, write_table_
 from ppl_faraday.cli.reading import Reader, catalog_options
 from ppl_faraday.jobs import dask_executor
 
-_FITTING = ("by", "folds", "split", "model", "nside", "noise", "amplitude", "extragalactic")
+_FITTING = (
+    "by",
+    "folds",
+    "split",
+    "model",
+    "nside",
+    "noise",
+    "amplitude",
+    "extragalactic",
+    "trust",
+    "templates",
+)
 
 
 @click.command()
@@ -27,6 +38,8 @@ _FITTING = ("by", "folds", "split", "model", "nside", "noise", "amplitude", "ext
 )
 @click.option("--folds", type=click.IntRange(2), help="[default: 5, or one per catalogue]")
 @click.option("--sigma-e", default=6.9, help="The extragalactic scatter allowed for in scores.")
+@click.option("--own-noise", is_flag=True, help="Score by the model's own law of noise and phi_e.")
+@click.option("--keep-seen", is_flag=True, help="Also score sources that the fit has seen.")
 @click.option("-o", "--output", type=options.PATH, metavar="FILE", help="Also write a table file.")
 @options.split
 @options.model_options
@@ -49,6 +62,7 @@ def validate(
     **settings: Any,
 ) -> None:
     """Cross-validate a model, or score a map against held-out catalogues."""
+    from ppl_faraday.threads import thread_limit
     from ppl_faraday.workflows.result import load_either
     from ppl_faraday.workflows.validation import cross_validate, score
 
@@ -57,8 +71,11 @@ def validate(
     if foreground:
         for name in _FITTING:
             if click.get_current_context().get_parameter_source(name) != ParameterSource.DEFAULT:
-                raise click.UsageError(f"--{name} is for cross-validation, not for --foreground.")
-        table = score(load_either(foreground), catalog, sigma_e=settings["sigma_e"])
+                flag = "template" if name == "templates" else name
+                raise click.UsageError(f"--{flag} is for cross-validation, not for --foreground.")
+        how = {name: settings[name] for name in ("sigma_e", "own_noise", "keep_seen")}
+        with thread_limit(settings["threads"]):
+            table = score(load_either(foreground), catalog, **how)
     else:
         with dask_executor(scheduler) as executor:
             table = cross_validate(catalog, executor=executor, progress=not quiet, **settings)

@@ -16,13 +16,19 @@ U_RANGE = (2 * np.log(SIGMA_E_RANGE[0]), 2 * np.log(SIGMA_E_RANGE[1]))
 GAUSSIAN = (np.ones(1), np.ones(1))
 
 
-def student_scales(dof: float) -> tuple[Floats, Floats]:
-    """Student's t as a mixture of Gaussians: factors on σ_e², and their weights."""
-    spacing = min(0.9, np.sqrt(2 / dof))
-    factors = np.exp(spacing * np.arange(-3, 10))
-    log_weights = -0.5 * dof * (np.log(factors) + 1 / factors)
-    weights = np.exp(log_weights - log_weights.max())
-    return factors, weights / weights.sum()
+def effective_prior(
+    residual: Floats, other: Floats, sigma_e: float, scales: tuple[Floats, Floats]
+) -> Floats:
+    """For each row, the variance of a Gaussian φ_e with the posterior mean of the mixture `scales`.
+
+    Args:
+        residual, other: as in `Curve`.
+    """
+    variance = scales[0][:, None] * sigma_e**2
+    total = other + variance
+    log_pull = np.log(scales[1])[:, None] - 0.5 * residual**2 / total - 1.5 * np.log(total)
+    pull = np.exp(log_pull - log_pull.max(axis=0))
+    return np.sum(pull * variance, axis=0) / pull.sum(axis=0)
 
 
 @dataclass(frozen=True)

@@ -1,100 +1,66 @@
-"""Maps, per-source estimates and exact joint draws, for fixed spectrum, amplitude and noise."""
+"""What a fit of either model offers the workflows."""
 
-from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
 
-import numpy as np
-
-from ppl_faraday._types import Floats
-from ppl_faraday.inference.statistics import combine
-from ppl_faraday.inference.wiener import Mock, WienerFilter
-from ppl_faraday.sky.kernel import gather
-from ppl_faraday.sky.pixels import pixel_vectors
+from ppl_faraday._types import Floats, Mask
+from ppl_faraday.catalog.table import Catalog
+from ppl_faraday.models.noise import Classes
 
 
-class PixelVariance:
-    """The posterior variance of s in every pixel, from draws and a control variate.
-
-    The prediction of a pixel from its nearest cells alone has a known variance. The full
-    filter improves on it by the variance of their difference, and only that small part has
-    to be estimated from draws.
-    """
-
-    def __init__(self, wiener: WienerFilter) -> None:
-        cells, npix = wiener.sightlines, wiener.transform.npix
-        vectors = pixel_vectors(cells.nside, np.arange(npix))
-        self._nearest = cells.nearest(vectors, 32 if cells.nside <= 256 else 16)
-        self._weights, self._local = wiener.kernel.krige(
-            vectors, cells.vectors, wiener.noise, self._nearest
-        )
-        self._noise = wiener.noise
-        self._sums, self._count = np.zeros((2, npix)), 0
-
-    def terms(self, mock: Mock) -> Floats:
-        """One draw's contribution, for `add`."""
-        gain = mock.solution.field - gather(self._weights, self._nearest, mock.data)
-        return np.array([mock.error, gain]) ** 2
-
-    def add(self, terms: Floats) -> None:
-        """Count one draw."""
-        self._sums += terms
-        self._count += 1
-
-    @property
-    def variance(self) -> Floats:
-        """The estimate from the draws so far."""
-        direct, gain = self._sums / self._count
-        return combine(direct, self._local, gain)
-
-    @property
-    def noise_share(self) -> Floats:
-        """The share of the variance that comes from noise and not from unseen structure."""
-        noise = gather(self._weights**2, self._nearest, self._noise)
-        return np.clip(noise / self._local, 0, 1)
-
-
-def amplitude_inflation(noise_share: Floats, log_amplitude_variance: Floats) -> Floats:
-    """The factor on a pixel's variance that an uncertain amplitude brings.
-
-    The unseen structure scales with the amplitude, and the mean moves with it wherever noise
-    and signal compete.
-    """
-    signal = 1 - noise_share
-    moved = 2 * signal * noise_share * log_amplitude_variance
-    return np.exp(2 * signal**2 * log_amplitude_variance) + moved
-
-
-@dataclass(frozen=True)
-class Extragalactic:
-    """The posterior of φ_e.
-
-    Attributes:
-        residual: each row's RM less the posterior mean of its Galactic depth.
-        prior: the prior variance of each row's φ_e, which is part of `wiener.variance`.
-    """
-
-    wiener: WienerFilter
-    residual: Floats
-    prior: Floats
-
-    @property
-    def _share(self) -> Floats:
-        return np.minimum(self.prior / self.wiener.variance, 1)
+class Joint(Protocol):
+    """The joint posterior of some rows' φ_e. Every array has shape (rows,)."""
 
     @property
     def mean(self) -> Floats:
         """Each row's posterior mean."""
-        return self._share * self.residual
 
     @property
     def std(self) -> Floats:
-        """Each row's posterior standard deviation, which never exceeds the prior's."""
-        unexplained = 1 - self.wiener.row_variance / self.wiener.variance
-        return np.sqrt(self.prior * (1 - self._share * unexplained))
+        """Each row's posterior standard deviation."""
 
-    def draw(self, seed: int, index: int) -> tuple[Floats, Mock]:
-        """Joint draw number `index`: a Galactic sky, then every φ_e given that sky."""
-        wiener, rng = self.wiener, np.random.default_rng([seed, 3, index])
-        mock = wiener.mock(rng)
-        galactic = wiener.at_rows(mock.error)
-        scatter = np.sqrt(self.prior * (1 - self._share)) * rng.normal(size=len(galactic))
-        return self._share * (self.residual - galactic) + scatter, mock
+    @property
+    def prior(self) -> Floats:
+        """The variance of the Gaussian prior that each row is drawn under."""
+
+    @property
+    def sharing(self) -> dict[str, Any]:
+        """Any `source` and `prior_stds`, as `Samples` takes them."""
+
+    def sample(self, seed: int, index: int) -> tuple[Floats, bool]:
+        """Joint draw number `index`, and whether its solve converged."""
+
+
+class Reduced(NamedTuple):
+    """What a map of low resolution has to take from the fit.
+
+    Attributes:
+        unresolved, subpixel: each row's Galactic variance above the band limit, and that within
+            a pixel which the row's fitted variance already holds.
+        scales: φ_e as a mixture of Gaussians: factors on σ_e², and their weights.
+        factors: each row's fitted factor on σ_e².
+    """
+
+    unresolved: Floats
+    subpixel: Floats | float
+    scales: tuple[Floats, Floats]
+    factors: Floats
+
+
+class Posterior(Protocol):
+    """The Galactic foreground and the laws of φ_e and noise, given a fit's rows."""
+
+    def at(self, l: Floats, b: Floats) -> tuple[Floats, Floats]:
+        """The foreground's mean and standard deviation, at Galactic degrees of any shape."""
+
+    def scatter(self, rows: Catalog) -> Classes:
+        """The law of φ_e plus noise for rows that the fit has not seen."""
+
+    def joined(self, new: Catalog, prior: Floats | None, kept: Mask) -> Joint:
+        """The φ_e of `new` rows with trusted errors, once they join the fit's `kept` rows.
+
+        Args:
+            prior: the variance of a Gaussian prior on each φ_e, in place of the fit's law.
+        """
+
+    def reduced(self, lmax: int) -> Reduced:
+        """The fit's part in a model with the band limit `lmax`."""

@@ -2,7 +2,7 @@
 
 import json
 import tomllib
-from dataclasses import asdict, fields
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,15 +11,22 @@ from ppl_faraday.catalog.rules import ErrorScale, Rule, Split
 from ppl_faraday.errors import InputError
 from ppl_faraday.files import PathLike
 from ppl_faraday.models.priors import Priors
-from ppl_faraday.models.settings import Model, Stopping
+from ppl_faraday.models.settings import NAMED_MODELS, Model, Stopping
 
 
 def read_model(path: PathLike) -> Model:
-    """Read a model file. Any key that it leaves out keeps its default."""
+    """Read a model file. Any key that it leaves out keeps its default.
+
+    The paths of its templates start from the file's own folder.
+    """
     try:
-        return model_from_dict(tomllib.loads(Path(path).read_text(encoding="utf-8-sig")))
+        model = model_from_dict(tomllib.loads(Path(path).read_text(encoding="utf-8-sig")))
+        return replace(model, templates=tuple(str(Path(path).parent / t) for t in model.templates))
     except OSError as error:
-        raise InputError(f"cannot read the model file {path}: {error.strerror}.") from error
+        raise InputError(
+            f"cannot read the model file {path}: {error.strerror}. The built-in models are "
+            f"{' and '.join(NAMED_MODELS)}."
+        ) from error
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
         raise InputError(f"{path} is not a UTF-8 TOML file: {error}.") from error
     except InputError as error:

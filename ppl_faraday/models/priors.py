@@ -21,12 +21,13 @@ class Priors:
         eta_beta, eta_r: P(η_i) ∝ η_i^−β exp(−r_i / η_i); `eta_r` is the least r_i.
         eta_e_beta, eta_e_r: the same for η_e.
         profile_fwhm: the smoothing of the paper's profile update, in degrees.
-        student_dof: the degrees of freedom of φ_e with `extragalactic="student"`.
-        pooling_rows: with learned noise, how many rows' worth of the pooled outlier
-            distribution each catalogue starts from.
+        student_dof: the degrees of freedom about which those of `extragalactic="student"` are
+            expected to lie.
+        pooling_rows: with learned noise, about how many rows it takes for a catalogue's outlier
+            weights to leave the pooled ones.
         error_scale_spread: with learned noise, the prior spread of log error scales.
-        error_floor_spread: with learned noise, the prior spread of the variance that a
-            catalogue adds to all its errors, in units of σ_0².
+        error_floor_spread: with learned noise, a factor on the expected variance that a
+            catalogue adds to all its errors.
         log_eta_e_std, log_cl_std, cl_slope_std: NUTS only. Widths of the broad normal priors
             on log η_e, and on the level and slope of log C_l, that make the posterior proper.
     """

@@ -1,20 +1,26 @@
-"""Simulated catalogues with known truth, after section 3.3 of the paper."""
+"""Simulated catalogues with known truth: section 3.3 of the paper, and today's surveys."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy.special import stdtrit
 
 from ppl_faraday._checks import check_choice, check_count, check_nside, check_number
 from ppl_faraday._types import Floats, Mask
+from ppl_faraday.catalog.matching import unit_vectors
 from ppl_faraday.catalog.rules import Rule, Split
 from ppl_faraday.catalog.splits import apply_split
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.errors import InputError
-from ppl_faraday.sky.pixels import pixel_of, rings
-from ppl_faraday.sky.spectrum import broken_power_law
+from ppl_faraday.models import surveys
+from ppl_faraday.models.continuous_sky import KERNELS, ContinuousSky, latitude_profile
+from ppl_faraday.models.noise import ONE_SIGMA
+from ppl_faraday.sky.pixels import pixel_of, pixel_vectors, rings
+from ppl_faraday.sky.spectrum import broken_power_law, modes
 from ppl_faraday.sky.transforms import transform
+from ppl_faraday.threads import thread_limit
 
-_CELESTIAL_POLE = np.radians([122.932, 27.128])  # in Galactic coordinates
+_STUDENT_DOF = 3
 _MOST_SOURCES = 20_000_000
 
 
@@ -25,7 +31,8 @@ class Simulation:
     Attributes:
         catalog: what a fit gets to see.
         sigma_e, cl: the extragalactic dispersion and the spectrum of s.
-        amplitude, phi: maps in rad/m²: what multiplies s, and the Galactic Faraday depth.
+        amplitude, phi: maps in rad/m²: what multiplies s, and the Galactic Faraday depth. Of a
+            continuous sky they hold the pixels' centres, and `cl` is measured from them.
         phi_g, phi_e: each row's Galactic and extragalactic part.
         corrupted: the rows whose noise is 20 times their quoted error.
     """
@@ -52,6 +59,14 @@ def simulate(
     outlier_share: float = 0.05,
     subpixel: float = 0.0,
     seed: int = 0,
+    sky: str = "grid",
+    kernel: str | None = None,
+    filaments: bool = False,
+    patches: int = 0,
+    field: float | None = None,
+    centre: tuple[float, float] = (0.0, -60.0),
+    repeats: float = 0.0,
+    extragalactic: str = "gaussian",
 ) -> Simulation:
     """Draw a Galactic sky, and observe it.
 
@@ -66,47 +81,69 @@ def simulate(
         median_error: the typical quoted error of the synthetic survey, in rad/m².
         outlier_share: the share of SIP rows whose noise is 20 times their quoted error.
         subpixel: Galactic scatter within a pixel, as a fraction of the amplitude.
+        sky: "grid" is the paper's, constant within each pixel. "continuous" has structure on all
+            scales, and a rough Galactic plane.
+        kernel: a continuous sky's turbulence: "rough" (the default), "kolmogorov" or "smooth".
+        filaments: whether that turbulence is four times as strong along narrow ridges.
+        patches: add this many dense, precise, trusted fields 6° across, at random places.
+        field, centre: observe only one such field, of this diameter in degrees, about Galactic
+            (l, b). It has 40 sources per square degree, unless `sources` is given.
+        repeats: the share of the sources that a second survey measures again.
+        extragalactic: "gaussian", or "student" for 3 degrees of freedom. Either way 68% of the
+            extragalactic parts lie within `sigma_e`.
     """
     check_nside(nside)
     check_count("seed", seed)
     check_choice("amplitude model", amplitude, ("latitude", "sky"))
+    check_choice("sky", sky, ("grid", "continuous"))
+    check_choice("kernel", kernel or "rough", KERNELS)
+    check_choice("extragalactic model", extragalactic, ("gaussian", "student"))
+    if sky == "grid" and (kernel or filaments):
+        raise InputError("a kernel and filaments need a continuous sky: add --sky continuous.")
     check_number("median_error", median_error, above=0)
     for name, value in (
         ("sigma_e", sigma_e),
         ("outlier_share", outlier_share),
         ("subpixel", subpixel),
+        ("repeats", repeats),
     ):
         check_number(name, value, at_least=0)
-    if outlier_share > 1:
-        raise InputError(f"outlier_share must be at most 1, not {outlier_share}.")
+    for name, value in ("outlier_share", outlier_share), ("repeats", repeats):
+        if value > 1:
+            raise InputError(f"{name} must be at most 1, not {value}.")
     if split is not None:
         if like is None:
             raise InputError("a split needs real catalogues to split: give --like as well.")
         like = apply_split(like, split, seed)[0]
-    if sources is not None:
-        check_count("sources", sources, at_least=1)
-        if sources > (most := _MOST_SOURCES if like is None else len(like)):
-            raise InputError(f"sources must be at most {most} here, not {sources}.")
-    layout, sky, patches, rows = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(4))
-    if like is None:
-        catalog = _survey(sources or 41_330, median_error, layout)
+    layout, waves, patchy, rows = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(4))
+    catalog = _layout(like, sources, patches, field, centre, median_error, layout)
+
+    size = len(catalog)
+    if sky == "grid":
+        cl, amplitude_map, phi = _grid_sky(nside, waves, patchy if amplitude == "sky" else None)
+        pixels = pixel_of(nside, catalog.l, catalog.b)
+        phi_g, rms = phi[pixels], amplitude_map[pixels]
     else:
-        catalog = replace(like, vip=_trusted(like))
-        if sources is not None:
-            catalog = catalog[np.sort(layout.choice(len(like), sources, replace=False))]
+        truth = ContinuousSky(
+            waves, kernel or "rough", patchy=amplitude == "sky", filaments=filaments
+        )
+        with thread_limit(None):
+            phi, amplitude_map = truth.at(pixel_vectors(nside, np.arange(12 * nside**2)))
+            phi_g, rms = truth.at(unit_vectors(catalog.l, catalog.b))
+        cl = _spectrum(nside, phi / amplitude_map)
+    phi_g = phi_g + subpixel * rms * rows.normal(size=size)
+    phi_e: Floats
+    if extragalactic == "gaussian":
+        phi_e = sigma_e * rows.normal(size=size)
+    else:
+        scale = sigma_e / stdtrit(_STUDENT_DOF, (1 + ONE_SIGMA) / 2)
+        phi_e = scale * rows.standard_t(_STUDENT_DOF, size)
+    if repeats:
+        second, again = surveys.second_survey(catalog, repeats, layout)
+        catalog, size = surveys.joined([catalog, second]), size + len(again)
+        phi_g, phi_e = (np.append(values, values[again]) for values in (phi_g, phi_e))
+
     assert catalog.vip is not None
-
-    cl = broken_power_law(3 * nside - 1, knee=5, index=2.5)
-    grid = rings(nside)
-    amplitude_map = grid.to_map(_profile(grid.latitude))
-    if amplitude == "sky":
-        patchiness = broken_power_law(min(3 * nside - 1, 95), knee=8, index=4)
-        amplitude_map *= np.exp(0.5 * _gaussian_field(nside, patchiness, patches))
-    phi = amplitude_map * _gaussian_field(nside, cl, sky)
-
-    size, pixels = len(catalog), pixel_of(nside, catalog.l, catalog.b)
-    phi_g = phi[pixels] + subpixel * amplitude_map[pixels] * rows.normal(size=size)
-    phi_e = sigma_e * rows.normal(size=size)
     sip = np.flatnonzero(~catalog.vip)
     corrupted = np.zeros(size, bool)
     corrupted[rows.choice(sip, round(outlier_share * len(sip)), replace=False)] = True
@@ -116,7 +153,7 @@ def simulate(
         b=catalog.b,
         rm=phi_g + phi_e + noise,
         rm_err=catalog.rm_err,
-        catalog=catalog.catalog,
+        catalog=np.array(catalog.catalog),
         file=np.full(size, "simulation"),
         row=np.arange(size),
         source_id=catalog.source_id,
@@ -125,14 +162,67 @@ def simulate(
     return Simulation(observed, sigma_e, cl, amplitude_map, phi, phi_g, phi_e, corrupted)
 
 
+def _layout(
+    like: Catalog | None,
+    sources: int | None,
+    patches: int,
+    field: float | None,
+    centre: tuple[float, float],
+    median_error: float,
+    rng: np.random.Generator,
+) -> Catalog:
+    """The positions, errors and trusted rows."""
+    check_count("patches", patches)
+    if sources is not None:
+        check_count("sources", sources, at_least=1)
+        if sources > (most := _MOST_SOURCES if like is None else len(like)):
+            raise InputError(f"sources must be at most {most} here, not {sources}.")
+    if field is not None:
+        check_number("field", field, above=0)
+        if like is not None or patches:
+            raise InputError("a lone field has no other rows: drop --like and --patches.")
+        if (
+            field > 360
+            or len(centre) != 2
+            or not np.isfinite(centre[0])
+            or not abs(centre[1]) <= 90
+        ):
+            raise InputError("a field is at most 360 degrees across, about Galactic l and b.")
+        return surveys.dense_field(centre, field, sources, median_error, rng)
+    if like is None:
+        catalog = surveys.wide_survey(sources or 41_330, median_error, rng)
+    else:
+        catalog = replace(like, vip=_trusted(like))
+        if sources is not None:
+            catalog = catalog[np.sort(rng.choice(len(like), sources, replace=False))]
+    centres = [
+        (rng.uniform(0, 360), np.degrees(np.arcsin(rng.uniform(-1, 1)))) for _ in range(patches)
+    ]
+    dense = [surveys.dense_field(own, surveys.PATCH, None, median_error, rng) for own in centres]
+    return surveys.joined([catalog, *dense])
+
+
+def _grid_sky(
+    nside: int, rng: np.random.Generator, patchy: np.random.Generator | None
+) -> tuple[Floats, Floats, Floats]:
+    """The paper's sky: its spectrum, amplitude and Faraday depth."""
+    cl, grid = broken_power_law(3 * nside - 1, knee=5, index=2.5), rings(nside)
+    amplitude = grid.to_map(latitude_profile(grid.latitude))
+    if patchy:
+        patchiness = broken_power_law(min(3 * nside - 1, 95), knee=8, index=4)
+        amplitude *= np.exp(0.5 * _gaussian_field(nside, patchiness, patchy))
+    return cl, amplitude, amplitude * _gaussian_field(nside, cl, rng)
+
+
 def _gaussian_field(nside: int, cl: Floats, rng: np.random.Generator) -> Floats:
     harmonics = transform(nside, len(cl) - 1)
     return harmonics.synthesis(harmonics.white(rng) * np.sqrt(cl)[harmonics.ell])
 
 
-def _profile(b: Floats) -> Floats:
-    """Roughly the Milky Way's: 5 rad/m² at the poles, 35 at b = 30° and 230 in the plane."""
-    return 2 + 125 * np.exp(-np.abs(b) / 23) + 105 * np.exp(-0.5 * (b / 4) ** 2)
+def _spectrum(nside: int, sky_map: Floats) -> Floats:
+    harmonics = transform(nside, 3 * nside - 1)
+    alm = harmonics.adjoint(sky_map) * 4 * np.pi / len(sky_map)
+    return harmonics.power(alm) / modes(harmonics.lmax)
 
 
 def _trusted(catalog: Catalog) -> Mask | None:
@@ -140,26 +230,3 @@ def _trusted(catalog: Catalog) -> Mask | None:
     if catalog.vip is None and has_method:
         return Rule(rm_method="RM Synthesis*").select(catalog)
     return apply_split(catalog, None)[0].vip
-
-
-def _survey(size: int, median_error: float, rng: np.random.Generator) -> Catalog:
-    """A wide survey that thins out below declination −40°, and trusted polar fields (4%)."""
-    trusted = min(size // 2, max(size // 25, 200))
-    wide = size - trusted
-    l, sin_b = rng.uniform(0, 2 * np.pi, 2 * wide + 50), rng.uniform(-1, 1, 2 * wide + 50)
-    pole_l, pole_b = _CELESTIAL_POLE
-    sin_dec = sin_b * np.sin(pole_b) + np.sqrt(1 - sin_b**2) * np.cos(pole_b) * np.cos(l - pole_l)
-    seen = (sin_dec > np.sin(np.radians(-40))) | (rng.random(len(l)) < 0.08)
-    cap = rng.uniform(np.sin(np.radians(70)), 1, trusted) * rng.choice([-1, 1], trusted)
-    vip = np.arange(size) >= wide
-    return Catalog(
-        l=np.concatenate([np.degrees(l[seen][:wide]), rng.uniform(0, 360, trusted)]),
-        b=np.degrees(np.arcsin(np.concatenate([sin_b[seen][:wide], cap]))),
-        rm=np.zeros(size),
-        rm_err=median_error * np.where(vip, 0.4, 1) * rng.lognormal(0, 0.45, size),
-        catalog=np.where(vip, "polar-fields", "wide-survey"),
-        file=np.full(size, "simulation"),
-        row=np.arange(size),
-        source_id=np.full(size, ""),
-        vip=vip,
-    )

@@ -31,7 +31,8 @@ def spectrum(fit: Fit) -> Figure:
     first = power_law(len(cl) - 1, priors.cl_amplitude, priors.cl_slope)
     figure, axes = new_figure()
     axes.loglog(ell, cl[1:], c=BLUE, label="fit")
-    axes.loglog(ell, first[1:], c=GREY, ls="--", label="first guess")
+    if not fit.multiscale:
+        axes.loglog(ell, first[1:], c=GREY, ls="--", label="first guess")
     axes.set(xlabel=r"multipole $\ell$", ylabel=r"$C_\ell$ of the dimensionless field")
     axes.legend()
     return figure
@@ -58,13 +59,22 @@ def convergence(fit: Fit) -> Figure:
     history, model = fit.summary["history"], fit.model
     steps = np.arange(1, fit.summary["iterations"] + 1)
     figure, (left, right) = new_figure(1, 2)
-    parts = {"spectrum": BLUE, "amplitude": ORANGE, "sigma_e": GREEN, "variance": PURPLE}
-    for name, colour in parts.items():
-        left.semilogy(steps, np.maximum(history[f"step_{name}"], 1e-5), ".-", c=colour, label=name)
-        limit = getattr(model.stopping, "learned" if model.noise == "learned" else name, None)
-        if limit:
+    colours = {"spectrum": BLUE, "amplitude": ORANGE, "sigma_e": GREEN, "variance": PURPLE}
+    kind, label = "step", "rms change of the logarithm"
+    if fit.multiscale:
+        kind, label, colours["noise"] = (
+            "shift",
+            "rms change in posterior widths",
+            colours.pop("variance"),
+        )
+    for name, colour in colours.items():
+        left.semilogy(
+            steps, np.maximum(history[f"{kind}_{name}"], 1e-5), ".-", c=colour, label=name
+        )
+        rule = "shift" if fit.multiscale else "learned" if model.noise == "learned" else name
+        if limit := getattr(model.stopping, rule, None):
             left.axhline(limit, c=colour, ls=":")
-    left.set(xlabel="step", ylabel="rms change of the logarithm (dotted: limit)")
+    left.set(xlabel="step", ylabel=f"{label} (dotted: limit)")
     left.legend()
     right.plot(steps, history["sigma_e"], ".-", c=GREEN)
     right.set(xlabel="step", ylabel=rf"$\sigma_e$ ({RM})")

@@ -4,7 +4,7 @@ from collections import Counter
 
 from ppl_faraday.report import fit_figures, sky_figures
 from ppl_faraday.report.page import Grid, Picture, Section, render
-from ppl_faraday.results.fit import Fit, sigma_e_remark
+from ppl_faraday.results.fit import Fit, sigma_e_remark, sigma_e_text
 
 
 def fit_page(fit: Fit) -> str:
@@ -18,7 +18,8 @@ def _overview(fit: Fit) -> Section:
     facts = {
         "Sources": f"{summary['n_sources']:,} used, {summary['n_dropped']:,} left out",
         "Split": f"{summary['split']}: {summary['n_vip']:,} trusted (VIP) rows",
-        "Extragalactic dispersion σₑ": f"{fit.sigma_e:.2f} rad/m² ({sigma_e_remark(summary)})",
+        "Extragalactic dispersion": f"{sigma_e_text(summary, 'σₑ')} rad/m² "
+        f"({sigma_e_remark(summary)})",
         "Model": f"noise {model.noise}, amplitude {model.amplitude}, "
         f"extragalactic {model.extragalactic}, nside {model.nside}",
         "Converged": f"{'yes' if fit.converged else 'no'}, {summary['iterations']} steps",
@@ -36,7 +37,13 @@ def _foreground(fit: Fit) -> Section:
         Picture(fit_figures.spectrum(fit), "Angular power spectrum."),
         Picture(fit_figures.profile(fit), "Amplitude of the foreground against latitude."),
     ]
-    return Section("Foreground", pictures=pictures)
+    bands = {
+        "scale": "band (deg)",
+        "amplitude": "typical rms (rad/m²)",
+        "log_std": "relative error",
+    }
+    tables = [Grid(bands, fit.summary["bands"])] if fit.multiscale else []
+    return Section("Foreground", pictures=pictures, tables=tables)
 
 
 def _extragalactic(fit: Fit) -> Section:
@@ -55,12 +62,19 @@ def _dispersion(fit: Fit) -> Section:
     title, summary = "What sets σₑ", fit.summary
     if not summary["sigma_e_fitted"]:
         return Section(title, ["No row is VIP, so σₑ stays at its first guess."])
+    if summary.get("sigma_e_is_upper_limit"):
+        limit = (
+            "No row is trusted, so σₑ cannot be told from a floor under the errors. The limit is "
+            "on the two together, in the most precise catalogue: "
+            f"{', '.join(summary['sigma_e_catalogs'])}."
+        )
+        return Section(title, [limit])
     text = [
         "The interval is statistical only. The table lists the VIP rows that pull hardest on σₑ, "
         "with the spectrum, the amplitude and the other rows' predictions held fixed. Removing "
         "the largest residuals lowers σₑ even for Gaussian data, by about a tenth for the top 2%."
     ]
-    if (fit.model.noise, fit.model.extragalactic) == ("paper", "gaussian"):
+    if not fit.model.multiscale:
         text.append(
             f"The VIP rows' own likelihood peaks at {summary['sigma_e_vip_only']:.2f} rad/m². "
             f"The paper's term for the SIP rows, which biases σₑ low, makes it {fit.sigma_e:.2f}."
@@ -94,6 +108,12 @@ def _noise(fit: Fit) -> Section:
             "error_floor": "error floor (rad/m²)",
             "outlier_share": "outlier share",
         }
+    if fit.multiscale and fit.model.noise == "learned":
+        columns |= {
+            "sigma_e": "σₑ",
+            "sigma_e_measured": "σₑ told from floor",
+            "sigma_e_limit": "σₑ below",
+        }
     residuals = (
         "Each RM less its prediction from all other rows, over the scatter expected from the map, "
         "σₑ and the error as quoted. Wider bars mean understated errors or unmodelled structure."
@@ -107,7 +127,7 @@ def _noise(fit: Fit) -> Section:
 
 def _convergence(fit: Fit) -> Section:
     text = []
-    if fit.model.noise == "paper":
+    if fit.model.noise == "paper" and not fit.multiscale:
         text.append(
             "The paper's model has no useful fixed point: its small-scale power keeps falling. "
             "The fit stops once the steps are small, and log Cℓ was then still drifting by "

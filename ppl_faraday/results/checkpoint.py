@@ -10,19 +10,18 @@ import numpy as np
 
 from ppl_faraday.errors import InputError
 from ppl_faraday.files import atomic_path
-from ppl_faraday.inference.state import State
 
 CHECKPOINT = "checkpoint.npz"
 
 
 class Checkpoint:
-    """A saved `State`, which only the fit described by `identity` may resume."""
+    """A solver's saved state, which only the fit described by `identity` may resume."""
 
     def __init__(self, folder: Path, identity: dict[str, Any]) -> None:
         self.path = folder / CHECKPOINT
         self.identity = json.loads(json.dumps(identity))
 
-    def save(self, state: State) -> None:
+    def save(self, state: Any) -> None:
         """Replace the saved state."""
         with atomic_path(self.path) as partial:
             np.savez(partial, identity=json.dumps(self.identity), **vars(state))
@@ -30,12 +29,18 @@ class Checkpoint:
     def discard_if_foreign(self) -> None:
         """Remove a saved state that this fit could not resume."""
         try:
-            self.load()
+            self._arrays()
         except InputError:
             self.path.unlink()
 
-    def load(self) -> State | None:
-        """The saved state, if there is one."""
+    def load(self, kind: type) -> Any:
+        """The saved state, of the class `kind`, if there is one."""
+        arrays = self._arrays()
+        if arrays is not None and arrays.keys() != {field.name for field in fields(kind)}:
+            raise InputError(f"{self.path} is damaged: remove it, or choose another folder.")
+        return arrays and kind(**arrays)
+
+    def _arrays(self) -> dict[str, Any] | None:
         for left in self.path.parent.glob(f".partial-*-{CHECKPOINT}"):
             left.unlink()
         if not self.path.exists():
@@ -46,7 +51,7 @@ class Checkpoint:
                 theirs = json.loads(str(saved["identity"]))
                 others = [key for key, value in self.identity.items() if theirs.get(key) != value]
                 if not others:
-                    return State(**{field.name: saved[field.name][()] for field in fields(State)})
+                    return {name: saved[name][()] for name in saved if name != "identity"}
         except (OSError, ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
             raise InputError(f"{self.path} is damaged: {remedy}") from error
         raise InputError(

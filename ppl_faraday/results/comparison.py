@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ppl_faraday._types import Floats, Mask
-from ppl_faraday.inference.reduced_bayes import PointEstimate
+from ppl_faraday.inference.sampling.reduced_bayes import PointEstimate
 from ppl_faraday.models.basis import Basis
 from ppl_faraday.models.reduced import Problem
 from ppl_faraday.results.arviz_compat import Groups

@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,16 +11,27 @@ from astropy.table import Table
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.catalog.matching import nearest
 from ppl_faraday.errors import FaradayWarning
+from ppl_faraday.inference.multiscale.posterior import MultiscalePosterior
+from ppl_faraday.inference.posterior import Posterior
 from ppl_faraday.models.model_file import model_from_dict
 from ppl_faraday.models.settings import Model
-from ppl_faraday.results.foreground import RM_UNIT, Estimate, Foreground, galactic_degrees
+from ppl_faraday.results.foreground import (
+    RM_UNIT,
+    Estimate,
+    Foreground,
+    check_positions,
+    galactic_degrees,
+)
+from ppl_faraday.results.grid_posterior import GridPosterior
+from ppl_faraday.results.legacy import Format1Posterior
 from ppl_faraday.results.samples import Samples
 from ppl_faraday.sky.pixels import pixel_of
+from ppl_faraday.threads import thread_limit
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
 
-#: Positions this close, in arcseconds, count as the same source.
+#: In a fit on a grid, positions this close, in arcseconds, count as the same source.
 SAME_SOURCE = 10.0
 
 
@@ -33,6 +45,7 @@ class Fit:
         samples: joint draws of φ_e.
         dropped: the rows left out, each with its reason.
         summary: the numbers, settings and warnings of summary.json.
+        multiscale: what a multiscale fit predicts from. Its contents are not public.
     """
 
     foreground: Foreground
@@ -40,14 +53,15 @@ class Fit:
     samples: Samples
     dropped: Table
     summary: dict[str, Any]
+    multiscale: MultiscalePosterior | None = None
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
-        return f"<Fit: {len(self.sources)} sources, sigma_e = {self.sigma_e:.2f} rad/m², {state}>"
+        return f"<Fit: {len(self.sources)} sources, {sigma_e_text(self.summary)} rad/m², {state}>"
 
     @property
     def sigma_e(self) -> float:
-        """The extragalactic dispersion, in rad/m²."""
+        """The extragalactic dispersion in rad/m², or, if the summary says so, its upper limit."""
         return float(self.summary["sigma_e"])
 
     @property
@@ -59,6 +73,21 @@ class Fit:
     def model(self) -> Model:
         """The settings of the fit."""
         return model_from_dict(self.summary["settings"]["model"])
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        """What the workflows ask for predictions. Its methods are not public."""
+        if self.multiscale:
+            return self.multiscale
+        grid = self.foreground, self.sources, self.model, self.sigma_e
+        if self.model.multiscale:
+            return Format1Posterior(*grid, self.summary["catalogs"])
+        return GridPosterior(*grid)
+
+    @property
+    def same_source(self) -> float:
+        """A position this close to a source of the fit, in arcseconds, counts as that source."""
+        return float(self.summary["match_radius"]) if self.multiscale else SAME_SOURCE
 
     @property
     def influence(self) -> Table:
@@ -79,45 +108,60 @@ class Fit:
         own_l, own_b = self.column("l"), self.column("b")
         shape, l, b = np.shape(l), np.ravel(l), np.ravel(b)
         # Only positions in a fine pixel that a source touches are worth a search.
-        nside, step = 1024, 1.5 * SAME_SOURCE / 3600
+        radius = self.same_source
+        nside, step = 2 ** int(np.clip(np.log2(32_000 / radius), 0, 10)), 1.5 * radius / 3600
         touched = np.zeros(12 * nside**2, bool)
         stretch = 1 / np.maximum(np.cos(np.radians(own_b)), 1e-9)
         for angle in np.arange(8) * np.pi / 4:
             moved_b = np.clip(own_b + step * np.sin(angle), -90, 90)
             touched[pixel_of(nside, own_l + step * np.cos(angle) * stretch, moved_b)] = True
-        near = np.flatnonzero(touched[pixel_of(nside, l, b)] | (np.abs(b) > 89.9))
+        near = np.flatnonzero(touched[pixel_of(nside, l, b)] | (np.abs(b) > 90 - 24 * step))
         found = np.full(len(l), -1)
         if len(near):
             index, separation = nearest(l[near], b[near], own_l, own_b)
-            found[near] = np.where(separation <= SAME_SOURCE, index, -1)
+            found[near] = np.where(separation <= radius, index, -1)
         return found.reshape(shape)
 
     def in_fit(self, coords: "SkyCoord") -> np.ndarray:
-        """Whether each position lies within 10″ of a source of this fit."""
+        """Whether each position lies within `same_source` of a source of this fit."""
         return self.source_at(*galactic_degrees(coords)) >= 0
+
+    def at(self, l: Floats, b: Floats) -> tuple[Floats, Floats]:
+        """`query` for Galactic degrees, without units or a warning."""
+        check_positions(l, b)
+        with thread_limit(None):
+            return self.posterior.at(l, b)
 
     def query(self, coords: "SkyCoord") -> Estimate:
         """The foreground at `coords`, with a warning if any of them is a source of this fit."""
         l, b = galactic_degrees(coords)
-        phi, std = self.foreground.at(l, b)
-        warn_if_fitted(self.source_at(l, b))
+        phi, std = self.at(l, b)
+        self.warn_if_fitted(self.source_at(l, b))
         return Estimate(phi * RM_UNIT, std * RM_UNIT)
+
+    def warn_if_fitted(self, rows: Ints) -> None:
+        """Tell the user about queried positions that `source_at` found."""
+        if count := int(np.sum(rows >= 0)):
+            warnings.warn(
+                f"{count} of {np.size(rows)} positions were already in the fit (within "
+                f"{self.same_source:g} arcsec). The map has partly absorbed their RMs, so RM minus "
+                "map understates their extragalactic part: use phi_e from the fit's sources.",
+                FaradayWarning,
+                stacklevel=3,
+            )
+
+
+def sigma_e_text(summary: dict[str, Any], name: str = "sigma_e") -> str:
+    """A fit's σ_e, as an equation or a limit."""
+    return (
+        f"{name} {'<' if summary.get('sigma_e_is_upper_limit') else '='} {summary['sigma_e']:.2f}"
+    )
 
 
 def sigma_e_remark(summary: dict[str, Any]) -> str:
     """How well a fit knows σ_e, in a few words."""
     if not summary["sigma_e_fitted"]:
         return "not fitted: the first guess"
+    if summary.get("sigma_e_is_upper_limit"):
+        return "95% upper limit: no row is trusted"
     return "68% interval {:.2f} to {:.2f}".format(*summary["sigma_e_interval"])
-
-
-def warn_if_fitted(rows: Ints) -> None:
-    """Tell the user about queried positions that `Fit.source_at` found."""
-    if count := int(np.sum(rows >= 0)):
-        warnings.warn(
-            f"{count} of {np.size(rows)} positions were already in the fit (within "
-            f"{SAME_SOURCE:g} arcsec). The map has partly absorbed their RMs, so RM minus map "
-            "understates their extragalactic part: use phi_e from the fit's sources.",
-            FaradayWarning,
-            stacklevel=3,
-        )

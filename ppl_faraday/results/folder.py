@@ -3,27 +3,30 @@
 import json
 import os
 import shutil
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import h5py
 import numpy as np
 
-from ppl_faraday._types import Floats
 from ppl_faraday.errors import InputError
 from ppl_faraday.files import PathLike, writable_folder
+from ppl_faraday.models.model_file import model_from_dict
 from ppl_faraday.results.fit import Fit
 from ppl_faraday.results.map_files import read_foreground, write_fits, write_hdf5
+from ppl_faraday.results.multiscale_file import MULTISCALE, read_multiscale, write_multiscale
 from ppl_faraday.results.samples import Samples, blocks
 from ppl_faraday.results.tables import read_table, utf8, write_table
 from ppl_faraday.results.versions import FORMAT_VERSION, check_version
 
 SUMMARY = "summary.json"
 _FILES = ("foreground.fits", "foreground.hdf5", "sources.fits", "dropped.fits", "samples.hdf5")
-_DERIVED = ("report.html", "mcmc")
+_DERIVED = ("report.html", "mcmc", MULTISCALE)
 _STAGING = ".partial-result"
 _SOURCE_INFO = {"Gal_lon": "l", "Gal_lat": "b", "observed": "rm", "sigma_observed": "rm_err"}
+_OPTIONAL = ("source", "prior_stds")  # of `Samples`
 _MAPPED_ABOVE = 100_000_000  # bytes
 
 
@@ -52,6 +55,8 @@ def write_fit(fit: Fit, folder: Path, pages: Mapping[str, str]) -> None:
         write_table(fit.sources, staging / "sources.fits", "sources")
         write_table(fit.dropped, staging / "dropped.fits", "dropped")
         _write_samples(fit, staging / "samples.hdf5")
+        if fit.multiscale:
+            write_multiscale(fit.multiscale, staging / MULTISCALE)
         texts = {**pages, SUMMARY: json.dumps(fit.summary, indent=1, allow_nan=False) + "\n"}
         for name, text in texts.items():
             (staging / name).write_text(text, encoding="utf-8")
@@ -62,11 +67,11 @@ def write_fit(fit: Fit, folder: Path, pages: Mapping[str, str]) -> None:
         shutil.rmtree(staging, ignore_errors=True)
         raise
     same_fit = saved_fingerprint(folder) == fit.summary["fingerprint"]
-    for name in (SUMMARY, "report.html"):
+    for name in (SUMMARY, "report.html", MULTISCALE):
         (folder / name).unlink(missing_ok=True)
     if not same_fit:
         shutil.rmtree(folder / "mcmc", ignore_errors=True)
-    for name in (*_FILES, *texts):
+    for name in (*_FILES, *[MULTISCALE] * bool(fit.multiscale), *texts):
         os.replace(staging / name, folder / name)
     staging.rmdir()
 
@@ -91,15 +96,18 @@ def _write_samples(fit: Fit, path: Path) -> None:
             dataset = file.create_dataset(f"sourceinfo/{name}", data=fit.column(column))
             dataset.attrs["unit"] = "deg" if name.startswith("Gal") else "rad/m2"
         file["sourceinfo/catalog"] = utf8(fit.column("catalog"))
+        for name in _OPTIONAL:
+            if (values := getattr(fit.samples, name)) is not None:
+                file[name] = values
 
 
-def _read_samples(path: Path) -> Floats:
+def _read_samples(path: Path) -> dict[str, Any]:
     with h5py.File(path) as file:
-        stored = file["phi_e"]
+        stored, more = file["phi_e"], {name: file[name][()] for name in _OPTIONAL if name in file}
         offset = stored.id.get_offset()
         if stored.nbytes < _MAPPED_ABOVE or offset is None:
-            return stored[()]
-        return np.memmap(path, stored.dtype, "r", offset, stored.shape)
+            return {"phi_e": stored[()], **more}
+        return {"phi_e": np.memmap(path, stored.dtype, "r", offset, stored.shape), **more}
 
 
 def read_summary(folder: PathLike) -> dict[str, Any]:
@@ -123,19 +131,26 @@ def read_fit(folder: PathLike) -> dict[str, Any]:
     """The fields of the `Fit` in `folder`."""
     folder, summary = Path(folder), read_summary(folder)
     parts: dict[str, Any] = {}
-    for name, read in (
-        ("foreground.fits", read_foreground),
-        ("sources.fits", read_table),
-        ("dropped.fits", read_table),
-        ("samples.hdf5", _read_samples),
-    ):
+    readers: dict[str, Callable[[Path], Any]] = {
+        "foreground.fits": read_foreground,
+        "sources.fits": read_table,
+        "dropped.fits": read_table,
+        "samples.hdf5": _read_samples,
+    }
+    model = model_from_dict(summary["settings"]["model"])
+    if model.multiscale and summary["format_version"] > 1:
+        readers[MULTISCALE] = partial(read_multiscale, model=model)
+    for name, read in readers.items():
         try:
             parts[Path(name).stem] = read(folder / name)
         except (OSError, KeyError, ValueError, Warning) as error:
             raise InputError(
                 f"{folder / name} is missing or damaged ({error}). Restore it, or fit again."
             ) from error
-    if not len(parts["sources"]) == parts["samples"].shape[1] == summary["n_sources"]:
+    sizes = {len(parts["sources"]), parts["samples"]["phi_e"].shape[1], summary["n_sources"]}
+    if "multiscale" in parts:
+        sizes.add(len(parts["multiscale"].field.rows.rm))
+    if len(sizes) > 1:
         raise InputError(f"the files in {folder} come from different fits. Fit again.")
-    parts["samples"] = Samples(parts["samples"], np.asarray(parts["sources"]["phi_e_prior_std"]))
-    return parts | {"summary": summary}
+    prior_std = np.asarray(parts["sources"]["phi_e_prior_std"])
+    return parts | {"samples": Samples(prior_std=prior_std, **parts["samples"]), "summary": summary}

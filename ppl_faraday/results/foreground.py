@@ -33,13 +33,25 @@ def galactic_degrees(coords: "SkyCoord") -> tuple[Floats, Floats]:
     return galactic.lon.deg, galactic.lat.deg
 
 
+def check_positions(l: Floats, b: Floats) -> None:
+    """Require Galactic degrees on the sky."""
+    l, b = np.broadcast_arrays(l, b)
+    bad = ~(np.isfinite(l) & (np.abs(b) <= 90))
+    if bad.any():
+        first = np.flatnonzero(bad)[0]
+        raise InputError(
+            f"l = {np.ravel(l)[first]}, b = {np.ravel(b)[first]} is not on the sky. "
+            "Give finite degrees, with b from -90 to 90."
+        )
+
+
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Foreground:
     """Maps in Galactic coordinates and RING order. Those that a file lacks are None.
 
     Attributes:
         phi, phi_std: the posterior mean and standard deviation of each pixel, in rad/m².
-        subpixel_std: the Galactic scatter within each pixel, in rad/m².
+        subpixel_std: what to add to that, in quadrature, for a position anywhere in the pixel.
         profile: the amplitude that turns s into φ, in rad/m².
         s, s_std: the dimensionless field and its uncertainty.
         cl: the spectrum of s, from l = 0.
@@ -61,6 +73,12 @@ class Foreground:
         """The maps' resolution."""
         return nside_of(self.phi)
 
+    def subpixel_variance(self, pixels: Any = slice(None)) -> Floats:
+        """`subpixel_std` squared, or zero without one."""
+        if self.subpixel_std is None:
+            return np.zeros_like(self.phi_std[pixels])
+        return self.subpixel_std[pixels] ** 2
+
     def point_std(self, pixels: Any = slice(None)) -> Floats:
         """The uncertainty along one line of sight: the pixel's and the scatter within it."""
         if self.subpixel_std is None:
@@ -69,13 +87,7 @@ class Foreground:
 
     def at(self, l: Floats, b: Floats) -> tuple[Floats, Floats]:
         """`query` for Galactic degrees, without units."""
-        bad = ~(np.isfinite(l) & (np.abs(b) <= 90))
-        if bad.any():
-            first = np.flatnonzero(bad)[0]
-            raise InputError(
-                f"l = {np.ravel(l)[first]}, b = {np.ravel(b)[first]} is not on the sky. "
-                "Give finite degrees, with b from -90 to 90."
-            )
+        check_positions(l, b)
         pixels = pixel_of(self.nside, l, b)
         return self.phi[pixels], self.point_std(pixels)
 

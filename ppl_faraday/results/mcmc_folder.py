@@ -12,7 +12,7 @@ import xarray as xr
 
 from ppl_faraday.errors import InputError
 from ppl_faraday.files import atomic_path, writable_folder, write_text
-from ppl_faraday.inference.chains import Piece
+from ppl_faraday.inference.sampling.chains import Piece
 from ppl_faraday.results.versions import FORMAT_VERSION, check_version
 
 MCMC, POSTERIOR, SUMMARY = "mcmc", "posterior.nc", "summary.json"

@@ -10,8 +10,8 @@ import numpy as np
 import xarray as xr
 
 from ppl_faraday._types import Floats, Ints
-from ppl_faraday.inference.chains import SITES
-from ppl_faraday.inference.conditionals import draw_scatter, draw_sources
+from ppl_faraday.inference.sampling.chains import SITES
+from ppl_faraday.inference.sampling.conditionals import draw_scatter, draw_sources
 from ppl_faraday.models.basis import multipoles, orders
 from ppl_faraday.models.reduced import Problem
 from ppl_faraday.threads import thread_map

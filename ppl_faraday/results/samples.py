@@ -30,11 +30,16 @@ class Samples:
         phi_e: shape (samples, sources). Large arrays are mapped from disk.
         prior_std: the width of the Gaussian prior under which each source was drawn.
         log_weights: each sample's log weight after `reweight`, else None.
+        source: where rows can share a φ_e, the source that each belongs to.
+        prior_stds: where the prior's width is uncertain, the widths that the samples take in turn,
+            shape (widths, sources). `prior_std` is then their rms.
     """
 
     phi_e: Floats
     prior_std: Floats
     log_weights: Floats | None = None
+    source: Ints | None = None
+    prior_stds: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.phi_e)
@@ -117,13 +122,25 @@ class Samples:
             raise InputError("these samples are already reweighted. Start from the fit's own.")
         if not callable(prior) and not prior > 0:
             raise InputError(f"the prior's width must be above 0, not {prior}.")
-        std = self.prior_std[self._chosen(sources)]
+        chosen = self._chosen(sources)
+        stds = (self.prior_std[None] if self.prior_stds is None else self.prior_stds)[:, chosen]
+        once: Ints | slice = slice(None)  # rows of one source have one prior
+        if self.source is not None:
+            once = np.unique(self.source[chosen], return_index=True)[1]
 
-        def log_ratio(draw: Floats) -> float:
-            new = prior(draw) if callable(prior) else -0.5 * (draw / prior) ** 2
-            return float(np.sum(new) + 0.5 * np.sum((draw / std) ** 2))
+        def log_ratio(index: int) -> float:
+            draw, std = self.phi_e[index][chosen].astype(float), stds[index % len(stds)]
+            new = np.asarray(prior(draw) if callable(prior) else -0.5 * (draw / prior) ** 2)
+            old = -0.5 * (draw / std) ** 2 - np.log(std / stds[0])
+            if new.shape == draw.shape:
+                return float(np.sum((new - old)[once]))
+            if len(old[once]) < len(old):
+                raise InputError(
+                    "some chosen rows share a source: let the prior return one value per row."
+                )
+            return float(new.sum() - old.sum())
 
-        logs = self.evaluate(log_ratio, sources)
+        logs = np.array([log_ratio(index) for index in range(len(self))])
         if len(self) and not np.isfinite(logs.max()):
             raise InputError("the new prior is NaN or infinite for a sample, or 0 for them all.")
         weighted = replace(self, log_weights=logs)

@@ -42,7 +42,7 @@ def verdict(summary: dict[str, Any]) -> list[dict[str, Any]]:
 
 def _sigma_e(numbers: dict[str, Any] | None) -> dict[str, Any]:
     if numbers is None:
-        return _remark("sigma_e", "no row is VIP, so both methods hold it at the first guess.")
+        return _remark("sigma_e", "no row is VIP, so both methods hold it at the fit's value.")
     text = (
         "NUTS gives {nuts[mean]:.2f} +/- {nuts[std]:.2f} rad/m2, and the like-for-like point "
         "estimate {empirical_bayes:.2f}. The full-resolution fit gives {full_fit:.2f}"
@@ -107,5 +107,5 @@ def _misfit(kind: str, numbers: dict[str, float]) -> list[dict[str, Any]]:
         "replicated data {width_replicated:.2f} and {tail_replicated:.1%}. Both methods share "
         "this misfit"
     ).format(kind=kind.upper(), **numbers)
-    option = "--extragalactic student" if kind == "vip" else "--noise learned"
+    option = "--extragalactic student" if kind == "vip" else "--model multiscale"
     return [_remark("Model check", f"{text}; compare fits with and without {option}.")]

@@ -7,10 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from ppl_faraday._types import Floats, Ints
+from ppl_faraday._types import Floats
 from ppl_faraday.errors import InputError
-from ppl_faraday.inference.posterior import Extragalactic, PixelVariance
+from ppl_faraday.inference.gaussian.draws import Extragalactic, PixelVariance
+from ppl_faraday.inference.posterior import Joint
 from ppl_faraday.jobs import run_jobs
+from ppl_faraday.results.samples import Samples
 from ppl_faraday.threads import thread_count, thread_limit, thread_map
 from ppl_faraday.workflows.progress import progress_bar
 
@@ -58,28 +60,27 @@ def _batches(start: int, stop: int, size: int) -> list[range]:
 
 
 def _draw_batch(
-    posterior: Extragalactic, seed: int, batch: range, rows: Ints | slice, threads: int | None
+    posterior: Joint, seed: int, batch: range, threads: int | None
 ) -> list[tuple[Floats, bool]]:
     def one(index: int) -> tuple[Floats, bool]:
-        draw, mock = posterior.draw(seed, index)
-        return draw[rows].astype(np.float32), mock.solution.converged
+        draw, converged = posterior.sample(seed, index)
+        return draw.astype(np.float32), converged
 
     with thread_limit(threads):
         return thread_map(one, batch)
 
 
 def draw_samples(
-    posterior: Extragalactic,
+    posterior: Joint,
     store: SampleStore,
     seed: int,
     *,
     variance: PixelVariance | None = None,
-    rows: Ints | slice = slice(None),
     executor: Executor | None = None,
     threads: int | None = None,
     progress: bool = False,
 ) -> bool:
-    """Fill `store` with draws of the chosen rows, and `variance` with the first ones.
+    """Fill `store` with draws, and the `variance` of a map on a grid with the first ones.
 
     Each draw depends on the seed and its number alone, so any executor gives the same result.
     Returns whether every solve converged.
@@ -88,6 +89,7 @@ def draw_samples(
     local, converged = 2 * thread_count(), True
     with progress_bar("samples", max(samples, first), progress) as bar:
         if variance:
+            assert isinstance(posterior, Extragalactic)
 
             def one(index: int) -> tuple[Floats, Floats, bool]:
                 draw, mock = posterior.draw(seed, index)
@@ -98,13 +100,18 @@ def draw_samples(
                     variance.add(terms)
                     converged &= good
                     if index < samples:
-                        store.put(index, draw[rows])
+                        store.put(index, draw)
                 bar.update(len(batch))
         batches = _batches(first, samples, _REMOTE_BATCH if executor else local)
-        jobs = ((posterior, seed, batch, rows, threads) for batch in batches)
+        jobs = ((posterior, seed, batch, threads) for batch in batches)
         for position, draws in run_jobs(_draw_batch, jobs, executor):
             for index, (draw, good) in zip(batches[position], draws, strict=True):
                 store.put(index, draw)
                 converged &= good
             bar.update(len(draws))
     return converged
+
+
+def samples_of(posterior: Joint, store: SampleStore) -> Samples:
+    """The draws in a store that `draw_samples` has filled."""
+    return Samples(store.finish(), np.sqrt(posterior.prior), **posterior.sharing)

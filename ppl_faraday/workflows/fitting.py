@@ -1,68 +1,33 @@
 """Fitting a catalogue, from input to result."""
 
-import hashlib
 import json
 import warnings
+from collections.abc import Sequence
 from concurrent.futures import Executor
-from dataclasses import replace
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ppl_faraday._checks import check_count
 from ppl_faraday._version import __version__
+from ppl_faraday.catalog.cleaning import Cleaning
 from ppl_faraday.catalog.read import read_catalog
 from ppl_faraday.catalog.rules import Split
-from ppl_faraday.catalog.splits import apply_split
-from ppl_faraday.catalog.table import Catalog
-from ppl_faraday.errors import FaradayWarning, InputError
+from ppl_faraday.errors import FaradayWarning
 from ppl_faraday.files import PathLike, writable_folder
-from ppl_faraday.inference.empirical_bayes import EmpiricalBayes
-from ppl_faraday.inference.posterior import PixelVariance
-from ppl_faraday.inference.state import Rows, State
-from ppl_faraday.models.model_file import model_to_dict, read_model
+from ppl_faraday.models.model_file import model_to_dict
 from ppl_faraday.models.settings import Model
 from ppl_faraday.resources import require_memory
 from ppl_faraday.results.checkpoint import Checkpoint
-from ppl_faraday.results.samples import Samples
 from ppl_faraday.results.versions import FORMAT_VERSION
 from ppl_faraday.threads import thread_count, thread_limit
-from ppl_faraday.workflows import summary as summaries
-from ppl_faraday.workflows.drawing import SampleStore, draw_samples
-from ppl_faraday.workflows.estimates import Estimates
+from ppl_faraday.workflows.drawing import SampleStore, draw_samples, samples_of
+from ppl_faraday.workflows.engine import Engine
+from ppl_faraday.workflows.paper_engine import PaperEngine
+from ppl_faraday.workflows.plan import Plan, read_for, resolve_model
 from ppl_faraday.workflows.progress import progress_bar
 from ppl_faraday.workflows.result import FitResult
-
-
-def resolve_model(model: Model | PathLike | None, **overrides: Any) -> Model:
-    """The model, read from its file if need be, with the overrides that are not None."""
-    if not isinstance(model, Model):
-        model = Model() if model is None else read_model(model)
-    return replace(model, **{name: value for name, value in overrides.items() if value is not None})
-
-
-def prepare(catalog: Catalog, model: Model, seed: int) -> tuple[Catalog, str]:
-    """The rows as the model's fit sees them, and the name of its split."""
-    for scale in model.error_scales:
-        catalog = scale.apply(catalog)
-    if not len(catalog):
-        raise InputError("the catalogue has no rows.")
-    return apply_split(catalog, model.split, seed)
-
-
-def identity(catalog: Catalog, model: Model, samples: int, seed: int) -> dict[str, Any]:
-    """All that decides a fit's result, given the prepared catalogue."""
-    digest = hashlib.sha256()
-    groups = np.unique(catalog.catalog, return_inverse=True)[1]
-    for values in catalog.l, catalog.b, catalog.rm, catalog.rm_err, catalog.vip, groups:
-        digest.update(np.asarray(values, "<f8").tobytes())
-    rest = {"samples": int(samples), "seed": int(seed), "package version": __version__}
-    return {"input rows": digest.hexdigest(), **model_to_dict(model), **rest}
-
-
-def fingerprint(content: dict[str, Any]) -> str:
-    """A short hash of an `identity`."""
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:16]
 
 
 def fit(
@@ -74,6 +39,8 @@ def fit(
     noise: str | None = None,
     amplitude: str | None = None,
     extragalactic: str | None = None,
+    trust: str | Sequence[str] | None = None,
+    templates: PathLike | Sequence[PathLike] | None = None,
     samples: int = 100,
     seed: int = 0,
     threads: int | None = None,
@@ -85,15 +52,14 @@ def fit(
 
     Args:
         catalog: a `Catalog`, or anything that `read_catalog` takes.
-        model: a `Model` or a model file. The next five arguments override its fields.
+        model: "paper" (the default), "multiscale", a `Model` or a model file. The next seven
+            arguments override its fields.
         samples: how many joint draws of φ_e to keep.
         threads: at most this many threads; by default, one per available core.
         checkpoint: a folder in which each step is saved, and from which the fit resumes.
         executor: where batches of samples are drawn.
         progress: show progress bars on stderr.
     """
-    check_count("samples", samples)
-    check_count("seed", seed)
     model = resolve_model(
         model,
         split=split,
@@ -101,88 +67,88 @@ def fit(
         noise=noise,
         amplitude=amplitude,
         extragalactic=extragalactic,
+        trust=trust,
+        templates=templates,
     )
-    catalog, split_name = prepare(read_catalog(catalog), model, seed)
+    rows = read_for(model, lambda **switches: read_catalog(catalog, cleaning=Cleaning(**switches)))
+    plan = Plan.of(rows, model, samples, seed)
     folder = None if checkpoint is None else writable_folder(checkpoint)
-    content = identity(catalog, model, samples, seed)
-    with thread_limit(threads):
-        _check_memory(len(catalog), model)
-        store = SampleStore(samples, len(catalog), folder)
-        solver = EmpiricalBayes(Rows.of(catalog, model.nside), model, seed)
-        state = _iterate(solver, Checkpoint(folder, content) if folder else None, progress)
-        estimates = Estimates(solver, state)
-        pixels = PixelVariance(estimates.wiener)
-        solved = estimates.mean.converged & draw_samples(
-            estimates.extragalactic,
-            store,
-            seed,
-            variance=pixels,
-            executor=executor,
-            threads=threads,
-            progress=progress,
-        )
-        foreground = estimates.foreground(pixels)
-        sources = estimates.sources(catalog, foreground)
-        trusted = solver.rows.vip
-        curve = (
-            solver.dispersion(state, estimates.wiener, estimates.mean) if trusted.any() else None
-        )
+    return carry_out(plan, threads, folder, executor, progress)
 
-    summary: dict[str, Any] = {
+
+def carry_out(
+    plan: Plan,
+    threads: int | None,
+    folder: Path | None = None,
+    executor: Executor | None = None,
+    progress: bool = False,
+    *,
+    quiet: bool = False,
+) -> FitResult:
+    """Fit as planned. A `quiet` fit, one job among many, puts its warnings in its summary alone."""
+    catalog, model = plan.catalog, plan.model
+    with thread_limit(threads):
+        kind = _engine_type(model)
+        job = f"a fit of {len(catalog)} rows at nside {model.nside} with {thread_count()} threads"
+        require_memory(kind.memory(plan), job, "Lower --nside or --threads.")
+        store, engine = SampleStore(plan.samples, len(catalog), folder), kind(plan)
+        state = _iterate(engine, Checkpoint(folder, plan.identity) if folder else None, progress)
+        where: dict[str, Any] = {"executor": executor, "threads": threads, "progress": progress}
+        outcome = engine.finish(state, partial(draw_samples, store=store, seed=plan.seed, **where))
+
+    own = list(outcome.warnings)
+    if not catalog.rm.any():
+        own.append("every RM is zero, so the map is zero. Check the `rm` column.")
+    for message in [] if quiet else own:
+        warnings.warn(message, FaradayWarning, stacklevel=3)
+    sources, sigma_e = outcome.sources, outcome.summary["sigma_e"]
+    summary = {
         "format_version": FORMAT_VERSION,
         "package_version": __version__,
-        "fingerprint": fingerprint(content),
+        "fingerprint": plan.fingerprint,
         "n_sources": len(catalog),
-        "n_vip": int(trusted.sum()),
+        "n_vip": int(np.sum(sources["vip"])),
         "n_dropped": len(catalog.dropped),
-        "split": split_name,
-        "sigma_e": float(state.sigma_e),
-        "eta_e": float(state.sigma_e / model.priors.sigma_e) ** 2,
-        "converged": solved and solver.converged(state),
-        **summaries.dispersion_summary(curve, state.sigma_e, sources),
-        **summaries.structure_summary(state),
-        **summaries.history_summary(state),
-        "catalogs": summaries.catalog_summary(solver.rows, state, sources, model),
-        "settings": {"model": model_to_dict(model), "samples": int(samples), "seed": int(seed)},
+        "split": plan.split,
+        "sigma_e": sigma_e,
+        "eta_e": (sigma_e / model.priors.sigma_e) ** 2,
+        **outcome.summary,
+        "match_radius": float(catalog.match_radius),
+        "settings": {"model": model_to_dict(model), "samples": plan.samples, "seed": plan.seed},
         "inputs": catalog.inputs,
         "notes": catalog.notes,
+        "warnings": [*catalog.warnings, *own],
     }
-    own = summaries.fit_warnings(summary, solver.rows, model, solved)
-    for message in own:
-        warnings.warn(message, FaradayWarning, stacklevel=2)
-    summary["warnings"] = [*catalog.warnings, *own]
     return FitResult(
-        foreground=foreground,
+        foreground=outcome.foreground,
         sources=sources,
-        samples=Samples(store.finish(), np.asarray(sources["phi_e_prior_std"])),
+        samples=samples_of(outcome.joint, store),
         dropped=catalog.dropped,
         summary=json.loads(json.dumps(summary)),
+        multiscale=outcome.multiscale,
     )
 
 
-def fit_quietly(
-    catalog: Catalog, model: Model, samples: int, seed: int, threads: int | None
-) -> FitResult:
-    """`fit` as one job among many: its warnings go to its summary alone."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FaradayWarning)
-        return fit(catalog, model=model, samples=samples, seed=seed, threads=threads)
+def fit_quietly(plan: Plan, threads: int | None) -> FitResult:
+    """A fit as one job among many."""
+    return carry_out(plan, threads, quiet=True)
 
 
-def _check_memory(rows: int, model: Model) -> None:
-    per_row = 9000 if model.extragalactic == "student" and model.noise == "learned" else 2000
-    needed = 3e8 + 12 * model.nside**2 * (500 + 120 * thread_count()) + rows * per_row
-    job = f"a fit of {rows} rows at nside {model.nside} with {thread_count()} threads"
-    require_memory(needed, job, "Lower --nside or --threads.")
+def _engine_type(model: Model) -> Any:
+    if not model.multiscale:
+        return PaperEngine
+    from ppl_faraday.workflows.multiscale_engine import MultiscaleEngine  # which imports JAX
+
+    return MultiscaleEngine
 
 
-def _iterate(solver: EmpiricalBayes, checkpoint: Checkpoint | None, progress: bool) -> State:
-    state = (checkpoint and checkpoint.load()) or solver.first_state()
+def _iterate(engine: Engine, checkpoint: Checkpoint | None, progress: bool) -> Any:
+    state = (checkpoint and checkpoint.load(engine.state_type)) or engine.solver.first_state()
     if checkpoint:
         checkpoint.save(state)
     done = len(state.history)
     with progress_bar("steps, resumed" if done else "steps", None, progress, done=done) as bar:
-        for state in solver.iterate(state):  # noqa: B020
+        for state in engine.solver.iterate(state):  # noqa: B020
             if checkpoint:
                 checkpoint.save(state)
             sigma_e, step = state.history[-1, :2]

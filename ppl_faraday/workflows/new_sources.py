@@ -14,20 +14,15 @@ from ppl_faraday.catalog.matching import nearest
 from ppl_faraday.catalog.read import read_catalog
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.errors import FaradayWarning, InputError
-from ppl_faraday.inference.dispersion import student_scales
-from ppl_faraday.inference.mixture import Mixture
-from ppl_faraday.inference.posterior import Extragalactic
-from ppl_faraday.inference.sightlines import Sightlines
-from ppl_faraday.inference.wiener import WienerFilter
-from ppl_faraday.results.fit import SAME_SOURCE, Fit
+from ppl_faraday.results.fit import Fit
 from ppl_faraday.results.foreground import RM_UNIT, Foreground
 from ppl_faraday.results.samples import Samples
 from ppl_faraday.results.tables import with_units
 from ppl_faraday.sky.pixels import pixel_of
 from ppl_faraday.threads import thread_limit
-from ppl_faraday.workflows.drawing import SampleStore, draw_samples
+from ppl_faraday.workflows.drawing import SampleStore, draw_samples, samples_of
 
-_Posterior = tuple[Floats, Floats, Floats]  # mean, standard deviation and draws
+_Posterior = tuple[Floats, Floats, Samples]  # mean, standard deviation and draws
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +50,8 @@ def extragalactic(
 ) -> NewSources:
     """The posterior of φ_e for new RMs, whose quoted errors are trusted.
 
-    Given a whole fit, the new rows join its Gaussian system, with spectrum, amplitude and
-    noise held fixed. Given maps alone, different pixels have to be taken as independent.
+    Given a whole fit, the new rows join its own, with the amplitudes and the other rows'
+    noise as fitted. Given maps alone, different pixels have to be taken as independent.
 
     Args:
         catalog: the new RMs: a `Catalog`, or anything that `read_catalog` takes.
@@ -66,53 +61,35 @@ def extragalactic(
     check_count("samples", samples)
     check_count("seed", seed)
     new = read_catalog(catalog)
-    foreground = source.foreground if isinstance(source, Fit) else source
-    phi, std = foreground.at(new.l, new.b)
-    prior = _prior_variance(source, new, sigma_e, new.rm - phi, std)
-    pixels = pixel_of(foreground.nside, new.l, new.b)
-    variance = prior + new.rm_err**2
-    if foreground.subpixel_std is not None:
-        variance += foreground.subpixel_std[pixels] ** 2
+    prior = None if sigma_e is None else _prior_variance(sigma_e, len(new))
     columns = {name: np.asarray(values) for name, values in new.to_table().columns.items()}
-    if isinstance(source, Fit):
-        with thread_limit(threads):
-            mean, spread, draws = _with_the_fit(source, new, prior, variance, samples, seed)
-        columns["in_fit"] = source.source_at(new.l, new.b) >= 0
-    else:
-        mean, spread, draws = _with_the_map(source, new, prior, variance, samples, seed)
+    with thread_limit(threads):
+        phi, std = source.at(new.l, new.b)
+        if isinstance(source, Fit):
+            mean, spread, draws = _with_the_fit(source, new, prior, samples, seed)
+            columns["in_fit"] = source.source_at(new.l, new.b) >= 0
+        elif prior is None:
+            raise InputError(
+                "a map file does not record sigma_e. Give it with --sigma-e (the paper's is 6.9)."
+            )
+        else:
+            mean, spread, draws = _with_the_map(source, new, prior, samples, seed)
     table = with_units(columns | {"phi": phi, "phi_std": std, "phi_e": mean, "phi_e_std": spread})
-    _warn_if_prior_too_narrow((new.rm - phi) / np.sqrt(std**2 + prior + new.rm_err**2))
-    return NewSources(table, Samples(draws, np.sqrt(prior)))
+    _warn_if_prior_too_narrow((new.rm - phi) / np.sqrt(std**2 + draws.prior_std**2 + new.rm_err**2))
+    return NewSources(table, draws)
 
 
-def _prior_variance(
-    source: Fit | Foreground, new: Catalog, sigma_e: Any, residual: Floats, std: Floats
-) -> Floats:
-    if sigma_e is not None:
-        width = np.asarray(
-            sigma_e.to_value(RM_UNIT) if hasattr(sigma_e, "unit") else sigma_e, float
-        )
-        if width.shape not in ((), (len(new),)) or not np.all(np.isfinite(width) & (width > 0)):
-            raise InputError(f"sigma_e must be one positive number, or {len(new)} of them.")
-        return np.broadcast_to(width**2, len(new))
-    if not isinstance(source, Fit):
-        raise InputError(
-            "a map file does not record sigma_e. Give it with --sigma-e (the paper's is 6.9)."
-        )
-    if source.model.extragalactic == "gaussian":
-        return np.full(len(new), source.sigma_e**2)
-    factors, weights = student_scales(source.model.priors.student_dof)
-    noise = new.rm_err[None] ** 2
-    variances = factors * source.sigma_e**2
-    return Mixture(residual, std**2, variances, weights, noise, np.ones_like(noise)).extragalactic
+def _prior_variance(sigma_e: Any, rows: int) -> Floats:
+    width = np.asarray(sigma_e.to_value(RM_UNIT) if hasattr(sigma_e, "unit") else sigma_e, float)
+    if width.shape not in ((), (rows,)) or not np.all(np.isfinite(width) & (width > 0)):
+        raise InputError(f"sigma_e must be one positive number, or {rows} of them.")
+    return np.broadcast_to(width**2, rows)
 
 
 def _with_the_fit(
-    fit: Fit, new: Catalog, prior: Floats, variance: Floats, samples: int, seed: int
+    fit: Fit, new: Catalog, prior: Floats | None, samples: int, seed: int
 ) -> _Posterior:
-    foreground = fit.foreground
-    assert foreground.cl is not None and foreground.profile is not None
-    kept = nearest(fit.column("l"), fit.column("b"), new.l, new.b)[1] > SAME_SOURCE
+    kept = nearest(fit.column("l"), fit.column("b"), new.l, new.b)[1] > fit.same_source
     if not kept.all():
         warnings.warn(
             f"{np.sum(~kept)} sources were already in the fit (see `in_fit`). Their earlier "
@@ -120,24 +97,13 @@ def _with_the_fit(
             FaradayWarning,
             stacklevel=3,
         )
-
-    def joined(name: str, values: Floats) -> Floats:
-        return np.concatenate([values, fit.column(name)[kept]])
-
-    pixels = pixel_of(foreground.nside, joined("l", new.l), joined("b", new.b))
-    sightlines, rm = Sightlines(foreground.nside, pixels), joined("rm", new.rm)
-    wiener = WienerFilter(
-        sightlines, foreground.cl, foreground.profile, joined("variance", variance)
-    )
-    residual = wiener.residual(rm, wiener.solve(wiener.merge(rm)))
-    posterior = Extragalactic(wiener, residual, joined("phi_e_prior_std", np.sqrt(prior)) ** 2)
-    store, rows = SampleStore(samples, len(new), None), slice(len(new))
-    draw_samples(posterior, store, seed, rows=rows)
-    return posterior.mean[rows], posterior.std[rows], store.finish()
+    joint, store = fit.posterior.joined(new, prior, kept), SampleStore(samples, len(new), None)
+    draw_samples(joint, store, seed)
+    return joint.mean, joint.std, samples_of(joint, store)
 
 
 def _with_the_map(
-    foreground: Foreground, new: Catalog, prior: Floats, variance: Floats, samples: int, seed: int
+    foreground: Foreground, new: Catalog, prior: Floats, samples: int, seed: int
 ) -> _Posterior:
     if len(new) > 1:
         warnings.warn(
@@ -148,6 +114,7 @@ def _with_the_map(
             stacklevel=3,
         )
     pixels, cell = np.unique(pixel_of(foreground.nside, new.l, new.b), return_inverse=True)
+    variance = prior + new.rm_err**2 + foreground.subpixel_variance(pixels[cell])
     offset = new.rm - foreground.phi[pixels][cell]
     cell_variance = 1 / (foreground.phi_std[pixels] ** -2.0 + np.bincount(cell, 1 / variance))
     residual = offset - (cell_variance * np.bincount(cell, offset / variance))[cell]
@@ -155,7 +122,8 @@ def _with_the_map(
     own = prior * (1 - share)
     galactic = (np.sqrt(cell_variance) * rng.normal(size=(samples, len(pixels))))[:, cell]
     draws = share * (residual - galactic) + np.sqrt(own) * rng.normal(size=galactic.shape)
-    return share * residual, np.sqrt(own + share**2 * cell_variance[cell]), draws
+    spread = np.sqrt(own + share**2 * cell_variance[cell])
+    return share * residual, spread, Samples(draws, np.sqrt(prior))
 
 
 def _warn_if_prior_too_narrow(normalised: Floats) -> None:

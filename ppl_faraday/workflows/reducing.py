@@ -1,17 +1,19 @@
 """From a fit to the problem that NUTS samples."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ppl_faraday._checks import check_count
 from ppl_faraday.errors import InputError
-from ppl_faraday.inference.dispersion import GAUSSIAN, student_scales
-from ppl_faraday.inference.reduced_bayes import MAX_STEPS, PointEstimate, point_estimate
+from ppl_faraday.inference.multiscale.setting import multiscale_data
+from ppl_faraday.inference.sampling.reduced_bayes import MAX_STEPS, PointEstimate, point_estimate
 from ppl_faraday.models.basis import Basis
 from ppl_faraday.models.reduced import Problem
+from ppl_faraday.models.sources import MultiscaleProblem
 from ppl_faraday.resources import require_memory
 from ppl_faraday.results.fit import Fit
 from ppl_faraday.sky.pixels import pixel_of
-from ppl_faraday.sky.spectrum import field_variance
 from ppl_faraday.workflows.progress import progress_bar
 
 DEFAULT_LMAX = 31
@@ -51,16 +53,12 @@ def reduced_problem(fit: Fit, *, lmax: int | None = None) -> Problem:
     pixels = pixel_of(model.nside, fit.column("l"), fit.column("b"))
     trusted, priors = fit.column("vip"), model.priors
     vip, sip = np.flatnonzero(trusted), np.flatnonzero(~trusted)
-    amplitude = np.asarray(foreground.profile[pixels], float)
-    unresolved = amplitude**2 * field_variance(foreground.cl, above=lmax)
-    noise, held_eta = fit.column("rm_err") ** 2 + unresolved, None
+    if not len(vip):  # σ_e is then held, and the fit knows it best
+        priors = replace(priors, sigma_e=fit.sigma_e)
+    amplitude, given = np.asarray(foreground.profile[pixels], float), fit.posterior.reduced(lmax)
+    noise, held_eta = fit.column("rm_err") ** 2 + given.unresolved + given.subpixel, None
     if model.noise == "learned":
-        noise = noise + fit.column("subpixel_std") ** 2
-        held_eta = ((fit.column("variance") + unresolved) / (noise + priors.sigma_e**2))[sip]
-    scales, sip_scale = np.array(GAUSSIAN), np.ones(len(sip))
-    if model.extragalactic == "student":
-        scales = np.array(student_scales(priors.student_dof))
-        sip_scale = (fit.column("phi_e_prior_std")[sip] / fit.sigma_e) ** 2
+        held_eta = ((fit.column("variance") + given.unresolved) / (noise + priors.sigma_e**2))[sip]
     return Problem(
         rm=fit.column("rm").astype(float),
         amplitude=amplitude,
@@ -69,11 +67,19 @@ def reduced_problem(fit: Fit, *, lmax: int | None = None) -> Problem:
         sip=sip,
         cutoff=priors.eta_cutoff(np.sqrt(noise[sip]), fit.sigma_e),
         held_eta=held_eta,
-        scales=scales,
-        sip_scale=sip_scale,
+        scales=np.array(given.scales),
+        sip_scale=given.factors[sip],
         basis=Basis.at(model.nside, pixels, lmax),
         priors=priors,
     )
+
+
+def multiscale_problem(fit: Fit) -> MultiscaleProblem:
+    """The data of `multiscale_model`, with each source weighed as a multiscale fit left it."""
+    if fit.multiscale is None:
+        raise InputError("this fit is on a pixel grid. Fit again with --model multiscale.")
+    field = fit.multiscale.field
+    return multiscale_data(field.rows, field.held, field.basis, fit.multiscale.groups, fit.model)
 
 
 def reduced_estimate(

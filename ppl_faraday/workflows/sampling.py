@@ -14,8 +14,8 @@ from ppl_faraday._checks import check_count
 from ppl_faraday._version import __version__
 from ppl_faraday.errors import FaradayWarning, InputError
 from ppl_faraday.files import PathLike
-from ppl_faraday.inference.chains import Piece, Tuning, join
-from ppl_faraday.inference.whitening import Whitening, whiten
+from ppl_faraday.inference.sampling.chains import Piece, Tuning, join
+from ppl_faraday.inference.sampling.whitening import Whitening, whiten
 from ppl_faraday.jobs import run_jobs
 from ppl_faraday.models.reduced import Problem
 from ppl_faraday.results.fit import Fit
@@ -122,7 +122,7 @@ def run_chains(
     progress: bool = False,
 ) -> dict[str, np.ndarray]:
     """Extend each chain's list of pieces to `draws` after warm-up, and return those draws."""
-    from ppl_faraday.inference.nuts import advance
+    from ppl_faraday.inference.sampling.nuts import advance
 
     length, most = tuning.warmup + draws, REMOTE_PIECE if executor else LOCAL_PIECE
 

@@ -19,7 +19,8 @@ from ppl_faraday.jobs import run_jobs
 from ppl_faraday.models.settings import Model
 from ppl_faraday.results.folder import check_free, saved_fingerprint
 from ppl_faraday.results.versions import FORMAT_VERSION
-from ppl_faraday.workflows.fitting import fingerprint, fit_quietly, identity, prepare, resolve_model
+from ppl_faraday.workflows.fitting import fit_quietly
+from ppl_faraday.workflows.plan import Plan, prepare, resolve_model
 from ppl_faraday.workflows.progress import progress_bar
 from ppl_faraday.workflows.result import load
 
@@ -62,21 +63,20 @@ def fit_splits(
 
     base, catalog = resolve_model(model), read_catalog(catalog)
     own = [base.split] if isinstance(base.split, Split) else []
-    models, pending, skipped = {}, [], []
+    plans, pending, skipped = {}, [], []
     for split in splits or [*NAMED_SPLITS, *own]:
         name, variant = _folder_name(split), replace(base, split=split)
-        if name in models:
+        if name in plans:
             raise InputError(f"two splits are named {name!r}. Rename one.")
         try:
-            rows = prepare(catalog, variant, seed)[0]
+            prepare(catalog, variant, seed)
         except InputError as error:
             if splits or split in own or split == "all-vip":
                 raise
             skipped.append(f"skipped: {error}")
             continue
-        models[name] = variant
-        wanted = fingerprint(identity(rows, variant, samples, seed))
-        if overwrite or saved_fingerprint(Path(folder) / name) != wanted:
+        plans[name] = Plan.of(catalog, variant, samples, seed)
+        if overwrite or saved_fingerprint(Path(folder) / name) != plans[name].fingerprint:
             pending.append(name)
     folder = writable_folder(folder)
     for name in pending:
@@ -86,12 +86,12 @@ def fit_splits(
     for message in skipped:
         warnings.warn(message, FaradayWarning, stacklevel=2)
 
-    jobs = ((catalog, models[name], samples, seed, threads) for name in pending)
-    with progress_bar("splits", len(models), progress, done=len(models) - len(pending)) as bar:
+    jobs = ((plans[name], threads) for name in pending)
+    with progress_bar("splits", len(plans), progress, done=len(plans) - len(pending)) as bar:
         for index, result in run_jobs(fit_quietly, jobs, executor):
             result.save(folder / pending[index], overwrite=overwrite, report=False)
             bar.update()
-    results = {name: load(folder / name) for name in models}
+    results = {name: load(folder / name) for name in plans}
     for name, result in results.items():
         if not result.converged:
             warnings.warn(f"the split {name} did not converge.", FaradayWarning, stacklevel=2)

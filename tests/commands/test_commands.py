@@ -11,7 +11,8 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
 import ppl_faraday as pf
-from ppl_faraday.inference.empirical_bayes import EmpiricalBayes
+from ppl_faraday.inference.multiscale.variational import Variational
+from ppl_faraday.inference.paper.solver import EmpiricalBayes
 from ppl_faraday.results.simulation_file import write_simulation
 
 QUICK = ("--nside", "8", "--samples", "5", "--no-report", "-q")
@@ -103,22 +104,26 @@ def test_bad_input_exits_2_before_any_computing(run, rows, folder, tmp_path, mon
     assert not (tmp_path / "run").exists()
 
 
-@pytest.mark.parametrize("model", [(), ("--noise", "learned", "--amplitude", "sky")], ids=str)
-def test_a_killed_fit_resumes_to_the_same_result(run, rows, tmp_path, model, monkeypatch):
+@pytest.mark.parametrize(
+    ("model", "solver"),
+    [((), EmpiricalBayes), (("--model", "multiscale"), Variational)],
+    ids=["paper", "multiscale"],
+)
+def test_a_killed_fit_resumes_to_the_same_result(run, rows, tmp_path, model, solver, monkeypatch):
     def command(name, source=rows):
         return "fit", source, "-o", tmp_path / name, *QUICK, *model
 
     killed = python(
-        """
+        f"""
         import os, signal, sys
         from ppl_faraday.cli import main
-        from ppl_faraday.inference.empirical_bayes import EmpiricalBayes
-        step = EmpiricalBayes.step
+        from {solver.__module__} import {solver.__name__} as Solver
+        step = Solver.step
         def step_or_die(self, state):
-            if len(state.history) == 6:
+            if len(state.history) == 4:
                 os.kill(os.getpid(), signal.SIGKILL)
             return step(self, state)
-        EmpiricalBayes.step = step_or_die
+        Solver.step = step_or_die
         main(sys.argv[1:])
         """,
         *command("killed"),
@@ -130,11 +135,11 @@ def test_a_killed_fit_resumes_to_the_same_result(run, rows, tmp_path, model, mon
     assert "differs in: seed" in run(*command("killed"), "--seed", 4)[2]
 
     assert run(*command("whole"))[0] == 0
-    steps, step = [], EmpiricalBayes.step
-    monkeypatch.setattr(EmpiricalBayes, "step", lambda *a: steps.append(1) or step(*a))
+    steps, step = [], solver.step
+    monkeypatch.setattr(solver, "step", lambda *a: steps.append(1) or step(*a))
     assert run(*command("killed"), *(["--overwrite"] if model else []))[0] == 0
     resumed, whole = pf.load(tmp_path / "killed"), pf.load(tmp_path / "whole")
-    assert len(steps) == whole.summary["iterations"] - 6
+    assert len(steps) == whole.summary["iterations"] - 4
     assert resumed.summary == whole.summary
     np.testing.assert_array_equal(resumed.foreground.phi, whole.foreground.phi)
     np.testing.assert_array_equal(resumed.samples.phi_e, whole.samples.phi_e)

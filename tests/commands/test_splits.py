@@ -9,8 +9,9 @@ import ppl_faraday as pf
 from ppl_faraday.catalog.splits import apply_split
 from ppl_faraday.catalog.table import HEALD_2009, MAO_2010
 from ppl_faraday.models.model_file import model_from_dict, model_to_dict
+from ppl_faraday.models.settings import NAMED_MODELS
 from ppl_faraday.workflows import sweep
-from ppl_faraday.workflows.fitting import prepare
+from ppl_faraday.workflows.plan import prepare
 
 MODELS = Path(__file__).parents[2] / "models"
 
@@ -80,7 +81,7 @@ def test_a_split_without_its_rows_says_what_it_needs(catalog):
 def test_the_shipped_model_files(catalog):
     assert pf.read_model(MODELS / "paper.toml") == pf.Model()
     assert all(f"\n{name} =" in (MODELS / "paper.toml").read_text() for name in vars(pf.Priors()))
-    assert pf.read_model(MODELS / "foreground.toml") == pf.Model(noise="learned", amplitude="sky")
+    assert pf.read_model(MODELS / "foreground.toml") == NAMED_MODELS["multiscale"]
     custom = pf.read_model(MODELS / "custom-split.toml")
     assert model_from_dict(model_to_dict(custom)) == custom
     assert type(model_to_dict(pf.Model(nside=np.int64(8)))["nside"]) is int

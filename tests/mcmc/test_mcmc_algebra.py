@@ -7,9 +7,9 @@ import pytest
 from scipy.special import sph_harm_y
 
 import ppl_faraday as pf
-from ppl_faraday.inference.nuts import double_precision
-from ppl_faraday.inference.reduced_bayes import wiener
-from ppl_faraday.inference.whitening import whiten
+from ppl_faraday.inference.compiling import double_precision
+from ppl_faraday.inference.sampling.reduced_bayes import wiener
+from ppl_faraday.inference.sampling.whitening import whiten
 from ppl_faraday.models.basis import Basis
 from ppl_faraday.models.field import galactic_depth
 from ppl_faraday.models.reduced import spectrum_prior

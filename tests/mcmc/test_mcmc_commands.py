@@ -172,7 +172,7 @@ pf.sample, pf.compare, pf.reduced_problem(fit, lmax=3)
 assert "jax" not in sys.modules
 import jax, numpyro
 before = dict(jax.config.values)
-import ppl_faraday.inference.nuts
+import ppl_faraday.inference.sampling.nuts
 assert before == {{name: jax.config.values[name] for name in before}}
 """
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -12,11 +12,12 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import ppl_faraday as pf
-from ppl_faraday.inference.conditionals import draw_scatter, draw_sources
-from ppl_faraday.inference.dispersion import GAUSSIAN, student_scales
-from ppl_faraday.inference.nuts import double_precision
+from ppl_faraday.inference.compiling import double_precision
+from ppl_faraday.inference.dispersion import GAUSSIAN
+from ppl_faraday.inference.sampling.conditionals import draw_scatter, draw_sources
 from ppl_faraday.models.basis import Basis
 from ppl_faraday.models.reduced import Problem
+from ppl_faraday.results.legacy import student_scales
 
 SITES = {"s": np.zeros(16), "log_cl": np.zeros(3), "log_eta_e": 2 * np.log(12 / 6.6)}
 KINDS = {

@@ -41,19 +41,16 @@ def test_unresolved_power_is_not_counted_as_extragalactic():
     assert reduced_estimate(fit, problem).sigma_e > 10
 
 
-def test_learned_sky_student_fit_keeps_subpixel_power_out_of_phi_e():
-    truth = pf.simulate(sources=2500, nside=8, amplitude="sky", subpixel=0.3, seed=4)
-    options = {"noise": "learned", "amplitude": "sky", "extragalactic": "student"}
-    fit = pf.fit(truth.catalog, nside=8, samples=0, **options)
-    problem = pf.reduced_problem(fit, lmax=23)
-    sip = ~fit.column("vip")
-    np.testing.assert_allclose(problem.held_eta * problem.sip_unit, fit.column("variance")[sip])
+def test_a_multiscale_fit_keeps_unresolved_power_out_of_phi_e():
+    truth = pf.simulate(sources=2500, nside=8, amplitude="sky", sky="continuous", seed=4)
+    fit = pf.fit(truth.catalog, nside=8, samples=0, model="multiscale")
     posterior = pf.sample(fit, lmax=7, chains=2, draws=100, warmup=100)
     summary = pf.compare(fit, posterior).summary
     assert summary["eta"] is None
-    assert summary["map"]["width_ratio"] == pytest.approx(1, abs=0.1)
+    assert summary["map"]["width_ratio"] == pytest.approx(1, abs=0.15)
+    assert summary["sigma_e"]["nuts"]["mean"] == pytest.approx(truth.sigma_e, rel=0.2)
     plane, drawn = np.abs(fit.column("b")) < 10, posterior.source_draws["phi_e"].values
-    assert np.median(fit.column("subpixel_std")[plane]) > 3 * truth.sigma_e
+    assert np.median(pf.reduced_problem(fit, lmax=7).noise[plane]) > (3 * truth.sigma_e) ** 2
     assert drawn[..., plane].std() == pytest.approx(truth.sigma_e, rel=0.35)
 
 

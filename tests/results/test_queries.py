@@ -45,7 +45,7 @@ def test_sources_of_the_fit_are_recognised(small_fit):
 def held_out():
     truth = pf.simulate(sources=1500, nside=8, outlier_share=0, seed=2)
     new = np.arange(1500) % 3 == 0
-    fit = pf.fit(truth.catalog[~new], nside=8, noise="learned", samples=0)
+    fit = pf.fit(truth.catalog[~new], nside=8, split="all-vip", samples=0)
     return fit, truth.catalog[new], truth.phi_e[new]
 
 
@@ -55,7 +55,7 @@ def test_new_sources_match_the_dense_joint_posterior(held_out):
     pixels = hp.ang2pix(
         8, np.r_[new.l, fit.column("l")], np.r_[new.b, fit.column("b")], lonlat=True
     )
-    variance = 144 + new.rm_err**2 + foreground.subpixel_std[pixels[:500]] ** 2
+    variance = 144 + new.rm_err**2
     variance, rm = np.r_[variance, fit.column("variance")], np.r_[new.rm, fit.column("rm")]
     problem = dense.Problem(8, pixels, foreground.cl, foreground.profile, variance, rm)
     mean, covariance = problem.phi_e(np.full(1500, 144.0))
@@ -118,7 +118,7 @@ def test_score_follows_its_definition(held_out):
 
 def test_cross_validation_scores_rows_that_its_fits_have_not_seen():
     catalog = pf.simulate(sources=900, nside=8, outlier_share=0, seed=3).catalog
-    model = pf.Model(nside=8, noise="learned")
+    model = pf.Model(nside=8, split="all-vip")
     by_rows = pf.cross_validate(catalog, model=model, folds=3, sigma_e=10)[0]
     with pytest.warns(pf.FaradayWarning, match="flatters"):
         in_sample = pf.score(pf.fit(catalog, model=model, samples=0), catalog, sigma_e=10)[0]

@@ -79,26 +79,11 @@ def test_files_have_the_layout_that_other_programs_read(small_fit, saved):
         np.testing.assert_array_equal(file["sourceinfo/Gal_lat"], sources["b"])
     summary = json.loads((saved / "summary.json").read_text())
     assert (summary["format_version"], summary["n_sources"], summary["converged"]) == (
-        1,
+        2,
         2000,
         True,
     )
     assert summary["eta_e"] == pytest.approx((summary["sigma_e"] / 6.6) ** 2)
-
-
-def test_format_version_1_still_opens_whole():
-    """The folder was written by release 0.1.0 from simulated rows, and must never be remade."""
-    result = pf.load(Path(__file__).parent / "format-1")
-    assert result.summary["format_version"] == 1
-    assert (len(result.sources), len(result.dropped), result.samples.phi_e.shape) == (
-        59,
-        1,
-        (3, 59),
-    )
-    assert (result.model.noise, result.foreground.nside) == ("learned", 2)
-    assert result.foreground.subpixel_std is not None
-    phi = result.foreground.at(result.column("l"), result.column("b"))[0]
-    np.testing.assert_array_equal(phi, result.column("phi_g"))
 
 
 def test_large_samples_go_through_the_disk_unchanged(small_truth, small_fit, tmp_path, monkeypatch):
@@ -181,7 +166,7 @@ def test_a_truncated_file_is_named(small_fit, tmp_path, name):
 
 
 def test_a_later_format_asks_for_an_upgrade(small_fit, tmp_path):
-    replace(small_fit, summary=small_fit.summary | {"format_version": 2}).save(
+    replace(small_fit, summary=small_fit.summary | {"format_version": 3}).save(
         tmp_path, report=False
     )
     with pytest.raises(pf.InputError, match="Upgrade"):

@@ -52,13 +52,11 @@ def test_same_seed_gives_the_same_result_whatever_the_threads(small_truth, small
 
 
 @settings(derandomize=True, deadline=None, max_examples=4)
-@given(st.integers(0, 2**32), st.sampled_from(["paper", "learned"]))
-def test_row_order_does_not_matter(seed, noise):
+@given(st.integers(0, 2**32))
+def test_row_order_does_not_matter(seed):
     catalog = pf.simulate(sources=600, nside=8, seed=seed).catalog
     order = np.random.default_rng(seed).permutation(600)
-    one, other = (
-        pf.fit(rows, nside=8, noise=noise, samples=0) for rows in (catalog, catalog[order])
-    )
+    one, other = (pf.fit(rows, nside=8, samples=0) for rows in (catalog, catalog[order]))
     assert np.max(np.abs(one.foreground.phi - other.foreground.phi) / one.foreground.phi_std) < 1e-3
     np.testing.assert_allclose(one.foreground.phi_std, other.foreground.phi_std, rtol=1e-3)
     np.testing.assert_allclose(one.column("phi_e")[order], other.column("phi_e"), atol=1e-2)
@@ -114,9 +112,6 @@ def awkward(name):
 
 
 @pytest.mark.parametrize(
-    "model", [{}, {"noise": "learned", "amplitude": "sky", "extragalactic": "student"}], ids=str
-)
-@pytest.mark.parametrize(
     ("name", "warning"),
     [
         ("one source", "only 1 pixels"),
@@ -129,9 +124,9 @@ def awkward(name):
     ],
 )
 @pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning", "error::RuntimeWarning")
-def test_awkward_catalogues_give_finite_results_and_say_what_is_wrong(name, warning, model):
+def test_awkward_catalogues_give_finite_results_and_say_what_is_wrong(name, warning):
     table, smooth = awkward(name)
-    result = pf.fit(table, nside=16, samples=3, **model)
+    result = pf.fit(table, nside=16, samples=3)
     for values in result.foreground.phi, result.foreground.phi_std, result.samples.phi_e:
         assert np.isfinite(values).all()
     for column in "eta", "phi_g", "phi_g_std", "phi_e", "phi_e_std":

@@ -32,13 +32,16 @@ def test_default_fit_resembles_the_published_map(catalog, published):
     assert any("VIP rows move sigma_e" in text for text in result.summary["warnings"])
 
 
-def test_learned_sky_model_predicts_later_surveys_better(catalog, published, data_dir):
-    later = pf.read_catalog(sorted((data_dir / "later").iterdir()))
-    result = pf.fit(catalog, noise="learned", amplitude="sky", samples=0)
+def test_multiscale_model_predicts_unseen_sources_better(catalog, published, data_dir):
+    later = pf.read_catalog(
+        sorted([*(data_dir / "later").iterdir(), *(data_dir / "modern").iterdir()])
+    )
+    result = pf.fit(catalog, model="multiscale", nside=2, samples=0)
+    later = later[result.source_at(later.l, later.b) < 0]
     ours, theirs = (pf.score(source, later)[1] for source in (result, published))
     assert result.converged
     assert ours["name"] == "mean of catalogues"
-    assert ours["log_density"] >= theirs["log_density"] + 0.15
+    assert ours["log_density"] >= theirs["log_density"] + 0.18
 
 
 def test_released_file_gives_the_value_that_other_packages_test_for(published):

@@ -9,12 +9,12 @@ from scipy.optimize import minimize_scalar
 from scipy.stats import t as student
 
 import ppl_faraday as pf
-from ppl_faraday.inference import eta_e, paper
-from ppl_faraday.inference.dispersion import Curve, student_scales
-from ppl_faraday.inference.mixture import Mixture
-from ppl_faraday.inference.sightlines import Sightlines
-from ppl_faraday.inference.state import Rows
-from ppl_faraday.inference.statistics import Statistics
+from ppl_faraday.inference.dispersion import Curve, effective_prior
+from ppl_faraday.inference.gaussian.sightlines import Sightlines
+from ppl_faraday.inference.paper import eta_e, updates
+from ppl_faraday.inference.paper.state import Rows
+from ppl_faraday.inference.paper.statistics import Statistics
+from ppl_faraday.results.legacy import student_scales
 
 PRIORS = pf.Priors(
     cl_alpha=1.3, cl_q=1e-4, cl_smoothness=4, eta_beta=2.5, eta_e_beta=2, eta_e_r=0.7
@@ -60,7 +60,7 @@ def test_spectrum_update_stops_where_its_density_is_flat():
 
     assert np.abs(gradient(cl)).max() > 0.3
     for _ in range(100):
-        cl = paper.update_spectrum(cl, *exact_statistics(parts, cl, problem), PRIORS)
+        cl = updates.update_spectrum(cl, *exact_statistics(parts, cl, problem), PRIORS)
     np.testing.assert_allclose(gradient(cl), 0, atol=1e-4)
     assert cl[0] == cl[1]
 
@@ -93,7 +93,7 @@ def test_eta_update_stops_where_its_density_is_flat():
         problem.variance = eta * unit
         wiener = problem.filter()
         residual = wiener.residual(problem.rm, wiener.solve(wiener.merge(problem.rm)))
-        eta = paper.update_eta(residual**2 + wiener.row_variance, error, sigma_e, PRIORS)
+        eta = updates.update_eta(residual**2 + wiener.row_variance, error, sigma_e, PRIORS)
     gradient = [dense.derivative(lambda h, e=e: density(np.log(eta) + h * e)) for e in np.eye(40)]
     np.testing.assert_allclose(gradient, 0, atol=1e-4)
     assert eta.max() > 20
@@ -166,16 +166,9 @@ def test_student_grid_gives_students_density(dof):
     np.testing.assert_allclose(found - np.log(2 * np.pi) / 2, student.logpdf(x, dof), atol=0.05)
 
 
-def test_mixture_score_and_effective_variance_match_its_density():
-    residual, noise = np.array([1.0, 25, 300]), np.outer([1, 16, 256], [30.0, 50, 70])
-    weights, scales = np.tile([[0.9], [0.07], [0.03]], 3), np.array([20.0, 200])
-
-    def density(added=0.0, shift=0.0):
-        total = 15 + added + noise + scales[:, None, None]
-        terms = 0.5 * weights * np.exp(-0.5 * (residual + shift) ** 2 / total) / np.sqrt(total)
-        return np.log(terms.sum(axis=(0, 1)))
-
-    mixture = Mixture(residual, np.full(3, 15.0), scales, np.full(2, 0.5), noise, weights)
-    np.testing.assert_allclose(mixture.score, dense.derivative(density), rtol=1e-4)
-    pull = -dense.derivative(lambda shift: density(shift=shift))
-    np.testing.assert_allclose(residual / (15 + mixture.variance), pull, rtol=1e-5)
+def test_effective_prior_gives_the_mixtures_posterior_mean():
+    residual, other, scales = np.array([1.0, 25, 300]), np.array([30.0, 50, 70]), student_scales(3)
+    prior, total = effective_prior(residual, other, 5, scales), other + 25 * scales[0][:, None]
+    posterior = scales[1][:, None] * np.exp(-0.5 * residual**2 / total) / np.sqrt(total)
+    expected = np.average(residual * (1 - other / total), 0, posterior)
+    np.testing.assert_allclose(residual * prior / (prior + other), expected)

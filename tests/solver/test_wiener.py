@@ -4,10 +4,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ppl_faraday.inference import wiener as wiener_module
-from ppl_faraday.inference.factors import DenseFactor, NeighbourFactor
-from ppl_faraday.inference.posterior import Extragalactic, PixelVariance
-from ppl_faraday.inference.sightlines import Sightlines
+from ppl_faraday.inference.gaussian import wiener as wiener_module
+from ppl_faraday.inference.gaussian.draws import Extragalactic, PixelVariance
+from ppl_faraday.inference.gaussian.factors import DenseFactor, NeighbourFactor
+from ppl_faraday.inference.gaussian.sightlines import Sightlines
 from ppl_faraday.sky.spectrum import field_variance
 from ppl_faraday.workflows.drawing import VARIANCE_DRAWS, SampleStore, draw_samples
 

@@ -1,0 +1,1 @@
+"""Gaussian posteriors for known amplitudes and noise: neighbours, factors, solves and draws."""

@@ -1,0 +1,46 @@
+"""Where the rows lie: their pixels, and each pixel's neighbours."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from ppl_faraday._types import Floats, Ints
+from ppl_faraday.inference.gaussian.neighbours import coarse_to_fine, earlier_neighbours, nearest
+from ppl_faraday.sky.pixels import nested_index, pixel_vectors
+
+
+class Sightlines:
+    """The rows' pixels. Rows that share a pixel are merged, exactly, for every solve.
+
+    Attributes:
+        pixels: the occupied pixels, shape (cells,). NESTED order keeps neighbours close in
+            memory, and makes everything here independent of the order of the rows.
+        cell: each row's index into `pixels`, shape (rows,).
+        vectors: unit vectors to the occupied pixels, shape (cells, 3).
+    """
+
+    def __init__(self, nside: int, row_pixels: Ints, neighbours: int = 32) -> None:
+        self.nside, self.row_pixels, self._neighbours = nside, row_pixels, neighbours
+        self._nested, first, self.cell = np.unique(
+            nested_index(nside, row_pixels), return_index=True, return_inverse=True
+        )
+        self.pixels = row_pixels[first]
+        self.vectors = pixel_vectors(nside, self.pixels)
+
+    def __len__(self) -> int:
+        return len(self.pixels)
+
+    def total(self, row_values: Floats) -> Floats:
+        """Sum over the rows of each cell."""
+        return np.asarray(np.bincount(self.cell, row_values, len(self)), float)
+
+    def nearest(self, targets: Floats, k: int) -> Ints:
+        """The k cells nearest to each target vector, shape (targets, k)."""
+        return nearest(cKDTree(self.vectors), targets, k)
+
+    @cached_property
+    def earlier_neighbours(self) -> Ints:
+        """Each cell's nearest cells among those before it, coarse to fine; −1 pads."""
+        order = coarse_to_fine(self._nested, self.nside)
+        return earlier_neighbours(self.vectors, order, self._neighbours)

@@ -1,0 +1,147 @@
+"""The guide, one Gaussian over the latent sites, and NumPyro's SVI on its mean.
+
+Two kinds of site have a curved joint posterior with the amplitudes, which no Gaussian can follow.
+They come last in the vector, so a draw whose last white numbers are zero is one given them.
+
+- The factors, such as the sky fields' strengths, get a point estimate.
+- σ_e² and the smallest bands' variance add up to what the data see. A Gaussian that has to lie
+  inside that valley slides to one of its ends, and is far too narrow. So SVI holds the laws at a
+  point too, and their width is the curvature there, jointly with the amplitudes.
+"""
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+from numpyro.infer import SVI, Trace_ELBO
+from numpyro.optim import SGD
+from scipy.linalg import cholesky, solve_triangular
+
+from ppl_faraday._types import Floats, Ints, Mask
+from ppl_faraday.inference.compiling import double_precision, serial_jit
+from ppl_faraday.inference.multiscale import latent
+from ppl_faraday.models.multiscale import multiscale_model
+from ppl_faraday.models.multiscale_priors import FACTOR_SITES, LAW_SITES
+from ppl_faraday.models.sources import MultiscaleProblem
+from ppl_faraday.threads import thread_count, thread_map
+
+#: No update moves a latent site by more than this, in widths of its prior.
+_TRUST_RADIUS = 0.7
+_PROJECTIONS, _SLACK = 3, 1.05
+
+#: The first rate of a climb, and by what each loss divides it.
+_FIRST_RATE, _RETREAT = 0.7, 2.5
+
+#: A draw now and then lands where the density falls steeply. No whitened entry of a gradient
+#: counts for more than this.
+_LARGEST_PULL = 3.0
+
+
+@partial(serial_jit, static_argnames="layout")
+def _update(
+    problem: MultiscaleProblem, layout: latent.Layout, centre: Any, root: Any, key: Any, spread: Any
+) -> tuple[Any, Any]:
+    """One update of SVI from the mean `centre`: its whitened move at rate 1, and the ELBO.
+
+    In the coordinates that the guide whitens, a plain gradient step is a natural-gradient step.
+    `spread` multiplies the white draw, so its negative gives the mirror image.
+    """
+
+    def guide(_: MultiscaleProblem) -> None:
+        shift = numpyro.param("shift", jnp.zeros_like(centre))
+        unit = dist.Normal().expand(centre.shape).to_event(1)
+        white = shift + spread * numpyro.sample("noise", unit, infer={"is_auxiliary": True})
+        z = centre + jax.scipy.linalg.solve_triangular(root.T, white, lower=True, trans="T")
+        share = jnp.sum(spread**2 * jnp.log(jnp.diagonal(root))) / len(layout)
+        for name, value in latent.sites(layout, z).items():
+            numpyro.sample(name, dist.Delta(value, log_density=share, event_dim=value.ndim))
+
+    svi = SVI(multiscale_model, guide, SGD(1.0), Trace_ELBO())
+    state, loss = svi.update(svi.init(key, problem), problem)
+    return svi.get_params(state)["shift"], -loss
+
+
+class Guide:
+    """Gaussians of one precision matrix over the latent vector."""
+
+    def __init__(self, layout: latent.Layout, precision: Floats) -> None:
+        self.layout, self.precision = layout, precision
+        self._drawn = ~latent.marked(layout, FACTOR_SITES)
+        self._amplitudes = self._drawn & ~latent.marked(layout, LAW_SITES)
+        self.root = cholesky(precision.T, lower=True, check_finite=False)
+        with double_precision():
+            self._on_device = jax.device_put(self.root.T)  # which lies as LAPACK wants it
+
+    def offsets(self, white: Floats, *, laws: bool = True) -> Floats:
+        """Draws about zero, from standard normal ones of shape (sites, draws)."""
+        return self._solve(white * (self._drawn if laws else self._amplitudes)[:, None], "T")
+
+    def directions(self, sites: Ints) -> Floats:
+        """Orthonormal columns that span the white draws on which some entries of z depend."""
+        return np.linalg.qr(self._solve(self._units(sites)) * self._drawn[:, None])[0]
+
+    def _solve(self, values: Floats, trans: str = "N") -> Floats:
+        return solve_triangular(self.root, values, trans, lower=True, check_finite=False)
+
+    def _units(self, sites: Ints) -> Floats:
+        return (np.arange(len(self.root))[:, None] == sites).astype(float)
+
+    def _pull(self, problem: MultiscaleProblem, mean: Floats, key: Any, sign: float) -> Any:
+        with double_precision():
+            found = _update(
+                problem, self.layout, mean, self._on_device, key, sign * self._amplitudes
+            )
+            return jax.device_get(found)
+
+    def climb(self, problem: MultiscaleProblem, mean: Floats, trials: int) -> tuple[Floats, float]:
+        """A mean nearer to the mode, by Newton's method without draws, and its log density.
+
+        The `FACTOR_SITES`, which have no mode, stay. A move that loses is tried again shorter.
+        """
+        key, rate = np.zeros(2, np.uint32), _FIRST_RATE
+        pull, best = self._pull(problem, mean, key, 0.0)
+        for _ in range(trials):
+            move = rate * self._trusted(self._solve(pull * self._drawn, "T"), self._drawn)
+            new, value = self._pull(problem, mean + move, key, 0.0)
+            if value > best and np.isfinite(new).all():
+                mean, pull, best = mean + move, new, value
+            else:
+                rate /= _RETREAT
+        return mean, float(best)
+
+    def update(
+        self, problem: MultiscaleProblem, mean: Floats, key: Any, rate: float
+    ) -> tuple[Floats, float]:
+        """The next mean and the ELBO, from a draw and its mirror image, to cancel their noise."""
+        problem = replace(problem, threads=np.int32(max(1, thread_count() // 2)))
+        pulls, values = zip(
+            *thread_map(partial(self._pull, problem, mean, key), (1.0, -1.0)), strict=True
+        )
+        pull = np.mean(pulls, axis=0)
+        if not np.isfinite(pull).all():
+            return mean, np.nan
+        pull = np.clip(pull, -_LARGEST_PULL, _LARGEST_PULL)
+        move = self._trusted(self._solve(rate * pull, "T"), np.ones(len(mean), bool))
+        return mean + move, float(np.mean(values))
+
+    def _trusted(self, move: Floats, free: Mask) -> Floats:
+        """The nearest move, in the guide's metric, that stays within the trust radius.
+
+        Only the sites that leave it are held back, and the others make up for them.
+        """
+        held, columns, found = np.zeros(0, int), np.zeros((len(move), 0)), move
+        for _ in range(_PROJECTIONS):
+            beyond = np.flatnonzero(np.abs(found) > _SLACK * _TRUST_RADIUS)
+            if not len(beyond):
+                break
+            white = free[:, None] * self._solve(self._units(beyond))
+            columns = np.hstack([columns, self._solve(white, "T")])
+            held = np.append(held, beyond)
+            excess = move[held] - np.sign(found[held]) * _TRUST_RADIUS
+            found = move - columns @ np.linalg.solve(columns[held], excess)
+        return found / max(1, np.abs(found).max() / (_SLACK * _TRUST_RADIUS))

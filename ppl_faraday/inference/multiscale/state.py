@@ -1,0 +1,69 @@
+"""What the variational fit carries from step to step, and its stopping rule."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ppl_faraday._types import Floats
+from ppl_faraday.inference.multiscale.weights import Weights
+from ppl_faraday.models.settings import Stopping
+
+#: What the stopping rule watches, and what a warning calls it.
+PARTS = {
+    "spectrum": "the bands' levels",
+    "amplitude": "the amplitude over the sky",
+    "sigma_e": "sigma_e",
+    "noise": "the catalogues' noise",
+}
+
+#: After each step: σ_e; the rms change of the logarithm of each part and of the rows' variances;
+#: each part's change in posterior standard deviations; the ELBO; and the number of updates.
+HISTORY = (
+    "sigma_e",
+    *(f"step_{part}" for part in (*PARTS, "variance")),
+    *(f"shift_{part}" for part in PARTS),
+    "elbo",
+    "updates",
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class State:
+    """All that the next step depends on, so that a saved state resumes exactly.
+
+    Attributes:
+        mean, precision: of the guide.
+        extragalactic, noise, shift, extra: the `Weights`.
+        move: the last step's change of the mean.
+        updates: how many updates of SVI with draws the next step takes.
+        history: one row per step, with the columns of `HISTORY`.
+    """
+
+    mean: Floats
+    precision: Floats
+    extragalactic: Floats
+    noise: Floats
+    shift: Floats
+    extra: Floats
+    move: Floats
+    updates: int
+    history: Floats = field(default_factory=lambda: np.zeros((0, len(HISTORY))))
+
+    @property
+    def weights(self) -> Weights:
+        """How much each source counts as a neighbour."""
+        return Weights(self.extragalactic, self.noise, self.shift, self.extra)
+
+    @property
+    def averaged(self) -> int:
+        """How many steps have used draws. Those before them climbed toward the mode."""
+        return int(np.count_nonzero(self.history[:, HISTORY.index("updates")]))
+
+    def unsettled(self, rule: Stopping) -> dict[str, float]:
+        """The parts that the last step moved too far, and by how many standard deviations."""
+        last = dict(zip(HISTORY, self.history[-1], strict=True))
+        return {
+            name: last[f"shift_{part}"]
+            for part, name in PARTS.items()
+            if not (last[f"shift_{part}"] < rule.shift or last[f"step_{part}"] < rule.learned)
+        }

@@ -1,0 +1,201 @@
+"""The fit of the multiscale model: it maximises the ELBO of a Gaussian guide.
+
+At the maximum the guide's precision is the expected curvature of the log density. So it is set
+from the Fisher information and not learned, which would take thousands of updates. SVI moves the
+mean. A step renews the precision, takes some updates, and weighs the rows again.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import jax
+import numpy as np
+from scipy import sparse
+
+from ppl_faraday._types import Floats
+from ppl_faraday.errors import InputError
+from ppl_faraday.inference.compiling import double_precision
+from ppl_faraday.inference.multiscale import latent
+from ppl_faraday.inference.multiscale.guide import Guide
+from ppl_faraday.inference.multiscale.information import information
+from ppl_faraday.inference.multiscale.reported import Reported
+from ppl_faraday.inference.multiscale.setting import Setting
+from ppl_faraday.inference.multiscale.state import HISTORY, PARTS, State
+from ppl_faraday.inference.multiscale.weights import Weights
+from ppl_faraday.models.multiscale_priors import LEVEL_SITES, first_guess
+from ppl_faraday.models.noise import Law
+from ppl_faraday.models.sources import MultiscaleProblem, Parameters
+
+#: The learning rates of a step's updates add up to this. However many updates share it, a step
+#: covers most of the way to the maximum, so a small step means that the maximum is near.
+_TRAVEL = 1.5
+_FIRST_UPDATES, MOST_UPDATES = 4, 256
+
+#: Pairs of mirrored draws that stand for the posterior in every prediction.
+PAIRS = 8
+
+#: How many pairs give the laws' intervals.
+_MANY_PAIRS = 256
+
+#: The first steps climb toward the mode, each by so many trials. They end once one moves no part
+#: by this many standard deviations, or after so many steps.
+_TRIALS, _NEAR, _MOST_CLIMBS = 3, 1.5, 8
+
+_FACTOR_DRAWS = 6  # for the factors' curvature
+_MEMORY = 1.5  # in the precision's running mean, a new step counts as this many earlier ones
+_FIXED = 1e-9  # a posterior spread below this belongs to a parameter that the model holds
+
+
+class Variational:
+    """The solver for one data set and model."""
+
+    def __init__(self, setting: Setting, seed: int) -> None:
+        self.setting, self.seed, self.model = setting, seed, setting.model
+        with double_precision():
+            self._on_device = jax.device_put(setting.problem)
+            self.layout = latent.layout_of(self._on_device)
+        self._guide: Guide | None = None
+
+    def guide(self, precision: Floats) -> Guide:
+        """The guide with that precision. The last one is kept, to spare its factorisation."""
+        if self._guide is None or self._guide.precision is not precision:
+            self._guide = Guide(self.layout, precision)
+        return self._guide
+
+    def parameters(self, z: Floats) -> Parameters:
+        """The parameters at a latent vector."""
+        return self._constrain(z[None]).draw(0)
+
+    def _constrain(self, z: Floats) -> Parameters:
+        found = latent.constrain(self._on_device, self.layout, z)
+        if self.model.noise == "paper":  # the untrusted rows are given the trusted rows' σ_e
+            found.law.log_sigma_e[:] = found.law.log_sigma_e[:, :1]
+        return found
+
+    def first_state(self) -> State:
+        """Amplitudes that follow the RMs' sizes, and no outliers yet."""
+        mean = latent.vector(self.layout, first_guess(self.setting.problem))
+        state = State(
+            mean=mean,
+            precision=np.zeros((0, 0)),
+            **Weights.plain(self.setting.rows)._asdict(),
+            move=np.zeros_like(mean),
+            updates=0,
+        )
+        return self._reweighed(state)
+
+    def iterate(self, state: State) -> Iterator[State]:
+        """Yield the state after each step, until it converges or reaches the step limit."""
+        while not self.converged(state) and len(state.history) < self.model.stopping.max_steps:
+            state = self.step(state)
+            yield state
+
+    def converged(self, state: State) -> bool:
+        """Whether the last step met the stopping rule."""
+        return state.averaged >= 3 and not state.unsettled(self.model.stopping)
+
+    def problem(self, state: State) -> MultiscaleProblem:
+        """The model's data, with the sources weighed as in the state."""
+        law, problem = self.parameters(state.mean).law, self.setting.problem
+        return replace(problem, held=state.weights.hold(problem.rows, law))
+
+    def step(self, state: State) -> State:
+        """Renew the guide's precision, move its mean by SVI, and weigh the rows again."""
+        rng = np.random.default_rng([self.seed, 6, len(state.history)])
+        problem = self.problem(state)
+        guide, mean = self.guide(self._precision(problem, state, rng)), state.mean
+        with double_precision():
+            problem = replace(self._on_device, held=jax.device_put(problem.held))
+        elbos = np.empty(state.updates or 1)
+        if not state.updates:
+            mean, elbos[0] = guide.climb(problem, mean, _TRIALS)
+        for index, key in enumerate(rng.integers(2**32, size=(state.updates, 2), dtype=np.uint32)):
+            mean, elbos[index] = guide.update(problem, mean, key, _TRAVEL / state.updates)
+        if not len(elbos := elbos[np.isfinite(elbos)]):
+            raise InputError("the fit's density overflowed. Look for absurd RMs or errors.")
+        new = self._reweighed(
+            replace(state, mean=mean, precision=guide.precision, move=mean - state.mean)
+        )
+        record = self._record(state, new) | {"elbo": np.median(elbos), "updates": state.updates}
+        history = np.vstack([state.history, [record[key] for key in HISTORY]])
+
+        updates = state.updates
+        if not updates:
+            near = max(record[f"shift_{part}"] for part in PARTS) < _NEAR
+            updates = _FIRST_UPDATES if near or len(history) >= _MOST_CLIMBS else 0
+        elif state.averaged and new.move @ guide.precision @ state.move < 0:
+            # The step undid the last: the draws' noise moves the mean, and needs more averaging.
+            updates = min(2 * updates, MOST_UPDATES)
+        return replace(new, history=history, updates=updates)
+
+    def _precision(
+        self, problem: MultiscaleProblem, state: State, rng: np.random.Generator
+    ) -> Floats:
+        """The prior's precision plus the information at a draw, averaged over the steps."""
+        mean, data = state.mean, (self._on_device, self.layout)
+        draws = mean[None]
+        if state.updates:
+            white = rng.normal(size=(len(mean), _FACTOR_DRAWS))
+            draws = mean + self.guide(state.precision).offsets(white, laws=False).T
+        known = information(problem, self.parameters(draws[0]))
+        slopes = latent.jacobian(*data, mean).T.tocsr()
+        found = slopes @ np.ascontiguousarray((slopes @ known).T)
+        found[np.diag_indices(len(mean))] += 1
+        # A factor also scales the uncertainty of what it multiplies, which the mean does not show.
+        at_mean = latent.factor_slopes(*data, mean)
+        last = slice(len(mean) - len(at_mean), None)
+        for draw in draws:
+            change = sparse.csr_array(latent.factor_slopes(*data, draw) - at_mean)
+            found[last, last] += change @ (change @ known).T / len(draws)
+        if earlier := state.averaged:
+            found += (state.precision - found) * (earlier / (earlier + _MEMORY))
+        return found
+
+    def _reweighed(self, state: State) -> State:
+        """Move the weights halfway to what they ask for.
+
+        Going the whole way, neighbours that disagree would take turns as the outlier.
+        """
+        new = self.setting.weigh(self.parameters(state.mean), state.weights)[0]
+        return replace(state, **state.weights.halfway(new)._asdict())
+
+    def draws(self, state: State, pairs: int = PAIRS) -> Parameters:
+        """The parameters at the guide's mean, and then at mirrored draws.
+
+        The bands' levels decide how much structure no source resolves, which few random draws
+        would get wrong. So these have exactly the guide's covariance in them.
+        """
+        guide, rng = self.guide(state.precision), np.random.default_rng([self.seed, 7])
+        levels = guide.directions(np.flatnonzero(latent.marked(self.layout, LEVEL_SITES)))
+        white = rng.normal(size=(len(state.mean), pairs))
+        even = np.sqrt(pairs) * np.linalg.qr(rng.normal(size=(pairs, levels.shape[1])))[0].T
+        offsets = guide.offsets(white + levels @ (even - levels.T @ white)).T
+        offsets = np.vstack(
+            [np.zeros_like(state.mean), np.stack([offsets, -offsets], 1).reshape(2 * pairs, -1)]
+        )
+        return self._constrain(state.mean + offsets)
+
+    def laws(self, state: State) -> Law:
+        """Enough draws of the law for its intervals."""
+        return self.draws(state, _MANY_PAIRS).draw(slice(1, None)).law
+
+    def reported(self, laws: Law) -> Reported:
+        """σ_e, from such draws."""
+        return Reported.of(self.setting.rows, laws, learned=self.model.noise == "learned")
+
+    def _record(self, before: State, after: State) -> dict[str, float]:
+        """How far each part moved: in its logarithm, and in posterior standard deviations."""
+        old, draws = self.setting.watched(self.parameters(before.mean)), self.draws(after)
+        new, *drawn = (self.setting.watched(draws.draw(index)) for index in range(1 + 2 * PAIRS))
+        record = {"sigma_e": self.reported(self.laws(after)).value}
+        for part in PARTS:
+            change, spread = new[part] - old[part], np.std([draw[part] for draw in drawn], axis=0)
+            free = spread > _FIXED
+            record[f"step_{part}"] = _rms(change[free])
+            record[f"shift_{part}"] = _rms(change[free] / spread[free])
+        ratio = (after.extragalactic / before.extragalactic)[self.setting.rows.source]
+        return record | {"step_variance": _rms(np.log([ratio, after.noise / before.noise]))}
+
+
+def _rms(values: Floats) -> float:
+    return float(np.sqrt(np.mean(values**2))) if values.size else 0.0

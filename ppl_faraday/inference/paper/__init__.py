@@ -1,0 +1,1 @@
+"""The solver of Oppermann et al. 2015, appendix B."""

@@ -1,0 +1,101 @@
+"""The iteration that estimates the spectrum, the profile, σ_e and each row's variance."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ppl_faraday._types import Floats
+from ppl_faraday.inference.dispersion import Curve
+from ppl_faraday.inference.gaussian.wiener import WienerFilter
+from ppl_faraday.inference.paper import updates
+from ppl_faraday.inference.paper.eta_e import PaperDensity
+from ppl_faraday.inference.paper.state import Rows, State
+from ppl_faraday.inference.paper.statistics import Statistics
+from ppl_faraday.models.settings import Model
+from ppl_faraday.sky.pixels import rings
+from ppl_faraday.sky.profile import first_profile
+from ppl_faraday.sky.spectrum import power_law
+
+# Where data are scarce the paper's profile update runs away, to zero or without bound. It is
+# kept within this factor of the data's robust rms, which the paper-era catalogues stay inside.
+_PROFILE_RANGE = 4
+
+_TOLERANCE = 0.02  # of a step's solves
+
+
+class EmpiricalBayes:
+    """The solver for one data set and model."""
+
+    def __init__(self, rows: Rows, model: Model, seed: int) -> None:
+        self.rows, self.model, self.priors, self.seed = rows, model, model.priors, seed
+        self.density = PaperDensity(rows, self.priors, seed) if rows.vip.any() else None
+        self._data_rms = self._first_profile(robust=True)
+
+    def _first_profile(self, *, robust: bool) -> Floats:
+        rows, priors = self.rows, self.priors
+        data = rows.sightlines.row_pixels, rows.rm, priors.sip_unit(rows.error)
+        return first_profile(self.model.nside, *data, priors.profile_fwhm, robust=robust)
+
+    def first_state(self) -> State:
+        """The paper's starting point: a power law, the data's rms, and every η at 1."""
+        return State(
+            cl=power_law(self.model.lmax, self.priors.cl_amplitude, self.priors.cl_slope),
+            profile=self._first_profile(robust=False),
+            sigma_e=self.priors.sigma_e,
+            variance=self.priors.sip_unit(self.rows.error),
+        )
+
+    def iterate(self, state: State | None = None) -> Iterator[State]:
+        """Yield the state after each step, until it converges or reaches the step limit."""
+        state = state or self.first_state()
+        while not self.converged(state) and len(state.history) < self.model.stopping.max_steps:
+            state = self.step(state)
+            yield state
+
+    def converged(self, state: State) -> bool:
+        """Whether the last step met the stopping rule."""
+        rule = self.model.stopping
+        limits = [rule.spectrum, rule.amplitude, rule.sigma_e]
+        return len(state.history) >= 3 and bool(np.all(state.history[-1, 1:4] < limits))
+
+    def filter(self, state: State) -> WienerFilter:
+        """The Gaussian posterior of s that the state defines."""
+        amplitude = rings(self.model.nside).to_map(state.profile)
+        return WienerFilter(self.rows.sightlines, state.cl, amplitude, state.variance)
+
+    def dispersion(self, state: State, wiener: WienerFilter) -> Curve | None:
+        """The likelihood of σ_e near the state's value, if there are VIP rows."""
+        if not self.density:
+            return None
+        cutoff = self.priors.eta_cutoff(self.rows.error, state.sigma_e)
+        return self.density.curve(state.cl, wiener.amplitude, state.sigma_e, cutoff)
+
+    def step(self, state: State) -> State:
+        """Solve once with the state's parameters, and update them all."""
+        rows, priors, wiener = self.rows, self.priors, self.filter(state)
+        statistics = Statistics.solve(wiener, rows.rm, self.seed, state.starts, _TOLERANCE)
+        sigma_e = state.sigma_e
+        if self.density:
+            sigma_e = self.density.maximise(state.cl, wiener.amplitude, sigma_e)
+        mean_square = wiener.residual(rows.rm, statistics.mean) ** 2 + wiener.row_variance
+        eta = updates.update_eta(mean_square, rows.error, sigma_e, priors)
+        profile = updates.update_profile(state.profile, statistics, priors)
+        limits = self._data_rms / _PROFILE_RANGE, self._data_rms * _PROFILE_RANGE
+        new = State(
+            cl=updates.update_spectrum(state.cl, statistics.power, statistics.resolved, priors),
+            profile=np.clip(profile, *limits),
+            sigma_e=sigma_e,
+            variance=np.where(
+                rows.vip, rows.error**2 + sigma_e**2, eta * priors.sip_unit(rows.error)
+            ),
+            starts=statistics.weights,
+        )
+        ratios = (
+            new.cl / state.cl,
+            (new.profile / state.profile)[rings(self.model.nside).of(rows.sightlines.row_pixels)],
+            new.sigma_e / state.sigma_e,
+            new.variance / state.variance,
+        )
+        sizes = [np.sqrt(np.mean(np.log(ratio) ** 2)) for ratio in ratios]
+        return replace(new, history=np.vstack([state.history, [sigma_e, *sizes]]))

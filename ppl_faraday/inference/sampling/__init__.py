@@ -1,0 +1,1 @@
+"""NUTS: chains, and the targets that they sample."""

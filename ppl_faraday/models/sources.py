@@ -1,0 +1,198 @@
+"""The data of the multiscale model: rows grouped into sources, and what the fit holds fixed."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ppl_faraday._types import Floats, Ints, Mask
+from ppl_faraday.catalog.matching import unit_vectors
+from ppl_faraday.catalog.repeats import leaders
+from ppl_faraday.catalog.table import Catalog
+from ppl_faraday.models.amplitude import Amplitudes, Features
+from ppl_faraday.models.noise import Law
+from ppl_faraday.models.settings import Model
+from ppl_faraday.sky.kriging import Graph
+from ppl_faraday.sky.pixels import finest_pixel
+
+#: The guide's covariance is dense, so only this many catalogues, the largest, have their own law.
+_MOST_GROUPS = 80
+
+_TYPICAL = 2000
+
+#: The smallest error that a row is given, in rad/m².
+SMALLEST_ERROR = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Groups:
+    """Which entry of the `Law` a row has. The last is that of a catalogue not in the fit.
+
+    With learned noise there is one for each catalogue. With the paper's, the first is the trusted
+    rows' and the second the others'.
+
+    Attributes:
+        names, entries: the catalogues in sorted order, and their entries.
+    """
+
+    names: np.ndarray
+    entries: Ints
+    by_catalogue: bool
+
+    @classmethod
+    def of_catalog(cls, catalog: Catalog, model: Model) -> "Groups":
+        """The groups of a fit."""
+        names, sizes = np.unique(catalog.catalog, return_counts=True)
+        entries = np.arange(len(names))
+        if len(names) > _MOST_GROUPS:
+            entries = np.minimum(np.argsort(np.argsort(-sizes, kind="stable")), _MOST_GROUPS)
+        return cls(names, entries, model.noise == "learned")
+
+    @property
+    def count(self) -> int:
+        """The number of entries."""
+        return int(self.entries.max()) + 2 if self.by_catalogue else 3
+
+    def of(self, names: np.ndarray, trusted: Mask) -> Ints:
+        """The entries of rows of the catalogues `names`."""
+        if not self.by_catalogue:
+            return np.where(trusted, 0, 1)
+        place = np.minimum(np.searchsorted(self.names, names), len(self.names) - 1)
+        return np.where(self.names[place] == names, self.entries[place], self.count - 1)
+
+
+class Rows(NamedTuple):
+    """The rows, in input order. Sources are in NESTED order, which keeps neighbours close.
+
+    Attributes:
+        group, source: each row's entry in the `Law`, and its source.
+        leader: each source's best row, which gives it its position and the law of its φ_e.
+        repeats: all other rows.
+        vectors: unit vectors to the sources, shape (sources, 3).
+    """
+
+    rm: Floats
+    error: Floats
+    trusted: Mask
+    group: Ints
+    source: Ints
+    leader: Ints
+    repeats: Ints
+    vectors: Floats
+
+    @classmethod
+    def of(cls, catalog: Catalog, group: Ints) -> "Rows":
+        """The rows of a catalogue whose split has been applied."""
+        assert catalog.vip is not None
+        leader, source = np.unique(leaders(catalog), return_inverse=True)
+        vectors = unit_vectors(catalog.l[leader], catalog.b[leader])
+        order = np.lexsort([catalog.rm[leader], finest_pixel(vectors)])
+        source = np.argsort(order)[source]
+        data = (
+            np.asarray(catalog.rm, float),
+            np.maximum(catalog.rm_err, SMALLEST_ERROR, dtype=float),
+            catalog.vip,
+        )
+        repeats = np.setdiff1d(np.arange(len(catalog)), leader)
+        return cls(*data, group, source, leader[order], repeats, vectors[order])
+
+    @property
+    def typical(self) -> Floats:
+        """Unit vectors to enough of the sources for an average over them."""
+        return self.vectors[:: len(self.vectors) // _TYPICAL + 1]
+
+    def described(self, rows: Any = slice(None)) -> tuple[Any, Any, Any]:
+        """What a `Law` needs to know of some rows."""
+        return self.group[rows], self.error[rows], self.trusted[rows]
+
+    def total(self, values: Floats) -> Floats:
+        """Sum over the rows of each source."""
+        return np.asarray(np.bincount(self.source, values, len(self.leader)), float)
+
+
+class Held(NamedTuple):
+    """Each source as a neighbour: one value with Gaussian scatter, whatever its rows' classes.
+
+    Attributes:
+        value: the weighted mean of its rows.
+        extragalactic: the variance of its φ_e, over σ_e².
+        noise: the variance of that mean's noise, over its best row's if that were no outlier.
+        whole: the sum of those two variances, over the sum of their units.
+        shift, extra: added to the value and to its variance, since the classes are uncertain.
+        log_sigma_e: with the paper's noise, the σ_e that untrusted rows assume.
+    """
+
+    value: Floats
+    extragalactic: Floats
+    noise: Floats
+    whole: Floats
+    shift: Floats
+    extra: Floats
+    log_sigma_e: Floats
+
+    def of(self, sources: Any) -> "Held":
+        """Some of the sources."""
+        return Held._make([*(values[sources] for values in self[:-1]), self.log_sigma_e])
+
+    def as_neighbours(self, law: Law, rows: Rows, xp: Any = np) -> tuple[Any, Any]:
+        """The variance about the field, and the value, with which each source predicts others.
+
+        It follows only the sum of σ_e² and the noise. Followed apart, the two would seem to be
+        told from each other by the ratios that are held here.
+        """
+        best = rows.described(rows.leader)
+        unit = law.variance_e(best[0], xp) + law.noise_variance(*best, xp)
+        return self.whole * unit + self.extra, self.value + self.shift
+
+    def variances(self, law: Law, rows: Rows) -> tuple[Any, Any]:
+        """The variances of each source's φ_e and of its value's noise."""
+        best = rows.described(rows.leader)
+        extragalactic, noise = law.variance_e(best[0]), law.noise_variance(*best)
+        return self.extragalactic * extragalactic, self.noise * noise
+
+
+class Parameters(NamedTuple):
+    """Everything that is fitted. The last entry of the `law` is that of an unseen catalogue."""
+
+    amplitudes: Amplitudes
+    law: Law
+
+    def draw(self, index: Any) -> "Parameters":
+        """One of several sets, which lie along a first axis of every array."""
+        return Parameters(
+            Amplitudes(*(x[index] for x in self.amplitudes)), Law(*(x[index] for x in self.law))
+        )
+
+    def flat(self) -> Floats:
+        """Each of several sets as one vector."""
+        parts = *self.amplitudes, self.law.table()
+        return np.hstack([part.reshape(len(part), -1) for part in parts])
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MultiscaleProblem:
+    """Everything that `multiscale_model` takes as given.
+
+    Attributes:
+        graph: each source's nearest earlier sources.
+        features, mean_column: the amplitude's features at the sources, and their columns' means.
+        knot_layer, knot_order: as in `AmplitudeBasis`.
+        has_floor: for each entry in the `Law`, whether it has untrusted rows.
+        any_trusted: whether any row is trusted.
+        threads: how many threads the compiled primitive uses.
+    """
+
+    rows: Rows
+    held: Held
+    graph: Graph
+    features: Features
+    mean_column: Floats
+    knot_layer: Ints
+    knot_order: Ints
+    has_floor: Mask
+    any_trusted: Any
+    threads: Any
+    model: Model
+
+    def __repr__(self) -> str:
+        return f"<MultiscaleProblem: {len(self.rows.rm)} rows, {len(self.rows.leader)} sources>"

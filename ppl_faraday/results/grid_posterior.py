@@ -1,0 +1,78 @@
+"""The posterior of a fit on a pixel grid, rebuilt from its maps and its table of sources."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from astropy.table import Table
+from scipy.special import gammaincc
+
+from ppl_faraday._types import Floats, Mask
+from ppl_faraday.catalog.table import Catalog
+from ppl_faraday.inference.dispersion import GAUSSIAN
+from ppl_faraday.inference.gaussian.draws import Extragalactic
+from ppl_faraday.inference.gaussian.sightlines import Sightlines
+from ppl_faraday.inference.gaussian.wiener import WienerFilter
+from ppl_faraday.inference.posterior import Reduced
+from ppl_faraday.models.noise import NEVER, Classes
+from ppl_faraday.models.settings import Model
+from ppl_faraday.results.foreground import Foreground
+from ppl_faraday.sky.pixels import pixel_of
+from ppl_faraday.sky.spectrum import field_variance
+
+#: η_i over its cutoff r_i, on a grid that holds its prior.
+_ETAS = np.geomspace(0.05, 1e5, 30)
+
+
+@dataclass(frozen=True, eq=False)
+class GridPosterior:
+    """The `Posterior` of the paper's model."""
+
+    foreground: Foreground
+    sources: Table
+    model: Model
+    sigma_e: float
+
+    def _column(self, name: str) -> np.ndarray:
+        return np.asarray(self.sources[name])
+
+    def at(self, l: Floats, b: Floats) -> tuple[Floats, Floats]:
+        """The foreground in the pixels that hold the positions."""
+        return self.foreground.at(l, b)
+
+    def scatter(self, rows: Catalog) -> Classes:
+        """A trusted row's Gaussian, or for any other the prior on η_i."""
+        priors, edges = self.model.priors, np.sqrt(_ETAS[1:] * _ETAS[:-1])
+        weights = np.diff([0, *gammaincc(priors.eta_beta - 1, 1 / edges), 1])[:, None]
+        unit = priors.eta_cutoff(rows.rm_err, self.sigma_e) * priors.sip_unit(rows.rm_err)
+        trusted = np.zeros(len(rows), bool) if rows.vip is None else rows.vip
+        variance = np.where(trusted, rows.rm_err**2 + self.sigma_e**2, _ETAS[:, None] * unit)
+        log_weight = np.log(weights, out=np.full_like(weights, NEVER), where=weights > 0)
+        return Classes(variance, np.broadcast_to(log_weight, variance.shape))
+
+    def prior(self, new: Catalog) -> Floats:
+        """The prior variance of new rows' φ_e."""
+        return np.full(len(new), self.sigma_e**2)
+
+    def joined(self, new: Catalog, prior: Floats | None, kept: Mask) -> Extragalactic:
+        """The φ_e of `new` rows with trusted errors, once they join the fit's `kept` rows."""
+        maps, prior = self.foreground, self.prior(new) if prior is None else prior
+        assert maps.cl is not None and maps.profile is not None
+
+        def both(name: str, values: Floats) -> Floats:
+            return np.concatenate([values, self._column(name)[kept]])
+
+        pixels, rm = pixel_of(maps.nside, both("l", new.l), both("b", new.b)), both("rm", new.rm)
+        variance = prior + new.rm_err**2 + maps.subpixel_variance(pixels[: len(new)])
+        sightlines = Sightlines(maps.nside, pixels)
+        wiener = WienerFilter(sightlines, maps.cl, maps.profile, both("variance", variance))
+        residual = wiener.residual(rm, wiener.solve(wiener.merge(rm)))
+        priors = both("phi_e_prior_std", np.sqrt(prior)) ** 2
+        return Extragalactic(wiener, residual, priors, slice(len(new)))
+
+    def reduced(self, lmax: int) -> Reduced:
+        """The power above `lmax` is unresolved."""
+        maps = self.foreground
+        assert maps.cl is not None and maps.profile is not None
+        pixels = pixel_of(maps.nside, self._column("l"), self._column("b"))
+        unresolved = np.asarray(maps.profile[pixels], float) ** 2 * field_variance(maps.cl, lmax)
+        return Reduced(unresolved, maps.subpixel_variance(pixels), GAUSSIAN, np.ones(len(pixels)))

@@ -1,0 +1,108 @@
+"""The paper's model: from a plan to its solver, and from the last state to the results."""
+
+from typing import Any
+
+import numpy as np
+
+from ppl_faraday.inference.dispersion import SIGMA_E_RANGE
+from ppl_faraday.inference.gaussian.draws import Extragalactic, PixelVariance
+from ppl_faraday.inference.paper.solver import EmpiricalBayes
+from ppl_faraday.inference.paper.state import HISTORY, Rows, State
+from ppl_faraday.results import legacy
+from ppl_faraday.results.foreground import Foreground
+from ppl_faraday.threads import thread_count
+from ppl_faraday.workflows import summary as summaries
+from ppl_faraday.workflows.engine import Draw, Outcome
+from ppl_faraday.workflows.plan import Plan
+
+
+class PaperEngine:
+    """The `Engine` of the paper's model."""
+
+    state_type = State
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan = plan
+        self.solver = EmpiricalBayes(Rows.of(plan.catalog, plan.model.nside), plan.model, plan.seed)
+
+    @staticmethod
+    def memory(plan: Plan) -> float:
+        """About how many bytes the fit needs."""
+        per_pixel = 500 + 120 * thread_count()
+        return 3e8 + 12 * plan.model.nside**2 * per_pixel + 2000 * len(plan.catalog)
+
+    def finish(self, state: State, draw: Draw) -> Outcome:
+        """Solve exactly for the Gaussian posterior that the state defines."""
+        rows, wiener = self.solver.rows, self.solver.filter(state)
+        mean = wiener.solve(wiener.merge(rows.rm), start=state.starts[0])
+        prior = np.minimum(state.sigma_e**2, state.variance)
+        extragalactic = Extragalactic(wiener, wiener.residual(rows.rm, mean), prior)
+        pixels = PixelVariance(wiener)
+        solved = mean.converged & draw(extragalactic, variance=pixels)
+        amplitude, s_std = wiener.amplitude, np.sqrt(pixels.variance)
+        foreground = Foreground(
+            cl=state.cl,
+            profile=amplitude,
+            s=mean.field,
+            phi=amplitude * mean.field,
+            s_std=s_std,
+            phi_std=amplitude * s_std,
+        )
+        own = rows.sightlines.row_pixels
+        sources = summaries.source_table(
+            self.plan,
+            state.sigma_e,
+            extragalactic,
+            galactic=(foreground.phi[own], foreground.phi_std[own]),
+            variance=state.variance,
+            left_out=wiener.leave_one_out(rows.rm, mean),
+        )
+        curve = self.solver.dispersion(state, wiener)
+        summary = {
+            "sigma_e": float(state.sigma_e),
+            "converged": solved and self.solver.converged(state),
+            **summaries.dispersion_summary(curve, state.sigma_e, sources, np.flatnonzero(rows.vip)),
+            **legacy.structure_summary(foreground),
+            **summaries.history_summary(HISTORY, state.history),
+            "catalogs": summaries.catalog_summary(sources),
+        }
+        warnings = [*self._warnings(summary, solved), *self._sky_warnings()]
+        return Outcome(foreground, sources, summary, warnings, extragalactic)
+
+    def _warnings(self, summary: dict[str, Any], solved: bool) -> list[str]:
+        found, sigma_e, n_vip = [], summary["sigma_e"], int(self.solver.rows.vip.sum())
+        if not solved:
+            found.append(
+                "a linear solve did not converge, so the maps are approximate. Look for errors "
+                "that are far too small."
+            )
+        elif not summary["converged"]:
+            found.append(
+                f"the fit stopped at its step limit of {self.plan.model.stopping.max_steps} "
+                f"without converging (last step in log C_l: {summary['drift']['spectrum']:.3f} "
+                "rms). Raise --max-steps."
+            )
+        if n_vip and not 10 * SIGMA_E_RANGE[0] < sigma_e < SIGMA_E_RANGE[1] / 10:
+            found.append(
+                f"sigma_e ran to {sigma_e:.3g} rad/m², the end of its range: the VIP rows do not "
+                "determine it. Check their errors, or trust more rows."
+            )
+        else:
+            found += summaries.dispersion_warnings(summary, n_vip, self.plan.model)
+        if n_vip and not 0.8 < sigma_e / summary["sigma_e_vip_only"] < 1.25:
+            found.append(
+                f"the VIP rows alone give sigma_e = {summary['sigma_e_vip_only']:.1f} rad/m². The "
+                f"paper's term for the SIP rows makes it {sigma_e:.1f}, so neither that value nor "
+                "its interval is reliable. Choose VIP rows at high latitude, or use "
+                "--model multiscale."
+            )
+        return found
+
+    def _sky_warnings(self) -> list[str]:
+        cells = self.solver.rows.sightlines
+        if len(cells) >= summaries.FEW_POSITIONS:
+            return summaries.coverage_warnings(cells.vectors)
+        return [
+            f"the sources lie in only {len(cells)} pixels, too few to determine the "
+            "spectrum and profile. The map's uncertainty leaves that out, and is too small."
+        ]

@@ -1,0 +1,92 @@
+"""How well a foreground predicts each of some rows, and tables of that."""
+
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+from scipy.spatial import cKDTree
+from scipy.special import gammaln
+
+from ppl_faraday._types import Floats, Mask
+from ppl_faraday.catalog.matching import unit_vectors
+from ppl_faraday.catalog.table import Catalog
+from ppl_faraday.inference.gaussian.neighbours import nearest
+from ppl_faraday.models.noise import ONE_SIGMA
+from ppl_faraday.results.fit import Fit
+from ppl_faraday.results.foreground import Foreground
+from ppl_faraday.workflows.summary import robust_width
+
+LATITUDE_BANDS = ((0, 5), (5, 15), (15, 30), (30, 60), (60, 90))
+
+#: The paper's σ_e. Every map is scored with the same value, so that scores can be compared.
+YARDSTICK = 6.9
+
+#: The baseline is what users of dense surveys subtract: the median of this many nearest RMs.
+NEIGHBOURS = 40
+
+_DOF = 4
+_ROWS_AT_ONCE = 10_000
+
+
+def judge(source: Fit | Foreground, rows: Catalog, sigma_e: float | None) -> dict[str, Floats]:
+    """Each row's residual, log density and coverage; without `sigma_e`, by the fit's own law."""
+    phi, std = source.at(rows.l, rows.b)
+    residual = np.abs(rows.rm - phi)
+    if sigma_e is None:
+        assert isinstance(source, Fit)
+        density, inside = np.empty((2, len(rows)))
+        for start in range(0, len(rows), _ROWS_AT_ONCE):
+            part = slice(start, start + _ROWS_AT_ONCE)
+            law = source.posterior.scatter(rows[part]).widened(std[part] ** 2)
+            density[part], inside[part] = (
+                law.log_density(residual[part]),
+                law.within(residual[part]),
+            )
+        covered = inside <= ONE_SIGMA, inside <= 0.95
+    else:
+        scale = np.sqrt(std**2 + rows.rm_err**2 + sigma_e**2)
+        constant = gammaln((_DOF + 1) / 2) - gammaln(_DOF / 2) - 0.5 * np.log(_DOF * np.pi)
+        density = (
+            constant - np.log(scale) - (_DOF + 1) / 2 * np.log1p((residual / scale) ** 2 / _DOF)
+        )
+        covered = residual <= scale, residual <= 1.96 * scale
+    found = {
+        "residual": residual,
+        "coverage_68": covered[0],
+        "coverage_95": covered[1],
+        "log_density": density,
+    }
+    if isinstance(source, Fit):
+        tree = cKDTree(unit_vectors(source.column("l"), source.column("b")))
+        around = source.column("rm")[nearest(tree, unit_vectors(rows.l, rows.b), NEIGHBOURS)]
+        found["baseline"] = rows.rm - np.median(around, axis=1)
+    return found
+
+
+def score_table(catalog: Catalog, judged: dict[str, Floats]) -> Table:
+    """The means of `judge`: overall, over catalogues, by latitude and by catalogue."""
+
+    def entry(group: str, name: str, rows: Mask) -> dict[str, Any]:
+        widths = {"robust_residual": "residual", "neighbours_robust_residual": "baseline"}
+        return {
+            "group": group,
+            "name": name,
+            "n": int(rows.sum()),
+            "median_abs_residual": float(np.median(judged["residual"][rows])),
+            **{
+                k: float(judged[k][rows].mean())
+                for k in ("coverage_68", "coverage_95", "log_density")
+            },
+            **{k: robust_width(judged[own][rows]) for k, own in widths.items() if own in judged},
+        }
+
+    band = np.digitize(np.abs(catalog.b), [high for _, high in LATITUDE_BANDS[:-1]])
+    bands = [
+        entry("latitude", f"{low} <= |b| < {high}", band == index)
+        for index, (low, high) in enumerate(LATITUDE_BANDS)
+        if np.any(band == index)
+    ]
+    each = [entry("catalog", str(n), catalog.catalog == n) for n in np.unique(catalog.catalog)]
+    overall = entry("all", "rows", np.ones(len(catalog), bool))
+    means = {key: float(np.mean([e[key] for e in each])) for key in list(overall)[3:]}
+    return Table(rows=[overall, overall | means | {"name": "mean of catalogues"}, *bands, *each])

@@ -1,0 +1,66 @@
+"""Programs and results of earlier releases. The folders and records here are never remade."""
+
+import json
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import ppl_faraday as pf
+
+HERE = Path(__file__).parent
+RECORD = runpy.run_path(str(HERE / "record.py"))
+RELEASES = [json.loads(path.read_text()) for path in sorted(HERE.glob("release-*.json"))]
+FOLDERS = {name: release for release in RELEASES for name in release["answers"]}
+
+pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
+
+
+def test_every_frozen_folder_has_a_record():
+    assert set(FOLDERS) == {path.name for path in HERE.glob("format-*")}
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_every_name_parameter_and_flag_is_still_there(release):
+    present = RECORD["interface"]()
+    for name, members in release["interface"].items():
+        assert set(members) <= set(present[name]), name
+        if name.endswith("()"):
+            assert [member for member in present[name] if member in members] == members
+
+
+@pytest.mark.parametrize("name", FOLDERS)
+def test_saved_results_open_whole_and_give_the_same_answers(name, tmp_path):
+    fit = pf.load(HERE / name)
+    assert fit.summary["format_version"] == int(name.split("-")[1])
+    assert RECORD["contents"](fit) == FOLDERS[name]["contents"][name]
+    fit.save(tmp_path, report=name.endswith(("student", "multiscale")))
+    for opened in fit, pf.load(tmp_path):
+        found = RECORD["answers"](opened)
+        for key, expected in FOLDERS[name]["answers"][name].items():
+            np.testing.assert_allclose(found[key], expected, rtol=1e-5, atol=1e-5, err_msg=key)
+
+
+@pytest.mark.parametrize("name", ["format-1-paper", "format-1-student"])
+def test_a_new_fit_has_all_that_the_same_settings_once_gave(name):
+    old = pf.load(HERE / name)
+    table = old.sources["l", "b", "rm", "rm_err", "catalog", "vip"]
+    new = pf.fit(table, model=old.model, samples=3)
+    present = RECORD["contents"](new)
+    for kind, names in FOLDERS[name]["contents"][name].items():
+        assert set(names) <= set(present[kind]), kind
+    assert present["columns"][: len(old.sources.colnames)] == old.sources.colnames
+
+
+def test_an_old_learned_fit_is_scored_by_its_own_noise_law():
+    fit = pf.load(HERE / "format-1-student")
+    entry = fit.summary["catalogs"][-1]
+    rows = pf.simulate(sources=40, nside=2, seed=5).catalog[:1]
+    assert rows.catalog[0] == entry["catalog"]
+    law = fit.posterior.scatter(rows)
+    assert np.exp(law.log_weight).sum() == pytest.approx(1)
+    noise = (entry["error_scale"] * rows.rm_err[0]) ** 2 + entry["error_floor"] ** 2
+    added = (4.0 ** np.arange(8) - 1) @ entry["inflation_weights"] * (rows.rm_err[0] ** 2 + 6.6**2)
+    variance = np.sum(np.exp(law.log_weight) * law.variance)
+    assert variance == pytest.approx(noise + added + 2 * fit.sigma_e**2, rel=0.01)

@@ -1,0 +1,53 @@
+"""Dense algebra for the multiscale model, built on none of the fast code."""
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+from scipy.spatial.distance import cdist
+
+SCALES = np.radians([40 / 4**band for band in range(7)])
+
+
+def covariance(left, left_amplitude, right, right_amplitude):
+    """Between two sets of unit vectors, whose amplitudes have shape (points, bands)."""
+    chord, total = cdist(left, right), 0
+    for scale, one, other in zip(SCALES, left_amplitude.T, right_amplitude.T, strict=True):
+        x = np.sqrt(3) * chord / scale
+        total += np.outer(one, other) * (1 + x) * np.exp(-x)
+    return total
+
+
+class Exact:
+    """The exact posterior given some of a fit's sources, for one set of its parameters."""
+
+    def __init__(self, field, number=0, sources=None):
+        self.field, self.parameters = field, field.parameters.draw(number)
+        sources = slice(None) if sources is None else sources
+        self.vectors = field.rows.vectors[sources]
+        self.amplitude = self.amplitude_at(self.vectors)
+        scatter, value = field.held.as_neighbours(self.parameters.law, field.rows)
+        own = covariance(self.vectors, self.amplitude, self.vectors, self.amplitude)
+        self.factor = cho_factor(own + np.diag(scatter[sources]))
+        self.alpha = cho_solve(self.factor, value[sources])
+
+    def amplitude_at(self, vectors):
+        return np.exp(self.field.basis.features(vectors).log_amplitude(self.parameters.amplitudes))
+
+    def at(self, vectors):
+        """The field's mean and variance."""
+        amplitude = self.amplitude_at(vectors)
+        cross = covariance(self.vectors, self.amplitude, vectors, amplitude)
+        explained = np.sum(cross * cho_solve(self.factor, cross), axis=0)
+        return self.alpha @ cross, np.sum(amplitude**2, axis=1) - explained
+
+    def phi_e(self, prior):
+        """The mean and covariance of every source's φ_e, given their prior variances."""
+        inverse = cho_solve(self.factor, np.eye(len(prior)))
+        return prior * self.alpha, np.diag(prior) - np.outer(prior, prior) * inverse
+
+
+def averaged(field, vectors, sources=None):
+    """The field's mean and standard deviation over all draws of the parameters."""
+    means, variances = np.swapaxes(
+        [Exact(field, n, sources).at(vectors) for n in field.sets[1:]], 0, 1
+    )
+    return means.mean(axis=0), np.sqrt(variances.mean(axis=0) + means.var(axis=0))

@@ -1,0 +1,141 @@
+"""A fit's predictions, draws and curvature, against dense algebra on clustered positions."""
+
+from dataclasses import replace
+
+import dense
+import dense_bands
+import healpy as hp
+import jax
+import numpy as np
+import pytest
+from numpyro.infer.util import log_density
+
+import ppl_faraday as pf
+from ppl_faraday.catalog.matching import unit_vectors
+from ppl_faraday.inference.compiling import double_precision
+from ppl_faraday.inference.multiscale import latent
+from ppl_faraday.inference.multiscale.information import information
+from ppl_faraday.inference.multiscale.joint import SourcePosterior
+
+
+def positions(fit, size=300):
+    """Over the sky, and in and around the dense patch."""
+    rng, patch = np.random.default_rng(0), fit.column("catalog") == "dense-fields"
+    near = unit_vectors(fit.column("l")[patch], fit.column("b")[patch]).mean(axis=0)
+    vectors = np.vstack([rng.normal(size=(size, 3)), near + 0.06 * rng.normal(size=(size, 3))])
+    return vectors / np.linalg.norm(vectors, axis=1, keepdims=True)
+
+
+def test_predictions_match_the_dense_average_over_the_draws(clustered):
+    vectors = positions(clustered)
+    mean, std = dense_bands.averaged(clustered.multiscale.field, vectors)
+    phi, phi_std = clustered.at(*hp.vec2ang(vectors, lonlat=True))
+    assert dense.rms((phi - mean) / std) < 0.05
+    assert dense.rms(phi_std / std - 1) < 0.03
+
+
+def test_saved_maps_hold_the_answers_at_the_pixel_centres(clustered):
+    maps = clustered.foreground
+    phi, std = clustered.at(*hp.pix2ang(8, np.arange(768), lonlat=True))
+    np.testing.assert_allclose([maps.phi, maps.phi_std], [phi, std], rtol=1e-3, atol=0.01)
+    np.testing.assert_allclose(maps.profile * maps.s, maps.phi)
+    l, b = hp.vec2ang(positions(clustered, 3000)[:3000], lonlat=True)
+    change = clustered.at(l, b)[0] - maps.at(l, b)[0]
+    within = maps.subpixel_std[hp.ang2pix(8, l, b, lonlat=True)]
+    assert dense.rms(change) == pytest.approx(dense.rms(within), rel=0.25)
+
+
+def test_draws_have_the_dense_covariance(clustered):
+    """At the central parameters, and for Gaussian rows, for which the dense answer is exact."""
+    field = clustered.multiscale.field
+    held = field.held._replace(shift=0 * field.held.shift, extra=0 * field.held.extra)
+    field = replace(field, held=held, parameters=field.parameters.draw(np.zeros(2, int)))
+    joint = SourcePosterior(field, field.rows.leader)
+    mean, covariance = dense_bands.Exact(field).phi_e(joint.prior)
+    std, draws = (
+        np.sqrt(covariance.diagonal()),
+        np.array([joint.sample(0, i)[0] for i in range(4000)]),
+    )
+    assert dense.rms((joint.mean - mean) / std) < 0.05
+    assert dense.rms(joint.std / std - 1) < 0.03
+    assert dense.rms((draws.mean(axis=0) - mean) / std) < 0.05
+    assert dense.rms(draws.std(axis=0) / std - 1) < 0.03
+    correlation = covariance / np.outer(std, std)
+    strong = np.triu(correlation, 1) > 0.15
+    assert strong.sum() > 100
+    assert dense.rms((np.corrcoef(draws.T) - correlation)[strong]) < 0.025
+    patch = (clustered.column("catalog") == "dense-fields")[field.rows.leader]
+    assert patch @ covariance @ patch > 1.2 * np.sum(std[patch] ** 2)
+    assert draws[:, patch].sum(axis=1).std() == pytest.approx(
+        np.sqrt(patch @ covariance @ patch), rel=0.05
+    )
+
+
+def test_samples_agree_with_the_table_and_rows_of_a_source_share_them(clustered, clustered_truth):
+    samples, std = clustered.samples, clustered.column("phi_e_std")
+    assert dense.rms((samples.mean() - clustered.column("phi_e")) / std) < 0.04
+    assert np.median(samples.std() / std) == pytest.approx(1, abs=0.01)
+    second = len(std) - 1
+    (first,) = np.flatnonzero(clustered_truth.phi_e[:second] == clustered_truth.phi_e[second])
+    np.testing.assert_array_equal(samples.phi_e[:, first], samples.phi_e[:, second])
+    once, twice = (samples.reweight(3.0, rows).weights for rows in ([first], [first, second]))
+    np.testing.assert_allclose(twice, once)
+    with pytest.raises(pf.InputError, match="share a source"):
+        samples.reweight(lambda phi: -np.sum(phi**2), [first, second])
+
+
+@pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
+def test_new_rows_join_the_fit_as_dense_algebra_says(clustered):
+    l, b = hp.vec2ang(positions(clustered, 60)[50:], lonlat=True)
+    own = np.flatnonzero(clustered.column("catalog") == "dense-fields")[0]
+    l[0], b[0] = clustered.column("l")[own], clustered.column("b")[own] + 20 / 3600
+    rm = clustered.at(l, b)[0] + np.random.default_rng(1).normal(0, 12, len(l))
+    new = replace(
+        pf.simulate(sources=len(l), nside=2).catalog, l=l, b=b, rm=rm, rm_err=np.full(len(l), 2.0)
+    )
+    found = pf.extragalactic(clustered, new, sigma_e=12, samples=0).sources
+    assert found["in_fit"][0]
+
+    field, vectors, means, variances = clustered.multiscale.field, unit_vectors(l, b), [], []
+    kept = cdist_min(field.rows.vectors, vectors) > np.radians(30 / 3600)
+    for number in field.sets[1:]:
+        exact = dense_bands.Exact(field, number, kept)
+        amplitude = exact.amplitude_at(vectors)
+        cross = dense_bands.covariance(exact.vectors, exact.amplitude, vectors, amplitude)
+        covariance = dense_bands.covariance(vectors, amplitude, vectors, amplitude)
+        covariance -= cross.T @ dense_bands.cho_solve(exact.factor, cross)
+        inverse = np.linalg.inv(covariance + 148 * np.eye(len(l)))
+        means.append(144 * inverse @ (rm - exact.alpha @ cross))
+        variances.append(144 - 144**2 * inverse.diagonal())
+    std = np.sqrt(np.mean(variances, axis=0) + np.var(means, axis=0))
+    assert dense.rms((found["phi_e"] - np.mean(means, axis=0)) / std) < 0.05
+    assert dense.rms(found["phi_e_std"] / std - 1) < 0.03
+
+
+def cdist_min(left, right):
+    return dense_bands.cdist(left, right).min(axis=1)
+
+
+def test_the_public_model_matches_its_twin_and_its_curvature_the_information(clustered):
+    problem, z = pf.multiscale_problem(clustered), clustered.multiscale.latent_mean
+    with double_precision():
+        problem_there = jax.device_put(problem)
+        layout = latent.layout_of(problem_there)
+
+        def density(z, compiled=True):
+            sites = latent.sites(layout, z)
+            return log_density(
+                pf.multiscale_model, (problem_there,), {"compiled": compiled}, sites
+            )[0]
+
+        fast = jax.jit(density)
+        np.testing.assert_allclose(fast(z), jax.jit(lambda z: density(z, False))(z), rtol=1e-8)
+        slopes = latent.jacobian(problem_there, layout, z).toarray()
+        precision = (
+            slopes.T @ information(problem, clustered.multiscale.field.parameters.draw(0)) @ slopes
+        )
+        rng = np.random.default_rng(0)
+        for name in "level_raw", "knots_raw", "white_raw", "profile_raw", "error_scale_raw":
+            step = 0.01 * latent.marked(layout, (name,)) * rng.normal(size=len(z))
+            curvature = float(2 * fast(z) - fast(z + step) - fast(z - step))
+            assert step @ precision @ step + step @ step == pytest.approx(curvature, rel=0.35), name

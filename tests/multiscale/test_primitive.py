@@ -1,0 +1,112 @@
+"""The compiled predictions and their gradient, against dense algebra and the plain-JAX twin."""
+
+import dense
+import dense_bands
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.polynomial.legendre import legval
+from scipy.spatial.distance import cdist
+
+from ppl_faraday.inference.compiling import double_precision
+from ppl_faraday.inference.gaussian.neighbours import Surroundings, earlier_neighbours
+from ppl_faraday.inference.multiscale.field import spread_order
+from ppl_faraday.models import vecchia
+from ppl_faraday.sky import bands
+from ppl_faraday.sky.kriging import Graph, krige, records
+
+
+def scattered(size, seed):
+    """Points at every separation from arcseconds to the whole sky, with their data."""
+    rng = np.random.default_rng(seed)
+    vectors = [0, 0, 1] + rng.normal(size=(size, 3)) * 10 ** rng.uniform(-4.5, 0.5, (size, 1))
+    vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
+    return vectors, rng.normal(1, 0.7, (size, 7)), rng.normal(0, 2, size), rng.normal(0, 9, size)
+
+
+def graph_of(vectors, k):
+    return Graph.of(
+        vectors, np.arange(len(vectors)), earlier_neighbours(vectors, spread_order(vectors), k)
+    )
+
+
+def log_density(predict, graph, threads=1):
+    def function(log_amplitude, log_noise, value):
+        mean, variance = predict(graph, log_amplitude, log_noise, value, threads)
+        total = variance + jnp.exp(log_noise)
+        return -0.5 * jnp.sum(jnp.log(total) + (value - mean) ** 2 / total)
+
+    return function
+
+
+@settings(derandomize=True, deadline=None, max_examples=25)
+@given(st.integers(1, 40), st.integers(0, 2**32))
+def test_with_every_earlier_neighbour_it_is_the_dense_likelihood(size, seed):
+    vectors, log_amplitude, log_noise, value = scattered(size, seed)
+    points = records(vectors, log_amplitude, np.exp(log_noise), value)
+    earlier = np.where(np.tri(size, size + seed % 4, -1, bool), np.arange(size + seed % 4), -1)
+    mean, variance, _ = krige(points, points, earlier)
+    total, amplitude = variance + np.exp(log_noise), np.exp(log_amplitude)
+    covariance = dense_bands.covariance(vectors, amplitude, vectors, amplitude)
+    expected = dense.log_likelihood(covariance + np.diag(np.exp(log_noise)), value)
+    assert -0.5 * np.sum(np.log(total) + (value - mean) ** 2 / total) == pytest.approx(
+        expected, rel=1e-6
+    )
+
+
+def test_gradient_matches_the_twin_and_finite_differences():
+    vectors, *data = scattered(300, 0)
+    graph = graph_of(vectors, 11)
+    with double_precision():
+        ours, twin = (
+            jax.jit(log_density(p, graph)) for p in (vecchia.predict, vecchia.predict_plain)
+        )
+        np.testing.assert_allclose(ours(*data), twin(*data), rtol=1e-8)
+        gradients = jax.grad(ours, (0, 1, 2))(*data)
+        for found, expected in zip(gradients, jax.grad(twin, (0, 1, 2))(*data), strict=True):
+            np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-6)
+        for which, gradient in enumerate(gradients):
+            step = np.random.default_rng(which).normal(size=gradient.shape)
+
+            def along(h, which=which, step=step):
+                return ours(*(x + h * step if i == which else x for i, x in enumerate(data)))
+
+            np.testing.assert_allclose(np.sum(gradient * step), dense.derivative(along), rtol=1e-5)
+
+
+def test_gradient_is_the_same_on_any_number_of_threads():
+    vectors, *data = scattered(7000, 1)
+    graph = graph_of(vectors, 5)
+    with double_precision():
+        one, three = (jax.grad(log_density(vecchia.predict, graph, n))(*data) for n in (1, 3))
+    np.testing.assert_array_equal(one, three)
+
+
+def test_wrong_shapes_never_reach_the_compiled_code():
+    vectors, log_amplitude, *rest = scattered(5, 0)
+    with pytest.raises(ValueError, match="5 points of 7 bands"):
+        vecchia.predict(graph_of(vectors, 2), log_amplitude[:4], *rest, 1)
+
+
+def test_spectra_sum_to_the_correlations():
+    cl, theta = bands.spectra(1500), np.radians([0.5, 3, 30, 120])
+    series = (2 * np.arange(1501) + 1) * cl[:3] / (4 * np.pi)
+    found = legval(np.cos(theta), series.T)
+    np.testing.assert_allclose(found.T, bands.correlations(2 * np.sin(theta / 2))[:, :3], atol=1e-5)
+
+
+@settings(derandomize=True, deadline=None, max_examples=20)
+@given(st.integers(1, 400), st.integers(0, 2**32), st.sampled_from([None, 0, 1e-3, 0.5]))
+def test_surroundings_are_distinct_start_with_the_nearest_and_obey_the_exclusion(
+    size, seed, exclude
+):
+    vectors = scattered(size, seed)[0]
+    found = Surroundings(vectors, spread_order(vectors)).of(vectors[:20], 10, 3, exclude)
+    for chords, row in zip(cdist(vectors[:20], vectors), found, strict=True):
+        row, allowed = row[row >= 0], np.sort(chords[chords > (-1 if exclude is None else exclude)])
+        assert len(set(row)) == len(row)
+        assert set(chords[row]) <= set(allowed)
+        np.testing.assert_array_equal(chords[row[:10]], allowed[:10])
