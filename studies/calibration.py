@@ -22,11 +22,12 @@ from scipy import stats
 import ppl_faraday as pf
 from ppl_faraday.cli import options
 from ppl_faraday.files import atomic_path, new_file, write_text
-from ppl_faraday.inference.chains import Tuning
-from ppl_faraday.inference.conditionals import draw_sources
-from ppl_faraday.inference.nuts import advance, double_precision
-from ppl_faraday.inference.reduced_bayes import point_estimate
-from ppl_faraday.inference.whitening import whiten
+from ppl_faraday.inference.compiling import double_precision
+from ppl_faraday.inference.sampling.chains import Tuning
+from ppl_faraday.inference.sampling.conditionals import draw_sources
+from ppl_faraday.inference.sampling.nuts import advance
+from ppl_faraday.inference.sampling.reduced_bayes import point_estimate
+from ppl_faraday.inference.sampling.whitening import whiten
 from ppl_faraday.jobs import dask_executor, run_jobs
 from ppl_faraday.models.basis import Basis
 from ppl_faraday.models.reduced import Problem

@@ -25,9 +25,9 @@ from numpyro.infer import MCMC, NUTS
 
 import ppl_faraday as pf
 from ppl_faraday.files import write_text
-from ppl_faraday.inference.chains import Tuning
-from ppl_faraday.inference.nuts import double_precision
-from ppl_faraday.inference.whitening import whiten
+from ppl_faraday.inference.compiling import double_precision
+from ppl_faraday.inference.sampling.chains import Tuning
+from ppl_faraday.inference.sampling.whitening import whiten
 from ppl_faraday.models.reduced import spectrum_prior
 from ppl_faraday.results.arviz_compat import convergence
 from ppl_faraday.results.mcmc_folder import read_posterior

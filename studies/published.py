@@ -2,7 +2,7 @@
 
     python studies/published.py DATA [--default-only]
 
-DATA holds paper-era/, later/ and published/opp14_foreground.fits: see docs/development.md.
+DATA is described in docs/development.md. Sources that the paper-era catalogues hold are not scored.
 """
 
 import argparse
@@ -13,15 +13,10 @@ import numpy as np
 from astropy.table import Table
 
 import ppl_faraday as pf
+from ppl_faraday.catalog.matching import nearest
 
-SCHNITZELER_2019 = "2019MNRAS.485.1293S"
-MODELS = {
-    "default": pf.Model(),
-    "learned": pf.Model(noise="learned"),
-    "sky": pf.Model(amplitude="sky"),
-    "learned, sky": pf.Model(noise="learned", amplitude="sky"),
-    "learned, sky, student": pf.Model(noise="learned", amplitude="sky", extragalactic="student"),
-}
+LOTSS = "2023MNRAS.519.5723O"
+HALPHA = "dm-halpha-finkbeiner2003.fits"
 
 
 def likeness(ours, published):
@@ -35,13 +30,10 @@ def likeness(ours, published):
 
 def held_out(foreground, later):
     scores = {row["name"]: row for row in pf.score(foreground, later)}
-    others = [row for row in scores.values() if row["group"] == "catalog"]
     return {
         "log_density": scores["mean of catalogues"]["log_density"],
-        "without_schnitzeler": np.mean(
-            [row["log_density"] for row in others if row["name"] != SCHNITZELER_2019]
-        ),
-        "schnitzeler": scores[SCHNITZELER_2019]["log_density"],
+        "by_row": scores["rows"]["log_density"],
+        "lotss": scores[LOTSS]["log_density"],
         "coverage": scores["rows"]["coverage_68"],
         "plane_coverage": scores["0 <= |b| < 5"]["coverage_68"],
         "median_residual": scores["rows"]["median_abs_residual"],
@@ -55,18 +47,29 @@ def main():
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", pf.FaradayWarning)
     catalog, later = (
-        pf.read_catalog(sorted((arguments.data / name).iterdir()))
-        for name in ("paper-era", "later")
+        pf.read_catalog(
+            sorted(path for name in names for path in (arguments.data / name).iterdir())
+        )
+        for names in (["paper-era"], ["later", "modern"])
     )
+    later = later[nearest(later.l, later.b, catalog.l, catalog.b)[1] > later.match_radius]
+    print(f"{len(later)} unseen rows of {len(set(later.catalog))} catalogues")
+    multiscale = {"model": "multiscale", "nside": 2}  # it is scored at exact positions
+    models = {
+        "default": {},
+        "multiscale": multiscale,
+        "multiscale with H-alpha": multiscale
+        | {"templates": arguments.data / "templates" / HALPHA},
+    }
     published = pf.load_foreground(arguments.data / "published" / "opp14_foreground.fits")
     rows = [{"model": "published", **held_out(published, later), "sigma_e": np.nan}]
-    for name, model in list(MODELS.items())[: 1 if arguments.default_only else None]:
-        result = pf.fit(catalog, model=model, samples=0)
+    for name, options in list(models.items())[: 1 if arguments.default_only else None]:
+        result = pf.fit(catalog, samples=0, **options)
         if name == "default":
             for key, value in likeness(result.foreground, published).items():
                 print(f"{key}: {value:.4f}")
         about = {key: result.summary[key] for key in ("sigma_e", "iterations", "converged")}
-        rows.append({"model": name, **held_out(result.foreground, later), **about})
+        rows.append({"model": name, **held_out(result, later), **about})
     table = Table(rows=rows)
     table.round(3)
     table.pprint_all()
