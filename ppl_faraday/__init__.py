@@ -27,6 +27,7 @@ _MODULES = {
     "workflows.fitting": ["fit"],
     "workflows.new_sources": ["NewSources", "extragalactic"],
     "workflows.reducing": ["multiscale_problem", "reduced_problem"],
+    "workflows.residuals": ["residuals"],
     "workflows.result": ["FitResult", "export", "load", "load_foreground", "save"],
     "workflows.sampling": ["sample"],
     "workflows.sweep": ["fit_splits"],

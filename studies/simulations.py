@@ -47,7 +47,6 @@ def paper_study(like, seeds):
                 np.abs(result.foreground.phi - truth.phi) <= result.foreground.phi_std
             ),
             "sigma_e": result.sigma_e,
-            "vip_only": result.summary["sigma_e_vip_only"],
             "eta_corrupted": np.median(eta[corrupted]),
             "eta_rest": np.median(eta[sip & ~corrupted]),
             **scores,

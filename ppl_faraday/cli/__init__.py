@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from ppl_faraday._version import __version__
-from ppl_faraday.cli import catalogs, fitting, maps, sampling, simulating, validating
+from ppl_faraday.cli import catalogs, extragalactic, fitting, maps, sampling, simulating, validating
 from ppl_faraday.errors import FaradayWarning, InputError
 
 
@@ -28,6 +28,7 @@ for _command in (
     sampling.sample,
     sampling.compare,
     maps.query,
+    extragalactic.residuals,
     maps.export,
     maps.report,
     validating.validate,

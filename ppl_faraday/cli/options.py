@@ -64,6 +64,12 @@ _MODEL_OPTIONS = (
         help="The distribution of the extragalactic part.  [default: gaussian]",
     ),
     click.option(
+        "--dispersion",
+        type=click.Choice(["vip", "paper"]),
+        help="The paper's model takes sigma_e from the VIP rows' likelihood, or from the paper's "
+        "own density, which is biased low.  [default: vip]",
+    ),
+    click.option(
         "--trust",
         multiple=True,
         metavar="CATALOG",
@@ -89,7 +95,7 @@ def model_options(command: _Command) -> _Command:
     def with_model(*, model: Path | None, max_steps: int | None, **options: Any) -> Any:
         from ppl_faraday.workflows.plan import resolve_model
 
-        names = ("nside", "noise", "amplitude", "extragalactic", "split")
+        names = ("nside", "noise", "amplitude", "extragalactic", "dispersion", "split")
         lists = {name: options.pop(name) or None for name in ("trust", "templates")}
         chosen = resolve_model(model, **lists, **{name: options.pop(name, None) for name in names})
         if max_steps:

@@ -20,6 +20,7 @@ _FITTING = (
     "noise",
     "amplitude",
     "extragalactic",
+    "dispersion",
     "trust",
     "templates",
 )

@@ -52,6 +52,9 @@ class Posterior(Protocol):
     def at(self, l: Floats, b: Floats) -> tuple[Floats, Floats]:
         """The foreground's mean and standard deviation, at Galactic degrees of any shape."""
 
+    def left_out(self, l: Floats, b: Floats, chord: float) -> tuple[Floats, Floats]:
+        """The same for a list of positions, each without the rows within `chord` of it."""
+
     def scatter(self, rows: Catalog) -> Classes:
         """The law of φ_e plus noise for rows that the fit has not seen."""
 

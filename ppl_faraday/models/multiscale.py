@@ -51,10 +51,10 @@ def multiscale_model(problem: MultiscaleProblem, *, compiled: bool = True) -> No
 
     if len(rows.repeats):
         own = rows.source[rows.repeats]
-        given = (Classes(*(x[:, own] for x in classes)) for classes in (source, noise))
+        source, noise = (Classes(*(x[:, own] for x in classes)) for classes in (source, noise))
         again = law.noise(*rows.described(rows.repeats), jnp)
         with numpyro.plate("repeats", len(own)):
-            repeat = _given_the_best(*given, mean[own], first[own], again)
+            repeat = _given_the_best(source, noise, mean[own], first[own], again)
             numpyro.sample("rm_repeat", repeat, obs=rows.rm[rows.repeats])
 
 
@@ -85,7 +85,6 @@ def _given_the_best(
 class NormalMixture(dist.Distribution):
     """For each row, `Classes` about the `means`, which have shape (1 or classes, rows)."""
 
-    arg_constraints = {}  # noqa: RUF012
     support = dist.constraints.real
     pytree_data_fields = ("means", "classes")
 

@@ -49,6 +49,8 @@ class Model:
         trust: catalogues whose errors are right, by name, bibcode or file name. They add to a
             split that is given, and replace the default rule.
         templates: HEALPix FITS files that may guide the amplitude.
+        dispersion: how the paper's model finds σ_e. "vip" maximises the VIP rows' likelihood given
+            all other rows. "paper" maximises the paper's own density, which is biased low.
 
     With the first choice of `noise`, `amplitude` and `extragalactic` it is the paper's model. Any
     other combination is multiscale.
@@ -64,12 +66,14 @@ class Model:
     stopping: Stopping = field(default_factory=Stopping)
     trust: tuple[str, ...] = ()
     templates: tuple[str, ...] = ()
+    dispersion: str = "vip"
 
     def __post_init__(self) -> None:
         check_nside(self.nside)
         check_choice("noise model", self.noise, ("paper", "learned"))
         check_choice("amplitude model", self.amplitude, ("latitude", "sky"))
         check_choice("extragalactic model", self.extragalactic, ("gaussian", "student"))
+        check_choice("dispersion estimator", self.dispersion, ("vip", "paper"))
         if not isinstance(self.split, Split | None):
             check_choice("split", self.split, NAMED_SPLITS)
         for name in "trust", "templates":

@@ -74,7 +74,7 @@ def _dispersion(fit: Fit) -> Section:
         "with the spectrum, the amplitude and the other rows' predictions held fixed. Removing "
         "the largest residuals lowers σₑ even for Gaussian data, by about a tenth for the top 2%."
     ]
-    if not fit.model.multiscale:
+    if fit.model.dispersion == "paper" and not fit.model.multiscale:
         text.append(
             f"The VIP rows' own likelihood peaks at {summary['sigma_e_vip_only']:.2f} rad/m². "
             f"The paper's term for the SIP rows, which biases σₑ low, makes it {fit.sigma_e:.2f}."

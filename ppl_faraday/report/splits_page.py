@@ -16,7 +16,7 @@ _COLUMNS = {
     "sigma_e": "σₑ (rad/m²)",
     "sigma_e_low": "68% from",
     "sigma_e_high": "to",
-    "sigma_e_vip_only": "σₑ of VIP rows alone",
+    "sigma_e_paper_density": "σₑ by the paper's density",
     "published_sigma_e": "published σₑ",
     "converged": "converged",
 }
@@ -25,6 +25,10 @@ _INPUTS_DIFFER = (
     "pattern and not the same digits. The paper kept 729 of the 813 rows of Mao et al. 2010 and "
     "57 of the 133 of Heald et al. 2009, and does not say which. Its O'Sullivan and Schnitzeler "
     "lists were private, so here bandwidth, complement and around-polar-caps go without them."
+)
+_ESTIMATORS = (
+    "By default σₑ maximises the VIP rows' likelihood given all other rows. The paper's density, "
+    "with its sign corrected, has a term for the SIP rows that biases σₑ low."
 )
 
 
@@ -44,7 +48,7 @@ def splits_page(fits: split_figures.Fits, table: Table, skipped: Sequence[str]) 
             ("Extragalactic parts", split_figures.split_scatter(fits), "Posterior means of φₑ."),
             ("Variance factors", split_figures.split_scatter(fits, "eta"), "η of SIP rows."),
         ]
-    sections = [Section("Table 1", [_INPUTS_DIFFER], tables=[Grid(_COLUMNS, table)])]
+    sections = [Section("Table 1", [_INPUTS_DIFFER, _ESTIMATORS], tables=[Grid(_COLUMNS, table)])]
     sections += [Section(t, pictures=[Picture(f, c, wide=True)]) for t, f, c in figures]
     alerts = [*skipped, *(f"{name} did not converge." for name in fits if not fits[name].converged)]
     return render("Comparison of splits", sections, alerts)

@@ -23,7 +23,7 @@ from ppl_faraday.results.foreground import (
     galactic_degrees,
 )
 from ppl_faraday.results.grid_posterior import GridPosterior
-from ppl_faraday.results.legacy import Format1Posterior
+from ppl_faraday.results.legacy import IMPLIED_SETTINGS, Format1Posterior
 from ppl_faraday.results.samples import Samples
 from ppl_faraday.sky.pixels import pixel_of
 from ppl_faraday.threads import thread_limit
@@ -72,7 +72,7 @@ class Fit:
     @property
     def model(self) -> Model:
         """The settings of the fit."""
-        return model_from_dict(self.summary["settings"]["model"])
+        return model_from_dict(IMPLIED_SETTINGS | self.summary["settings"]["model"])
 
     @cached_property
     def posterior(self) -> Posterior:
@@ -109,10 +109,10 @@ class Fit:
         shape, l, b = np.shape(l), np.ravel(l), np.ravel(b)
         # Only positions in a fine pixel that a source touches are worth a search.
         radius = self.same_source
-        nside, step = 2 ** int(np.clip(np.log2(32_000 / radius), 0, 10)), 1.5 * radius / 3600
+        nside, step = 2 ** int(np.clip(np.log2(32_000 / radius), 0, 10)), 2.5 * radius / 3600
         touched = np.zeros(12 * nside**2, bool)
         stretch = 1 / np.maximum(np.cos(np.radians(own_b)), 1e-9)
-        for angle in np.arange(8) * np.pi / 4:
+        for angle in np.arange(16) * np.pi / 8:
             moved_b = np.clip(own_b + step * np.sin(angle), -90, 90)
             touched[pixel_of(nside, own_l + step * np.cos(angle) * stretch, moved_b)] = True
         near = np.flatnonzero(touched[pixel_of(nside, l, b)] | (np.abs(b) > 90 - 24 * step))
@@ -145,7 +145,7 @@ class Fit:
             warnings.warn(
                 f"{count} of {np.size(rows)} positions were already in the fit (within "
                 f"{self.same_source:g} arcsec). The map has partly absorbed their RMs, so RM minus "
-                "map understates their extragalactic part: use phi_e from the fit's sources.",
+                "map understates their extragalactic part: use `residuals`.",
                 FaradayWarning,
                 stacklevel=3,
             )

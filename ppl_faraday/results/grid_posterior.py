@@ -7,20 +7,26 @@ from astropy.table import Table
 from scipy.special import gammaincc
 
 from ppl_faraday._types import Floats, Mask
+from ppl_faraday.catalog.matching import unit_vectors
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.inference.dispersion import GAUSSIAN
 from ppl_faraday.inference.gaussian.draws import Extragalactic
+from ppl_faraday.inference.gaussian.neighbours import Surroundings, spread_order
 from ppl_faraday.inference.gaussian.sightlines import Sightlines
 from ppl_faraday.inference.gaussian.wiener import WienerFilter
 from ppl_faraday.inference.posterior import Reduced
 from ppl_faraday.models.noise import NEVER, Classes
 from ppl_faraday.models.settings import Model
 from ppl_faraday.results.foreground import Foreground
-from ppl_faraday.sky.pixels import pixel_of
+from ppl_faraday.sky.kernel import Kernel, gather
+from ppl_faraday.sky.pixels import pixel_of, pixel_vectors
 from ppl_faraday.sky.spectrum import field_variance
+from ppl_faraday.threads import thread_map
 
 #: η_i over its cutoff r_i, on a grid that holds its prior.
 _ETAS = np.geomspace(0.05, 1e5, 30)
+
+_SURROUNDINGS, _AT_ONCE = (80, 8), 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +44,31 @@ class GridPosterior:
     def at(self, l: Floats, b: Floats) -> tuple[Floats, Floats]:
         """The foreground in the pixels that hold the positions."""
         return self.foreground.at(l, b)
+
+    def left_out(self, l: Floats, b: Floats, chord: float) -> tuple[Floats, Floats]:
+        """The foreground in the same pixels, kriged from the surroundings beyond `chord`."""
+        maps, own_l, own_b = self.foreground, self._column("l"), self._column("b")
+        assert maps.cl is not None and maps.profile is not None
+        theirs, pixels = pixel_of(maps.nside, own_l, own_b), pixel_of(maps.nside, l, b)
+        value = self._column("rm") / maps.profile[theirs]
+        noise, vectors = (
+            self._column("variance") / maps.profile[theirs] ** 2,
+            unit_vectors(own_l, own_b),
+        )
+        search, kernel = Surroundings(vectors, spread_order(vectors, noise)), Kernel(maps.cl)
+        points, (mean, variance) = pixel_vectors(maps.nside, theirs), np.empty((2, len(pixels)))
+
+        def part(start: int) -> None:
+            own = slice(start, start + _AT_ONCE)
+            around = search.of(unit_vectors(l[own], b[own]), *_SURROUNDINGS, chord)
+            weights, variance[own] = kernel.krige(
+                pixel_vectors(maps.nside, pixels[own]), points, noise, around
+            )
+            mean[own] = gather(weights, around, value)
+
+        thread_map(part, range(0, len(pixels), _AT_ONCE))
+        amplitude = maps.profile[pixels]
+        return amplitude * mean, np.sqrt(amplitude**2 * variance + maps.subpixel_variance(pixels))
 
     def scatter(self, rows: Catalog) -> Classes:
         """A trusted row's Gaussian, or for any other the prior on η_i."""

@@ -18,6 +18,9 @@ from ppl_faraday.models.noise import NEVER, Classes
 from ppl_faraday.results.foreground import Foreground
 from ppl_faraday.results.grid_posterior import GridPosterior
 
+#: What a saved model that lacks these keys was fitted with.
+IMPLIED_SETTINGS = {"dispersion": "paper"}
+
 #: The grid of `inflation_weights`. Factor f adds (f − 1)(σ_i² + σ_0²) to a row's variance.
 INFLATION = 4.0 ** np.arange(8)
 

@@ -14,7 +14,7 @@ from ppl_faraday.results.mcmc_folder import (
 )
 from ppl_faraday.threads import thread_limit
 from ppl_faraday.workflows.reducing import check_memory, reduced_estimate, reduced_problem
-from ppl_faraday.workflows.sampling import fit_and_folder
+from ppl_faraday.workflows.result import fit_and_folder
 
 if TYPE_CHECKING:
     from ppl_faraday.results.comparison import Comparison

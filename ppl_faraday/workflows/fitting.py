@@ -41,6 +41,7 @@ def fit(
     extragalactic: str | None = None,
     trust: str | Sequence[str] | None = None,
     templates: PathLike | Sequence[PathLike] | None = None,
+    dispersion: str | None = None,
     samples: int = 100,
     seed: int = 0,
     threads: int | None = None,
@@ -52,7 +53,7 @@ def fit(
 
     Args:
         catalog: a `Catalog`, or anything that `read_catalog` takes.
-        model: "paper" (the default), "multiscale", a `Model` or a model file. The next seven
+        model: "paper" (the default), "multiscale", a `Model` or a model file. The next eight
             arguments override its fields.
         samples: how many joint draws of φ_e to keep.
         threads: at most this many threads; by default, one per available core.
@@ -69,6 +70,7 @@ def fit(
         extragalactic=extragalactic,
         trust=trust,
         templates=templates,
+        dispersion=dispersion,
     )
     rows = read_for(model, lambda **switches: read_catalog(catalog, cleaning=Cleaning(**switches)))
     plan = Plan.of(rows, model, samples, seed)

@@ -64,7 +64,7 @@ def catalogs(
     limits, entries = np.quantile(white_scatter(draws), LIMIT, axis=0), []
     members = summaries.catalog_members(sources).values()
     for entry, own in zip(summaries.catalog_summary(sources), members, strict=True):
-        trusted = rows.trusted[own].all(keepdims=True)
+        trusted = np.array([rows.trusted[own].all()])
         error = np.median(rows.error[own], keepdims=True)
         group = setting.groups.of(np.array([entry["catalog"]]), trusted)
         noise, index = law.noise(group, error, trusted), group[0]

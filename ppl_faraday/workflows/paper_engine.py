@@ -57,7 +57,7 @@ class PaperEngine:
             variance=state.variance,
             left_out=wiener.leave_one_out(rows.rm, mean),
         )
-        curve = self.solver.dispersion(state, wiener)
+        curve = self.solver.dispersion(state, wiener, mean)
         summary = {
             "sigma_e": float(state.sigma_e),
             "converged": solved and self.solver.converged(state),
@@ -89,12 +89,11 @@ class PaperEngine:
             )
         else:
             found += summaries.dispersion_warnings(summary, n_vip, self.plan.model)
-        if n_vip and not 0.8 < sigma_e / summary["sigma_e_vip_only"] < 1.25:
+        if self.solver.density and not 0.8 < sigma_e / summary["sigma_e_vip_only"] < 1.25:
             found.append(
                 f"the VIP rows alone give sigma_e = {summary['sigma_e_vip_only']:.1f} rad/m². The "
                 f"paper's term for the SIP rows makes it {sigma_e:.1f}, so neither that value nor "
-                "its interval is reliable. Choose VIP rows at high latitude, or use "
-                "--model multiscale."
+                "its interval is reliable. Drop --dispersion paper."
             )
         return found
 

@@ -1,7 +1,9 @@
 """The result that users hold, and saving and loading it."""
 
+import os
 from pathlib import Path
 
+from ppl_faraday.errors import InputError
 from ppl_faraday.files import PathLike
 from ppl_faraday.results.checkpoint import CHECKPOINT
 from ppl_faraday.results.fit import Fit
@@ -39,6 +41,15 @@ def save(
 def load(folder: PathLike) -> FitResult:
     """Open the fit that was saved in a folder."""
     return FitResult(**read_fit(folder))
+
+
+def fit_and_folder(source: Fit | PathLike) -> tuple[Fit, Path | None]:
+    """A fit, and its folder if that is how it was given."""
+    if isinstance(source, Fit):
+        return source, None
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(f"expected a fit or its folder, not {type(source).__name__}: fit first.")
+    return load(source), Path(source)
 
 
 def load_foreground(path: PathLike) -> Foreground:

@@ -1,18 +1,16 @@
 """Sampling a fit's hierarchical posterior with NUTS."""
 
-import os
 import warnings
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import asdict
 from importlib.metadata import version
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ppl_faraday._checks import check_count
 from ppl_faraday._version import __version__
-from ppl_faraday.errors import FaradayWarning, InputError
+from ppl_faraday.errors import FaradayWarning
 from ppl_faraday.files import PathLike
 from ppl_faraday.inference.sampling.chains import Piece, Tuning, join
 from ppl_faraday.inference.sampling.whitening import Whitening, whiten
@@ -30,19 +28,10 @@ from ppl_faraday.workflows.reducing import (
     reduced_estimate,
     reduced_problem,
 )
-from ppl_faraday.workflows.result import load
+from ppl_faraday.workflows.result import fit_and_folder
 
 #: Transitions between saves. A piece on another machine is longer, to repay sending the problem.
 LOCAL_PIECE, REMOTE_PIECE = 25, 100
-
-
-def fit_and_folder(source: Fit | PathLike) -> tuple[Fit, Path | None]:
-    """A fit, and its folder if that is how it was given."""
-    if isinstance(source, Fit):
-        return source, None
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(f"expected a fit or its folder, not {type(source).__name__}: fit first.")
-    return load(source), Path(source)
 
 
 def sample(

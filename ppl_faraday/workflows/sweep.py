@@ -17,6 +17,7 @@ from ppl_faraday.errors import FaradayWarning, InputError
 from ppl_faraday.files import PathLike, atomic_path, writable_folder, write_text
 from ppl_faraday.jobs import run_jobs
 from ppl_faraday.models.settings import Model
+from ppl_faraday.results.fit import Fit
 from ppl_faraday.results.folder import check_free, saved_fingerprint
 from ppl_faraday.results.versions import FORMAT_VERSION
 from ppl_faraday.workflows.fitting import fit_quietly
@@ -37,6 +38,8 @@ PUBLISHED = {
     "random": (18.45, 28.4),
 }
 
+_DENSITY = "paper-density/"
+
 
 def fit_splits(
     catalog: Any,
@@ -53,6 +56,7 @@ def fit_splits(
 ) -> Table:
     """Fit each split into a subfolder, and write table1.ecsv and splits.html beside them.
 
+    The paper's model is also fitted with the paper's own density of σ_e, under paper-density/.
     Splits that are already finished with the same inputs and settings are not fitted again.
 
     Args:
@@ -63,7 +67,7 @@ def fit_splits(
 
     base, catalog = resolve_model(model), read_catalog(catalog)
     own = [base.split] if isinstance(base.split, Split) else []
-    plans, pending, skipped = {}, [], []
+    plans, names, skipped = {}, [], []
     for split in splits or [*NAMED_SPLITS, *own]:
         name, variant = _folder_name(split), replace(base, split=split)
         if name in plans:
@@ -75,9 +79,17 @@ def fit_splits(
                 raise
             skipped.append(f"skipped: {error}")
             continue
+        names.append(name)
         plans[name] = Plan.of(catalog, variant, samples, seed)
-        if overwrite or saved_fingerprint(Path(folder) / name) != plans[name].fingerprint:
-            pending.append(name)
+        if base.dispersion == "vip" and not base.multiscale:
+            plans[_DENSITY + name] = replace(
+                plans[name], model=replace(variant, dispersion="paper")
+            )
+    pending = [
+        name
+        for name, plan in plans.items()
+        if overwrite or saved_fingerprint(Path(folder) / name) != plan.fingerprint
+    ]
     folder = writable_folder(folder)
     for name in pending:
         check_free(folder / name, overwrite=overwrite)
@@ -95,9 +107,13 @@ def fit_splits(
     for name, result in results.items():
         if not result.converged:
             warnings.warn(f"the split {name} did not converge.", FaradayWarning, stacklevel=2)
-    table = Table(rows=[_entry(name, result.summary) for name, result in results.items()])
+    table = Table(
+        rows=[_entry(results[name], results.get(_DENSITY + name), name) for name in names]
+    )
     table.meta["format_version"] = FORMAT_VERSION
-    write_text(folder / "splits.html", splits_page(results, table, skipped))
+    write_text(
+        folder / "splits.html", splits_page({name: results[name] for name in names}, table, skipped)
+    )
     with atomic_path(folder / "table1.ecsv") as partial:
         table.write(partial, format="ascii.ecsv")
     return table
@@ -110,7 +126,8 @@ def _folder_name(split: str | Split) -> str:
     return name
 
 
-def _entry(name: str, summary: dict[str, Any]) -> dict[str, Any]:
+def _entry(fit: Fit, other: Fit | None, name: str) -> dict[str, Any]:
+    summary, density = fit.summary, (other or fit).sigma_e
     low, high = summary["sigma_e_interval"] or (np.nan, np.nan)
     named = summary["settings"]["model"]["split"] == name
     eta_e, sigma_e = PUBLISHED[name] if named else (np.nan, np.nan)
@@ -123,4 +140,5 @@ def _entry(name: str, summary: dict[str, Any]) -> dict[str, Any]:
         "published_eta_e": eta_e,
         "published_sigma_e": sigma_e,
         "converged": summary["converged"],
+        "sigma_e_paper_density": np.nan if fit.model.multiscale else density,
     }

@@ -130,6 +130,13 @@ def test_sweep_writes_table_1_skips_what_it_must_and_resumes(run, tmp_path, monk
     assert set(sweep.PUBLISHED) - set(found) == {"complement", "random"}
     assert found["polar-caps"]["published_sigma_e"] == 6.9
     assert found["polar-caps"]["sigma_e"] == pf.load(tmp_path / "sweep" / "polar-caps").sigma_e
+    other = pf.load(tmp_path / "sweep" / "paper-density" / "polar-caps")
+    assert other.model.dispersion == "paper"
+    assert (
+        found["polar-caps"]["sigma_e_paper_density"]
+        == other.sigma_e
+        != found["polar-caps"]["sigma_e"]
+    )
     assert found["polar-caps-only"]["sigma_e"] == pytest.approx(10, abs=2)
     assert found["all-vip"]["sigma_e"] > 2 * found["polar-caps"]["sigma_e"]
     assert (tmp_path / "sweep" / "splits.html").read_text().count("data:image/png") == 5

@@ -47,6 +47,7 @@ def test_a_new_fit_has_all_that_the_same_settings_once_gave(name):
     old = pf.load(HERE / name)
     table = old.sources["l", "b", "rm", "rm_err", "catalog", "vip"]
     new = pf.fit(table, model=old.model, samples=3)
+    assert old.model.multiscale or new.sigma_e == pytest.approx(old.sigma_e, rel=1e-6)
     present = RECORD["contents"](new)
     for kind, names in FOLDERS[name]["contents"][name].items():
         assert set(names) <= set(present[kind]), kind

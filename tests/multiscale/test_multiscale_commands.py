@@ -1,6 +1,7 @@
 """Multiscale fits as users run them: folders, commands, bad input and repeatability."""
 
 import json
+import pickle
 import subprocess
 import sys
 from dataclasses import replace
@@ -14,6 +15,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 import ppl_faraday as pf
+from ppl_faraday.inference.multiscale.joint import SourcePosterior
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
 
@@ -112,6 +114,13 @@ def test_threads_and_the_order_of_rows_change_nothing(quiet_fit, clustered, clus
     reversed_ = quiet_fit(catalog[::-1], nside=8)
     np.testing.assert_allclose(
         reversed_.column("phi_e")[::-1], clustered.column("phi_e"), atol=0.01
+    )
+
+
+def test_draws_are_the_same_on_another_machine(clustered):
+    joint = pickle.loads(pickle.dumps(SourcePosterior(clustered.multiscale.field).prepared()))
+    np.testing.assert_array_equal(
+        joint.sample(0, 37)[0].astype(np.float32), clustered.samples.phi_e[37]
     )
 
 

@@ -12,8 +12,7 @@ from numpy.polynomial.legendre import legval
 from scipy.spatial.distance import cdist
 
 from ppl_faraday.inference.compiling import double_precision
-from ppl_faraday.inference.gaussian.neighbours import Surroundings, earlier_neighbours
-from ppl_faraday.inference.multiscale.field import spread_order
+from ppl_faraday.inference.gaussian.neighbours import Surroundings, earlier_neighbours, spread_order
 from ppl_faraday.models import vecchia
 from ppl_faraday.sky import bands
 from ppl_faraday.sky.kriging import Graph, krige, records

@@ -35,11 +35,22 @@ def test_fit_recovers_a_simulated_sky():
     foreground, eta, vip = result.foreground, result.column("eta"), result.column("vip")
     assert result.converged
     assert 0.62 < np.mean(np.abs(foreground.phi - truth.phi) < foreground.phi_std) < 0.76
-    assert result.summary["sigma_e_vip_only"] == pytest.approx(10, abs=1.3)
+    assert result.sigma_e == pytest.approx(10, abs=1.3)
     assert np.median(eta[truth.corrupted]) > 25
     assert np.median(eta[~truth.corrupted & ~vip]) < 2.3
     inside = np.abs(result.column("phi_e") - truth.phi_e) < result.column("phi_e_std")
     assert inside[vip].mean() == pytest.approx(0.68, abs=0.07)
+
+
+def test_trusted_rows_in_strong_foreground_bias_only_the_papers_density():
+    like = pf.simulate(sources=8000, nside=2, seed=1).catalog
+    like = like[~like.vip]
+    vip = (np.abs(like.b) > 24) & (np.arange(len(like)) % 6 == 0)
+    like = replace(like, vip=vip, rm_err=like.rm_err * np.where(vip, 0.4, 1))
+    catalog = pf.simulate(like=like, nside=32, seed=1).catalog
+    assert pf.fit(catalog, nside=32, samples=0).sigma_e == pytest.approx(10, abs=1)
+    with pytest.warns(pf.FaradayWarning, match="term for the SIP rows"):
+        assert pf.fit(catalog, nside=32, dispersion="paper", samples=0).sigma_e < 8
 
 
 def test_same_seed_gives_the_same_result_whatever_the_threads(small_truth, small_fit):

@@ -5,6 +5,7 @@ from numba import njit
 from scipy.spatial import cKDTree
 
 from ppl_faraday._types import Floats, Ints
+from ppl_faraday.sky.pixels import FINEST_NSIDE, finest_pixel
 from ppl_faraday.threads import thread_count
 
 _QUERY_BLOCK = 200_000
@@ -39,6 +40,11 @@ def coarse_to_fine(nested: Ints, nside: int, variance: Floats | None = None) -> 
         left = np.sort(left[np.unique(nested[shuffled[left]] >> bits, return_index=True)[1]])
         level[left] = bits
     return shuffled[np.argsort(-level, kind="stable")]
+
+
+def spread_order(vectors: Floats, variance: Floats | None = None) -> Ints:
+    """An order of unit vectors in which every prefix is spread evenly."""
+    return coarse_to_fine(finest_pixel(vectors), FINEST_NSIDE, variance)
 
 
 def earlier_neighbours(vectors: Floats, order: Ints, count: int) -> Ints:

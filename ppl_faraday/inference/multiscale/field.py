@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ppl_faraday._types import Floats, Ints
-from ppl_faraday.inference.gaussian.neighbours import Surroundings, coarse_to_fine, nearest
+from ppl_faraday.inference.gaussian.neighbours import Surroundings, nearest, spread_order
 from ppl_faraday.models.amplitude import AmplitudeBasis, Features
 from ppl_faraday.models.sources import Held, Parameters, Rows
 from ppl_faraday.sky.kriging import krige, records
-from ppl_faraday.sky.pixels import FINEST_NSIDE, finest_pixel
+from ppl_faraday.sky.pixels import finest_pixel
 from ppl_faraday.threads import thread_map
 
 #: How many of the nearest sources a prediction uses, and how many from each thinning.
@@ -165,11 +165,6 @@ class Field:
             return np.exp(2 * self.basis.features(own).log_amplitude(amplitudes)).T
 
         return _in_parts(part, targets, amplitudes.loading.shape[1]).T
-
-
-def spread_order(vectors: Floats, variance: Floats | None = None) -> Ints:
-    """An order of unit vectors in which every prefix is spread evenly."""
-    return coarse_to_fine(finest_pixel(vectors), FINEST_NSIDE, variance)
 
 
 def _parts(targets: Floats) -> list[Ints]:

@@ -11,8 +11,8 @@ import numpy as np
 from numba import njit
 
 from ppl_faraday._types import Floats, Ints
-from ppl_faraday.inference.gaussian.neighbours import earlier_neighbours
-from ppl_faraday.inference.multiscale.field import Field, mixture_moments, spread_order
+from ppl_faraday.inference.gaussian.neighbours import earlier_neighbours, spread_order
+from ppl_faraday.inference.multiscale.field import Field, mixture_moments
 from ppl_faraday.sky.band_solves import NOISE
 from ppl_faraday.sky.kernel import gather
 from ppl_faraday.sky.kriging import krige

@@ -45,6 +45,11 @@ class MultiscalePosterior:
         mean, std = self.field.moments(unit_vectors(l.ravel(), b.ravel()))
         return mean.reshape(l.shape)[()], std.reshape(l.shape)[()]
 
+    def left_out(self, l: Floats, b: Floats, chord: float) -> tuple[Floats, Floats]:
+        """The same for a list of positions, each without the sources within `chord` of it."""
+        mean, std = self.field.moments(unit_vectors(l, b), chord)
+        return mean, std
+
     def scatter(self, rows: Catalog) -> Classes:
         """The law of φ_e plus noise, over the draws. A new catalogue gets the pooled one."""
         trusted = np.zeros(len(rows), bool) if rows.vip is None else rows.vip

@@ -5,8 +5,7 @@ from scipy.spatial import cKDTree
 
 from ppl_faraday._types import Floats
 from ppl_faraday.catalog.table import Catalog
-from ppl_faraday.inference.gaussian.neighbours import earlier_neighbours, nearest
-from ppl_faraday.inference.multiscale.field import spread_order
+from ppl_faraday.inference.gaussian.neighbours import earlier_neighbours, nearest, spread_order
 from ppl_faraday.inference.multiscale.weights import Weights, weigh
 from ppl_faraday.models.amplitude import AmplitudeBasis
 from ppl_faraday.models.settings import Model

@@ -7,7 +7,7 @@ import numpy as np
 
 from ppl_faraday._types import Floats
 from ppl_faraday.inference.dispersion import Curve
-from ppl_faraday.inference.gaussian.wiener import WienerFilter
+from ppl_faraday.inference.gaussian.wiener import Solution, WienerFilter
 from ppl_faraday.inference.paper import updates
 from ppl_faraday.inference.paper.eta_e import PaperDensity
 from ppl_faraday.inference.paper.state import Rows, State
@@ -29,7 +29,8 @@ class EmpiricalBayes:
 
     def __init__(self, rows: Rows, model: Model, seed: int) -> None:
         self.rows, self.model, self.priors, self.seed = rows, model, model.priors, seed
-        self.density = PaperDensity(rows, self.priors, seed) if rows.vip.any() else None
+        papers = rows.vip.any() and model.dispersion == "paper"
+        self.density = PaperDensity(rows, self.priors, seed) if papers else None
         self._data_rms = self._first_profile(robust=True)
 
     def _first_profile(self, *, robust: bool) -> Floats:
@@ -64,20 +65,31 @@ class EmpiricalBayes:
         amplitude = rings(self.model.nside).to_map(state.profile)
         return WienerFilter(self.rows.sightlines, state.cl, amplitude, state.variance)
 
-    def dispersion(self, state: State, wiener: WienerFilter) -> Curve | None:
+    def dispersion(self, state: State, wiener: WienerFilter, mean: Solution) -> Curve | None:
         """The likelihood of σ_e near the state's value, if there are VIP rows."""
-        if not self.density:
-            return None
-        cutoff = self.priors.eta_cutoff(self.rows.error, state.sigma_e)
-        return self.density.curve(state.cl, wiener.amplitude, state.sigma_e, cutoff)
+        rows, vip = self.rows, self.rows.vip
+        if self.density:
+            cutoff = self.priors.eta_cutoff(rows.error, state.sigma_e)
+            return self.density.curve(state.cl, wiener.amplitude, state.sigma_e, cutoff)
+        residual, predicted = wiener.leave_one_out(rows.rm, mean)
+        return (
+            Curve(residual[vip], (predicted + rows.error**2)[vip], self.priors)
+            if vip.any()
+            else None
+        )
+
+    def _update_sigma_e(self, state: State, wiener: WienerFilter, mean: Solution) -> float:
+        if self.density:
+            return self.density.maximise(state.cl, wiener.amplitude, state.sigma_e)
+        if (curve := self.dispersion(state, wiener, mean)) is None:
+            return state.sigma_e
+        return float(np.exp(curve.peak(2 * np.log(state.sigma_e), reach=1) / 2))
 
     def step(self, state: State) -> State:
         """Solve once with the state's parameters, and update them all."""
         rows, priors, wiener = self.rows, self.priors, self.filter(state)
         statistics = Statistics.solve(wiener, rows.rm, self.seed, state.starts, _TOLERANCE)
-        sigma_e = state.sigma_e
-        if self.density:
-            sigma_e = self.density.maximise(state.cl, wiener.amplitude, sigma_e)
+        sigma_e = self._update_sigma_e(state, wiener, statistics.mean)
         mean_square = wiener.residual(rows.rm, statistics.mean) ** 2 + wiener.row_variance
         eta = updates.update_eta(mean_square, rows.error, sigma_e, priors)
         profile = updates.update_profile(state.profile, statistics, priors)

@@ -1,0 +1,125 @@
+"""Residual RMs: each RM less the foreground predicted without its source."""
+
+import warnings
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.table import Table, TableMergeError, vstack
+
+from ppl_faraday._types import Floats
+from ppl_faraday.catalog.read import read_catalog
+from ppl_faraday.catalog.table import Catalog
+from ppl_faraday.errors import FaradayWarning, InputError
+from ppl_faraday.files import PathLike
+from ppl_faraday.results.fit import Fit
+from ppl_faraday.results.foreground import RM_UNIT
+from ppl_faraday.threads import thread_limit
+from ppl_faraday.workflows.result import fit_and_folder
+
+#: The columns that are taken for the redshift, in this order.
+REDSHIFTS = ("redshift", "z_best", "zbest", "z_spec", "z")
+
+_LARGEST_REDSHIFT = 20  # anything beyond is a fill value, such as 99
+
+
+def residuals(
+    fit: Fit | PathLike,
+    sample: Any,
+    *,
+    exclude: str | u.Quantity | None = None,
+    redshift: str | None = None,
+    threads: int | None = None,
+) -> Table:
+    """The sample's own columns, followed by its residual RMs.
+
+    A map that was fitted to a source has absorbed part of its φ_e. Here every row of the fit
+    within the sample's match radius is left out first, so the residual keeps all of it.
+
+    The new columns are the foreground `phi` and `phi_std`; the residual `rrm` and its error
+    `rrm_err`, which holds `phi_std` and the RM's error but not σ_e; and `in_fit`. With a redshift
+    come `rrm_rest` and `rrm_rest_err`, which are (1 + z)² times as large.
+
+    Args:
+        fit: a fit of either model, or its folder.
+        sample: a `Catalog`, or anything that `read_catalog` takes.
+        exclude: also leave out every row within this angle, such as "0.4deg", so that a signal
+            which neighbouring sources share survives.
+        redshift: the redshift's column. By default the first of `REDSHIFTS` that there is.
+    """
+    radius = 0.0 if exclude is None else _radians(exclude)
+    fit, rows = fit_and_folder(fit)[0], read_catalog(sample)
+    table, z = _own_columns(rows), _redshift(rows, redshift)
+    radius = max(radius, np.radians(max(rows.match_radius, fit.same_source) / 3600))
+    with thread_limit(threads):
+        phi, std = fit.posterior.left_out(rows.l, rows.b, 2 * np.sin(radius / 2))
+    found = {
+        "phi": phi,
+        "phi_std": std,
+        "rrm": rows.rm - phi,
+        "rrm_err": np.hypot(std, rows.rm_err),
+    }
+    if z is not None:
+        found |= {
+            "rrm_rest": found["rrm"] * (1 + z) ** 2,
+            "rrm_rest_err": found["rrm_err"] * (1 + z) ** 2,
+        }
+    if taken := {*found, "in_fit"} & {name.lower() for name in table.colnames}:
+        raise InputError(f"the sample already has the column {min(taken)}. Rename it.")
+    for name, values in found.items():
+        table[name] = values * RM_UNIT
+    table["in_fit"] = fit.source_at(rows.l, rows.b) >= 0
+    return table
+
+
+def _radians(angle: Any) -> float:
+    try:
+        value = float(u.Quantity(angle).to_value(u.rad))
+    except (TypeError, ValueError, u.UnitsError) as error:
+        raise InputError(
+            f"exclude must be an angle with its unit, as in 0.4deg, not {angle}."
+        ) from error
+    if not 0 <= value <= np.pi / 2:
+        raise InputError(f"exclude must be from 0 to 90 degrees, not {angle}.")
+    return value
+
+
+def _own_columns(rows: Catalog) -> Table:
+    """The rows as their inputs have them. A column that only some inputs have is masked."""
+    if not len(rows):
+        raise InputError("the sample has no rows.")
+    if not set(rows.file) <= set(rows.tables):
+        return rows.to_table()
+    members = {file: np.flatnonzero(rows.file == file) for file in rows.tables}
+    parts = [rows.tables[file][rows.row[own]] for file, own in members.items() if len(own)]
+    try:
+        table = vstack(parts, metadata_conflicts="silent")
+    except TableMergeError as error:
+        raise InputError(
+            f"the samples' columns cannot be joined ({error}). Give them one by one."
+        ) from error
+    return table[np.argsort(np.concatenate(list(members.values())))]
+
+
+def _redshift(rows: Catalog, name: str | None) -> Floats | None:
+    """Each row's redshift, NaN where it has no usable one; None without such a column."""
+    known = {own.lower(): own for table in rows.tables.values() for own in table.colnames}
+    if name is None:
+        if (name := next((own for own in REDSHIFTS if own in known), None)) is None:
+            return None
+    elif name.lower() not in known:
+        raise InputError(f"the sample has no column {name!r}. It has {', '.join(known.values())}.")
+    values = rows.column(name)
+    if values.dtype.kind not in "iuf":
+        raise InputError(
+            f"the redshift column {name!r} does not hold numbers. Name another with --redshift."
+        )
+    z = np.ma.filled(values.astype(float), np.nan)
+    if (unusable := ~((z >= 0) & (z <= _LARGEST_REDSHIFT))).any():
+        warnings.warn(
+            f"{unusable.sum()} of {len(z)} rows have a missing or impossible {name}, and so no "
+            "rest-frame values.",
+            FaradayWarning,
+            stacklevel=3,
+        )
+    return np.where(unusable, np.nan, z)
