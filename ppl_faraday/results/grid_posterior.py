@@ -18,7 +18,7 @@ from ppl_faraday.inference.posterior import Reduced
 from ppl_faraday.models.noise import NEVER, Classes
 from ppl_faraday.models.settings import Model
 from ppl_faraday.results.foreground import Foreground
-from ppl_faraday.sky.kernel import Kernel, gather
+from ppl_faraday.sky.kernel import Kernel
 from ppl_faraday.sky.pixels import pixel_of, pixel_vectors
 from ppl_faraday.sky.spectrum import field_variance
 from ppl_faraday.threads import thread_map
@@ -26,7 +26,7 @@ from ppl_faraday.threads import thread_map
 #: η_i over its cutoff r_i, on a grid that holds its prior.
 _ETAS = np.geomspace(0.05, 1e5, 30)
 
-_SURROUNDINGS, _AT_ONCE = (80, 8), 1024
+_SURROUNDINGS, _AT_ONCE = (64, 6), 1024
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,29 +46,37 @@ class GridPosterior:
         return self.foreground.at(l, b)
 
     def left_out(self, l: Floats, b: Floats, chord: float) -> tuple[Floats, Floats]:
-        """The foreground in the same pixels, kriged from the surroundings beyond `chord`."""
+        """The map in the same pixels, less what the rows within `chord` gave it.
+
+        That is their weight in the exact solve, times their covariance with the pixel given all
+        other rows. The surroundings are enough for that covariance, and for the variance.
+        """
         maps, own_l, own_b = self.foreground, self._column("l"), self._column("b")
         assert maps.cl is not None and maps.profile is not None
         theirs, pixels = pixel_of(maps.nside, own_l, own_b), pixel_of(maps.nside, l, b)
-        value = self._column("rm") / maps.profile[theirs]
-        noise, vectors = (
-            self._column("variance") / maps.profile[theirs] ** 2,
-            unit_vectors(own_l, own_b),
+        scale, amplitude = maps.profile[theirs], maps.profile[pixels]
+        noise = self._column("variance") / scale**2
+        pull = (self._column("rm") - maps.phi[theirs]) / (scale * noise)
+        vectors, kernel = unit_vectors(own_l, own_b), Kernel(maps.cl)
+        search, points = (
+            Surroundings(vectors, spread_order(vectors, noise)),
+            pixel_vectors(maps.nside, theirs),
         )
-        search, kernel = Surroundings(vectors, spread_order(vectors, noise)), Kernel(maps.cl)
-        points, (mean, variance) = pixel_vectors(maps.nside, theirs), np.empty((2, len(pixels)))
+        given, variance = np.zeros((2, len(pixels)))
 
         def part(start: int) -> None:
             own = slice(start, start + _AT_ONCE)
-            around = search.of(unit_vectors(l[own], b[own]), *_SURROUNDINGS, chord)
-            weights, variance[own] = kernel.krige(
-                pixel_vectors(maps.nside, pixels[own]), points, noise, around
-            )
-            mean[own] = gather(weights, around, value)
+            exact, centres = unit_vectors(l[own], b[own]), pixel_vectors(maps.nside, pixels[own])
+            around = search.of(exact, *_SURROUNDINGS, chord)
+            weights, variance[own] = kernel.krige(centres, points, noise, around)
+            for i, inside in enumerate(search.tree.query_ball_point(exact, chord)):
+                if inside:
+                    both = kernel.matrix(np.vstack([centres[i], points[around[i]]]), points[inside])
+                    given[start + i] = (both[0] - weights[i] @ both[1:]) @ pull[inside]
 
         thread_map(part, range(0, len(pixels), _AT_ONCE))
-        amplitude = maps.profile[pixels]
-        return amplitude * mean, np.sqrt(amplitude**2 * variance + maps.subpixel_variance(pixels))
+        std = np.sqrt(amplitude**2 * variance + maps.subpixel_variance(pixels))
+        return maps.phi[pixels] - amplitude * given, std
 
     def scatter(self, rows: Catalog) -> Classes:
         """A trusted row's Gaussian, or for any other the prior on η_i."""

@@ -38,19 +38,19 @@ def test_the_papers_model_matches_dense_algebra(small_fit, small_truth, degrees)
             (rows.rm[row] - miss[own], np.sqrt(covariance[own, own] - problem.variance[row]))
         )
     mean, std = np.transpose(expected)
-    assert dense.rms((found["phi"] - mean) / std) < 0.07
+    assert dense.rms((found["phi"] - mean) / std) < 0.05
     assert dense.rms(found["phi_std"] / std - 1) < 0.03
     assert found["in_fit"].all()
 
 
 def test_the_multiscale_model_matches_dense_algebra(field):
     _, rows, _, fit = field
-    found, posterior = pf.residuals(fit, rows[:6], exclude="0.4deg"), fit.multiscale.field
+    found, posterior = pf.residuals(fit, rows[:3], exclude="0.4deg"), fit.multiscale.field
     for row, vector in zip(found, unit_vectors(rows.l, rows.b), strict=False):
         kept = posterior.rows.vectors @ vector < np.cos(np.radians(0.4))
-        mean, variance = dense_bands.Exact(posterior, 0, kept).at(vector[None])
-        assert abs(row["phi"] - mean[0]) < 0.2 * np.sqrt(variance[0])
-        assert row["phi_std"] == pytest.approx(np.sqrt(variance[0]), rel=0.12)
+        (mean,), (std,) = dense_bands.averaged(posterior, vector[None], kept)
+        assert abs(row["phi"] - mean) < 0.1 * std
+        assert row["phi_std"] == pytest.approx(std, rel=0.03)
 
 
 def test_residuals_keep_the_signal_that_the_map_absorbs(field):
