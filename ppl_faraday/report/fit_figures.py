@@ -119,6 +119,7 @@ def extragalactic_latitude(fit: Fit) -> Figure:
 def variance_ratio(fit: Fit) -> Figure:
     """The posterior variance of φ_e over its prior variance: 1 means nothing was learned."""
     ratio, vip = (fit.column("phi_e_std") / fit.column("phi_e_prior_std")) ** 2, fit.column("vip")
+    ratio = np.minimum(ratio, 1)  # an uncertain prior can leave it slightly above
     figure, axes = new_figure()
     for rows, name, colour in (~vip, "SIP", BLUE), (vip, "VIP", RED):
         if rows.any():
