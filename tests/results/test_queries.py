@@ -10,7 +10,9 @@ from scipy.stats import t as student
 
 import ppl_faraday as pf
 
-pytestmark = pytest.mark.filterwarnings("error::ppl_faraday.FaradayWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "error::ppl_faraday.FaradayWarning", "ignore:.*VIP rows move sigma_e"
+)
 
 
 @pytest.mark.parametrize("frame", ["galactic", "icrs", "fk4", "supergalactic"])

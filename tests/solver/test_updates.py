@@ -103,7 +103,7 @@ def test_eta_update_stops_where_its_density_is_flat():
 def split_problem():
     problem = dense.Problem.random(8, 700)
     vip, error = np.arange(700) < 200, np.sqrt(problem.variance - 40)
-    rows = Rows(problem.rm, error, vip, np.zeros(700, int), ("a",), Sightlines(8, problem.pixels))
+    rows = Rows(problem.rm, error, vip, Sightlines(8, problem.pixels))
 
     def density(u, cutoff):
         """The paper's equation for P(log η_e | d, C)."""

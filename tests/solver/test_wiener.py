@@ -7,7 +7,9 @@ from hypothesis import strategies as st
 from ppl_faraday.inference.gaussian import wiener as wiener_module
 from ppl_faraday.inference.gaussian.draws import Extragalactic, PixelVariance
 from ppl_faraday.inference.gaussian.factors import DenseFactor, NeighbourFactor
+from ppl_faraday.inference.gaussian.neighbours import coarse_to_fine
 from ppl_faraday.inference.gaussian.sightlines import Sightlines
+from ppl_faraday.sky.pixels import nested_index
 from ppl_faraday.sky.spectrum import field_variance
 from ppl_faraday.workflows.drawing import VARIANCE_DRAWS, SampleStore, draw_samples
 
@@ -112,7 +114,7 @@ def test_any_small_problem_matches_dense_algebra(nside, rows, seed):
 
 def test_neighbours_come_earlier_so_the_factor_is_triangular():
     sightlines = Sightlines(32, np.random.default_rng(0).integers(12288, size=3000))
-    rank = np.argsort(sightlines._coarse_to_fine())
+    rank = np.argsort(coarse_to_fine(nested_index(32, sightlines.pixels), 32))
     neighbours = sightlines.earlier_neighbours
     assert np.all((neighbours < 0) | (rank[neighbours] < rank[:, None]))
     assert np.mean(neighbours >= 0) > 0.95
