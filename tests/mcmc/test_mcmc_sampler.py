@@ -48,10 +48,11 @@ def test_a_multiscale_fit_keeps_unresolved_power_out_of_phi_e():
     summary = pf.compare(fit, posterior).summary
     assert summary["eta"] is None
     assert summary["map"]["width_ratio"] == pytest.approx(1, abs=0.15)
-    assert summary["sigma_e"]["nuts"]["mean"] == pytest.approx(truth.sigma_e, rel=0.2)
+    # So few sources cannot fix σ_e against the smallest bands. Leaked power would raise it.
+    assert summary["sigma_e"]["nuts"]["mean"] < fit.summary["sigma_e_interval"][1]
     plane, drawn = np.abs(fit.column("b")) < 10, posterior.source_draws["phi_e"].values
     assert np.median(pf.reduced_problem(fit, lmax=7).noise[plane]) > (3 * truth.sigma_e) ** 2
-    assert drawn[..., plane].std() == pytest.approx(truth.sigma_e, rel=0.35)
+    assert drawn[..., plane].std() < 1.35 * truth.sigma_e
 
 
 @pytest.mark.parametrize("vip", [False, True])

@@ -119,11 +119,12 @@ class Field:
         neighbours = self.surroundings.of(targets, *_USUAL, exclude)
         arguments = self._solver(targets, neighbours)
         whole, found = krige(*arguments(0), solutions=1), []
+        count = None if exclude else NEAREST  # beyond a hole, the nearest are not enough
         for number in self.sets:
             own, points, local = arguments(number)
-            found.append(krige(own, points, local[:, :NEAREST])[:2])
+            found.append(krige(own, points, local[:, :count])[:2])
         means, variances = np.swapaxes(found, 0, 1)
-        if (wide := whole.variance < (1 - _FAR_GAIN) * variances[0]).any():
+        if (wide := (whole.variance < (1 - _FAR_GAIN) * variances[0]) | bool(exclude)).any():
             more = self._solver(targets[wide], self.surroundings.of(targets[wide], *_WIDE, exclude))
             whole.mean[wide], whole.variance[wide], _ = krige(*more(0))
         ratio = whole.variance / variances[0]

@@ -116,7 +116,8 @@ class Variational:
         new = self._reweighed(
             replace(state, mean=mean, precision=guide.precision, move=mean - state.mean)
         )
-        record = self._record(state, new) | {"elbo": np.median(elbos), "updates": state.updates}
+        elbo = np.median(elbos).round(2)  # NumPyro adds its terms in an order that varies
+        record = self._record(state, new) | {"elbo": elbo, "updates": state.updates}
         history = np.vstack([state.history, [record[key] for key in HISTORY]])
 
         updates = state.updates
