@@ -7,7 +7,6 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax.nn import softplus
-from scipy.special import gammaincc
 
 from ppl_faraday._types import Floats
 from ppl_faraday.models.amplitude import LATITUDE_KNOTS, LAYER_BANDS, LAYERS, ORDERS, Amplitudes
@@ -196,7 +195,7 @@ def _papers_law(problem: MultiscaleProblem) -> Law:
     """
     priors, count = problem.model.priors, len(problem.has_floor)
     edges = 2 * NOISE_FACTORS[NOISE_ADDED == 0][:-1]
-    weights = np.diff([0, *gammaincc(priors.eta_beta - 1, priors.eta_r / edges), 1])
+    weights = priors.eta_weights(edges, priors.eta_r)
     weights = np.append(np.maximum(weights, 1e-12), OUTLIER_WEIGHTS[NOISE_ADDED[1:] > 0] / 10)
     shift = problem.any_trusted * priors.log_eta_e_std / 2 * _raw("common_white")
     log_dof, log_extreme = _tails(problem, 1)

@@ -98,6 +98,12 @@ class Classes(NamedTuple):
     variance: Any
     log_weight: Any
 
+    @classmethod
+    def of_weights(cls, variance: Any, weights: Any) -> "Classes":
+        """From plain weights, which may be zero, and may be the same for every row."""
+        log_weight = np.log(weights, out=np.full_like(weights, NEVER), where=weights > 0)
+        return cls(variance, np.broadcast_to(log_weight, variance.shape))
+
     def plus(self, noise: "Classes", xp: Any = np) -> "Classes":
         """The law with `noise` added. Beside an unusual class of noise, only the first remains.
 

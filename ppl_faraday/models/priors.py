@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import sparse
+from scipy.special import gammaincc
 
 from ppl_faraday._checks import check_number
 from ppl_faraday._types import Floats
@@ -66,6 +67,10 @@ class Priors:
     def eta_cutoff(self, rm_err: Floats, sigma_e: float) -> Floats:
         """r_i, which keeps a row's noise from falling below its quoted error."""
         return self.eta_r * np.maximum(1, (rm_err**2 + sigma_e**2) / self.sip_unit(rm_err))
+
+    def eta_weights(self, edges: Floats, cutoff: float = 1.0) -> Floats:
+        """The prior probability of η_i below, between and above the `edges`, given its r_i."""
+        return np.diff([0, *gammaincc(self.eta_beta - 1, cutoff / edges), 1])
 
     def curvature(self, lmax: int) -> sparse.csr_array:
         """The matrix B, shape (lmax − 2, lmax), of the smoothness prior.

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from astropy.table import Table
-from scipy.special import gammaincc
 
 from ppl_faraday._types import Floats, Mask
 from ppl_faraday.catalog.matching import unit_vectors
@@ -15,7 +14,7 @@ from ppl_faraday.inference.gaussian.neighbours import Surroundings, spread_order
 from ppl_faraday.inference.gaussian.sightlines import Sightlines
 from ppl_faraday.inference.gaussian.wiener import WienerFilter
 from ppl_faraday.inference.posterior import Reduced
-from ppl_faraday.models.noise import NEVER, Classes
+from ppl_faraday.models.noise import Classes
 from ppl_faraday.models.settings import Model
 from ppl_faraday.results.foreground import Foreground
 from ppl_faraday.sky.kernel import Kernel
@@ -81,12 +80,11 @@ class GridPosterior:
     def scatter(self, rows: Catalog) -> Classes:
         """A trusted row's Gaussian, or for any other the prior on η_i."""
         priors, edges = self.model.priors, np.sqrt(_ETAS[1:] * _ETAS[:-1])
-        weights = np.diff([0, *gammaincc(priors.eta_beta - 1, 1 / edges), 1])[:, None]
+        weights = priors.eta_weights(edges)[:, None]
         unit = priors.eta_cutoff(rows.rm_err, self.sigma_e) * priors.sip_unit(rows.rm_err)
         trusted = np.zeros(len(rows), bool) if rows.vip is None else rows.vip
         variance = np.where(trusted, rows.rm_err**2 + self.sigma_e**2, _ETAS[:, None] * unit)
-        log_weight = np.log(weights, out=np.full_like(weights, NEVER), where=weights > 0)
-        return Classes(variance, np.broadcast_to(log_weight, variance.shape))
+        return Classes.of_weights(variance, weights)
 
     def prior(self, new: Catalog) -> Floats:
         """The prior variance of new rows' φ_e."""

@@ -14,7 +14,7 @@ from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.inference.dispersion import GAUSSIAN, effective_prior
 from ppl_faraday.inference.multiscale.field import Field
 from ppl_faraday.inference.posterior import Reduced
-from ppl_faraday.models.noise import NEVER, Classes
+from ppl_faraday.models.noise import Classes
 from ppl_faraday.results.foreground import Foreground
 from ppl_faraday.results.grid_posterior import GridPosterior
 
@@ -69,9 +69,7 @@ class Format1Posterior(GridPosterior):
         factors, chances = (values[:, None, None] for values in self._scales)
         variance = (noise + factors * self.sigma_e**2).reshape(-1, len(rows))
         weights = (chances * table[:, 2:].T).reshape(variance.shape)
-        return Classes(
-            variance, np.log(weights, out=np.full_like(weights, NEVER), where=weights > 0)
-        )
+        return Classes.of_weights(variance, weights)
 
     def prior(self, new: Catalog) -> Floats:
         """With heavy tails, the Gaussian that gives their posterior mean."""

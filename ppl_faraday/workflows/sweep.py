@@ -21,7 +21,7 @@ from ppl_faraday.results.fit import Fit
 from ppl_faraday.results.folder import check_free, saved_fingerprint
 from ppl_faraday.results.versions import FORMAT_VERSION
 from ppl_faraday.workflows.fitting import fit_quietly
-from ppl_faraday.workflows.plan import Plan, prepare, resolve_model
+from ppl_faraday.workflows.plan import Plan, resolve_model
 from ppl_faraday.workflows.progress import progress_bar
 from ppl_faraday.workflows.result import load
 
@@ -73,14 +73,13 @@ def fit_splits(
         if name in plans:
             raise InputError(f"two splits are named {name!r}. Rename one.")
         try:
-            prepare(catalog, variant, seed)
+            plans[name] = Plan.of(catalog, variant, samples, seed)
         except InputError as error:
             if splits or split in own or split == "all-vip":
                 raise
             skipped.append(f"skipped: {error}")
             continue
         names.append(name)
-        plans[name] = Plan.of(catalog, variant, samples, seed)
         if base.dispersion == "vip" and not base.multiscale:
             plans[_DENSITY + name] = replace(
                 plans[name], model=replace(variant, dispersion="paper")

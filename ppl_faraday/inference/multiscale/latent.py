@@ -74,20 +74,23 @@ def jacobian(problem: MultiscaleProblem, layout: Layout, z: Floats) -> sparse.cs
     """
     knots = marked(layout, ("knots_raw",))
     others = np.flatnonzero(~knots)
-    moves = np.zeros((len(others) + 2, len(z)))
-    moves[np.arange(len(others)), others], moves[-2] = 1, knots
-    values = constrain(problem, layout, z + _DIFFERENCE * moves).flat()
-    slopes = (values[:-1] - values[-1]) / _DIFFERENCE
+    moves = np.zeros((len(others) + 1, len(z)))
+    moves[np.arange(len(others)), others], moves[-1] = 1, knots
+    slopes = _differences(problem, layout, z, moves)
     move, parameter = np.nonzero(np.abs(slopes) > _ROUNDING)
     column = np.concatenate([others[move[move < len(others)]], np.flatnonzero(knots)])
     return sparse.csr_array(
-        (slopes[move, parameter], (parameter, column)), (values.shape[1], len(z))
+        (slopes[move, parameter], (parameter, column)), (slopes.shape[1], len(z))
     )
 
 
 def factor_slopes(problem: MultiscaleProblem, layout: Layout, z: Floats) -> Floats:
     """The rows of the transposed `jacobian` that belong to the `FACTOR_SITES`."""
     factors = np.flatnonzero(marked(layout, FACTOR_SITES))
-    moves = np.vstack([np.arange(len(z)) == factors[:, None], np.zeros(len(z))])
-    values = constrain(problem, layout, z + _DIFFERENCE * moves).flat()
+    return _differences(problem, layout, z, np.arange(len(z)) == factors[:, None])
+
+
+def _differences(problem: MultiscaleProblem, layout: Layout, z: Floats, moves: Any) -> Floats:
+    """The slope of the flat parameters along each row of `moves`."""
+    values = constrain(problem, layout, np.vstack([z + _DIFFERENCE * moves, z])).flat()
     return (values[:-1] - values[-1]) / _DIFFERENCE

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ppl_faraday._types import Floats, Ints, Mask
-from ppl_faraday.catalog.matching import unit_vectors
+from ppl_faraday.catalog.matching import ARCSEC, unit_vectors
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.inference.multiscale.field import Field
 from ppl_faraday.inference.multiscale.joint import SourcePosterior
@@ -81,7 +81,9 @@ class MultiscalePosterior:
         if prior is not None:
             weights = weights._replace(extragalactic=prior[rows.leader])
         elif self.heavy:
-            mean, std = old.moments(rows.vectors, None if stays.all() else _chord(new))
+            mean, std = old.moments(
+                rows.vectors, None if stays.all() else new.match_radius * ARCSEC
+            )
             weights = weigh(rows, central, True, weights, mean, std**2)[0]
         held = weights.hold(rows, central)
         both = _appended(rows, held, old.rows, old.held, np.flatnonzero(stays))
@@ -103,10 +105,6 @@ class MultiscalePosterior:
         variance, log_weight = law.extragalactic(np.zeros(1, int), self.heavy)
         weights = np.exp(log_weight[:, 0])
         return variance[weights > 0, 0] / law.variance_e(0), weights[weights > 0]
-
-
-def _chord(catalog: Catalog) -> float:
-    return float(np.radians(catalog.match_radius / 3600))
 
 
 def _appended(rows: Rows, held: Held, more: Rows, theirs: Held, sources: Ints) -> tuple[Rows, Held]:
