@@ -12,7 +12,18 @@ from numba import njit
 
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.sky.bands import BANDS, RATES
-from ppl_faraday.sky.lanes import WIDTH, load, maximum, splat, sqrt, store
+from ppl_faraday.sky.lanes import (
+    BLOCK,
+    WIDTH,
+    fold,
+    load,
+    load_block,
+    maximum,
+    splat,
+    sqrt,
+    store,
+    zeros,
+)
 
 AMPLITUDE, NOISE, VALUE, FIELDS = 3, 3 + BANDS, 4 + BANDS, 5 + BANDS
 
@@ -22,86 +33,98 @@ JITTER = 1e-10
 _FIRST_RATE = float(RATES[0])
 _TAYLOR = tuple((-1 / 16) ** n / math.factorial(n) for n in range(9, -1, -1))
 _NEGLIGIBLE = 1e-20  # its fourth power is still far from the slow, subnormal numbers
-_BLOCK = 4  # rows eliminated together, which keeps four sums in flight
+_FIRST_TINY = 4  # no larger band's correlation comes near those, even across the sphere
+_ELIMINATED = 4  # rows eliminated together, which keeps four sums in flight
 
 _compiled = njit(cache=True, nogil=True, error_model="numpy")
 _inlined = njit(forceinline=True, error_model="numpy")
 
 
 @_inlined
+def _stride(k: int) -> int:
+    """The rows of one field in the local copy. An odd number spreads fields over the cache."""
+    return (k + BLOCK) // BLOCK * BLOCK + 1
+
+
+@_inlined
 def _gather(targets: Floats, points: Floats, neighbours: Ints, first: int, local: Floats) -> None:
-    """Copy the neighbours' records, then the target's. A missing neighbour has no amplitude."""
+    """Copy, field by field, the neighbours and the target. A missing one has no amplitude."""
     size, k = neighbours.shape
+    stride = _stride(k)
     for lane in range(WIDTH):
         row = min(first + lane, size - 1)
         for i in range(k):
             point = neighbours[row, i]
             if point >= 0:
                 for field in range(FIELDS):
-                    local[i * FIELDS + field, lane] = points[np.uint32(point), field]
+                    local[np.uint32(field * stride + i), lane] = points[np.uint32(point), field]
             else:
                 for field in range(FIELDS):
-                    local[i * FIELDS + field, lane] = 1.0 if field == NOISE else 0.0
+                    local[field * stride + i, lane] = 1.0 if field == NOISE else 0.0
         for field in range(NOISE):
-            local[k * FIELDS + field, lane] = targets[row, field]
+            local[field * stride + k, lane] = targets[row, field]
 
 
 @_inlined
-def _first_band(local: Floats, i: int, j: int) -> tuple[Any, Any]:
-    """x of the largest band between two records, and exp(−x / 4)."""
-    square = splat(0.0)
-    for axis in range(3):
-        gap = load(local, i * FIELDS + axis) - load(local, j * FIELDS + axis)
+def _first_band(local: Floats, stride: int, i: int, j: int) -> tuple[Any, Any]:
+    """x of the largest band between record i and the block from j, and exp(−x / 4)."""
+    gap = load(local, i) - load_block(local, j)
+    square = gap * gap
+    for axis in range(1, 3):
+        gap = load(local, axis * stride + i) - load_block(local, axis * stride + j)
         square += gap * gap
-    x, decay = sqrt(square) * splat(_FIRST_RATE), splat(_TAYLOR[0])
-    for power in range(1, len(_TAYLOR)):
-        decay = decay * x + splat(_TAYLOR[power])
-    return x, _fourth_power(decay)
+    x = sqrt(square) * _FIRST_RATE
+    decay = x * _TAYLOR[0] + _TAYLOR[1]
+    for power in range(2, len(_TAYLOR)):
+        decay = decay * x + _TAYLOR[power]
+    return x, _next_decay(decay, 0)
 
 
 @_inlined
-def _fourth_power(decay: Any) -> Any:
-    decay = maximum(decay, splat(_NEGLIGIBLE))
+def _next_decay(decay: Any, band: int) -> Any:
+    if band >= _FIRST_TINY:
+        decay = maximum(decay, _NEGLIGIBLE)
     decay *= decay
     return decay * decay
 
 
 @_inlined
-def _prior_variance(local: Floats, i: int) -> Any:
+def _prior_variance(local: Floats, stride: int, i: int) -> Any:
     total = splat(0.0)
     for band in range(BANDS):
-        amplitude = load(local, i * FIELDS + AMPLITUDE + band)
+        amplitude = load(local, (AMPLITUDE + band) * stride + i)
         total += amplitude * amplitude
-    return total
+    return total * (1 + JITTER)
 
 
 @_inlined
 def _fill(local: Floats, matrix: Floats, k: int, rows: int) -> None:
     """Rows 0 to k − 1 are the neighbours' covariance, k the target's, and k + 1 the values."""
+    stride = _stride(k)
     for i in range(k + 1):
-        for j in range(i):
-            x, decay = _first_band(local, i, j)
-            total = splat(0.0)
-            for band in range(AMPLITUDE, AMPLITUDE + BANDS):
-                decay = _fourth_power(decay)
-                both = load(local, i * FIELDS + band) * load(local, j * FIELDS + band)
-                total += both * (x * decay + decay)
-                x *= splat(4.0)
-            store(matrix, i * rows + j, total)
+        for j in range(0, i, BLOCK):
+            x, decay = _first_band(local, stride, i, j)
+            plain = sloped = x * 0.0
+            for band in range(BANDS):
+                decay, own = _next_decay(decay, band), (AMPLITUDE + band) * stride
+                term = load(local, own + i) * load_block(local, own + j) * decay
+                plain += term
+                sloped += term * (1 << 2 * band)
+            store(matrix, i * rows + j, plain + x * sloped)
     for i in range(k):
-        own = _prior_variance(local, i) * splat(1 + JITTER) + load(local, i * FIELDS + NOISE)
+        own = _prior_variance(local, stride, i) + load(local, NOISE * stride + i)
         store(matrix, i * rows + i, own)
-        store(matrix, (k + 1) * rows + i, load(local, i * FIELDS + VALUE))
-        for above in range(i - i % _BLOCK, i):
+        store(matrix, (k + 1) * rows + i, load(local, VALUE * stride + i))
+        for above in range(i - i % _ELIMINATED, i):
             store(matrix, above * rows + i, splat(0.0))
 
 
 @_inlined
 def _factorise(matrix: Floats, inverse: Floats, k: int, rows: int) -> None:
     """Cholesky's method on the first k columns, which also solves for the rows after k."""
-    for top in range(0, rows, _BLOCK):
+    for top in range(0, rows, _ELIMINATED):
         one, two, three, four = top * rows, (top + 1) * rows, (top + 2) * rows, (top + 3) * rows
-        for j in range(min(top + _BLOCK, k)):
+        for j in range(min(top + _ELIMINATED, k)):
             a, b = load(matrix, one + j), load(matrix, two + j)
             c, d = load(matrix, three + j), load(matrix, four + j)
             for m in range(j):
@@ -112,7 +135,7 @@ def _factorise(matrix: Floats, inverse: Floats, k: int, rows: int) -> None:
                 d -= known * load(matrix, four + m)
             if j >= top:
                 pivot = a if j == top else b if j == top + 1 else c if j == top + 2 else d
-                store(inverse, j, splat(1.0) / sqrt(pivot))
+                store(inverse, j, 1.0 / sqrt(pivot))
             scale = load(inverse, j)
             store(matrix, one + j, a * scale)
             store(matrix, two + j, b * scale)
@@ -132,15 +155,13 @@ def condition(
         solutions: shape (targets, 0 to 2, k). Receives the neighbours' weights, then K⁻¹ y.
     """
     size, k = neighbours.shape
-    rows = (k + 1 + _BLOCK) // _BLOCK * _BLOCK
-    local, matrix = np.empty(((k + 1) * FIELDS, WIDTH)), np.zeros((rows * rows, WIDTH))
-    inverse, found = np.empty((k, WIDTH)), np.empty((2, WIDTH))
+    rows, stride = (k + 1 + _ELIMINATED) // _ELIMINATED * _ELIMINATED, _stride(k)
+    local, matrix, inverse, found = zeros(FIELDS * stride), zeros(rows * rows), zeros(k), zeros(2)
     for first in range(0, size, WIDTH):
         _gather(targets, points, neighbours, first, local)
         _fill(local, matrix, k, rows)
         _factorise(matrix, inverse, k, rows)
-        mean, prior = splat(0.0), _prior_variance(local, k)
-        variance = prior * splat(1 + JITTER)
+        mean, variance = splat(0.0), _prior_variance(local, stride, k)
         for m in range(k):
             entry = load(matrix, k * rows + m)
             mean += entry * load(matrix, (k + 1) * rows + m)
@@ -185,8 +206,9 @@ def pull_back(
         gradient: derivatives by the log amplitudes, log noise and value, shape (slots, BANDS + 2).
     """
     size, k = neighbours.shape
-    local, sums = np.zeros(((k + 1) * FIELDS, WIDTH)), np.empty(((k + 1) * FIELDS, WIDTH))
-    left, right = np.empty((k + 1, WIDTH)), np.empty((k + 1, WIDTH))
+    stride = _stride(k)
+    local, sums = zeros(FIELDS * stride), zeros(FIELDS * stride)
+    left, right = zeros(stride), zeros(stride)
     for first in range(0, size, WIDTH):
         _gather(targets, points, neighbours, first, local)
         for lane in range(WIDTH):
@@ -195,36 +217,47 @@ def pull_back(
             for i in range(k):
                 right[i, lane] = -solutions[row, 0, i]
                 left[i, lane] = by_mean * solutions[row, 1, i] - by_variance * solutions[row, 0, i]
-                sums[i * FIELDS + VALUE, lane] = by_mean * solutions[row, 0, i]
-            right[k, lane], left[k, lane], sums[k * FIELDS + VALUE, lane] = 1.0, by_variance, 0.0
+                sums[VALUE * stride + i, lane] = by_mean * solutions[row, 0, i]
+            right[k, lane], left[k, lane] = 1.0, by_variance
         for i in range(k + 1):
             own = load(left, i) * load(right, i)
-            store(sums, i * FIELDS + NOISE, own * load(local, i * FIELDS + NOISE))
-            for band in range(i * FIELDS + AMPLITUDE, i * FIELDS + NOISE):
-                store(sums, band, splat(2 + 2 * JITTER) * own * load(local, band))
-            for j in range(i):
-                x, decay = _first_band(local, i, j)
-                weight = load(left, i) * load(right, j) + load(left, j) * load(right, i)
-                for band in range(AMPLITUDE, AMPLITUDE + BANDS):
-                    decay = _fourth_power(decay)
-                    term, one, other = weight * (x * decay + decay), i * FIELDS, j * FIELDS
-                    store(
-                        sums, one + band, load(sums, one + band) + term * load(local, other + band)
-                    )
-                    store(
-                        sums,
-                        other + band,
-                        load(sums, other + band) + term * load(local, one + band),
-                    )
-                    x *= splat(4.0)
+            store(sums, NOISE * stride + i, own)
+            for band in range(AMPLITUDE, NOISE):
+                store(sums, band * stride + i, 2 * JITTER * own * load(local, band * stride + i))
         for i in range(k + 1):
-            for band in range(i * FIELDS + AMPLITUDE, i * FIELDS + NOISE):
-                store(sums, band, load(sums, band) * load(local, band))
+            for j in range(0, i - i % BLOCK, BLOCK):
+                _add_pairs(local, left, right, sums, stride, i, j, True)
+            _add_pairs(local, left, right, sums, stride, i, i - i % BLOCK, False)
+        for place in range(AMPLITUDE * stride, VALUE * stride):
+            store(sums, place, load(sums, place) * load(local, place))
         for lane in range(min(WIDTH, size - first)):
             for i in range(k + 1):
                 slot = np.uint32(slots[first + lane, i])
                 for field in range(BANDS + 2):
-                    gradient[slot, field] += sums[i * FIELDS + AMPLITUDE + field, lane]
+                    gradient[slot, field] += sums[np.uint32((AMPLITUDE + field) * stride + i), lane]
+
+
+@_inlined
+def _add_pairs(
+    local: Floats,
+    left: Floats,
+    right: Floats,
+    sums: Floats,
+    stride: int,
+    i: int,
+    j: int,
+    both: bool,
+) -> None:
+    """Add to the derivatives by record i's amplitudes, and if `both`, by the block's from j."""
+    x, decay = _first_band(local, stride, i, j)
+    weight = load(left, i) * load_block(right, j) + load_block(left, j) * load(right, i)
+    x *= weight
+    for band in range(BANDS):
+        decay, own = _next_decay(decay, band), (AMPLITUDE + band) * stride
+        term = (x * (1 << 2 * band) + weight) * decay
+        store(sums, own + i, load(sums, own + i) + fold(term * load_block(local, own + j)))
+        if both:
+            store(sums, own + j, load_block(sums, own + j) + term * load(local, own + i))
 
 
 @_compiled

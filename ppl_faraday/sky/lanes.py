@@ -3,6 +3,9 @@
 Loops over the lanes vectorise only at the compiler's discretion. These always do, with whatever
 vector instructions the processor has. An array of lanes is C-contiguous, of shape (rows, WIDTH).
 
+A block is `BLOCK` such rows as one value. Its rows do not wait for each other, which hides the
+latency of a long formula. In arithmetic a number stands for every lane, and a row for every row.
+
 numba's cache does not notice a change in this file: after one, remove `__pycache__`.
 """
 
@@ -10,62 +13,106 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-WIDTH = 8
+WIDTH, BLOCK = 8, 4
 
 _intrinsic: Callable[[Any], Any] = intrinsic  # whose callers omit the first argument
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_INDEX = ir.IntType(32)
 
 
-class _LanesType(types.Type):
-    def __init__(self) -> None:
-        super().__init__(name="ppl_faraday_lanes")
+class _Lanes(types.Type):
+    def __init__(self, count: int) -> None:
+        self.count = count
+        super().__init__(name=f"ppl_faraday_lanes_{count}")
+
+    @property
+    def vector(self) -> Any:
+        return ir.VectorType(ir.DoubleType(), self.count)
 
 
-_LANES = _LanesType()
+_ROW, _BLOCK = _Lanes(WIDTH), _Lanes(BLOCK * WIDTH)
 
 
-@register_model(_LanesType)
+@register_model(_Lanes)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Any) -> None:
-        super().__init__(manager, kind, _VECTOR)
+    def __init__(self, manager: Any, kind: _Lanes) -> None:
+        super().__init__(manager, kind, kind.vector)
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+@njit(forceinline=True)
+def zeros(rows: int) -> Any:
+    """An array of lanes, each of whose rows lies within one line of the processor's cache."""
+    space = np.zeros((rows + 1) * WIDTH)
+    first = -(np.int64(space.ctypes.data) // space.itemsize) % WIDTH
+    return space[first : first + rows * WIDTH].reshape(rows, WIDTH)
+
+
+def _address(kind: _Lanes, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
-    return builder.gep(builder.bitcast(array.data, _VECTOR.as_pointer()), [arguments[1]])
+    row = builder.gep(builder.bitcast(array.data, _ROW.vector.as_pointer()), [arguments[1]])
+    return builder.bitcast(row, kind.vector.as_pointer())
 
 
-@_intrinsic
-def load(_: Any, array: Any, row: Any) -> Any:
-    """One row of an array of lanes."""
-    return _LANES(array, types.intp), lambda *call: call[1].load(_address(*call), align=8)
+def _loader(kind: _Lanes) -> Any:
+    @_intrinsic
+    def load(_: Any, array: Any, row: Any) -> Any:
+        return kind(array, types.intp), lambda *call: call[1].load(_address(kind, *call), align=8)
+
+    return load
+
+
+#: One row of an array of lanes, and the block that starts there.
+load, load_block = _loader(_ROW), _loader(_BLOCK)
 
 
 @_intrinsic
 def store(_: Any, array: Any, row: Any, value: Any) -> Any:
-    """Set one row of an array of lanes."""
+    """Set one row of an array of lanes, or the block that starts there."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+        address = _address(value, context, builder, signature, arguments)
+        builder.store(arguments[2], address, align=8)
         return context.get_dummy_value()
 
-    return types.none(array, types.intp, _LANES), generate
+    return types.none(array, types.intp, value), generate
+
+
+def _pick(builder: Any, vector: Any, lanes: list[int]) -> Any:
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_INDEX, len(lanes))(lanes))
+
+
+def _spread(builder: Any, value: Any, kind: _Lanes) -> Any:
+    """A number, a row or a block, repeated to fill `kind`."""
+    if not isinstance(value.type, ir.VectorType):
+        value = builder.insert_element(ir.VectorType(value.type, 1)(ir.Undefined), value, _INDEX(0))
+    return _pick(builder, value, [lane % value.type.count for lane in range(kind.count)])
 
 
 @_intrinsic
 def splat(_: Any, number: Any) -> Any:
-    """The same number in every lane."""
+    """A row with the same number in every lane."""
+    return _ROW(types.float64), lambda *call: _spread(call[1], call[3][0], _ROW)
+
+
+@_intrinsic
+def fold(_: Any, block: Any) -> Any:
+    """The sum of a block's rows."""
 
     def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
-        first = builder.insert_element(_VECTOR(ir.Undefined), arguments[0], ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+        total, *rest = (
+            _pick(builder, arguments[0], list(range(first, first + WIDTH)))
+            for first in range(0, _BLOCK.count, WIDTH)
+        )
+        for row in rest:
+            total = builder.fadd(total, row)
+        return total
 
-    return _LANES(types.float64), generate
+    return _ROW(_BLOCK), generate
 
 
 @_intrinsic
@@ -73,34 +120,38 @@ def sqrt(_: Any, value: Any) -> Any:
     """Each lane's square root."""
 
     def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
-        kind = ir.FunctionType(_VECTOR, [_VECTOR])
-        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{WIDTH}f64")
-        return builder.call(function, arguments)
+        kind, name = ir.FunctionType(value.vector, [value.vector]), f"llvm.sqrt.v{value.count}f64"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
-    return _LANES(_LANES), generate
+    return value(value), generate
 
 
-@_intrinsic
-def maximum(_: Any, left: Any, right: Any) -> Any:
-    """Each lane's larger value."""
+def _binary(emit: Callable[[Any, Any, Any], Any]) -> Any:
+    @_intrinsic
+    def apply(_: Any, left: Any, right: Any) -> Any:
+        kind = _BLOCK if _BLOCK in (left, right) else _ROW
 
-    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
-        return builder.select(builder.fcmp_ordered(">", *arguments), *arguments)
+        def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+            return emit(builder, *(_spread(builder, value, kind) for value in arguments))
 
-    return _LANES(_LANES, _LANES), generate
+        return kind(
+            *(x if isinstance(x, _Lanes) else types.float64 for x in (left, right))
+        ), generate
+
+    return apply
+
+
+#: Each lane's larger value.
+maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 
 
 def _define(symbol: Callable[..., Any], instruction: str) -> None:
-    @_intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
-            return getattr(builder, instruction)(*arguments, flags=("contract",))
-
-        return _LANES(_LANES, _LANES), generate
+    apply = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=("contract",)))
 
     @overload(symbol)
     def choose(left, right):  # type: ignore[no-untyped-def]
-        return (lambda left, right: apply(left, right)) if left == right == _LANES else None
+        ours = isinstance(left, _Lanes) or isinstance(right, _Lanes)
+        return (lambda left, right: apply(left, right)) if ours else None
 
 
 for _symbols, _instruction in (
