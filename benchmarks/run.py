@@ -158,6 +158,25 @@ class Benchmarks:
             keys = ("sigma_e_mean", "sigma_e_std", "max_rhat", "min_ess_bulk", "divergences")
             yield label, cost | {key: summary[key] for key in keys}
 
+    def population(self):
+        """Two groups with σ_e = 3 and 8 in a dense field, all of whose rows are in the fit."""
+        sky = "--sky", "continuous", "--field", 28, "--sigma-e", 0, "--nside", 2
+        table = Table.read(self._simulate("groups", *sky), hdu=1)
+        rng, table["kind"] = np.random.default_rng(0), np.arange(len(table)) % 2
+        table["rm"] += rng.normal(0, np.where(table["kind"], 8, 3))
+        table.write(path := self.folder / "groups.fits", overwrite=True)
+        self._fit("groups", path, *MULTISCALE, "--nside", 2, "--no-report", "--samples", 0)
+        for size in 2000, 20_000:
+            table[:size].write(path, overwrite=True)
+            output = self.folder / f"population-{size}"
+            cost = measure(
+                *COMMAND, "population", self.folder / "groups", path, "--by", "kind", "-o", output
+            )
+            summary = json.loads((output / "summary.json").read_text())
+            keys = "max_rhat", "min_ess_bulk", "divergences", "mean_steps"
+            widths = {f"sigma_e_{g['name']}": g["sigma_e_mean"] for g in summary["groups"]}
+            yield f"{size} sources", cost | {key: summary[key] for key in keys} | widths
+
     def query(self):
         """A million positions, and the start of the command."""
         result = self._fit("query", self._simulate("query"), "--no-report", "--samples", 0)[0]

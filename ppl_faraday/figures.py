@@ -20,6 +20,11 @@ from ppl_faraday.report.mcmc_figures import (
     source_changes,
     spectrum_bands,
 )
+from ppl_faraday.report.population_figures import (
+    population_latitudes,
+    population_law,
+    population_residuals,
+)
 from ppl_faraday.report.sky_figures import foreground_map, source_map, uncertainty_map
 from ppl_faraday.report.split_figures import split_maps, split_scatter, split_sources, split_spectra
 
@@ -33,6 +38,9 @@ __all__ = [
     "foreground_map",
     "influence",
     "map_changes",
+    "population_latitudes",
+    "population_law",
+    "population_residuals",
     "predictive_check",
     "profile",
     "residuals",

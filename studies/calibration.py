@@ -15,9 +15,8 @@ from typing import Any
 import click
 import jax
 import numpy as np
-from matplotlib.figure import Figure
 from numpyro.infer import Predictive
-from scipy import stats
+from ranks import BINS, KEPT, LEVEL, rank_plots, uniformity
 
 import ppl_faraday as pf
 from ppl_faraday.cli import options
@@ -26,12 +25,12 @@ from ppl_faraday.inference.compiling import double_precision
 from ppl_faraday.inference.sampling.chains import Tuning
 from ppl_faraday.inference.sampling.conditionals import draw_sources
 from ppl_faraday.inference.sampling.nuts import advance
+from ppl_faraday.inference.sampling.reduced import ReducedTarget
 from ppl_faraday.inference.sampling.reduced_bayes import point_estimate
 from ppl_faraday.inference.sampling.whitening import whiten
 from ppl_faraday.jobs import dask_executor, run_jobs
 from ppl_faraday.models.basis import Basis
 from ppl_faraday.models.reduced import Problem
-from ppl_faraday.report.style import BLUE, GREY, new_figure
 from ppl_faraday.results.mcmc_folder import as_json
 from ppl_faraday.results.versions import FORMAT_VERSION
 from ppl_faraday.sky.pixels import pixel_of
@@ -40,10 +39,7 @@ from ppl_faraday.threads import thread_limit
 from ppl_faraday.workflows.progress import progress_bar
 
 NSIDE, LMAX, ROWS, VIP = 4, 5, 240, 60
-WARMUP, KEPT, THINNING, BINS = 100, 99, 2, 10
-
-#: Uniformity is rejected at this level, shared among the quantities (Bonferroni).
-LEVEL = 0.01
+WARMUP, THINNING = 100, 2
 
 # The default priors span many decades, and few skies drawn from them resemble any data.
 PRIORS = pf.Priors(cl_smoothness=1, log_eta_e_std=0.7, log_cl_std=0.7, cl_slope_std=0.5)
@@ -93,7 +89,9 @@ def replicate(truth: dict[str, Any], number: int, seed: int) -> tuple[dict[str, 
     with thread_limit(1):
         whitening = whiten(problem, point_estimate(problem, first, PRIORS.sigma_e))
     tuning = Tuning(warmup=WARMUP, seed=seed)
-    draws = advance(problem, whitening, tuning, number, None, WARMUP + KEPT * THINNING).draws
+    draws = advance(
+        ReducedTarget(problem, whitening), tuning, number, None, WARMUP + KEPT * THINNING
+    ).draws
     true = quantities(problem, pixels, truth)
     ranks = dict.fromkeys(true, 0)
     for index in range(WARMUP, WARMUP + KEPT * THINNING, THINNING):
@@ -104,17 +102,6 @@ def replicate(truth: dict[str, Any], number: int, seed: int) -> tuple[dict[str, 
         drawn = quantities(problem, pixels, sites | {"log_eta": np.log(eta), "phi_e": phi_e})
         ranks = {name: rank + int(drawn[name] < true[name]) for name, rank in ranks.items()}
     return ranks, int(draws["diverging"][WARMUP:].sum())
-
-
-def histogram(ranks: list[int]) -> np.ndarray:
-    """The counts of ranks 0 to KEPT in equal bins."""
-    return np.histogram(ranks, BINS, (0, KEPT + 1))[0]
-
-
-def uniformity(ranks: dict[str, list[int]]) -> dict[str, Any]:
-    """A χ² test of each quantity's ranks, and whether they all pass."""
-    p_values = {name: float(stats.chisquare(histogram(own)).pvalue) for name, own in ranks.items()}
-    return {"p_values": p_values, "uniform": min(p_values.values()) > LEVEL / len(ranks)}
 
 
 def calibrate(
@@ -140,19 +127,6 @@ def calibrate(
         **uniformity(ranks),
         "ranks": ranks,
     }
-
-
-def rank_plots(result: dict[str, Any]) -> Figure:
-    """Each quantity's ranks, over the range that holds a uniform bin 99 times in 100."""
-    figure, panels = new_figure(3, 4, size=(3, 2.2), sharex=True, sharey=True)
-    band = stats.binom.interval(0.99, result["replicates"], 1 / BINS)
-    for axes, (name, ranks) in zip(panels.flat, result["ranks"].items(), strict=True):
-        axes.axhspan(*band, color=GREY, alpha=0.2, lw=0)
-        axes.stairs(histogram(ranks), np.linspace(0, KEPT + 1, BINS + 1), color=BLUE, lw=1.5)
-        axes.set_title(f"{name} (p = {result['p_values'][name]:.2g})", size=10)
-    figure.supxlabel("rank of the truth among the draws")
-    figure.supylabel("replicates")
-    return figure
 
 
 @click.command(help=__doc__)

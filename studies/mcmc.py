@@ -27,14 +27,15 @@ import ppl_faraday as pf
 from ppl_faraday.files import write_text
 from ppl_faraday.inference.compiling import double_precision
 from ppl_faraday.inference.sampling.chains import Tuning
+from ppl_faraday.inference.sampling.reduced import ReducedTarget
 from ppl_faraday.inference.sampling.whitening import whiten
 from ppl_faraday.models.reduced import spectrum_prior
 from ppl_faraday.results.arviz_compat import convergence
 from ppl_faraday.results.mcmc_folder import read_posterior
 from ppl_faraday.results.posterior import posterior_groups
 from ppl_faraday.sky.transforms import transform
+from ppl_faraday.workflows.chains import run_chains
 from ppl_faraday.workflows.reducing import reduced_estimate
-from ppl_faraday.workflows.sampling import run_chains
 
 TRUE_SIGMA_E = 10.0
 CASES = ("real", "simulation", "simulation-guess-4", "wiener", "forms")
@@ -163,7 +164,7 @@ def wiener(draws: int = 1000) -> dict[str, float]:
     whitening = whiten(problem, point)  # made for Student's t, so it does not hold the answer
     whitening = whitening._replace(hyper_root=whitening.hyper_root[:, :0])
     problem = replace(problem, held_eta=point.variance[problem.sip] / problem.sip_unit)
-    found = run_chains(problem, whitening, Tuning(), [[], []], draws)
+    found = run_chains(ReducedTarget(problem, whitening), Tuning(), [[], []], draws)
     depths = problem.amplitude * np.apply_along_axis(problem.basis.synthesis, -1, found["s"])
 
     pixels = healpy.ang2pix(8, fit.column("l"), fit.column("b"), lonlat=True)
@@ -187,7 +188,9 @@ def forms(draws: int = 2000) -> dict[str, dict[str, float]]:
     priors = replace(fit.model.priors, cl_smoothness=1, log_eta_e_std=0.7, log_cl_std=1)
     problem = replace(pf.reduced_problem(fit, lmax=3), priors=replace(priors, cl_slope_std=1))
     whitening = whiten(problem, reduced_estimate(fit, problem))
-    found = run_chains(problem, whitening, Tuning(target_accept=0.9), [[], []], draws)
+    found = run_chains(
+        ReducedTarget(problem, whitening), Tuning(target_accept=0.9), [[], []], draws
+    )
     collapsed = posterior_groups(problem, found, 0, {})["posterior"]
 
     def explicit_draws(key: jax.Array) -> dict[str, jax.Array]:

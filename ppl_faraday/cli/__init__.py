@@ -29,6 +29,7 @@ for _command in (
     sampling.compare,
     maps.query,
     extragalactic.residuals,
+    extragalactic.population,
     maps.export,
     maps.report,
     validating.validate,

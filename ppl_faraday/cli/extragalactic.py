@@ -1,25 +1,33 @@
-"""The command `residuals`."""
+"""The commands `residuals` and `population`."""
 
+import json
 from pathlib import Path
 from typing import Any
 
 import click
 
 from ppl_faraday.cli import options
-from ppl_faraday.cli.printing import check_table_file, write_table_file
+from ppl_faraday.cli.printing import check_table_file, print_chains, write_table_file
 from ppl_faraday.cli.reading import Reader, catalog_options
+from ppl_faraday.jobs import dask_executor
+
+_folder = click.argument("folder", metavar="DIR", type=options.PATH)
+_samples = click.argument(
+    "samples", metavar="SAMPLE...", nargs=-1, required=True, type=options.PATH
+)
+_redshift = click.option(
+    "--redshift", metavar="COLUMN", help="[default: redshift, z_best, zbest, z_spec or z]"
+)
 
 
 @click.command()
-@click.argument("folder", metavar="DIR", type=options.PATH)
-@click.argument("samples", metavar="SAMPLE...", nargs=-1, required=True, type=options.PATH)
+@_folder
+@_samples
 @click.option("-o", "--output", required=True, type=options.PATH, metavar="FILE")
 @click.option(
     "--exclude", metavar="ANGLE", help="Also leave out every row this close, as in 0.4deg."
 )
-@click.option(
-    "--redshift", metavar="COLUMN", help="[default: redshift, z_best, zbest, z_spec or z]"
-)
+@_redshift
 @options.threads
 @options.overwrite
 @catalog_options
@@ -36,3 +44,65 @@ def residuals(
 
     check_table_file(output, overwrite)
     write_table_file(residuals(folder, read(samples), **settings), output)
+
+
+@click.command()
+@_folder
+@_samples
+@click.option(
+    "-o", "--output", required=True, type=options.PATH, metavar="OUT", help="The folder to write."
+)
+@click.option("--by", metavar="COLUMN", help="The column of the groups, or of the power law.")
+@click.option("--bins", metavar="E1,E2,...", help="The edges of that column's bins.")
+@click.option("--control", metavar="GROUP", help="The group to compare with.  [default: the first]")
+@click.option(
+    "--law",
+    metavar="NAME",
+    default="groups",
+    help="groups: a width for each. power: a power of the --by column. redshift: a power of 1 + z. "
+    "defrost: DEFROST's law of redshift and luminosity.",
+)
+@click.option("--offset", is_flag=True, help="Also sample a mean, for each group if it is free.")
+@click.option(
+    "--extragalactic",
+    type=click.Choice(["gaussian", "student"]),
+    default="student",
+    help="The distribution of the extragalactic part.",
+)
+@_redshift
+@click.option("--luminosity", metavar="COLUMN|none", help="In W/Hz.  [default: luminosity or L144]")
+@click.option("--cosmology", metavar="NAME", default="Planck18", help="One of astropy's.")
+@options.trust
+@click.option("--latitudes/--no-latitudes", default=True, help="Repeat it in three bands of |b|.")
+@options.chains
+@click.option("--draws", type=click.IntRange(10), default=500, help="Draws kept per chain.")
+@click.option("--warmup", type=click.IntRange(10), default=100, help="Tuning steps per chain.")
+@options.target_accept
+@options.seed
+@options.threads
+@options.scheduler
+@options.overwrite
+@options.quiet
+@catalog_options
+def population(
+    folder: Path,
+    samples: tuple[Path, ...],
+    output: Path,
+    read: Reader,
+    scheduler: str | None,
+    quiet: bool,
+    **settings: Any,
+) -> None:
+    """Sample the distribution of the extragalactic RMs in SAMPLE, given the fit in DIR.
+
+    An interrupted run resumes when the same command is run again.
+    """
+    from ppl_faraday.results.mcmc_folder import SUMMARY
+    from ppl_faraday.workflows.populations import population
+
+    sample = read(samples)
+    with dask_executor(scheduler) as executor:
+        population(folder, sample, output=output, executor=executor, progress=not quiet, **settings)
+    summary = json.loads((output / SUMMARY).read_text(encoding="utf-8"))
+    click.echo("\n".join(summary["findings"]))
+    print_chains(summary, output)

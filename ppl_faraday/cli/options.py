@@ -40,6 +40,20 @@ scheduler = click.option(
     "--scheduler", metavar="ADDRESS", help="Run independent jobs on this Dask scheduler."
 )
 
+trust = click.option(
+    "--trust",
+    multiple=True,
+    metavar="CATALOG",
+    help="A catalogue or file whose errors are right. Can be repeated.",
+)
+chains = click.option("--chains", type=click.IntRange(1), default=4, help="Independent chains.")
+target_accept = click.option(
+    "--target-accept",
+    type=click.FloatRange(0, 1, min_open=True, max_open=True),
+    default=0.8,
+    help="Raise it if transitions diverge.",
+)
+
 _MODEL_OPTIONS = (
     click.option(
         "--model",
@@ -69,12 +83,7 @@ _MODEL_OPTIONS = (
         help="The paper's model takes sigma_e from the VIP rows' likelihood, or from the paper's "
         "own density, which is biased low.  [default: vip]",
     ),
-    click.option(
-        "--trust",
-        multiple=True,
-        metavar="CATALOG",
-        help="A catalogue or file whose errors are right. Can be repeated.",
-    ),
+    trust,
     click.option(
         "--template",
         "templates",

@@ -32,6 +32,15 @@ def print_fit(fit: "Fit", folder: Path) -> None:
     click.echo(f"Results are in {folder}")
 
 
+def print_chains(summary: dict[str, Any], folder: Path) -> None:
+    """The health of a run of NUTS."""
+    click.echo(
+        f"Largest R-hat {summary['max_rhat'] or float('inf'):.3f}, smallest bulk ESS "
+        f"{summary['min_ess_bulk'] or 0:.0f}, {summary['divergences']} divergences"
+    )
+    click.echo(f"Results are in {folder}")
+
+
 def records(table: "Table") -> list[dict[str, Any]]:
     """The rows as dictionaries that JSON can hold."""
 

@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from ppl_faraday.cli import options
+from ppl_faraday.cli.printing import print_chains
 from ppl_faraday.jobs import dask_executor
 
 _folder = click.argument("folder", metavar="DIR", type=options.PATH)
@@ -15,15 +16,10 @@ _folder = click.argument("folder", metavar="DIR", type=options.PATH)
 @click.command()
 @_folder
 @click.option("--lmax", type=click.IntRange(3), help="The map's band limit.  [default: 31]")
-@click.option("--chains", type=click.IntRange(1), default=4, help="Independent chains.")
+@options.chains
 @click.option("--draws", type=click.IntRange(10), default=1000, help="Draws kept per chain.")
 @click.option("--warmup", type=click.IntRange(10), default=200, help="Tuning steps per chain.")
-@click.option(
-    "--target-accept",
-    type=click.FloatRange(0, 1, min_open=True, max_open=True),
-    default=0.8,
-    help="Raise it if transitions diverge.",
-)
+@options.target_accept
 @options.seed
 @options.threads
 @options.scheduler
@@ -45,11 +41,7 @@ def sample(folder: Path, scheduler: str | None, quiet: bool, **settings: Any) ->
         spread = "rad/m2 (not sampled: no row is VIP)"
     click.echo("{chains} x {draws:,} draws at l <= {lmax}".format(**summary))
     click.echo(f"sigma_e = {summary['sigma_e_mean']:.2f} {spread}")
-    click.echo(
-        f"Largest R-hat {summary['max_rhat'] or float('inf'):.3f}, smallest bulk ESS "
-        f"{summary['min_ess_bulk'] or 0:.0f}, {summary['divergences']} divergences"
-    )
-    click.echo(f"Results are in {folder / MCMC}")
+    print_chains(summary, folder / MCMC)
 
 
 @click.command()

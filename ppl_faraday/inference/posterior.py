@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 from ppl_faraday._types import Floats, Mask
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.models.noise import Classes
+from ppl_faraday.models.surrounded import Surrounded
 
 
 class Joint(Protocol):
@@ -64,6 +65,9 @@ class Posterior(Protocol):
         Args:
             prior: the variance of a Gaussian prior on each φ_e, in place of the fit's law.
         """
+
+    def around(self, sample: Catalog, chord: float) -> Surrounded:
+        """What a population needs, with the fit's sources within `chord` of its own set aside."""
 
     def reduced(self, lmax: int) -> Reduced:
         """The fit's part in a model with the band limit `lmax`."""

@@ -10,7 +10,7 @@ from jax.nn import softplus
 
 from ppl_faraday._types import Floats
 from ppl_faraday.models.amplitude import LATITUDE_KNOTS, LAYER_BANDS, LAYERS, ORDERS, Amplitudes
-from ppl_faraday.models.noise import NOISE_ADDED, NOISE_FACTORS, Law
+from ppl_faraday.models.noise import NO_WIDTH, NOISE_ADDED, NOISE_FACTORS, Law
 from ppl_faraday.models.priors import Priors
 from ppl_faraday.models.sources import MultiscaleProblem, Parameters
 from ppl_faraday.sky.bands import BANDS
@@ -79,7 +79,6 @@ LAW_SITES = tuple(
 FACTOR_SITES = ("common_strength_raw", "strength_raw", "loading_raw")
 
 _DEFAULT_POOLING_ROWS = Priors().pooling_rows
-_NO_FLOOR = -30.0
 
 
 def _from_steps(steps: Floats) -> Floats:
@@ -113,13 +112,34 @@ def _by_band(name: str, count: int) -> Any:
     return _raw(name, count, 1) + BAND_FREEDOM * _raw(f"{name}_by_band", count, BANDS - 1) @ _SHAPES
 
 
+def falling(steps: Any) -> Any:
+    """Steps between bands, held below `SHALLOWEST`."""
+    return SHALLOWEST - _ROUNDING * softplus((SHALLOWEST - steps) / _ROUNDING)
+
+
+def unlimited(steps: Any) -> Any:
+    """The inverse of `falling`. A step near the limit or beyond it gives one at its edge."""
+    depth = jnp.maximum((SHALLOWEST - steps) / _ROUNDING, np.log(2))
+    return SHALLOWEST - _ROUNDING * (depth + jnp.log(-jnp.expm1(-depth)))
+
+
+def further_bands(step: Any) -> Any:
+    """What the power law beyond the last band adds to that band's log amplitude."""
+    return jnp.log(jnp.exp(2 * step * np.arange(FURTHER_BANDS + 1)).sum()) / 2
+
+
+def log_class_weights(logits: Any) -> Any:
+    """The noise classes' log weights, given the outliers' logits about the expected ones."""
+    odds = jnp.exp(logits) * OUTLIER_WEIGHTS / (0.5 - OUTLIER_WEIGHTS.sum())
+    weights = 0.5 * odds / (1 + odds.sum(axis=1, keepdims=True))
+    return jnp.log(jnp.column_stack([1 - weights.sum(axis=1), weights]))
+
+
 def _amplitudes(problem: MultiscaleProblem) -> Amplitudes:
     steps = STEPS + _STEP_ROOT @ _raw("steps", BANDS - 1)
-    falling = SHALLOWEST - _ROUNDING * softplus((SHALLOWEST - steps) / _ROUNDING)
-    steps = jnp.where(np.arange(BANDS - 1) >= FIRST_FALLING, falling, steps)
+    steps = jnp.where(np.arange(BANDS - 1) >= FIRST_FALLING, falling(steps), steps)
     level = LEVEL + LEVEL_SPREAD * _raw("level") + _from_steps(np.eye(BANDS - 1)) @ steps
-    further = jnp.exp(2 * steps[-1] * np.arange(FURTHER_BANDS + 1))
-    level = level.at[-1].add(jnp.log(further.sum()) / 2)
+    level = level.at[-1].add(further_bands(steps[-1]))
 
     profile = _PROFILES @ _by_band("profile", len(LATITUDE_KNOTS))
     templates = len(problem.mean_column) - 1 - len(LATITUDE_KNOTS)
@@ -175,15 +195,13 @@ def _learned_law(problem: MultiscaleProblem) -> Law:
     )
     logits = sum(_pooled("classes", logit_spreads, count, len(OUTLIER_WEIGHTS)))
     log_dof, log_extreme = _tails(problem, count)
-    odds = jnp.exp(logits) * OUTLIER_WEIGHTS / (0.5 - OUTLIER_WEIGHTS.sum())
-    weights = 0.5 * odds / (1 + odds.sum(axis=1, keepdims=True))
     return Law(
         log_sigma_e=log_white - problem.has_floor * softplus(ratio) / 2,
         log_dof=log_dof,
         log_extreme=log_extreme,
         log_error_scale=problem.has_floor * sum(_pooled("error_scale", scale_spreads, count)),
-        log_floor=jnp.where(problem.has_floor, log_white - softplus(-ratio) / 2, _NO_FLOOR),
-        log_weights=jnp.log(jnp.column_stack([1 - weights.sum(axis=1), weights])),
+        log_floor=jnp.where(problem.has_floor, log_white - softplus(-ratio) / 2, NO_WIDTH),
+        log_weights=log_class_weights(logits),
     )
 
 
@@ -205,7 +223,7 @@ def _papers_law(problem: MultiscaleProblem) -> Law:
         log_dof=jnp.broadcast_to(log_dof, count),
         log_extreme=jnp.broadcast_to(log_extreme, count),
         log_error_scale=jnp.zeros(count),
-        log_floor=jnp.full(count, _NO_FLOOR),
+        log_floor=jnp.full(count, NO_WIDTH),
         log_weights=jnp.tile(np.log(weights / weights.sum()), (count, 1)),
     )
 

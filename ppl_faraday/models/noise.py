@@ -25,6 +25,9 @@ _TAIL_WIDTHS = np.log([4, 4, 4, 4, 5, 9, 12])  # the range of log variance that 
 #: A log weight that counts as no weight, and keeps derivatives finite.
 NEVER = -1e30
 
+#: A log width that counts as none.
+NO_WIDTH = -30.0
+
 #: The extreme sight lines are spread evenly over the three widest classes.
 _EXTREME = np.where(_TAIL_FACTORS >= 64, -np.log(3), NEVER)[:, None]
 
@@ -123,6 +126,11 @@ class Classes(NamedTuple):
             value**2 / self.variance + np.log(2 * np.pi * self.variance)
         )
         return logsumexp(terms, axis=0)
+
+    def draw(self, rng: np.random.Generator) -> Any:
+        """A value for each row."""
+        chosen = np.argmax(self.log_weight + rng.gumbel(size=self.variance.shape), axis=0)
+        return rng.normal(0, np.sqrt(np.take_along_axis(self.variance, chosen[None], 0)[0]))
 
     def within(self, value: Any) -> Any:
         """The probability of lying closer to zero than `value`."""

@@ -13,13 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 
-from ppl_faraday.sky import kriging
+from ppl_faraday._types import Floats
+from ppl_faraday.sky import band_solves, kriging
 from ppl_faraday.sky.band_solves import JITTER
 from ppl_faraday.sky.bands import BANDS, correlations
 from ppl_faraday.sky.kriging import Graph
 from ppl_faraday.threads import thread_share
 
 Moments = tuple[jax.Array, jax.Array]
+Inputs = tuple[jax.Array, jax.Array, jax.Array]
 
 
 def predict(graph: Graph, log_amplitude: Any, log_noise: Any, value: Any, threads: Any) -> Moments:
@@ -35,7 +37,11 @@ def predict(graph: Graph, log_amplitude: Any, log_noise: Any, value: Any, thread
     shapes = jnp.shape(log_amplitude), jnp.shape(log_noise), jnp.shape(value)
     if shapes != ((size, BANDS), (size,), (size,)):  # the compiled loops do not check bounds
         raise ValueError(f"expected {size} points of {BANDS} bands, not the shapes {shapes}.")
-    inputs = jnp.column_stack([log_amplitude, log_noise, value])
+    inputs = (
+        jnp.asarray(log_amplitude, float),
+        jnp.asarray(log_noise, float),
+        jnp.asarray(value, float),
+    )
     moments = _predict(graph, jnp.asarray(threads), inputs)
     return moments[:, 0], moments[:, 1]
 
@@ -69,48 +75,44 @@ def predict_plain(graph: Graph, log_amplitude: Any, log_noise: Any, value: Any, 
 
 
 def _on_host(function: Callable[..., Any], *shapes: tuple[int, ...]) -> Callable[..., Any]:
-    """`function(graph, *arrays)` in NumPy as an operation on (graph, threads, *arrays)."""
+    """`function(graph, *arrays, *outputs)` as a JAX operation on (graph, threads, *arrays)."""
 
     def callback(_: Any, outputs: Any, graph: Graph, threads: Any, *arrays: Any) -> None:
+        given, wanted = ([np.asarray(x) for x in part] for part in (arrays, outputs))
+        found = [x if x.dtype == float else np.empty(x.shape) for x in wanted]
         with thread_share(int(np.asarray(threads))):
             graph = Graph._make(map(np.asarray, graph))
-            results = function(graph, *(np.asarray(x).astype(float, copy=False) for x in arrays))
-        for output, result in zip(outputs, results, strict=True):
-            np.asarray(output)[...] = result
+            function(graph, *(x.astype(float, copy=False) for x in given), *found)
+        for output, result in zip(wanted, found, strict=True):
+            if output is not result:
+                output[...] = result
 
     kinds = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
     return buffer_callback(callback, kinds, vmap_method="sequential")
 
 
-def _points(graph: Graph, inputs: np.ndarray) -> np.ndarray:
-    return kriging.records(
-        graph.vectors, inputs[:, :BANDS], np.exp(inputs[:, BANDS]), inputs[:, -1]
-    )
-
-
-def _krige(graph: Graph, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    points = _points(graph, inputs)
-    found = kriging.krige(points[graph.targets], points, graph.neighbours, solutions=2)
-    return np.column_stack([found.mean, found.variance]), found.solutions
-
-
-def _pull_back(graph: Graph, inputs: np.ndarray, *rest: np.ndarray) -> tuple[np.ndarray]:
-    return (kriging.pull_back(graph, _points(graph, inputs), *rest),)
+def _krige(graph: Graph, amplitude: Floats, noise: Floats, value: Floats, *outputs: Floats) -> None:
+    points, moments, solutions = outputs
+    band_solves.fill_records(graph.vectors, amplitude, noise, value, points)
+    kriging.krige_into(points[graph.targets], points, graph.neighbours, moments, solutions)
 
 
 @jax.custom_vjp
-def _predict(graph: Graph, threads: jax.Array, inputs: jax.Array) -> jax.Array:
+def _predict(graph: Graph, threads: jax.Array, inputs: Inputs) -> jax.Array:
     return _forward(graph, threads, inputs)[0]
 
 
-def _forward(graph: Graph, threads: jax.Array, inputs: jax.Array) -> tuple[jax.Array, Any]:
-    size, k = graph.neighbours.shape
-    moments, solutions = _on_host(_krige, (size, 2), (size, 2, k))(graph, threads, inputs)
-    return moments, (graph, threads, inputs, solutions)
+def _forward(graph: Graph, threads: jax.Array, inputs: Inputs) -> tuple[jax.Array, Any]:
+    (size, k), (log_amplitude, log_noise, value) = graph.neighbours.shape, inputs
+    shapes = (len(value), band_solves.FIELDS), (size, 2), (size, 2, k)
+    given = jnp.exp(log_amplitude), jnp.exp(log_noise), value
+    points, moments, solutions = _on_host(_krige, *shapes)(graph, threads, *given)
+    return moments, (graph, threads, points, solutions)
 
 
-def _backward(saved: Any, cotangents: jax.Array) -> tuple[None, None, jax.Array]:
-    return None, None, _on_host(_pull_back, saved[2].shape)(*saved, cotangents)[0]
+def _backward(saved: Any, cotangents: jax.Array) -> tuple[None, None, Inputs]:
+    (found,) = _on_host(kriging.pull_back, (len(saved[2]), BANDS + 2))(*saved, cotangents)
+    return None, None, (found[:, :BANDS], found[:, BANDS], found[:, BANDS + 1])
 
 
 _predict.defvjp(_forward, _backward)

@@ -1,8 +1,7 @@
 """comparison.html: empirical Bayes against NUTS."""
 
-from typing import Any
-
 from ppl_faraday.report import mcmc_figures as figures
+from ppl_faraday.report.chain_section import chain_section
 from ppl_faraday.report.page import Grid, Picture, Section, render
 from ppl_faraday.results.comparison import TAIL, Comparison
 from ppl_faraday.results.verdict import MAX_SHIFT, MAX_WIDTH_CHANGE
@@ -98,27 +97,8 @@ def _predictive(comparison: Comparison) -> Section:
 
 
 def _chains(comparison: Comparison) -> Section:
-    summary = comparison.summary["diagnostics"]
-
-    def shown(numbers: dict[str, Any], key: str) -> str | None:
-        return numbers[key] and format(numbers[key], ".3f" if "rhat" in key else ",.0f")
-
-    columns = {"name": "", "rhat": "R-hat", "ess_bulk": "bulk ESS", "ess_tail": "tail ESS"}
-    rows = [
-        row | {key: shown(row, key) for key in columns if key != "name"}
-        for row in summary["parameters"]
-    ]
-    facts = {
-        "chains × draws": f"{summary['chains']} × {summary['draws']:,}",
-        "divergences": summary["divergences"],
-        "leapfrog steps a draw": summary["mean_steps"],
-        "largest R-hat, σₑ and spectrum": shown(summary, "max_rhat"),
-        "smallest bulk ESS, σₑ and spectrum": shown(summary, "min_ess_bulk"),
-        "largest R-hat, map": shown(summary, "max_rhat_s"),
-        "smallest bulk ESS, map": shown(summary, "min_ess_bulk_s"),
-    }
     pictures = [
         Picture(figures.chain_ranks(comparison), "Ranks: mixed chains look alike.", wide=True),
         Picture(figures.chain_energy(comparison), "Energy: the two shapes should be similar."),
     ]
-    return Section("Chains", facts=facts, pictures=pictures, tables=[Grid(columns, rows)])
+    return chain_section(comparison.summary["diagnostics"], "σₑ and spectrum", pictures)

@@ -1,8 +1,11 @@
 """Whether the chains can be trusted, and what to try if not."""
 
+from collections.abc import Sequence
+from itertools import product
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from ppl_faraday.results.arviz_compat import Groups, bfmi, convergence
 from ppl_faraday.results.versions import FORMAT_VERSION
@@ -18,28 +21,31 @@ def _number(value: Any) -> float | None:
     return float(value) if np.isfinite(value) else None
 
 
-def summarise(groups: Groups) -> dict[str, Any]:
-    """The content of mcmc/summary.json."""
+def entry_names(draws: xr.DataArray) -> list[str]:
+    """A name for each entry of a variable, as in `log_cl[3]`."""
+    labels = product(*(draws[dim].values for dim in draws.dims[2:]))
+    return [
+        f"{draws.name}[{', '.join(map(str, own))}]" if own else str(draws.name) for own in labels
+    ]
+
+
+def chain_summary(groups: Groups, watched: Sequence[xr.DataArray]) -> dict[str, Any]:
+    """A run's settings and the health of its chains, judged by the `watched` variables."""
     posterior, stats = groups["posterior"], groups["sample_stats"]
-    sampled = bool(groups["sources"]["vip"].any())
-    names = ["sigma_e"] * sampled + [f"log_cl[{ell}]" for ell in posterior["ell"].values]
-    parts = [convergence(posterior[name]) for name in ["sigma_e"] * sampled + ["log_cl"]]
+    names, parts = (
+        [name for x in watched for name in entry_names(x)],
+        list(map(convergence, watched)),
+    )
     table = {key: np.concatenate([part[key] for part in parts]) for key in parts[0]}
-    field, sigma_e = convergence(posterior["s"]), posterior["sigma_e"].values
     steps = stats["n_steps"].values
-    summary = {
+    return {
         **{key: np.asarray(value).item() for key, value in posterior.attrs.items()},
         "format_version": FORMAT_VERSION,
         "chains": posterior.sizes["chain"],
         "draws": posterior.sizes["draw"],
-        "sigma_e_sampled": sampled,
-        "sigma_e_mean": float(sigma_e.mean() if sampled else sigma_e.flat[0]),
-        "sigma_e_std": float(sigma_e.std()) * sampled,
         "max_rhat": _number(table["rhat"].max()),
         "min_ess_bulk": _number(table["ess_bulk"].min()),
         "divergences": int(stats["diverging"].sum()),
-        "max_rhat_s": _number(field["rhat"].max()),
-        "min_ess_bulk_s": _number(field["ess_bulk"].min()),
         "min_bfmi": _number(bfmi(stats).min()),
         "mean_steps": float(steps.mean()),
         "saturated": int(np.sum(steps >= 2 ** posterior.attrs["max_depth"] - 1)),
@@ -48,37 +54,64 @@ def summarise(groups: Groups) -> dict[str, Any]:
             for i, name in enumerate(names)
         ],
     }
-    return summary | {"warnings": advice(summary)}
 
 
-def advice(summary: dict[str, Any]) -> list[str]:
-    """One warning for each diagnostic that fails."""
-    found, draws = [], summary["draws"]
-    rhat, rhat_s = (summary[key] or np.inf for key in ("max_rhat", "max_rhat_s"))
-    ess, ess_s = (summary[key] or 0 for key in ("min_ess_bulk", "min_ess_bulk_s"))
+def field_summary(draws: xr.DataArray) -> dict[str, Any]:
+    """The worst of a map's many values."""
+    found = convergence(draws)
+    return {
+        "max_rhat_s": _number(found["rhat"].max()),
+        "min_ess_bulk_s": _number(found["ess_bulk"].min()),
+    }
+
+
+def summarise(groups: Groups) -> dict[str, Any]:
+    """The content of mcmc/summary.json."""
+    posterior, sampled = groups["posterior"], bool(groups["sources"]["vip"].any())
+    sigma_e = posterior["sigma_e"].values
+    summary = {
+        "sigma_e_sampled": sampled,
+        "sigma_e_mean": float(sigma_e.mean() if sampled else sigma_e.flat[0]),
+        "sigma_e_std": float(sigma_e.std()) * sampled,
+        **field_summary(posterior["s"]),
+        **chain_summary(groups, [posterior[name] for name in ["sigma_e"] * sampled + ["log_cl"]]),
+    }
+    return summary | {"warnings": advice(summary, "sigma_e and log C_l", "a lower --lmax")}
+
+
+def advice(summary: dict[str, Any], watched: str, simpler: str) -> list[str]:
+    """One warning for each diagnostic that fails.
+
+    Args:
+        watched: what `max_rhat` and `min_ess_bulk` cover.
+        simpler: a change that would make the posterior easier.
+    """
+    found, draws, has_map = [], summary["draws"], "max_rhat_s" in summary
+    rhat, rhat_s = (summary.get(key, 1) or np.inf for key in ("max_rhat", "max_rhat_s"))
+    ess, ess_s = (summary.get(key, np.inf) or 0 for key in ("min_ess_bulk", "min_ess_bulk_s"))
     if count := summary["divergences"]:
         higher = 1 - (1 - summary["target_accept"]) / 4
         found.append(
             f"{count} of {draws * summary['chains']} transitions diverged, so part of the "
-            f"posterior may be missed. Try --target-accept {higher:.6g}, or a lower --lmax if "
-            "the catalogue is small."
+            f"posterior may be missed. Try --target-accept {higher:.6g}, or {simpler}."
         )
     if rhat > MAX_RHAT or rhat_s > _MAX_RHAT_OF_S:
+        of_map = f" and {rhat_s:.3f} for the map (limit {_MAX_RHAT_OF_S})" * has_map
         found.append(
-            f"the chains disagree: R-hat reaches {rhat:.3f} for sigma_e and log C_l (limit "
-            f"{MAX_RHAT}) and {rhat_s:.3f} for the map (limit {_MAX_RHAT_OF_S}). Try --draws "
-            f"{max(2 * draws, 1000)} --warmup {max(2 * summary['warmup'], 200)}, or a lower --lmax."
+            f"the chains disagree: R-hat reaches {rhat:.3f} for {watched} (limit {MAX_RHAT})"
+            f"{of_map}. Try --draws {max(2 * draws, 1000)} --warmup "
+            f"{max(2 * summary['warmup'], 200)}, or {simpler}."
         )
     if (shortfall := max(MIN_ESS / max(ess, 1), _MIN_ESS_OF_S / max(ess_s, 1))) > 1:
+        of_map = f" and {ess_s:.0f} for the map (limit {_MIN_ESS_OF_S})" * has_map
         found.append(
-            f"too few effective draws: the bulk ESS falls to {ess:.0f} for sigma_e and log C_l "
-            f"(limit {MIN_ESS}) and {ess_s:.0f} for the map (limit {_MIN_ESS_OF_S}). Try --draws "
-            f"{100 * int(np.ceil(1.5 * shortfall * draws / 100))}."
+            f"too few effective draws: the bulk ESS falls to {ess:.0f} for {watched} (limit "
+            f"{MIN_ESS}){of_map}. Try --draws {100 * int(np.ceil(1.5 * shortfall * draws / 100))}."
         )
     if summary["saturated"] > 0.01 * draws or (summary["min_bfmi"] or 0) < MIN_BFMI:
         found.append(
             f"NUTS explores slowly: {summary['saturated']} trajectories were cut short, and the "
-            f"lowest BFMI is {summary['min_bfmi'] or 0:.2f} (limit {MIN_BFMI}). Try a lower "
-            "--lmax, and check that the fit converged."
+            f"lowest BFMI is {summary['min_bfmi'] or 0:.2f} (limit {MIN_BFMI}). Try {simpler}, "
+            "and check that the fit converged."
         )
     return found

@@ -16,6 +16,7 @@ from ppl_faraday.inference.gaussian.wiener import WienerFilter
 from ppl_faraday.inference.posterior import Reduced
 from ppl_faraday.models.noise import Classes
 from ppl_faraday.models.settings import Model
+from ppl_faraday.models.surrounded import Surrounded
 from ppl_faraday.results.foreground import Foreground
 from ppl_faraday.sky.kernel import Kernel
 from ppl_faraday.sky.pixels import pixel_of, pixel_vectors
@@ -105,6 +106,11 @@ class GridPosterior:
         residual = wiener.residual(rm, wiener.solve(wiener.merge(rm)))
         priors = both("phi_e_prior_std", np.sqrt(prior)) ** 2
         return Extragalactic(wiener, residual, priors, slice(len(new)))
+
+    def around(self, sample: Catalog, chord: float) -> Surrounded:
+        """Each source's foreground as the other rows predict it, taken as independent."""
+        mean, std = self.left_out(sample.l, sample.b, chord)
+        return Surrounded(mean, std**2, None, {})
 
     def reduced(self, lmax: int) -> Reduced:
         """The power above `lmax` is unresolved."""

@@ -1,4 +1,4 @@
-"""A fit's mcmc/ folder. It holds a finished run exactly when it holds summary.json."""
+"""The folder of a run of NUTS. It holds a finished run exactly when it holds summary.json."""
 
 import json
 import shutil
@@ -26,13 +26,13 @@ def as_json(content: dict[str, Any]) -> str:
 
 
 class Run:
-    """A run on its way into a fit's folder, which only the same `identity` may resume.
+    """A run on its way into its folder, which only the same `identity` may resume.
 
     An earlier finished run stays in place until this one is complete.
     """
 
-    def __init__(self, fit_folder: Path, identity: dict[str, Any], *, overwrite: bool) -> None:
-        self.folder, self.overwrite = fit_folder / MCMC, overwrite
+    def __init__(self, folder: Path, identity: dict[str, Any], *, overwrite: bool) -> None:
+        self.folder, self.overwrite = folder, overwrite
         self.pieces = self.folder / _UNFINISHED
         self.identity = json.loads(as_json({**identity, "format_version": FORMAT_VERSION}))
         # Draws without a summary, beside pieces, are those of an interrupted save.
@@ -87,14 +87,20 @@ class Run:
         with atomic_path(self._path(chain, before)) as partial:
             np.savez(partial, *piece.state, **arrays)
 
-    def finish(self, groups: Mapping[str, xr.Dataset], summary: dict[str, Any]) -> None:
+    def finish(
+        self,
+        groups: Mapping[str, xr.Dataset],
+        summary: dict[str, Any],
+        pages: Mapping[str, str] | None = None,
+    ) -> None:
         """Write the result, and remove the pieces and whatever described an earlier run."""
         text = as_json(summary)
         with atomic_path(self.folder / POSTERIOR) as partial:
             xr.DataTree.from_dict(dict(groups)).to_netcdf(partial, engine="h5netcdf")
             for name in SUMMARY, COMPARISON_JSON, COMPARISON_HTML:
                 (self.folder / name).unlink(missing_ok=True)
-        write_text(self.folder / SUMMARY, text)
+        for name, content in {**(pages or {}), SUMMARY: text}.items():
+            write_text(self.folder / name, content)
         shutil.rmtree(self.pieces)
 
 

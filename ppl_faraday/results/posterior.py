@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ppl_faraday._types import Floats, Ints
-from ppl_faraday.inference.sampling.chains import SITES
+from ppl_faraday.inference.sampling.chains import STATISTICS
 from ppl_faraday.inference.sampling.conditionals import draw_scatter, draw_sources
 from ppl_faraday.models.basis import multipoles, orders
 from ppl_faraday.models.reduced import Problem
@@ -22,7 +22,7 @@ MOST_VALUES = 2_000_000
 _REPLICATES = 100
 _REPLICATED_ROWS = 4000
 _PER_SOURCE = ("phi_g", "phi_e", "log_eta")
-_DRAWS = ("chain", "draw")
+DRAWS = ("chain", "draw")
 
 
 def _chosen_rows(problem: Problem, most: int) -> Ints:
@@ -32,7 +32,8 @@ def _chosen_rows(problem: Problem, most: int) -> Ints:
     return np.sort(np.concatenate([vip, sip[: most - len(vip)]]))
 
 
-def _spaced(total: int, most: int) -> Ints:
+def spaced(total: int, most: int) -> Ints:
+    """At most `most` evenly spaced numbers below `total`, and at least one."""
     return np.linspace(0, total - 1, np.clip(most, 1, total)).astype(int)
 
 
@@ -44,8 +45,8 @@ def posterior_groups(
     (chains, length), size = sigma_e.shape, len(problem.rm)
     followed = _chosen_rows(problem, max(1, MOST_VALUES // sigma_e.size))
     replicated = _chosen_rows(problem, _REPLICATED_ROWS)
-    joint = _spaced(length, MOST_VALUES // (size * chains))
-    repeats = _spaced(length, _REPLICATES // chains)
+    joint = spaced(length, MOST_VALUES // (size * chains))
+    repeats = spaced(length, _REPLICATES // chains)
     traces = np.empty((2, chains, length, len(followed)), np.float32)
     skies = np.empty((2, chains, len(joint), size), np.float32)
     replicates = np.empty((chains, len(repeats), len(replicated)), np.float32)
@@ -73,17 +74,17 @@ def posterior_groups(
     if problem.held_eta is not None:
         std[-1] = 0
     vip = np.isin(np.arange(size), problem.vip)
-    by_source, steps = (*_DRAWS, "source"), {"chain": np.arange(chains), "draw": np.arange(length)}
+    by_source, steps = (*DRAWS, "source"), {"chain": np.arange(chains), "draw": np.arange(length)}
     scale = np.sqrt(problem.noise + sigma_e.mean() ** 2)
     return {
         "posterior": xr.Dataset(
             {
-                "sigma_e": (_DRAWS, sigma_e),
-                "log_eta_e": (_DRAWS, draws["log_eta_e"]),
-                "log_cl": ((*_DRAWS, "ell"), draws["log_cl"]),
-                "s": ((*_DRAWS, "mode"), draws["s"]),
+                "sigma_e": (DRAWS, sigma_e),
+                "log_eta_e": (DRAWS, draws["log_eta_e"]),
+                "log_cl": ((*DRAWS, "ell"), draws["log_cl"]),
+                "s": ((*DRAWS, "mode"), draws["s"]),
                 "phi_e": (by_source, traces[0]),
-                "log_eta": ((*_DRAWS, "sip_source"), traces[1][..., ~vip[followed]]),
+                "log_eta": ((*DRAWS, "sip_source"), traces[1][..., ~vip[followed]]),
             },
             {
                 **steps,
@@ -94,9 +95,7 @@ def posterior_groups(
             },
             attrs,
         ).drop_dims([] if len(problem.sip) else ["sip_source"]),
-        "sample_stats": xr.Dataset(
-            {name: (_DRAWS, values) for name, values in draws.items() if name not in SITES}, steps
-        ),
+        "sample_stats": xr.Dataset({name: (DRAWS, draws[name]) for name in STATISTICS}, steps),
         "observed_data": xr.Dataset(
             {"rm": ("source", problem.rm[replicated])}, {"source": replicated}
         ),

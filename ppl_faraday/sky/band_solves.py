@@ -40,6 +40,19 @@ _compiled = njit(cache=True, nogil=True, error_model="numpy")
 _inlined = njit(forceinline=True, error_model="numpy")
 
 
+@_compiled
+def fill_records(
+    vectors: Floats, amplitude: Floats, noise: Floats, value: Floats, points: Floats
+) -> None:
+    """Put each point's numbers side by side."""
+    for i in range(len(points)):
+        for axis in range(3):
+            points[i, axis] = vectors[i, axis]
+        for band in range(BANDS):
+            points[i, AMPLITUDE + band] = amplitude[i, band]
+        points[i, NOISE], points[i, VALUE] = noise[i], value[i]
+
+
 @_inlined
 def _stride(k: int) -> int:
     """The rows of one field in the local copy. An odd number spreads fields over the cache."""
@@ -261,10 +274,9 @@ def _add_pairs(
 
 
 @_compiled
-def sum_slots(gradient: Floats, owners: Ints, points: int) -> Floats:
-    """Add each row of `gradient` to that of its owner."""
-    total = np.zeros((points, BANDS + 2))
+def sum_slots(gradient: Floats, owners: Ints, total: Floats) -> None:
+    """Sum each owner's rows of `gradient` into its row of `total`."""
+    total[:] = 0
     for slot in range(len(owners)):
         for field in range(BANDS + 2):
             total[owners[slot], field] += gradient[slot, field]
-    return total

@@ -20,9 +20,8 @@ def records(
 ) -> Floats:
     """Points as the compiled loops take them. A target needs no noise or value."""
     points = np.empty((len(vectors), band_solves.FIELDS))
-    points[:, : band_solves.AMPLITUDE] = vectors
-    points[:, band_solves.AMPLITUDE : band_solves.NOISE] = np.exp(log_amplitude)
-    points[:, band_solves.NOISE], points[:, band_solves.VALUE] = noise, value
+    noise, value = (np.full(len(vectors), x, float) for x in (noise, value))
+    band_solves.fill_records(vectors, np.exp(log_amplitude), noise, value, points)
     return points
 
 
@@ -37,15 +36,24 @@ class Kriged(NamedTuple):
 def krige(targets: Floats, points: Floats, neighbours: Ints, solutions: int = 0) -> Kriged:
     """Predict the field at each target from its neighbours alone, as `band_solves.condition`."""
     size, k = neighbours.shape
-    neighbours = np.ascontiguousarray(neighbours, np.int32)
     moments, solved = np.empty((size, 2)), np.empty((size, solutions, k))
+    krige_into(targets, points, neighbours, moments, solved)
+    return Kriged(moments[:, 0], moments[:, 1], solved)
+
+
+def krige_into(
+    targets: Floats, points: Floats, neighbours: Ints, moments: Floats, solutions: Floats
+) -> None:
+    """`krige`, into arrays that are given."""
+    neighbours = np.ascontiguousarray(neighbours, np.int32)
 
     def part(start: int, stop: int) -> None:
         rows = slice(start, stop)
-        band_solves.condition(targets[rows], points, neighbours[rows], moments[rows], solved[rows])
+        band_solves.condition(
+            targets[rows], points, neighbours[rows], moments[rows], solutions[rows]
+        )
 
-    thread_ranges(part, size)
-    return Kriged(moments[:, 0], moments[:, 1], solved)
+    thread_ranges(part, len(targets))
 
 
 class Graph(NamedTuple):
@@ -78,8 +86,10 @@ class Graph(NamedTuple):
         return cls(vectors, targets, neighbours.astype(np.int32), slots, np.concatenate(owners))
 
 
-def pull_back(graph: Graph, points: Floats, solutions: Floats, cotangents: Floats) -> Floats:
-    """Derivatives by each point's log amplitudes, log noise and value; shape (points, BANDS + 2).
+def pull_back(
+    graph: Graph, points: Floats, solutions: Floats, cotangents: Floats, total: Floats
+) -> None:
+    """Fill `total` with the derivatives by each point's log amplitudes, log noise and value.
 
     Args:
         solutions: both of `krige`.
@@ -94,5 +104,5 @@ def pull_back(graph: Graph, points: Floats, solutions: Floats, cotangents: Float
             own = graph.neighbours[rows], solutions[rows], cotangents[rows], graph.slots[rows]
             band_solves.pull_back(targets[rows], points, *own, gradient)
 
-    thread_map(part, np.array_split(runs[:-1], thread_count()))
-    return band_solves.sum_slots(gradient, graph.owners, len(points))
+    thread_map(part, np.array_split(runs[:-1], min(thread_count(), len(runs) - 1)))
+    band_solves.sum_slots(gradient, graph.owners, total)

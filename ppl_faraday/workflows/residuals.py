@@ -8,6 +8,7 @@ import numpy as np
 from astropy.table import Table, TableMergeError, vstack
 
 from ppl_faraday._types import Floats
+from ppl_faraday.catalog.covariates import REDSHIFTS, first_of, redshifts
 from ppl_faraday.catalog.read import read_catalog
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.errors import FaradayWarning, InputError
@@ -16,11 +17,6 @@ from ppl_faraday.results.fit import Fit
 from ppl_faraday.results.foreground import RM_UNIT
 from ppl_faraday.threads import thread_limit
 from ppl_faraday.workflows.result import fit_and_folder
-
-#: The columns that are taken for the redshift, in this order.
-REDSHIFTS = ("redshift", "z_best", "zbest", "z_spec", "z")
-
-_LARGEST_REDSHIFT = 20  # anything beyond is a fill value, such as 99
 
 
 def residuals(
@@ -103,23 +99,14 @@ def _own_columns(rows: Catalog) -> Table:
 
 def _redshift(rows: Catalog, name: str | None) -> Floats | None:
     """Each row's redshift, NaN where it has no usable one; None without such a column."""
-    known = {own.lower(): own for table in rows.tables.values() for own in table.colnames}
-    if name is None:
-        if (name := next((own for own in REDSHIFTS if own in known), None)) is None:
-            return None
-    elif name.lower() not in known:
-        raise InputError(f"the sample has no column {name!r}. It has {', '.join(known.values())}.")
-    values = rows.column(name)
-    if values.dtype.kind not in "iuf":
-        raise InputError(
-            f"the redshift column {name!r} does not hold numbers. Name another with --redshift."
-        )
-    z = np.ma.filled(values.astype(float), np.nan)
-    if (unusable := ~((z >= 0) & (z <= _LARGEST_REDSHIFT))).any():
+    if (name := name or first_of(rows, REDSHIFTS)) is None:
+        return None
+    z = redshifts(rows, name)
+    if (unusable := np.isnan(z)).any():
         warnings.warn(
             f"{unusable.sum()} of {len(z)} rows have a missing or impossible {name}, and so no "
             "rest-frame values.",
             FaradayWarning,
             stacklevel=3,
         )
-    return np.where(unusable, np.nan, z)
+    return z

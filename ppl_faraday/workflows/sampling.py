@@ -1,27 +1,20 @@
 """Sampling a fit's hierarchical posterior with NUTS."""
 
 import warnings
-from concurrent.futures import Executor, ThreadPoolExecutor
-from dataclasses import asdict
-from importlib.metadata import version
+from concurrent.futures import Executor
 from typing import Any
 
-import numpy as np
-
 from ppl_faraday._checks import check_count
-from ppl_faraday._version import __version__
 from ppl_faraday.errors import FaradayWarning
 from ppl_faraday.files import PathLike
-from ppl_faraday.inference.sampling.chains import Piece, Tuning, join
-from ppl_faraday.inference.sampling.whitening import Whitening, whiten
-from ppl_faraday.jobs import run_jobs
-from ppl_faraday.models.reduced import Problem
+from ppl_faraday.inference.sampling.chains import Tuning
+from ppl_faraday.inference.sampling.whitening import whiten
 from ppl_faraday.results.fit import Fit
-from ppl_faraday.results.mcmc_folder import Run
+from ppl_faraday.results.mcmc_folder import MCMC, Run
 from ppl_faraday.results.posterior import posterior_groups
 from ppl_faraday.results.versions import FORMAT_VERSION
-from ppl_faraday.threads import thread_count, thread_limit
-from ppl_faraday.workflows.progress import progress_bar
+from ppl_faraday.threads import thread_limit
+from ppl_faraday.workflows.chains import run_chains, run_identity
 from ppl_faraday.workflows.reducing import (
     band_limit,
     check_memory,
@@ -29,9 +22,6 @@ from ppl_faraday.workflows.reducing import (
     reduced_problem,
 )
 from ppl_faraday.workflows.result import fit_and_folder
-
-#: Transitions between saves. A piece on another machine is longer, to repay sending the problem.
-LOCAL_PIECE, REMOTE_PIECE = 25, 100
 
 
 def sample(
@@ -69,20 +59,18 @@ def sample(
     fit, folder = fit_and_folder(fit)
     lmax = band_limit(fit, lmax)
     check_memory(fit, lmax, chains * (draws + warmup))
-    identity = {
-        "fit_fingerprint": fit.summary["fingerprint"],
-        "lmax": lmax,
-        **{name: np.asarray(value).item() for name, value in asdict(tuning).items()},
-        "package_version": __version__,
-        "numpyro_version": version("numpyro"),
-    }
+    identity = run_identity(fit, tuning, lmax=lmax)
     with thread_limit(threads):
-        run = None if folder is None else Run(folder, identity, overwrite=overwrite)
+        run = None if folder is None else Run(folder / MCMC, identity, overwrite=overwrite)
         pieces = run.resume(chains) if run else [[] for _ in range(chains)]
         problem = reduced_problem(fit, lmax=lmax)
         whitening = whiten(problem, reduced_estimate(fit, problem, rough=True, progress=progress))
+
+        from ppl_faraday.inference.sampling.reduced import ReducedTarget
+
+        target = ReducedTarget(problem, whitening)
         found = run_chains(
-            problem, whitening, tuning, pieces, draws, run=run, executor=executor, progress=progress
+            target, tuning, pieces, draws, run=run, executor=executor, progress=progress
         )
         attrs = {"format_version": FORMAT_VERSION, **identity}
         groups = posterior_groups(problem, found, seed, attrs)
@@ -97,43 +85,3 @@ def sample(
     for message in summary["warnings"]:
         warnings.warn(message, FaradayWarning, stacklevel=2)
     return container(groups)
-
-
-def run_chains(
-    problem: Problem,
-    whitening: Whitening,
-    tuning: Tuning,
-    chains: list[list[Piece]],
-    draws: int,
-    *,
-    run: Run | None = None,
-    executor: Executor | None = None,
-    progress: bool = False,
-) -> dict[str, np.ndarray]:
-    """Extend each chain's list of pieces to `draws` after warm-up, and return those draws."""
-    from ppl_faraday.inference.sampling.nuts import advance
-
-    length, most = tuning.warmup + draws, REMOTE_PIECE if executor else LOCAL_PIECE
-
-    def missing(chain: int) -> int:
-        return max(0, length - sum(map(len, chains[chain])))
-
-    def job(chain: int) -> tuple[Any, ...]:
-        state = chains[chain][-1].state if chains[chain] else None
-        return problem, whitening, tuning, chain, state, min(most, missing(chain))
-
-    numbers, total = range(len(chains)), length * len(chains)
-    done = total - sum(map(missing, numbers))
-    label = "transitions, resumed" if done else "transitions"
-    with (
-        progress_bar(label, total, progress, done=done) as bar,
-        ThreadPoolExecutor(thread_count()) as local,
-    ):
-        while active := [chain for chain in numbers if missing(chain)]:
-            for position, piece in run_jobs(advance, map(job, active), executor or local):
-                chain = active[position]
-                if run:
-                    run.save(chain, chains[chain], piece)
-                chains[chain].append(piece)
-                bar.update(len(piece))
-    return join(chains, slice(tuning.warmup, length))

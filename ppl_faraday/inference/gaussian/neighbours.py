@@ -47,11 +47,14 @@ def spread_order(vectors: Floats, variance: Floats | None = None) -> Ints:
     return coarse_to_fine(finest_pixel(vectors), FINEST_NSIDE, variance)
 
 
-def earlier_neighbours(vectors: Floats, order: Ints, count: int) -> Ints:
-    """Each point's nearest points among those before it in `order`; −1 pads."""
+def earlier_neighbours(vectors: Floats, order: Ints, count: int, skip: int = 0) -> Ints:
+    """Each point's nearest points among those before it in `order`; −1 pads.
+
+    The first `skip` points of the order get none.
+    """
     size, ordered = len(vectors), vectors[order]
     neighbours = np.full((size, count), -1, np.int32)
-    start = 1
+    start = max(skip, 1)
     while start < size:
         # A tree of slightly more than the earlier points serves a whole block.
         stop = min(size, start + min(start // 5 + 1, _QUERY_BLOCK))
@@ -63,6 +66,18 @@ def earlier_neighbours(vectors: Floats, order: Ints, count: int) -> Ints:
         neighbours[order[start:stop], : chosen.shape[1]] = chosen
         start = stop
     return neighbours
+
+
+def last_neighbours(vectors: Floats, order: Ints, near: int, own: int) -> Ints:
+    """For the first points, which come after all others and in `order`, some earlier ones.
+
+    Those are the `near` nearest, and then the `own` nearest of the first points not among them.
+    """
+    size, others = len(order), np.arange(len(order), len(vectors))
+    found = earlier_neighbours(vectors, np.append(others, order), near, len(others))[:size]
+    chosen = np.pad(found, ((0, 0), (0, own)), constant_values=-1)
+    _extend(chosen, near, near + own, earlier_neighbours(vectors[:size], order, near + own))
+    return chosen
 
 
 class Surroundings:

@@ -9,11 +9,13 @@ from ppl_faraday.catalog.matching import ARCSEC, unit_vectors
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.inference.multiscale.field import Field
 from ppl_faraday.inference.multiscale.joint import SourcePosterior
+from ppl_faraday.inference.multiscale.surrounding import surround
 from ppl_faraday.inference.multiscale.weights import Weights, weigh
 from ppl_faraday.inference.posterior import Reduced
 from ppl_faraday.models.noise import Classes, Law
 from ppl_faraday.models.settings import Model
 from ppl_faraday.models.sources import Groups, Held, Rows
+from ppl_faraday.models.surrounded import Surrounded
 from ppl_faraday.sky import bands
 from ppl_faraday.sky.spectrum import modes
 
@@ -89,6 +91,10 @@ class MultiscalePosterior:
         both = _appended(rows, held, old.rows, old.held, np.flatnonzero(stays))
         field = Field(rows=both[0], held=both[1], basis=old.basis, parameters=parameters)
         return SourcePosterior(field, slice(len(new)))
+
+    def around(self, sample: Catalog, chord: float) -> Surrounded:
+        """What a population needs, with the fit's sources within `chord` of its own set aside."""
+        return surround(self.field, self.groups, sample, chord)
 
     def reduced(self, lmax: int) -> Reduced:
         """The variance above `lmax`, and that which the map's pixels blur, is unresolved."""

@@ -1,14 +1,33 @@
 """A sampler's settings, and the pieces in which its chains are run."""
 
 from dataclasses import dataclass
+from typing import Any, Protocol
 
 import numpy as np
 
 from ppl_faraday._checks import check_count, check_number
+from ppl_faraday._types import Floats
 from ppl_faraday.errors import InputError
 
-#: The sites that NUTS samples. Everything else in a piece is a statistic of the sampler.
-SITES = ("s", "log_cl", "log_eta_e")
+#: The sampler's own statistics. Everything else in a piece is the target's record.
+STATISTICS = ("lp", "energy", "diverging", "n_steps", "acceptance_rate", "step_size")
+
+
+class Target(Protocol):
+    """A density in coordinates in which it is near a standard normal. It is a pytree of JAX."""
+
+    @property
+    def adapts_metric(self) -> bool:
+        """Whether warm-up also tunes each coordinate's scale, and not the step size alone."""
+
+    def start(self, rng: np.random.Generator) -> Floats:
+        """A chain's first position."""
+
+    def potential(self, z: Any) -> Any:
+        """Minus the log density."""
+
+    def record(self, z: Any) -> tuple[dict[str, Any], Any]:
+        """What to keep of a draw, and the log Jacobian of the coordinates."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,0 +1,137 @@
+"""A population's report.html."""
+
+from typing import Any
+
+import xarray as xr
+
+from ppl_faraday.report import population_figures as figures
+from ppl_faraday.report.chain_section import chain_section
+from ppl_faraday.report.page import Grid, Picture, Section, render
+from ppl_faraday.report.style import literal
+from ppl_faraday.results.arviz_compat import Groups, plot_rank
+from ppl_faraday.results.population_summary import BEYOND
+
+_FORMULAS = {
+    "groups": "one σₑ for each group",
+    "power": "σₑ = sigma_0 × ({by} / {pivot:g})^index",
+    "redshift": "σₑ = sigma_0 × (1 + z)^index",
+    "defrost": "σₑ² = sigma_int² (L / 10²⁷ W/Hz)^luminosity_index (1 + z)⁻⁴ + sigma_env² "
+    "∫ (1 + z′)^(4 + gamma) dχ / 5,000 Mpc, in {cosmology}",
+}
+_MEANING = (
+    "σₑ is the half-width that holds 68% of φₑ in the observer's frame, whatever its tails. For a "
+    "group under a law, it is the rms of its sources' widths. It includes any floor in the "
+    "errors, and any Galactic structure that is finer than the model expects. A difference between "
+    "groups that are mixed on the sky and come from one survey is free of both."
+)
+_GROUPS = {
+    "name": "group",
+    "n": "sources",
+    "sigma_e_median": "σₑ (rad/m²)",
+    "sigma_e_low": "68% from",
+    "sigma_e_high": "to",
+    "sigma_e_limit": "95% below",
+    "is_upper_limit": "only a limit",
+    "excess_variance_mean": "excess variance",
+    "excess_variance_std": "±",
+    "probability_positive": "P(excess > 0)",
+    "offset_mean": "offset",
+    "offset_std": "±",
+}
+_PARAMETERS = {
+    "name": "parameter",
+    "median": "median",
+    "low": "68% from",
+    "high": "to",
+    "prior_decides": "the prior decides",
+}
+_LATITUDES = {"group": "group", "band": "|b| (deg)", "n": "sources"} | {
+    key: _GROUPS[key] for key in ("sigma_e_median", "sigma_e_low", "sigma_e_high")
+}
+_LEFT_OUT = {"file": "file", "row": "row, from 0", "source_id": "name", "reason": "reason"}
+_SHOWN_ROWS, _RANKED = 20, 4
+
+
+def population_page(groups: Groups, summary: dict[str, Any]) -> str:
+    """The report, as HTML."""
+    groups = dict(groups)
+    sections = [
+        _result(groups, summary),
+        _predictive(groups, summary),
+        *([_latitudes(groups, summary)] if summary["latitudes"] else []),
+        _sample(groups, summary),
+        chain_section(summary, "all parameters", [_ranks(groups)]),
+    ]
+    return render("Extragalactic RMs of a population", sections, summary["warnings"])
+
+
+def _result(groups: Groups, summary: dict[str, Any]) -> Section:
+    rows, formula = summary["groups"], _FORMULAS.get(summary["law"], "{law}, written by the user")
+    columns = {key: text for key, text in _GROUPS.items() if any(key in row for row in rows)}
+    facts = {
+        "law": formula.format(**summary),
+        "tails": "Student's t" if summary["extragalactic"] == "student" else "Gaussian",
+        **({"control group": summary["control"]} if len(rows) > 1 else {}),
+    }
+    caption = "The law, and what each bin's sources ask for with the foreground and tails held."
+    parameters = [row for row in summary["parameters"] if not row["name"].startswith("outlier_l")]
+    return Section(
+        "Result",
+        [*summary["findings"], _MEANING],
+        facts,
+        [Picture(figures.population_law(groups), caption)],
+        [
+            Grid(columns, [dict.fromkeys(columns) | row for row in rows]),
+            Grid(_PARAMETERS, parameters),
+        ],
+    )
+
+
+def _predictive(groups: Groups, summary: dict[str, Any]) -> Section:
+    text = (
+        "Each RM is placed within its predicted distribution, and that place is given as the score "
+        "of a standard normal. Scores that spread with the foreground's error mean that foreground "
+        "and φₑ are not told apart well."
+    )
+    shares = {f"beyond_{limit}": f"beyond {limit} ({share:.1%})" for limit, share in BEYOND.items()}
+    rows = [row | {key: f"{row[key]:.1%}" for key in shares} for row in summary["predictive"]]
+    picture = Picture(figures.population_residuals(groups), "Normal scores.", wide=True)
+    table = Grid({"name": "", "n": "sources", **shares, "p_value": "p-value"}, rows)
+    return Section("Predictive checks", [text], pictures=[picture], tables=[table])
+
+
+def _latitudes(groups: Groups, summary: dict[str, Any]) -> Section:
+    text = (
+        "The same analysis, by one short chain, on each third of the sample. The extragalactic sky "
+        "does not know the Galaxy's plane, so a σₑ that grows toward it is leaked foreground."
+    )
+    picture = Picture(figures.population_latitudes(groups), "Medians and 68% intervals.")
+    rows = [row for row in summary["latitudes"] if row["n"]]
+    return Section("By latitude", [text], pictures=[picture], tables=[Grid(_LATITUDES, rows)])
+
+
+def _sample(groups: Groups, summary: dict[str, Any]) -> Section:
+    facts = {
+        "sources used": summary["n_sources"],
+        "of those, set aside from the fit": summary["n_in_fit"],
+        "with trusted errors": int(groups["sources"]["vip"].sum()),
+        **{f"left out: {reason}": count for reason, count in summary["left_out"].items()},
+    }
+    if "left_out" not in groups:
+        return Section("Sample", facts=facts)
+    columns = [groups["left_out"][key].values[:_SHOWN_ROWS] for key in _LEFT_OUT]
+    rows = [dict(zip(_LEFT_OUT, row, strict=True)) for row in zip(*columns, strict=True)]
+    text = "The first rows that were left out follow. The group left_out of posterior.nc has all."
+    return Section("Sample", [text], facts, tables=[Grid(_LEFT_OUT, rows)])
+
+
+def _ranks(groups: Groups) -> Picture:
+    posterior, names = groups["posterior"], groups["posterior"]["group"].values[: _RANKED - 1]
+    chosen = {
+        f"{index + 1}: {literal(name, 20)}": posterior["group_sigma_e"].isel(group=index, drop=True)
+        for index, name in enumerate(names)
+    }
+    figure = plot_rank(xr.Dataset(chosen | {"foreground level": posterior["foreground_level"]}))
+    return Picture(
+        figure, "Ranks of σₑ and the foreground's level: mixed chains look alike.", wide=True
+    )

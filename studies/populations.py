@@ -1,0 +1,154 @@
+"""`population` against simulated truth, and on LoTSS.
+
+python studies/populations.py calibration [--law groups|defrost] [--replicates 100]
+python studies/populations.py bias [--replicates 3]
+python studies/populations.py lotss --data DATA [--replicates 3]
+"""
+
+import argparse
+import os
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+from astropy.table import Table
+from numpyro import handlers
+from printing import print_replicates
+from ranks import KEPT, print_ranks
+from scipy.spatial.distance import cdist
+from scipy.stats import t as student
+
+import ppl_faraday as pf
+from ppl_faraday.inference.compiling import double_precision
+from ppl_faraday.models.noise import ONE_SIGMA, Classes
+from ppl_faraday.models.population import band_shifts, population_prior
+from ppl_faraday.sky.bands import correlations
+from ppl_faraday.workflows.population_sample import Question, choose
+from ppl_faraday.workflows.populations import population_problem
+
+SAMPLE, THINNING = 150, 2
+SHORT = {"chains": 1, "draws": 300, "latitudes": False}
+LOTSS, ADDED = "OSullivan2023", 36
+
+
+def table_of(rows, **columns):
+    own = {name: getattr(rows, name) for name in ("l", "b", "rm", "rm_err", "catalog")}
+    return Table(own | columns)
+
+
+def exact_foreground(around, level, slope, rng):
+    """A draw at the sample's sources given the fit's, by dense algebra."""
+    amplitude = np.exp(around.log_amplitude + np.asarray(band_shifts(around.step, level, slope)))
+    chord, size = cdist(around.graph.vectors, around.graph.vectors), len(around.graph.targets)
+    joint = np.einsum("ik,jk,ijk->ij", amplitude, amplitude, correlations(chord))
+    theirs = joint[size:, size:] + np.diag(np.exp(around.log_noise))
+    gain = np.linalg.solve(theirs, joint[size:, :size]).T
+    covariance = joint[:size, :size] - gain @ joint[size:, :size]
+    return rng.multivariate_normal(gain @ around.value, covariance, method="cholesky")
+
+
+def calibration(arguments):
+    """150 new, untrusted sources among 450 fitted ones, with every parameter from its prior."""
+    rows = pf.simulate(sky="continuous", field=5, sources=600, sigma_e=4, nside=2).catalog
+    fit = pf.fit(rows[SAMPLE:], model="multiscale", nside=2, samples=0)
+    rng = np.random.default_rng(0)
+    sample = table_of(
+        rows[:SAMPLE],
+        catalog=np.full(SAMPLE, "new"),
+        kind=np.arange(SAMPLE) % 2,
+        z=rng.gamma(2, 0.4, SAMPLE),
+        luminosity=10 ** rng.normal(26.5, 0.8, SAMPLE),
+    )
+    asked = {"law": arguments.law, "by": "kind"}
+    chosen = choose(fit, pf.read_catalog(sample), Question(**asked))
+    problem = population_problem(fit, chosen, offset=True, heavy=True)
+    for seed in range(arguments.replicates):
+        rng = np.random.default_rng([1, seed])
+        with double_precision():
+            with handlers.trace() as truth, handlers.seed(rng_seed=seed):
+                parts = population_prior(problem)
+            phi_g = exact_foreground(problem.neighbourhood, parts.level, parts.slope, rng)
+        scatter = Classes(*map(np.asarray, parts.scatter)).draw(rng)
+        sample["rm"][chosen.rows.row] = phi_g + np.asarray(parts.centre) + scatter
+        settings = SHORT | {"draws": KEPT * THINNING, "seed": seed}
+        found, ranks = pf.population(fit, sample, offset=True, **asked, **settings), {}
+        for name in truth.keys() - {"outlier_logits"}:
+            below = found.posterior[name].values[0, ::THINNING] < np.asarray(truth[name]["value"])
+            ranks |= {f"{name} {i}": int(n) for i, n in enumerate(np.ravel(below.sum(axis=0)))}
+        yield dict(sorted(ranks.items())), int(found.sample_stats["diverging"].sum())
+
+
+def bias(arguments):
+    """Two groups of 400 with σ_e = 3 and 8, fitted with 1,600 others on a rough sky."""
+    for seed in range(arguments.replicates):
+        for tails in "gaussian", "student":
+            rows = pf.simulate(
+                sky="continuous", field=9, sources=2400, sigma_e=0, nside=2, seed=seed
+            )
+            rng, kind = np.random.default_rng([2, seed]), np.arange(2400) % 2
+            unit = rng.normal(size=2400)
+            if tails == "student":
+                unit = rng.standard_t(3, 2400) / student(3).ppf((1 + ONE_SIGMA) / 2)
+            rows = replace(rows.catalog, rm=rows.catalog.rm + np.where(kind, 8, 3) * unit)
+            fit = pf.fit(rows, model="multiscale", nside=2, samples=0)
+            sample = table_of(rows, kind=kind, vip=rows.vip)[:800]
+            found = pf.population_summary(pf.population(fit, sample, by="kind", seed=seed, **SHORT))
+            residual = (rows.rm - fit.at(rows.l, rows.b)[0])[:800]
+            for index, (true, group) in enumerate(zip((3, 8), found["groups"], strict=True)):
+                width = np.quantile(np.abs(residual[index::2]), ONE_SIGMA)
+                yield {
+                    "case": f"{tails}, {true}",
+                    "rm_minus_map": np.sqrt(max(width**2 - np.median(rows.rm_err) ** 2, 0)),
+                    "population": group["sigma_e_mean"],
+                    "std": group["sigma_e_std"],
+                }
+
+
+def lotss(arguments):
+    """Random halves of LoTSS. Where a variance is added to one, the sky is fitted with it."""
+    folders = "paper-era", "later", "modern"
+    rows = pf.read_catalog(sorted(p for name in folders for p in (arguments.data / name).iterdir()))
+    own = np.flatnonzero(np.char.startswith(rows.file, LOTSS))
+    fit = (
+        pf.load(arguments.fit)
+        if arguments.fit
+        else pf.fit(rows, model="multiscale", nside=2, samples=0)
+    )
+    for seed, added in enumerate([0] * arguments.replicates + [ADDED]):
+        rng = np.random.default_rng([3, seed])
+        half = rng.permutation(len(own)) % 2
+        if added:
+            rows.rm[own] += np.sqrt(added) * half * rng.normal(size=len(own))
+            fit = pf.fit(rows, model="multiscale", nside=2, samples=0)
+        for tails in ("student", "gaussian") if added else ("student",):
+            sample = table_of(rows[own], half=half)
+            found = pf.population(fit, sample, by="half", extragalactic=tails, seed=seed, **SHORT)
+            control, other = pf.population_summary(found)["groups"]
+            keys = "excess_variance_mean", "excess_variance_std", "probability_positive"
+            yield {
+                "case": f"{added} added, {tails}",
+                "control": control["sigma_e_mean"],
+                **{key: other[key] for key in keys},
+            }
+
+
+def main():
+    studies = {study.__name__: study for study in (calibration, bias, lotss)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("--replicates", type=int)
+    parser.add_argument("--law", default="groups", choices=["groups", "defrost"])
+    parser.add_argument("--data", type=Path, default=os.environ.get("PPL_FARADAY_DATA"))
+    parser.add_argument("--fit", help="a multiscale fit of all public catalogues, to save time")
+    arguments = parser.parse_args()
+    arguments.replicates = arguments.replicates or (100 if arguments.study == "calibration" else 3)
+    warnings.simplefilter("ignore", pf.FaradayWarning)
+    if arguments.study == "calibration":
+        print_ranks(calibration(arguments), f"ranks-{arguments.law}.png")
+    else:
+        print_replicates(studies[arguments.study](arguments))
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,149 @@
+"""The population's density against dense algebra, and its parts against direct integrals."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from astropy.cosmology import Planck18
+from dense_bands import covariance
+from numpyro import handlers
+from numpyro.infer.util import log_density
+from scipy.integrate import quad
+from scipy.stats import multivariate_normal, norm
+
+import ppl_faraday as pf
+from ppl_faraday.catalog import covariates
+from ppl_faraday.inference.compiling import double_precision
+from ppl_faraday.inference.multiscale import surrounding
+from ppl_faraday.inference.sampling.skewed import approximation, mode
+from ppl_faraday.models import population as model
+from ppl_faraday.models.noise import Classes
+from ppl_faraday.models.population_laws import defrost_columns, defrost_law
+from ppl_faraday.results.population_summary import is_limit
+from ppl_faraday.workflows.population_sample import Question, choose
+from ppl_faraday.workflows.populations import population_problem
+
+
+@pytest.fixture(scope="module")
+def rows():
+    return pf.simulate(sky="continuous", field=4, sources=400, sigma_e=3, nside=2).catalog
+
+
+@pytest.fixture(scope="module")
+def fit(rows):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pf.FaradayWarning)
+        return pf.fit(rows, model="multiscale", nside=2, samples=0)
+
+
+def problem_of(fit, rows):
+    return population_problem(fit, choose(fit, rows, Question()), offset=True, heavy=False)
+
+
+@pytest.mark.parametrize(("neighbours", "tolerance"), [(None, 2), (400, 1e-3)])
+def test_density_is_the_dense_one_given_the_others(fit, rows, monkeypatch, neighbours, tolerance):
+    if neighbours:
+        monkeypatch.setattr(surrounding, "_NEAR", neighbours)
+    problem = problem_of(fit, rows[:150])
+    around, found, exact = problem.neighbourhood, [], []
+    for width, offset, level, slope in (3, 0, 0, 0), (4, 0, 0, 0), (3, 1, 0, 0), (2, 0, 0.4, -0.3):
+        sites = {"sigma_e": np.array([width], float), "offset": np.array([offset], float)}
+        sites |= {"foreground_level": float(level), "foreground_slope": float(slope)}
+        with double_precision():
+            site = log_density(model.population_model, (problem,), {}, sites)[1]["rm"]
+            found.append(float(site["fn"].log_prob(site["value"]).sum()))
+            shifts = np.asarray(model.band_shifts(around.step, level, slope))
+        amplitude, vectors = np.exp(around.log_amplitude + shifts), around.graph.vectors
+        joint = covariance(vectors, amplitude, vectors, amplitude)
+        joint += np.diag(np.append(width**2 + problem.error**2, np.exp(around.log_noise)))
+        both = multivariate_normal(cov=joint).logpdf(np.append(problem.rm - offset, around.value))
+        exact.append(both - multivariate_normal(cov=joint[150:, 150:]).logpdf(around.value))
+    assert np.ptp(exact) > 3
+    assert found == pytest.approx(exact, abs=tolerance)
+
+
+def test_a_source_of_the_fit_does_not_predict_itself(fit, rows):
+    around = problem_of(fit, rows[:150]).neighbourhood
+    own, theirs = np.split(around.graph.vectors, [150])
+    assert 200 < len(theirs) <= 250
+    assert np.linalg.norm(own[:, None] - theirs, axis=-1).min() > np.radians(30 / 3600)
+    # Among the sample's own sources, no chain of neighbours leads back to its start.
+    waiting, neighbours = np.ones(len(around.graph.vectors) + 1, bool), around.graph.neighbours
+    waiting[150:] = False
+    for _ in range(150):
+        waiting[:150] &= waiting[neighbours].any(axis=1)
+    assert not waiting.any()
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_neighbour_moves_the_foreground_as_its_mixture_does(fit, rows, seed):
+    rng = np.random.default_rng(seed)
+    problem = problem_of(fit, rows[:5])
+    problem = replace(problem, mean=problem.rm + rng.normal(0, 8, 5), variance=rng.uniform(1, 9, 5))
+    classes = Classes(rng.uniform(1, 4, 5) * [[1], [30]], np.log([[0.9], [0.1]]) * np.ones(5))
+    with double_precision():
+        noise, value = map(
+            np.asarray, model._as_neighbours(problem, model.Parts(0, 0, 0, classes, 0, 0))
+        )
+    grid = problem.mean + np.linspace(-60, 60, 4001)[:, None]
+    logs = np.array([classes.log_density(problem.rm - depth) for depth in grid])
+    weights = np.exp(logs) * norm.pdf(grid, problem.mean, np.sqrt(problem.variance))
+    gain = problem.variance / (problem.variance + noise)
+    assert problem.mean + gain * (value - problem.mean) == pytest.approx(
+        np.average(grid, 0, weights)
+    )
+    assert np.all(noise > 0)
+
+
+@pytest.mark.parametrize("gamma", [-9.0, -4.0, 1.5])
+def test_defrost_law_is_its_integral(gamma):
+    z, luminosity = np.array([0, 0.03, 1.2, 6]), np.array([1e25, 1e27, 3e27, 1e29])
+    sites = {"sigma_int": 5.0, "sigma_env": 2.0, "luminosity_index": -0.3, "gamma": gamma}
+    with double_precision():
+        found = handlers.substitute(defrost_law, sites)(defrost_columns(z, luminosity, Planck18))
+
+    def integrand(x):
+        return (1 + x) ** (4 + gamma) * 299_792.458 / Planck18.H(x).value / 5000
+
+    path = np.array([quad(integrand, 0, end)[0] for end in z])
+    expected = 25 * (luminosity / 1e27) ** -0.3 / (1 + z) ** 4 + 4 * path
+    assert np.asarray(found) ** 2 == pytest.approx(expected, rel=1e-6)
+
+
+def test_skewed_coordinates_even_out_a_wall_and_know_their_jacobian():
+    def objective(x):  # the log of a half-normal width, and a normal that follows it
+        wall, gap = np.exp(2 * x[0]), (x[1] - x[0]) / 0.5
+        return wall / 2 - x[0] + gap**2 / 2, np.array([wall - 1 - 2 * gap, 2 * gap])
+
+    found = approximation(objective, mode(objective, np.ones(2)))
+    assert found.centre == pytest.approx([0, 0], abs=0.02)
+    assert found.skew[0] < -0.5
+    logs = []
+    for z in np.random.default_rng(0).normal(0, 2, (5, 2)):
+        values, log_jacobian = found.parameters(z)
+        slopes = [(found.parameters(z + step)[0] - values) / 1e-7 for step in 1e-7 * np.eye(2)]
+        logs.append(np.linalg.slogdet(slopes)[1] - log_jacobian)
+    assert np.ptp(logs) < 1e-5
+
+
+@pytest.mark.parametrize(("sigmas", "limit"), [(0, True), (1.5, True), (4, False)])
+def test_a_weak_detection_is_an_upper_limit(sigmas, limit):
+    width = np.linspace(0, 5, 5000)
+    weights = norm.pdf(width**2, sigmas)
+    assert (
+        is_limit(np.random.default_rng(0).choice(width, 4000, p=weights / weights.sum())) == limit
+    )
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_every_value_within_the_edges_has_one_bin(seed):
+    rng = np.random.default_rng(seed)
+    edges = np.sort(rng.choice(20, rng.integers(2, 8), replace=False)) / 2
+    values = rng.integers(-2, 22, 200) / 2
+    names, index = covariates.binned(values, edges)
+    inside = (values >= edges[0]) & (values <= edges[-1])
+    assert np.array_equal(index >= 0, inside)
+    assert np.all(edges[index[inside]] <= values[inside])
+    assert np.all((values < edges[index + 1]) | (values == edges[-1]) | ~inside)
+    assert len(set(names)) == len(edges) - 1
