@@ -24,6 +24,7 @@ _MODULES = {
     "results.foreground": ["Estimate", "Foreground"],
     "results.population_summary": ["population_summary"],
     "results.samples": ["Samples"],
+    "workflows.averaging": ["averaged"],
     "workflows.comparing": ["compare"],
     "workflows.fitting": ["fit"],
     "workflows.new_sources": ["NewSources", "extragalactic"],

@@ -11,6 +11,7 @@ from ppl_faraday.report.fit_figures import (
     variance_ratio,
 )
 from ppl_faraday.report.mcmc_figures import (
+    band_levels,
     chain_energy,
     chain_ranks,
     eta_changes,
@@ -29,6 +30,7 @@ from ppl_faraday.report.sky_figures import foreground_map, source_map, uncertain
 from ppl_faraday.report.split_figures import split_maps, split_scatter, split_sources, split_spectra
 
 __all__ = [
+    "band_levels",
     "chain_energy",
     "chain_ranks",
     "convergence",

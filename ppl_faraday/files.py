@@ -1,11 +1,13 @@
 """Writing files so that none is ever seen half-written."""
 
+import json
 import os
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from ppl_faraday.errors import InputError
 
@@ -24,6 +26,11 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
         os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def as_json(content: Mapping[str, Any]) -> str:
+    """The text of a JSON file."""
+    return json.dumps(content, indent=1, allow_nan=False) + "\n"
 
 
 def write_text(path: PathLike, text: str) -> None:

@@ -20,7 +20,7 @@ from ranks import BINS, KEPT, LEVEL, rank_plots, uniformity
 
 import ppl_faraday as pf
 from ppl_faraday.cli import options
-from ppl_faraday.files import atomic_path, new_file, write_text
+from ppl_faraday.files import as_json, atomic_path, new_file, write_text
 from ppl_faraday.inference.compiling import double_precision
 from ppl_faraday.inference.sampling.chains import Tuning
 from ppl_faraday.inference.sampling.conditionals import draw_sources
@@ -31,7 +31,6 @@ from ppl_faraday.inference.sampling.whitening import whiten
 from ppl_faraday.jobs import dask_executor, run_jobs
 from ppl_faraday.models.basis import Basis
 from ppl_faraday.models.reduced import Problem
-from ppl_faraday.results.mcmc_folder import as_json
 from ppl_faraday.results.versions import FORMAT_VERSION
 from ppl_faraday.sky.pixels import pixel_of
 from ppl_faraday.sky.spectrum import power_law

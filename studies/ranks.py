@@ -32,6 +32,8 @@ def rank_plots(result: dict[str, Any]) -> Figure:
         axes.axhspan(*band, color=GREY, alpha=0.2, lw=0)
         axes.stairs(histogram(ranks), np.linspace(0, KEPT + 1, BINS + 1), color=BLUE, lw=1.5)
         axes.set_title(f"{name} (p = {result['p_values'][name]:.2g})", size=10)
+    for axes in panels.flat[len(result["ranks"]) :]:
+        axes.remove()
     figure.supxlabel("rank of the truth among the draws")
     figure.supylabel("replicates")
     return figure

@@ -28,6 +28,7 @@ _redshift = click.option(
     "--exclude", metavar="ANGLE", help="Also leave out every row this close, as in 0.4deg."
 )
 @_redshift
+@options.full
 @options.threads
 @options.overwrite
 @catalog_options
@@ -36,6 +37,7 @@ def residuals(
     samples: tuple[Path, ...],
     output: Path,
     read: Reader,
+    full: bool,
     overwrite: bool,
     **settings: Any,
 ) -> None:
@@ -43,7 +45,7 @@ def residuals(
     from ppl_faraday.workflows.residuals import residuals
 
     check_table_file(output, overwrite)
-    write_table_file(residuals(folder, read(samples), **settings), output)
+    write_table_file(residuals(options.fit_in(folder, full), read(samples), **settings), output)
 
 
 @click.command()
@@ -97,7 +99,7 @@ def population(
 
     An interrupted run resumes when the same command is run again.
     """
-    from ppl_faraday.results.mcmc_folder import SUMMARY
+    from ppl_faraday.results.folder import SUMMARY
     from ppl_faraday.workflows.populations import population
 
     sample = read(samples)

@@ -33,6 +33,7 @@ _source = click.argument("source", metavar="DIR_OR_FILE", type=options.PATH)
 @click.option("--sigma-e", type=float, help="The prior width of phi_e.  [default: the fit's]")
 @click.option("--samples", type=click.IntRange(0), default=0, help="Add joint draws of phi_e.")
 @click.option("-o", "--output", type=options.PATH, metavar="FILE", help="Write a table file.")
+@options.full
 @column_option
 @unit_option
 @options.as_json
@@ -67,7 +68,7 @@ def query(
     if given["samples"] and output and output.suffix.lower() == ".csv":
         raise click.UsageError("CSV cannot hold samples: write .fits or .ecsv.")
     mapping = {name: given.pop(name) for name in ("columns", "units")}
-    loaded = load_either(source)
+    loaded = load_either(options.fit_in(source, given.pop("full")))
     click.get_current_context().with_resource(thread_limit(given["threads"]))
     if rms or rm is not None:
         from ppl_faraday.workflows.new_sources import extragalactic
@@ -113,12 +114,14 @@ def _with_foreground(loaded: Any, table: "Table", l: Any, b: Any) -> "Table":
 @_source
 @click.option("-o", "--output", required=True, type=options.PATH, metavar="FILE.fits|.hdf5")
 @click.option("--nside", default=512, help="The resolution of the file.")
+@options.full
 @options.overwrite
-def export(source: Path, output: Path, nside: int, overwrite: bool) -> None:
+def export(source: Path, output: Path, nside: int, full: bool, overwrite: bool) -> None:
     """Write the map in the layout of the 2020 Faraday sky release."""
     from ppl_faraday.workflows import result
 
-    result.export(result.load_foreground(source), output, nside=nside, overwrite=overwrite)
+    foreground = result.load_foreground(options.fit_in(source, full))
+    result.export(foreground, output, nside=nside, overwrite=overwrite)
     click.echo(f"Wrote {output}")
 
 

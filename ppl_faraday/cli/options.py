@@ -46,6 +46,9 @@ trust = click.option(
     metavar="CATALOG",
     help="A catalogue or file whose errors are right. Can be repeated.",
 )
+full = click.option(
+    "--full", is_flag=True, help="Use the fit as averaged over the chains of `sample --full`."
+)
 chains = click.option("--chains", type=click.IntRange(1), default=4, help="Independent chains.")
 target_accept = click.option(
     "--target-accept",
@@ -95,6 +98,16 @@ _MODEL_OPTIONS = (
     click.option("--max-steps", type=click.IntRange(1), help="The step limit.  [default: 100]"),
 )
 split = click.option("--split", metavar="NAME", help="Which rows to trust, such as polar-caps.")
+
+
+def fit_in(folder: Path, full: bool) -> Path:
+    """The folder of the fit that `--full` chooses."""
+    from ppl_faraday.errors import InputError
+    from ppl_faraday.results.folder import finished_run
+
+    if full and folder.is_file():
+        raise InputError(f"--full needs a fit's folder, and {folder} is a file.")
+    return finished_run(folder, full=True) if full else folder
 
 
 def model_options(command: _Command) -> _Command:

@@ -15,50 +15,63 @@ _folder = click.argument("folder", metavar="DIR", type=options.PATH)
 
 @click.command()
 @_folder
-@click.option("--lmax", type=click.IntRange(3), help="The map's band limit.  [default: 31]")
+@click.option("--full", is_flag=True, help="Sample a multiscale fit's own model, on every scale.")
+@click.option("--lmax", type=click.IntRange(3), help="The reduced map's band limit.  [default: 31]")
 @options.chains
-@click.option("--draws", type=click.IntRange(10), default=1000, help="Draws kept per chain.")
-@click.option("--warmup", type=click.IntRange(10), default=200, help="Tuning steps per chain.")
+@click.option(
+    "--draws",
+    type=click.IntRange(10),
+    help="Draws kept per chain.  [default: 1000; with --full 500, or 200 above 10,000 sources]",
+)
+@click.option(
+    "--warmup", type=click.IntRange(10), help="Tuning steps per chain.  [default: 200; --full 100]"
+)
 @options.target_accept
 @options.seed
 @options.threads
 @options.scheduler
 @options.overwrite
 @options.quiet
-def sample(folder: Path, scheduler: str | None, quiet: bool, **settings: Any) -> None:
-    """Sample the hierarchical posterior of the fit in DIR with NUTS, on a reduced map.
+def sample(folder: Path, full: bool, scheduler: str | None, quiet: bool, **settings: Any) -> None:
+    """Sample the posterior of the fit in DIR with NUTS, on a reduced map or with --full.
 
     An interrupted run resumes when the same command is run again.
     """
-    from ppl_faraday.results.mcmc_folder import MCMC, SUMMARY
+    from ppl_faraday.results.folder import SUMMARY, finished_run
     from ppl_faraday.workflows import sampling
 
     with dask_executor(scheduler) as executor:
-        sampling.sample(folder, executor=executor, progress=not quiet, **settings)
-    summary = json.loads((folder / MCMC / SUMMARY).read_text(encoding="utf-8"))
-    spread = f"+/- {summary['sigma_e_std']:.2f} rad/m2"
-    if not summary["sigma_e_sampled"]:
-        spread = "rad/m2 (not sampled: no row is VIP)"
-    click.echo("{chains} x {draws:,} draws at l <= {lmax}".format(**summary))
-    click.echo(f"sigma_e = {summary['sigma_e_mean']:.2f} {spread}")
-    print_chains(summary, folder / MCMC)
+        sampling.sample(folder, full=full, executor=executor, progress=not quiet, **settings)
+    run = finished_run(folder, full=full)
+    summary = json.loads((run / SUMMARY).read_text(encoding="utf-8"))
+    sigma_e = "= {sigma_e_mean:.2f} +/- {sigma_e_std:.2f} rad/m2"
+    if summary.get("sigma_e_is_upper_limit"):
+        sigma_e = "< {sigma_e:.2f} rad/m2 (95% upper limit: no row is trusted)"
+    elif not summary["sigma_e_sampled"]:
+        sigma_e = "= {sigma_e_mean:.2f} rad/m2 (not sampled: no row is VIP)"
+    scales = "on every scale" if full else "at l <= {lmax}"
+    click.echo(f"{{chains}} x {{draws:,}} draws {scales}\nsigma_e {sigma_e}".format(**summary))
+    click.echo(f"In ArviZ, plot var_names={summary['plot_variables'].split()}")
+    print_chains(summary, run)
 
 
 @click.command()
 @_folder
+@click.option("--full", is_flag=True, help="Compare a multiscale fit with `sample --full`.")
 @options.as_json
 @options.threads
 @options.overwrite
 @options.quiet
-def compare(folder: Path, as_json: bool, quiet: bool, **settings: Any) -> None:
-    """Compare empirical Bayes with the NUTS run in DIR, like for like."""
-    from ppl_faraday.results.mcmc_folder import COMPARISON_HTML, MCMC
+def compare(folder: Path, full: bool, as_json: bool, quiet: bool, **settings: Any) -> None:
+    """Compare the fit in DIR with its NUTS run, like for like."""
+    from ppl_faraday.results.folder import finished_run
+    from ppl_faraday.results.mcmc_folder import COMPARISON_HTML
     from ppl_faraday.workflows import comparing
 
-    summary = comparing.compare(folder, progress=not quiet, **settings).summary
+    summary = comparing.compare(folder, full=full, progress=not quiet, **settings).summary
     if as_json:
         click.echo(json.dumps(summary, indent=1))
         return
     for finding in summary["verdict"]:
         click.echo(finding["text"])
-    click.echo(f"The figures are in {folder / MCMC / COMPARISON_HTML}")
+    click.echo(f"The figures are in {finished_run(folder, full=full) / COMPARISON_HTML}")

@@ -36,23 +36,23 @@ def multiscale_model(problem: MultiscaleProblem, *, compiled: bool = True) -> No
         compiled: False uses the plain-JAX twin of the compiled primitive.
     """
     amplitudes, law = parameter_prior(problem)
-    rows, held, heavy = problem.rows, problem.held, problem.model.extragalactic == "student"
+    rows, (source, noise) = problem.rows, problem.classes(law, jnp)
+    first, scatter = rows.rm[rows.leader], source.plus(noise, jnp)
 
     log_amplitude = problem.features.log_amplitude(amplitudes, jnp)
     numpyro.deterministic("level", log_amplitude.mean(axis=0))
-    scatter, value = held.as_neighbours(law, rows, jnp)
+    taken, value = problem.as_neighbours(scatter, jnp)
     predict = vecchia.predict if compiled else vecchia.predict_plain
-    mean, variance = predict(problem.graph, log_amplitude, jnp.log(scatter), value, problem.threads)
+    mean, variance = predict(problem.graph, log_amplitude, jnp.log(taken), value, problem.threads)
 
-    best, first = rows.described(rows.leader), rows.rm[rows.leader]
-    source, noise = law.extragalactic(best[0], heavy, jnp).widened(variance), law.noise(*best, jnp)
     with numpyro.plate("sources", len(first)):
-        numpyro.sample("rm", NormalMixture(mean[None], source.plus(noise, jnp)), obs=first)
+        numpyro.sample("rm", NormalMixture(mean[None], scatter.widened(variance)), obs=first)
 
     if len(rows.repeats):
         own = rows.source[rows.repeats]
-        source, noise = (Classes(*(x[:, own] for x in classes)) for classes in (source, noise))
-        again = law.noise(*rows.described(rows.repeats), jnp)
+        best, heavy = rows.described(rows.leader[own]), problem.model.extragalactic == "student"
+        source = law.extragalactic(best[0], heavy, jnp).widened(variance[own])
+        noise, again = law.noise(*best, jnp), law.noise(*rows.described(rows.repeats), jnp)
         with numpyro.plate("repeats", len(own)):
             repeat = _given_the_best(source, noise, mean[own], first[own], again)
             numpyro.sample("rm_repeat", repeat, obs=rows.rm[rows.repeats])

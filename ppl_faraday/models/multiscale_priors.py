@@ -217,7 +217,7 @@ def _papers_law(problem: MultiscaleProblem) -> Law:
     weights = np.append(np.maximum(weights, 1e-12), OUTLIER_WEIGHTS[NOISE_ADDED[1:] > 0] / 10)
     shift = problem.any_trusted * priors.log_eta_e_std / 2 * _raw("common_white")
     log_dof, log_extreme = _tails(problem, 1)
-    held = jnp.full(count, problem.held.log_sigma_e)
+    held = jnp.full(count, problem.judged.log_sigma_e)
     return Law(
         log_sigma_e=held.at[0].set(np.log(priors.sigma_e) + shift),
         log_dof=jnp.broadcast_to(log_dof, count),

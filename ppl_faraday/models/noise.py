@@ -120,6 +120,23 @@ class Classes(NamedTuple):
         """The law with a Gaussian of `variance` added."""
         return Classes(self.variance + variance, self.log_weight)
 
+    def as_neighbour(self, value: Any, mean: Any, variance: Any, xp: Any = np) -> tuple[Any, Any]:
+        """The variance and value of a Gaussian measurement that would teach what `value` does.
+
+        Given the field's `mean` and `variance` beforehand, it moves that mean exactly as far as
+        the mixture does. To first order it leaves the same variance too, but never more than
+        there was. For a single class nothing changes.
+        """
+        residual, precision = value - mean, 1 / (self.variance + variance)
+        exponent = self.log_weight - 0.5 * precision * residual**2
+        largest = xp.ceil(exponent.max(axis=0))  # rounded, so that it has no derivative
+        share = xp.exp(exponent - largest) * xp.sqrt(precision) * precision
+        total = share.sum(axis=0)
+        noise = xp.sum(share * self.variance, axis=0) / total
+        doubt = residual**2 * (xp.sum(share * precision, axis=0) / total - 1 / (noise + variance))
+        doubt = xp.maximum(doubt, 0)  # against rounding
+        return noise + doubt * (noise + variance), value + doubt * residual
+
     def log_density(self, value: Any) -> Any:
         """The log density of each row's `value`."""
         terms = self.log_weight - 0.5 * (

@@ -166,7 +166,8 @@ def foreground(problem: PopulationProblem, parts: Parts) -> tuple[Any, Any]:
     if around is None:
         mean, variance = problem.mean[problem.terms], problem.variance[problem.terms]
         return mean, variance * jnp.exp(2 * parts.level)
-    noise, value = _as_neighbours(problem, parts)
+    own = problem.rm - parts.centre
+    noise, value = parts.scatter.as_neighbour(own, problem.mean, problem.variance, jnp)
     return vecchia.predict(
         around.graph,
         around.log_amplitude + band_shifts(around.step, parts.level, parts.slope),
@@ -174,24 +175,6 @@ def foreground(problem: PopulationProblem, parts: Parts) -> tuple[Any, Any]:
         jnp.append(value, around.value),
         np.int32(1),
     )
-
-
-def _as_neighbours(problem: PopulationProblem, parts: Parts) -> tuple[Any, Any]:
-    """The variance and value of a Gaussian measurement that would teach what each source does.
-
-    It moves the foreground's mean exactly as far as the mixture does, and to first order leaves
-    the same variance, but never more than there was. Only earlier sources judge a source, so the
-    terms multiply to a true density. For a single class nothing changes.
-    """
-    residual, classes = problem.rm - parts.centre - problem.mean, parts.scatter
-    precision = 1 / (classes.variance + problem.variance)
-    exponent = classes.log_weight - 0.5 * precision * residual**2
-    share = jnp.exp(exponent - jax.lax.stop_gradient(exponent.max(axis=0))) * jnp.sqrt(precision)
-    share /= share.sum(axis=0)
-    pull = jnp.sum(share * precision, axis=0)
-    doubt = residual**2 * jnp.sum(share * (precision - pull) ** 2, axis=0) / pull
-    noise = (jnp.sum(share * precision * classes.variance, axis=0) + doubt) / pull
-    return noise, problem.mean + residual * (1 + doubt)
 
 
 def observed(problem: PopulationProblem, parts: Parts, mean: Any, variance: Any) -> NormalMixture:

@@ -10,9 +10,9 @@ from ppl_faraday.catalog.matching import unit_vectors
 from ppl_faraday.catalog.repeats import leaders
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.models.amplitude import Amplitudes, Features
-from ppl_faraday.models.noise import Law
+from ppl_faraday.models.noise import Classes, Law
 from ppl_faraday.models.settings import Model
-from ppl_faraday.sky.kriging import Graph
+from ppl_faraday.sky.kriging import Graph, records
 from ppl_faraday.sky.pixels import finest_pixel
 
 #: The guide's covariance is dense, so only this many catalogues, the largest, have their own law.
@@ -111,7 +111,7 @@ class Rows(NamedTuple):
 
 
 class Held(NamedTuple):
-    """Each source as a neighbour: one value with Gaussian scatter, whatever its rows' classes.
+    """Each source in a prediction: one value with Gaussian scatter, whatever its rows' classes.
 
     Attributes:
         value: the weighted mean of its rows.
@@ -119,7 +119,6 @@ class Held(NamedTuple):
         noise: the variance of that mean's noise, over its best row's if that were no outlier.
         whole: the sum of those two variances, over the sum of their units.
         shift, extra: added to the value and to its variance, since the classes are uncertain.
-        log_sigma_e: with the paper's noise, the σ_e that untrusted rows assume.
     """
 
     value: Floats
@@ -128,20 +127,15 @@ class Held(NamedTuple):
     whole: Floats
     shift: Floats
     extra: Floats
-    log_sigma_e: Floats
 
     def of(self, sources: Any) -> "Held":
         """Some of the sources."""
-        return Held._make([*(values[sources] for values in self[:-1]), self.log_sigma_e])
+        return Held._make(values[sources] for values in self)
 
-    def as_neighbours(self, law: Law, rows: Rows, xp: Any = np) -> tuple[Any, Any]:
-        """The variance about the field, and the value, with which each source predicts others.
-
-        It follows only the sum of σ_e² and the noise. Followed apart, the two would seem to be
-        told from each other by the ratios that are held here.
-        """
+    def as_neighbours(self, law: Law, rows: Rows) -> tuple[Any, Any]:
+        """The variance about the field, and the value, with which each source predicts others."""
         best = rows.described(rows.leader)
-        unit = law.variance_e(best[0], xp) + law.noise_variance(*best, xp)
+        unit = law.variance_e(best[0]) + law.noise_variance(*best)
         return self.whole * unit + self.extra, self.value + self.shift
 
     def variances(self, law: Law, rows: Rows) -> tuple[Any, Any]:
@@ -149,6 +143,22 @@ class Held(NamedTuple):
         best = rows.described(rows.leader)
         extragalactic, noise = law.variance_e(best[0]), law.noise_variance(*best)
         return self.extragalactic * extragalactic, self.noise * noise
+
+
+class Judged(NamedTuple):
+    """What the likelihood holds fixed, at the fit's estimate.
+
+    Attributes:
+        mean, variance: the field at each source, as earlier sources predict it. They decide how far
+            that source is believed when it predicts later ones. If later sources had a say, those
+            that agree with a source would count more in predicting it, and the smallest bands
+            would come out too weak.
+        log_sigma_e: with the paper's noise, the σ_e that untrusted rows assume.
+    """
+
+    mean: Floats
+    variance: Floats
+    log_sigma_e: Floats
 
 
 class Parameters(NamedTuple):
@@ -183,7 +193,7 @@ class MultiscaleProblem:
     """
 
     rows: Rows
-    held: Held
+    judged: Judged
     graph: Graph
     features: Features
     mean_column: Floats
@@ -193,6 +203,21 @@ class MultiscaleProblem:
     any_trusted: Any
     threads: Any
     model: Model
+
+    def classes(self, law: Law, xp: Any = np) -> tuple[Classes, Classes]:
+        """The laws of each source's φ_e, and of its best row's noise."""
+        best, heavy = self.rows.described(self.rows.leader), self.model.extragalactic == "student"
+        return law.extragalactic(best[0], heavy, xp), law.noise(*best, xp)
+
+    def as_neighbours(self, scatter: Classes, xp: Any = np) -> tuple[Any, Any]:
+        """The variance and value with which each source's best row predicts later sources."""
+        return scatter.as_neighbour(self.rows.rm[self.rows.leader], *self.judged[:2], xp)
+
+    def points(self, parameters: Parameters) -> Floats:
+        """The sources as the compiled loops take them."""
+        log_amplitude = self.features.log_amplitude(parameters.amplitudes)
+        neighbours = self.as_neighbours(Classes.plus(*self.classes(parameters.law)))
+        return records(self.rows.vectors, log_amplitude, *neighbours)
 
     def __repr__(self) -> str:
         return f"<MultiscaleProblem: {len(self.rows.rm)} rows, {len(self.rows.leader)} sources>"

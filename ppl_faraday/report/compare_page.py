@@ -13,7 +13,7 @@ _METHOD = (
     f"less than {MAX_WIDTH_CHANGE:.0%}. The full-resolution fit stands beside them, and is not "
     "judged: its map holds smaller scales, and its widths include them."
 )
-_ESTIMATES = {
+ESTIMATES = {
     "name": "",
     "shift_rms": "rms shift (σ)",
     "shift_max": "largest",
@@ -21,9 +21,8 @@ _ESTIMATES = {
     "width_ratio_5": "5%",
     "width_ratio_95": "95%",
     "nuts_std": "median width (rad/m²): NUTS",
-    "empirical_bayes_std": "empirical Bayes",
-    "full_fit_std": "full-resolution fit",
 }
+_WIDTHS = {"empirical_bayes_std": "empirical Bayes", "full_fit_std": "full-resolution fit"}
 _PREDICTIVE = {
     "name": "",
     "rows": "rows checked",
@@ -49,11 +48,11 @@ def compare_page(comparison: Comparison) -> str:
                 Picture(figures.map_changes(comparison), "The Galactic map.", wide=True),
                 Picture(figures.source_changes(comparison), "The extragalactic parts.", wide=True),
             ],
-            tables=[Grid(_ESTIMATES, estimates)],
+            tables=[Grid(ESTIMATES | _WIDTHS, estimates)],
         ),
         *([_eta(comparison)] if summary["eta"] else []),
         _predictive(comparison),
-        _chains(comparison),
+        chains_section(comparison, "σₑ and spectrum"),
     ]
     return render("Empirical Bayes against NUTS", sections, summary["diagnostics"]["warnings"])
 
@@ -96,9 +95,10 @@ def _predictive(comparison: Comparison) -> Section:
     )
 
 
-def _chains(comparison: Comparison) -> Section:
+def chains_section(comparison: Comparison, watched: str) -> Section:
+    """The chains' health, with ArviZ's plots."""
     pictures = [
         Picture(figures.chain_ranks(comparison), "Ranks: mixed chains look alike.", wide=True),
         Picture(figures.chain_energy(comparison), "Energy: the two shapes should be similar."),
     ]
-    return chain_section(comparison.summary["diagnostics"], "σₑ and spectrum", pictures)
+    return chain_section(comparison.summary["diagnostics"], watched, pictures)

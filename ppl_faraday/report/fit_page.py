@@ -3,6 +3,7 @@
 from collections import Counter
 
 from ppl_faraday.report import fit_figures, sky_figures
+from ppl_faraday.report.chain_section import chain_section
 from ppl_faraday.report.page import Grid, Picture, Section, render
 from ppl_faraday.results.fit import Fit, sigma_e_remark, sigma_e_text
 
@@ -25,6 +26,11 @@ def _overview(fit: Fit) -> Section:
         "Converged": f"{'yes' if fit.converged else 'no'}, {summary['iterations']} steps",
         "Samples": f"{len(fit.samples):,}, seed {summary['settings']['seed']}",
     }
+    if "chains" in summary:
+        facts["Converged"] = "yes" if fit.converged else "no: see the warnings"
+        facts["Averaged over"] = "{chains} chains of NUTS, with {draws:,} draws each".format(
+            **summary
+        )
     return Section("Summary", facts=facts)
 
 
@@ -126,6 +132,8 @@ def _noise(fit: Fit) -> Section:
 
 
 def _convergence(fit: Fit) -> Section:
+    if "chains" in fit.summary:
+        return chain_section(fit.summary, "σₑ and levels", [])
     text = []
     if fit.model.noise == "paper" and not fit.multiscale:
         text.append(

@@ -1,10 +1,11 @@
-"""Figures of a comparison between empirical Bayes and NUTS."""
+"""Figures of a comparison between a fit and NUTS."""
 
 import numpy as np
 import xarray as xr
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from ppl_faraday.errors import InputError
 from ppl_faraday.report.sky_figures import draw_map
 from ppl_faraday.report.style import BLUE, GREEN, GREY, ORANGE, RED, RM, new_figure
 from ppl_faraday.results.arviz_compat import plot_energy, plot_predictive, plot_rank
@@ -14,12 +15,23 @@ _POINT, _FULL = "empirical Bayes, same map", "full-resolution fit"
 _MOST_POINTS = 20_000
 
 
+def _reduced(comparison: Comparison) -> Comparison:
+    if comparison.summary.get("full"):
+        raise InputError("this figure is for a run on the reduced map, not for a full one.")
+    return comparison
+
+
 def sigma_e_posterior(comparison: Comparison) -> Figure:
     """The posterior of σ_e, and the point estimates."""
     draws, numbers = comparison.groups["posterior"]["sigma_e"].values, comparison.summary["sigma_e"]
     figure, axes = new_figure()
     axes.hist(draws.ravel(), 40, density=True, color=BLUE, alpha=0.5, label="NUTS")
-    if numbers:
+    if numbers and comparison.summary.get("full"):
+        name = "its 95% upper limit" if numbers["is_upper_limit"] else "its median and 68%"
+        axes.axvline(numbers["fit"], c=ORANGE, label=f"{comparison.method}: {name}")
+        for end in [] if numbers["is_upper_limit"] else numbers["fit_interval"]:
+            axes.axvline(end, c=ORANGE, ls=":")
+    elif numbers:
         axes.axvline(numbers["empirical_bayes"], c=ORANGE, label=_POINT)
         axes.axvline(numbers["full_fit"], c="black", ls="--", label=_FULL)
         axes.axvline(numbers["full_fit_vip_only"], c=GREY, ls=":", label="the fit, VIP rows alone")
@@ -30,7 +42,7 @@ def sigma_e_posterior(comparison: Comparison) -> Figure:
 
 def spectrum_bands(comparison: Comparison) -> Figure:
     """The posterior bands of C_l, and the point estimates."""
-    rows = comparison.summary["spectrum"]
+    rows = _reduced(comparison).summary["spectrum"]
     table = {key: np.array([row[key] for row in rows]) for key in rows[0]}
     ell = table["ell"]
     figure, axes = new_figure()
@@ -45,17 +57,35 @@ def spectrum_bands(comparison: Comparison) -> Figure:
     return figure
 
 
+def band_levels(comparison: Comparison) -> Figure:
+    """Each band's amplitude by a full run and by the variational fit."""
+    if not comparison.summary.get("full"):
+        raise InputError("this figure is for a full run: use `sample` and `compare` with --full.")
+    rows = [row | row["nuts"] for row in comparison.summary["bands"]]
+    table = {key: np.array([row[key] for row in rows]) for key in rows[0]}
+    figure, axes = new_figure()
+    scale, fit = table["scale"], table["fit"]
+    axes.fill_between(scale, table["low_95"], table["high_95"], color=BLUE, alpha=0.2, lw=0)
+    axes.fill_between(
+        scale, table["low"], table["high"], color=BLUE, alpha=0.4, lw=0, label="NUTS, 68% and 95%"
+    )
+    errors = fit * np.abs(np.expm1(np.outer([-1, 1], table["fit_log_std"])))
+    axes.errorbar(scale, fit, errors, fmt="o", ms=4, c=ORANGE, label=f"{comparison.method}, 68%")
+    axes.set(xscale="log", yscale="log", xlabel="band (deg)", ylabel=f"typical rms ({RM})")
+    axes.legend()
+    return figure
+
+
 def map_changes(comparison: Comparison) -> Figure:
     """How far each pixel's mean moves, and how its width changes."""
     shift, ratio = comparison.sky.shift, comparison.sky.width_ratio
     figure, (left, right) = new_figure(1, 2)
-    top = np.quantile(np.abs(shift), 0.998)
-    label = r"NUTS less empirical Bayes ($\sigma$)"
+    top = np.nanquantile(np.abs(shift), 0.998)
+    label = rf"NUTS less {comparison.method} ($\sigma$)"
     draw_map(left, shift, label, Normalize(-top, top), "RdBu_r")
-    top = np.quantile(np.abs(ratio - 1), 0.998)
-    draw_map(
-        right, ratio, "width, NUTS over empirical Bayes", Normalize(1 - top, 1 + top), "PuOr_r"
-    )
+    top = np.nanquantile(np.abs(ratio - 1), 0.998)
+    label = f"width, NUTS over {comparison.method}"
+    draw_map(right, ratio, label, Normalize(1 - top, 1 + top), "PuOr_r")
     return figure
 
 
@@ -71,15 +101,15 @@ def source_changes(comparison: Comparison) -> Figure:
                 axes.hist(
                     values[rows], bins, weights=weights, histtype="step", ec=colour, label=name
                 )
-    left.set(xlabel=r"$\phi_e$, NUTS less empirical Bayes ($\sigma$)", ylabel="share of rows")
-    right.set(xlabel=r"width of $\phi_e$, NUTS over empirical Bayes")
+    left.set(xlabel=rf"$\phi_e$, NUTS less {comparison.method} ($\sigma$)", ylabel="share of rows")
+    right.set(xlabel=rf"width of $\phi_e$, NUTS over {comparison.method}")
     left.legend()
     return figure
 
 
 def eta_changes(comparison: Comparison) -> Figure:
     """Each SIP row's η_i by both methods."""
-    sources = comparison.groups["sources"]
+    sources = _reduced(comparison).groups["sources"]
     rows = np.flatnonzero(~sources["vip"].values)
     rows = rows[:: len(rows) // _MOST_POINTS + 1]
     point, mean = comparison.eta[rows], np.exp(sources["log_eta"].values[rows])
@@ -95,11 +125,15 @@ def eta_changes(comparison: Comparison) -> Figure:
 
 
 def chain_ranks(comparison: Comparison) -> Figure:
-    """ArviZ's rank plots of σ_e and of the first, middle and last log C_l."""
-    posterior, lmax = comparison.groups["posterior"], comparison.summary["lmax"]
+    """ArviZ's rank plots of σ_e and of the first, middle and last log C_l, or band's level."""
+    posterior, lmax = comparison.groups["posterior"], comparison.summary.get("lmax")
     chosen = {"sigma_e": posterior["sigma_e"]} if comparison.summary["sigma_e"] else {}
-    for ell in 1, (lmax + 1) // 2, lmax:
-        chosen[f"log C_{ell}"] = posterior["log_cl"].sel(ell=ell, drop=True)
+    if lmax:
+        for ell in 1, (lmax + 1) // 2, lmax:
+            chosen[f"log C_{ell}"] = posterior["log_cl"].sel(ell=ell, drop=True)
+    else:
+        for band in posterior["band"].values[::3]:
+            chosen[f"level at {band:.2g} deg"] = posterior["level"].sel(band=band, drop=True)
     return plot_rank(xr.Dataset(chosen))
 
 
@@ -111,7 +145,7 @@ def chain_energy(comparison: Comparison) -> Figure:
 def predictive_check(comparison: Comparison) -> Figure:
     """ArviZ's posterior-predictive plot of the scaled residuals, with their tails compressed."""
     observed, replicated = {}, {}
-    for kind, (data, copies) in scaled_residuals(comparison.groups).items():
+    for kind, (data, copies) in scaled_residuals(_reduced(comparison).groups).items():
         name = f"asinh of {kind.upper()} residual"
         observed[name] = (kind, np.arcsinh(data))
         replicated[name] = (("chain", "draw", kind), np.arcsinh(copies))

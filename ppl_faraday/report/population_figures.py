@@ -67,15 +67,15 @@ def population_residuals(posterior: Any) -> Figure:
     left.legend(markerscale=3, fontsize="small")
 
     some = slice(None, None, len(score) // _MOST_POINTS + 1)
-    right.semilogx(std[some], score[some], ".", ms=2, c=GREY, alpha=0.5)
+    right.plot(std[some], score[some], ".", ms=2, c=GREY, alpha=0.5)
     parts = np.array_split(np.argsort(std), np.clip(len(std) // 50, 1, 10))
     bounds = [np.quantile(score[part], _BANDS[1]) for part in parts]
     lines = right.plot([np.median(std[part]) for part in parts], bounds, "o-", c=BLUE, ms=4)
     for level in -1, 1:
         right.axhline(level, c="black", lw=0.8, ls="--")
     right.set(xlabel=f"error of the foreground ({RM})", ylabel="score")
-    right.xaxis.set_major_formatter("{x:g}")
-    right.xaxis.set_minor_formatter(lambda x, _: f"{x:g}" * (f"{x:e}"[0] in "25"))
+    if std.max() > _LOG_RANGE * std.min():
+        right.set_xscale("log")
     right.legend(lines[:1], ["16th and 84th percentiles"], fontsize="small")
     return figure
 

@@ -33,16 +33,16 @@ class Pair:
 
     @property
     def shift(self) -> Floats:
-        """NUTS less empirical Bayes, in standard deviations of NUTS."""
+        """NUTS less the fit, in standard deviations of NUTS."""
         return (self.nuts - self.point) / self.nuts_std
 
     @property
     def width_ratio(self) -> Floats:
-        """NUTS over empirical Bayes."""
+        """NUTS over the fit."""
         return self.nuts_std / self.point_std
 
-    def describe(self, full_std: Floats, rows: Mask | slice = slice(None)) -> dict[str, float]:
-        """The typical shift and widths among `rows`, with the full-resolution fit's width."""
+    def describe(self, rows: Mask | slice = slice(None)) -> dict[str, float]:
+        """The typical shift and widths among `rows`."""
         low, median, high = np.quantile(self.width_ratio[rows], [0.05, 0.5, 0.95])
         return {
             "shift_rms": float(np.sqrt(np.mean(self.shift[rows] ** 2))),
@@ -51,8 +51,7 @@ class Pair:
             "width_ratio_5": float(low),
             "width_ratio_95": float(high),
             "nuts_std": float(np.median(self.nuts_std[rows])),
-            "empirical_bayes_std": float(np.median(self.point_std[rows])),
-            "full_fit_std": float(np.median(full_std[rows])),
+            "fit_std": float(np.median(self.point_std[rows])),
         }
 
 
@@ -63,7 +62,7 @@ class Comparison:
     Attributes:
         summary: the content of comparison.json.
         sky, phi_e: the Galactic map (RING) and the sources' extragalactic parts, in rad/m².
-        eta: each row's η_i by empirical Bayes on the reduced map.
+        eta: each row's η_i by the method that NUTS is compared with.
         groups: the posterior, as xarray Datasets.
     """
 
@@ -72,6 +71,11 @@ class Comparison:
     phi_e: Pair
     eta: Floats
     groups: Groups
+
+    @property
+    def method(self) -> str:
+        """What NUTS is compared with."""
+        return "the variational fit" if self.summary.get("full") else "empirical Bayes"
 
     def __repr__(self) -> str:
         return "\n".join(finding["text"] for finding in self.summary["verdict"])
@@ -92,14 +96,21 @@ def comparison(fit: Fit, problem: Problem, point: PointEstimate, groups: Groups)
         "empirical_bayes_converged": point.converged,
         "sigma_e": _sigma_e(fit, point, groups),
         "spectrum": _spectrum(fit, point, groups),
-        "map": sky.describe(full_std),
-        "phi_e": {k: phi_e.describe(fit.column("phi_e_std"), rows) for k, rows in kinds.items()},
+        "map": _described(sky, full_std),
+        "phi_e": {k: _described(phi_e, fit.column("phi_e_std"), rows) for k, rows in kinds.items()},
         "eta": _eta(fit, eta, groups) if problem.samples_eta else None,
         "predictive": _predictive(groups),
         "diagnostics": diagnostics,
     }
     summary["verdict"] = verdict(summary)
     return Comparison(summary=summary, sky=sky, phi_e=phi_e, eta=eta, groups=groups)
+
+
+def _described(pair: Pair, full_std: Floats, rows: Mask | slice = slice(None)) -> dict[str, float]:
+    """With the widths of empirical Bayes on the reduced map, and of the full-resolution fit."""
+    found = pair.describe(rows)
+    found["empirical_bayes_std"] = found.pop("fit_std")
+    return found | {"full_fit_std": float(np.median(full_std[rows]))}
 
 
 def _sky(fit: Fit, problem: Problem, point: PointEstimate, draws: Floats) -> tuple[Pair, Floats]:
@@ -121,7 +132,8 @@ def _sky(fit: Fit, problem: Problem, point: PointEstimate, draws: Floats) -> tup
     return pair, fit.foreground.phi_std[fine]
 
 
-def _quantiles(draws: Floats) -> dict[str, float]:
+def quantiles(draws: Floats) -> dict[str, float]:
+    """The `QUANTILES` of some draws."""
     return {name: float(np.quantile(draws, level)) for name, level in QUANTILES.items()}
 
 
@@ -131,7 +143,7 @@ def _sigma_e(fit: Fit, point: PointEstimate, groups: Groups) -> dict[str, Any] |
     draws = groups["posterior"]["sigma_e"].values
     mean, std = float(draws.mean()), float(draws.std())
     return {
-        "nuts": {"mean": mean, "std": std, **_quantiles(draws)},
+        "nuts": {"mean": mean, "std": std, **quantiles(draws)},
         "empirical_bayes": point.sigma_e,
         "empirical_bayes_interval": list(point.curve.interval(point.sigma_e)),
         "shift": (mean - point.sigma_e) / std,
@@ -148,7 +160,7 @@ def _spectrum(fit: Fit, point: PointEstimate, groups: Groups) -> list[dict[str, 
     return [
         {
             "ell": ell,
-            **_quantiles(np.exp(draws)),
+            **quantiles(np.exp(draws)),
             "log_std": float(draws.std()),
             "empirical_bayes": float(point.cl[ell]),
             "shift": float((draws.mean() - np.log(point.cl[ell])) / draws.std()),

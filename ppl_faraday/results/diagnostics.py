@@ -65,18 +65,38 @@ def field_summary(draws: xr.DataArray) -> dict[str, Any]:
     }
 
 
+def _sigma_e(draws: np.ndarray, sampled: bool) -> dict[str, Any]:
+    return {
+        "sigma_e_sampled": sampled,
+        "sigma_e_mean": float(draws.mean() if sampled else draws.flat[0]),
+        "sigma_e_std": float(draws.std()) * sampled,
+    }
+
+
 def summarise(groups: Groups) -> dict[str, Any]:
     """The content of mcmc/summary.json."""
     posterior, sampled = groups["posterior"], bool(groups["sources"]["vip"].any())
-    sigma_e = posterior["sigma_e"].values
     summary = {
-        "sigma_e_sampled": sampled,
-        "sigma_e_mean": float(sigma_e.mean() if sampled else sigma_e.flat[0]),
-        "sigma_e_std": float(sigma_e.std()) * sampled,
+        **_sigma_e(posterior["sigma_e"].values, sampled),
         **field_summary(posterior["s"]),
         **chain_summary(groups, [posterior[name] for name in ["sigma_e"] * sampled + ["log_cl"]]),
     }
     return summary | {"warnings": advice(summary, "sigma_e and log C_l", "a lower --lmax")}
+
+
+def summarise_full(groups: Groups) -> dict[str, Any]:
+    """The chains' part of mcmc-full/summary.json. The map is judged by its amplitude."""
+    posterior = groups["posterior"]
+    names = posterior.attrs["plot_variables"].split()
+    watched = [posterior[name] for name in names]
+    watched += [groups["catalogs"]["sigma_e"]] if "catalogs" in groups else []
+    summary = {
+        **_sigma_e(posterior["sigma_e"].values, "sigma_e" in names),
+        **field_summary(groups["latent"]["log_amplitude"]),
+        **chain_summary(groups, watched),
+    }
+    simpler = "a fit with --amplitude latitude"
+    return summary | {"warnings": advice(summary, "sigma_e and the bands' levels", simpler)}
 
 
 def advice(summary: dict[str, Any], watched: str, simpler: str) -> list[str]:

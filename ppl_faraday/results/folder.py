@@ -2,6 +2,7 @@
 
 import json
 import os
+import shlex
 import shutil
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -12,7 +13,7 @@ import h5py
 import numpy as np
 
 from ppl_faraday.errors import InputError
-from ppl_faraday.files import PathLike, writable_folder
+from ppl_faraday.files import PathLike, as_json, writable_folder
 from ppl_faraday.models.model_file import model_from_dict
 from ppl_faraday.results.fit import Fit
 from ppl_faraday.results.map_files import read_foreground, write_fits, write_hdf5
@@ -21,9 +22,9 @@ from ppl_faraday.results.samples import Samples, blocks
 from ppl_faraday.results.tables import read_table, utf8, write_table
 from ppl_faraday.results.versions import FORMAT_VERSION, check_version
 
-SUMMARY = "summary.json"
+SUMMARY, MCMC, MCMC_FULL = "summary.json", "mcmc", "mcmc-full"
 _FILES = ("foreground.fits", "foreground.hdf5", "sources.fits", "dropped.fits", "samples.hdf5")
-_DERIVED = ("report.html", "mcmc", MULTISCALE)
+_DERIVED = ("report.html", MCMC, MCMC_FULL, MULTISCALE)
 _STAGING = ".partial-result"
 _SOURCE_INFO = {"Gal_lon": "l", "Gal_lat": "b", "observed": "rm", "sigma_observed": "rm_err"}
 _OPTIONAL = ("source", "prior_stds")  # of `Samples`
@@ -57,7 +58,7 @@ def write_fit(fit: Fit, folder: Path, pages: Mapping[str, str]) -> None:
         _write_samples(fit, staging / "samples.hdf5")
         if fit.multiscale:
             write_multiscale(fit.multiscale, staging / MULTISCALE)
-        texts = {**pages, SUMMARY: json.dumps(fit.summary, indent=1, allow_nan=False) + "\n"}
+        texts = {**pages, SUMMARY: as_json(fit.summary)}
         for name, text in texts.items():
             (staging / name).write_text(text, encoding="utf-8")
         for path in staging.iterdir():
@@ -69,11 +70,28 @@ def write_fit(fit: Fit, folder: Path, pages: Mapping[str, str]) -> None:
     same_fit = saved_fingerprint(folder) == fit.summary["fingerprint"]
     for name in (SUMMARY, "report.html", MULTISCALE):
         (folder / name).unlink(missing_ok=True)
-    if not same_fit:
-        shutil.rmtree(folder / "mcmc", ignore_errors=True)
+    for name in () if same_fit else (MCMC, MCMC_FULL):
+        shutil.rmtree(folder / name, ignore_errors=True)
     for name in (*_FILES, *[MULTISCALE] * bool(fit.multiscale), *texts):
         os.replace(staging / name, folder / name)
     staging.rmdir()
+
+
+def sample_command(folder: PathLike, full: bool) -> str:
+    """The command that samples the fit in `folder`."""
+    return f"ppl-faraday sample {shlex.quote(str(folder))}{' --full' * full}"
+
+
+def finished_run(folder: PathLike, *, full: bool) -> Path:
+    """The subfolder of a fit that holds its finished run of NUTS."""
+    run = Path(folder) / (MCMC_FULL if full else MCMC)
+    if not (run / SUMMARY).is_file():
+        read_summary(folder)
+        raise InputError(
+            f"{folder} holds no finished {'full ' * full}MCMC run. Run "
+            f"`{sample_command(folder, full)}` first; an interrupted run resumes."
+        )
+    return run
 
 
 def saved_fingerprint(folder: Path) -> str | None:

@@ -11,18 +11,15 @@ import numpy as np
 import xarray as xr
 
 from ppl_faraday.errors import InputError
-from ppl_faraday.files import atomic_path, writable_folder, write_text
+from ppl_faraday.files import as_json, atomic_path, writable_folder, write_text
 from ppl_faraday.inference.sampling.chains import Piece
+from ppl_faraday.results.fit import Fit
+from ppl_faraday.results.folder import SUMMARY, finished_run, sample_command, write_fit
 from ppl_faraday.results.versions import FORMAT_VERSION, check_version
 
-MCMC, POSTERIOR, SUMMARY = "mcmc", "posterior.nc", "summary.json"
+POSTERIOR = "posterior.nc"
 COMPARISON_JSON, COMPARISON_HTML = "comparison.json", "comparison.html"
 _UNFINISHED, _IDENTITY = "unfinished", "run.json"
-
-
-def as_json(content: dict[str, Any]) -> str:
-    """The text of a JSON file."""
-    return json.dumps(content, indent=1, allow_nan=False) + "\n"
 
 
 class Run:
@@ -90,28 +87,32 @@ class Run:
     def finish(
         self,
         groups: Mapping[str, xr.Dataset],
-        summary: dict[str, Any],
+        summary: dict[str, Any] | Fit,
         pages: Mapping[str, str] | None = None,
     ) -> None:
-        """Write the result, and remove the pieces and whatever described an earlier run."""
-        text = as_json(summary)
+        """Write the result, and remove the pieces and whatever described an earlier run.
+
+        A whole fit may stand in for the `summary`, and makes the folder that of a fit too.
+        """
+        text = as_json(summary.summary if isinstance(summary, Fit) else summary)
         with atomic_path(self.folder / POSTERIOR) as partial:
             xr.DataTree.from_dict(dict(groups)).to_netcdf(partial, engine="h5netcdf")
             for name in SUMMARY, COMPARISON_JSON, COMPARISON_HTML:
                 (self.folder / name).unlink(missing_ok=True)
-        for name, content in {**(pages or {}), SUMMARY: text}.items():
-            write_text(self.folder / name, content)
+        if isinstance(summary, Fit):
+            write_fit(summary, self.folder, pages or {})
+        else:
+            for name, content in {**(pages or {}), SUMMARY: text}.items():
+                write_text(self.folder / name, content)
         shutil.rmtree(self.pieces)
 
 
-def read_posterior(fit_folder: Path) -> dict[str, xr.Dataset]:
+def read_posterior(fit_folder: Path, *, full: bool = False) -> dict[str, xr.Dataset]:
     """The groups of the finished run in a fit's folder."""
-    path = fit_folder / MCMC / POSTERIOR
-    if not path.with_name(SUMMARY).is_file():
-        raise InputError(
-            f"{fit_folder} holds no finished MCMC run. Run `ppl-faraday sample {fit_folder}` "
-            "first; an interrupted run resumes."
-        )
+    path, command = (
+        finished_run(fit_folder, full=full) / POSTERIOR,
+        sample_command(fit_folder, full),
+    )
     try:
         # Given a path, xarray can answer from a handle that is still open on a replaced file.
         with open(path, "rb") as file, xr.open_datatree(file, engine="h5netcdf") as tree:
@@ -119,8 +120,7 @@ def read_posterior(fit_folder: Path) -> dict[str, xr.Dataset]:
         version = groups["posterior"].attrs["format_version"]
     except (OSError, KeyError, ValueError) as error:
         raise InputError(
-            f"{path} is missing or damaged. Restore it, or run `ppl-faraday sample "
-            f"{fit_folder} --overwrite`."
+            f"{path} is missing or damaged. Restore it, or run `{command} --overwrite`."
         ) from error
     check_version(version, path)
     return groups

@@ -11,7 +11,7 @@ from ppl_faraday.inference.multiscale.posterior import MultiscalePosterior
 from ppl_faraday.models.amplitude import AmplitudeBasis, Amplitudes
 from ppl_faraday.models.noise import Law
 from ppl_faraday.models.settings import Model
-from ppl_faraday.models.sources import Groups, Held, Parameters, Rows
+from ppl_faraday.models.sources import Groups, Held, Judged, Parameters, Rows
 from ppl_faraday.results.tables import utf8
 from ppl_faraday.results.versions import FORMAT_VERSION, check_version
 
@@ -25,6 +25,7 @@ def write_multiscale(posterior: MultiscalePosterior, path: Path) -> None:
     parts = {
         "rows": field.rows._asdict(),
         "held": field.held._asdict(),
+        "judged": posterior.judged._asdict(),
         "amplitudes": field.parameters.amplitudes._asdict(),
         "law": field.parameters.law._asdict(),
         "reference": posterior.reference._asdict(),
@@ -61,5 +62,6 @@ def read_multiscale(path: Path, model: Model) -> MultiscalePosterior:
             groups=Groups(names, file["catalogs/entries"][()], model.noise == "learned"),
             reference=read("reference", Law),
             latent_mean=file["guide/mean"][()],
+            judged=read("judged", Judged),
             model=model,
         )

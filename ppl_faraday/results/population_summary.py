@@ -162,7 +162,16 @@ def _latitudes(latitude: xr.Dataset) -> list[dict[str, Any]]:
 def _stated(name: str, row: dict[str, Any], prefix: str = "") -> str:
     if row["is_upper_limit"]:
         return f"{name} < {row[prefix + 'limit']:.3g} ({LIMIT:.0%} upper limit)"
-    return f"{name} = {row[prefix + 'mean']:.3g} +/- {row[prefix + 'std']:.2g}"
+    return f"{name} = {_with_error(row, prefix)}"
+
+
+def _with_error(row: dict[str, Any], prefix: str) -> str:
+    """A mean and its error, to that error's second digit."""
+    mean, std = row[prefix + "mean"], row[prefix + "std"]
+    if not 1e-5 < std < 1e7:
+        return f"{mean:.4g} +/- {std:.2g}"
+    places = max(0, 1 - int(np.floor(np.log10(std))))
+    return f"{mean:.{places}f} +/- {std:.{places}f}"
 
 
 def _findings(summary: dict[str, Any]) -> list[str]:
@@ -176,12 +185,12 @@ def _findings(summary: dict[str, Any]) -> list[str]:
     for row in summary["groups"]:
         line = f"{row['name']} (n = {row['n']:,}): {_stated('sigma_e', row, 'sigma_e_')} rad/m2"
         if "offset_mean" in row:
-            line += "; offset {offset_mean:.3g} +/- {offset_std:.2g}".format(**row)
+            line += f"; offset {_with_error(row, 'offset_')}"
         if "probability_positive" in row and free:
             line += (
-                "; excess variance {excess_variance_mean:.3g} +/- {excess_variance_std:.2g}, "
-                "positive with probability {probability_positive:.3f}"
-            ).format(**row)
+                f"; excess variance {_with_error(row, 'excess_variance_')}, positive with "
+                f"probability {row['probability_positive']:.3f}"
+            )
         lines.append(line)
     return lines
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ppl_faraday._types import Floats, Ints
+from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.inference.sampling.chains import STATISTICS
-from ppl_faraday.inference.sampling.conditionals import draw_scatter, draw_sources
+from ppl_faraday.inference.sampling.conditionals import draw_scatter, draw_sources, log_likelihood
 from ppl_faraday.models.basis import multipoles, orders
 from ppl_faraday.models.reduced import Problem
 from ppl_faraday.threads import thread_map
@@ -25,9 +25,11 @@ _PER_SOURCE = ("phi_g", "phi_e", "log_eta")
 DRAWS = ("chain", "draw")
 
 
-def _chosen_rows(problem: Problem, most: int) -> Ints:
-    """At most `most` rows, the same in every run, and half of them VIP if there are enough."""
-    vip, sip = (np.random.default_rng(0).permutation(rows) for rows in (problem.vip, problem.sip))
+def chosen_rows(trusted: Mask, most: int) -> Ints:
+    """At most `most` rows, the same in every run, and half of them trusted if there are enough."""
+    vip, sip = (
+        np.random.default_rng(0).permutation(np.flatnonzero(x)) for x in (trusted, ~trusted)
+    )
     vip = vip[: max(most // 2, most - len(sip))]
     return np.sort(np.concatenate([vip, sip[: most - len(vip)]]))
 
@@ -43,11 +45,12 @@ def posterior_groups(
     """Draw η_i, φ_e and replicated data for `draws` (chains, draws, ...), and label it all."""
     sigma_e = problem.priors.sigma_e * np.exp(draws["log_eta_e"] / 2)
     (chains, length), size = sigma_e.shape, len(problem.rm)
-    followed = _chosen_rows(problem, max(1, MOST_VALUES // sigma_e.size))
-    replicated = _chosen_rows(problem, _REPLICATED_ROWS)
+    vip = np.isin(np.arange(size), problem.vip)
+    followed = chosen_rows(vip, max(1, MOST_VALUES // sigma_e.size))
+    replicated = chosen_rows(vip, _REPLICATED_ROWS)
     joint = spaced(length, MOST_VALUES // (size * chains))
     repeats = spaced(length, _REPLICATES // chains)
-    traces = np.empty((2, chains, length, len(followed)), np.float32)
+    traces = np.empty((3, chains, length, len(followed)), np.float32)
     skies = np.empty((2, chains, len(joint), size), np.float32)
     replicates = np.empty((chains, len(repeats), len(replicated)), np.float32)
 
@@ -62,7 +65,8 @@ def posterior_groups(
             values = np.array([phi_g, phi_e, np.log(eta)])
             sums[0] += values
             sums[1] += values**2
-            traces[:, chain, draw] = values[1:, followed]
+            traces[:2, chain, draw] = values[1:, followed]
+            traces[2, chain, draw] = log_likelihood(problem, problem.rm - phi_g, sigma, followed)
             for place in np.flatnonzero(joint == draw):
                 skies[:, chain, place] = values[1:]
             for place in np.flatnonzero(repeats == draw):
@@ -73,15 +77,18 @@ def posterior_groups(
     std = np.sqrt(np.maximum(square - mean**2, 0))
     if problem.held_eta is not None:
         std[-1] = 0
-    vip = np.isin(np.arange(size), problem.vip)
     by_source, steps = (*DRAWS, "source"), {"chain": np.arange(chains), "draw": np.arange(length)}
     scale = np.sqrt(problem.noise + sigma_e.mean() ** 2)
+    firsts = 2 ** np.arange(problem.lmax.bit_length())
+    octaves = [part.mean(axis=-1) for part in np.split(draws["log_cl"], firsts[1:] - 1, axis=-1)]
+    attrs = attrs | {"plot_variables": "sigma_e " * bool(vip.any()) + "log_cl_octave"}
     return {
         "posterior": xr.Dataset(
             {
                 "sigma_e": (DRAWS, sigma_e),
                 "log_eta_e": (DRAWS, draws["log_eta_e"]),
                 "log_cl": ((*DRAWS, "ell"), draws["log_cl"]),
+                "log_cl_octave": ((*DRAWS, "first_ell"), np.stack(octaves, axis=-1)),
                 "s": ((*DRAWS, "mode"), draws["s"]),
                 "phi_e": (by_source, traces[0]),
                 "log_eta": ((*DRAWS, "sip_source"), traces[1][..., ~vip[followed]]),
@@ -89,6 +96,7 @@ def posterior_groups(
             {
                 **steps,
                 "ell": np.arange(1, problem.lmax + 1),
+                "first_ell": firsts,
                 "mode": np.arange((problem.lmax + 1) ** 2),
                 "source": followed,
                 "sip_source": followed[~vip[followed]],
@@ -96,6 +104,7 @@ def posterior_groups(
             attrs,
         ).drop_dims([] if len(problem.sip) else ["sip_source"]),
         "sample_stats": xr.Dataset({name: (DRAWS, draws[name]) for name in STATISTICS}, steps),
+        "log_likelihood": xr.Dataset({"rm": (by_source, traces[2])}, {**steps, "source": followed}),
         "observed_data": xr.Dataset(
             {"rm": ("source", problem.rm[replicated])}, {"source": replicated}
         ),

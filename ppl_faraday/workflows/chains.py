@@ -1,6 +1,6 @@
 """Running chains side by side, with progress, and saving them as they go."""
 
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict
 from importlib.metadata import version
@@ -10,14 +10,14 @@ import numpy as np
 
 from ppl_faraday._version import __version__
 from ppl_faraday.inference.sampling.chains import Piece, Target, Tuning, join
-from ppl_faraday.jobs import run_jobs
 from ppl_faraday.results.fit import Fit
 from ppl_faraday.results.mcmc_folder import Run
 from ppl_faraday.threads import thread_count
 from ppl_faraday.workflows.progress import progress_bar
 
-#: Transitions between saves. A piece on another machine is longer, to repay sending the problem.
-LOCAL_PIECE, REMOTE_PIECE = 25, 100
+#: The most transitions and seconds between saves. A piece on another machine is longer, to repay
+#: sending the problem.
+_LOCAL_PIECE, _REMOTE_PIECE = (25, 8.0), (100, 25.0)
 
 
 def run_identity(fit: Fit, tuning: Tuning, **settings: Any) -> dict[str, Any]:
@@ -49,27 +49,33 @@ def run_chains(
     """Extend each chain's list of pieces to `draws` after warm-up, and return those draws."""
     from ppl_faraday.inference.sampling.nuts import advance
 
-    length, most = tuning.warmup + draws, REMOTE_PIECE if executor else LOCAL_PIECE
+    length, (most, seconds) = tuning.warmup + draws, _REMOTE_PIECE if executor else _LOCAL_PIECE
+    running: dict[Future[Piece], int] = {}
 
     def missing(chain: int) -> int:
         return max(0, length - sum(map(len, chains[chain])))
 
-    def job(chain: int) -> tuple[Any, ...]:
+    def go_on(chain: int) -> None:
         state = chains[chain][-1].state if chains[chain] else None
-        return target, tuning, chain, state, min(most, missing(chain))
+        if count := min(most, missing(chain)):
+            running[pool.submit(advance, target, tuning, chain, state, count, seconds)] = chain
 
     numbers, total = range(len(chains)), length * len(chains)
     done = total - sum(map(missing, numbers))
     label = "transitions, resumed" if done else "transitions"
-    with (
-        progress_bar(label, total, progress, done=done) as bar,
-        chain_pool(executor) as pool,
-    ):
-        while active := [chain for chain in numbers if missing(chain)]:
-            for position, piece in run_jobs(advance, map(job, active), pool):
-                chain = active[position]
-                if run:
-                    run.save(chain, chains[chain], piece)
-                chains[chain].append(piece)
-                bar.update(len(piece))
+    with progress_bar(label, total, progress, done=done) as bar, chain_pool(executor) as pool:
+        try:
+            for chain in numbers:
+                go_on(chain)
+            while running:
+                for finished in wait(running, return_when=FIRST_COMPLETED).done:
+                    chain, piece = running.pop(finished), finished.result()
+                    if run:
+                        run.save(chain, chains[chain], piece)
+                    chains[chain].append(piece)
+                    bar.update(len(piece))
+                    go_on(chain)
+        finally:
+            for future in running:
+                future.cancel()
     return join(chains, slice(tuning.warmup, length))

@@ -75,11 +75,13 @@ def reduced_problem(fit: Fit, *, lmax: int | None = None) -> Problem:
 
 
 def multiscale_problem(fit: Fit) -> MultiscaleProblem:
-    """The data of `multiscale_model`, with each source weighed as a multiscale fit left it."""
+    """The data of `multiscale_model`, with each source judged as a multiscale fit left it."""
     if fit.multiscale is None:
         raise InputError("this fit is on a pixel grid. Fit again with --model multiscale.")
-    field = fit.multiscale.field
-    return multiscale_data(field.rows, field.held, field.basis, fit.multiscale.groups, fit.model)
+    field, judged = fit.multiscale.field, fit.multiscale.judged
+    return replace(
+        multiscale_data(field.rows, field.basis, fit.multiscale.groups, fit.model), judged=judged
+    )
 
 
 def reduced_estimate(

@@ -7,7 +7,7 @@ from ppl_faraday.errors import InputError
 from ppl_faraday.files import PathLike
 from ppl_faraday.results.checkpoint import CHECKPOINT
 from ppl_faraday.results.fit import Fit
-from ppl_faraday.results.folder import check_free, read_fit, read_summary, write_fit
+from ppl_faraday.results.folder import check_free, finished_run, read_fit, read_summary, write_fit
 from ppl_faraday.results.foreground import Foreground
 from ppl_faraday.results.map_files import export_2020, read_foreground
 
@@ -19,7 +19,7 @@ class FitResult(Fit):
         """Write the result to a folder, with report.html unless `report` is False.
 
         With `overwrite`, an earlier result there is replaced, and if it is another fit, its
-        MCMC run is removed.
+        MCMC runs are removed.
         """
         folder = check_free(folder, overwrite=overwrite)
         pages = {}
@@ -38,9 +38,9 @@ def save(
     result.save(folder, overwrite=overwrite, report=report)
 
 
-def load(folder: PathLike) -> FitResult:
-    """Open the fit that was saved in a folder."""
-    return FitResult(**read_fit(folder))
+def load(folder: PathLike, *, full: bool = False) -> FitResult:
+    """Open the fit that was saved in a folder, or with `full` its average over `sample --full`."""
+    return FitResult(**read_fit(finished_run(folder, full=True) if full else folder))
 
 
 def fit_and_folder(source: Fit | PathLike) -> tuple[Fit, Path | None]:

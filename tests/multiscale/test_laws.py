@@ -14,7 +14,7 @@ import ppl_faraday as pf
 from ppl_faraday.catalog.matching import nearest
 from ppl_faraday.catalog.repeats import folds_by_source, leaders
 from ppl_faraday.inference.multiscale.weights import Weights, weigh
-from ppl_faraday.models.noise import ONE_SIGMA, Law
+from ppl_faraday.models.noise import ONE_SIGMA, Classes, Law
 from ppl_faraday.models.sources import Groups, Rows
 
 WEIGHTS = [0.8, 0.1, 0.05, 0.02, 0.02, 0.009, 0.001]
@@ -111,3 +111,19 @@ def test_beyond_eighty_catalogues_the_smallest_share_a_law():
     groups = Groups.of_catalog(catalog, pf.Model(noise="learned"))
     found = groups.of(np.array(["c150", "c198", "c199", "unseen"]), np.zeros(4, bool))
     assert (found.tolist(), groups.count) == ([0, 80, 80, 81], 82)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_neighbour_moves_the_field_as_its_mixture_does(seed):
+    rng = np.random.default_rng(seed)
+    value, mean, variance = rng.normal(0, 8, 50), rng.normal(0, 2, 50), rng.uniform(1, 9, 50)
+    classes = Classes(rng.uniform(1, 4, 50) * [[1], [30]], np.log([[0.9], [0.1]]) * np.ones(50))
+    noise, taken = classes.as_neighbour(value, mean, variance)
+    grid = mean + np.linspace(-60, 60, 2001)[:, None]
+    logs = np.array([classes.log_density(value - depth) for depth in grid])
+    weights = np.exp(logs - (grid - mean) ** 2 / (2 * variance))
+    exact, gain = np.average(grid, 0, weights), variance / (variance + noise)
+    assert mean + gain * (taken - mean) == pytest.approx(exact)
+    spread, near = np.average((grid - exact) ** 2, 0, weights), np.abs(value - mean) < 2
+    assert (variance * (1 - gain))[near] == pytest.approx(spread[near], rel=0.02)
+    assert np.all(noise > 0)

@@ -1,7 +1,6 @@
 """The population's density against dense algebra, and its parts against direct integrals."""
 
 import warnings
-from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -18,7 +17,6 @@ from ppl_faraday.inference.compiling import double_precision
 from ppl_faraday.inference.multiscale import surrounding
 from ppl_faraday.inference.sampling.skewed import approximation, mode
 from ppl_faraday.models import population as model
-from ppl_faraday.models.noise import Classes
 from ppl_faraday.models.population_laws import defrost_columns, defrost_law
 from ppl_faraday.results.population_summary import is_limit
 from ppl_faraday.workflows.population_sample import Question, choose
@@ -74,26 +72,6 @@ def test_a_source_of_the_fit_does_not_predict_itself(fit, rows):
     for _ in range(150):
         waiting[:150] &= waiting[neighbours].any(axis=1)
     assert not waiting.any()
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_a_neighbour_moves_the_foreground_as_its_mixture_does(fit, rows, seed):
-    rng = np.random.default_rng(seed)
-    problem = problem_of(fit, rows[:5])
-    problem = replace(problem, mean=problem.rm + rng.normal(0, 8, 5), variance=rng.uniform(1, 9, 5))
-    classes = Classes(rng.uniform(1, 4, 5) * [[1], [30]], np.log([[0.9], [0.1]]) * np.ones(5))
-    with double_precision():
-        noise, value = map(
-            np.asarray, model._as_neighbours(problem, model.Parts(0, 0, 0, classes, 0, 0))
-        )
-    grid = problem.mean + np.linspace(-60, 60, 4001)[:, None]
-    logs = np.array([classes.log_density(problem.rm - depth) for depth in grid])
-    weights = np.exp(logs) * norm.pdf(grid, problem.mean, np.sqrt(problem.variance))
-    gain = problem.variance / (problem.variance + noise)
-    assert problem.mean + gain * (value - problem.mean) == pytest.approx(
-        np.average(grid, 0, weights)
-    )
-    assert np.all(noise > 0)
 
 
 @pytest.mark.parametrize("gamma", [-9.0, -4.0, 1.5])

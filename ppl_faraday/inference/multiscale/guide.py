@@ -98,6 +98,10 @@ class Guide:
             )
             return jax.device_get(found)
 
+    def whiten(self, offset: Floats) -> Floats:
+        """The white vector that gives an offset."""
+        return self.root.T @ offset
+
     def climb(self, problem: MultiscaleProblem, mean: Floats, trials: int) -> tuple[Floats, float]:
         """A mean nearer to the mode, by Newton's method without draws, and its log density.
 

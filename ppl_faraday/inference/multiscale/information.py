@@ -15,7 +15,7 @@ from ppl_faraday.models.amplitude import LAYERS
 from ppl_faraday.models.sources import MultiscaleProblem, Parameters
 from ppl_faraday.sky import band_solves
 from ppl_faraday.sky.bands import BANDS
-from ppl_faraday.sky.kriging import krige, records
+from ppl_faraday.sky.kriging import krige
 from ppl_faraday.threads import thread_map
 
 _AT_ONCE = 1024  # sources
@@ -30,9 +30,8 @@ _NOISE, _FIRST_LAYER = BANDS, BANDS + 1
 
 def information(problem: MultiscaleProblem, parameters: Parameters) -> Floats:
     """The information on the flat parameters."""
-    rows, held, graph, (amplitudes, law) = problem.rows, problem.held, problem.graph, parameters
-    log_amplitude = problem.features.log_amplitude(amplitudes)
-    points = records(graph.vectors, log_amplitude, *held.as_neighbours(law, rows))
+    rows, graph, (amplitudes, law) = problem.rows, problem.graph, parameters
+    points = problem.points(parameters)
     found = krige(points, points, graph.neighbours, solutions=2)
 
     own = row_information(problem, law, found.mean, found.variance)

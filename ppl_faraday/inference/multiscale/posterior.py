@@ -14,7 +14,7 @@ from ppl_faraday.inference.multiscale.weights import Weights, weigh
 from ppl_faraday.inference.posterior import Reduced
 from ppl_faraday.models.noise import Classes, Law
 from ppl_faraday.models.settings import Model
-from ppl_faraday.models.sources import Groups, Held, Rows
+from ppl_faraday.models.sources import Groups, Held, Judged, Rows
 from ppl_faraday.models.surrounded import Surrounded
 from ppl_faraday.sky import bands
 from ppl_faraday.sky.spectrum import modes
@@ -27,13 +27,14 @@ class MultiscalePosterior:
     Attributes:
         reference: the law of a new source's φ_e, as one group for each set of parameters. Its σ_e
             is the one that the fit reports.
-        latent_mean: the mean of the guide.
+        latent_mean, judged: the mean of the guide, and what the likelihood holds there.
     """
 
     field: Field
     groups: Groups
     reference: Law
     latent_mean: Floats
+    judged: Judged
     model: Model
 
     @property
@@ -126,6 +127,6 @@ def _appended(rows: Rows, held: Held, more: Rows, theirs: Held, sources: Ints) -
         repeats=np.zeros(0, int),
         vectors=more.vectors[sources],
     )
-    parts = [np.append(one, other[sources]) for one, other in zip(held[:-1], theirs, strict=False)]
+    parts = [np.append(one, other[sources]) for one, other in zip(held, theirs, strict=True)]
     joined = Rows._make(map(np.concatenate, zip(rows, tail, strict=True)))
-    return joined, Held._make([*parts, theirs.log_sigma_e])
+    return joined, Held._make(parts)

@@ -99,7 +99,8 @@ def row_information(
     for blocks in thread_map(part, parts):
         for columns, block in blocks:
             np.add.at(rest, np.ix_(columns, columns), block)
-    logs = np.log([problem.held.as_neighbours(one, rows)[0] for one in (law, *nudged)])
+    first = rows.described(rows.leader)
+    logs = np.log([one.variance_e(first[0]) + one.noise_variance(*first) for one in (law, *nudged)])
     as_neighbour = (logs[1:] - logs[0]).T / _DIFFERENCE
     return RowInformation(on_moments[rows.leader], as_variance[rows.leader], as_neighbour, rest)
 

@@ -1,30 +1,36 @@
 """What stays the same throughout a multiscale fit: rows, neighbours and the amplitude's basis."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.spatial import cKDTree
 
 from ppl_faraday._types import Floats
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.inference.gaussian.neighbours import earlier_neighbours, nearest, spread_order
+from ppl_faraday.inference.multiscale.reported import Reported
 from ppl_faraday.inference.multiscale.weights import Weights, weigh
 from ppl_faraday.models.amplitude import AmplitudeBasis
+from ppl_faraday.models.noise import Law
 from ppl_faraday.models.settings import Model
-from ppl_faraday.models.sources import Groups, Held, MultiscaleProblem, Parameters, Rows
-from ppl_faraday.sky.kriging import Graph, krige, records
+from ppl_faraday.models.sources import Groups, Judged, MultiscaleProblem, Parameters, Rows
+from ppl_faraday.sky.band_solves import NOISE, VALUE
+from ppl_faraday.sky.kriging import Graph, krige
 from ppl_faraday.threads import thread_count
 
 #: How many earlier sources each is predicted from in the likelihood. Where noise outweighs the
 #: foreground more are better, so a catalogue gets as many as the time for this many sources buys.
-_FEWEST_EARLIER, _MOST_EARLIER, _AFFORDABLE = 20, 50, 30_000
+_FEWEST_EARLIER, _MOST_EARLIER, _AFFORDABLE = 20, 34, 30_000
 
-#: How many of all the other sources judge whether one is an outlier.
-_JUDGES = 25
+#: How many of all the other sources judge whether one is an outlier in the predictions, and how
+#: often. Each round goes halfway, or neighbours that disagree would take turns as the outlier.
+_JUDGES, _ROUNDS = 25, 5
 
 
 def multiscale_data(
-    rows: Rows, held: Held, basis: AmplitudeBasis, groups: Groups, model: Model
+    rows: Rows, basis: AmplitudeBasis, groups: Groups, model: Model
 ) -> MultiscaleProblem:
-    """The data of the NumPyro model."""
+    """The data of the NumPyro model, with every source believed."""
     vectors, features = rows.vectors, basis.features(rows.vectors)
     count = np.clip(
         _FEWEST_EARLIER * np.sqrt(_AFFORDABLE / len(vectors)), _FEWEST_EARLIER, _MOST_EARLIER
@@ -32,9 +38,10 @@ def multiscale_data(
     earlier = earlier_neighbours(vectors, spread_order(vectors), round(count))
     has_floor = np.bincount(rows.group, ~rows.trusted, groups.count) > 0
     has_floor[-1] = True
+    log_sigma_e = np.asarray(np.log(model.priors.sigma_e))
     return MultiscaleProblem(
         rows=rows,
-        held=held,
+        judged=Judged(rows.rm[rows.leader], np.zeros(len(vectors)), log_sigma_e),
         graph=Graph.of(vectors, np.arange(len(vectors)), earlier),
         features=features,
         mean_column=features.columns.mean(axis=0),
@@ -48,28 +55,49 @@ def multiscale_data(
 
 
 class Setting:
-    """One catalogue, whose split has been applied, and one model."""
+    """The rows of one catalogue, and one model."""
 
-    def __init__(self, catalog: Catalog, model: Model, templates: tuple[Floats, ...]) -> None:
+    def __init__(self, rows: Rows, basis: AmplitudeBasis, groups: Groups, model: Model) -> None:
+        self.rows, self.basis, self.groups, self.model = rows, basis, groups, model
+        self.problem = multiscale_data(rows, basis, groups, model)
+        self._watched = basis.features(rows.typical)
+
+    @classmethod
+    def of(cls, catalog: Catalog, model: Model, templates: tuple[Floats, ...]) -> "Setting":
+        """For a catalogue whose split has been applied."""
         assert catalog.vip is not None
-        self.model, self.groups = model, Groups.of_catalog(catalog, model)
-        self.rows = rows = Rows.of(catalog, self.groups.of(catalog.catalog, catalog.vip))
-        vectors, ones = rows.vectors, np.ones(len(rows.leader))
-        self.basis = AmplitudeBasis.of(vectors, templates, sky=model.amplitude == "sky")
-        zeros, log_sigma_e = 0 * ones, np.asarray(np.log(model.priors.sigma_e))
-        held = Held(rows.rm[rows.leader], ones, ones, ones, zeros, zeros, log_sigma_e)
-        self.problem = multiscale_data(rows, held, self.basis, self.groups, model)
-        self._judges = nearest(cKDTree(vectors), vectors, _JUDGES + 1)
-        self._judges[self._judges == np.arange(len(ones))[:, None]] = -1
-        self._watched = self.basis.features(rows.typical)
+        groups = Groups.of_catalog(catalog, model)
+        rows = Rows.of(catalog, groups.of(catalog.catalog, catalog.vip))
+        basis = AmplitudeBasis.of(rows.vectors, templates, sky=model.amplitude == "sky")
+        return cls(rows, basis, groups, model)
 
-    def weigh(self, parameters: Parameters, before: Weights) -> tuple[Weights, Floats]:
-        """The weights that follow those `before`, and each row's chance of being an outlier."""
-        rows, law, held = self.rows, parameters.law, before.hold(self.rows, parameters.law)
-        log_amplitude = self.problem.features.log_amplitude(parameters.amplitudes)
-        points = records(rows.vectors, log_amplitude, *held.as_neighbours(law, rows))
-        mean, variance, _ = krige(points, points, self._judges)
-        return weigh(rows, law, self.model.extragalactic == "student", before, mean, variance)
+    @property
+    def samples_sigma_e(self) -> bool:
+        """Whether σ_e is free. With the paper's noise that takes a trusted row."""
+        return self.model.noise == "learned" or bool(self.rows.trusted.any())
+
+    def judge(self, parameters: Parameters, before: Judged) -> Judged:
+        """Each source's prediction from earlier ones, with those judged as `before`."""
+        points = replace(self.problem, judged=before).points(parameters)
+        mean, variance, _ = krige(points, points, self.problem.graph.neighbours)
+        return Judged(mean, variance, np.asarray(parameters.law.log_sigma_e[0]))
+
+    def weigh(self, parameters: Parameters, judged: Judged) -> tuple[Weights, Floats]:
+        """Each source's weights in the predictions, and each row's chance of being an outlier."""
+        rows, law, heavy = self.rows, parameters.law, self.model.extragalactic == "student"
+        judges = nearest(cKDTree(rows.vectors), rows.vectors, _JUDGES + 1)
+        judges[judges == np.arange(len(judges))[:, None]] = -1
+        points = replace(self.problem, judged=judged).points(parameters)
+        weights = Weights.plain(rows)
+        for done in range(_ROUNDS):
+            new, chances = weigh(rows, law, heavy, weights, *krige(points, points, judges)[:2])
+            weights = weights.halfway(new) if done else new
+            points[:, NOISE], points[:, VALUE] = weights.hold(rows, law).as_neighbours(law, rows)
+        return weights, chances
+
+    def reported(self, laws: Law) -> Reported:
+        """σ_e, from many draws of the law."""
+        return Reported.of(self.rows, laws, learned=self.model.noise == "learned")
 
     def watched(self, parameters: Parameters) -> dict[str, Floats]:
         """The logarithms that the stopping rule watches."""

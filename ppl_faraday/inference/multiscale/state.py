@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ppl_faraday._types import Floats
-from ppl_faraday.inference.multiscale.weights import Weights
 from ppl_faraday.models.settings import Stopping
+from ppl_faraday.models.sources import Judged
 
 #: What the stopping rule watches, and what a warning calls it.
 PARTS = {
@@ -16,7 +16,7 @@ PARTS = {
     "noise": "the catalogues' noise",
 }
 
-#: After each step: σ_e; the rms change of the logarithm of each part and of the rows' variances;
+#: After each step: σ_e; the rms change of the log of each part and of the predicted variances;
 #: each part's change in posterior standard deviations; the ELBO; and the number of updates.
 HISTORY = (
     "sigma_e",
@@ -33,7 +33,7 @@ class State:
 
     Attributes:
         mean, precision: of the guide.
-        extragalactic, noise, shift, extra: the `Weights`.
+        predicted, variance, log_sigma_e: the `Judged`.
         move: the last step's change of the mean.
         updates: how many updates of SVI with draws the next step takes.
         history: one row per step, with the columns of `HISTORY`.
@@ -41,18 +41,17 @@ class State:
 
     mean: Floats
     precision: Floats
-    extragalactic: Floats
-    noise: Floats
-    shift: Floats
-    extra: Floats
+    predicted: Floats
+    variance: Floats
+    log_sigma_e: Floats
     move: Floats
     updates: int
     history: Floats = field(default_factory=lambda: np.zeros((0, len(HISTORY))))
 
     @property
-    def weights(self) -> Weights:
-        """How much each source counts as a neighbour."""
-        return Weights(self.extragalactic, self.noise, self.shift, self.extra)
+    def judged(self) -> Judged:
+        """What the likelihood holds."""
+        return Judged(self.predicted, self.variance, np.asarray(self.log_sigma_e))
 
     @property
     def averaged(self) -> int:

@@ -2,15 +2,17 @@
 
 At the maximum the guide's precision is the expected curvature of the log density. So it is set
 from the Fisher information and not learned, which would take thousands of updates. SVI moves the
-mean. A step renews the precision, takes some updates, and weighs the rows again.
+mean. A step renews the precision, takes some updates, and judges the sources again.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import jax
 import numpy as np
 from scipy import sparse
+from scipy.special import logsumexp
 
 from ppl_faraday._types import Floats
 from ppl_faraday.errors import InputError
@@ -18,13 +20,12 @@ from ppl_faraday.inference.compiling import double_precision
 from ppl_faraday.inference.multiscale import latent
 from ppl_faraday.inference.multiscale.guide import Guide
 from ppl_faraday.inference.multiscale.information import information
-from ppl_faraday.inference.multiscale.reported import Reported
+from ppl_faraday.inference.multiscale.ridge import Ridge, ridge_of
 from ppl_faraday.inference.multiscale.setting import Setting
 from ppl_faraday.inference.multiscale.state import HISTORY, PARTS, State
-from ppl_faraday.inference.multiscale.weights import Weights
-from ppl_faraday.models.multiscale_priors import LEVEL_SITES, first_guess
+from ppl_faraday.models.multiscale_priors import FIRST_FALLING, LAW_SITES, LEVEL_SITES, first_guess
 from ppl_faraday.models.noise import Law
-from ppl_faraday.models.sources import MultiscaleProblem, Parameters
+from ppl_faraday.models.sources import Judged, Parameters
 
 #: The learning rates of a step's updates add up to this. However many updates share it, a step
 #: covers most of the way to the maximum, so a small step means that the maximum is near.
@@ -41,6 +42,7 @@ _MANY_PAIRS = 256
 #: by this many standard deviations, or after so many steps.
 _TRIALS, _NEAR, _MOST_CLIMBS = 3, 1.5, 8
 
+_FIRST_JUDGINGS = 3
 _FACTOR_DRAWS = 6  # for the factors' curvature
 _MEMORY = 1.5  # in the precision's running mean, a new step counts as this many earlier ones
 _FIXED = 1e-9  # a posterior spread below this belongs to a parameter that the model holds
@@ -64,25 +66,24 @@ class Variational:
 
     def parameters(self, z: Floats) -> Parameters:
         """The parameters at a latent vector."""
-        return self._constrain(z[None]).draw(0)
+        return self.constrain(z[None]).draw(0)
 
-    def _constrain(self, z: Floats) -> Parameters:
+    def constrain(self, z: Floats) -> Parameters:
+        """The parameters at each row of `z`."""
         found = latent.constrain(self._on_device, self.layout, z)
         if self.model.noise == "paper":  # the untrusted rows are given the trusted rows' σ_e
             found.law.log_sigma_e[:] = found.law.log_sigma_e[:, :1]
         return found
 
     def first_state(self) -> State:
-        """Amplitudes that follow the RMs' sizes, and no outliers yet."""
+        """Amplitudes that follow the RMs' sizes."""
         mean = latent.vector(self.layout, first_guess(self.setting.problem))
-        state = State(
-            mean=mean,
-            precision=np.zeros((0, 0)),
-            **Weights.plain(self.setting.rows)._asdict(),
-            move=np.zeros_like(mean),
-            updates=0,
+        judged = self.setting.problem.judged
+        for _ in range(_FIRST_JUDGINGS):
+            judged = self.setting.judge(self.parameters(mean), judged)
+        return State(
+            mean=mean, precision=np.zeros((0, 0)), **_held(judged), move=0 * mean, updates=0
         )
-        return self._reweighed(state)
 
     def iterate(self, state: State) -> Iterator[State]:
         """Yield the state after each step, until it converges or reaches the step limit."""
@@ -94,18 +95,32 @@ class Variational:
         """Whether the last step met the stopping rule."""
         return state.averaged >= 3 and not state.unsettled(self.model.stopping)
 
-    def problem(self, state: State) -> MultiscaleProblem:
-        """The model's data, with the sources weighed as in the state."""
-        law, problem = self.parameters(state.mean).law, self.setting.problem
-        return replace(problem, held=state.weights.hold(problem.rows, law))
+    def ridge(self, mean: Floats, precision: Floats) -> Ridge:
+        """How the posterior bends away from the guide."""
+        guide = self.guide(precision)
+        slope = np.flatnonzero(latent.marked(self.layout, ("steps_raw",)))[-1:]
+        direction = guide.directions(slope)
+        direction *= np.sign(guide.offsets(direction)[slope])
+        move = guide.offsets(direction)[:, 0]
+        ends = self.constrain(np.array([mean - move / 2, mean + move / 2])).amplitudes.coefficients
+        unresolved = logsumexp(
+            2 * (self.setting.problem.mean_column @ ends)[:, FIRST_FALLING + 1 :], 1
+        )
+        by_laws = guide.whiten(move * latent.marked(self.layout, LAW_SITES))
+        return ridge_of(
+            direction[:, 0], by_laws, mean[slope[0]], move[slope[0]], np.diff(unresolved)[0]
+        )
 
     def step(self, state: State) -> State:
-        """Renew the guide's precision, move its mean by SVI, and weigh the rows again."""
-        rng = np.random.default_rng([self.seed, 6, len(state.history)])
-        problem = self.problem(state)
-        guide, mean = self.guide(self._precision(problem, state, rng)), state.mean
+        """Renew the guide's precision, move its mean by SVI, and judge the sources again."""
+        rng, mean = np.random.default_rng([self.seed, 6, len(state.history)]), state.mean
+        before = self.guide(state.precision) if state.updates else None
+        precision = self.curvature(mean, state.judged, before, rng)
+        if earlier := state.averaged:
+            precision += (state.precision - precision) * (earlier / (earlier + _MEMORY))
+        guide = self.guide(precision)
         with double_precision():
-            problem = replace(self._on_device, held=jax.device_put(problem.held))
+            problem = replace(self._on_device, judged=jax.device_put(state.judged))
         elbos = np.empty(state.updates or 1)
         if not state.updates:
             mean, elbos[0] = guide.climb(problem, mean, _TRIALS)
@@ -113,9 +128,8 @@ class Variational:
             mean, elbos[index] = guide.update(problem, mean, key, _TRAVEL / state.updates)
         if not len(elbos := elbos[np.isfinite(elbos)]):
             raise InputError("the fit's density overflowed. Look for absurd RMs or errors.")
-        new = self._reweighed(
-            replace(state, mean=mean, precision=guide.precision, move=mean - state.mean)
-        )
+        judged = _held(self.setting.judge(self.parameters(mean), state.judged))
+        new = replace(state, mean=mean, precision=precision, move=mean - state.mean, **judged)
         elbo = np.median(elbos).round(2)  # NumPyro adds its terms in an order that varies
         record = self._record(state, new) | {"elbo": elbo, "updates": state.updates}
         history = np.vstack([state.history, [record[key] for key in HISTORY]])
@@ -129,16 +143,14 @@ class Variational:
             updates = min(2 * updates, MOST_UPDATES)
         return replace(new, history=history, updates=updates)
 
-    def _precision(
-        self, problem: MultiscaleProblem, state: State, rng: np.random.Generator
+    def curvature(
+        self, mean: Floats, judged: Judged, guide: Guide | None, rng: np.random.Generator
     ) -> Floats:
-        """The prior's precision plus the information at a draw, averaged over the steps."""
-        mean, data = state.mean, (self._on_device, self.layout)
-        draws = mean[None]
-        if state.updates:
-            white = rng.normal(size=(len(mean), _FACTOR_DRAWS))
-            draws = mean + self.guide(state.precision).offsets(white, laws=False).T
-        known = information(problem, self.parameters(draws[0]))
+        """The prior's precision plus the information, at a draw from the guide if there is one."""
+        draws, data = mean[None], (self._on_device, self.layout)
+        if guide:
+            draws = mean + guide.offsets(rng.normal(size=(len(mean), _FACTOR_DRAWS)), laws=False).T
+        known = information(replace(self.setting.problem, judged=judged), self.parameters(draws[0]))
         slopes = latent.jacobian(*data, mean).T.tocsr()
         found = slopes @ np.ascontiguousarray((slopes @ known).T)
         found[np.diag_indices(len(mean))] += 1
@@ -148,17 +160,7 @@ class Variational:
         for draw in draws:
             change = sparse.csr_array(latent.factor_slopes(*data, draw) - at_mean)
             found[last, last] += change @ (change @ known).T / len(draws)
-        if earlier := state.averaged:
-            found += (state.precision - found) * (earlier / (earlier + _MEMORY))
         return found
-
-    def _reweighed(self, state: State) -> State:
-        """Move the weights halfway to what they ask for.
-
-        Going the whole way, neighbours that disagree would take turns as the outlier.
-        """
-        new = self.setting.weigh(self.parameters(state.mean), state.weights)[0]
-        return replace(state, **state.weights.halfway(new)._asdict())
 
     def draws(self, state: State, pairs: int = PAIRS) -> Parameters:
         """The parameters at the guide's mean, and then at mirrored draws.
@@ -170,32 +172,30 @@ class Variational:
         levels = guide.directions(np.flatnonzero(latent.marked(self.layout, LEVEL_SITES)))
         white = rng.normal(size=(len(state.mean), pairs))
         even = np.sqrt(pairs) * np.linalg.qr(rng.normal(size=(pairs, levels.shape[1])))[0].T
-        offsets = guide.offsets(white + levels @ (even - levels.T @ white)).T
-        offsets = np.vstack(
-            [np.zeros_like(state.mean), np.stack([offsets, -offsets], 1).reshape(2 * pairs, -1)]
-        )
-        return self._constrain(state.mean + offsets)
+        white += levels @ (even - levels.T @ white)
+        white = np.stack([white, -white], axis=2).reshape(len(white), -1)
+        offsets = guide.offsets(self.ridge(state.mean, state.precision).bend(white)).T
+        return self.constrain(state.mean + np.vstack([0 * state.mean, offsets]))
 
     def laws(self, state: State) -> Law:
         """Enough draws of the law for its intervals."""
         return self.draws(state, _MANY_PAIRS).draw(slice(1, None)).law
 
-    def reported(self, laws: Law) -> Reported:
-        """σ_e, from such draws."""
-        return Reported.of(self.setting.rows, laws, learned=self.model.noise == "learned")
-
     def _record(self, before: State, after: State) -> dict[str, float]:
         """How far each part moved: in its logarithm, and in posterior standard deviations."""
         old, draws = self.setting.watched(self.parameters(before.mean)), self.draws(after)
         new, *drawn = (self.setting.watched(draws.draw(index)) for index in range(1 + 2 * PAIRS))
-        record = {"sigma_e": self.reported(self.laws(after)).value}
+        record = {"sigma_e": self.setting.reported(self.laws(after)).value}
         for part in PARTS:
             change, spread = new[part] - old[part], np.std([draw[part] for draw in drawn], axis=0)
             free = spread > _FIXED
             record[f"step_{part}"] = _rms(change[free])
             record[f"shift_{part}"] = _rms(change[free] / spread[free])
-        ratio = (after.extragalactic / before.extragalactic)[self.setting.rows.source]
-        return record | {"step_variance": _rms(np.log([ratio, after.noise / before.noise]))}
+        return record | {"step_variance": _rms(np.log(after.variance / before.variance))}
+
+
+def _held(judged: Judged) -> dict[str, Any]:
+    return dict(zip(("predicted", "variance", "log_sigma_e"), judged, strict=True))
 
 
 def _rms(values: Floats) -> float:

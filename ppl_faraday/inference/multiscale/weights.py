@@ -1,13 +1,11 @@
-"""How much each source counts as a neighbour.
+"""How much each source counts in a prediction.
 
 A row's classes are weighed by its residual from all other rows. It then takes the one variance at
 which a Gaussian row would pull on the field as hard as its mixture does.
 
 A row that might have been in another class knows less than such a Gaussian. Left at that, the map
-would be too confident. And since a row is judged by its neighbours, those that agree with a source
-would count more in predicting it, which passes for small-scale structure. So a source's residual
-and its variance are both stretched, which keeps the pull, until its information is right
-on average.
+would be too confident. So a source's residual and its variance are both stretched, which keeps the
+pull, until its information is right on average.
 """
 
 from typing import NamedTuple
@@ -64,7 +62,6 @@ class Weights(NamedTuple):
             whole=(self.extragalactic * unit + 1 / precision) / (unit + core[rows.leader]),
             shift=self.shift,
             extra=self.extra,
-            log_sigma_e=np.asarray(law.log_sigma_e[0]),
         )
 
 

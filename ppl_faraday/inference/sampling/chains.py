@@ -32,10 +32,15 @@ class Target(Protocol):
 
 @dataclass(frozen=True, kw_only=True)
 class Tuning:
-    """What decides a chain's path, apart from the problem."""
+    """What decides a chain's path, apart from the problem.
+
+    Attributes:
+        warmup_depth, max_depth: a trajectory is doubled at most this often, in warm-up and after.
+    """
 
     warmup: int = 200
     target_accept: float = 0.8
+    warmup_depth: int = 9
     max_depth: int = 9
     seed: int = 0
 

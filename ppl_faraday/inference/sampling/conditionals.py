@@ -1,8 +1,10 @@
-"""Exact draws of what the collapsed model integrates out, and of replicated data."""
+"""Exact draws of what the collapsed model integrates out, replicated data, and rows' terms."""
 
 import numpy as np
+from scipy import stats
 
-from ppl_faraday._types import Floats
+from ppl_faraday._types import Floats, Ints
+from ppl_faraday.models.noise import Classes
 from ppl_faraday.models.reduced import Problem
 
 
@@ -28,6 +30,23 @@ def draw_sources(
 
     share = prior / total
     return eta, share * residual + np.sqrt(prior * (1 - share)) * rng.normal(size=len(share))
+
+
+def log_likelihood(problem: Problem, residual: Floats, sigma_e: float, rows: Ints) -> Floats:
+    """The log density of some `rows`' residuals, with their η and φ_e integrated out."""
+    factors, weights = problem.scales
+    variance = problem.noise[rows] + factors[:, None] * sigma_e**2
+    found = Classes.of_weights(variance, weights[:, None]).log_density(residual[rows])
+    untrusted = np.isin(rows, problem.sip)
+    own, place = residual[rows[untrusted]], np.searchsorted(problem.sip, rows[untrusted])
+    if problem.held_eta is None:
+        shape = problem.priors.eta_beta - 1
+        scale = np.sqrt((problem.cutoff * problem.sip_unit)[place] / shape)
+        found[untrusted] = stats.t.logpdf(own, 2 * shape, scale=scale)
+    else:
+        scale = np.sqrt((problem.held_eta * problem.sip_unit)[place])
+        found[untrusted] = stats.norm.logpdf(own, scale=scale)
+    return found
 
 
 def draw_scatter(problem: Problem, sigma_e: float, rng: np.random.Generator) -> Floats:

@@ -1,5 +1,6 @@
 """NumPyro's NUTS on any `Target`, in pieces that can be saved and run anywhere."""
 
+import time
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -28,7 +29,7 @@ def _kernel(target: Target, start: ParamInfo, key: Any, tuning: Tuning) -> tuple
         step_size=0.1,
         adapt_mass_matrix=target.adapts_metric,
         target_accept_prob=tuning.target_accept,
-        max_tree_depth=tuning.max_depth,
+        max_tree_depth=(tuning.warmup_depth, tuning.max_depth),
         rng_key=key,
     )
     return state, transition
@@ -56,12 +57,19 @@ def _step(target: Target, state: HMCState, tuning: Tuning) -> tuple[HMCState, di
 
 
 def advance(
-    target: Target, tuning: Tuning, chain: int, saved: list[np.ndarray] | None, count: int
+    target: Target,
+    tuning: Tuning,
+    chain: int,
+    saved: list[np.ndarray] | None,
+    count: int,
+    seconds: float = np.inf,
 ) -> Piece:
     """Run `count` transitions of a chain, from its `saved` state or from its start.
 
-    A chain's draws depend on the seed and its number alone, however it is cut into pieces.
+    It stops early, after at least one, once `seconds` have passed. A chain's draws depend on the
+    seed and its number alone, however it is cut into pieces.
     """
+    deadline = time.monotonic() + seconds
     rng = np.random.default_rng([tuning.seed, 4, chain])
     z, key = target.start(rng), rng.integers(2**32, size=2, dtype=np.uint32)
     tuning = replace(tuning, seed=0)  # so that every seed shares one compiled kernel
@@ -69,8 +77,9 @@ def advance(
         target = jax.device_put(target)
         given = (np.zeros(()), z) if saved else jax.device_get(potential_and_gradient(target, z))
         leaves, layout = jax.tree.flatten(_start(target, ParamInfo(z, *given), key, tuning))
-        state, records = jax.tree.unflatten(layout, saved or jax.device_get(leaves)), []
-        for _ in range(count):
+        state = jax.tree.unflatten(layout, saved or jax.device_get(leaves))
+        records: list[dict[str, Any]] = []
+        while not records or (len(records) < count and time.monotonic() < deadline):
             state, record = jax.device_get(_step(target, state, tuning))
             records.append(record)
     draws = {name: np.array([record[name] for record in records]) for name in records[0]}
