@@ -24,7 +24,7 @@ _folder = click.argument("folder", metavar="DIR", type=options.PATH)
     help="Draws kept per chain.  [default: 1000; with --full 500, or 200 above 10,000 sources]",
 )
 @click.option(
-    "--warmup", type=click.IntRange(10), help="Tuning steps per chain.  [default: 200; --full 100]"
+    "--warmup", type=click.IntRange(10), help="Tuning steps per chain.  [default: 200; --full 50]"
 )
 @options.target_accept
 @options.seed

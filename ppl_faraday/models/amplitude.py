@@ -61,10 +61,12 @@ class Features(NamedTuple):
 
     def fields(self, knots: Any, xp: Any = np) -> Any:
         """The sky fields' layers, shape (positions, layers). `xp` is NumPy or JAX's."""
-        terms, size = self.weight * knots[self.knot], LAYERS * len(self.columns)
+        size = LAYERS * len(self.columns)
         if xp is np:
-            return np.bincount(self.cell, terms, size).reshape(-1, LAYERS)
-        return xp.zeros(size).at[self.cell].add(terms).reshape(-1, LAYERS)
+            return np.bincount(self.cell, self.weight * knots[self.knot], size).reshape(-1, LAYERS)
+        unchecked = {"mode": "promise_in_bounds"}  # which halves the cost
+        terms = self.weight * xp.asarray(knots).at[self.knot].get(**unchecked)
+        return xp.zeros(size).at[self.cell].add(terms, **unchecked).reshape(-1, LAYERS)
 
     def log_amplitude(self, amplitudes: Amplitudes, xp: Any = np) -> Any:
         """The log of each band's amplitude in rad/m², shape (positions, bands)."""
@@ -145,7 +147,7 @@ class AmplitudeBasis:
             entries.append((position[entry], knot[entry, field], weight[entry]))
         position, knot, weight = map(np.concatenate, zip(*entries, strict=True))
         cell = LAYERS * position + self.layer[knot]
-        return Features(columns, cell.astype(np.int32), knot.astype(np.int32), weight)
+        return Features(columns, cell.astype(np.uint32), knot.astype(np.uint32), weight)
 
 
 def _spacing(order: int) -> float:

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 
@@ -23,7 +24,9 @@ jax.tree_util.register_dataclass(
 )
 
 
-def multiscale_model(problem: MultiscaleProblem, *, compiled: bool = True) -> None:
+def multiscale_model(
+    problem: MultiscaleProblem, *, compiled: bool = True, single: bool = False
+) -> None:
     """The multiscale model, for SVI or MCMC. Use it with JAX's float64 enabled.
 
     Every latent site ends in `_raw` and is standard normal. `level` (each band's mean log
@@ -34,19 +37,29 @@ def multiscale_model(problem: MultiscaleProblem, *, compiled: bool = True) -> No
     Args:
         problem: from `multiscale_problem`.
         compiled: False uses the plain-JAX twin of the compiled primitive.
+        single: sum each row's classes in single precision, which is faster. It leaves a rounding
+            error of about 1e-7 in each row's log density.
     """
     amplitudes, law = parameter_prior(problem)
     rows, (source, noise) = problem.rows, problem.classes(law, jnp)
     first, scatter = rows.rm[rows.leader], source.plus(noise, jnp)
 
+    def rounded(*values: Any) -> Any:
+        return jax.tree.map(lambda x: x.astype(jnp.float32), values) if single else values
+
     log_amplitude = problem.features.log_amplitude(amplitudes, jnp)
     numpyro.deterministic("level", log_amplitude.mean(axis=0))
-    taken, value = problem.as_neighbours(scatter, jnp)
+    (scatter,) = rounded(scatter)
+    miss = first - problem.judged.mean
+    taken, value = scatter.as_neighbour(*rounded(miss, 0 * miss, problem.judged.variance), jnp)
+    value = value + problem.judged.mean
     predict = vecchia.predict if compiled else vecchia.predict_plain
     mean, variance = predict(problem.graph, log_amplitude, jnp.log(taken), value, problem.threads)
 
     with numpyro.plate("sources", len(first)):
-        numpyro.sample("rm", NormalMixture(mean[None], scatter.widened(variance)), obs=first)
+        numpyro.sample(
+            "rm", NormalMixture(mean[None], scatter.widened(*rounded(variance))), obs=first
+        )
 
     if len(rows.repeats):
         own = rows.source[rows.repeats]
@@ -104,8 +117,9 @@ class NormalMixture(dist.Distribution):
 
     def log_prob(self, value: Any) -> jax.Array:
         """The log density."""
-        precision, squares = 1 / self.classes.variance, (value[..., None, :] - self.means) ** 2
+        precision = 1 / self.classes.variance
+        squares = ((value[..., None, :] - self.means) ** 2).astype(precision.dtype)
         exponent = self.classes.log_weight - 0.5 * precision * squares
         largest = jax.lax.stop_gradient(exponent.max(axis=-2, keepdims=True))
         total = jnp.sum(jnp.exp(exponent - largest) * jnp.sqrt(precision), axis=-2)
-        return largest[..., 0, :] + jnp.log(total) - 0.5 * jnp.log(2 * jnp.pi)
+        return (largest[..., 0, :] + jnp.log(total)).astype(float) - 0.5 * np.log(2 * np.pi)

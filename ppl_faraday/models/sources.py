@@ -12,7 +12,8 @@ from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.models.amplitude import Amplitudes, Features
 from ppl_faraday.models.noise import Classes, Law
 from ppl_faraday.models.settings import Model
-from ppl_faraday.sky.kriging import Graph, records
+from ppl_faraday.sky.graph import Graph
+from ppl_faraday.sky.kriging import records
 from ppl_faraday.sky.pixels import finest_pixel
 
 #: The guide's covariance is dense, so only this many catalogues, the largest, have their own law.

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from ppl_faraday._types import Floats
-from ppl_faraday.sky.kriging import Graph
+from ppl_faraday.sky.graph import Graph
 
 #: The sampled level scales this band and all smaller ones, and the slope tilts those below it.
 FIRST_SMALL, PIVOT = 2, 3

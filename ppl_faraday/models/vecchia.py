@@ -13,11 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.buffer_callback import buffer_callback
 
-from ppl_faraday._types import Floats
-from ppl_faraday.sky import band_solves, kriging
 from ppl_faraday.sky.band_solves import JITTER
 from ppl_faraday.sky.bands import BANDS, correlations
-from ppl_faraday.sky.kriging import Graph
+from ppl_faraday.sky.graph import Graph
 from ppl_faraday.threads import thread_share
 
 Moments = tuple[jax.Array, jax.Array]
@@ -91,27 +89,21 @@ def _on_host(function: Callable[..., Any], *shapes: tuple[int, ...]) -> Callable
     return buffer_callback(callback, kinds, vmap_method="sequential")
 
 
-def _krige(graph: Graph, amplitude: Floats, noise: Floats, value: Floats, *outputs: Floats) -> None:
-    points, moments, solutions = outputs
-    band_solves.fill_records(graph.vectors, amplitude, noise, value, points)
-    kriging.krige_into(points[graph.targets], points, graph.neighbours, moments, solutions)
-
-
 @jax.custom_vjp
 def _predict(graph: Graph, threads: jax.Array, inputs: Inputs) -> jax.Array:
     return _forward(graph, threads, inputs)[0]
 
 
 def _forward(graph: Graph, threads: jax.Array, inputs: Inputs) -> tuple[jax.Array, Any]:
-    (size, k), (log_amplitude, log_noise, value) = graph.neighbours.shape, inputs
-    shapes = (len(value), band_solves.FIELDS), (size, 2), (size, 2, k)
-    given = jnp.exp(log_amplitude), jnp.exp(log_noise), value
-    points, moments, solutions = _on_host(_krige, *shapes)(graph, threads, *given)
-    return moments, (graph, threads, points, solutions)
+    log_amplitude, log_noise, value = inputs
+    shapes = (len(graph.targets), 2), graph.solutions_shape
+    given = graph, threads, jnp.exp(log_amplitude), jnp.exp(log_noise)
+    moments, solutions = _on_host(Graph.predict, *shapes)(*given, value)
+    return moments, (*given, solutions)
 
 
 def _backward(saved: Any, cotangents: jax.Array) -> tuple[None, None, Inputs]:
-    (found,) = _on_host(kriging.pull_back, (len(saved[2]), BANDS + 2))(*saved, cotangents)
+    (found,) = _on_host(Graph.pull_back, (len(saved[2]), BANDS + 2))(*saved, cotangents)
     return None, None, (found[:, :BANDS], found[:, BANDS], found[:, BANDS + 1])
 
 

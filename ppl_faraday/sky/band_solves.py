@@ -128,13 +128,14 @@ def _fill(local: Floats, matrix: Floats, k: int, rows: int) -> None:
         own = _prior_variance(local, stride, i) + load(local, NOISE * stride + i)
         store(matrix, i * rows + i, own)
         store(matrix, (k + 1) * rows + i, load(local, VALUE * stride + i))
-        for above in range(i - i % _ELIMINATED, i):
-            store(matrix, above * rows + i, splat(0.0))
 
 
 @_inlined
 def _factorise(matrix: Floats, inverse: Floats, k: int, rows: int) -> None:
     """Cholesky's method on the first k columns, which also solves for the rows after k."""
+    for i in range(k):
+        for above in range(i - i % _ELIMINATED, i):
+            store(matrix, above * rows + i, splat(0.0))
     for top in range(0, rows, _ELIMINATED):
         one, two, three, four = top * rows, (top + 1) * rows, (top + 2) * rows, (top + 3) * rows
         for j in range(min(top + _ELIMINATED, k)):
@@ -156,6 +157,36 @@ def _factorise(matrix: Floats, inverse: Floats, k: int, rows: int) -> None:
             store(matrix, four + j, d * scale)
 
 
+@_inlined
+def matrix_rows(k: int) -> int:
+    """The side of the matrix that `solve_block` takes."""
+    return (k + 1 + _ELIMINATED) // _ELIMINATED * _ELIMINATED
+
+
+@_inlined
+def solve_block(matrix: Floats, inverse: Floats, found: Floats, k: int, solutions: int) -> None:
+    """Condition `WIDTH` targets, whose `matrix` is as `_fill` leaves it.
+
+    The second row of `found` is their prior variance; its rows become the mean and the variance.
+    The matrix's rows from k on become the `solutions`.
+    """
+    rows = matrix_rows(k)
+    _factorise(matrix, inverse, k, rows)
+    mean, variance = splat(0.0), load(found, 1)
+    for m in range(k):
+        entry = load(matrix, k * rows + m)
+        mean += entry * load(matrix, (k + 1) * rows + m)
+        variance -= entry * entry
+    store(found, 0, mean)
+    store(found, 1, variance)
+    for own in range(k * rows, (k + solutions) * rows, rows):
+        for i in range(k - 1, -1, -1):
+            solved = load(matrix, own + i) * load(inverse, i)
+            store(matrix, own + i, solved)
+            for j in range(i):
+                store(matrix, own + j, load(matrix, own + j) - solved * load(matrix, i * rows + j))
+
+
 @_compiled
 def condition(
     targets: Floats, points: Floats, neighbours: Ints, moments: Floats, solutions: Floats
@@ -168,34 +199,18 @@ def condition(
         solutions: shape (targets, 0 to 2, k). Receives the neighbours' weights, then K⁻¹ y.
     """
     size, k = neighbours.shape
-    rows, stride = (k + 1 + _ELIMINATED) // _ELIMINATED * _ELIMINATED, _stride(k)
+    rows, stride = matrix_rows(k), _stride(k)
     local, matrix, inverse, found = zeros(FIELDS * stride), zeros(rows * rows), zeros(k), zeros(2)
     for first in range(0, size, WIDTH):
         _gather(targets, points, neighbours, first, local)
         _fill(local, matrix, k, rows)
-        _factorise(matrix, inverse, k, rows)
-        mean, variance = splat(0.0), _prior_variance(local, stride, k)
-        for m in range(k):
-            entry = load(matrix, k * rows + m)
-            mean += entry * load(matrix, (k + 1) * rows + m)
-            variance -= entry * entry
-        store(found, 0, mean)
-        store(found, 1, variance)
-        used = min(WIDTH, size - first)
-        for lane in range(used):
+        store(found, 1, _prior_variance(local, stride, k))
+        solve_block(matrix, inverse, found, k, solutions.shape[1])
+        for lane in range(min(WIDTH, size - first)):
             moments[first + lane, 0], moments[first + lane, 1] = found[0, lane], found[1, lane]
-        for which in range(solutions.shape[1]):
-            own = (k + which) * rows
-            for i in range(k - 1, -1, -1):
-                solved = load(matrix, own + i) * load(inverse, i)
-                store(matrix, own + i, solved)
-                for j in range(i):
-                    store(
-                        matrix, own + j, load(matrix, own + j) - solved * load(matrix, i * rows + j)
-                    )
-            for lane in range(used):
+            for which in range(solutions.shape[1]):
                 for i in range(k):
-                    solutions[first + lane, which, i] = matrix[own + i, lane]
+                    solutions[first + lane, which, i] = matrix[(k + which) * rows + i, lane]
 
 
 @_compiled
@@ -271,12 +286,3 @@ def _add_pairs(
         store(sums, own + i, load(sums, own + i) + fold(term * load_block(local, own + j)))
         if both:
             store(sums, own + j, load_block(sums, own + j) + term * load(local, own + i))
-
-
-@_compiled
-def sum_slots(gradient: Floats, owners: Ints, total: Floats) -> None:
-    """Sum each owner's rows of `gradient` into its row of `total`."""
-    total[:] = 0
-    for slot in range(len(owners)):
-        for field in range(BANDS + 2):
-            total[owners[slot], field] += gradient[slot, field]

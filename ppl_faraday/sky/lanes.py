@@ -71,6 +71,18 @@ load, load_block = _loader(_ROW), _loader(_BLOCK)
 
 
 @_intrinsic
+def load_single(_: Any, array: Any, row: Any) -> Any:
+    """One row of an array of lanes that has single precision."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
+        rows = builder.bitcast(data, ir.VectorType(ir.FloatType(), WIDTH).as_pointer())
+        return builder.fpext(builder.load(builder.gep(rows, [arguments[1]]), align=4), _ROW.vector)
+
+    return _ROW(array, types.intp), generate
+
+
+@_intrinsic
 def store(_: Any, array: Any, row: Any, value: Any) -> Any:
     """Set one row of an array of lanes, or the block that starts there."""
 
@@ -104,15 +116,29 @@ def fold(_: Any, block: Any) -> Any:
     """The sum of a block's rows."""
 
     def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
-        total, *rest = (
+        sums, *rest = (
             _pick(builder, arguments[0], list(range(first, first + WIDTH)))
             for first in range(0, _BLOCK.count, WIDTH)
         )
         for row in rest:
-            total = builder.fadd(total, row)
-        return total
+            sums = builder.fadd(sums, row)
+        return sums
 
     return _ROW(_BLOCK), generate
+
+
+@_intrinsic
+def total(_: Any, row: Any) -> Any:
+    """The sum of a row's lanes."""
+
+    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        (sums,) = arguments
+        while (count := sums.type.count) > 1:
+            halves = range(count // 2), range(count // 2, count)
+            sums = builder.fadd(*(_pick(builder, sums, list(half)) for half in halves))
+        return builder.extract_element(sums, _INDEX(0))
+
+    return types.float64(_ROW), generate
 
 
 @_intrinsic

@@ -7,6 +7,7 @@ from importlib.metadata import version
 from typing import Any
 
 import numpy as np
+from tqdm import tqdm
 
 from ppl_faraday._version import __version__
 from ppl_faraday.inference.sampling.chains import Piece, Target, Tuning, join
@@ -36,6 +37,14 @@ def chain_pool(executor: Executor | None) -> AbstractContextManager[Executor]:
     return nullcontext(executor) if executor else ThreadPoolExecutor(thread_count())
 
 
+def chain_bar(chains: list[list[Piece]], lengths: list[int], show: bool) -> tqdm:
+    """A progress bar for chains that have to reach these lengths."""
+    done = sum(min(sum(map(len, c)), length) for c, length in zip(chains, lengths, strict=True))
+    return progress_bar(
+        "transitions, resumed" if done else "transitions", sum(lengths), show, done=done
+    )
+
+
 def run_chains(
     target: Target,
     tuning: Tuning,
@@ -47,9 +56,25 @@ def run_chains(
     progress: bool = False,
 ) -> dict[str, np.ndarray]:
     """Extend each chain's list of pieces to `draws` after warm-up, and return those draws."""
+    length = tuning.warmup + draws
+    with chain_bar(chains, [length] * len(chains), progress) as bar:
+        extend(target, tuning, dict(enumerate(chains)), length, run, executor, bar)
+    return join(chains, slice(tuning.warmup, length))
+
+
+def extend(
+    target: Target,
+    tuning: Tuning,
+    chains: dict[int, list[Piece]],
+    length: int,
+    run: Run | None,
+    executor: Executor | None,
+    bar: tqdm,
+) -> None:
+    """Add pieces to the chains, by their numbers, until each has `length` transitions."""
     from ppl_faraday.inference.sampling.nuts import advance
 
-    length, (most, seconds) = tuning.warmup + draws, _REMOTE_PIECE if executor else _LOCAL_PIECE
+    most, seconds = _REMOTE_PIECE if executor else _LOCAL_PIECE
     running: dict[Future[Piece], int] = {}
 
     def missing(chain: int) -> int:
@@ -60,12 +85,9 @@ def run_chains(
         if count := min(most, missing(chain)):
             running[pool.submit(advance, target, tuning, chain, state, count, seconds)] = chain
 
-    numbers, total = range(len(chains)), length * len(chains)
-    done = total - sum(map(missing, numbers))
-    label = "transitions, resumed" if done else "transitions"
-    with progress_bar(label, total, progress, done=done) as bar, chain_pool(executor) as pool:
+    with chain_pool(executor) as pool:
         try:
-            for chain in numbers:
+            for chain in chains:
                 go_on(chain)
             while running:
                 for finished in wait(running, return_when=FIRST_COMPLETED).done:
@@ -78,4 +100,3 @@ def run_chains(
         finally:
             for future in running:
                 future.cancel()
-    return join(chains, slice(tuning.warmup, length))

@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from ppl_faraday.errors import InputError
-from ppl_faraday.inference.sampling.chains import Tuning
+from ppl_faraday.inference.sampling.chains import Tuning, join
 from ppl_faraday.resources import require_memory
 from ppl_faraday.results.fit import Fit
 from ppl_faraday.results.folder import MCMC_FULL
@@ -19,9 +19,12 @@ from ppl_faraday.results.posterior import chosen_rows
 from ppl_faraday.results.versions import FORMAT_VERSION
 from ppl_faraday.threads import thread_count
 from ppl_faraday.workflows.averaging import average, solver_of
-from ppl_faraday.workflows.chains import run_chains, run_identity
+from ppl_faraday.workflows.chains import chain_bar, extend, run_identity
 
-WARMUP = 100
+WARMUP = 50
+
+#: So many pilot chains, of this length, run first. Their later halves settle the whitening.
+_PILOTS, _PILOT_LENGTH = 2, 30
 
 #: Draws of each chain, for a fit of up to `_MANY_SOURCES` and for a larger one.
 _DRAWS, _FEWER_DRAWS, _MANY_SOURCES = 500, 200, 10_000
@@ -72,16 +75,25 @@ def sample(
     tuning = replace(tuning, warmup_depth=_WARMUP_DEPTH, max_depth=_MAX_DEPTH)
     identity = run_identity(fit, tuning)
     run = None if folder is None else Run(folder / MCMC_FULL, identity, overwrite=overwrite)
-    pieces = run.resume(chains) if run else [[] for _ in range(chains)]
+    pieces = run.resume(_PILOTS + chains) if run else [[] for _ in range(_PILOTS + chains)]
 
-    from ppl_faraday.inference.sampling.full import full_target
+    from ppl_faraday.inference.sampling.full import first_target, settled_target
     from ppl_faraday.results.diagnostics import summarise_full
 
     solver, followed = solver_of(fit), chosen_rows(rows.trusted[rows.leader], _FOLLOWED)
     followed = followed[np.argsort(rows.leader[followed])]
-    target = full_target(solver, mean, fit.multiscale.judged, followed)
-    found = run_chains(target, tuning, pieces, draws, run=run, executor=executor, progress=progress)
-    del target, pieces
+    target, length = (
+        first_target(solver, mean, fit.multiscale.judged, followed),
+        tuning.warmup + draws,
+    )
+    with chain_bar(pieces, [_PILOT_LENGTH] * _PILOTS + [length] * chains, progress) as bar:
+        numbered, where = list(enumerate(pieces)), (run, executor, bar)
+        extend(target, tuning, dict(numbered[:_PILOTS]), _PILOT_LENGTH, *where)
+        typical = join(pieces[:_PILOTS], slice(_PILOT_LENGTH // 2, None))["latent"]
+        target = settled_target(solver, target, np.vstack(typical).astype(float))
+        extend(target, tuning, dict(numbered[_PILOTS:]), length, *where)
+    found = join(pieces[_PILOTS:], slice(tuning.warmup, length))
+    del target, pieces, numbered
     parameters = solver.constrain(found["latent"].reshape(-1, len(mean)).astype(float))
     attrs = {"format_version": FORMAT_VERSION, **identity}
     groups = full_groups(solver.setting, parameters, found, followed, attrs)

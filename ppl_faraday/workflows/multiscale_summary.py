@@ -93,7 +93,7 @@ def unconverged(plan: Plan, state: State) -> str:
     rule = plan.model.stopping
     moving = state.unsettled(rule)
     what = ", ".join(f"{name} by {shift:.2f}" for name, shift in moving.items())
-    cause = f"its last step moved {what} standard deviations (limit {rule.shift:g})"
+    cause = f"its last steps moved {what} standard deviations (limit {rule.shift:g})"
     remedy = f"Raise --max-steps to {max(2 * rule.max_steps, 30)}."
     if not moving:
         cause = "it had not yet averaged over three steps"

@@ -60,7 +60,7 @@ def sample(
         lmax: the reduced map's band limit; by default 31, or the fit's if that is lower.
         draws: the transitions of each chain that are kept; by default 1,000. With `full` it is
             500, or 200 for over 10,000 sources.
-        warmup: those that tune the step size; by default 200, or 100 with `full`.
+        warmup: those that tune the step size; by default 200, or 50 with `full`.
         target_accept: the mean acceptance rate to tune for. Higher means smaller steps.
         threads: at most this many chains run at once; by default, one per available core.
         executor: where the chains run instead.

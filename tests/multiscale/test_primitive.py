@@ -15,7 +15,8 @@ from ppl_faraday.inference.compiling import double_precision
 from ppl_faraday.inference.gaussian.neighbours import Surroundings, earlier_neighbours, spread_order
 from ppl_faraday.models import vecchia
 from ppl_faraday.sky import bands
-from ppl_faraday.sky.kriging import Graph, krige, records
+from ppl_faraday.sky.graph import Graph
+from ppl_faraday.sky.kriging import krige, records
 
 
 def scattered(size, seed):

@@ -15,7 +15,8 @@ from ppl_faraday.models.noise import Law
 from ppl_faraday.models.settings import Model
 from ppl_faraday.models.sources import Groups, Judged, MultiscaleProblem, Parameters, Rows
 from ppl_faraday.sky.band_solves import NOISE, VALUE
-from ppl_faraday.sky.kriging import Graph, krige
+from ppl_faraday.sky.graph import Graph
+from ppl_faraday.sky.kriging import krige
 from ppl_faraday.threads import thread_count
 
 #: How many earlier sources each is predicted from in the likelihood. Where noise outweighs the

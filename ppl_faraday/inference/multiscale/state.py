@@ -59,10 +59,14 @@ class State:
         return int(np.count_nonzero(self.history[:, HISTORY.index("updates")]))
 
     def unsettled(self, rule: Stopping) -> dict[str, float]:
-        """The parts that the last step moved too far, and by how many standard deviations."""
-        last = dict(zip(HISTORY, self.history[-1], strict=True))
+        """The parts that the last two steps moved too far, and by how many standard deviations.
+
+        One quiet step can be chance, in a slow drift along a valley.
+        """
+        steps = [dict(zip(HISTORY, row, strict=True)) for row in self.history[-2:]]
         return {
-            name: last[f"shift_{part}"]
+            name: step[f"shift_{part}"]
+            for step in steps
             for part, name in PARTS.items()
-            if not (last[f"shift_{part}"] < rule.shift or last[f"step_{part}"] < rule.learned)
+            if not (step[f"shift_{part}"] < rule.shift or step[f"step_{part}"] < rule.learned)
         }

@@ -11,7 +11,7 @@ from ppl_faraday.inference.gaussian.neighbours import last_neighbours, spread_or
 from ppl_faraday.inference.multiscale.field import Field
 from ppl_faraday.models.sources import Groups
 from ppl_faraday.models.surrounded import PIVOT, Neighbourhood, Surrounded
-from ppl_faraday.sky.kriging import Graph
+from ppl_faraday.sky.graph import Graph
 
 #: A source is predicted from its nearest earlier ones, and from some more of its own sample,
 #: which carry the errors that the sample shares.

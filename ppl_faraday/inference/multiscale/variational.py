@@ -42,6 +42,10 @@ _MANY_PAIRS = 256
 #: by this many standard deviations, or after so many steps.
 _TRIALS, _NEAR, _MOST_CLIMBS = 3, 1.5, 8
 
+#: At the mode the sky fields fit the noise, which they can do only through the smallest bands. So
+#: a climb would inflate those. This much precision holds their slope until there are draws.
+_HELD = 1e3
+
 _FIRST_JUDGINGS = 3
 _FACTOR_DRAWS = 6  # for the factors' curvature
 _MEMORY = 1.5  # in the precision's running mean, a new step counts as this many earlier ones
@@ -57,6 +61,9 @@ class Variational:
             self._on_device = jax.device_put(setting.problem)
             self.layout = latent.layout_of(self._on_device)
         self._guide: Guide | None = None
+        self._slopes = np.flatnonzero(latent.marked(self.layout, ("steps_raw",)))[
+            FIRST_FALLING - 1 :
+        ]
 
     def guide(self, precision: Floats) -> Guide:
         """The guide with that precision. The last one is kept, to spare its factorisation."""
@@ -92,13 +99,12 @@ class Variational:
             yield state
 
     def converged(self, state: State) -> bool:
-        """Whether the last step met the stopping rule."""
+        """Whether the last two steps met the stopping rule."""
         return state.averaged >= 3 and not state.unsettled(self.model.stopping)
 
     def ridge(self, mean: Floats, precision: Floats) -> Ridge:
         """How the posterior bends away from the guide."""
-        guide = self.guide(precision)
-        slope = np.flatnonzero(latent.marked(self.layout, ("steps_raw",)))[-1:]
+        guide, slope = self.guide(precision), self._slopes[-1:]
         direction = guide.directions(slope)
         direction *= np.sign(guide.offsets(direction)[slope])
         move = guide.offsets(direction)[:, 0]
@@ -118,6 +124,8 @@ class Variational:
         precision = self.curvature(mean, state.judged, before, rng)
         if earlier := state.averaged:
             precision += (state.precision - precision) * (earlier / (earlier + _MEMORY))
+        if not state.updates:
+            precision[self._slopes, self._slopes] += _HELD
         guide = self.guide(precision)
         with double_precision():
             problem = replace(self._on_device, judged=jax.device_put(state.judged))

@@ -18,7 +18,8 @@ from ppl_faraday.models.multiscale import NormalMixture, multiscale_model
 from ppl_faraday.models.multiscale_priors import FACTOR_SITES
 from ppl_faraday.models.sources import Judged, MultiscaleProblem
 
-_CURVATURES = 3  # averaged, each at a draw from the last
+#: How many of the pilot chains' draws the curvature is averaged over.
+_CURVATURES = 8
 
 #: The curvature gives the factors' widths with all that they multiply held, and the slope's with
 #: the factors held. Their own are wider, and a few directions too wide cost NUTS nothing.
@@ -58,7 +59,7 @@ class FullTarget:
     def potential(self, z: Any) -> Any:
         """Minus the log posterior."""
         given = latent.sites(self.layout, self.latent(z))
-        density = log_density(multiscale_model, (self.problem,), {}, given)[0]
+        density = log_density(multiscale_model, (self.problem,), {"single": True}, given)[0]
         return -density - self.ridge.log_jacobian(z, jnp)
 
     def record(self, z: Any) -> tuple[dict[str, Any], Any]:
@@ -78,16 +79,30 @@ class FullTarget:
         return kept, self.ridge.log_jacobian(z, jnp)
 
 
-def full_target(solver: Variational, mean: Floats, judged: Judged, followed: Ints) -> FullTarget:
-    """The target about a fit's `mean`. Each chain has one thread."""
+def first_target(solver: Variational, mean: Floats, judged: Judged, followed: Ints) -> FullTarget:
+    """The target as whitened about a fit's `mean`. Each chain has one thread."""
     rng = np.random.default_rng(0)
-    precision = solver.curvature(mean, judged, None, rng)
-    for done in range(_CURVATURES):
-        new = solver.curvature(mean, judged, solver.guide(precision), rng)
-        precision = precision + (new - precision) / (done + 1)
+    guide = solver.guide(solver.curvature(mean, judged, None, rng))
+    problem = replace(solver.setting.problem, judged=judged, threads=np.int32(1))
+    return _whitened(solver, problem, followed, mean, solver.curvature(mean, judged, guide, rng))
+
+
+def settled_target(solver: Variational, first: FullTarget, draws: Floats) -> FullTarget:
+    """The same density, whitened by its mean curvature at some latent vectors drawn from it.
+
+    The fit holds the laws at their mode, where the curvature can be far from the typical one.
+    """
+    rng, judged = np.random.default_rng(0), first.problem.judged
+    chosen = draws[np.linspace(0, len(draws) - 1, _CURVATURES).astype(int)]
+    precision = sum(solver.curvature(z, judged, None, rng) for z in chosen) / _CURVATURES
+    return _whitened(solver, first.problem, first.followed, draws.mean(axis=0), precision)
+
+
+def _whitened(
+    solver: Variational, problem: MultiscaleProblem, followed: Ints, mean: Floats, precision: Any
+) -> FullTarget:
     root = np.ascontiguousarray(lapack.dtrtri(solver.guide(precision).root, True)[0].T, np.float32)
     root[:, latent.marked(solver.layout, FACTOR_SITES)] *= _WIDER
     ridge = solver.ridge(mean, precision)
     ridge = ridge._replace(curve=ridge.curve * _WIDER)
-    problem = replace(solver.setting.problem, judged=judged, threads=np.int32(1))
     return FullTarget(problem, mean, root, ridge, followed, solver.layout)

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 from numpyro.infer.hmc import HMCState, hmc
+from numpyro.infer.hmc_util import build_adaptation_schedule
 from numpyro.infer.util import ParamInfo
 
 from ppl_faraday.inference.compiling import double_precision, serial_jit
@@ -32,6 +33,11 @@ def _kernel(target: Target, start: ParamInfo, key: Any, tuning: Tuning) -> tuple
         max_tree_depth=(tuning.warmup_depth, tuning.max_depth),
         rng_key=key,
     )
+    if not target.adapts_metric:
+        # Each window of warm-up would restart the step size's tuning, so go straight to the last.
+        last = len(build_adaptation_schedule(tuning.warmup)) - 1
+        window = state.adapt_state.window_idx + last
+        state = state._replace(adapt_state=state.adapt_state._replace(window_idx=window))
     return state, transition
 
 

@@ -27,7 +27,7 @@ from ppl_faraday.models.population import (
     population_model,
     population_prior,
 )
-from ppl_faraday.sky.kriging import Graph
+from ppl_faraday.sky.graph import Graph, alike
 from ppl_faraday.threads import thread_map
 
 _PRIOR_DRAWS = 400
@@ -196,9 +196,7 @@ def restricted(
     ]
     if around is not None:
         graphs = [Graph.of(around.graph.vectors, t, around.graph.neighbours[t]) for t in terms]
-        slots = max(len(graph.owners) for graph in graphs)
-        for index, graph in enumerate(graphs):
-            padded = around._replace(graph=graph._replace(owners=np.resize(graph.owners, slots)))
-            problems[index] = replace(problems[index], neighbourhood=padded)
+        for index, graph in enumerate(alike(graphs)):
+            problems[index] = replace(problems[index], neighbourhood=around._replace(graph=graph))
     targets = [replace(prior, problem=own) for own in problems]
     return thread_map(lambda own: _whitened(own, _mode(own, 0 * prior.coordinates.centre)), targets)

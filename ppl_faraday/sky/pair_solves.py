@@ -1,0 +1,182 @@
+"""`band_solves` for targets whose neighbours stay the same from call to call.
+
+Nearby targets share most of their pairs of neighbours. So a run of targets lists each pair once,
+with its correlations, and a call only scales those by the amplitudes. That is over twice as fast.
+
+The arguments are one run's parts of a `Graph`. Its points are numbered by their slots, and a row of
+lanes holds either `WIDTH` targets or the bands of one point.
+"""
+
+import math
+
+import numpy as np
+from numba import njit
+
+from ppl_faraday._types import Floats, Ints
+from ppl_faraday.sky.band_solves import JITTER, matrix_rows, solve_block
+from ppl_faraday.sky.bands import BANDS, RATES
+from ppl_faraday.sky.lanes import WIDTH, load, load_single, store, total, zeros
+
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, which spreads any keys evenly
+_UNCORRELATED = 22.0  # beyond this x, a correlation is lost in single precision
+
+_compiled = njit(cache=True, nogil=True, error_model="numpy")
+_inlined = njit(forceinline=True, error_model="numpy")
+
+
+@_compiled
+def list_pairs(slots: Ints, entries: Ints) -> Ints:
+    """The distinct pairs among each target's `slots`. `entries` receives each one's number."""
+    bits = int(math.log2(entries.size + 1)) + 2
+    table, keys, count = np.full(1 << bits, -1, np.int32), np.empty(entries.size, np.int64), 0
+    for block in range(len(slots)):
+        for i in range(slots.shape[1]):
+            for j in range(i):
+                for lane in range(WIDTH):
+                    one, other = np.int64(slots[block, i, lane]), np.int64(slots[block, j, lane])
+                    key = (min(one, other) << 32) + max(one, other)
+                    place = np.int64(np.uint64(key) * _GOLDEN >> np.uint64(64 - bits))
+                    while table[place] >= 0 and keys[table[place]] != key:
+                        place = (place + 1) & (len(table) - 1)
+                    if table[place] < 0:
+                        table[place], keys[count] = count, key
+                        count += 1
+                    entries[block, i * (i - 1) // 2 + j, lane] = table[place]
+    return keys[:count].copy().view(np.uint32).reshape(count, 2)
+
+
+@_compiled
+def fill_gaps(vectors: Floats, ends: Ints, gaps: Floats) -> None:
+    """One less each band's correlation. So stored, close pairs lose nothing to single precision."""
+    for pair in range(len(ends)):
+        square = 0.0
+        for axis in range(3):
+            square += (vectors[ends[pair, 0], axis] - vectors[ends[pair, 1], axis]) ** 2
+        for band in range(WIDTH):
+            x = math.sqrt(square) * RATES[band] if band < BANDS else np.inf
+            gaps[pair, band] = 1 - (1 + x) * math.exp(-x) if x < _UNCORRELATED else 1
+
+
+@_inlined
+def _amplitudes(amplitude: Floats, owners: Ints) -> Floats:
+    """Each slot's amplitudes. A missing neighbour has none."""
+    local = zeros(len(owners))
+    for slot, point in enumerate(owners):
+        if point >= 0:
+            for band in range(BANDS):
+                local[slot, band] = amplitude[point, band]
+    return local
+
+
+@_compiled
+def condition(
+    owners: Ints,
+    ends: Ints,
+    gaps: Floats,
+    slots: Ints,
+    entries: Ints,
+    amplitude: Floats,
+    noise: Floats,
+    value: Floats,
+    moments: Floats,
+    solutions: Floats,
+) -> None:
+    """As `band_solves.condition`, but `solutions` has shape (blocks, 2, k, WIDTH)."""
+    local, k = _amplitudes(amplitude, owners), slots.shape[1] - 1
+    own, covariance = np.empty((len(owners), 3)), np.empty(len(ends))
+    for slot, point in enumerate(owners):
+        own[slot, 0] = total(load(local, slot) * load(local, slot)) * (1 + JITTER)
+        own[slot, 1] = own[slot, 0] + (noise[point] if point >= 0 else 1.0)
+        own[slot, 2] = value[point] if point >= 0 else 0.0
+    for pair in range(len(ends)):
+        product = load(local, ends[pair, 0]) * load(local, ends[pair, 1])
+        covariance[pair] = total(product - product * load_single(gaps, pair))
+
+    rows = matrix_rows(k)
+    matrix, inverse, found = zeros(rows * rows), zeros(k), zeros(2)
+    for block in range(len(slots)):
+        pairs, entry = entries[block], np.uint64(0)
+        for i in range(k + 1):
+            for place in range(np.uint64(i * rows), np.uint64(i * rows + i)):
+                for lane in range(WIDTH):
+                    matrix[place, lane] = covariance[pairs[entry, lane]]
+                entry += np.uint64(1)
+        for lane in range(WIDTH):
+            for i in range(k):
+                slot = slots[block, i, lane]
+                matrix[np.uint32(i * rows + i), lane] = own[slot, 1]
+                matrix[np.uint32((k + 1) * rows + i), lane] = own[slot, 2]
+            found[1, lane] = own[slots[block, k, lane], 0]
+        solve_block(matrix, inverse, found, k, 2)
+        for lane in range(min(WIDTH, len(moments) - block * WIDTH)):
+            for which in range(2):
+                moments[block * WIDTH + lane, which] = found[which, lane]
+        for which in range(2):
+            for i in range(k):
+                store(solutions, (2 * block + which) * k + i, load(matrix, (k + which) * rows + i))
+
+
+@_compiled
+def pull_back(
+    owners: Ints,
+    ends: Ints,
+    gaps: Floats,
+    slots: Ints,
+    entries: Ints,
+    amplitude: Floats,
+    noise: Floats,
+    solutions: Floats,
+    cotangents: Floats,
+    gradient: Floats,
+) -> None:
+    """As `band_solves.pull_back`, into each slot's row of `gradient`."""
+    local, k = _amplitudes(amplitude, owners), slots.shape[1] - 1
+    # Each slot's derivatives by its variance as a neighbour, by its value, and as a target.
+    own, weights = np.zeros((len(owners), 3)), np.zeros(len(ends))
+    left, right, line = zeros(k + 1), zeros(k + 1), zeros(k + 1)
+    for block in range(len(slots)):
+        for lane in range(WIDTH):
+            row = block * WIDTH + lane
+            by_mean, by_variance = 0.0, 0.0
+            if row < len(cotangents):
+                by_mean, by_variance = cotangents[row, 0], cotangents[row, 1]
+            for i in range(k):
+                weight, slot = solutions[block, 0, i, lane], slots[block, i, lane]
+                left[i, lane] = by_mean * solutions[block, 1, i, lane] - by_variance * weight
+                right[i, lane] = -weight
+                own[slot, 0] -= left[i, lane] * weight
+                own[slot, 1] += by_mean * weight
+            right[k, lane], left[k, lane] = 1.0, by_variance
+            own[slots[block, k, lane], 2] += by_variance
+        pairs, entry = entries[block], np.uint64(0)
+        for i in range(k + 1):
+            for j in range(i):
+                store(line, j, load(left, i) * load(right, j) + load(left, j) * load(right, i))
+            for j in range(np.uint64(i)):
+                for lane in range(WIDTH):
+                    weights[pairs[entry, lane]] += line[j, lane]
+                entry += np.uint64(1)
+
+    sums = zeros(len(owners))
+    for pair in range(len(ends)):
+        one, other = ends[pair, 0], ends[pair, 1]
+        term = (1.0 - load_single(gaps, pair)) * weights[pair]
+        store(sums, one, load(sums, one) + term * load(local, other))
+        store(sums, other, load(sums, other) + term * load(local, one))
+    for slot, point in enumerate(owners):
+        by_variance = 2 * (1 + JITTER) * (own[slot, 0] + own[slot, 2])
+        for band in range(BANDS):
+            size = local[slot, band]
+            gradient[slot, band] = size * (sums[slot, band] + by_variance * size)
+        gradient[slot, BANDS] = own[slot, 0] * noise[max(point, 0)]
+        gradient[slot, BANDS + 1] = own[slot, 1]
+
+
+@_compiled
+def sum_slots(gradient: Floats, owners: Ints, sums: Floats) -> None:
+    """Sum each owner's rows of `gradient` into its row of `sums`."""
+    sums[:] = 0
+    for slot in range(len(gradient)):
+        if owners[slot] >= 0:
+            for field in range(BANDS + 2):
+                sums[owners[slot], field] += gradient[slot, field]
