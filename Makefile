@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint benchmark fuzz test-oldest
 
 demo: $(VENV)/.installed
 	$(BIN)/ppl-faraday demo -o demo --overwrite
@@ -16,6 +16,13 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+# The quick tests, with every dependency at the lowest version that pyproject.toml allows.
+test-oldest: $(VENV)/.installed-oldest
+	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile -m oldest
+
+fuzz: $(VENV)/.installed-test
+	PYTHONPATH=tests/catalog:tests/results $(BIN)/python tests/fuzz.py $(OPTIONS)
+
 benchmark: $(VENV)/.installed-benchmark
 	$(BIN)/python benchmarks/run.py $(CASES)
 
@@ -24,6 +31,12 @@ $(BIN)/python:
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.installed-oldest: pyproject.toml | $(BIN)/python
+	grep -oE '"[a-z0-9]+>=[0-9.]+' pyproject.toml | sed 's/"//; s/>=/==/' | grep -v setuptools > $@.txt
+	$(BIN)/python -m pip install --quiet --constraint $@.txt --editable ".[dask,formats]" \
+		hypothesis pandas pytest pytest-xdist
 	touch $@
 
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/python

@@ -20,10 +20,11 @@ from pathlib import Path
 import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
+from large_table import write_large_table
 
 import ppl_faraday as pf
+from ppl_faraday.resources import available_cores
 from ppl_faraday.sky.transforms import transform
-from ppl_faraday.threads import available_cores
 
 COMMAND = (sys.executable, "-m", "ppl_faraday")
 MULTISCALE = ("--model", "multiscale")
@@ -67,6 +68,12 @@ def measure(*command, nside=128):
 def against_truth(phi, std, simulation):
     error = phi - Table.read(simulation, hdu=2)["phi_true"].data
     return {"rms_error": np.sqrt(np.mean(error**2)), "coverage": np.mean(np.abs(error) <= std)}
+
+
+def _chains(folder):
+    summary = json.loads((folder / "summary.json").read_text())
+    keys = "sigma_e_mean", "sigma_e_std", "max_rhat", "min_ess_bulk", "divergences", "mean_steps"
+    return {key: summary[key] for key in keys if key in summary}
 
 
 class Benchmarks:
@@ -154,9 +161,7 @@ class Benchmarks:
         for label, files in ("real", self._real()), ("simulated", [self._simulate("nuts")]):
             self._fit("nuts", *files, "--no-report", "--samples", 0)
             cost = measure(*COMMAND, "sample", self.folder / "nuts")
-            summary = json.loads((self.folder / "nuts" / "mcmc" / "summary.json").read_text())
-            keys = ("sigma_e_mean", "sigma_e_std", "max_rhat", "min_ess_bulk", "divergences")
-            yield label, cost | {key: summary[key] for key in keys}
+            yield label, cost | _chains(self.folder / "nuts" / "mcmc")
 
     def population(self):
         """Two groups with σ_e = 3 and 8 in a dense field, all of whose rows are in the fit."""
@@ -166,16 +171,47 @@ class Benchmarks:
         table["rm"] += rng.normal(0, np.where(table["kind"], 8, 3))
         table.write(path := self.folder / "groups.fits", overwrite=True)
         self._fit("groups", path, *MULTISCALE, "--nside", 2, "--no-report", "--samples", 0)
-        for size in 2000, 20_000:
+        short = "--chains", 2, "--draws", 60, "--warmup", 40
+        for size, options in (2000, ()), (2000, short), (20_000, short):
             table[:size].write(path, overwrite=True)
-            output = self.folder / f"population-{size}"
-            cost = measure(
-                *COMMAND, "population", self.folder / "groups", path, "--by", "kind", "-o", output
-            )
+            output, fit = self.folder / "population", self.folder / "groups"
+            options = "--by", "kind", "--overwrite", *options, *["--no-latitudes"] * bool(options)
+            cost = measure(*COMMAND, "population", fit, path, "-o", output, *options)
             summary = json.loads((output / "summary.json").read_text())
-            keys = "max_rhat", "min_ess_bulk", "divergences", "mean_steps"
             widths = {f"sigma_e_{g['name']}": g["sigma_e_mean"] for g in summary["groups"]}
-            yield f"{size} sources", cost | {key: summary[key] for key in keys} | widths
+            yield f"{size} sources", cost | _chains(output) | widths
+
+    def _full(self, name, *files):
+        self._fit(name, *files, *MULTISCALE, "--no-report")
+        cost = measure(*COMMAND, "sample", self.folder / name, "--full")
+        print(pf.compare(self.folder / name, full=True))
+        return cost | _chains(self.folder / name / "mcmc-full")
+
+    def full(self):
+        """`sample --full` on a field of 2,500 sources."""
+        sky = "--sky", "continuous", "--field", 9, "--sources", 2500, "--sigma-e", 4, "--nside", 2
+        yield "2500 sources", self._full("field", self._simulate("field", *sky))
+
+    def full_surveys(self):
+        """`sample --full` on all public catalogues."""
+        yield "all public", self._full("surveys", *self._real("later", "modern"))
+
+    def lmax63(self):
+        """`sample` and `compare` on the paper-era catalogues, with four times the harmonics."""
+        self._fit("lmax63", *self._real(), "--no-report", "--samples", 0)
+        options = "--lmax", 63, "--draws", 300, "--warmup", 60
+        cost = measure(*COMMAND, "sample", self.folder / "lmax63", *options)
+        yield "sample", cost | _chains(self.folder / "lmax63" / "mcmc")
+        yield "compare", measure(*COMMAND, "compare", self.folder / "lmax63")
+        found = json.loads((self.folder / "lmax63/mcmc/comparison.json").read_text())
+        print(*(finding["text"] for finding in found["verdict"]), sep="\n")
+
+    def large(self):
+        """A gzipped FITS table of nine million rows with RMTable's columns, whole and with cuts."""
+        write_large_table(path := self.folder / "large.fits.gz")
+        yield "every row", measure(*COMMAND, "inspect", path)
+        cuts = "--where", "snr_polint >= 8 and goodRM_flag", "--best-per", "cat_id"
+        yield "with cuts", measure(*COMMAND, "inspect", path, *cuts)
 
     def query(self):
         """A million positions, and the start of the command."""

@@ -1,13 +1,16 @@
 """Independent jobs: one after another here, or through any `concurrent.futures.Executor`."""
 
+import threading
+import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor, Future, as_completed
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
-from ppl_faraday.errors import InputError
+from ppl_faraday.errors import FaradayWarning, InputError
 
 _Result = TypeVar("_Result")
+_PATIENCE = 30.0  # seconds, for a first worker
 
 
 def run_jobs(
@@ -47,4 +50,38 @@ def dask_executor(address: str | None) -> Iterator[Executor | None]:
             f"no Dask scheduler answers at {address}. Start one with `dask scheduler`."
         ) from error
     with client:
-        yield client.get_executor(pure=False)
+        _await_workers(client, address)
+        done = threading.Event()
+        watcher = threading.Thread(target=_watch_workers, args=(client, address, done), daemon=True)
+        watcher.start()
+        try:
+            yield client.get_executor(pure=False)
+        finally:
+            done.set()
+            watcher.join()
+
+
+def _await_workers(client: Any, address: str) -> None:
+    if client.nthreads():
+        return
+    message = f"the Dask scheduler at {address} has no worker. Waiting {_PATIENCE:g} s for one."
+    warnings.warn(message, FaradayWarning, stacklevel=4)
+    try:
+        client.wait_for_workers(1, timeout=_PATIENCE)
+    except TimeoutError as error:
+        raise InputError(
+            f"no worker has joined the Dask scheduler at {address}. Start one with `dask worker "
+            f"{address}`, or leave out --scheduler."
+        ) from error
+
+
+def _watch_workers(client: Any, address: str, done: threading.Event) -> None:
+    """Say so if the last worker goes. Its jobs wait, since another may come."""
+    staffed = True
+    with suppress(OSError, RuntimeError):  # a lost scheduler fails the jobs themselves
+        while not done.wait(_PATIENCE / 6):
+            if staffed > (staffed := bool(client.nthreads())):
+                message = (
+                    f"the Dask scheduler at {address} has lost all its workers. Start another."
+                )
+                warnings.warn(message, FaradayWarning, stacklevel=1)

@@ -1,6 +1,5 @@
 """One thread limit for every library underneath, and a map that shares it out."""
 
-import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -9,17 +8,11 @@ from contextvars import ContextVar
 from typing import TypeVar
 
 from ppl_faraday.errors import InputError
+from ppl_faraday.resources import available_cores
 
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _LIMIT: ContextVar[int | None] = ContextVar("threads", default=None)
-
-
-def available_cores() -> int:
-    """The cores that this process may use, which under Slurm is its allocation."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def thread_count() -> int:
@@ -51,7 +44,7 @@ class _SerialBlas:
                 self._undo.close()
 
 
-_SERIAL_BLAS = _SerialBlas()
+_SERIAL_BLAS, _POOL_LOCK = _SerialBlas(), threading.Lock()
 
 
 @contextmanager
@@ -63,7 +56,17 @@ def thread_limit(threads: int | None) -> Iterator[None]:
     if threads is not None and threads < 1:
         raise InputError(f"threads must be at least 1, not {threads}.")
     with thread_share(threads or thread_count()), _SERIAL_BLAS:
+        _grow_transform_pool()
         yield
+
+
+def _grow_transform_pool() -> None:
+    """ducc0 sizes its pool by OMP_NUM_THREADS, which Dask sets to 1 in every worker."""
+    from ducc0 import misc
+
+    with _POOL_LOCK:
+        if misc.thread_pool_size() < thread_count():
+            misc.resize_thread_pool(thread_count())
 
 
 @contextmanager

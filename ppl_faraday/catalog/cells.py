@@ -22,20 +22,28 @@ _DECIMAL_POINT = _whole_cell(r"(?![1-9]\d{0,2}\.\d{3}$)\d*\.\d+(?:[eE][-+]?\d+)?
 _GROUPED = _whole_cell(r"[1-9]\d{0,2}([,. '’])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")
 # Identifiers such as 0042 and the degrees of -00 30 00 would lose their meaning as integers.
 _NOT_AN_INTEGER = re.compile(r"^(?:[-+]?0\d+|-0)$|_", re.MULTILINE)
+# The apostrophe that keeps a spreadsheet from running a cell.
+_ESCAPED = re.compile(r"^'(?=[-=+@])")
 
 
-def typed_columns(columns: Sequence[Cells]) -> list[Column]:
-    """Integers, floats or text for each column, with one decimal mark for the whole table."""
+def typed_columns(columns: Sequence[Cells], labels: Sequence[bool]) -> list[Column]:
+    """Integers, floats or text for each column, with one decimal mark for the whole table.
+
+    Args:
+        labels: which columns hold names, so that 1.10 is not 1.1.
+    """
     joined = ["\n".join(map(str.strip, cells)) for cells in columns]
     joined = [text if text.isascii() else text.translate(TYPESET) for text in joined]
     comma = any("," in text and DECIMAL_COMMA.search(text) for text in joined)
     point = any(_DECIMAL_POINT.search(text) for text in joined)
     typed = []
-    for cells, text in zip(columns, joined, strict=True):
+    for cells, text, label in zip(columns, joined, labels, strict=True):
         doubt = _EITHER_POINT.search(text) if comma and not point else None
         column = None if doubt else _numbers(_standard(text, comma, point) if "," in text else text)
         # A cell with a line break in it is text, whatever its lines hold.
-        if column is None or len(column) != len(cells):
+        if column is None or len(column) != len(cells) or (label and column.dtype.kind == "f"):
+            if "'" in text:
+                cells = [_ESCAPED.sub("", cell) for cell in cells]
             column = Column(np.char.strip(np.array(cells, str)))
         if doubt:
             column.meta[AMBIGUOUS_ROW] = min(text.count("\n", 0, doubt.start()), len(cells) - 1)

@@ -1,18 +1,39 @@
 """Leaving out the rows that the model does not describe."""
 
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ppl_faraday.catalog.matching import crowded, nearest
+from ppl_faraday._types import Floats, Ints, Mask
+from ppl_faraday.catalog.matching import ARCSEC, crowded, nearest, unit_vectors
+from ppl_faraday.catalog.pool import Pool
 from ppl_faraday.catalog.source import counted
-from ppl_faraday.catalog.table import MATCH_RADIUS, TAYLOR_2009, Catalog
+from ppl_faraday.catalog.table import MATCH_RADIUS, TAYLOR_2009
 from ppl_faraday.catalog.taylor import ERROR_SCALE
+from ppl_faraday.catalog.where import Condition
 from ppl_faraday.errors import InputError
 
-Mask = NDArray[np.bool_]
+#: Why a row is left out, with the advice for an input that loses all its rows.
+CUT, DISPUTED = "cut by --where", "l, b and ra, dec disagree"
+REMEDIES = {
+    CUT: "Loosen the condition.",
+    DISPUTED: "Choose a pair with --column l=NAME or --column ra=NAME.",
+    "missing or non-positive error": "Add errors, or assume one with --missing-error.",
+    "pulsar": "Pulsars lie inside the Galaxy; --keep-pulsars uses them anyway.",
+    "Galactic object": "They lie inside the Galaxy; --keep-galactic uses them anyway.",
+    "missing position": "Check the coordinate columns.",
+    "missing or unusable RM": "Check the RM column.",
+}
+
+# Values that differ by less than this share are one number that has been through other formats.
+_SAME = 2e-5
+
+# Taylor 2009 gives errors to 0.1 rad/m², and so do the copies that have scaled them.
+_TAYLOR_ROUNDING = 0.051
 
 # In rad/m²: a hundred times the largest RM known, so only fill values such as 1e20 reach it.
 _LARGEST = 1e8
@@ -26,11 +47,15 @@ class Cleaning:
         scale_taylor: multiply the errors of Taylor 2009 by 1.22.
         missing_error: the error in rad/m² to give rows whose own is missing or not positive.
             With None, those rows are left out.
-        drop_pulsars: leave out pulsars, whose RMs cross only part of the Galaxy.
-        drop_repeats: keep one of the rows that have the same position, RM and error.
+        drop_pulsars: leave out pulsars and other objects within the Galaxy, whose RMs cross only
+            part of it.
+        drop_repeats: keep one of the rows that have the same position, RM and error, even if
+            one is a copy in another catalogue.
         drop_components: keep only the strongest Faraday component of a source.
         drop_matches: keep only the smallest error of a source that several catalogues measure.
         match_radius: rows of different catalogues this close, in arcseconds, are one source.
+        where: keep only the rows that meet a condition such as "snr >= 8 and good", or several.
+        best_per: of a catalogue's rows with one value in this column, keep the smallest error.
     """
 
     scale_taylor: bool = True
@@ -40,74 +65,74 @@ class Cleaning:
     drop_components: bool = True
     drop_matches: bool = False
     match_radius: float = MATCH_RADIUS
+    where: str | Sequence[str] = ()
+    best_per: str | None = None
+
+    @property
+    def conditions(self) -> list[Condition]:
+        """`where`, parsed."""
+        several = isinstance(self.where, list | tuple)
+        return [Condition.parse(text) for text in (self.where if several else [self.where])]  # type: ignore[arg-type]
 
     def __post_init__(self) -> None:
+        _ = self.conditions
         for name in ("missing_error", "match_radius"):
             value = getattr(self, name)
             if value is not None and not 0 < value < _LARGEST:
                 raise InputError(f"{name} is {value}. Give a positive, finite number.")
 
 
-def clean(catalog: Catalog, traits: dict[str, NDArray[Any]], cleaning: Cleaning) -> Catalog:
-    """Apply each step in turn. Which rows stay never depends on their order.
-
-    `traits` has, for each row, the flags `scaled`, `pulsar` and `component`, and the strengths
-    `polint` and `fracpol` (NaN if unknown).
-    """
-    catalog = _set_errors(catalog, traits["scaled"], cleaning)
-    component, strength = traits["component"], np.array([traits["polint"], traits["fracpol"]])
-    left = np.arange(len(catalog))
-
-    def drop(rows: Mask, reason: str) -> None:
-        nonlocal catalog, left
-        catalog, left = catalog.without(rows, reason), left[~rows]
-
-    drop(np.isnan(catalog.l), "missing position")
-    drop(~(np.abs(catalog.rm) < _LARGEST), "missing or unusable RM")
-    drop(~_usable(catalog.rm_err), "missing or non-positive error")
+def clean(pool: Pool, cleaning: Cleaning) -> None:
+    """Apply each step in turn. Which rows stay never depends on their order."""
+    pool.drop(pool["cut"], CUT)
+    _set_errors(pool, cleaning)
+    pool.drop(pool["disputed"], DISPUTED)
+    pool.drop(np.isnan(pool["l"]), "missing position")
+    pool.drop(~(np.abs(pool["rm"]) < _LARGEST), "missing or unusable RM")
+    pool.drop(~_usable(pool["rm_err"]), "missing or non-positive error")
     if cleaning.drop_pulsars:
-        drop(traits["pulsar"][left], "pulsar")
+        pool.drop(pool["pulsar"], "pulsar")
+        pool.drop(pool["galactic"], "Galactic object")
     if cleaning.drop_repeats:
-        drop(_repeats(catalog, component[left], strength[:, left]), "repeated row")
+        pool.drop(_repeats(pool), "repeated row")
+        pool.drop(_copies(pool, cleaning.match_radius), "repeated row of another catalogue")
     if cleaning.drop_components:
-        drop(_weaker(catalog, component[left], strength[:, left]), "weaker Faraday component")
-    matched, beaten = _matches(catalog, cleaning.match_radius)
+        pool.drop(_weaker(pool), "weaker Faraday component")
+    if cleaning.best_per:
+        pool.drop(_worse(pool), f"not the best row of its {cleaning.best_per}")
+    matched, beaten = _matches(pool, cleaning.match_radius)
     if cleaning.drop_matches:
-        drop(beaten, "better measured in another catalogue")
+        pool.drop(beaten, "better measured in another catalogue")
     elif matched.any():
-        catalog = _noted(
-            catalog,
+        pool.notes.append(
             f"{counted(matched.sum())} lie within {cleaning.match_radius:g}″ of a row of another "
             "catalogue. Such rows share one extragalactic RM, as the multiscale model knows. The "
             "paper's model takes them as independent; --best-match leaves out the "
             f"{beaten.sum():,} with larger errors.",
         )
-    return catalog
 
 
-def _noted(catalog: Catalog, note: str) -> Catalog:
-    return replace(catalog, notes=(*catalog.notes, note))
-
-
-def _usable(error: NDArray[np.float64]) -> Mask:
+def _usable(error: Floats) -> Mask:
     return (error > 0) & (error < _LARGEST)
 
 
-def _set_errors(catalog: Catalog, scaled: Mask, cleaning: Cleaning) -> Catalog:
-    error, usable = catalog.rm_err.copy(), _usable(catalog.rm_err)
-    taylor = (catalog.catalog == TAYLOR_2009) & usable
+def _set_errors(pool: Pool, cleaning: Cleaning) -> None:
+    error, scaled, notes = pool.values["rm_err"], pool.values["scaled"], pool.notes
+    usable, wanted = _usable(error), ~pool.values["cut"]
+    taylor = (pool.catalogs == TAYLOR_2009)[pool.values["catalog"]] & usable & wanted
     if cleaning.scale_taylor and (rows := taylor & ~scaled).any():
         error[rows] *= ERROR_SCALE
-        note = f"Taylor 2009: multiplied the errors of {counted(rows.sum())} by {ERROR_SCALE}."
-        catalog = _noted(catalog, note)
+        notes.append(
+            f"Taylor 2009: multiplied the errors of {counted(rows.sum())} by {ERROR_SCALE}."
+        )
     if cleaning.scale_taylor and (rows := taylor & scaled).any():
-        note = f"Taylor 2009: the errors of {counted(rows.sum())} are marked as scaled already."
-        catalog = _noted(catalog, note)
-    if cleaning.missing_error is not None and not usable.all():
-        error[~usable] = cleaning.missing_error
-        note = f"Gave {counted((~usable).sum())} without a usable error one of "
-        catalog = _noted(catalog, f"{note}{cleaning.missing_error:g} rad/m².")
-    return replace(catalog, rm_err=error)
+        notes.append(
+            f"Taylor 2009: the errors of {counted(rows.sum())} are marked as scaled already."
+        )
+    if cleaning.missing_error is not None and (rows := wanted & ~usable).any():
+        error[rows] = cleaning.missing_error
+        note = f"Gave {counted(rows.sum())} without a usable error one of "
+        notes.append(f"{note}{cleaning.missing_error:g} rad/m².")
 
 
 def _runners_up(same: list[NDArray[Any]], rank: list[NDArray[Any]]) -> Mask:
@@ -118,44 +143,110 @@ def _runners_up(same: list[NDArray[Any]], rank: list[NDArray[Any]]) -> Mask:
     return losers
 
 
-def _tie_breakers(catalog: Catalog) -> list[NDArray[Any]]:
+def _marked(pool: Pool, places: Ints) -> Mask:
+    mask = np.zeros(len(pool.left), bool)
+    mask[places] = True
+    return mask
+
+
+def _shared(keys: NDArray[Any]) -> Ints:
+    """The places whose key is not the only one of its value."""
+    order = np.argsort(keys)
+    keys = keys[order]
+    same = keys[1:] == keys[:-1]
+    return (
+        np.sort(order[np.append(same, False) | np.append(False, same)]) if same.any() else order[:0]
+    )
+
+
+def _tie_breakers(pool: Pool, places: Ints) -> list[NDArray[Any]]:
     """Keys that order any two rows that differ, whichever came first."""
-    vip = [] if catalog.vip is None else [~catalog.vip]
-    values = [catalog.rm_err, np.abs(catalog.rm), catalog.rm, catalog.l, catalog.b]
-    return [*vip, catalog.catalog, *values, catalog.source_id]
+    vip, catalog, error, rm, *rest = pool.at(
+        places, "vip", "catalog", "rm_err", "rm", "l", "b", "source_id"
+    )
+    return [~vip, catalog, error, np.abs(rm), rm, *rest]
 
 
-def _repeats(catalog: Catalog, component: Mask, strength: NDArray[np.float64]) -> Mask:
+def _weakness(pool: Pool, places: Ints) -> list[NDArray[Any]]:
+    """NaN sorts last, so a component of unknown strength loses to any other."""
+    return [-strength for strength in pool.at(places, "polint", "fracpol")]
+
+
+def _repeats(pool: Pool) -> Mask:
     # Single precision finds a row again after a trip through another file format.
-    same = [x.astype(np.float32) for x in (catalog.l, catalog.b, catalog.rm, catalog.rm_err)]
-    _, where, copies = np.unique(same[0] + 1j * same[1], return_inverse=True, return_counts=True)
-    rows = np.flatnonzero(copies[where] > 1)
-    repeats = np.zeros(len(catalog), bool)
-    rank = [~component[rows], *_tie_breakers(catalog[rows]), *-strength[:, rows]]
-    repeats[rows] = _runners_up([key[rows] for key in same], rank)
-    return repeats
+    position = np.column_stack([pool[name].astype(np.float32) + 0 for name in ("l", "b")])
+    places = _shared(position.view(np.int64)[:, 0])
+    same = [values.astype(np.float32) for values in pool.at(places, "l", "b", "rm", "rm_err")]
+    (component,), ties = pool.at(places, "component"), _tie_breakers(pool, places)
+    rank = [~component, ties[0], _standing(pool)[ties[1]], *ties[2:], *_weakness(pool, places)]
+    return _marked(pool, places[_runners_up(same, rank)])
 
 
-def _weaker(catalog: Catalog, component: Mask, strength: NDArray[np.float64]) -> Mask:
-    rows = np.flatnonzero(component)
-    parts = catalog[rows]
-    # NaN sorts last, so a component of unknown strength loses to any other.
-    rank = [*-strength[:, rows], parts.rm_err, *_tie_breakers(parts)]
-    weaker = np.zeros(len(catalog), bool)
-    weaker[rows] = _runners_up([parts.catalog, parts.l, parts.b], rank)
-    return weaker
+def _standing(pool: Pool) -> Ints:
+    """Each catalogue's claim to be the original: Taylor's first, then bibcodes by their year."""
+    return np.argsort(np.argsort(pool.catalogs != TAYLOR_2009, kind="stable"))
 
 
-def _matches(catalog: Catalog, radius: float) -> tuple[Mask, Mask]:
+def _copies(pool: Pool, radius: float) -> Mask:
+    """Rows that another catalogue or file has too: the same source, RM and error.
+
+    Errors may differ by the factor that is applied to Taylor's.
+    """
+    if len(pool.files) == len(pool.catalogs) == 1 or not len(pool.left):
+        return _marked(pool, pool.left[:0])
+    from scipy.spatial import KDTree
+
+    points = np.column_stack(
+        [unit_vectors(pool["l"], pool["b"]) / (radius * ARCSEC), np.arcsinh(pool["rm"]) / _SAME]
+    )
+    pairs = KDTree(points, balanced_tree=False).query_pairs(1, output_type="ndarray").T
+    error, catalog, file, vip = pool.at(pairs, "rm_err", "catalog", "file", "vip")
+    taylor = (pool.catalogs == TAYLOR_2009)[catalog].any(axis=0)
+    low, high = np.sort(error, axis=0)
+    reach = np.where(taylor, _TAYLOR_ROUNDING, _SAME * high)
+    same = (high - low <= reach) | (np.abs(high - ERROR_SCALE * low) <= reach)
+    same &= (catalog[0] != catalog[1]) | (file[0] != file[1])
+    ties = _tie_breakers(pool, pairs.ravel())
+    keys = [
+        ~vip.ravel(),
+        _standing(pool)[catalog.ravel()],
+        -error.ravel(),
+        *ties[3:],
+        pairs.ravel(),
+    ]
+    rank = np.argsort(np.lexsort(keys[::-1])).reshape(pairs.shape)
+    swapped = rank[0] > rank[1]
+    original, copy = np.where(swapped, catalog[::-1], catalog)[:, same]
+    counts = Counter(zip(pool.catalogs[copy], pool.catalogs[original], strict=True))
+    for (one, other), count in sorted(counts.items()):
+        if one != other:
+            pool.notes.append(f"{one} repeats {counted(count)} of {other}, value for value.")
+    return _marked(pool, np.where(swapped, *pairs)[same])
+
+
+def _weaker(pool: Pool) -> Mask:
+    places = np.flatnonzero(pool["component"])
+    rank = [*_weakness(pool, places), *pool.at(places, "rm_err"), *_tie_breakers(pool, places)]
+    return _marked(pool, places[_runners_up(pool.at(places, "catalog", "l", "b"), rank)])
+
+
+def _worse(pool: Pool) -> Mask:
+    """All but the smallest error of each identifier. A blank one identifies nothing."""
+    named = np.flatnonzero(pool["identifier"] != b"")
+    places = named[_shared(*pool.at(named, "identifier"))]
+    rank = [*pool.at(places, "rm_err"), *_tie_breakers(pool, places)]
+    return _marked(pool, places[_runners_up(pool.at(places, "catalog", "identifier"), rank)])
+
+
+def _matches(pool: Pool, radius: float) -> tuple[Mask, Mask]:
     """The rows with a match in another catalogue, and those whose match has a smaller error."""
-    matched, beaten = np.zeros(len(catalog), bool), np.zeros(len(catalog), bool)
-    if np.all(catalog.catalog == catalog.catalog[:1]):
+    matched, beaten = np.zeros((2, len(pool.left)), bool)
+    if np.all(pool["catalog"] == pool["catalog"][:1]):
         return matched, beaten
-    rows = np.flatnonzero(crowded(catalog.l, catalog.b, radius))
-    near = catalog[rows]
-    rows = rows[np.lexsort([near.rm_err, *_tie_breakers(near)][::-1])]
-    l, b = catalog.l[rows], catalog.b[rows]
-    names, label = np.unique(catalog.catalog[rows], return_inverse=True)
+    rows = np.flatnonzero(crowded(pool["l"], pool["b"], radius))
+    rows = rows[np.lexsort([*pool.at(rows, "rm_err"), *_tie_breakers(pool, rows)][::-1])]
+    l, b, catalog = pool.at(rows, "l", "b", "catalog")
+    names, label = np.unique(catalog, return_inverse=True)
     for k in range(len(names)):
         own, others = np.flatnonzero(label == k), np.flatnonzero(label != k)
         index, apart = nearest(l[others], b[others], l[own], b[own])

@@ -2,56 +2,45 @@
 
 import re
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
-from astropy.table import Column
+import numpy as np
+from astropy.table import Column, MaskedColumn
 
+from ppl_faraday._types import Mask
+from ppl_faraday.catalog.frames import GALACTIC, ICRS, Frame, frame_in
+from ppl_faraday.catalog.headings import ALIASES, MEASURED, heading
 from ppl_faraday.catalog.source import Source, counted
-from ppl_faraday.catalog.units import parse_unit
+from ppl_faraday.catalog.values import as_flags, as_floats, as_text
 from ppl_faraday.errors import InputError
 
 ColumnMap = Mapping[str, str | int]
+Names = tuple[str, ...]
 
-# The usual names for each role, best first, in lower case and without punctuation.
-_USUAL = {
-    "l": "glon gallon gall galacticlongitude gallong glong lii gl l ldeg",
-    "b": "glat gallat galb galacticlatitude bii gb b bdeg",
-    "ra": "ra raj2000 ra2000 raicrs radeg radegj2000 rightascension rab1950 ra1950",
-    "dec": "dec dej2000 decj2000 de2000 dec2000 deicrs decicrs dedeg decdeg decdegj2000 de decl "
-    "declination deb1950 decb1950 de1950 dec1950",
-    "rm": "rm rotationmeasure faradaydepth",
-    "rm_err": "rmerr erm rmerror errrm drm sigmarm rmsigma rmunc rmuncertainty "
-    "rotationmeasureerror",
-    "catalog": "catalog catalogname catalogue cataloguename",
-    "source_id": "sourceid catid name sourcename source id",
-    "vip": "vip",
-    "type": "type sourcetype",
-    "ncomp": "ncomp",
-    "polint": "polint",
-    "fracpol": "fracpol",
-}
-ALIASES = {role: names.split() for role, names in _USUAL.items()}
+PAIRS = {"l": "b", "ra": "dec"}
+
 # CDS tables spread a sexagesimal angle over several columns.
-_PARTS = {"ra": ("RAh", "RAm", "RAs"), "dec": ("DE-", "DEd", "DEm", "DEs")}
-MEASURED = ("l", "b", "ra", "dec", "rm", "rm_err")
-_ROLE_OF = {alias: role for role, aliases in ALIASES.items() for alias in aliases}
-# An equinox is part of the name, though astropy would take J2000 for a power of the joule.
-_BRACKETED = re.compile(r"(.+?)\s*[(\[](?![JBjb]?\d{4})(.*)[)\]]")
-
-
-def _split_name(name: str) -> tuple[str, str]:
-    """The comparable form of a column name, and the unit in brackets after it, if any."""
-    name, unit = re.sub(r"#\d+$", "", name.strip()), ""
-    if (found := _BRACKETED.fullmatch(name)) and parse_unit(found[2]) is not None:
-        name, unit = found[1], found[2]
-    return re.sub(r"[\W_]", "", name.lower()), unit
-
-
-def known_names(names: Iterable[str], mapped: Collection[str]) -> int:
-    """How many different positions, RMs, errors or mapped columns are among `names`."""
-    keys = {_split_name(name)[0] for name in names if name[:2].lstrip("_").strip()[:1].isalpha()}
-    roles = {_ROLE_OF.get(key) for key in keys} & set(MEASURED)
-    return len(roles) + len(keys & {_split_name(name)[0] for name in mapped} - set(_ROLE_OF))
+_PARTS = {"ra": ("rah", "ram", "ras"), "dec": ("ded", "dem", "des")}
+_SIGN = re.compile(r"(?:de|dec)[-_ ]?(?:-|sign)|sign", re.IGNORECASE)
+_LATER_PARTS = re.compile(r"(?:ra|de|dec)?(?:m|mm|min|arcmin|s|ss|sec|arcsec|)|col\d+|unnamed\d+")
+_BARE_ERROR = re.compile(r"e|err|error|sigma|unc|uncertainty")
+_UCDS = {
+    "l": "pos.galactic.lon",
+    "b": "pos.galactic.lat",
+    "ra": "pos.eq.ra",
+    "dec": "pos.eq.dec",
+    "rm": "phys.polarization.rotmeasure",
+    "rm_err": "stat.error;phys.polarization.rotmeasure",
+}
+# The names of other angles, which stand in for ra and dec, and the frame that they imply.
+_OTHER_ANGLES = {
+    ("elon", "elat"): frame_in("ecliptic"),
+    ("sglon", "sglat"): frame_in("supergalactic"),
+    ("sgl", "sgb"): frame_in("supergalactic"),
+    ("lon", "lat"): None,
+    ("longitude", "latitude"): None,
+}
+_SAMPLE = 1000  # rows that show what a column holds
 
 
 def check_roles(given: Iterable[str], allowed: Collection[str], option: str) -> None:
@@ -65,83 +54,233 @@ def check_roles(given: Iterable[str], allowed: Collection[str], option: str) -> 
 
 @dataclass(frozen=True)
 class Roles:
-    """The columns of one input by role. Only `ra` and `dec` can have more than one."""
+    """The columns of one input by role. Only `ra` and `dec` can have more than one.
+
+    Attributes:
+        hidden: rows whose cells, but for their names, count as blank and so go unchecked.
+    """
 
     source: Source
-    names: dict[str, tuple[str, ...]]
+    names: dict[str, Names]
     mapped: frozenset[str]
     units: Mapping[str, str]
+    hidden: Mask | None = None
 
     def __contains__(self, role: str) -> bool:
         return role in self.names
 
     def __getitem__(self, role: str) -> Column:
-        return self.source.table[self.names[role][0]]
+        if role in ("catalog", "source_id"):
+            return self.source.table[self.names[role][0]]
+        return self.column(self.names[role][0])
+
+    def column(self, name: str) -> Column:
+        """Any column, with the mask that astropy writes beside it."""
+        table, mask = self.source.table, self.hidden
+        if f"{name}.mask" in table.colnames:
+            mask = as_flags(table[f"{name}.mask"]) | (False if mask is None else mask)
+        column = table[name]
+        if mask is None or np.shape(column) != mask.shape or hasattr(column, "transform_to"):
+            return column
+        mask = mask | getattr(column, "mask", False)
+        about = {"name": name, "unit": column.info.unit, "meta": column.info.meta}
+        return MaskedColumn(np.asarray(column), mask=mask, copy=False, **about)
+
+    @property
+    def needed(self) -> list[str]:
+        """The names of all columns that the roles use."""
+        names = [name for own in self.names.values() for name in own]
+        return [*names, *({f"{name}.mask" for name in names} & {*self.source.table.colnames})]
+
+    def quiet(self, hidden: Mask | None) -> "Roles":
+        """The same roles with other rows hidden, and with their messages going nowhere."""
+        return replace(self, source=replace(self.source, notes=[], warnings=[]), hidden=hidden)
 
     def unit(self, role: str) -> str:
         """The unit from the user, the column or its name, in that order; empty if none."""
-        own = str(getattr(self[role], "unit", None) or "").strip("- ")
-        return str(self.units.get(role, "")) or own or _split_name(self.names[role][0])[1]
+        name = self.names[role][0]
+        own = str(getattr(self.source.table[name], "unit", None) or "").strip("- ")
+        return str(self.units.get(role, "")) or own or heading(name).unit
+
+    def frame(self, role: str) -> Frame | None:
+        """The frame that the column declares, or else its name, description or table does."""
+        source, name = self.source, self.names[role][0]
+        if name in source.frames or role in ("l", "b"):
+            return source.frames.get(name, GALACTIC)
+        described = frame_in(str(source.table[name].info.description or ""))
+        other = next(
+            (own for keys, own in _OTHER_ANGLES.items() if heading(name).key in keys), None
+        )
+        if found := heading(name).frame or other or described:
+            return found
+        general = role == "position" or heading(name).role is None
+        return source.frame if general or (source.frame or ICRS).equatorial else None
 
     def missing(self, what: str, example: str) -> InputError:
         """The error for an input that lacks `what`."""
-        names = self.source.table.colnames
+        names = (self.source.head or self.source.table).colnames
         if not self.source.has_header:
             return InputError(
                 f"it has no header line, so the column for {what} is unknown. Add a header, or "
                 f"number the columns from 1 to {len(names)}, as in --column l=1 --column b=2 "
-                "--column rm=3 --column rm_err=4."
+                "--column rm=3 --column rm_err=4. For equatorial positions, say ra and dec."
             )
         listed = ", ".join(names[:20]) + (", …" if len(names) > 20 else "")
         return InputError(f"no column for {what} among: {listed}. Name it with {example}.")
+
+    def check_complete(self) -> None:
+        """Refuse a text table with a row too short to reach a position, RM or error."""
+        if self.source.short_row is None:
+            return
+        line, fields = self.source.short_row
+        for role in MEASURED:
+            if set(self.names.get(role, ())) & set(
+                (self.source.head or self.source.table).colnames[fields:]
+            ):
+                raise InputError(
+                    f"line {line} has only {counted(fields, 'field')}, so its {role} is missing or "
+                    "misplaced. Write nan for each missing value, or start the line with # to skip "
+                    "it."
+                )
 
 
 def find_roles(
     source: Source, columns: ColumnMap, units: Mapping[str, str], only: Iterable[str]
 ) -> Roles:
     """Match columns to roles: by the user's mapping where it fits this input, else by name."""
-    colnames = source.table.colnames
-    by_key: dict[str, list[str]] = {}
-    for name in colnames:
-        by_key.setdefault(_split_name(name)[0], []).append(name)
-    names: dict[str, tuple[str, ...]] = {}
+    names: dict[str, Names] = {}
     for role, wanted in columns.items():
-        if found := _mapped(source, role, wanted, by_key):
-            if twin := next((r for r in MEASURED if names.get(r) == found), None):
+        if found := _mapped(source.table.colnames, role, wanted):
+            twin = next((r for r in MEASURED if names.get(r) == found), None)
+            if twin and {twin, role} not in map(set, PAIRS.items()):
                 raise InputError(f"{found[0]!r} is given for both {twin} and {role}. Change one.")
             names[role] = found
     mapped = frozenset(names)
-    # The sign column of a CDS table would otherwise pass for the declination.
-    taken = {"DE-", *(name for found in names.values() for name in found)}
+    taken = {name for found in names.values() for name in found}
+    free = [
+        name for name in source.table.colnames if name not in taken and not _SIGN.fullmatch(name)
+    ]
     for role in only:
-        if role in mapped:
-            continue
-        choices = [[n for n in by_key.get(key, []) if n not in taken] for key in ALIASES[role]]
-        if candidates := next(filter(None, choices), None):
-            names[role] = (_only(candidates, role),)
-        elif role in _PARTS and set(_PARTS[role][:-1]) <= set(colnames):
-            names[role] = tuple(name for name in _PARTS[role] if name in colnames)
-    _check_complete(source, names)
+        if role not in names and (name := _usual(source, role, free)):
+            names[role] = (name,)
+    if "rm" in mapped and "rm_err" not in mapped and "rm_err" in only:
+        names |= _error_of(names["rm"][0], free)
+    if not any({lon, lat} <= names.keys() for lon, lat in PAIRS.items()):
+        names |= _other_position(source, free)
+    for role in {"ra", "dec"} & names.keys():
+        names[role] = _with_parts(source, names[role])
+    if "rm" in names and "rm_err" not in names and "rm_err" in only:
+        names |= _error_beside(source, names["rm"][0])
     return Roles(source, names, mapped, units)
 
 
-def _mapped(
-    source: Source, role: str, wanted: str | int, by_key: dict[str, list[str]]
-) -> tuple[str, ...]:
-    colnames = source.table.colnames
+def _usual(source: Source, role: str, free: list[str]) -> str | None:
+    """The column with the role's best name, or failing that its name's core, or its UCD."""
+    for part in "key", "core":
+        for alias in ALIASES[role]:
+            if found := [name for name in free if getattr(heading(name), part) == alias]:
+                if part == "core" and role in ("ra", "dec"):  # one position, in several forms
+                    return min(found, key=lambda name: (heading(name).frame or ICRS) != ICRS)
+                return _only(found, role)
+    ucds = {name: str((source.table[name].info.meta or {}).get("ucd", "")).lower() for name in free}
+    found = [name for name in free if ucds[name] == f"{_UCDS.get(role)};meta.main"]
+    found = found or [name for name in free if ucds[name] == _UCDS.get(role)]
+    return _only(found, role) if found else None
+
+
+def _error_of(rm: str, free: list[str]) -> dict[str, Names]:
+    """The error that is named after a chosen RM. It beats that of another RM in the table."""
+    key = heading(rm).key
+    forms = [f"{key}err", f"{key}error", f"e{key}", f"d{key}", f"err{key}"]
+    return next(({"rm_err": (n,)} for form in forms for n in free if heading(n).key == form), {})
+
+
+def _error_beside(source: Source, rm: str) -> dict[str, Names]:
+    """An error that is known only by following the RM, or a column of ± signs after it."""
+    after = source.table.colnames[source.table.colnames.index(rm) + 1 :][:2]
+    if after and source.table[after[0]].shape[1:] == ():
+        if set(as_text(source.table[after[0]][:_SAMPLE]).tolist()) - {""} in ({"±"}, {"+/-"}):
+            after = after[1:]
+        elif not _BARE_ERROR.fullmatch(heading(after[0]).key):
+            return {}
+        if after:
+            source.notes.append(f"took {after[0]!r}, which follows {rm!r}, as its error.")
+            return {"rm_err": (after[0],)}
+    return {}
+
+
+def _other_position(source: Source, free: list[str]) -> dict[str, Names]:
+    """A SkyCoord, the parts of sexagesimal angles, or the angles of another frame."""
+    coordinates = [name for name in free if hasattr(source.table[name], "transform_to")]
+    if coordinates:
+        return {"position": (_only(coordinates, "position"),)}
+    by_key = {heading(name).core.replace("dec", "de"): name for name in reversed(free)}
+    by_key |= {heading(name).key.replace("dec", "de"): name for name in reversed(free)}
+    if all(key in by_key for keys in _PARTS.values() for key in keys[:2]):
+        return {
+            role: tuple(by_key[k] for k in keys if k in by_key) for role, keys in _PARTS.items()
+        }
+    for keys, frame in _OTHER_ANGLES.items():
+        if {*keys} <= by_key.keys() and (frame or source.frame or by_key[keys[0]] in source.frames):
+            return {"ra": (by_key[keys[0]],), "dec": (by_key[keys[1]],)}
+    return {}
+
+
+def _with_parts(source: Source, names: Names) -> Names:
+    """An angle's columns, with its sign before them, and any minutes and seconds after them.
+
+    A heading that spans three columns leaves two of them without a name.
+    """
+    table = source.table[:_SAMPLE]
+    place = table.colnames.index(names[0])
+
+    def within(name: str, most: float, *, whole: bool) -> bool:
+        if np.shape(table[name])[1:] or hasattr(table[name], "transform_to"):
+            return False
+        values, unreadable = as_floats(table[name])
+        values = np.abs(values[~np.isnan(values)])
+        fits = (values <= most).all() and (not whole or (values % 1 == 0).all())
+        return bool(len(values) and fits and not unreadable.any())
+
+    if len(names) == 1 and source.has_header:
+        signs = table[names[0]].dtype.kind in "SU" if hasattr(table[names[0]], "dtype") else False
+        signs = signs and set(as_text(table[names[0]]).tolist()) <= {*"+-−", ""}
+        for name in table.colnames[place + 1 : place + 3 + signs]:
+            first = signs and len(names) == 1
+            if not (
+                _LATER_PARTS.fullmatch(heading(name).key)
+                and within(name, 90 if first else 60, whole=False)
+            ):
+                break
+            if not (first or within(names[-1], 360, whole=True)):
+                break
+            names = (*names, name)
+    signed = place and len(names) > 1 and _SIGN.fullmatch(table.colnames[place - 1])
+    return (table.colnames[place - 1], *names) if signed else names
+
+
+def named(colnames: list[str], wanted: str) -> str | None:
+    """The column of that name, or else of one that differs only in case and punctuation."""
+    if wanted in colnames:
+        return wanted
+    alike = [name for name in colnames if heading(name).key == heading(wanted).key]
+    return next(iter([name for name in alike if name.lower() == wanted.lower()] or alike), None)
+
+
+def _mapped(colnames: list[str], role: str, wanted: str | int) -> Names:
     if isinstance(wanted, str) and wanted in colnames:
         return (wanted,)
     wanted = str(wanted)
     if role in _PARTS and "," in wanted:
-        parts = [_mapped(source, role, part.strip(), by_key) for part in wanted.split(",")]
+        parts = [_mapped(colnames, role, part.strip()) for part in wanted.split(",")]
         return tuple(part[0] for part in parts) if all(parts) else ()
     if wanted.isdecimal():
-        if not 1 <= int(wanted) <= len(colnames):
+        if not 1 <= int(wanted[:9]) <= len(colnames):
             raise InputError(
                 f"there is no column {wanted} for {role}. Give a number from 1 to {len(colnames)}."
             )
         return (colnames[int(wanted) - 1],)
-    candidates = by_key.get(_split_name(wanted)[0])
+    candidates = [name for name in colnames if heading(name).key == heading(wanted).key]
     return (_only(candidates, role),) if candidates else ()
 
 
@@ -159,16 +298,8 @@ def _only(candidates: list[str], role: str) -> str:
             f"the columns {' and '.join(map(repr, candidates))} could each be {role}. "
             f"Choose one with --column {role}=NAME."
         )
+    if len(candidates) > 1 and role == "position":
+        raise InputError(
+            f"it has several positions. Choose one with --column position={candidates[0]}."
+        )
     return candidates[0]
-
-
-def _check_complete(source: Source, names: dict[str, tuple[str, ...]]) -> None:
-    if source.short_row is None:
-        return
-    line, fields = source.short_row
-    for role in MEASURED:
-        if set(names.get(role, ())) & set(source.table.colnames[fields:]):
-            raise InputError(
-                f"line {line} has only {counted(fields, 'field')}, so its {role} is missing or "
-                "misplaced. Write nan for each missing value, or start the line with # to skip it."
-            )

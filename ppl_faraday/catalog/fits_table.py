@@ -1,74 +1,166 @@
-"""Tables from FITS files.
+"""Tables from FITS files, whole or in pieces.
 
-astropy takes longer to set up RMTable's 58 columns than all the rest of the reading. So a binary
-table of plain scalars becomes views of the file's bytes, and astropy converts any other.
+astropy takes longer to set up RMTable's 58 columns than all the rest of the reading. So columns of
+plain scalars become views of the file's bytes, and astropy converts a table with any other.
 """
 
 import io
+import math
 import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import IO
 
 import numpy as np
 from astropy.io import fits
 from astropy.table import Column, MaskedColumn, Table
 
-from ppl_faraday.catalog import limits
+from ppl_faraday.catalog import limits, unpack
+from ppl_faraday.catalog.frames import declared_frame
+from ppl_faraday.catalog.source import Source
 from ppl_faraday.errors import InputError
 
 _SCALARS = {"L": "S1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
+_BYTES = {"X": 1 / 8, "A": 1, "C": 8, "M": 16, "P": 8, "Q": 16}
 _KEYWORDS = ("EXTNAME", "ERRSCALD")
+_BLOCK = 2880
+_CUT_SHORT = "cannot read it as FITS, because it is cut short. Copy or download it again."
 
 
-def fits_tables(content: bytes) -> list[Table]:
-    """Every table in a FITS file, with the keywords that the reader uses in its `meta`."""
-    tables: list[Table] = []
-    with fits.open(io.BytesIO(content)) as hdus:
-        for hdu in hdus:
-            if not isinstance(hdu, fits.BinTableHDU | fits.TableHDU):
-                continue
-            header, start = hdu.header, hdu.fileinfo()["datLoc"]
-            if header.get("PIXTYPE") == "HEALPIX":
-                if tables and "ERRSCALD" in tables[0].meta:
-                    break  # the truth that follows a simulated catalogue
-                raise InputError("it holds a HEALPix map. Give a table with a row for each source.")
-            limits.check_rows(header["NAXIS2"])
-            if start + hdu.size > len(content):
-                raise InputError("the FITS file is cut short. Copy or download it again.")
-            table = _viewed(header, content, start)
-            if table is None:
-                table = _converted(hdu)
-            table.meta = {k: h[k] for h in (hdus[0].header, header) for k in _KEYWORDS if k in h}
-            tables.append(table)
-    return tables
+def _headers(stream: IO[bytes]) -> Iterator[fits.Header]:
+    """Each header, with the stream at the start of its data."""
+    while (block := stream.read(_BLOCK)).startswith((b"SIMPLE", b"XTENSION")):
+        blocks = [block]
+        while not re.match(rb"(?:.{80})*?END {77}", blocks[-1], re.DOTALL):
+            blocks.append(stream.read(_BLOCK))
+            if not blocks[-1]:
+                raise InputError(_CUT_SHORT)
+        header, start = fits.Header.fromstring(b"".join(blocks)), stream.tell()
+        yield header
+        stream.seek(start + -(-_size(header) // _BLOCK) * _BLOCK)
 
 
-def _viewed(header: fits.Header, content: bytes, start: int) -> Table | None:
-    """The table without a copy, or None if any column needs converting."""
-    if header["XTENSION"] != "BINTABLE" or any(k[:4] in ("TSCA", "TZER", "TDIM") for k in header):
+def _size(header: fits.Header) -> int:
+    axes = [header[f"NAXIS{k + 1}"] for k in range(header["NAXIS"])]
+    size = abs(header["BITPIX"]) // 8 * (math.prod(axes) + header.get("PCOUNT", 0)) * bool(axes)
+    limits.check_bytes(size, whole=False)
+    return max(size, 0)
+
+
+def fits_sources(stream: IO[bytes], path: Path) -> Iterator[Source]:
+    """Each table in a FITS file. A large one has only its head, and a way to its pieces."""
+    primary, simulated = fits.Header(), False
+    for header in _headers(stream):
+        primary = primary or header
+        if str(header.get("XTENSION")).strip() not in ("BINTABLE", "TABLE", "A3DTABLE"):
+            continue
+        if header.get("PIXTYPE") == "HEALPIX":
+            if simulated:
+                return  # the truth that follows a simulated catalogue
+            raise InputError("it holds a HEALPix map. Give a table with a row for each source.")
+        limits.check_rows(header["NAXIS2"])
+        start, large = stream.tell(), _size(header) > limits.PIECE_BYTES
+        source = Source(next(_tables(stream, header, None, large)), "FITS")
+        source.table.meta = {k: h[k] for h in (primary, header) for k in _KEYWORDS if k in h}
+        if large:
+            source.pieces = _Pieces(path, header, start)
+        _declarations(source, header, primary)
+        simulated = simulated or "ERRSCALD" in source.table.meta
+        yield source
+
+
+def _declarations(source: Source, header: fits.Header, primary: fits.Header) -> None:
+    source.frame = declared_frame(header) or declared_frame(primary)
+    for k in range(1, header["TFIELDS"] + 1):
+        if (name := header.get(f"TTYPE{k}")) not in source.table.colnames:
+            continue
+        own = {"RADESYS": header.get(f"RADE{k}", ""), "EQUINOX": header.get(f"EQUI{k}", "")}
+        if frame := declared_frame(own):
+            source.frames[name] = frame
+        if isinstance(column := source.table[name], Column):
+            described = header.get(f"TCOMM{k}") or header.comments[f"TTYPE{k}"] or None
+            column.description = column.description or described
+            if ucd := header.get(f"TUCD{k}") or header.get(f"TBUCD{k}") or header.get(f"UCD{k}"):
+                column.meta["ucd"] = ucd
+
+
+class _Pieces:
+    def __init__(self, path: Path, header: fits.Header, start: int) -> None:
+        self.path, self.header, self.start = path, header, start
+
+    def __call__(self, names: list[str]) -> Iterator[Source]:
+        with unpack.opened(self.path) as stream:
+            stream.seek(self.start)
+            for table in _tables(stream, self.header, names, True):
+                yield Source(table, "FITS")
+
+
+def _tables(
+    stream: IO[bytes], header: fits.Header, names: list[str] | None, large: bool
+) -> Iterator[Table]:
+    """The columns `names`, or all: of the whole table, or piece by piece of a `large` one."""
+    rows, width = header["NAXIS2"], header["NAXIS1"]
+    step = max(1, limits.PIECE_BYTES // max(width, 1) if large else rows)
+    for first in range(0, max(rows, 1), step):
+        own = header.copy() if large else header
+        if large:  # arrays of varying length lie after all the rows, and are left there
+            own.update(NAXIS2=min(step, rows - first), PCOUNT=0)
+            own.remove("THEAP", ignore_missing=True)
+            for key, form in header["TFORM*"].items():
+                if found := re.match(r"1?([PQ])", form):
+                    own[key] = f"{_BYTES[found[1]]}B"
+        if len(content := stream.read(_size(own))) < _size(own):
+            raise InputError(_CUT_SHORT)
+        table = _viewed(own, content, names)
+        table = _converted(own, content) if table is None else table
+        varying = [
+            header.get(f"TTYPE{key[5:]}") for key in own["TFORM*"] if own[key] != header[key]
+        ]
+        table.keep_columns([name for name in names or table.colnames if name not in varying])
+        yield table
+
+
+def _viewed(header: fits.Header, content: bytes, names: list[str] | None) -> Table | None:
+    """The columns without a copy, or None if any needs converting."""
+    if header["XTENSION"] == "TABLE" or "ASTROPY-SERIALIZED" in str(header.get("COMMENT", "")):
         return None
-    forms = [header[f"TFORM{k + 1}"].strip() for k in range(header["TFIELDS"])]
-    if not all(re.fullmatch(r"1?[LBIJKED]|([1-9]\d*)?A", form) for form in forms):
-        return None
-    layout = np.dtype([("", _SCALARS.get(form[-1]) or f"S{form[:-1] or 1}") for form in forms])
-    if layout.itemsize != header["NAXIS1"]:
-        return None
-    records = np.frombuffer(content, layout, header["NAXIS2"], start)
-    columns = []
-    for k, form in enumerate(forms, 1):
-        values = records[f"f{k - 1}"] == b"T" if form[-1] == "L" else records[f"f{k - 1}"]
-        name, unit = header.get(f"TTYPE{k}") or f"col{k}", header.get(f"TUNIT{k}") or None
-        column = Column(values, name=name, unit=unit, copy=False)
-        if values.dtype.kind in "iu" and f"TNULL{k}" in header:
-            column = MaskedColumn(column, mask=values == header[f"TNULL{k}"])
+    columns, offset, width = [], 0, header["NAXIS1"]
+    for k in range(1, header["TFIELDS"] + 1):
+        if not (form := re.match(r"(\d*)([LBIJKEDXACMPQ])", header[f"TFORM{k}"].strip())):
+            return None
+        name, count, kind = header.get(f"TTYPE{k}") or f"col{k}", int(form[1] or 1), form[2]
+        start = offset
+        offset += math.ceil(count * (_BYTES.get(kind) or np.dtype(_SCALARS[kind]).itemsize))
+        if names and name not in names:
+            continue
+        plain = count > 0 if kind == "A" else count == 1 and kind in _SCALARS
+        if (
+            not plain
+            or offset > width
+            or any(f"{key}{k}" in header for key in ("TSCAL", "TZERO", "TDIM"))
+        ):
+            return None
+        stored = _SCALARS.get(kind, f"S{count}")
+        layout = {"names": ["x"], "formats": [stored], "offsets": [start], "itemsize": width}
+        values = np.frombuffer(content, np.dtype(layout), header["NAXIS2"])["x"]  # type: ignore[call-overload]
+        unit = header.get(f"TUNIT{k}") or None
+        column = Column(values == b"T" if kind == "L" else values, name=name, unit=unit, copy=False)
+        null = b"" if kind == "L" else header.get(f"TNULL{k}")
+        if kind != "A" and isinstance(null, bytes | int | float) and (mask := values == null).any():
+            column = MaskedColumn(column, mask=mask)
         columns.append(column)
-    return Table(columns, copy=False)
+    return Table(columns, copy=False) if offset == width else None
 
 
-def _converted(hdu: fits.BinTableHDU | fits.TableHDU) -> Table:
-    table = Table.read(hdu, unit_parse_strict="silent")
-    if isinstance(hdu, fits.TableHDU):
-        # astropy reads a blank integer of an ASCII table as zero.
-        stored = hdu.data.view(np.ndarray)
-        for name in table.colnames:
-            if (blank := np.char.strip(stored[name]) == b"").any():
-                table[name] = MaskedColumn(table[name], mask=blank)
+def _converted(header: fits.Header, content: bytes) -> Table:
+    start = (fits.PrimaryHDU().header.tostring() + header.tostring()).encode("ascii", "replace")
+    with fits.open(io.BytesIO(start + content + bytes(-len(content) % _BLOCK))) as hdus:
+        table = Table.read(hdus[1], unit_parse_strict="silent")
+        if isinstance(hdus[1], fits.TableHDU):
+            # astropy reads a blank or null integer of an ASCII table as zero.
+            stored = hdus[1].data.view(np.ndarray)
+            for k, name in enumerate(table.colnames, 1):
+                nulls = [b"", str(header.get(f"TNULL{k}", "")).strip().encode()]
+                if (blank := np.isin(np.char.strip(stored[name]), nulls)).any():
+                    table[name] = MaskedColumn(table[name], mask=blank)
     return table

@@ -6,9 +6,12 @@ from collections import Counter
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from ppl_faraday.catalog.columns import known_names
+import numpy as np
+
+from ppl_faraday.catalog.frames import frame_in
+from ppl_faraday.catalog.headings import known_names
 from ppl_faraday.catalog.units import parse_unit
-from ppl_faraday.catalog.values import TYPESET
+from ppl_faraday.catalog.values import PLUS_MINUS, TYPESET, WITH_ERROR
 from ppl_faraday.errors import InputError
 
 WHITESPACE = " "
@@ -19,19 +22,32 @@ FILLER = re.compile(r"""[-=_+:\s,;|"]*$|```""")
 _NUMBER = re.compile(
     r"""[-+]?[.,]?\d[\d.,]*(?:[eEdD][-+]?\d+)?|[-+]?\d+[:hd° ]\d+[:m'′ ][\d.,s"″]*"""
 )
+# Both angles of a position in one cell.
+_ANGLE = r"""(?:\d+\.\d+|\d+[:hd° ]\d+[:m'′ ][\d.]+[s"″]?)"""
+_POSITION = re.compile(rf"[(\[J]?{_ANGLE}(?:[,; ] *[-+]?|[-+]){_ANGLE}[)\]]?")
+_SPACED_SIGN = re.compile(rf"\s+({PLUS_MINUS})\s*|({PLUS_MINUS})\s+")
+_HEADING = re.compile(r"[^\s(\[]+(?:\s*(?:\([^)]*\)|\[[^]]*\]))*\S*")
+_SUBHEADING = re.compile(r"\([^)]*\)|\[[^]]*\]|\S+")
+_LONGEST = 100  # characters of a number or position
 _WORD = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
 _SAMPLE = 200
 
 
 @dataclass(frozen=True)
 class Layout:
-    """How to cut up the lines. `header` and `start` index the header line and the first row."""
+    """How to cut up the lines.
+
+    Attributes:
+        header, start: the indices of the header line and of the first row.
+        below: for each line of units or equinoxes under the header, its cell in each column. One
+            that cannot be matched to the columns has None.
+    """
 
     separator: str
     header: int | None
     start: int
     names: list[str]
-    units: list[str]
+    below: dict[int, list[str] | None]
 
 
 def split(line: str, separator: str) -> list[str]:
@@ -45,12 +61,27 @@ def split(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
+def glued(line: str) -> str:
+    """The line without spaces around any ±, so that a value and its error are one word."""
+    return (
+        _SPACED_SIGN.sub(lambda sign: sign[1] or sign[2], line)
+        if re.search(PLUS_MINUS, line)
+        else line
+    )
+
+
 def numbers_in(cells: list[str]) -> list[str]:
-    """The cells that look like a number or a sexagesimal angle."""
-    return [cell for cell in cells if _NUMBER.fullmatch(cell.translate(TYPESET))]
+    """The cells that look like a number, with or without its error, an angle or a position."""
+    found = []
+    for cell in (cell.translate(TYPESET) for cell in cells if len(cell) <= _LONGEST):
+        if _NUMBER.fullmatch(cell):
+            found.append(cell)
+        elif (cell[:1] != "(" and WITH_ERROR.fullmatch(cell)) or _POSITION.fullmatch(cell):
+            found += [cell, ""]  # it holds two
+    return found
 
 
-def find_layout(lines: list[str], mapped: Collection[str]) -> Layout:
+def find_layout(lines: list[str], mapped: Collection[str], separator: str | None = None) -> Layout:
     """Work out the layout from the top of the file."""
     content = []
     for i, line in enumerate(lines):
@@ -60,7 +91,7 @@ def find_layout(lines: list[str], mapped: Collection[str]) -> Layout:
                 break
     if not content:
         raise InputError("the table is empty: it has no rows. Check how it was exported.")
-    separator = _separator([lines[i] for i in content], mapped)
+    separator = separator or _separator([lines[i] for i in content], mapped)
     cells = {i: split(lines[i], separator) for i in content}
     data = [i for i in content if len(numbers_in(cells[i])) >= 2]
     # On a tie the later width wins, because titles come first.
@@ -74,7 +105,12 @@ def find_layout(lines: list[str], mapped: Collection[str]) -> Layout:
             continue
         names = _names(lines[i], separator)
         known = known_names(names, mapped)
-        fits = len(names) == width or (separator == WHITESPACE and len(names) + 4 == width)
+        if len(names) + 1 == width and separator == WHITESPACE and re.match(r"#\s\s", lines[i]):
+            numbered = [cells[k][0] for k in data[:3]]
+            names = ["#", *names] if all(map(str.isdecimal, numbered)) else names
+        fits = len(names) == width
+        if separator == WHITESPACE and data:  # ± and sexagesimal angles take several words
+            fits |= len(split(glued(lines[data[0]]), separator)) - len(names) in (0, 4)
         plausible = bool(data) and fits and i in cells and not numbers_in(names)
         if plausible or (known >= 2 and (fits or i in cells)):
             ranked.append((fits and known >= 2, known, i in cells, i if known else -i, i, names))
@@ -86,13 +122,34 @@ def find_layout(lines: list[str], mapped: Collection[str]) -> Layout:
             )
         # Above the first full row, one of the same width with any number in it is a row with gaps.
         gappy = (i for i in content if len(cells[i]) == width and numbers_in(cells[i]))
-        return Layout(separator, None, min(first, next(gappy)), [], [])
+        return Layout(separator, None, min(first, next(gappy)), [], {})
     *_, header, names = max(ranked)
-    below = next((i for i in range(header + 1, first) if not FILLER.match(lines[i])), None)
-    units = [] if below is None else split(lines[below].lstrip("# "), separator)
-    if below is not None and _are_units(units):
-        return Layout(separator, header, below + 1, names, units)
-    return Layout(separator, header, header + 1, names, [])
+    start, below = header + 1, {}
+    for i in range(header + 1, min(first + 1, len(lines))):
+        if FILLER.match(lines[i]):
+            continue
+        line = re.sub(r"^\s*#", lambda mark: " " * len(mark[0]), lines[i])
+        own = _SUBHEADING.findall(line) if separator == WHITESPACE else split(line, separator)
+        if not _is_subheading(own):
+            break
+        start, below[i] = i + 1, own
+        if separator == WHITESPACE and len(own) != len(names):
+            below[i] = _aligned(lines[header], line, len(names))
+    return Layout(separator, header, start, names, below)
+
+
+def _aligned(header: str, line: str, width: int) -> list[str] | None:
+    """The cells of `line` by the headings above them, if the table is laid out in columns."""
+    spans = np.array([name.span() for name in _HEADING.finditer(header)][-width:])
+    if "  " not in header or "\t" in header + line or len(spans) != width:
+        return None
+    cells = [""] * width
+    for cell in _SUBHEADING.finditer(line):
+        overlap = np.minimum(spans[:, 1], cell.end()) - np.maximum(spans[:, 0], cell.start())
+        if np.sum(overlap > 0) != 1:
+            return None
+        cells[np.argmax(overlap)] += cell[0]
+    return cells
 
 
 def _mostly_data(cells: list[str], width: int) -> bool:
@@ -105,20 +162,37 @@ def _names(line: str, separator: str) -> list[str]:
     line = re.sub(r"^\s*(?:#+|%+|//) *", "", line)
     if separator == WHITESPACE and '"' not in line:
         # A unit in brackets belongs to the name before it.
-        return re.findall(r"[^\s(\[]+(?:\s*(?:\([^)]*\)|\[[^]]*\]))*\S*", line)
+        return _HEADING.findall(glued(line))
     return split(line, separator)
 
 
-def _are_units(cells: list[str]) -> bool:
-    units = [parse_unit(cell) for cell in cells if cell]
-    angular = [unit for unit in units if unit is not None and "rad" in str(unit.decompose())]
-    return bool(angular) and 2 * units.count(None) <= len(units) and not numbers_in(cells)
+def _is_subheading(cells: list[str]) -> bool:
+    """Whether a line gives the columns' units or equinox, or numbers them as in (1), (2)."""
+    cells = [cell for cell in cells if cell]
+    if cells and all(re.fullmatch(r"[(\[]\d+[)\]]", cell) for cell in cells):
+        return True
+    frames = [cell for cell in cells if re.fullmatch(r"\W*[JB]?\d{4}(\.0)?\W*|\W*ICRS\W*", cell)]
+    frames = [cell for cell in frames if frame_in(cell) and not cell.isdecimal()]
+    cells = [cell for cell in cells if cell not in frames]
+    units = [parse_unit(cell) for cell in cells]
+    angular = [
+        unit for unit in units if unit is not None and re.search("rad|deg|hourangle|arc", str(unit))
+    ]
+    others = [
+        cell
+        for cell, unit in zip(cells, units, strict=True)
+        if unit is None and cell[0] not in "(["
+    ]
+    return bool(angular or frames) and 2 * len(others) <= len(cells) and not numbers_in(cells)
 
 
 def _separator(lines: list[str], mapped: Collection[str]) -> str:
     """The first separator that makes rows of numbers, or failing that, a header."""
     rows = {mark: [split(line, mark) for line in lines] for mark in ("\t", ";", "|", ",", " ")}
-    data = {mark: [row for row in rows[mark] if len(numbers_in(row)) >= 2] for mark in rows}
+    data = {
+        mark: [row for row in rows[mark] if min(len(row), len(numbers_in(row))) >= 2]
+        for mark in rows
+    }
     known = {mark: max(known_names(row, mapped) for row in rows[mark][:20]) for mark in rows}
     digits = {mark: sum(len(c) for row in data[mark] for c in numbers_in(row)) for mark in rows}
     most = max(len(found) for found in data.values())

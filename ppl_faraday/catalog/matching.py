@@ -12,6 +12,22 @@ def unit_vectors(l: ArrayLike, b: ArrayLike) -> NDArray[np.float64]:
     return np.stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], axis=-1)
 
 
+def degrees_of(vectors: NDArray[np.float64]) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The inverse of `unit_vectors`, with longitudes from −180 to 180."""
+    x, y, z = vectors.T
+    return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
+
+
+def separation(
+    l: ArrayLike, b: ArrayLike, other_l: ArrayLike, other_b: ArrayLike
+) -> NDArray[np.float64]:
+    """The angle between two lists of positions, row by row, all in degrees."""
+    across = np.sin(np.radians(np.subtract(l, other_l)) / 2) ** 2
+    across *= np.cos(np.radians(b)) * np.cos(np.radians(other_b))
+    across += np.sin(np.radians(np.subtract(b, other_b)) / 2) ** 2
+    return 2 * np.degrees(np.arcsin(np.sqrt(np.clip(across, 0, 1))))
+
+
 def chord_to_arcsec(chord: NDArray[np.float64]) -> NDArray[np.float64]:
     """The angle between unit vectors that are `chord` apart."""
     return 2 * np.arcsin(np.minimum(chord / 2, 1)) / ARCSEC

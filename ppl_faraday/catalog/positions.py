@@ -1,175 +1,158 @@
 """Galactic positions from an input's coordinate columns."""
 
-import re
+from dataclasses import replace
 
 import numpy as np
-from astropy import units as u
-from numpy.typing import NDArray
 
-from ppl_faraday.catalog.columns import Roles
-from ppl_faraday.catalog.matching import chord_to_arcsec, unit_vectors
+from ppl_faraday._types import Floats
+from ppl_faraday.catalog.angles import both_angles, degrees
+from ppl_faraday.catalog.columns import PAIRS, Roles
+from ppl_faraday.catalog.disputes import Disputed, reconcile
+from ppl_faraday.catalog.frames import GALACTIC, ICRS, Frame, declared_frame
+from ppl_faraday.catalog.headings import heading
 from ppl_faraday.catalog.source import counted
-from ppl_faraday.catalog.units import factor, parse_unit
-from ppl_faraday.catalog.values import TYPESET, as_floats, as_text, cell_at, is_numeric
+from ppl_faraday.catalog.values import as_floats, as_text, cell_at
 from ppl_faraday.errors import InputError
 
-Degrees = NDArray[np.float64]
-
-# As astropy.coordinates gives it, whose import would double the time to read a catalogue.
-_ICRS_TO_GALACTIC = np.array(
-    [
-        [-0.0548756577125916, -0.8734370519556159, -0.4838350736167155],
-        [0.4941094371927268, -0.4448297212232952, 0.7469821839866676],
-        [-0.8676661375596576, -0.1980763372730005, 0.4559838136873016],
-    ]
-)
-# Published l and b are often rounded, which alone can put them 4 arcminutes from ra and dec.
-_DISAGREEMENT_ARCSEC = 360
-_SEXAGESIMAL = re.compile(
-    r"""([-+]?)\s*(\d+)\s*([:hd° ])\s*(\d+(?:\.\d*)?)\s*"""
-    r"""(?:[:m'′ ]\s*(?:(\d+(?:\.\d*)?)\s*(?:[s"″]|'')?)?)?"""
-)
+_SAMPLE = 100  # rows that show whether angles are sexagesimal
 
 
-def galactic(roles: Roles) -> tuple[Degrees, Degrees]:
-    """l in [0, 360) and b for every row, with NaN in both where a row has no position."""
-    has_galactic, has_equatorial = "l" in roles and "b" in roles, "ra" in roles and "dec" in roles
-    prefers_equatorial = roles.mapped & {"ra", "dec"} and not roles.mapped & {"l", "b"}
-    if has_equatorial and (prefers_equatorial or not has_galactic):
-        ra, dec = _pair(roles, "ra", "dec")
-        _check_scale(roles, "ra", "dec", ra, dec)
-        l, b = _from_equatorial(roles, ra, dec)
-    elif has_galactic:
-        l, b = _pair(roles, "l", "b")
-        if not (has_equatorial and _reconcile(roles, l, b)):
-            _check_scale(roles, "l", "b", l, b)
-    else:
-        l, b = _from_skycoord(roles)
-    unknown = np.isnan(l + b)
-    # The remainder of a tiny negative number rounds to 360, so it is taken twice.
-    return np.where(unknown, np.nan, l % 360 % 360), np.where(unknown, np.nan, b)
-
-
-def _from_skycoord(roles: Roles) -> tuple[Degrees, Degrees]:
-    found = [c for c in roles.source.table.itercols() if hasattr(c, "transform_to")]
-    if len(found) != 1:
+def galactic(roles: Roles) -> tuple[Floats, Floats, Disputed]:
+    """l in [0, 360) and b for every row, with NaN in both where a row has none or two."""
+    offered = [lon for lon, lat in PAIRS.items() if lon in roles and lat in roles]
+    chosen = [lon for lon in offered if roles.mapped & {lon, PAIRS[lon]}]
+    disputed = Disputed.none()
+    if "position" in roles and ("position" in roles.mapped or not offered):
+        l, b = _one_column(roles)
+    elif not offered:
         raise roles.missing(
-            "the position (l and b, or ra and dec)", "--column l=NAME --column b=NAME"
+            "the position",
+            "--column ra=NAME --column dec=NAME if it is equatorial, --column l=NAME --column "
+            "b=NAME if it is Galactic, or --column position=NAME if one column holds both angles",
         )
-    return np.array(found[0].galactic.l.deg), np.array(found[0].galactic.b.deg)
+    else:
+        first = (chosen or offered)[0]
+        lon, lat = _pair(roles, first)
+        l, b = _to_galactic(roles, first, lon, lat)
+        checked = None
+        if first == "l" and "ra" in offered:
+            try:
+                equatorial = _pair(roles, "ra")
+                other = _to_galactic(roles, "ra", *equatorial)
+            except InputError as error:
+                roles.source.warnings.append(f"used l and b, unchecked against ra and dec: {error}")
+            else:
+                disputed, checked = reconcile(roles, (l, b), other, equatorial, chosen == ["l"])
+        if not checked:
+            _check_scale(roles, first, lon, lat)
+    unknown = np.isnan(l + b)
+    l[unknown] = b[unknown] = np.nan
+    return wrapped(l), b, disputed
 
 
-def _from_equatorial(roles: Roles, ra: Degrees, dec: Degrees) -> tuple[Degrees, Degrees]:
-    if "1950" in roles.names["ra"][0]:
-        from astropy.coordinates import SkyCoord
-
-        roles.source.notes.append("took ra and dec as B1950, from their column names.")
-        position = SkyCoord(ra, dec, unit="deg", frame="fk4").galactic
-        return position.l.deg, position.b.deg
-    x, y, z = _ICRS_TO_GALACTIC @ unit_vectors(ra, dec).T
-    return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.hypot(x, y)))
+def wrapped(l: Floats) -> Floats:
+    """Longitudes in [0, 360). The remainder of a tiny negative number rounds to 360."""
+    return l % 360 % 360
 
 
-def _reconcile(roles: Roles, l: Degrees, b: Degrees) -> bool:
-    """Fill gaps in l and b from ra and dec, in place, and say whether the two pairs agree."""
-    source = roles.source
-    try:
-        other_l, other_b = _from_equatorial(roles, *_pair(roles, "ra", "dec"))
-    except InputError as error:
-        source.warnings.append(f"used l and b without checking them against ra and dec: {error}")
-        return False
-    chord = np.linalg.norm(unit_vectors(l, b) - unit_vectors(other_l, other_b), axis=1)
-    apart = chord_to_arcsec(chord)
-    if (wrong := apart > _DISAGREEMENT_ARCSEC).any():
-        worst = int(np.nanargmax(apart))
-        source.warnings.append(
-            f"l and b disagree with ra and dec by over {_DISAGREEMENT_ARCSEC / 3600:g}° in "
-            f"{counted(wrong.sum())}, most in row {worst + 1} ({apart[worst] / 3600:.2f}°). "
-            f"Used l and b; for the other pair pass --column ra={','.join(roles.names['ra'])}."
+def _one_column(roles: Roles) -> tuple[Floats, Floats]:
+    column, names = roles["position"], roles.names["position"]
+    if hasattr(column, "transform_to"):
+        if column.ndim != 1:
+            raise InputError(f"column {names[0]!r} has several positions in each row. Give one.")
+        found = column.galactic.spherical
+        l, b = (
+            np.ma.filled(np.ma.array(x, float, copy=True), np.nan)
+            for x in (found.lon.deg, found.lat.deg)
         )
-    if (gaps := np.isnan(l + b) & ~np.isnan(other_b)).any():
-        l[gaps], b[gaps] = other_l[gaps], other_b[gaps]
-        source.notes.append(f"took the position from ra and dec in {counted(gaps.sum())}.")
-    return bool(np.isfinite(apart).any() and not wrong.any())
+        l[getattr(found.lon, "mask", False) | getattr(found.lat, "mask", False)] = np.nan
+        return l, b
+    frame = roles.frame("position")
+    lon_role = "l" if frame == GALACTIC or heading(names[0]).key in ("lb", "glonglat") else "ra"
+    both = replace(roles, names=roles.names | dict.fromkeys((lon_role, PAIRS[lon_role]), names))
+    lon, lat = _pair(both, lon_role)
+    decimal = not as_floats(both_angles(column[:_SAMPLE])[0])[1].any()
+    if lon_role == "ra" and decimal and not frame and heading(names[0]).core != "radec":
+        roles.source.warnings.append(
+            f"took {names[0]!r} as ra and dec. If it holds Galactic coordinates, pass "
+            f"--column l={names[0]} --column b={names[0]}."
+        )
+    return _to_galactic(both, lon_role, lon, lat)
 
 
-def _pair(roles: Roles, lon_role: str, lat_role: str) -> tuple[Degrees, Degrees]:
-    lon, lat = _degrees(roles, lon_role), _degrees(roles, lat_role)
+def _to_galactic(roles: Roles, lon_role: str, lon: Floats, lat: Floats) -> tuple[Floats, Floats]:
+    lat_role, notes = PAIRS[lon_role], roles.source.notes
+    declared = {roles.frame(lon_role), roles.frame(lat_role)} - {None}
+    if len(declared) > 1:
+        raise InputError(
+            f"{roles.names[lon_role][0]!r} and {roles.names[lat_role][0]!r} are in different "
+            f"frames. Choose a pair with --column {lon_role}=NAME --column {lat_role}=NAME."
+        )
+    frame: Frame = next(iter(declared), None) or ICRS
+    if lon_role == "ra" and "equinox" in roles and not heading(roles.names["ra"][0]).frame:
+        cells, l, b = as_text(roles["equinox"]), *np.empty((2, len(lon)))
+        for cell in np.unique(cells):
+            rows, own = cells == cell, declared_frame({"EQUINOX": cell}) if cell else frame
+            if own is None:
+                where = cell_at(roles["equinox"], int(np.argmax(rows)))
+                raise InputError(f"{where}. Write an equinox as in B1950 or J2000.")
+            l[rows], b[rows] = own.to_galactic(lon[rows], lat[rows])
+            notes += [f"took ra and dec as {own} in {counted(rows.sum())}."] * (own != ICRS)
+        return l, b
+    if frame != (ICRS if lon_role == "ra" else GALACTIC):
+        names = " and ".join(roles.names[role][0] for role in (lon_role, lat_role))
+        notes.append(f"took {names} as {frame}, as the table declares.")
+    return frame.to_galactic(lon, lat)
+
+
+def _pair(roles: Roles, lon_role: str) -> tuple[Floats, Floats]:
+    lat_role = PAIRS[lon_role]
+    shared = roles.names[lon_role] == roles.names[lat_role]
+    columns = both_angles(roles[lon_role]) if shared else (None, None)
+    hours = lon_role == "ra" and (roles.frame("ra") or ICRS).equatorial
+    lon, lat = (
+        degrees(roles, lon_role, columns[0], hours=hours),
+        degrees(roles, lat_role, columns[1]),
+    )
     # The margin lets a pole through that was stored as single-precision radians.
     for role, angle, low, high in ((lon_role, lon, -180, 360), (lat_role, lat, -90, 90)):
         if (impossible := (angle < low - 1e-5) | (angle > high + 1e-5)).any():
             row = int(np.argmax(impossible))
+            where = cell_at(columns[role == lat_role] if shared else roles[role], row)
             raise InputError(
-                f"{cell_at(roles[role], row)}, but {role} must be from {low}° to {high}° "
+                f"{where}, but {role} must be from {low}° to {high}° "
                 f"({counted(impossible.sum())} outside). Check the unit, and that {lon_role} and "
                 f"{lat_role} are not swapped."
             )
-    return lon, np.clip(lat, -90, 90)
+    if not shared:
+        _check_frame(roles, lon_role)
+    return lon, np.clip(lat, -90, 90, out=lat)
 
 
-def _degrees(roles: Roles, role: str) -> Degrees:
-    column, unit = roles[role], roles.unit(role)
-    if len(roles.names[role]) > 1:
-        return _from_parts(roles, role)
-    scale = factor(unit, u.deg, role) if unit else 1.0
-    numbers, unreadable = as_floats(column)
-    if unit and ":" in unit and np.any(np.abs(numbers) * scale > 360):
-        raise InputError(f"{role} is sexagesimal without separators. Write it as 12:34:56.7.")
-    degrees = numbers * scale
-    if unit and scale != 1 and not unreadable.any():
-        roles.source.notes.append(f"converted {role} from {parse_unit(unit)} to degrees.")
-    if unreadable.any():
-        default = scale if unit else 15.0 if role == "ra" else 1.0
-        rows = np.flatnonzero(unreadable)
-        degrees[rows] = [_sexagesimal(cell, default) for cell in as_text(column)[rows].tolist()]
-        if (bad := unreadable & np.isnan(degrees)).any():
-            raise InputError(
-                f"{cell_at(column, int(np.argmax(bad)))}, which is not an angle. "
-                "Write decimal degrees, or sexagesimal as in 12:34:56.7."
-            )
-    return degrees
+def _check_frame(roles: Roles, lon_role: str) -> None:
+    """Warn when the columns of one frame are taken for those of the other."""
+    other = "ra" if lon_role == "l" else "l"
+    names = [roles.names[role][0] for role in (lon_role, PAIRS[lon_role])]
+    keys = [heading(name).key for name in names]
+    looks = any(heading(name).role in (other, PAIRS[other]) for name in names)
+    if lon_role == "l":
+        looks |= keys[0].startswith(("ra", "alpha")) or keys[0].endswith("ra") or "dec" in keys[1]
+        cells = as_text(roles["l"][:_SAMPLE])
+        looks |= bool(np.any((np.char.find(cells, ":") > 0) | (np.char.find(cells, "h") > 0)))
+    if looks:
+        kind, taken = ("equatorial", "Galactic")[:: 1 if lon_role == "l" else -1]
+        roles.source.warnings.append(
+            f"{names[0]!r} and {names[1]!r} look {kind}, but were read as {taken}. If they are "
+            f"{kind}, pass --column {other}={names[0]} --column {PAIRS[other]}={names[1]}."
+        )
 
 
-def _sexagesimal(cell: str, default_scale: float) -> float:
-    """Degrees from text such as 12:34:56.7, -00 30 00 or 12h34m56s; NaN if it is no angle."""
-    cell = cell.translate(TYPESET).replace(",", ".")
-    if re.fullmatch(r"[-+]?\d+(\.\d*)?\s*(°|d|deg)", cell):
-        return float(cell.rstrip("°deg"))
-    if not (found := _SEXAGESIMAL.fullmatch(cell)):
-        return np.nan
-    sign, whole, mark, minutes, seconds = found.groups("0")
-    # Rounding leaves 60.0 in real catalogues.
-    if float(minutes) > 60 or float(seconds) > 60:
-        return np.nan
-    size = int(whole) + float(minutes) / 60 + float(seconds) / 3600
-    return (-size if sign == "-" else size) * {"h": 15, "d": 1, "°": 1}.get(mark, default_scale)
-
-
-def _from_parts(roles: Roles, role: str) -> Degrees:
-    """Degrees from columns of an optional sign, hours or degrees, minutes and seconds."""
-    parts = [roles.source.table[name] for name in roles.names[role]]
-    first = as_text(parts[0])
-    negative = np.isin(first.astype("U1"), ["-", "−"])
-    if roles.names[role][0] == "DE-" or (not is_numeric(parts[0]) and set(first) <= set("+-−")):
-        parts = parts[1:]
-    size = np.zeros(len(first))
-    for place, part in enumerate(parts):
-        numbers, unreadable = as_floats(part)
-        if (bad := unreadable | (place > 0) & ((numbers < 0) | (numbers > 60))).any():
-            raise InputError(
-                f"{cell_at(part, int(np.argmax(bad)))}, which is not part of a sexagesimal angle. "
-                f"Check the columns given for {role}."
-            )
-        size += np.abs(numbers) / 60**place
-    unit = roles.units.get(role, "hourangle" if role == "ra" else "deg")
-    return np.where(negative, -size, size) * factor(str(unit), u.deg, role)
-
-
-def _check_scale(roles: Roles, lon_role: str, lat_role: str, lon: Degrees, lat: Degrees) -> None:
+def _check_scale(roles: Roles, lon_role: str, lon: Floats, lat: Floats) -> None:
     """Warn when angles taken as degrees span only what radians or hours would."""
-    known = ~np.isnan(lon + lat)
+    known, lat_role = ~np.isnan(lon + lat), PAIRS[lon_role]
     stated = roles.unit(lon_role) or len(roles.names[lon_role]) > 1
-    if stated or known.sum() < 3 or as_floats(roles[lon_role][:100])[1].any():
+    stated = stated or roles.names[lon_role] == roles.names[lat_role]
+    if stated or known.sum() < 3 or as_floats(roles[lon_role][:_SAMPLE])[1].any():
         return
     lon, lat = lon[known], lat[known]
     if np.abs(lon).max() <= 6.2832 and np.abs(lat).max() <= 1.5708:

@@ -4,24 +4,31 @@ import hashlib
 import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from astropy.table import Table
+from astropy.table import Column, Table
 from numpy.typing import NDArray
 
+from ppl_faraday._types import Floats, Mask
 from ppl_faraday.catalog import limits
-from ppl_faraday.catalog.cleaning import Cleaning, clean
-from ppl_faraday.catalog.columns import ALIASES, MEASURED, ColumnMap, Roles, check_roles, find_roles
+from ppl_faraday.catalog.cleaning import REMEDIES, Cleaning, clean
+from ppl_faraday.catalog.columns import ColumnMap, Roles, check_roles, find_roles, named
+from ppl_faraday.catalog.disputes import Disputed
 from ppl_faraday.catalog.formats import is_path, is_table, load
-from ppl_faraday.catalog.positions import galactic
+from ppl_faraday.catalog.headings import ALIASES, MEASURED
+from ppl_faraday.catalog.pool import Pool
+from ppl_faraday.catalog.positions import galactic, wrapped
 from ppl_faraday.catalog.rows import extract
 from ppl_faraday.catalog.source import counted, naming
-from ppl_faraday.catalog.table import ROW_FIELDS, Catalog
+from ppl_faraday.catalog.table import Catalog
+from ppl_faraday.catalog.values import as_bytes
 from ppl_faraday.errors import FaradayWarning, InputError
 
+_POSITION_ROLES = ("l", "b", "ra", "dec", "position", "equinox", "source_id")
 _DEFAULT_CLEANING = Cleaning()
 
 
@@ -57,51 +64,172 @@ def read_catalog(
     given = list(sources) if several and not (is_path(sources) or is_table(sources)) else [sources]
     if not given:
         raise InputError("no catalogue was given. Name at least one file or table.")
-    inputs, parts = {}, []
+    inputs: dict[str, _Input] = {}
     for source, file in zip(given, _unique_names(given), strict=True):
         with naming(str(source) if is_path(source) else file):
-            inputs[file] = roles = _open(source, columns, units)
-            limits.check_rows(sum(len(r.source.table) for r in inputs.values()))
-            parts.append(extract(roles, file, needs_error=cleaning.missing_error is None))
-    _check_mapping_used(inputs, columns)
-    rows = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    vip = rows.pop("vip")
+            inputs[file] = _read(_open(source, columns, units), file, cleaning)
+            limits.check_rows(sum(own.record["rows"] for own in inputs.values()))
+    roles = {file: own.roles for file, own in inputs.items()}
+    _check_mapping_used(roles, columns)
+    _check_cuts_used(roles, cleaning)
+    _, parts, names, disputes, records = zip(*inputs.values(), strict=True)
+    pool = Pool.of(list(inputs), list(parts), names)
+    for own, start, disputed in zip(roles.values(), pool.starts, disputes, strict=False):
+        _cross_match(pool, own, start, disputed)
+    clean(pool, cleaning)
+    messages = [f"{file}: {text}" for file, own in roles.items() for text in own.source.warnings]
+    messages += _report_dropped(pool)
+    dropped, unlisted = pool.dropped()
+    if unlisted:
+        pool.notes.append(
+            f"{counted(sum(unlisted.values()))} left out are counted, but too many to list."
+        )
     catalog = Catalog(
-        **{name: rows.pop(name) for name in ROW_FIELDS},
+        vip=pool["vip"].copy() if any("vip" in own for own in roles.values()) else None,
+        **pool.fields(pool.left, last=True),
+        dropped=dropped,
+        inputs=records,
+        notes=(*(f"{f}: {n}" for f, own in roles.items() for n in own.source.notes), *pool.notes),
+        warnings=tuple(messages),
+        tables={file: own.source.table for file, own in roles.items()},
         match_radius=cleaning.match_radius,
-        vip=vip if any("vip" in roles for roles in inputs.values()) else None,
-        inputs=tuple(map(_describe, inputs, inputs.values(), parts)),
-        notes=tuple(f"{f}: {note}" for f, r in inputs.items() for note in r.source.notes),
-        warnings=tuple(f"{f}: {text}" for f, r in inputs.items() for text in r.source.warnings),
-        tables={file: roles.source.table for file, roles in inputs.items()},
+        unlisted=unlisted,
+        origins={file: own.source for file, own in roles.items()},
     )
-    catalog = _report_dropped(clean(catalog, rows, cleaning))
     for message in catalog.warnings:
         warnings.warn(message, FaradayWarning, stacklevel=2)
     return catalog
 
 
 def read_positions(
-    source: Any, *, columns: ColumnMap | None = None, units: Mapping[str, str] | None = None
-) -> tuple[Table, NDArray[np.float64], NDArray[np.float64]]:
-    """One table as read, and Galactic l and b in degrees for every one of its rows.
+    source: Any,
+    *,
+    columns: ColumnMap | None = None,
+    units: Mapping[str, str] | None = None,
+    as_written: bool = False,
+) -> tuple[Table, Floats, Floats]:
+    """One table as read, and Galactic l and b in degrees for every row; NaN where it has none.
 
-    The arguments are those of `read_catalog`. No RM is needed, and a row without a position is
-    an InputError.
+    The arguments are those of `read_catalog` and `Catalog.input_rows`. No RM is needed.
     """
     (file,) = _unique_names([source])
     with naming(str(source) if is_path(source) else file):
-        roles = _open(source, columns, units, only=("l", "b", "ra", "dec"))
-        l, b = galactic(roles)
+        roles = _open(source, columns, units, only=_POSITION_ROLES)
+        _load(roles, [])
+        l, b, _ = galactic(roles)
         if (unknown := np.isnan(l)).any():
-            raise InputError(
-                f"row {np.argmax(unknown) + 1} has no position ({counted(unknown.sum())} in all). "
-                "Fill in or remove such rows."
+            roles.source.warnings.append(
+                f"row {np.argmax(unknown) + 1} has no certain position, and so no answer "
+                f"({counted(unknown.sum())} in all)."
             )
+        table = roles.source.take(np.arange(len(l)), as_written=as_written)
     _check_mapping_used({file: roles}, columns)
     for message in roles.source.warnings:
         warnings.warn(f"{file}: {message}", FaradayWarning, stacklevel=2)
-    return roles.source.table.copy(), l, b
+    return table, l, b
+
+
+class _Input(NamedTuple):
+    """An input's roles, what `extract` gives, and its entry in `Catalog.inputs`."""
+
+    roles: Roles
+    values: dict[str, NDArray[Any]]
+    names: NDArray[np.str_]
+    disputed: Disputed
+    record: dict[str, Any]
+
+
+def _load(roles: Roles, more: list[str]) -> None:
+    """Read the needed columns of a large input, and note a frame that its output has to keep."""
+    roles.source.load_columns([*roles.needed, *more] or roles.source.table.colnames[:1])
+    roles.check_complete()
+    if "ra" in roles and (frame := roles.frame("ra")) and frame.equatorial and frame.equinox:
+        roles.source.table.meta = {**roles.source.table.meta, **frame.keywords()}
+
+
+def _read(roles: Roles, file: str, cleaning: Cleaning) -> _Input:
+    source = roles.source
+    asked = [name for own in cleaning.conditions for name in own.columns]
+    found = {name: _column(roles, name) for name in [*asked, cleaning.best_per] if name}
+    _load(roles, [name for name in found.values() if name])
+    cut, size = _cut(roles, cleaning, found), len(source.table)
+    hidden = replace(roles, hidden=cut) if cut.any() else roles
+    values, names, disputed = extract(hidden, file, needs_error=cleaning.missing_error is None)
+    if 0 < cut.sum() <= limits.MAX_LISTED:  # their list shows what they hold, if that can be read
+        with suppress(InputError):
+            theirs = replace(roles, source=replace(source, table=source.table[cut])).quiet(None)
+            for name, own in extract(theirs, file, needs_error=False)[0].items():
+                if name in ("l", "b", "rm", "rm_err"):
+                    values[name][cut] = own
+    identifier = found.get(cleaning.best_per or "")
+    values["identifier"] = (
+        as_bytes(roles.column(identifier)) if identifier else np.broadcast_to(b"", size)
+    )
+    values["cut"], values["disputed"] = cut, np.isin(np.arange(size), disputed.rows)
+    record = _describe(file, roles, values)
+    if source.head is not None:
+        source.head.meta, source.table = source.table.meta | source.head.meta, source.head
+    return _Input(roles, values, names, disputed, record)
+
+
+def _column(roles: Roles, name: str) -> str | None:
+    """The input's column of that name, or else the one that plays the role of that name."""
+    own, role = named(roles.source.table.colnames, name), roles.names.get(name.lower(), ())
+    return own or (role[0] if len(role) == 1 and name.lower() not in ("l", "b") else None)
+
+
+def _applies(roles: Roles, names: Iterable[str]) -> bool:
+    return all(name.lower() in ("l", "b") or _column(roles, name) for name in names)
+
+
+def _cut(roles: Roles, cleaning: Cleaning, found: dict[str, str | None]) -> Mask:
+    """The rows that fail a condition. One does not apply to an input that lacks its columns."""
+    cut = np.zeros(len(roles.source.table), bool)
+    for condition in cleaning.conditions:
+        if not all(found[name] or name.lower() in ("l", "b") for name in condition.columns):
+            roles.source.warnings.append(
+                f"it lacks a column of --where {condition.text!r}, so all its rows pass."
+            )
+            continue
+        columns = {name: roles.column(own) for name in condition.columns if (own := found[name])}
+        if derived := [name for name in condition.columns if name not in columns]:
+            position = dict(zip("lb", galactic(roles.quiet(cut)), strict=False))
+            columns |= {name: Column(position[name.lower()], name) for name in derived}
+        cut |= ~condition.holds(columns)
+    return cut
+
+
+def _check_cuts_used(inputs: dict[str, Roles], cleaning: Cleaning) -> None:
+    """A cut that no input has the columns for is a misspelling."""
+    wanted = [("--where", own.columns) for own in cleaning.conditions]
+    for option, names in wanted + [("--best-per", (cleaning.best_per or "",))] * bool(
+        cleaning.best_per
+    ):
+        if not any(_applies(roles, names) for roles in inputs.values()):
+            file, roles = next(iter(inputs.items()))
+            name = next(name for name in names if not _applies(roles, [name]))
+            raise InputError(
+                f"{option} needs a column {name!r}, and {file} has only: "
+                f"{', '.join(roles.source.table.colnames)}."
+                + " Put text to compare with in quotes."
+                * (option == "--where")
+            )
+
+
+def _cross_match(pool: Pool, roles: Roles, start: int, disputed: Disputed) -> None:
+    """Give rows with two positions the one at which another row lies."""
+    if not len(disputed.rows):
+        return
+    l, b = pool.values["l"], pool.values["b"]
+    settled, position = disputed.cross_match(l[np.isfinite(l)], b[np.isfinite(l)])
+    if settled.any():
+        rows = start + disputed.rows[settled]
+        l[rows], b[rows] = wrapped(position[0, settled]), position[1, settled]
+        pool.values["disputed"][rows] = False
+        roles.source.warnings.append(
+            f"where its two positions disagree, used the one that another source has in "
+            f"{counted(settled.sum())}."
+        )
 
 
 def _open(
@@ -157,32 +285,25 @@ def _describe(file: str, roles: Roles, rows: dict[str, NDArray[Any]]) -> dict[st
     }
 
 
-def _reasons(dropped: Table) -> str:
-    counts = Counter(dropped["reason"].tolist())
-    return "; ".join(f"{reason}: {count:,}" for reason, count in counts.items())
+def _report_dropped(pool: Pool) -> list[str]:
+    """Warnings about the rows left out. A catalogue with none left is refused."""
+    lost: list[Counter[str]] = [Counter() for _ in pool.files]
+    for reason, rows in pool.gone:
+        for number, count in enumerate(np.bincount(pool.values["file"][rows])):
+            lost[number] += Counter({reason: int(count)})
 
+    def listed(counts: Counter[str]) -> str:
+        return "; ".join(f"{reason}: {count:,}" for reason, count in counts.items())
 
-def _report_dropped(catalog: Catalog) -> Catalog:
-    """Add warnings about the rows left out, or refuse a catalogue with none left."""
-    dropped = catalog.dropped
-    if len(dropped) == 0:
-        return catalog
-    remedies = {
-        "missing or non-positive error": "Add errors, or assume one with --missing-error.",
-        "pulsar": "Pulsars lie inside the Galaxy; --keep-pulsars uses them anyway.",
-        "missing position": "Check the coordinate columns.",
-        "missing or unusable RM": "Check the RM column.",
-    }
-    lost, messages = Counter(dropped["file"].tolist()), []
-    for record in catalog.inputs:
-        if lost[record["name"]] == record["rows"]:
-            own = dropped[dropped["file"] == record["name"]]
-            advice = [text for reason, text in remedies.items() if reason in own["reason"]]
-            messages.append(
-                " ".join([f"{record['name']}: no usable row is left ({_reasons(own)}).", *advice])
-            )
-    if len(catalog) == 0:
-        raise (InputError if np.any(dropped["rm_err"]) else ZeroErrors)("\n".join(messages))
-    total = counted(len(catalog) + len(dropped))
-    messages.append(f"Left out {len(dropped):,} of {total} ({_reasons(dropped)}).")
-    return replace(catalog, warnings=(*catalog.warnings, *messages))
+    messages = []
+    for file, own, size in zip(pool.files, lost, np.diff(pool.starts), strict=True):
+        if own.total() == size:
+            advice = [text for reason, text in REMEDIES.items() if reason in own]
+            messages.append(" ".join([f"{file}: no usable row is left ({listed(own)}).", *advice]))
+    if not len(pool.left):
+        raise (InputError if np.any(pool.values["rm_err"]) else ZeroErrors)("\n".join(messages))
+    if total := Counter({reason: len(rows) for reason, rows in pool.gone}):
+        messages.append(
+            f"Left out {total.total():,} of {counted(pool.starts[-1])} ({listed(total)})."
+        )
+    return messages

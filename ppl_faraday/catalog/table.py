@@ -5,9 +5,11 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from astropy.table import Table
+from astropy.table import Table, TableMergeError, vstack
 from numpy.typing import NDArray
 
+from ppl_faraday.catalog.source import Source
+from ppl_faraday.catalog.values import as_text, is_numeric
 from ppl_faraday.errors import InputError
 
 TAYLOR_2009 = "2009ApJ...702.1230T"
@@ -22,6 +24,10 @@ _DROPPED_COLUMNS = (*ROW_FIELDS, "reason")
 
 def _no_rows_dropped() -> Table:
     return Table(names=_DROPPED_COLUMNS, dtype=[float] * 4 + [str, str, int, str, str])
+
+
+def _masked(column: Any) -> np.ma.MaskedArray:
+    return np.ma.array(np.asarray(column), mask=getattr(column, "mask", False))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -39,8 +45,10 @@ class Catalog:
         inputs: the `name`, `sha256`, `rows`, `format` and `columns` by role of each input.
         notes: what was done to the rows, such as scaling errors.
         warnings: what looked wrong in the input.
-        tables: the inputs as read, by `file`, from which `column` takes other columns.
+        tables: the inputs as read, by `file`. Of a large one, only the first rows.
         match_radius: rows of different catalogues this close, in arcseconds, are one source.
+        unlisted: by catalogue and reason, the counts of rows left out that are too many to list.
+        origins: by `file`, what reads any rows and columns of a large input again. Not public.
     """
 
     l: NDArray[np.float64]
@@ -58,12 +66,19 @@ class Catalog:
     warnings: tuple[str, ...] = ()
     tables: Mapping[str, Table] = field(default_factory=dict)
     match_radius: float = MATCH_RADIUS
+    unlisted: Mapping[tuple[str, str], int] = field(default_factory=dict)
+    origins: Mapping[str, Source] = field(default_factory=dict)
+
+    @property
+    def n_dropped(self) -> int:
+        """The number of rows left out."""
+        return len(self.dropped) + sum(self.unlisted.values())
 
     def __len__(self) -> int:
         return len(self.rm)
 
     def __repr__(self) -> str:
-        return f"<Catalog: {len(self)} sources, {len(self.dropped)} rows left out>"
+        return f"<Catalog: {len(self)} sources, {self.n_dropped} rows left out>"
 
     def __getitem__(self, rows: Any) -> "Catalog":
         """The catalogue of the rows chosen by a mask, an index array or a slice."""
@@ -80,6 +95,38 @@ class Catalog:
         dropped = Table({k: np.concatenate([self.dropped[k], gone[k]]) for k in _DROPPED_COLUMNS})
         return replace(self[~rows], dropped=dropped)
 
+    def _origin(self, file: str) -> Source:
+        origin = self.origins.get(file)
+        current = origin and (origin.pieces or origin.table is self.tables[file])
+        return origin if origin and current else Source(self.tables[file], "")
+
+    def input_rows(self, *, as_written: bool = False) -> Table:
+        """The rows with their inputs' own columns. One that only some inputs have is masked.
+
+        Args:
+            as_written: keep the numbers of a text table as its text.
+        """
+        members = {file: np.flatnonzero(self.file == file) for file in self.tables}
+        if sum(map(len, members.values())) != len(self) or not len(self):
+            return self.to_table()
+        parts = [
+            self._origin(file).take(self.row[own], as_written=as_written)
+            for file, own in members.items()
+            if len(own)
+        ]
+        for name in {name for part in parts for name in part.colnames}:
+            having = [part for part in parts if name in part.colnames]
+            if len({is_numeric(part[name]) for part in having}) > 1:
+                for part in having:
+                    part[name] = as_text(part[name])
+        try:
+            table = vstack(parts, metadata_conflicts="silent")
+        except (TableMergeError, ValueError, TypeError) as error:
+            raise InputError(
+                f"the inputs' columns cannot be joined ({error}). Give them one by one."
+            ) from error
+        return table[np.argsort(np.concatenate(list(members.values())))]
+
     def column(self, name: str) -> np.ma.MaskedArray:
         """Any input column by name, in any case; masked for rows whose input lacks it."""
         if name.lower() in ROW_FIELDS:
@@ -88,9 +135,11 @@ class Catalog:
         for file, table in self.tables.items():
             for found in [c for c in table.colnames if c.lower() == name.lower()][:1]:
                 rows = np.flatnonzero(self.file == file)
-                values = np.ma.asarray(table[found].data)[self.row[rows]]
+                values = _masked(self._origin(file).take(self.row[rows], [found])[found])
                 if values.dtype.kind == "S":
-                    values = np.ma.array(np.char.decode(values.data, "utf-8"), mask=values.mask)
+                    values = np.ma.array(
+                        np.char.decode(values.data, "utf-8", "replace"), mask=values.mask
+                    )
                 parts.append((rows, values))
         if not parts:
             raise InputError(f"no input has a column named {name!r}. Check its spelling.")

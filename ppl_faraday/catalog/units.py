@@ -9,17 +9,21 @@ from ppl_faraday.errors import InputError
 
 RM_UNIT = u.rad / u.m**2
 
+_LONGEST = 60  # characters
 _SPELLINGS = {
-    r"deg(rees?|s)?|d|°|d:?m:?s|dd:mm:ss(\.s+)?": u.deg,
-    r"h|hrs?|hours?|hourangle|h:?m:?s|hh:mm:ss(\.s+)?": u.hourangle,
+    r"deg(rees?|s)?|d|[°ºo]|"
+    r"[-+±s]?(dd?|[°ºo]|deg):?(mm?|′|arcmin):?(ss?(\.s+)?|″|′′|arcsec)?": u.deg,
+    r"h|hrs?|hours?|hourangle|hh?:?(mm?|min):?(ss?(\.s+)?|sec)?": u.hourangle,
     r"rad(ians?|s)?": u.rad,
-    r"(rad(ians?|s)?|1)?(/m2|m-2|/m/m|/sqm)": RM_UNIT,
+    r"(rad(ians?|s)?|1)?(/m2|m-2|m2|/m/m|/sqm|perm2)": RM_UNIT,
 }
 
 
 def parse_unit(text: str) -> u.UnitBase | None:
     """The unit that `text` spells, or None."""
-    bare = re.sub(r"""[\s"'()\[\]{}^*$]|\.(?=m)""", "", text.lower())
+    bare = re.sub(r"""[\s"'()\[\]{}^*$,]|\.(?=m)""", "", text.lower())
+    if len(text) > _LONGEST or re.search(r"\d{4}", text):  # astropy would work out any power
+        return None
     bare = bare.translate(str.maketrans("²⁻−", "2--"))
     for pattern, unit in _SPELLINGS.items():
         if re.fullmatch(pattern, bare):
@@ -28,14 +32,14 @@ def parse_unit(text: str) -> u.UnitBase | None:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", u.UnitsWarning)
             return u.Unit(text.strip("()[] "))
-    except (ValueError, TypeError):
+    except (ValueError, TypeError, ArithmeticError):
         return None
 
 
 def factor(declared: str, target: u.UnitBase, role: str) -> float:
     """What to multiply values in the `declared` unit by to get `target`."""
     unit = parse_unit(declared)
-    if unit is None or not unit.is_equivalent(target):
+    if not isinstance(unit, u.UnitBase) or not unit.is_equivalent(target):
         raise InputError(
             f"the unit of {role} is {declared!r}, which does not convert to {target}. "
             f"Give the true unit with --unit {role}=UNIT."

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from ppl_faraday.catalog.latex import plain_text
 from ppl_faraday.errors import InputError
 
 MISSING = frozenset(
     {"", "-", "--", "---", ".", "..", "...", "…", "—", "–", "?", "*", "<na>", "#n/a", "\\n"}
-    | {"nan", "na", "n/a", "n.a.", "null", "none", "indef"}
+    | {"nan", "na", "n/a", "n.a.", "null", "none", "indef", "cdots", "sdotsdotsdot", "⋯"}
 )
 # Typeset minus signs and spaces, as pasted from a paper.
 TYPESET = str.maketrans("−–‐‑‒－\u00a0\u202f\u2009", "------   ")
@@ -19,6 +20,17 @@ DECIMAL_COMMA = re.compile(r"^[-+]?(?![1-9]\d{0,2},\d{3}$)\d*,\d+(?:[eE][-+]?\d+
 # In a column's meta: the first row whose number the rest of its file puts in doubt.
 AMBIGUOUS_ROW = "ambiguous_row"
 _NUMBER = re.compile(r"[-+]?(?:(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+|d[-+]\d+)?|inf)", re.IGNORECASE)
+_UNSIGNED = r"(?:\d+[.,]?\d*|\.\d+)(?:e[-+]?\d+)?"
+PLUS_MINUS = r"(?:±|\+/?-|\+or-|&plusmn;?|\\pm)"
+# A value with its error: after ±, above and below, or in brackets. A unit may follow.
+WITH_ERROR = re.compile(
+    rf"(?P<value>[-+]?\s?{_UNSIGNED})?\s*(?:{PLUS_MINUS}\s*(?P<error>{_UNSIGNED})|"
+    rf"[_^]?\{{?(?P<sign>[-+])(?P<one>{_UNSIGNED})\}}?[\s/]*[_^]?\{{?(?!(?P=sign))[-+]"
+    rf"(?P<other>{_UNSIGNED})\}}?|\((?P<digits>{_UNSIGNED})\))(?:\s*rad\s*(?:/m\^?2|m\^?-2))?",
+    re.IGNORECASE,
+)
+_FOOTNOTE = re.compile(r"(?<=[\d)])\s*(?:\^[a-z*](?:,[a-z])*|[*†‡]+)$")
+_LONGEST = 100  # characters of any number
 _FLAGS = dict.fromkeys(("true", "t", "yes", "y", "1", "1.0"), True) | dict.fromkeys(
     ("false", "f", "no", "n", "0", "0.0", *MISSING), False
 )
@@ -26,7 +38,7 @@ _FLAGS = dict.fromkeys(("true", "t", "yes", "y", "1", "1.0"), True) | dict.fromk
 
 def _plain(column: Any) -> tuple[NDArray[Any], NDArray[np.bool_]]:
     """The values and the mask of a column that has one value in each row."""
-    values = np.asarray(column)
+    values = np.asarray(column, object if hasattr(column, "transform_to") else None)
     if values.size != len(values):
         raise InputError(
             f"column {column.info.name!r} has several values in each row. Give one row for each RM."
@@ -37,23 +49,49 @@ def _plain(column: Any) -> tuple[NDArray[Any], NDArray[np.bool_]]:
 
 def is_numeric(column: Any) -> bool:
     """Whether the column is stored as numbers."""
-    return np.asarray(column).dtype.kind in "iuf"
+    return getattr(getattr(column, "dtype", None), "kind", "O") in "iuf"
 
 
-def as_text(column: Any) -> NDArray[np.str_]:
-    """Stripped strings, no wider than they need be; empty where masked."""
+def as_text(column: Any, *, stripped: bool = False) -> NDArray[np.str_]:
+    """Stripped strings, no wider than they need be; empty where masked.
+
+    Args:
+        stripped: the column comes from `as_bytes`.
+    """
+    values = column if stripped else _strings(column)
+    try:
+        return values.astype(f"U{max(1, np.char.str_len(values).max(initial=0))}")
+    except UnicodeDecodeError:
+        return np.char.decode(values, "utf-8", "replace")
+
+
+def as_bytes(column: Any) -> NDArray[np.bytes_]:
+    """`as_text` in UTF-8, which takes a quarter of the memory."""
+    values: Any = _strings(column)
+    try:
+        return values.astype(f"S{max(1, np.char.str_len(values).max(initial=0))}", copy=False)
+    except UnicodeEncodeError:
+        return np.char.encode(values, "utf-8", "replace")
+
+
+def as_levels(column: Any) -> tuple[NDArray[np.str_], NDArray[np.int32]]:
+    """The distinct texts of a column, and each row's place among them."""
+    values = _strings(column)
+    # Most such columns come in long runs, which need not be sorted.
+    changes = np.append(True, values[1:] != values[:-1])[: len(values)]
+    levels, index = np.unique(values[changes], return_inverse=True)
+    return as_text(levels), index.astype(np.int32)[np.cumsum(changes, dtype=np.int32) - 1]
+
+
+def _strings(column: Any) -> NDArray[Any]:
     values, mask = _plain(column)
-    if values.dtype.kind == "O":
-        values = np.array([_object_text(value) for value in values])
+    if values.dtype.kind in "OVT":
+        values = np.array([_object_text(value) for value in values], str)
     elif values.dtype.kind not in "SU":
         values = values.astype(str)
     values = np.char.strip(values)
     values[mask] = ""
-    width = max(1, np.char.str_len(values).max(initial=0))
-    try:
-        return values.astype(f"U{width}")
-    except UnicodeDecodeError:
-        return np.char.decode(values, "utf-8", "replace")
+    return values
 
 
 def _object_text(value: object) -> str:
@@ -64,26 +102,63 @@ def _object_text(value: object) -> str:
 
 def as_floats(column: Any) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
     """Native floats with NaN for missing values, and which cells held unreadable text."""
+    values, _, unreadable = with_errors(column, allowed=False)
+    return values, unreadable
+
+
+def with_errors(
+    column: Any, *, allowed: bool = True
+) -> tuple[NDArray[np.float64], NDArray[np.float64] | None, NDArray[np.bool_]]:
+    """`as_floats`, with the errors of any cells such as `12.5 ± 0.3` or `12.5(3)` between them."""
     if is_numeric(column):
         values, mask = _plain(column)
-        return np.where(mask, np.nan, values.astype(float)), np.zeros(len(values), bool)
+        with np.errstate(invalid="ignore"):  # a signalling NaN
+            values = values.astype(float)
+        values[mask] = np.nan
+        return values, None, np.zeros(len(values), bool)
     if (row := (column.info.meta or {}).get(AMBIGUOUS_ROW)) is not None:
-        raise _ambiguous(column, row)
-    cells, where = np.unique(as_text(column), return_inverse=True)
-    numbers, unreadable = np.full(len(cells), np.nan), np.zeros(len(cells), bool)
+        raise _ambiguous(column, min(row, len(column) - 1))
+    cells, where = as_levels(column)
+    numbers, unreadable = np.full((2, len(cells)), np.nan), np.zeros(len(cells), bool)
     for i, cell in enumerate(cells.tolist()):
         if cell.lower() in MISSING:
             continue
-        cell = cell.translate(TYPESET)
-        if DECIMAL_COMMA.fullmatch(cell):
-            cell = cell.replace(",", ".")
-        if _NUMBER.fullmatch(cell):
-            numbers[i] = float(cell.lower().replace("d", "e"))
-        elif re.fullmatch(r"[-+]?\d[\d.]*,[\d.,]*\d", cell):
-            raise _ambiguous(column, int(np.argmax(where == i)))
-        else:
+        cell = _FOOTNOTE.sub("", plain_text(cell[:_LONGEST].translate(TYPESET)))
+        try:
+            found = _with_error(cell) if allowed else None
+            numbers[:, i] = found or (_number(cell), np.nan)
+        except ArithmeticError:
+            raise _ambiguous(column, int(np.argmax(where == i))) from None
+        except ValueError:
             unreadable[i] = True
-    return numbers[where], unreadable[where]
+    errors = None if np.isnan(numbers[1]).all() else numbers[1, where]
+    return numbers[0, where], errors, unreadable[where]
+
+
+def _number(cell: str) -> float:
+    """A ValueError if the cell is no number, and an ArithmeticError if it could be two."""
+    if DECIMAL_COMMA.fullmatch(cell := re.sub(r"^([-+]) ", r"\1", cell)):
+        cell = cell.replace(",", ".")
+    if _NUMBER.fullmatch(cell):
+        return float(cell.lower().replace("d", "e"))
+    raise ArithmeticError if re.fullmatch(r"[-+]?\d[\d.]*,[\d.,]*\d", cell) else ValueError
+
+
+def _with_error(cell: str) -> tuple[float, float] | None:
+    """Errors that differ above and below are averaged."""
+    if not (found := WITH_ERROR.fullmatch(cell)):
+        return None
+    value = _number(found["value"]) if found["value"] else np.nan
+    if (digits := found["digits"]) is None:
+        sizes = [_number(found[name]) for name in ("error", "one", "other") if found[name]]
+        return value, sum(sizes) / len(sizes)
+    decimals = len(re.sub(r"^[^.,]*.?", "", found["value"] or ""))
+    if not found["value"] or "e" in found["value"].lower():
+        return None
+    if not digits.isdecimal() or not decimals:
+        return value, _number(digits)
+    # 12.5(3) counts in the last digit. After a space it could as well be 3.
+    return None if " (" in cell else (value, int(digits) / 10**decimals)
 
 
 def _ambiguous(column: Any, row: int) -> InputError:
@@ -98,7 +173,7 @@ def as_flags(column: Any) -> NDArray[np.bool_]:
     values, mask = _plain(column)
     if values.dtype.kind == "b":
         return values & ~mask
-    cells, where = np.unique(as_text(column), return_inverse=True)
+    cells, where = as_levels(column)
     flags = [_FLAGS.get(cell.lower()) for cell in cells]
     if None in flags:
         row = int(np.argmax(where == flags.index(None)))

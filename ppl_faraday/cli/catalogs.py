@@ -8,8 +8,6 @@ import click
 
 from ppl_faraday.cli.reading import Reader, catalog_options
 
-_TABLE_FORMATS = {".csv": "ascii.csv", ".ecsv": "ascii.ecsv", ".fits": "fits"}
-
 
 @click.command()
 @click.argument("catalogs", metavar="CATALOG...", nargs=-1, required=True, type=click.Path())
@@ -18,7 +16,7 @@ _TABLE_FORMATS = {".csv": "ascii.csv", ".ecsv": "ascii.ecsv", ".fits": "fits"}
     "--dropped",
     type=click.Path(path_type=Path),
     metavar="FILE",
-    help="Save the rows left out, with their reasons, as .csv, .ecsv or .fits.",
+    help="Save the rows left out, with their reasons, as .csv, .ecsv, .fits or .vot.",
 )
 @click.option("--overwrite", is_flag=True, help="Replace the --dropped file if it exists.")
 @catalog_options
@@ -27,19 +25,14 @@ def inspect(
 ) -> None:
     """Show which rows a fit would use, and why the others are left out."""
     from ppl_faraday.catalog.summary import summarize
-    from ppl_faraday.files import atomic_path, new_file
+    from ppl_faraday.results.table_files import ENDINGS, check_table_file, write_table_file
 
-    if dropped is not None:
-        if dropped.suffix not in _TABLE_FORMATS:
-            raise click.BadParameter("end it in .csv, .ecsv or .fits.", param_hint="--dropped")
-        new_file(dropped, overwrite=overwrite)
+    if dropped is not None and dropped.suffix.lower() not in ENDINGS:
+        raise click.BadParameter(f"end it in {', '.join(ENDINGS)}.", param_hint="--dropped")
+    check_table_file(dropped, overwrite)
     catalog = read(catalogs)
     if dropped is not None:
-        rows = catalog.dropped.copy()
-        if dropped.suffix == ".fits":
-            rows.convert_unicode_to_bytestring()
-        with atomic_path(dropped) as partial:
-            rows.write(partial, format=_TABLE_FORMATS[dropped.suffix])
+        write_table_file(catalog.dropped, dropped)
     summary = summarize(catalog)
     click.echo(json.dumps(summary, indent=2) if as_json else _as_text(summary))
 

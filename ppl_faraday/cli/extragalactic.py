@@ -7,7 +7,7 @@ from typing import Any
 import click
 
 from ppl_faraday.cli import options
-from ppl_faraday.cli.printing import check_table_file, print_chains, write_table_file
+from ppl_faraday.cli.printing import print_chains, save_table
 from ppl_faraday.cli.reading import Reader, catalog_options
 from ppl_faraday.jobs import dask_executor
 
@@ -42,10 +42,12 @@ def residuals(
     **settings: Any,
 ) -> None:
     """Subtract from each RM the foreground of the fit in DIR, predicted without that source."""
-    from ppl_faraday.workflows.residuals import residuals
+    from ppl_faraday.results.table_files import check_table_file, keeps_text
+    from ppl_faraday.workflows.residuals import residual_table
 
     check_table_file(output, overwrite)
-    write_table_file(residuals(options.fit_in(folder, full), read(samples), **settings), output)
+    fit, sample = options.fit_in(folder, full), read(samples)
+    save_table(residual_table(fit, sample, as_written=keeps_text(output), **settings), output)
 
 
 @click.command()

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from ppl_faraday.cli import options
-from ppl_faraday.cli.printing import check_table_file, print_table, records, write_table_file
+from ppl_faraday.cli.printing import print_table, save_table
 from ppl_faraday.cli.reading import column_option, unit_option
 from ppl_faraday.errors import InputError
 from ppl_faraday.files import new_file, write_text
@@ -34,6 +34,7 @@ _source = click.argument("source", metavar="DIR_OR_FILE", type=options.PATH)
 @click.option("--samples", type=click.IntRange(0), default=0, help="Add joint draws of phi_e.")
 @click.option("-o", "--output", type=options.PATH, metavar="FILE", help="Write a table file.")
 @options.full
+@options.map_options
 @column_option
 @unit_option
 @options.as_json
@@ -55,6 +56,8 @@ def query(
     from astropy.table import Table
 
     from ppl_faraday.catalog.read import read_catalog, read_positions
+    from ppl_faraday.results.foreground import check_positions
+    from ppl_faraday.results.table_files import check_table_file, keeps_text, records
     from ppl_faraday.threads import thread_limit
     from ppl_faraday.workflows.result import load_either
 
@@ -68,32 +71,49 @@ def query(
     if given["samples"] and output and output.suffix.lower() == ".csv":
         raise click.UsageError("CSV cannot hold samples: write .fits or .ecsv.")
     mapping = {name: given.pop(name) for name in ("columns", "units")}
-    loaded = load_either(options.fit_in(source, given.pop("full")))
+    loaded = load_either(options.fit_in(source, given.pop("full")), **given.pop("choices"))
     click.get_current_context().with_resource(thread_limit(given["threads"]))
     if rms or rm is not None:
         from ppl_faraday.workflows.new_sources import extragalactic
 
         measured = rms or Table(position | {"rm": [rm], "rm_err": [rm_err]})
-        new = extragalactic(loaded, read_catalog(measured, **mapping), **given)
+        rows = read_catalog(measured, **mapping)
+        new = extragalactic(loaded, rows, **given)
         answer = new.sources
-        if not rms:
+        if rms:
+            _add_own_columns(answer, rows.input_rows(as_written=keeps_text(output)))
+        else:
             answer.remove_columns(["catalog", "file", "row", "source_id"])
         if len(new.samples):
             answer["phi_e_samples"] = new.samples.phi_e.T
     elif set(position) == {"l", "b"}:
+        check_positions(position["l"], position["b"])
         answer = _with_foreground(loaded, Table(position), position["l"], position["b"])
     else:
-        answer = _with_foreground(loaded, *read_positions(table or Table(position), **mapping))
+        found = read_positions(table or Table(position), as_written=keeps_text(output), **mapping)
+        if position:
+            check_positions(*found[1:])
+        answer = _with_foreground(loaded, *found)
     if output:
-        write_table_file(answer, output)
+        save_table(answer, output)
     elif position and as_json:
         click.echo(json.dumps(records(answer)[0]))
     else:
         print_table(answer, as_json=as_json)
 
 
+def _add_own_columns(answer: "Table", own: "Table") -> None:
+    """Add the input's columns, but for those that the answer has by the same name."""
+    for name in own.colnames:
+        if name.lower() not in {taken.lower() for taken in answer.colnames}:
+            answer[name] = own[name]
+    answer.meta = {**own.meta, **answer.meta}
+
+
 def _with_foreground(loaded: Any, table: "Table", l: Any, b: Any) -> "Table":
+    """A row without a position, or without a value in the map, gets blanks."""
     import numpy as np
+    from astropy.table import Column, MaskedColumn
 
     from ppl_faraday.results.fit import Fit
     from ppl_faraday.results.foreground import RM_UNIT
@@ -101,12 +121,16 @@ def _with_foreground(loaded: Any, table: "Table", l: Any, b: Any) -> "Table":
     taken = {"phi", "phi_std", "in_fit"} & {name.lower() for name in table.colnames}
     if taken:
         raise InputError(f"the table already has the column {min(taken)}. Rename it.")
-    l, b = np.asarray(l), np.asarray(b)
-    for name, values in zip(("phi", "phi_std"), loaded.at(l, b), strict=True):
-        table[name] = values * RM_UNIT
+    known, found = np.isfinite(l), np.full((2, len(table)), np.nan)
+    l, b = np.asarray(l)[known], np.asarray(b)[known]
+    found[:, known] = loaded.at(l, b)
+    for name, values in zip(("phi", "phi_std"), found, strict=True):
+        column, blank = Column(values, unit=RM_UNIT), np.isnan(values)
+        table[name] = MaskedColumn(column, mask=blank) if blank.any() else column
     if isinstance(loaded, Fit):
         loaded.warn_if_fitted(rows := loaded.source_at(l, b))
-        table["in_fit"] = rows >= 0
+        table["in_fit"] = np.zeros(len(table), bool)
+        table["in_fit"][known] = rows >= 0
     return table
 
 
@@ -115,12 +139,15 @@ def _with_foreground(loaded: Any, table: "Table", l: Any, b: Any) -> "Table":
 @click.option("-o", "--output", required=True, type=options.PATH, metavar="FILE.fits|.hdf5")
 @click.option("--nside", default=512, help="The resolution of the file.")
 @options.full
+@options.map_options
 @options.overwrite
-def export(source: Path, output: Path, nside: int, full: bool, overwrite: bool) -> None:
+def export(
+    source: Path, output: Path, nside: int, full: bool, choices: dict[str, Any], overwrite: bool
+) -> None:
     """Write the map in the layout of the 2020 Faraday sky release."""
     from ppl_faraday.workflows import result
 
-    foreground = result.load_foreground(options.fit_in(source, full))
+    foreground = result.load_foreground(options.fit_in(source, full), **choices)
     result.export(foreground, output, nside=nside, overwrite=overwrite)
     click.echo(f"Wrote {output}")
 

@@ -100,6 +100,30 @@ _MODEL_OPTIONS = (
 split = click.option("--split", metavar="NAME", help="Which rows to trust, such as polar-caps.")
 
 
+_MAP_OPTIONS = (
+    click.option(
+        "--mean", metavar="MAP", help="A map file's foreground: a column, HDU or dataset."
+    ),
+    click.option("--std", metavar="MAP|FILE", help="Its uncertainty, likewise, or another file."),
+    click.option(
+        "--ordering",
+        type=click.Choice(["ring", "nested"], case_sensitive=False),
+        help="A map file's order, if it declares none or a wrong one.",
+    ),
+)
+
+
+def map_options(command: _Command) -> _Command:
+    """Add the options that choose within a map file, and pass `command` them as `choices`."""
+
+    @functools.wraps(command)
+    def with_choices(**options: Any) -> Any:
+        choices = {name: options.pop(name) for name in ("mean", "std", "ordering")}
+        return command(choices=choices, **options)
+
+    return functools.reduce(lambda f, option: option(f), reversed(_MAP_OPTIONS), with_choices)
+
+
 def fit_in(folder: Path, full: bool) -> Path:
     """The folder of the fit that `--full` chooses."""
     from ppl_faraday.errors import InputError

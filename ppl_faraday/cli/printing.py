@@ -1,21 +1,14 @@
 """Results on the terminal and in table files."""
 
-import json
-import math
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from ppl_faraday.errors import InputError
-from ppl_faraday.files import atomic_path, new_file
-
 if TYPE_CHECKING:
     from astropy.table import Table
 
     from ppl_faraday.results.fit import Fit
-
-_TABLE_FORMATS = {".fits": "fits", ".ecsv": "ascii.ecsv", ".csv": "ascii.csv", ".vot": "votable"}
 
 
 def print_fit(fit: "Fit", folder: Path) -> None:
@@ -41,45 +34,23 @@ def print_chains(summary: dict[str, Any], folder: Path) -> None:
     click.echo(f"Results are in {folder}")
 
 
-def records(table: "Table") -> list[dict[str, Any]]:
-    """The rows as dictionaries that JSON can hold."""
-
-    def plain(value: Any) -> Any:
-        if isinstance(value, bytes):
-            return value.decode(errors="replace")
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
-    columns = [map(plain, column.tolist()) for column in table.itercols()]
-    return [dict(zip(table.colnames, row, strict=True)) for row in zip(*columns, strict=True)]
-
-
 def print_table(table: "Table", *, as_json: bool = False) -> None:
     """The whole table, aligned or as JSON."""
+    from ppl_faraday.results.table_files import flattened, json_text
+
     if as_json:
-        click.echo(json.dumps(records(table), indent=1, default=str))
+        click.echo(json_text(table))
         return
-    table = table.copy(copy_data=False)
+    table = flattened(table)
     for column in table.itercols():
         if column.dtype.kind == "f":
             column.info.format = ".3f"
     click.echo("\n".join(table.pformat(max_lines=-1, max_width=-1)))
 
 
-def check_table_file(path: Path | None, overwrite: bool) -> None:
-    """Refuse, before any work is done, a file that `write_table_file` could not write."""
-    if path is not None:
-        if path.suffix.lower() not in _TABLE_FORMATS:
-            raise InputError(f"{path} must end in one of {', '.join(_TABLE_FORMATS)}.")
-        new_file(path, overwrite=overwrite)
+def save_table(table: "Table", path: Path) -> None:
+    """Write a table in the format that the file's ending names, and say so."""
+    from ppl_faraday.results.table_files import write_table_file
 
-
-def write_table_file(table: "Table", path: Path) -> None:
-    """Write a table in the format that the file's ending names."""
-    from ppl_faraday.results.tables import write_table
-
-    with atomic_path(path) as partial:
-        if path.suffix.lower() == ".fits":
-            write_table(table, partial, "table")
-        else:
-            table.write(partial, format=_TABLE_FORMATS[path.suffix.lower()])
+    write_table_file(table, path)
     click.echo(f"Wrote {len(table):,} rows to {path}", err=True)

@@ -30,8 +30,8 @@ column_option, unit_option = (
         multiple=True,
         metavar="ROLE=NAME",
         callback=_pairs,
-        help="The column for l, b, ra, dec, rm, rm_err, catalog, vip and so on, by name or by "
-        "number from 1. Repeat for each role.",
+        help="The column for l, b, ra, dec, position, rm, rm_err, catalog, vip and so on, by name "
+        "or by number from 1. Repeat for each role.",
     ),
     click.option(
         "--unit",
@@ -51,7 +51,24 @@ _OPTIONS = (
         metavar="RAD/M2",
         help="Give this error to rows without a positive one, instead of leaving them out.",
     ),
-    click.option("--keep-pulsars", is_flag=True, help="Keep rows whose type is pulsar."),
+    click.option(
+        "--where",
+        multiple=True,
+        metavar="CONDITION",
+        help="Keep only the rows that meet it, as in 'snr_polint >= 8 and goodRM_flag'. Can be "
+        "repeated.",
+    ),
+    click.option(
+        "--best-per",
+        metavar="COLUMN",
+        help="Of the rows that share an identifier in this column, keep the smallest error.",
+    ),
+    click.option(
+        "--keep-pulsars",
+        "--keep-galactic",
+        is_flag=True,
+        help="Keep rows whose type is pulsar, or another Galactic object such as SNR or HII.",
+    ),
     click.option("--keep-repeats", is_flag=True, help="Keep rows that are given twice."),
     click.option(
         "--keep-components",
@@ -91,6 +108,8 @@ def catalog_options(command: Callable[..., Any]) -> Callable[..., Any]:
             "drop_repeats": not options.pop("keep_repeats"),
             "drop_components": not options.pop("keep_components"),
             "drop_matches": options.pop("best_match"),
+            "where": options.pop("where"),
+            "best_per": options.pop("best_per"),
         }
         if (radius := options.pop("match_radius")) is not None:
             switches["match_radius"] = radius
@@ -118,9 +137,9 @@ def _read(
         paths, columns=columns, units=units, cleaning=Cleaning(**switches | more)
     )
     click.echo(
-        f"Read {counted(len(catalog) + len(catalog.dropped))} from "
+        f"Read {counted(len(catalog) + catalog.n_dropped)} from "
         f"{counted(len(catalog.inputs), 'file')}: {len(catalog):,} kept, "
-        f"{len(catalog.dropped):,} left out.",
+        f"{catalog.n_dropped:,} left out.",
         err=True,
     )
     for note in catalog.notes:

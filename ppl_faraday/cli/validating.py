@@ -7,7 +7,7 @@ import click
 from click.core import ParameterSource
 
 from ppl_faraday.cli import options
-from ppl_faraday.cli.printing import check_table_file, print_table, write_table_file
+from ppl_faraday.cli.printing import print_table, save_table
 from ppl_faraday.cli.reading import Reader, catalog_options
 from ppl_faraday.jobs import dask_executor
 
@@ -42,6 +42,7 @@ _FITTING = (
 @click.option("--own-noise", is_flag=True, help="Score by the model's own law of noise and phi_e.")
 @click.option("--keep-seen", is_flag=True, help="Also score sources that the fit has seen.")
 @click.option("-o", "--output", type=options.PATH, metavar="FILE", help="Also write a table file.")
+@options.map_options
 @options.split
 @options.model_options
 @options.as_json
@@ -55,6 +56,7 @@ def validate(
     catalogs: tuple[Path, ...],
     read: Reader,
     foreground: Path | None,
+    choices: dict[str, Any],
     output: Path | None,
     as_json: bool,
     scheduler: str | None,
@@ -63,6 +65,7 @@ def validate(
     **settings: Any,
 ) -> None:
     """Cross-validate a model, or score a map against held-out catalogues."""
+    from ppl_faraday.results.table_files import check_table_file
     from ppl_faraday.threads import thread_limit
     from ppl_faraday.workflows.result import load_either
     from ppl_faraday.workflows.validation import cross_validate, score
@@ -76,10 +79,12 @@ def validate(
                 raise click.UsageError(f"--{flag} is for cross-validation, not for --foreground.")
         how = {name: settings[name] for name in ("sigma_e", "own_noise", "keep_seen")}
         with thread_limit(settings["threads"]):
-            table = score(load_either(foreground), catalog, **how)
+            table = score(load_either(foreground, **choices), catalog, **how)
+    elif any(choices.values()):
+        raise click.UsageError("--mean, --std and --ordering are for --foreground.")
     else:
         with dask_executor(scheduler) as executor:
             table = cross_validate(catalog, executor=executor, progress=not quiet, **settings)
     if output:
-        write_table_file(table, output)
+        save_table(table, output)
     print_table(table, as_json=as_json)

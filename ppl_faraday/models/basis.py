@@ -10,13 +10,13 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 from scipy.special import sph_legendre_p_all
 
 from ppl_faraday._types import Floats, Ints
+from ppl_faraday.sky.compiling import compiled
 from ppl_faraday.sky.pixels import pixel_vectors, rings
 
-_compiled = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+_compiled = compiled(fastmath=True, error_model="numpy")
 
 
 def multipoles(lmax: int) -> Ints:

@@ -62,8 +62,9 @@ FLOOR_RATIO, FLOOR_RATIO_SPREAD = np.log(0.1), 2.0
 #: rows, or a larger class could pass for it.
 OUTLIER_WEIGHTS = np.array([0.05, 0.02, 0.01, 0.005, 0.005, 0.0001])
 
-#: The expected log odds of an extreme φ_e.
-EXTREME = np.log(0.002)
+#: The expected log odds of an extreme φ_e, and the largest. σ_e leaves those sight lines out, so
+#: they must be rare: given a tenth of them, it would be the width of a core of the core.
+EXTREME, MOST_EXTREME = np.log(0.002), np.log(0.02)
 
 #: The latent sites of the bands' levels.
 LEVEL_SITES = ("level_raw", "steps_raw")
@@ -174,6 +175,7 @@ def _tails(problem: MultiscaleProblem, count: int) -> tuple[Any, Any]:
     if problem.model.extragalactic == "student":
         dof += sum(_pooled("dof", DOF_SPREADS, count))
         extreme += sum(_pooled("extreme", LOGIT_SPREADS, count))
+        extreme = MOST_EXTREME - softplus(MOST_EXTREME - extreme)
     return dof, extreme
 
 

@@ -10,9 +10,8 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax.experimental.buffer_callback import buffer_callback
 
+from ppl_faraday.models.host import on_host
 from ppl_faraday.sky.band_solves import JITTER
 from ppl_faraday.sky.bands import BANDS, correlations
 from ppl_faraday.sky.graph import Graph
@@ -75,18 +74,11 @@ def predict_plain(graph: Graph, log_amplitude: Any, log_noise: Any, value: Any, 
 def _on_host(function: Callable[..., Any], *shapes: tuple[int, ...]) -> Callable[..., Any]:
     """`function(graph, *arrays, *outputs)` as a JAX operation on (graph, threads, *arrays)."""
 
-    def callback(_: Any, outputs: Any, graph: Graph, threads: Any, *arrays: Any) -> None:
-        given, wanted = ([np.asarray(x) for x in part] for part in (arrays, outputs))
-        found = [x if x.dtype == float else np.empty(x.shape) for x in wanted]
-        with thread_share(int(np.asarray(threads))):
-            graph = Graph._make(map(np.asarray, graph))
-            function(graph, *(x.astype(float, copy=False) for x in given), *found)
-        for output, result in zip(wanted, found, strict=True):
-            if output is not result:
-                output[...] = result
+    def threaded(graph: Graph, threads: Any, *arrays: Any) -> None:
+        with thread_share(int(threads)):
+            function(graph, *(x.astype(float, copy=False) for x in arrays))
 
-    kinds = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
-    return buffer_callback(callback, kinds, vmap_method="sequential")
+    return on_host(threaded, *shapes)
 
 
 @jax.custom_vjp

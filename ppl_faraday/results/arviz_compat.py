@@ -3,16 +3,34 @@
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from importlib import import_module
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore", FutureWarning)  # 0.23 announces 1.0 once a day
-    import arviz as az
 
+def _import_arviz() -> Any:
+    """0.23 announces 1.0 once a day, and fails if it cannot note the date in the user's cache."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        try:
+            return import_module("arviz")
+        except OSError:
+            import platformdirs
+
+            usual = platformdirs.user_cache_dir
+            with TemporaryDirectory() as folder:
+                platformdirs.user_cache_dir = lambda *_, **__: folder
+                try:
+                    return import_module("arviz")
+                finally:
+                    platformdirs.user_cache_dir = usual
+
+
+az = _import_arviz()
 LEGACY = az.__version__.startswith("0.")
 
 Groups = Mapping[str, xr.Dataset]

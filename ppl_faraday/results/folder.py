@@ -16,7 +16,8 @@ from ppl_faraday.errors import InputError
 from ppl_faraday.files import PathLike, as_json, writable_folder
 from ppl_faraday.models.model_file import model_from_dict
 from ppl_faraday.results.fit import Fit
-from ppl_faraday.results.map_files import read_foreground, write_fits, write_hdf5
+from ppl_faraday.results.foreground_files import read_foreground
+from ppl_faraday.results.map_files import write_fits, write_hdf5
 from ppl_faraday.results.multiscale_file import MULTISCALE, read_multiscale, write_multiscale
 from ppl_faraday.results.samples import Samples, blocks
 from ppl_faraday.results.tables import read_table, utf8, write_table

@@ -1,13 +1,15 @@
 """A map of the Galactic foreground, which is queried by position."""
 
+import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
 
-from ppl_faraday._types import Floats
-from ppl_faraday.errors import InputError
+from ppl_faraday._types import Floats, Ints
+from ppl_faraday.errors import FaradayWarning, InputError
+from ppl_faraday.sky.grids import Layer
 from ppl_faraday.sky.pixels import nside_of, pixel_of
 
 if TYPE_CHECKING:
@@ -49,12 +51,16 @@ def check_positions(l: Floats, b: Floats) -> None:
 class Foreground:
     """Maps in Galactic coordinates and RING order. Those that a file lacks are None.
 
+    A pixel without a value is NaN.
+
     Attributes:
         phi, phi_std: the posterior mean and standard deviation of each pixel, in rad/m².
         subpixel_std: what to add to that, in quadrature, for a position anywhere in the pixel.
         profile: the amplitude that turns s into φ, in rad/m².
         s, s_std: the dimensionless field and its uncertainty.
         cl: the spectrum of s, from l = 0.
+        stored: φ and its uncertainty as a file has them, if that is in another frame or in part.
+            Queries use these, and the maps are their values at the pixel centres. Not public.
     """
 
     phi: Floats
@@ -64,6 +70,7 @@ class Foreground:
     s: Floats | None = None
     s_std: Floats | None = None
     cl: Floats | None = None
+    stored: tuple[Layer, Layer] | None = None
 
     def __repr__(self) -> str:
         return f"<Foreground: nside {self.nside}>"
@@ -89,7 +96,24 @@ class Foreground:
         """`query` for Galactic degrees, without units."""
         check_positions(l, b)
         pixels = pixel_of(self.nside, l, b)
-        return self.phi[pixels], self.point_std(pixels)
+        if self.stored:
+            phi, std = (layer.at(l, b) for layer in self.stored)
+            std = (
+                np.sqrt(std**2 + self.subpixel_variance(pixels))
+                if self.subpixel_std is not None
+                else std
+            )
+        else:
+            phi, std = self.phi[pixels], self.point_std(pixels)
+        for values, what in (phi, "value"), (np.where(np.isnan(phi), 0, std), "uncertainty"):
+            if missing := int(np.isnan(values).sum()):
+                message = f"the map has no {what} at {missing:,} of {np.size(phi):,} positions."
+                warnings.warn(message, FaradayWarning, stacklevel=3)
+        return phi, np.where(np.isnan(phi), np.nan, std)[()]
+
+    def cells(self, l: Floats, b: Floats) -> Ints:
+        """A number for the pixel of each position, as the map is stored."""
+        return self.stored[0].grid.row_at(l, b) if self.stored else pixel_of(self.nside, l, b)
 
     def query(self, coords: "SkyCoord") -> Estimate:
         """The foreground in the pixels that hold `coords`, which may have any frame and shape."""

@@ -1,5 +1,6 @@
-"""Foreground files, in the layouts of the paper's release and of the 2020 Faraday sky."""
+"""Writing foreground files, in the layouts of the paper's release and of the 2020 Faraday sky."""
 
+import warnings
 from pathlib import Path
 
 import h5py
@@ -9,15 +10,15 @@ from astropy.io import fits
 from ppl_faraday._checks import check_choice, check_nside
 from ppl_faraday._types import Floats
 from ppl_faraday._version import __version__
-from ppl_faraday.errors import InputError
+from ppl_faraday.errors import FaradayWarning
 from ppl_faraday.files import PathLike, atomic_path, new_file
 from ppl_faraday.results.foreground import Foreground
-from ppl_faraday.results.versions import FORMAT_VERSION, check_version
-from ppl_faraday.sky.pixels import nested_index, nside_of, parent_pixel
+from ppl_faraday.results.versions import FORMAT_VERSION
+from ppl_faraday.sky.pixels import nside_of, parent_pixel
 
 _UNIT = "rad/m2"
 # Name in the file, attribute and unit. Programs read the first six HDUs by index.
-_LAYOUT = (
+LAYOUT = (
     ("angspec", "cl", ""),
     ("profile", "profile", _UNIT),
     ("maps/s", "s", ""),
@@ -26,12 +27,12 @@ _LAYOUT = (
     ("uncertainty/phi", "phi_std", _UNIT),
     ("uncertainty/subpixel", "subpixel_std", _UNIT),
 )
-_SKY_2020 = {"faraday_sky_mean": "phi", "faraday_sky_std": "phi_std"}
+_SKY_2020, NSIDE_2020 = ("faraday_sky_mean", "faraday_sky_std"), 512
 _SUFFIXES = (".fits", ".fit", ".hdf5", ".h5")
 
 
 def _present(foreground: Foreground) -> list[tuple[str, Floats, str]]:
-    parts = [(name, getattr(foreground, attribute), unit) for name, attribute, unit in _LAYOUT]
+    parts = [(name, getattr(foreground, attribute), unit) for name, attribute, unit in LAYOUT]
     return [part for part in parts if part[1] is not None]
 
 
@@ -87,12 +88,22 @@ def export_2020(foreground: Foreground, path: PathLike, nside: int, overwrite: b
     check_nside(nside)
     check_choice("file ending", Path(path).suffix.lower(), _SUFFIXES)
     path = new_file(path, overwrite=overwrite)
-    mean, variance = (
-        _resampled(foreground.phi, nside),
-        _resampled(foreground.point_std() ** 2, nside),
-    )
+    phi, std = foreground.phi, foreground.point_std()
+    if foreground.stored and nside > foreground.nside:
+        phi, std = (layer.ring_map(nside) for layer in foreground.stored)
+    mean, variance = _resampled(phi, nside), _resampled(std**2, nside)
     if nside < foreground.nside:  # what the averaging hides becomes uncertainty
-        variance += np.maximum(_resampled(foreground.phi**2, nside) - mean**2, 0)
+        variance += np.maximum(_resampled(phi**2, nside) - mean**2, 0)
+    remarks = [
+        f"csromer and other readers of this layout assume nside {NSIDE_2020}, and would look up "
+        f"the wrong pixels in this file of nside {nside}."
+    ] * (nside != NSIDE_2020)
+    if missing := int(np.isnan(mean + variance).sum()):
+        remarks.append(
+            f"{missing:,} of the {len(mean):,} pixels lack a value, wholly or in part, and are NaN."
+        )
+    for remark in remarks:
+        warnings.warn(remark, FaradayWarning, stacklevel=3)
     parts = [(n, v, _UNIT) for n, v in zip(_SKY_2020, (mean, np.sqrt(variance)), strict=True)]
     with atomic_path(path) as partial:
         if path.suffix.lower().startswith(".h"):
@@ -102,52 +113,3 @@ def export_2020(foreground: Foreground, path: PathLike, nside: int, overwrite: b
             hdu = fits.BinTableHDU.from_columns(columns)
             hdu.header.update(_healpix_cards(nside))
             fits.HDUList([_primary(), hdu]).writeto(partial)
-
-
-def read_foreground(path: PathLike) -> Foreground:
-    """Read a FITS or HDF5 foreground in either layout."""
-    path = Path(path)
-    if not path.is_file():
-        raise InputError(f"{path} does not exist. Give a fit's folder or a foreground file.")
-    try:
-        maps = _read_hdf5(path) if h5py.is_hdf5(path) else _read_fits(path)
-    except InputError:
-        raise
-    except (OSError, TypeError, ValueError) as error:
-        raise InputError(f"{path} is not a whole FITS or HDF5 foreground file: {error}") from error
-    sizes = {len(values) for name, values in maps.items() if name != "cl"}
-    if not {"phi", "phi_std"} <= maps.keys() or sizes != {12 * nside_of(maps["phi"]) ** 2}:
-        raise InputError(
-            f"{path} holds no foreground. Expected the full-sky HEALPix maps maps/phi and "
-            "uncertainty/phi, or faraday_sky_mean and faraday_sky_std."
-        )
-    return Foreground(**maps)
-
-
-def _read_hdf5(path: Path) -> dict[str, Floats]:
-    names = {name: attribute for name, attribute, _ in _LAYOUT} | _SKY_2020
-    with h5py.File(path) as file:
-        check_version(file.attrs.get("format_version", FORMAT_VERSION), path)
-        return {
-            to: np.ravel(file[name]).astype(float) for name, to in names.items() if name in file
-        }
-
-
-def _read_fits(path: Path) -> dict[str, Floats]:
-    names, maps = {name: attribute for name, attribute, _ in _LAYOUT}, {}
-    with fits.open(path, memmap=False) as hdus:
-        check_version(hdus[0].header.get("FMTVERS", FORMAT_VERSION), path)
-        for hdu in hdus:
-            if not isinstance(hdu, fits.BinTableHDU):
-                continue
-            found = {c: _SKY_2020[c.lower()] for c in hdu.columns.names if c.lower() in _SKY_2020}
-            if hdu.name.lower() in names:
-                found = {hdu.columns.names[0]: names[hdu.name.lower()]}
-            if found and not str(hdu.header.get("COORDSYS", "G")).upper().startswith("G"):
-                raise InputError(f"{path} is not in Galactic coordinates. Rotate it first.")
-            for column, attribute in found.items():
-                values = np.ravel(hdu.data[column]).astype(float)
-                if str(hdu.header.get("ORDERING", "")).upper().startswith("NEST"):
-                    values = values[nested_index(nside_of(values), np.arange(len(values)))]
-                maps[attribute] = values
-    return maps

@@ -1,7 +1,6 @@
 """Maps that guide the multiscale model's amplitude."""
 
 import hashlib
-import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,11 +9,10 @@ import numpy as np
 from ppl_faraday._types import Floats
 from ppl_faraday.errors import InputError
 from ppl_faraday.files import PathLike
+from ppl_faraday.results.healpix_files import Stored, map_file
 
 #: A finer map is averaged to this resolution, 7′, since the fit's folder keeps a copy.
 _FINEST = 512
-
-_FRAMES = {"G": "G", "C": "C", "Q": "C", "EQUATORIAL": "C", "ICRS": "C", "FK5": "C", "E": "E"}
 
 
 class Template(NamedTuple):
@@ -26,40 +24,32 @@ class Template(NamedTuple):
 
 
 def read_template(path: PathLike) -> Template:
-    """The first column of a HEALPix FITS file."""
-    try:
-        values = _read(Path(path))
-    except InputError as error:
-        raise InputError(f"the template {path} {error}") from error
+    """The first map of a HEALPix file."""
+    with map_file(Path(path), f"the template {path}") as stored:
+        values = _checked([own for own in stored if own.is_map])
     return Template(Path(path).name, hashlib.sha256(values.tobytes()).hexdigest(), values)
 
 
-def _read(path: Path) -> Floats:
+def _checked(maps: list[Stored]) -> Floats:
     import healpy
 
-    if not path.is_file():
-        raise InputError("does not exist. Give a HEALPix FITS file.")
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            values, cards = healpy.read_map(path, dtype=float, h=True)
-    except (OSError, ValueError, TypeError, KeyError, IndexError, AttributeError) as error:
-        raise InputError(f"is not a whole HEALPix map in FITS ({error}).") from error
-    header = dict(cards)
-    if not str(header.get("ORDERING", "")).upper().startswith(("RING", "NEST")):
+    if not maps:
+        raise InputError("is not a whole HEALPix map. Give one in FITS or HDF5.")
+    if maps[0].nested is None:
         raise InputError("does not say whether its ORDERING is RING or NESTED. Add that key.")
-    if missing := np.sum(~np.isfinite(values) | healpy.mask_bad(values)):
+    layer = maps[0].layer()
+    nside = 1 << (layer.grid.nside - 1).bit_length()
+    if not layer.grid.plain:  # finer, so that the new pixels do not blur the old
+        nside = min(2 * nside, 2 * _FINEST)
+    values = layer.ring_map(nside)
+    if missing := np.isnan(values if layer.grid.starts is not None else layer.values).sum():
         raise InputError(f"has no value in {missing:,} pixels. Fill them, as with its median.")
-    if low := np.sum(values <= 0):
+    if low := np.sum(layer.values <= 0):
         raise InputError(
             f"is zero or negative in {low:,} pixels, and the model takes its logarithm. Clip it at "
             "a positive floor, such as its noise level."
         )
     if values.max() < values.min() * (1 + 1e-6):
         raise InputError("is the same everywhere, so it cannot guide the amplitude. Leave it out.")
-    declared = str(header.get("COORDSYS", "G")).strip().upper() or "G"
-    if (frame := _FRAMES.get(declared, _FRAMES.get(declared[0]))) is None:
-        raise InputError(f"has the unknown frame {declared!r}. Set COORDSYS to G, C or E.")
-    if healpy.get_nside(values) > _FINEST:
-        values = healpy.ud_grade(values, _FINEST)
-    return values if frame == "G" else healpy.Rotator(coord=[frame, "G"]).rotate_map_pixel(values)
+    nside = min(1 << (layer.grid.nside - 1).bit_length(), _FINEST)
+    return values if healpy.get_nside(values) == nside else healpy.ud_grade(values, nside)

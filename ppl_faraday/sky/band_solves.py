@@ -12,6 +12,7 @@ from numba import njit
 
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.sky.bands import BANDS, RATES
+from ppl_faraday.sky.compiling import compiled
 from ppl_faraday.sky.lanes import (
     BLOCK,
     WIDTH,
@@ -36,7 +37,7 @@ _NEGLIGIBLE = 1e-20  # its fourth power is still far from the slow, subnormal nu
 _FIRST_TINY = 4  # no larger band's correlation comes near those, even across the sphere
 _ELIMINATED = 4  # rows eliminated together, which keeps four sums in flight
 
-_compiled = njit(cache=True, nogil=True, error_model="numpy")
+_compiled = compiled(error_model="numpy")
 _inlined = njit(forceinline=True, error_model="numpy")
 
 

@@ -11,13 +11,14 @@ import numpy as np
 from numba import njit
 
 from ppl_faraday._types import Floats, Ints
+from ppl_faraday.sky.compiling import compiled
 from ppl_faraday.sky.spectrum import modes
 from ppl_faraday.threads import thread_ranges
 
 _PIECES_PER_MULTIPOLE = 24
 _LANES = 16  # small systems solved side by side, so that the loops vectorise
 _CUBIC_THROUGH_NODES = np.linalg.inv(np.vander([-1.0, 0, 1, 2], increasing=True))
-_compiled = njit(cache=True, nogil=True, fastmath=True, error_model="numpy")
+_compiled = compiled(fastmath=True, error_model="numpy")
 
 
 class Kernel:

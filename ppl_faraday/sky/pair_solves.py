@@ -15,12 +15,13 @@ from numba import njit
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.sky.band_solves import JITTER, matrix_rows, solve_block
 from ppl_faraday.sky.bands import BANDS, RATES
+from ppl_faraday.sky.compiling import compiled
 from ppl_faraday.sky.lanes import WIDTH, load, load_single, store, total, zeros
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, which spreads any keys evenly
 _UNCORRELATED = 22.0  # beyond this x, a correlation is lost in single precision
 
-_compiled = njit(cache=True, nogil=True, error_model="numpy")
+_compiled = compiled(error_model="numpy")
 _inlined = njit(forceinline=True, error_model="numpy")
 
 

@@ -81,13 +81,14 @@ def average(
     groups: "Groups",
     chains: dict[str, Any],
     *,
+    sets: int = SETS,
     progress: bool = False,
 ) -> FitResult:
     """`averaged`, given the summary of the `chains`, whose keys its own then has too."""
     assert fit.multiscale is not None
     z = groups["latent"]["z"].values
     z = z.reshape(-1, z.shape[-1]).astype(float)
-    every, chosen = solver.constrain(z), spaced(len(z), SETS)
+    every, chosen = solver.constrain(z), spaced(len(z), sets)
     amplitudes, law = (
         [np.concatenate([x.mean(axis=0, keepdims=True), x[chosen]]) for x in part] for part in every
     )

@@ -110,7 +110,7 @@ def carry_out(
         "fingerprint": plan.fingerprint,
         "n_sources": len(catalog),
         "n_vip": int(np.sum(sources["vip"])),
-        "n_dropped": len(catalog.dropped),
+        "n_dropped": catalog.n_dropped,
         "split": plan.split,
         "sigma_e": sigma_e,
         "eta_e": (sigma_e / model.priors.sigma_e) ** 2,

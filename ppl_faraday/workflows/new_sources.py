@@ -73,7 +73,7 @@ def extragalactic(
                 "a map file does not record sigma_e. Give it with --sigma-e (the paper's is 6.9)."
             )
         else:
-            mean, spread, draws = _with_the_map(source, new, prior, samples, seed)
+            mean, spread, draws = _with_the_map(source, new, phi, std, prior, samples, seed)
     table = with_units(columns | {"phi": phi, "phi_std": std, "phi_e": mean, "phi_e_std": spread})
     _warn_if_prior_too_narrow((new.rm - phi) / np.sqrt(std**2 + draws.prior_std**2 + new.rm_err**2))
     return NewSources(table, draws)
@@ -103,7 +103,13 @@ def _with_the_fit(
 
 
 def _with_the_map(
-    foreground: Foreground, new: Catalog, prior: Floats, samples: int, seed: int
+    foreground: Foreground,
+    new: Catalog,
+    phi: Floats,
+    std: Floats,
+    prior: Floats,
+    samples: int,
+    seed: int,
 ) -> _Posterior:
     if len(new) > 1:
         warnings.warn(
@@ -113,10 +119,13 @@ def _with_the_map(
             FaradayWarning,
             stacklevel=3,
         )
-    pixels, cell = np.unique(pixel_of(foreground.nside, new.l, new.b), return_inverse=True)
-    variance = prior + new.rm_err**2 + foreground.subpixel_variance(pixels[cell])
-    offset = new.rm - foreground.phi[pixels][cell]
-    cell_variance = 1 / (foreground.phi_std[pixels] ** -2.0 + np.bincount(cell, 1 / variance))
+    _, pixels, cell = np.unique(foreground.cells(new.l, new.b), True, True)
+    within = foreground.subpixel_variance(pixel_of(foreground.nside, new.l, new.b))
+    variance, offset = prior + new.rm_err**2 + within, new.rm - phi
+    with np.errstate(divide="ignore"):
+        cell_variance = 1 / (
+            1 / np.maximum(std**2 - within, 0)[pixels] + np.bincount(cell, 1 / variance)
+        )
     residual = offset - (cell_variance * np.bincount(cell, offset / variance))[cell]
     share, rng = prior / variance, np.random.default_rng(seed)
     own = prior * (1 - share)

@@ -5,7 +5,7 @@ from typing import Any
 
 import astropy.units as u
 import numpy as np
-from astropy.table import Table, TableMergeError, vstack
+from astropy.table import Table
 
 from ppl_faraday._types import Floats
 from ppl_faraday.catalog.covariates import REDSHIFTS, first_of, redshifts
@@ -43,9 +43,24 @@ def residuals(
             which neighbouring sources share survives.
         redshift: the redshift's column. By default the first of `REDSHIFTS` that there is.
     """
+    return residual_table(fit, sample, exclude, redshift, threads, as_written=False)
+
+
+def residual_table(
+    fit: Fit | PathLike,
+    sample: Any,
+    exclude: str | u.Quantity | None,
+    redshift: str | None,
+    threads: int | None,
+    *,
+    as_written: bool,
+) -> Table:
+    """`residuals`, with the option of `Catalog.input_rows`."""
     radius = 0.0 if exclude is None else _radians(exclude)
     fit, rows = fit_and_folder(fit)[0], read_catalog(sample)
-    table, z = _own_columns(rows), _redshift(rows, redshift)
+    if not len(rows):
+        raise InputError("the sample has no rows.")
+    table, z = rows.input_rows(as_written=as_written), _redshift(rows, redshift)
     radius = max(radius, np.radians(max(rows.match_radius, fit.same_source) / 3600))
     with thread_limit(threads):
         phi, std = fit.posterior.left_out(rows.l, rows.b, 2 * np.sin(radius / 2))
@@ -78,23 +93,6 @@ def _radians(angle: Any) -> float:
     if not 0 <= value <= np.pi / 2:
         raise InputError(f"exclude must be from 0 to 90 degrees, not {angle}.")
     return value
-
-
-def _own_columns(rows: Catalog) -> Table:
-    """The rows as their inputs have them. A column that only some inputs have is masked."""
-    if not len(rows):
-        raise InputError("the sample has no rows.")
-    if not set(rows.file) <= set(rows.tables):
-        return rows.to_table()
-    members = {file: np.flatnonzero(rows.file == file) for file in rows.tables}
-    parts = [rows.tables[file][rows.row[own]] for file, own in members.items() if len(own)]
-    try:
-        table = vstack(parts, metadata_conflicts="silent")
-    except TableMergeError as error:
-        raise InputError(
-            f"the samples' columns cannot be joined ({error}). Give them one by one."
-        ) from error
-    return table[np.argsort(np.concatenate(list(members.values())))]
 
 
 def _redshift(rows: Catalog, name: str | None) -> Floats | None:

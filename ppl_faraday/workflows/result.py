@@ -2,6 +2,7 @@
 
 import os
 from pathlib import Path
+from typing import Any
 
 from ppl_faraday.errors import InputError
 from ppl_faraday.files import PathLike
@@ -9,7 +10,8 @@ from ppl_faraday.results.checkpoint import CHECKPOINT
 from ppl_faraday.results.fit import Fit
 from ppl_faraday.results.folder import check_free, finished_run, read_fit, read_summary, write_fit
 from ppl_faraday.results.foreground import Foreground
-from ppl_faraday.results.map_files import export_2020, read_foreground
+from ppl_faraday.results.foreground_files import read_foreground
+from ppl_faraday.results.map_files import export_2020
 
 
 class FitResult(Fit):
@@ -52,17 +54,31 @@ def fit_and_folder(source: Fit | PathLike) -> tuple[Fit, Path | None]:
     return load(source), Path(source)
 
 
-def load_foreground(path: PathLike) -> Foreground:
-    """Open the maps alone: a fit's, the paper's released file, or the 2020 layout."""
+def load_foreground(
+    path: PathLike,
+    *,
+    mean: str | int | None = None,
+    std: str | int | PathLike | None = None,
+    ordering: str | None = None,
+) -> Foreground:
+    """Open the maps alone: a fit's, a published release's, or any HEALPix map in FITS or HDF5.
+
+    Args:
+        mean, std: which of the file's maps are the foreground and its uncertainty: a column, HDU or
+            dataset by name, or a map's number from 1. `std` may also be another file.
+        ordering: "ring" or "nested", overriding the file's own.
+    """
     if Path(path).is_dir():
         read_summary(path)
-        return read_foreground(Path(path) / "foreground.fits")
-    return read_foreground(path)
+        path = Path(path) / "foreground.fits"
+    return read_foreground(path, mean, None if std is None else str(std), ordering)
 
 
-def load_either(path: PathLike) -> FitResult | Foreground:
-    """A whole fit from a folder, or the maps from a file."""
-    return load(path) if Path(path).is_dir() else read_foreground(path)
+def load_either(path: PathLike, **choices: Any) -> FitResult | Foreground:
+    """A whole fit from a folder, or the maps from a file, with the choices of `load_foreground`."""
+    if Path(path).is_dir() and not any(choices.values()):
+        return load(path)
+    return load_foreground(path, **choices)
 
 
 def export(

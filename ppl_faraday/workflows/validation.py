@@ -40,6 +40,8 @@ def score(
     Residuals are judged at the scale √(map std² + error² + sigma_e²). `log_density` is the
     mean log density of a Student-t with 4 degrees of freedom at that scale.
 
+    Rows at which a map has no value are not scored.
+
     Args:
         own_noise: judge them by the fit's own law of φ_e and noise instead.
         keep_seen: also score the sources that the fit has seen, which flatters it.
@@ -56,6 +58,11 @@ def score(
             rows = replace(rows, vip=np.isin(rows.catalog, trusted))
     elif own_noise:
         raise InputError("a map file holds no noise law. Give a fit's folder, or drop --own-noise.")
+    else:
+        covered = np.isfinite(np.add(*source.at(rows.l, rows.b)))
+        if not covered.any():
+            raise InputError("the map has no value with an uncertainty at any of these rows.")
+        rows = rows[covered]
     with thread_limit(None):
         return score_table(rows, judge(source, rows, None if own_noise else sigma_e))
 
@@ -123,7 +130,7 @@ def cross_validate(
     if model.multiscale:  # it is scored at exact positions, and its maps go unused
         model = replace(model, nside=2)
     plan = Plan.of(read_catalog(catalog), model, 0, seed)
-    rows = replace(plan.catalog, tables={})
+    rows = replace(plan.catalog, tables={}, origins={})
     fold = _assign_folds(rows, by, folds, seed)
     masks = [fold == index for index in np.unique(fold)]
     if len(masks) < 2:

@@ -126,7 +126,7 @@ def test_the_two_positions_are_checked_against_each_other(sky):
     assert_at(table, sky)
     table["b"][5] = b[5] - np.sign(b[5])
     with pytest.warns(FaradayWarning, match=r"disagree.* 1 row, most in row 6 \(1.00°\)"):
-        assert_array_equal(read_positions(table)[2][4:], table["b"][4:])
+        assert_array_equal(read_positions(table, columns={"l": "l"})[2][4:], table["b"][4:])
     assert_at(table, sky, columns={"ra": "ra"})
 
 
@@ -149,8 +149,8 @@ def test_read_positions_drops_no_row():
         Table({"l": [5, 5], "b": [6, 6], "rm": [np.nan] * 2, "RM": [1, 2]})
     )
     assert (l.tolist(), table.colnames) == ([5, 5], ["l", "b", "rm", "RM"])
-    with pytest.raises(InputError, match="row 2 has no position"):
-        read_positions(Table({"l": [5, np.nan], "b": [6, 6]}))
+    with pytest.warns(FaradayWarning, match="row 2 has no certain position"):
+        assert_array_equal(read_positions(Table({"l": [5, np.nan], "b": [6, 6]}))[2], [6, np.nan])
 
 
 def test_nearest_agrees_with_astropy(sky):

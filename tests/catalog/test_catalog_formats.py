@@ -16,9 +16,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
-from ppl_faraday.catalog import limits, unpack
+from ppl_faraday.catalog import limits
 from ppl_faraday.catalog.cleaning import Cleaning
-from ppl_faraday.catalog.fits_table import fits_tables
+from ppl_faraday.catalog.fits_table import fits_sources
 from ppl_faraday.catalog.read import read_catalog
 from ppl_faraday.catalog.table import TAYLOR_2009
 from ppl_faraday.errors import FaradayWarning, InputError
@@ -110,8 +110,9 @@ def test_fits_views_equal_astropy():
     table["flag"], table["text"] = [True, False, True], ["a", "b c", "def"]
     table["gappy"] = MaskedColumn([1, 2, 3], mask=[False, True, False], unit="deg")
     content = fits_bytes(fits.table_to_hdu(table))
-    (ours,), theirs = fits_tables(content), Table.read(io.BytesIO(content))
-    assert np.shares_memory(ours["f8"], np.frombuffer(content, "u1"))
+    ours = next(fits_sources(io.BytesIO(content), None)).table
+    theirs = Table.read(io.BytesIO(content))
+    assert np.may_share_memory(ours["f8"], ours["i4"])
     for name in table.colnames:
         assert ours[name].tolist() == theirs[name].tolist()
         assert ours[name].unit == theirs[name].unit
@@ -282,7 +283,7 @@ def test_things_that_are_not_files(tmp_path):
 def test_size_limit(tmp_path, monkeypatch, pack):
     content = CSV + b"\n" * 5000
     (tmp_path / "a").write_bytes(pack(content))
-    monkeypatch.setattr(unpack, "_UNMEASURED_BYTES", 20)
+    monkeypatch.setattr(limits, "PIECE_BYTES", 100)
     monkeypatch.setattr(limits, "MAX_BYTES", len(content))
     assert len(read_catalog(tmp_path / "a")) == 2
     monkeypatch.setattr(limits, "MAX_BYTES", len(content) - 1)
@@ -294,7 +295,7 @@ def test_row_limit_is_found_from_the_header_and_counts_all_inputs(tmp_path, monk
     content = fits_bytes(fits.table_to_hdu(sample()))
     cards = (fits.Card("NAXIS2", rows).image[:30].encode() for rows in (2, limits.MAX_ROWS + 1))
     (tmp_path / "a.fits").write_bytes(content.replace(*cards))
-    with pytest.raises(InputError, match="20,000,001 rows are over the limit"):
+    with pytest.raises(InputError, match="30,000,001 rows are over the limit"):
         read_catalog(tmp_path / "a.fits")
     monkeypatch.setattr(limits, "MAX_ROWS", 3)
     with pytest.raises(InputError, match="4 rows are over the limit of 3"):

@@ -52,12 +52,17 @@ def test_refused_with_the_cause(data_dir, name, cause):
     [
         ("Kim2016.fits", {"missing_error": 10}, 49),
         ("Riseley2020_PSR.fits", {"drop_pulsars": False}, 33),
-        ("Tabara1980.fits", {}, 703),
+        ("Tabara1980.fits", {}, 693),
         ("example_table.tsv", {}, 194),
     ],
 )
 def test_awkward_files(data_dir, name, switches, rows):
     assert len(read_catalog(data_dir / "awkward" / name, cleaning=Cleaning(**switches))) == rows
+
+
+def test_truncated_declinations_give_way_to_l_and_b(data_dir):
+    text = read_catalog(data_dir / "awkward/example_table.tsv")
+    assert_allclose(text.b, read_catalog(data_dir / "paper-era/VanEck2011.fits").b, atol=1e-4)
 
 
 def test_ragged_text_equals_its_rmtable_copy(data_dir):

@@ -25,7 +25,7 @@ def catalog_file(small_truth, tmp_path):
     ("name", "own_catalog", "figures"),
     [
         ("1_full_catalogue_fit", False, 4),
-        ("2_mcmc_validation", False, 5),
+        ("2_mcmc_validation", False, 7),
         ("3_posterior_diagnostics", True, 3),
         ("4_population_with_redshifts", False, 4),
     ],
@@ -35,7 +35,7 @@ def test_notebook_runs(name, own_catalog, figures, catalog_file, tmp_path):
     book = nbformat.read(Path(__file__).parents[2] / "notebooks" / f"{name}.ipynb", 4)
     assert not any(cell.get("outputs") for cell in book.cells)
     (settings,) = (cell for cell in book.cells if "parameters" in cell.metadata.get("tags", []))
-    settings.source += "\nSOURCES, NSIDE, LMAX, CHAINS, DRAWS = 400, 8, 4, 2, 40"
+    settings.source += "\nSOURCES, NSIDE, LMAX, CHAINS, DRAWS, IN_FIELD = 400, 8, 4, 2, 40, 100"
     if own_catalog:
         settings.source = settings.source.replace("= []", f"= [{catalog_file!r}]")
     nbclient.execute(book, cwd=tmp_path, timeout=600)

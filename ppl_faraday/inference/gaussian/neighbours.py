@@ -1,10 +1,10 @@
 """Choosing the few points from which another is predicted. Points are unit vectors."""
 
 import numpy as np
-from numba import njit
 from scipy.spatial import cKDTree
 
 from ppl_faraday._types import Floats, Ints
+from ppl_faraday.sky.compiling import compiled
 from ppl_faraday.sky.pixels import FINEST_NSIDE, finest_pixel
 from ppl_faraday.threads import thread_count
 
@@ -127,7 +127,7 @@ def _beyond(tree: cKDTree, targets: Floats, k: int, exclude: float | None) -> In
     return found
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _extend(chosen: Ints, start: int, stop: int, candidates: Ints) -> None:
     """Fill the columns from `start` to `stop` with the first candidates that are new."""
     for row in range(len(chosen)):

@@ -6,7 +6,6 @@ the row's neighbours.
 """
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
 from ppl_faraday._types import Floats, Ints
@@ -15,6 +14,7 @@ from ppl_faraday.models.amplitude import LAYERS
 from ppl_faraday.models.sources import MultiscaleProblem, Parameters
 from ppl_faraday.sky import band_solves
 from ppl_faraday.sky.bands import BANDS
+from ppl_faraday.sky.compiling import compiled
 from ppl_faraday.sky.kriging import krige
 from ppl_faraday.threads import thread_map
 
@@ -85,7 +85,7 @@ def _jacobian(
     return sparse.hstack(blocks, format="csr"), channel
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def _add_squares(
     members: Ints,
     gradient: Floats,
@@ -122,7 +122,7 @@ def _add_squares(
                 line[used[j]] += value * packed[j]
 
 
-@njit(cache=True, nogil=True)
+@compiled()
 def _mirror(matrix: Floats) -> None:
     """Copy the lower triangle to the upper."""
     for first in range(0, len(matrix), 16):

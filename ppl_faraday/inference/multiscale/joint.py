@@ -8,12 +8,12 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.inference.gaussian.neighbours import earlier_neighbours, spread_order
 from ppl_faraday.inference.multiscale.field import Field, mixture_moments
 from ppl_faraday.sky.band_solves import NOISE
+from ppl_faraday.sky.compiling import compiled
 from ppl_faraday.sky.kernel import gather
 from ppl_faraday.sky.kriging import krige
 
@@ -107,7 +107,7 @@ class SourcePosterior:
         return phi_e[self.source], True
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(fastmath=True)
 def _recurse(order: Ints, earlier: Ints, weights: Floats, values: Floats) -> Floats:
     """Add to each point's innovation, in `order`, its prediction from the earlier points."""
     for point in order:

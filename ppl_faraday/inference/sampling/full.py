@@ -25,6 +25,10 @@ _CURVATURES = 8
 #: the factors held. Their own are wider, and a few directions too wide cost NUTS nothing.
 _WIDER = 1.4
 
+#: A small catalogue's white scatter can be measured in one mode, and all but free in another in
+#: which the amplitude explains it. So its width is stretched by up to this, toward the prior's.
+_WHITE_STRETCH = 2.5
+
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
@@ -103,6 +107,8 @@ def _whitened(
 ) -> FullTarget:
     root = np.ascontiguousarray(lapack.dtrtri(solver.guide(precision).root, True)[0].T, np.float32)
     root[:, latent.marked(solver.layout, FACTOR_SITES)] *= _WIDER
+    white = latent.marked(solver.layout, ("white_raw",))
+    root[:, white] *= np.clip(1 / root.diagonal()[white], 1, _WHITE_STRETCH)
     ridge = solver.ridge(mean, precision)
     ridge = ridge._replace(curve=ridge.curve * _WIDER)
     return FullTarget(problem, mean, root, ridge, followed, solver.layout)

@@ -1,0 +1,77 @@
+"""Simulation-based calibration of `sample --full`, on a small patch.
+
+    python studies/full_calibration.py [--replicates 100] [-o ranks.png]
+
+Each replicate draws every parameter from the model's priors, and the sky from its dense covariance.
+It then fits and samples as a user would, and ranks the truth among the draws.
+"""
+
+import argparse
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from ranks import KEPT, print_ranks
+from scipy.spatial.distance import cdist
+
+import ppl_faraday as pf
+from ppl_faraday.catalog.matching import unit_vectors
+from ppl_faraday.inference.multiscale.latent import vector
+from ppl_faraday.inference.multiscale.setting import Setting
+from ppl_faraday.inference.multiscale.variational import Variational
+from ppl_faraday.models.surveys import dense_field
+from ppl_faraday.results.arviz_compat import groups_of
+from ppl_faraday.sky.bands import SCALES, correlations
+from ppl_faraday.workflows.averaging import average
+
+SOURCES, DIAMETER, THINNING = 150, 2.2, 2
+MODEL = pf.Model(noise="learned", amplitude="sky", extragalactic="student", nside=2)
+ROWS = dense_field((0, -60), DIAMETER, SOURCES, 8, np.random.default_rng(0))
+PLACES = {
+    "centre": (0, -60),
+    "edge": (0, -61),
+    "outside": (0, -57),
+    "near a source": (ROWS.l[0], ROWS.b[0] + 0.02),
+}
+
+
+def replicate(solver, number):
+    rng, setting = np.random.default_rng([1, number]), solver.setting
+    truth = solver.parameters(rng.normal(size=len(vector(solver.layout, {}))))
+    places = unit_vectors(*np.transpose(list(PLACES.values())))
+    vectors = np.vstack([unit_vectors(ROWS.l, ROWS.b), places])
+    log_amplitude = setting.basis.features(vectors).log_amplitude(truth.amplitudes)
+    amplitude, correlation = np.exp(log_amplitude), correlations(cdist(vectors, vectors))
+    covariance = np.einsum("ik,jk,ijk->ij", amplitude, amplitude, correlation)
+    sky = rng.multivariate_normal(np.zeros(len(vectors)), covariance, method="eigh")
+    phi_e = truth.law.extragalactic(np.zeros(SOURCES, int), True).draw(rng)
+    rows = replace(ROWS, rm=sky[:SOURCES] + phi_e + rng.normal(0, ROWS.rm_err))
+
+    fit = pf.fit(rows, model=MODEL, samples=0)
+    groups = groups_of(pf.sample(fit, full=True, chains=1, draws=KEPT * THINNING, seed=number))
+    own = Variational(Setting.of(rows, MODEL, ()), 0)
+    result = average(fit, own, groups, {"seed": 0, "warnings": []}, sets=KEPT)
+    predicted = result.multiscale.field.predict(places)
+    depths = rng.normal(predicted.means[1:], np.sqrt(predicted.variances[1:]))
+    draws = groups["posterior"].isel(chain=0, draw=slice(None, None, THINNING))
+    levels = np.sum(draws["level"].values < log_amplitude[:SOURCES].mean(axis=0), axis=0)
+    ranks = {
+        "sigma_e": np.sum(draws["sigma_e"].values < np.exp(truth.law.log_sigma_e[0])),
+        **{f"level at {scale:.2g} deg": rank for scale, rank in zip(SCALES, levels, strict=True)},
+        **dict(zip(PLACES, np.sum(depths < sky[SOURCES:], axis=0), strict=True)),
+    }
+    return {k: int(rank) for k, rank in ranks.items()}, int(groups["sample_stats"].diverging.sum())
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replicates", type=int, default=100)
+    parser.add_argument("-o", "--output", default="ranks.png")
+    arguments = parser.parse_args()
+    warnings.simplefilter("ignore", pf.FaradayWarning)
+    solver = Variational(Setting.of(ROWS, MODEL, ()), 0)
+    print_ranks((replicate(solver, k) for k in range(arguments.replicates)), arguments.output)
+
+
+if __name__ == "__main__":
+    main()

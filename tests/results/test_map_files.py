@@ -1,0 +1,135 @@
+"""Maps as other programs store them, against healpy's own look-up."""
+
+import json
+
+import h5py
+import healpy as hp
+import numpy as np
+import pytest
+from astropy.coordinates import SkyCoord
+from astropy.io import fits
+from astropy.table import Table
+from numpy.testing import assert_allclose, assert_array_equal
+
+import ppl_faraday as pf
+from ppl_faraday.results.templates import read_template
+
+pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
+
+NSIDE, NAMES = 4, ["faraday_sky_mean", "faraday_sky_std"]
+RNG = np.random.default_rng(0)
+MAPS = RNG.uniform(1, 99, (2, 192))
+NESTED = hp.reorder(MAPS, r2n=True)
+SKY = SkyCoord(RNG.uniform(0, 360, 300), RNG.uniform(-90, 90, 300), unit="deg", frame="galactic")
+PIXELS = hp.ang2pix(NSIDE, SKY.l.deg, SKY.b.deg, lonlat=True)
+
+
+def tables(path, *hdus, primary=()):
+    found = [fits.PrimaryHDU()]
+    found[0].header.update(primary)
+    for columns, cards in hdus:
+        found.append(fits.table_to_hdu(Table(columns)))
+        found[-1].header.update(cards)
+    fits.HDUList(found).writeto(path)
+
+
+def hdf5(path, datasets, **attributes):
+    with h5py.File(path, "w") as file:
+        file.update(datasets)
+        file.attrs.update(attributes)
+
+
+def named(maps):
+    return dict(zip(NAMES, maps, strict=True))
+
+
+def multi_order(path):
+    """The first pixel is split into its four children, and the rows are shuffled."""
+    uniq = np.append(4 * NSIDE**2 + np.arange(1, 192), 16 * NSIDE**2 + np.arange(4))
+    order = RNG.permutation(195)
+    values = NESTED[:, np.append(np.arange(1, 192), [0] * 4)]
+    tables(path, ({"UNIQ": uniq[order], **named(values[:, order])}, {"ORDERING": "NUNIQ"}))
+
+
+RING = {"ORDERING": "RING"}
+WRITERS = {
+    "nested": lambda p: hp.write_map(p, NESTED, nest=True, column_names=NAMES),
+    "plain healpy": lambda p: hp.write_map(p, MAPS),
+    "explicit": lambda p: hp.write_map(p, NESTED, nest=True, partial=True, column_names=NAMES),
+    "units": lambda p: hp.write_map(p, MAPS / 1e4, column_names=NAMES, column_units="rad/cm2"),
+    "multi-order": multi_order,
+    "2012": lambda p: tables(p, *(({"T": m}, RING) for m in (*MAPS / 7, *MAPS))),
+    "2022": lambda p: tables(p, (named(MAPS), {}), primary={"NSIDE": NSIDE}),
+    "order in the primary": lambda p: tables(p, (named(NESTED), {}), primary={"ORDERING": "NEST"}),
+    "2020 hdf5": lambda p: hdf5(p, {"faraday sky/mean": MAPS[0], "faraday sky/std": MAPS[1]}),
+    "nested hdf5": lambda p: hdf5(p, named(NESTED), Ordering=np.bytes_("NESTED")),
+    "indexed hdf5": lambda p: hdf5(
+        p, {"pixel": np.arange(192)[::-1], **named(MAPS[:, ::-1])}, nside=NSIDE, nest=False
+    ),
+}
+
+
+@pytest.mark.parametrize("way", WRITERS)
+def test_every_layout_gives_the_same_map(way, tmp_path):
+    WRITERS[way](path := tmp_path / "map")
+    foreground = pf.load_foreground(path)
+    assert_allclose(foreground.query(SKY), MAPS[:, PIXELS])
+    pf.export(foreground, tmp_path / "out.fits", nside=8)
+    assert_allclose(hp.read_map(tmp_path / "out.fits", (0, 1)), hp.ud_grade(MAPS, 8))
+
+
+@pytest.mark.parametrize(("letter", "frame"), [("C", "icrs"), ("E", "barycentricmeanecliptic")])
+def test_a_map_in_another_frame_is_looked_up_there(letter, frame, tmp_path):
+    hp.write_map(tmp_path / "map.fits", MAPS, coord=letter, column_names=NAMES)
+    own = SKY.transform_to(frame).spherical
+    expected = MAPS[:, hp.ang2pix(NSIDE, own.lon.deg, own.lat.deg, lonlat=True)]
+    assert_array_equal(pf.load_foreground(tmp_path / "map.fits").query(SKY), expected)
+
+    smooth = 2 + np.array(hp.pix2vec(32, np.arange(12 * 32**2)))[2]
+    hp.write_map(tmp_path / "smooth.fits", hp.reorder(smooth, r2n=True), nest=True, coord=letter)
+    values = hp.get_interp_val(
+        read_template(tmp_path / "smooth.fits").values, SKY.l.deg, SKY.b.deg, lonlat=True
+    )
+    assert_allclose(values, 2 + np.sin(own.lat.rad), atol=0.02)
+
+
+@pytest.mark.parametrize("partial", [False, True])
+def test_pixels_without_data_give_no_value(partial, run, tmp_path):
+    gap, path = np.arange(192) % 3 == PIXELS[0] % 3, tmp_path / "map.fits"
+    hp.write_map(path, np.where(gap, hp.UNSEEN, MAPS), partial=partial, dtype=np.float32)
+    with pytest.warns(pf.FaradayWarning, match="no value at"):
+        found = pf.load_foreground(path).query(SKY)
+    assert_allclose(np.array(found), np.where(gap, np.nan, MAPS)[:, PIXELS], rtol=1e-6)
+
+    place = "--l", SKY.l.deg[0], "--b", SKY.b.deg[0], "--json"
+    status, out, err = run("query", path, *place, "--rm", 5, "--rm-err", 1, "--sigma-e", 9)
+    assert (status, json.loads(out)["phi_e"], "no value" in err) == (0, None, True)
+    status, _, err = run("export", path, "-o", tmp_path / "out.h5", "--nside", 2)
+    assert (status, "lack a value" in err, "assume nside 512" in err) == (0, True, True)
+
+    rows = Table({"l": SKY.l, "b": SKY.b, "rm": MAPS[0, PIXELS], "rm_err": np.ones(300)})
+    scores = pf.score(pf.load_foreground(path), rows)[0]
+    assert (scores["n"], scores["coverage_68"]) == (np.sum(~gap[PIXELS]), 1)
+
+
+def test_options_choose_the_maps(run, tmp_path):
+    hp.write_map(tmp_path / "map.fits", [-MAPS[0], *MAPS[::-1]], column_names=["a", "b", "c"])
+    hp.write_map(tmp_path / "alone.fits", MAPS[1], column_units="rad/m^2")
+    hp.write_map(tmp_path / "kelvin.fits", MAPS, column_units="K")
+    place = "--l", SKY.l.deg[0], "--b", SKY.b.deg[0], "--json"
+    for std in "b", 2, tmp_path / "alone.fits":
+        status, out, err = run("query", tmp_path / "map.fits", *place, "--mean", "c", "--std", std)
+        assert [json.loads(out)[key] for key in ("phi", "phi_std")] == list(MAPS[:, PIXELS[0]])
+        assert (status, err) == (0, "")
+    assert json.loads(run("query", tmp_path / "alone.fits", *place)[1])["phi_std"] is None
+    assert "Choose among 1:a, 1:b" in run("query", tmp_path / "map.fits", *place, "--mean", "x")[2]
+    assert "no Faraday depth" in run("query", tmp_path / "kelvin.fits", *place)[2]
+
+
+def test_the_default_export_is_read_as_other_programs_do(small_fit, run, tmp_path):
+    small_fit.save(tmp_path / "fit", report=False)
+    assert run("export", tmp_path / "fit", "-o", tmp_path / "sky.hdf5")[::2] == (0, "")
+    pixels = hp.ang2pix(512, SKY.l.deg, SKY.b.deg, lonlat=True)
+    with h5py.File(tmp_path / "sky.hdf5") as file:
+        found = [file[name][()][pixels] for name in NAMES]
+    assert_allclose(found, small_fit.foreground.query(SKY))
