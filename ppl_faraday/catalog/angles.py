@@ -64,7 +64,11 @@ def degrees(roles: Roles, role: str, column: Any = None, *, hours: bool = False)
 def _sexagesimal(cell: str) -> tuple[float, float]:
     """The size of an angle, NaN if it is none, and its own unit in degrees, 0 if it has none."""
     cell = unicodedata.normalize("NFKC", cell[:_LONGEST].translate(TYPESET).replace("º", "°"))
-    cell = re.sub(r"""(?:s|"|′′|'')\.(?=\d)""", ".", cell.replace(",", ".").replace("^", ""))
+    cell = re.sub(
+        r"""(?:(?:s|"|′′|'')\.|\.(?:s|"|′′|''))(?=\d)""",
+        ".",
+        cell.replace(",", ".").replace("^", ""),
+    )
     if not (found := _SEXAGESIMAL.fullmatch(cell)):
         return _by_astropy(cell), 1
     sign, whole, mark, minutes, seconds = found.groups("0")

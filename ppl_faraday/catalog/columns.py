@@ -105,16 +105,17 @@ class Roles:
     def frame(self, role: str) -> Frame | None:
         """The frame that the column declares, or else its name, description or table does."""
         source, name = self.source, self.names[role][0]
-        if name in source.frames or role in ("l", "b"):
-            return source.frames.get(name, GALACTIC)
-        described = frame_in(str(source.table[name].info.description or ""))
-        other = next(
-            (own for keys, own in _OTHER_ANGLES.items() if heading(name).key in keys), None
+        own, declared = heading(name), source.frames.get(name)
+        # Files put their equinox beside l and b too, where it means nothing.
+        if role in ("l", "b"):
+            return declared if declared and not declared.equatorial else GALACTIC
+        described = frame_in(
+            str(source.table[name].info.description or ""), equatorial=role != "position"
         )
-        if found := heading(name).frame or other or described:
-            return found
-        general = role == "position" or heading(name).role is None
-        return source.frame if general or (source.frame or ICRS).equatorial else None
+        other = next((frame for keys, frame in _OTHER_ANGLES.items() if own.key in keys), None)
+        found = filter(None, (declared, own.frame, other, described, source.frame))
+        general = role == "position" or any(own.key in keys for keys in _OTHER_ANGLES)
+        return next((frame for frame in found if general or frame.equatorial), None)
 
     def missing(self, what: str, example: str) -> InputError:
         """The error for an input that lacks `what`."""
@@ -167,8 +168,11 @@ def find_roles(
         names |= _error_of(names["rm"][0], free)
     if not any({lon, lat} <= names.keys() for lon, lat in PAIRS.items()):
         names |= _other_position(source, free)
-    for role in {"ra", "dec"} & names.keys():
-        names[role] = _with_parts(source, names[role])
+    parted: dict[str, Names] = {
+        role: _with_parts(source, names[role]) for role in ("ra", "dec") if role in names
+    }
+    if all(len(own) > 1 for own in parted.values()):  # one alone would be chance
+        names |= parted
     if "rm" in names and "rm_err" not in names and "rm_err" in only:
         names |= _error_beside(source, names["rm"][0])
     return Roles(source, names, mapped, units)
@@ -201,7 +205,9 @@ def _error_beside(source: Source, rm: str) -> dict[str, Names]:
     if after and source.table[after[0]].shape[1:] == ():
         if set(as_text(source.table[after[0]][:_SAMPLE]).tolist()) - {""} in ({"±"}, {"+/-"}):
             after = after[1:]
-        elif not _BARE_ERROR.fullmatch(heading(after[0]).key):
+        elif not _BARE_ERROR.fullmatch(heading(after[0]).key) and not (
+            "PSRJ" in source.table.colnames and re.fullmatch(r"col\d+", after[0])  # psrcat's CSV
+        ):
             return {}
         if after:
             source.notes.append(f"took {after[0]!r}, which follows {rm!r}, as its error.")

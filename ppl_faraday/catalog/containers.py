@@ -157,9 +157,8 @@ def _hdf5_pieces(stored: Stored, path: str, rows: int, names: list[str] | None) 
                     )
             table = Table(columns, copy=False)
             table = _with_astropy_header(table, lines) if lines else table
-            table.meta.update(
-                {"ERRSCALD": about} if (about := attributes(node).get("errscald")) else {}
-            )
+            if scaled := attributes(node).get("errscald"):
+                table.meta["ERRSCALD"] = scaled
             yield Source(
                 table[names] if names else table, "HDF5", frame=declared_frame(attributes(node))
             )

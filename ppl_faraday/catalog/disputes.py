@@ -40,10 +40,9 @@ class Disputed(NamedTuple):
     def cross_match(self, l: Floats, b: Floats) -> tuple[Mask, Floats]:
         """Which rows have a source at (l, b) near just one of their positions, and that one."""
         reach = _SUPPORT + 3600 * _ROUNDING * (_step(*self.positions[0]) >= 0.1) * np.array([1, 0])
-        near = [
-            nearest(*own, l, b)[1] <= most for own, most in zip(self.positions, reach, strict=True)
-        ]
-        return near[0] != near[1], np.where(near[0], *self.positions)
+        apart = np.array([nearest(lon, lat, l, b)[1] for lon, lat in self.positions])
+        near = apart <= reach[:, None]
+        return near[0] != near[1], np.where(near[0], self.positions[0], self.positions[1])
 
 
 def reconcile(
@@ -76,11 +75,11 @@ def reconcile(
     positions = np.array([[angle[rows] for angle in pair] for pair in (given, other)])
     steps = [_step(*(angle[~np.isnan(apart)][:1000] for angle in p)) for p in (given, equatorial)]
     ra, dec = (angle[rows] for angle in equatorial)
-    names = as_text(roles["source_id"][rows[:_MOST_NAMES]]) if "source_id" in roles else []
+    names: list[str] = (
+        as_text(roles["source_id"][rows[:_MOST_NAMES]]).tolist() if "source_id" in roles else []
+    )
     choice = np.full(len(rows), -1)  # which of the positions
-    for why, supported in _evidence(
-        positions, ra, dec, list(names), steps, len(rows) > compared / 2
-    ):
+    for why, supported in _evidence(positions, ra, dec, names, steps, len(rows) > compared / 2):
         for which, pair in enumerate(("l and b", "ra and dec")):
             if (new := (supported == which) & (choice < 0)).any():
                 choice[new] = which

@@ -179,6 +179,8 @@ def _parse_text(text: str, path: Path, mapped: Collection[str]) -> Source:
     lines = text.split("\n")
     if kind:
         return _ascii(lines, kind)
+    if rows := psrcat.listing_rows(lines):
+        return read_rows(rows, "psrcat", mapped)
     known = _described_by_readme(lines, path) or taylor.read_authors_file(lines, mapped)
     return known or read_text(lines, find_layout(lines, mapped))
 
@@ -204,6 +206,8 @@ def _text_head(start: bytes, path: Path, mapped: Collection[str]) -> Source | No
     if (kind := _kind(text)) not in (None, "ECSV") or path.with_name("ReadMe").is_file():
         return None
     lines = text.split("\n")
+    if psrcat.listing_rows(lines):
+        return None
     if kind:
         top = next((i for i, line in enumerate(lines) if not line.startswith("#")), len(lines)) + 1
         pieces = partial(_text_pieces, path, lines[:top], None)

@@ -91,9 +91,13 @@ class Frame(NamedTuple):
 ICRS, GALACTIC, B1950 = Frame("icrs"), Frame("galactic"), Frame("fk4", 1950)
 
 
-def frame_in(text: str) -> Frame | None:
-    """The frame that a heading, description or keyword names. J2000 counts as ICRS."""
-    text = text.lower()
+def frame_in(text: str, *, equatorial: bool = False) -> Frame | None:
+    """The frame that a heading, description or keyword names. J2000 counts as ICRS.
+
+    Args:
+        equatorial: the text describes a right ascension or declination, whatever else it mentions.
+    """
+    text = re.sub("galactic|ecl" if equatorial else "extragalactic", "", text.lower())
     system = next((name for name, spelled in _SYSTEMS.items() if re.search(spelled, text)), None)
     usual = [m for m in _EQUINOX.finditer(text) if not m["epoch"] or re.search("1950|2000", m[0])]
     year = float(usual[0]["year"] or usual[0]["usual"]) if usual else None

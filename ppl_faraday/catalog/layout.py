@@ -124,7 +124,8 @@ def find_layout(lines: list[str], mapped: Collection[str], separator: str | None
         gappy = (i for i in content if len(cells[i]) == width and numbers_in(cells[i]))
         return Layout(separator, None, min(first, next(gappy)), [], {})
     *_, header, names = max(ranked)
-    start, below = header + 1, {}
+    start = header + 1
+    below: dict[int, list[str] | None] = {}
     for i in range(header + 1, min(first + 1, len(lines))):
         if FILLER.match(lines[i]):
             continue

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from astropy import units as u
 
 from ppl_faraday._types import Floats
 from ppl_faraday.catalog.angles import both_angles, degrees
@@ -11,6 +12,7 @@ from ppl_faraday.catalog.disputes import Disputed, reconcile
 from ppl_faraday.catalog.frames import GALACTIC, ICRS, Frame, declared_frame
 from ppl_faraday.catalog.headings import heading
 from ppl_faraday.catalog.source import counted
+from ppl_faraday.catalog.units import parse_unit
 from ppl_faraday.catalog.values import as_floats, as_text, cell_at
 from ppl_faraday.errors import InputError
 
@@ -61,10 +63,7 @@ def _one_column(roles: Roles) -> tuple[Floats, Floats]:
         if column.ndim != 1:
             raise InputError(f"column {names[0]!r} has several positions in each row. Give one.")
         found = column.galactic.spherical
-        l, b = (
-            np.ma.filled(np.ma.array(x, float, copy=True), np.nan)
-            for x in (found.lon.deg, found.lat.deg)
-        )
+        l, b = np.array(found.lon.deg, float), np.array(found.lat.deg, float)
         l[getattr(found.lon, "mask", False) | getattr(found.lat, "mask", False)] = np.nan
         return l, b
     frame = roles.frame("position")
@@ -150,12 +149,14 @@ def _check_frame(roles: Roles, lon_role: str) -> None:
 def _check_scale(roles: Roles, lon_role: str, lon: Floats, lat: Floats) -> None:
     """Warn when angles taken as degrees span only what radians or hours would."""
     known, lat_role = ~np.isnan(lon + lat), PAIRS[lon_role]
-    stated = roles.unit(lon_role) or len(roles.names[lon_role]) > 1
+    unit = roles.unit(lon_role)
+    stated = lon_role in roles.units or len(roles.names[lon_role]) > 1
+    stated = stated or (unit != "" and parse_unit(unit) != u.deg)
     stated = stated or roles.names[lon_role] == roles.names[lat_role]
     if stated or known.sum() < 3 or as_floats(roles[lon_role][:_SAMPLE])[1].any():
         return
     lon, lat = lon[known], lat[known]
-    if np.abs(lon).max() <= 6.2832 and np.abs(lat).max() <= 1.5708:
+    if not unit and np.abs(lon).max() <= 6.2832 and np.abs(lat).max() <= 1.5708:
         roles.source.warnings.append(
             f"{lon_role} and {lat_role} look like radians, but were read as degrees. "
             f"Pass --unit {lon_role}=rad --unit {lat_role}=rad, or deg if they are degrees."

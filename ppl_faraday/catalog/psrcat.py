@@ -1,4 +1,4 @@
-"""The database file of the ATNF pulsar catalogue, as rows of cells."""
+"""The ATNF pulsar catalogue's database file, and its listings with errors, as rows of cells."""
 
 import re
 
@@ -6,6 +6,7 @@ from ppl_faraday.catalog.frames import frame_in
 
 RECORD_END = re.compile(r"^@-+\s*$", re.MULTILINE)
 
+_HEADER = re.compile(r"#\s+(?:PSRJ|PSRB|NAME)\s")
 _FIELDS = ("PSRJ", "RAJ", "DECJ", "ELONG", "ELAT", "RM")
 
 
@@ -23,4 +24,37 @@ def psrcat_rows(text: str) -> list[list[str]]:
         if error := next((word for word in found.get("RM", [])[1:2] if word.isdecimal()), None):
             rm = f"{rm}({error})"
         rows += [[name, ra, dec, rm]] if found else []
+    return rows
+
+
+def listing_rows(lines: list[str]) -> list[list[str]] | None:
+    """The rows of a listing whose errors and references have no heading; None for other text."""
+    top = next((i for i, line in enumerate(lines[:10]) if _HEADER.match(line)), None)
+    if top is None:
+        return None
+    names = list(re.finditer(r"\S+", lines[top]))
+    body = [line for line in lines[top:] if re.match(r"\d+\s", line)]
+    if all(len(line.split()) <= len(names) for line in body):
+        return None
+    rows = [[name[0] for name in names][1:]]
+    for line in body:
+        words, row = list(re.finditer(r"\S+", line)), []
+        under = [
+            [
+                k
+                for k, word in enumerate(words)
+                if word.start() < name.end() and name.start() < word.end()
+            ]
+            for name in names[1:]
+        ]
+        if any(len(own) != 1 for own in under):
+            return None
+        for name, (k,) in zip(rows[0], under, strict=True):
+            error = words[k + 1][0] if k + 1 < len(words) and [k + 1] not in under else ""
+            row.append(
+                f"{words[k][0]}({error})"
+                if name == "RM" and error.isdecimal() and words[k][0] != "*"
+                else words[k][0]
+            )
+        rows.append(row)
     return rows

@@ -124,7 +124,8 @@ def _declarations(source: Source, top: list[str], layout: Layout, names: list[st
 def _numbers_the_columns(rows: Rows) -> bool:
     """Whether the first row is 1, 2, 3, … and unlike those after it."""
     first = [cell.strip() for cell in rows[0] if cell.strip()]
-    if len(rows) < 2 or len(first) < 3 or first != [str(k + 1) for k in range(len(first))]:
+    counts = [list(map(str, range(start, start + len(first)))) for start in (0, 1)]
+    if len(rows) < 2 or len(first) < 3 or first not in counts:
         return False
     later = [[cell.strip() for cell in row[: len(first)]] for row in rows[1:100]]
     has_text = any(

@@ -106,7 +106,7 @@ class Condition:
 
 
 # Truth has three values, in an order that makes `and` the smaller of two and `or` the larger.
-_FALSE, _UNKNOWN, _TRUE = np.int8([-1, 0, 1])
+_FALSE, _UNKNOWN, _TRUE = np.int8(-1), np.int8(0), np.int8(1)
 
 
 def _known(truth: Any, missing: Any) -> Any:

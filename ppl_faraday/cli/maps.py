@@ -53,6 +53,7 @@ def query(
     **given: Any,
 ) -> None:
     """The foreground at one position or many, and the extragalactic part of new RMs."""
+    import numpy as np
     from astropy.table import Table
 
     from ppl_faraday.catalog.read import read_catalog, read_positions
@@ -87,7 +88,7 @@ def query(
         if len(new.samples):
             answer["phi_e_samples"] = new.samples.phi_e.T
     elif set(position) == {"l", "b"}:
-        check_positions(position["l"], position["b"])
+        check_positions(*np.array([position["l"], position["b"]]))
         answer = _with_foreground(loaded, Table(position), position["l"], position["b"])
     else:
         found = read_positions(table or Table(position), as_written=keeps_text(output), **mapping)

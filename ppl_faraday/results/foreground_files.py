@@ -76,9 +76,9 @@ def read_foreground(
     nside, exact = phi.grid.nside, phi.grid.plain and spread.grid.plain
     if not (exact := exact and spread.grid.nside == nside):
         nside = min(1 << (nside - 1).bit_length(), _FINEST_ARRAYS)
-    maps = {"phi": phi, "phi_std": spread, **more}
+    parts = {"phi": phi, "phi_std": spread, **more}
     arrays = {
-        name: own.ring_map(nside) if isinstance(own, Layer) else own for name, own in maps.items()
+        name: own.ring_map(nside) if isinstance(own, Layer) else own for name, own in parts.items()
     }
     return Foreground(**arrays, stored=None if exact else (phi, spread))
 

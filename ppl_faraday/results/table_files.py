@@ -76,9 +76,10 @@ def _is_text(column: Column) -> bool:
 
 
 def _unstripped(column: Column) -> np.ndarray:
-    return (
-        np.ma.filled(column, "").view(np.ndarray) if column.dtype.kind == "U" else as_text(column)
-    )
+    if column.dtype.kind == "O":
+        return as_text(column)
+    values = np.where(np.ma.getmaskarray(column), column.dtype.type(), np.asarray(column))
+    return np.char.decode(values, "utf-8", "replace") if values.dtype.kind == "S" else values
 
 
 def flattened(table: Table) -> Table:
@@ -100,7 +101,7 @@ def _write_fits(table: Table, path: str) -> None:
         ),
     )
     for column in table.itercols():
-        if isinstance(column, MaskedColumn) and column.dtype.kind in "biu":
+        if isinstance(column, MaskedColumn) and column.dtype.kind == "b":
             column.info.serialize_method["fits"] = "data_mask"
     table.meta = {key: table.meta[key] for key in _KEPT_META if key in table.meta}
     table.meta.update(EXTNAME="table", FMTVERS=FORMAT_VERSION)
@@ -135,7 +136,7 @@ def as_plain_text(cell: str) -> str:
 
 def _write_csv(table: Table, path: str) -> None:
     frame, table = declared_frame(table.meta), flattened(table)
-    columns = []
+    columns: list[Any] = []
     for name, column in table.columns.items():
         if column.ndim > 1 or (column.dtype.kind == "O" and not _is_text(column)):
             raise ValueError(f"a cell of CSV cannot hold the several values of {name!r}")

@@ -15,6 +15,9 @@ from ppl_faraday.threads import thread_map, thread_ranges
 #: so the order of the additions, and with it the result, does not depend on the threads.
 _BLOCKS = 64
 
+#: One run's owners, ends, gaps, slots and entries.
+Run = tuple[Ints, Ints, Floats, Ints, Ints]
+
 _CACHE_LINE = 64  # bytes; JAX takes an array so aligned without copying it
 
 
@@ -100,7 +103,7 @@ class Graph(NamedTuple):
     ) -> None:
         """Fill `moments`, of shape (targets, 2), with each target's mean and variance."""
 
-        def work(run: Any, _: slice, blocks: slice, rows: slice) -> None:
+        def work(run: Run, _: slice, blocks: slice, rows: slice) -> None:
             pair_solves.condition(*run, amplitude, noise, value, moments[rows], solutions[blocks])
 
         self._each_run(work)
@@ -115,7 +118,7 @@ class Graph(NamedTuple):
         """
         gradient = np.empty((self.runs[-1, 0], BANDS + 2))
 
-        def work(run: Any, slots: slice, blocks: slice, rows: slice) -> None:
+        def work(run: Run, slots: slice, blocks: slice, rows: slice) -> None:
             given = amplitude, noise, solutions[blocks], cotangents[rows]
             pair_solves.pull_back(*run, *given, gradient[slots])
 

@@ -90,7 +90,7 @@ def sample(
         numbered, where = list(enumerate(pieces)), (run, executor, bar)
         extend(target, tuning, dict(numbered[:_PILOTS]), _PILOT_LENGTH, *where)
         typical = join(pieces[:_PILOTS], slice(_PILOT_LENGTH // 2, None))["latent"]
-        target = settled_target(solver, target, np.vstack(typical).astype(float))
+        target = settled_target(solver, target, typical.reshape(-1, len(mean)).astype(float))
         extend(target, tuning, dict(numbered[_PILOTS:]), length, *where)
     found = join(pieces[_PILOTS:], slice(tuning.warmup, length))
     del target, pieces, numbered

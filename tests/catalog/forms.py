@@ -40,6 +40,7 @@ class Sources:
         keys = "names", "ra", "dec", "l", "b", "hms", "dms", "rm", "err"
         columns = {key: getattr(self, key) for key in keys}
         columns |= {"ra50": self.old.ra.deg, "dec50": self.old.dec.deg}
+        columns["last_digits"] = [round(100 * error) for error in self.err]
         for mark, name in (" ", "spaced"), (",", "parted"):
             for key in "hms", "dms":
                 columns[f"{name}_{key}"] = [cell.replace(":", mark) for cell in columns[key]]
@@ -73,9 +74,18 @@ TEXTS = {
         "{k:<5} {names} {l:12.7f} {b:11.7f} {rm:11} {err:8}",
         "-" * 50,
     ),
+    "psrcat listing with errors": (
+        f"#     NAME{'Gl':>22}{'Gb':>16}{'RM':>14}\n",
+        "{k:<5} {names:9} ref {l:12.7f}   1 {b:11.7f}   2 {rm:9.2f} {last_digits:4} ref",
+    ),
+    "psrcat csv": (
+        "#;PSRJ;;RAJ;;DECJ;;RM;;;\n;;;(hms);;(dms);;(rad m^-2);;;\n",
+        "{k};{names};ref;{hms};0.1;{dms};0.2;{rm};{err};ref;",
+    ),
     "psrcat database": (
         "#CATALOGUE\n",
-        "PSRJ  {names}  ref\nRAJ  {hms}  3  ref\nDECJ  {dms}\nRM  {rm}({err})\n@-----",
+        "PSRJ  {names}  ref\nRAJ  {hms}  3  ref\nDECJ  {dms}\n"
+        "RM  {rm:.2f}  {last_digits}  ref\n@-----",
     ),
     "rm-tools": (
         "RA,DEC,phiPeakPIchan_rm2,dPhiPeakPIchan_rm2,phiPeakPIfit_rm2,dPhiPeakPIfit_rm2\n",
@@ -117,6 +127,12 @@ TEXTS = {
         "#Column\tRA\t(F9.5)\tRight ascension (B1950)\n#Column\tDE\t(F9.5)\tDeclination (B1950)\n"
         "RA;DE;RM;e_RM\n",
         "{ra50};{dec50};{rm};{err}",
+    ),
+    "equinox under l and b": ("l,b,rm,rm_err\n(B1950),(B1950),,\n", "{l},{b},{rm},{err}"),
+    "galactic in a description": (
+        "#Column\tRA\t(F9.5)\tRight ascension of the Galactic or extragalactic source\n"
+        "RA;DE;RM;e_RM\n",
+        "{ra};{dec};{rm};{err}",
     ),
     "deluxetable": (DELUXE, r"{names} & {l} & ${b}$ & ${rm} \pm {err}$ \\", r"\enddata"),
     "tabular": (

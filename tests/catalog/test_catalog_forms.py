@@ -39,7 +39,7 @@ def in_pieces(monkeypatch):
     monkeypatch.setattr(containers, "PIECE_ROWS", 70)
 
 
-@pytest.mark.parametrize("form", [name for name in FORMS if name != "psrcat database"])
+@pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_same_rows_in_pieces(form, tmp_path, in_pieces):
     FORMS[form](sources := Sources(7, 200), tmp_path / "table")
     assert_same(pf.read_catalog(tmp_path / "table"), sources)

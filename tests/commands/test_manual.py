@@ -6,6 +6,7 @@ import shutil
 from functools import partial
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
@@ -30,7 +31,15 @@ UNRUNNABLE = re.compile(r"DATA/|\.\.\.|download")
 
 
 @pytest.fixture(scope="module")
-def workplace(tmp_path_factory):
+def quick_compiles():
+    """On data this small, compiling is nearly all of the time."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
+@pytest.fixture(scope="module")
+def workplace(tmp_path_factory, quick_compiles):
     folder, rng = tmp_path_factory.mktemp("manual"), np.random.default_rng(0)
     table = pf.simulate(sources=80, nside=4).catalog.to_table()["l", "b", "rm", "rm_err", "vip"]
     table["catalog"], table["rm_method"] = "1981ApJS...45...97S", "RM Synthesis"
@@ -69,8 +78,6 @@ def test_examples_run(page, workplace, run, tmp_path, monkeypatch):
 
 
 def run_python(code, table, monkeypatch):
-    import jax
-
     for name, small in SMALL.items():
         monkeypatch.setattr(pf, name, partial(getattr(pf, name), **small), raising=False)
     monkeypatch.setattr(pf.FitResult, "save", lambda *_, **__: None)
