@@ -174,8 +174,10 @@ def _read(roles: Roles, file: str, cleaning: Cleaning) -> _Input:
 
 def _column(roles: Roles, name: str) -> str | None:
     """The input's column of that name, or else the one that plays the role of that name."""
-    own, role = named(roles.source.table.colnames, name), roles.names.get(name.lower(), ())
-    return own or (role[0] if len(role) == 1 and name.lower() not in ("l", "b") else None)
+    colnames, role = roles.source.table.colnames, roles.names.get(name.lower(), ())
+    if name in ("l", "b") and name not in colnames:  # B is a magnitude, and the position is derived
+        return None
+    return named(colnames, name) or (role[0] if len(role) == 1 else None)
 
 
 def _applies(roles: Roles, names: Iterable[str]) -> bool:
@@ -202,17 +204,15 @@ def _cut(roles: Roles, cleaning: Cleaning, found: dict[str, str | None]) -> Mask
 def _check_cuts_used(inputs: dict[str, Roles], cleaning: Cleaning) -> None:
     """A cut that no input has the columns for is a misspelling."""
     wanted = [("--where", own.columns) for own in cleaning.conditions]
-    for option, names in wanted + [("--best-per", (cleaning.best_per or "",))] * bool(
-        cleaning.best_per
-    ):
+    wanted += [("--best-per", (cleaning.best_per,))] if cleaning.best_per else []
+    for option, names in wanted:
         if not any(_applies(roles, names) for roles in inputs.values()):
             file, roles = next(iter(inputs.items()))
             name = next(name for name in names if not _applies(roles, [name]))
+            hint = " Put text to compare with in quotes." * (option == "--where")
             raise InputError(
                 f"{option} needs a column {name!r}, and {file} has only: "
-                f"{', '.join(roles.source.table.colnames)}."
-                + " Put text to compare with in quotes."
-                * (option == "--where")
+                f"{', '.join(roles.source.table.colnames)}.{hint}"
             )
 
 

@@ -32,6 +32,7 @@ _SEPARATORS = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar", WHITESPA
 
 
 _FOOTNOTES = re.compile(r"\W*(?:notes?|references?|only a portion)\b[^,;\t]", re.IGNORECASE)
+_SUMMARY = re.compile(r"(?:total|sum|mean|average|median):?", re.IGNORECASE)
 _MOST_FOOTNOTES = 60  # lines
 
 
@@ -156,18 +157,20 @@ def _body(lines: list[str], layout: Layout, source: Source) -> list[int]:
         source.notes.append(f"skipped {counted(commented)} of numbers marked as a comment.")
     notes = _footnotes([lines[i] for i in body[-_MOST_FOOTNOTES:]], layout.separator)
     if 0 < notes < len(body):
-        source.notes.append(f"skipped {counted(notes, 'line')} of text below the table.")
+        source.notes.append(f"skipped {counted(notes, 'line')} of text or totals below the table.")
         return body[:-notes]
     return body
 
 
 def _footnotes(lines: list[str], separator: str) -> int:
-    """How many of the last lines are prose, and not rows."""
+    """How many of the last lines are prose or totals, and not rows."""
     count = 0
     for back, line in enumerate(reversed(lines), 1):
         cells = [cell for cell in split(line, separator) if cell]
         numbers = len(numbers_in(cells))
-        if numbers >= 3 and 2 * numbers > len(cells):
+        if count == back - 1 and cells and _SUMMARY.fullmatch(cells[0]):
+            count = back
+        elif numbers >= 3 and 2 * numbers > len(cells):
             break
         words = len(re.findall(r"[^\W\d]{2,}", line))
         prose = words >= 3 and (numbers < 2 if separator == WHITESPACE else len(cells) == 1)

@@ -1,5 +1,6 @@
 """The `ppl-faraday` command. Its modules import the numerical code only when they run."""
 
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -43,6 +44,8 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. Bad input exits with status 2 and a message, without a traceback."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal that cannot show a user's text
+        sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         warnings.simplefilter("always", FaradayWarning)
         warnings.showwarning = _show_warning

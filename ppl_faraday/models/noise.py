@@ -133,8 +133,9 @@ class Classes(NamedTuple):
         share = xp.exp(exponent - largest) * xp.sqrt(precision) * precision
         total = share.sum(axis=0)
         noise = xp.sum(share * self.variance, axis=0) / total
-        doubt = residual**2 * (xp.sum(share * precision, axis=0) / total - 1 / (noise + variance))
-        doubt = xp.maximum(doubt, 0)  # against rounding
+        # The mean precision less that of the mean variance, in a form in which nothing cancels.
+        spread = xp.sum(share * precision * (self.variance - noise) ** 2, axis=0) / total
+        doubt = spread * (residual / (noise + variance)) ** 2
         return noise + doubt * (noise + variance), value + doubt * residual
 
     def log_density(self, value: Any) -> Any:

@@ -105,6 +105,7 @@ TEXTS = {
         "{parted_hms},{parted_dms},{rm},{err}",
     ),
     "column numbers": ("Source,l,b,RM,dRM\n1,2,3,4,5\n", "{names},{l},{b},{rm},{err}"),
+    "totals": ("id,l,b,RM,dRM\n", "{names},{l},{b},{rm},{err}", "Mean,180.1,2.5,3.5,4.5\n"),
     "plus-minus": ("RA,Dec,RM\n", "{ra},{dec},{rm} ± {err}"),
     "plus-minus heading": ("l;b;RM ± err (rad/m²)\n", "{l};{b};{rm} +/- {err}"),
     "plus-minus in spaces": ("RA Dec RM\n", "{spaced_hms} {spaced_dms} {rm} +/- {err}"),
