@@ -35,10 +35,10 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 
 $(VENV)/.installed-oldest: pyproject.toml | $(BIN)/python
 	grep -oE '"[a-z0-9]+>=[0-9.]+' pyproject.toml | sed 's/"//; s/>=/==/' | grep -v setuptools > $@.txt
-	$(BIN)/python -m pip install --quiet --constraint $@.txt --editable ".[dask,formats]" \
+	$(BIN)/python -m pip install --quiet --no-compile --constraint $@.txt --editable ".[dask,formats]" \
 		hypothesis pandas pytest pytest-xdist
 	touch $@
 
 $(VENV)/.installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

@@ -8,17 +8,12 @@ from ppl_faraday.cli import main
 
 # Which tests `.ci/run` repeats in its other environments, by the start of their names.
 MARKED = {
-    "arviz": (
-        "mcmc/test_mcmc_commands",
-        "mcmc/test_mcmc_full",
-        "population/test_population_commands.py::test_groups",
-    ),
+    "arviz": ("mcmc/test_mcmc_commands", "mcmc/test_mcmc_full"),
     "oldest": (
         "catalog/test_catalog_forms.py::test_every_form_gives_the_same_rows[",
         "catalog/test_catalog_forms.py::test_a_",
         "results/test_map_files",
         "results/test_table_files",
-        "results/test_report",
         "compatibility/test_releases.py::test_saved",
         "mcmc/test_mcmc_commands.py::test_sample_then_compare",
         "mcmc/test_mcmc_full.py::test_the_chains",

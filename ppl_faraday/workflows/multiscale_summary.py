@@ -9,8 +9,7 @@ from scipy.special import expit
 from ppl_faraday._types import Floats
 from ppl_faraday.inference.multiscale.reported import LIMIT, Reported, white_scatter
 from ppl_faraday.inference.multiscale.setting import Setting
-from ppl_faraday.inference.multiscale.state import State
-from ppl_faraday.inference.multiscale.variational import MOST_UPDATES
+from ppl_faraday.inference.multiscale.state import MOST_UPDATES, State
 from ppl_faraday.models.noise import ONE_SIGMA, OUTLYING, Law
 from ppl_faraday.models.sources import SMALLEST_ERROR, Parameters, Rows
 from ppl_faraday.results import legacy

@@ -31,15 +31,7 @@ UNRUNNABLE = re.compile(r"DATA/|\.\.\.|download")
 
 
 @pytest.fixture(scope="module")
-def quick_compiles():
-    """On data this small, compiling is nearly all of the time."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
-
-
-@pytest.fixture(scope="module")
-def workplace(tmp_path_factory, quick_compiles):
+def workplace(tmp_path_factory):
     folder, rng = tmp_path_factory.mktemp("manual"), np.random.default_rng(0)
     table = pf.simulate(sources=80, nside=4).catalog.to_table()["l", "b", "rm", "rm_err", "vip"]
     table["catalog"], table["rm_method"] = "1981ApJS...45...97S", "RM Synthesis"

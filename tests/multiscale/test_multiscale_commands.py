@@ -195,7 +195,7 @@ def test_awkward_catalogues_give_finite_results_and_a_warning(name, warning, tmp
     )
     table = Table({"l": l, "b": b, "rm": rm, "rm_err": error})
     fit = pf.fit(table, model="multiscale", nside=2, samples=3)
-    maps = vars(fit.foreground).values()
+    maps = [values for name, values in vars(fit.foreground).items() if name != "stored"]
     for values in (
         *maps,
         fit.samples.phi_e,

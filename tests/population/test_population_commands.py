@@ -60,7 +60,8 @@ def test_groups_are_recovered_and_an_interrupted_run_resumes(population, tmp_pat
     assert (summary["n_left_out"], summary["divergences"]) == (2, 0)
     assert summary["max_rhat"] < 1.1 and summary["min_ess_bulk"] > 50
     for group, truth in (loud, 12), (quiet, 4):
-        assert abs(group["sigma_e_mean"] - truth) < 3 * group["sigma_e_std"] < 3
+        # 149 values measure a 68% half-width of 12 to about 1, even with no foreground.
+        assert abs(group["sigma_e_mean"] - truth) < 3 * group["sigma_e_std"] < 4
         assert abs(group["offset_mean"]) < 3 * group["offset_std"] < 6
     assert abs(loud["excess_variance_mean"] - 128) < 3 * loud["excess_variance_std"]
     assert sum(row["n"] for row in summary["latitudes"]) == 298

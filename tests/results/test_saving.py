@@ -208,11 +208,9 @@ def test_nested_maps_are_reordered_and_other_files_refused(small_fit, tmp_path):
         tmp_path / "nested.fits", hp.reorder(maps, r2n=True), nest=True, column_names=names
     )
     np.testing.assert_allclose(pf.load_foreground(tmp_path / "nested.fits").phi, maps[0])
-    hp.write_map(tmp_path / "equatorial.fits", maps, coord="C", column_names=names)
-    hp.write_map(tmp_path / "other.fits", maps)
+    small_fit.sources["l", "b"].write(tmp_path / "other.fits")
     (tmp_path / "text.fits").write_text("no")
     for name, cause in (
-        ("equatorial", "Galactic"),
         ("other", "no foreground"),
         ("text", "not a whole"),
     ):

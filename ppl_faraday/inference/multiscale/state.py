@@ -8,6 +8,9 @@ from ppl_faraday._types import Floats
 from ppl_faraday.models.settings import Stopping
 from ppl_faraday.models.sources import Judged
 
+#: The most updates of SVI in one step.
+MOST_UPDATES = 256
+
 #: What the stopping rule watches, and what a warning calls it.
 PARTS = {
     "spectrum": "the bands' levels",

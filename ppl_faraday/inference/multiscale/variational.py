@@ -22,7 +22,7 @@ from ppl_faraday.inference.multiscale.guide import Guide
 from ppl_faraday.inference.multiscale.information import information
 from ppl_faraday.inference.multiscale.ridge import Ridge, ridge_of
 from ppl_faraday.inference.multiscale.setting import Setting
-from ppl_faraday.inference.multiscale.state import HISTORY, PARTS, State
+from ppl_faraday.inference.multiscale.state import HISTORY, MOST_UPDATES, PARTS, State
 from ppl_faraday.models.multiscale_priors import FIRST_FALLING, LAW_SITES, LEVEL_SITES, first_guess
 from ppl_faraday.models.noise import Law
 from ppl_faraday.models.sources import Judged, Parameters
@@ -30,7 +30,7 @@ from ppl_faraday.models.sources import Judged, Parameters
 #: The learning rates of a step's updates add up to this. However many updates share it, a step
 #: covers most of the way to the maximum, so a small step means that the maximum is near.
 _TRAVEL = 1.5
-_FIRST_UPDATES, MOST_UPDATES = 4, 256
+_FIRST_UPDATES = 4
 
 #: Pairs of mirrored draws that stand for the posterior in every prediction.
 PAIRS = 8
