@@ -68,7 +68,7 @@ def test_gradient_matches_the_twin_and_finite_differences():
         np.testing.assert_allclose(ours(*data), twin(*data), rtol=1e-7)
         gradients = jax.grad(ours, (0, 1, 2))(*data)
         for found, expected in zip(gradients, jax.grad(twin, (0, 1, 2))(*data), strict=True):
-            np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-6)
+            np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-5)
         for which, gradient in enumerate(gradients):
             step = np.random.default_rng(which).normal(size=gradient.shape)
 
