@@ -8,8 +8,9 @@ import io
 import math
 import re
 from collections.abc import Iterator
+from functools import lru_cache, partial
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 from astropy.io import fits
@@ -24,6 +25,8 @@ _SCALARS = {"L": "S1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4"
 _BYTES = {"X": 1 / 8, "A": 1, "C": 8, "M": 16, "P": 8, "Q": 16}
 _KEYWORDS = ("EXTNAME", "ERRSCALD")
 _BLOCK = 2880
+_YAML = tuple(f"--{word}-ASTROPY-SERIALIZED-COLUMNS--" for word in ("BEGIN", "END"))
+_YAML_WIDTH = 70  # a longer card goes on in the next
 _CUT_SHORT = "cannot read it as FITS, because it is cut short. Copy or download it again."
 
 
@@ -63,7 +66,7 @@ def fits_sources(stream: IO[bytes], path: Path) -> Iterator[Source]:
         source = Source(next(_tables(stream, header, None, large)), "FITS")
         source.table.meta = {k: h[k] for h in (primary, header) for k in _KEYWORDS if k in h}
         if large:
-            source.pieces = _Pieces(path, header, start)
+            source.pieces = partial(_pieces, path, header, start)
         _declarations(source, header, primary)
         simulated = simulated or "ERRSCALD" in source.table.meta
         yield source
@@ -84,15 +87,11 @@ def _declarations(source: Source, header: fits.Header, primary: fits.Header) -> 
                 column.meta["ucd"] = ucd
 
 
-class _Pieces:
-    def __init__(self, path: Path, header: fits.Header, start: int) -> None:
-        self.path, self.header, self.start = path, header, start
-
-    def __call__(self, names: list[str]) -> Iterator[Source]:
-        with unpack.opened(self.path) as stream:
-            stream.seek(self.start)
-            for table in _tables(stream, self.header, names, True):
-                yield Source(table, "FITS")
+def _pieces(path: Path, header: fits.Header, start: int, names: list[str]) -> Iterator[Source]:
+    with unpack.opened(path) as stream:
+        stream.seek(start)
+        for table in _tables(stream, header, names, True):
+            yield Source(table, "FITS")
 
 
 def _tables(
@@ -122,7 +121,8 @@ def _tables(
 
 def _viewed(header: fits.Header, content: bytes, names: list[str] | None) -> Table | None:
     """The columns without a copy, or None if any needs converting."""
-    if header["XTENSION"] == "TABLE" or "ASTROPY-SERIALIZED" in str(header.get("COMMENT", "")):
+    described = _described(tuple(header.get("COMMENT", ())))
+    if header["XTENSION"] == "TABLE" or described is None:
         return None
     columns, offset, width = [], 0, header["NAXIS1"]
     for k in range(1, header["TFIELDS"] + 1):
@@ -148,8 +148,31 @@ def _viewed(header: fits.Header, content: bytes, names: list[str] | None) -> Tab
         null = b"" if kind == "L" else header.get(f"TNULL{k}")
         if kind != "A" and isinstance(null, bytes | int | float) and (mask := values == null).any():
             column = MaskedColumn(column, mask=mask)
+        for key, value in described.get(name, {}).items():
+            setattr(column, key, value)
         columns.append(column)
     return Table(columns, copy=False) if offset == width else None
+
+
+@lru_cache(maxsize=4)
+def _described(comments: tuple[str, ...]) -> dict[str, dict[str, Any]] | None:
+    """Each column's description and meta from astropy's YAML, or None if that says more."""
+    if _YAML[0] not in comments:
+        return {}
+    import yaml  # a dependency of astropy, which uses its slower loader
+
+    try:
+        cards = comments[comments.index(_YAML[0]) + 1 : comments.index(_YAML[1])]
+        text = "".join(card[:_YAML_WIDTH] + "\n" * (len(card) <= _YAML_WIDTH) for card in cards)
+        found = yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+        if any(dict(found["meta"]).values()):
+            return None
+        return {
+            own["name"]: {"description": own.get("description"), "meta": dict(own.get("meta", ()))}
+            for own in found["datatype"]
+        }
+    except (yaml.YAMLError, ValueError, KeyError, TypeError):
+        return None
 
 
 def _converted(header: fits.Header, content: bytes) -> Table:

@@ -30,6 +30,7 @@ _redshift = click.option(
 @_redshift
 @options.full
 @options.threads
+@options.scheduler
 @options.overwrite
 @catalog_options
 def residuals(
@@ -38,6 +39,7 @@ def residuals(
     output: Path,
     read: Reader,
     full: bool,
+    scheduler: str | None,
     overwrite: bool,
     **settings: Any,
 ) -> None:
@@ -47,7 +49,9 @@ def residuals(
 
     check_table_file(output, overwrite)
     fit, sample = options.fit_in(folder, full), read(samples)
-    save_table(residual_table(fit, sample, as_written=keeps_text(output), **settings), output)
+    with dask_executor(scheduler) as executor:
+        settings |= {"executor": executor, "as_written": keeps_text(output)}
+        save_table(residual_table(fit, sample, **settings), output)
 
 
 @click.command()

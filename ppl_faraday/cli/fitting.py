@@ -18,6 +18,9 @@ from ppl_faraday.jobs import dask_executor
 @options.split
 @options.model_options
 @click.option("--samples", type=click.IntRange(0), default=100, help="Joint draws of phi_e.")
+@click.option(
+    "--start", type=options.PATH, metavar="DIR", help="Begin from this earlier fit of the model."
+)
 @click.option("--no-report", is_flag=True, help="Do not write report.html.")
 @options.seed
 @options.threads
@@ -29,6 +32,7 @@ def fit(
     catalogs: tuple[Path, ...],
     output: Path,
     read: Reader,
+    start: Path | None,
     no_report: bool,
     scheduler: str | None,
     overwrite: bool,
@@ -46,8 +50,10 @@ def fit(
     from ppl_faraday.results.folder import check_free
     from ppl_faraday.workflows.fitting import carry_out
     from ppl_faraday.workflows.plan import Plan, read_for
+    from ppl_faraday.workflows.result import load
 
-    plan = Plan.of(read_for(model, partial(read, catalogs)), model, samples, seed)
+    earlier = None if start is None else load(start)
+    plan = Plan.of(read_for(model, partial(read, catalogs)), model, samples, seed, earlier)
     check_free(output, overwrite=overwrite)
     if overwrite:
         Checkpoint(output, plan.identity).discard_if_foreign()

@@ -11,6 +11,7 @@ from ppl_faraday.cli.printing import print_table, save_table
 from ppl_faraday.cli.reading import column_option, unit_option
 from ppl_faraday.errors import InputError
 from ppl_faraday.files import new_file, write_text
+from ppl_faraday.jobs import dask_executor
 
 if TYPE_CHECKING:
     from astropy.table import Table
@@ -40,6 +41,7 @@ _source = click.argument("source", metavar="DIR_OR_FILE", type=options.PATH)
 @options.as_json
 @options.seed
 @options.threads
+@options.scheduler
 @options.overwrite
 def query(
     source: Path,
@@ -68,12 +70,16 @@ def query(
         raise click.UsageError("give one of: --l and --b, --ra and --dec, --table, --rms.")
     if (rm is None) != (rm_err is None) or (rm is not None and not position):
         raise click.UsageError("--rm and --rm-err go together, with one position.")
+    if given["scheduler"] and not table:
+        raise click.UsageError("--scheduler goes with --table.")
     check_table_file(output, overwrite)
     if given["samples"] and output and output.suffix.lower() == ".csv":
         raise click.UsageError("CSV cannot hold samples: write .fits or .ecsv.")
     mapping = {name: given.pop(name) for name in ("columns", "units")}
     loaded = load_either(options.fit_in(source, given.pop("full")), **given.pop("choices"))
-    click.get_current_context().with_resource(thread_limit(given["threads"]))
+    context = click.get_current_context()
+    context.with_resource(thread_limit(given["threads"]))
+    executor = context.with_resource(dask_executor(given.pop("scheduler")))
     if rms or rm is not None:
         from ppl_faraday.workflows.new_sources import extragalactic
 
@@ -94,7 +100,7 @@ def query(
         found = read_positions(table or Table(position), as_written=keeps_text(output), **mapping)
         if position:
             check_positions(*found[1:])
-        answer = _with_foreground(loaded, *found)
+        answer = _with_foreground(loaded, *found, threads=given["threads"], executor=executor)
     if output:
         save_table(answer, output)
     elif position and as_json:
@@ -111,7 +117,7 @@ def _add_own_columns(answer: "Table", own: "Table") -> None:
     answer.meta = {**own.meta, **answer.meta}
 
 
-def _with_foreground(loaded: Any, table: "Table", l: Any, b: Any) -> "Table":
+def _with_foreground(loaded: Any, table: "Table", l: Any, b: Any, **where: Any) -> "Table":
     """A row without a position, or without a value in the map, gets blanks."""
     import numpy as np
     from astropy.table import Column, MaskedColumn
@@ -124,7 +130,7 @@ def _with_foreground(loaded: Any, table: "Table", l: Any, b: Any) -> "Table":
         raise InputError(f"the table already has the column {min(taken)}. Rename it.")
     known, found = np.isfinite(l), np.full((2, len(table)), np.nan)
     l, b = np.asarray(l)[known], np.asarray(b)[known]
-    found[:, known] = loaded.at(l, b)
+    found[:, known] = loaded.at(l, b, **where if isinstance(loaded, Fit) else {})
     for name, values in zip(("phi", "phi_std"), found, strict=True):
         column, blank = Column(values, unit=RM_UNIT), np.isnan(values)
         table[name] = MaskedColumn(column, mask=blank) if blank.any() else column

@@ -13,25 +13,32 @@ ONE_THREAD = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
 }
 
-# A library that some versions of XLA hand sums to, and that is slow at the multiscale model's.
-_NO_FUSION_LIBRARY = {"xla_cpu_experimental_ynn_fusion_type": ""}
+# Options that some versions of XLA lack. It hands sums to a library that is slow at ours.
+_NO_FUSION_LIBRARY = ("xla_cpu_experimental_ynn_fusion_type", "")
+
+#: These compile in half and in a quarter of the time, for programs whose arrays are small.
+QUICKER = (("xla_cpu_use_fusion_emitters", False),)
+QUICKEST = (*QUICKER, ("xla_backend_optimization_level", 0))
 
 
 @cache
-def _options() -> dict[str, Any]:
+def _known(name: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: 0, compiler_options=_NO_FUSION_LIBRARY)()
+        jax.jit(lambda: 0, compiler_options={name: value})()
     except jax.errors.JaxRuntimeError:
-        return ONE_THREAD
-    return ONE_THREAD | _NO_FUSION_LIBRARY
+        return False
+    return True
 
 
-def serial_jit(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
+def serial_jit(
+    function: Callable[..., Any], options: tuple[tuple[str, Any], ...] = (), **settings: Any
+) -> Callable[..., Any]:
     """`jax.jit` on one thread. It starts no backend before the first call."""
 
     @cache
     def compiled() -> Callable[..., Any]:
-        return jax.jit(function, compiler_options=_options(), **settings)
+        known = dict(option for option in (_NO_FUSION_LIBRARY, *options) if _known(*option))
+        return jax.jit(function, compiler_options=ONE_THREAD | known, **settings)
 
     return wraps(function)(lambda *arguments: compiled()(*arguments))
 

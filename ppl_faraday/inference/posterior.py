@@ -4,6 +4,7 @@ from typing import Any, NamedTuple, Protocol
 
 from ppl_faraday._types import Floats, Mask
 from ppl_faraday.catalog.table import Catalog
+from ppl_faraday.inference.batches import Spread, in_batches
 from ppl_faraday.models.noise import Classes
 from ppl_faraday.models.surrounded import Surrounded
 
@@ -50,10 +51,16 @@ class Reduced(NamedTuple):
 class Posterior(Protocol):
     """The Galactic foreground and the laws of φ_e and noise, given a fit's rows."""
 
-    def at(self, l: Floats, b: Floats) -> tuple[Floats, Floats]:
-        """The foreground's mean and standard deviation, at Galactic degrees of any shape."""
+    def at(self, l: Floats, b: Floats, spread: Spread = in_batches) -> tuple[Floats, Floats]:
+        """The foreground's mean and standard deviation, at Galactic degrees of any shape.
 
-    def left_out(self, l: Floats, b: Floats, chord: float) -> tuple[Floats, Floats]:
+        Args:
+            spread: shares out the positions, if they take long enough to be worth that.
+        """
+
+    def left_out(
+        self, l: Floats, b: Floats, chord: float, spread: Spread = in_batches
+    ) -> tuple[Floats, Floats]:
         """The same for a list of positions, each without the rows within `chord` of it."""
 
     def scatter(self, rows: Catalog) -> Classes:

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from ducc0.healpix import Healpix_Base
-from scipy.spatial import cKDTree
 
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.sky.bands import BANDS
+from ppl_faraday.sky.compiling import compiled
 from ppl_faraday.sky.pixels import pixel_vectors
+from ppl_faraday.sky.tree import Tree
 
 _PLANE = 2.0  # degrees; the profile's knots are even in b below this, and in log b above
 LATITUDE_KNOTS = np.linspace(-1, 1, 21) * np.arcsinh(90 / _PLANE)
@@ -29,6 +30,8 @@ LAYERS = len(LAYER_BANDS)
 _REACH = 1.25  # of a knot, in spacings of its grid
 _WITHIN_REACH = 6
 ORDERS = range(1, 13)
+
+_AT_ONCE = 16_384  # positions
 
 
 class Amplitudes(NamedTuple):
@@ -51,7 +54,7 @@ class Features(NamedTuple):
     Attributes:
         columns: a constant, the weights of the latitude knots, and the templates.
         cell, knot, weight: a sparse matrix from the knots to the layers at each position, which
-            are numbered position by position.
+            are numbered position by position. Its entries come in that order too.
     """
 
     columns: Any
@@ -63,15 +66,48 @@ class Features(NamedTuple):
         """The sky fields' layers, shape (positions, layers). `xp` is NumPy or JAX's."""
         size = LAYERS * len(self.columns)
         if xp is np:
-            return np.bincount(self.cell, self.weight * knots[self.knot], size).reshape(-1, LAYERS)
+            found = _product(self.cell, self.knot, self.weight, knots, size)
+            return found.reshape(-1, LAYERS, *knots.shape[1:])
         unchecked = {"mode": "promise_in_bounds"}  # which halves the cost
         terms = self.weight * xp.asarray(knots).at[self.knot].get(**unchecked)
         return xp.zeros(size).at[self.cell].add(terms, **unchecked).reshape(-1, LAYERS)
 
     def log_amplitude(self, amplitudes: Amplitudes, xp: Any = np) -> Any:
         """The log of each band's amplitude in rad/m², shape (positions, bands)."""
-        fields = self.fields(amplitudes.knots, xp)
+        return self.combined(amplitudes, self.fields(amplitudes.knots, xp))
+
+    def combined(self, amplitudes: Amplitudes, fields: Any) -> Any:
+        """`log_amplitude`, given the `fields`."""
         return self.columns @ amplitudes.coefficients + fields @ amplitudes.loading
+
+    def log_amplitudes(self, sets: Amplitudes) -> Floats:
+        """The same for several sets along a first axis; shape (positions, bands, sets)."""
+        coefficients, loading, knots = (np.moveaxis(x, 0, -1).copy() for x in sets)
+        found = np.tensordot(self.columns, coefficients, 1)
+        return found + np.einsum("nls,lbs->nbs", self.fields(knots), loading)
+
+    def pull_back(self, amplitudes: Amplitudes, fields: Floats, by_log: Floats) -> Amplitudes:
+        """A function's derivatives by the parameters, from those by `log_amplitude`."""
+        by_fields = (by_log @ amplitudes.loading.T).ravel()
+        by_knots = _product(self.knot, self.cell, self.weight, by_fields, len(amplitudes.knots))
+        return Amplitudes(self.columns.T @ by_log, fields.T @ by_log, by_knots)
+
+
+def _product(rows: Ints, columns: Ints, entries: Floats, values: Floats, size: int) -> Floats:
+    """A sparse matrix of `size` rows, times a vector or a matrix."""
+    found = np.zeros((size, *values.shape[1:]))
+    _add_entries(rows, columns, entries, np.ascontiguousarray(values), found)
+    return found
+
+
+@compiled()
+def _add_entries(rows: Ints, columns: Ints, entries: Floats, values: Floats, sums: Floats) -> None:
+    for i in range(len(entries)):
+        if values.ndim == 1:
+            sums[rows[i]] += entries[i] * values[columns[i]]
+        else:
+            for j in range(values.shape[1]):
+                sums[rows[i], j] += entries[i] * values[columns[i], j]
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,15 +154,22 @@ class AmplitudeBasis:
         return len(_FIRST_ORDERS) * self.field + run
 
     @cached_property
-    def _grids(self) -> list[tuple[int, cKDTree, Ints]]:
-        """For each order, a tree of its pixels with knots, and each one's knot in both fields."""
-        grids = []
-        for order in np.unique(self.order):
-            own = np.flatnonzero(self.order == order)
-            pixels, place = np.unique(self.pixel[own], return_inverse=True)
-            knots = np.full((len(pixels), 2), -1)
-            knots[place, self.field[own]] = own
-            grids.append((int(order), cKDTree(pixel_vectors(2 ** int(order), pixels)), knots))
+    def _sites(self) -> tuple[Ints, Ints]:
+        """The orders and pixels that have knots, and each one's knot in both fields, or −1."""
+        sites, place = np.unique([self.order, self.pixel], return_inverse=True, axis=1)
+        knots = np.full((sites.shape[1], 2), -1)
+        knots[place.ravel(), self.field] = np.arange(len(self.field))
+        return sites, knots
+
+    @cached_property
+    def _grids(self) -> list[tuple[float, Tree]]:
+        """For each order, the reach of its knots, and a tree of its `_sites`."""
+        (orders, pixels), grids = self._sites[0], []
+        vectors = np.empty((len(orders), 3))
+        for order in map(int, np.unique(orders)):
+            own = np.flatnonzero(orders == order)
+            vectors[own] = pixel_vectors(2**order, pixels[own])
+            grids.append((_REACH * _spacing(order), Tree.of(vectors, own)))
         return grids
 
     def features(self, vectors: Floats) -> Features:
@@ -135,19 +178,40 @@ class AmplitudeBasis:
         gap = np.abs(latitude[:, None] - LATITUDE_KNOTS) / np.diff(LATITUDE_KNOTS)[0]
         guides = [_interpolated(template, vectors) for template in self.templates]
         columns = np.column_stack([np.ones(len(vectors)), np.maximum(1 - gap, 0), *guides])
-        entries = [(np.zeros(0, int), np.zeros(0, int), np.zeros(0))]
-        for order, tree, knots in self._grids:
-            reach = _REACH * _spacing(order)
-            chord, point = tree.query(vectors, _WITHIN_REACH + 1, distance_upper_bound=reach)
-            # The bumps end at the first knot that is left out, so that their sum has no step.
-            ratio = chord[:, :-1] / np.minimum(chord[:, -1:], reach)
-            position, rank = np.nonzero(ratio < 1)
-            weight, knot = (1 - ratio[position, rank] ** 2) ** 2, knots[point[position, rank]]
-            entry, field = np.nonzero(knot >= 0)
-            entries.append((position[entry], knot[entry, field], weight[entry]))
-        position, knot, weight = map(np.concatenate, zip(*entries, strict=True))
-        cell = LAYERS * position + self.layer[knot]
-        return Features(columns, cell.astype(np.uint32), knot.astype(np.uint32), weight)
+        parts = [
+            self._entries(vectors[start : start + _AT_ONCE], start)
+            for start in range(0, max(len(vectors), 1), _AT_ONCE)
+        ]
+        return Features(columns, *map(np.concatenate, zip(*parts, strict=True)))
+
+    def _entries(self, vectors: Floats, first: int) -> tuple[Ints, Ints, Floats]:
+        """The sparse matrix's rows for some positions, which are numbered from `first`."""
+        shape = len(self._grids), len(vectors), _WITHIN_REACH + 1
+        points, squares = np.empty(shape, np.int32), np.empty(shape)
+        for grid, (reach, tree) in enumerate(self._grids):
+            found = tree.extend(vectors, points[grid], 0, shape[2], within=reach)
+            np.minimum(found, reach**2, out=squares[grid])
+        return _bumps(points, squares, self._sites[1], self.layer, first)
+
+
+@compiled()
+def _bumps(
+    points: Ints, squares: Floats, knots: Ints, layer: Ints, first: int
+) -> tuple[Ints, Ints, Floats]:
+    """The bumps end at the first knot that is left out, so that their sum has no step."""
+    most, count = points.size * knots.shape[1], 0
+    cell, knot, weight = np.empty(most, np.uint32), np.empty(most, np.uint32), np.empty(most)
+    for position in range(points.shape[1]):
+        for grid in range(len(points)):
+            for rank in range(_WITHIN_REACH):
+                left = 1 - squares[grid, position, rank] / squares[grid, position, -1]
+                for field in range(knots.shape[1] if left > 0 else 0):
+                    own = knots[points[grid, position, rank], field]
+                    if own >= 0:
+                        cell[count] = LAYERS * (first + position) + layer[own]
+                        knot[count], weight[count] = own, left * left
+                        count += 1
+    return cell[:count].copy(), knot[:count].copy(), weight[:count].copy()
 
 
 def _spacing(order: int) -> float:

@@ -5,7 +5,6 @@
 The bands s_k, every φ_e and every row's class of noise are integrated out.
 """
 
-from dataclasses import fields
 from typing import Any
 
 import jax
@@ -18,10 +17,6 @@ from ppl_faraday.models import vecchia
 from ppl_faraday.models.multiscale_priors import parameter_prior
 from ppl_faraday.models.noise import Classes
 from ppl_faraday.models.sources import MultiscaleProblem
-
-jax.tree_util.register_dataclass(
-    MultiscaleProblem, [f.name for f in fields(MultiscaleProblem) if f.name != "model"], ["model"]
-)
 
 
 def multiscale_model(
@@ -41,7 +36,8 @@ def multiscale_model(
             error of about 1e-7 in each row's log density.
     """
     amplitudes, law = parameter_prior(problem)
-    rows, (source, noise) = problem.rows, problem.classes(law, jnp)
+    rows, best = problem.rows, problem.rows.described(problem.rows.leader)
+    source, noise = law.extragalactic(best[0], problem.heavy, jnp), law.noise(*best, jnp)
     first, scatter = rows.rm[rows.leader], source.plus(noise, jnp)
 
     def rounded(*values: Any) -> Any:
@@ -63,8 +59,8 @@ def multiscale_model(
 
     if len(rows.repeats):
         own = rows.source[rows.repeats]
-        best, heavy = rows.described(rows.leader[own]), problem.model.extragalactic == "student"
-        source = law.extragalactic(best[0], heavy, jnp).widened(variance[own])
+        best = rows.described(rows.leader[own])
+        source = law.extragalactic(best[0], problem.heavy, jnp).widened(variance[own])
         noise, again = law.noise(*best, jnp), law.noise(*rows.described(rows.repeats), jnp)
         with numpyro.plate("repeats", len(own)):
             repeat = _given_the_best(source, noise, mean[own], first[own], again)

@@ -1,7 +1,9 @@
 """The priors of the multiscale model. Every latent site is standard normal."""
 
+from dataclasses import fields
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -16,6 +18,10 @@ from ppl_faraday.models.sources import MultiscaleProblem, Parameters
 from ppl_faraday.sky.bands import BANDS
 
 # All that follows is in the natural logarithm of an amplitude or a width.
+
+jax.tree_util.register_dataclass(
+    MultiscaleProblem, [f.name for f in fields(MultiscaleProblem) if f.name != "model"], ["model"]
+)
 
 #: The level of the bands near one degree, in rad/m², and its spread.
 LEVEL, LEVEL_SPREAD = np.log(10.0), 2.5

@@ -39,7 +39,8 @@ _FIRST = np.arange(len(NOISE_FACTORS))[:, None] == 0
 class Law(NamedTuple):
     """The parameters of each group of rows, which usually is a catalogue.
 
-    The methods take each row's `group`, its quoted `error`, and whether that is `trusted`.
+    The methods take each row's `group`, its quoted `error`, and whether that is `trusted`. The two
+    variances also work for several laws along a first axis.
 
     Attributes:
         log_sigma_e: σ_e is the half-width of the interval that holds 68.27% of φ_e, apart from
@@ -70,11 +71,11 @@ class Law(NamedTuple):
 
     def variance_e(self, group: Any, xp: Any = np) -> Any:
         """σ_e²."""
-        return xp.exp(2 * self.log_sigma_e)[group]
+        return xp.exp(2 * self.log_sigma_e)[..., group]
 
     def noise_variance(self, group: Any, error: Any, trusted: Any, xp: Any = np) -> Any:
         """The variance of a row's noise if it is no outlier."""
-        scale, floor = xp.exp(2 * self.log_error_scale)[group], xp.exp(2 * self.log_floor)[group]
+        scale, floor = (xp.exp(2 * x)[..., group] for x in (self.log_error_scale, self.log_floor))
         return xp.where(trusted, error**2, scale * error**2 + floor)
 
     def noise(self, group: Any, error: Any, trusted: Any, xp: Any = np) -> "Classes":

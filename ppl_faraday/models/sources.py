@@ -9,8 +9,9 @@ from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.catalog.matching import unit_vectors
 from ppl_faraday.catalog.repeats import leaders
 from ppl_faraday.catalog.table import Catalog
+from ppl_faraday.models import row_terms
 from ppl_faraday.models.amplitude import Amplitudes, Features
-from ppl_faraday.models.noise import Classes, Law
+from ppl_faraday.models.noise import Law
 from ppl_faraday.models.settings import Model
 from ppl_faraday.sky.graph import Graph
 from ppl_faraday.sky.kriging import records
@@ -205,20 +206,21 @@ class MultiscaleProblem:
     threads: Any
     model: Model
 
-    def classes(self, law: Law, xp: Any = np) -> tuple[Classes, Classes]:
-        """The laws of each source's φ_e, and of its best row's noise."""
-        best, heavy = self.rows.described(self.rows.leader), self.model.extragalactic == "student"
-        return law.extragalactic(best[0], heavy, xp), law.noise(*best, xp)
+    @property
+    def heavy(self) -> bool:
+        """Whether φ_e has heavy tails."""
+        return self.model.extragalactic == "student"
 
-    def as_neighbours(self, scatter: Classes, xp: Any = np) -> tuple[Any, Any]:
-        """The variance and value with which each source's best row predicts later sources."""
-        return scatter.as_neighbour(self.rows.rm[self.rows.leader], *self.judged[:2], xp)
+    def measured(self, chosen: Ints) -> tuple[Ints, Floats, Floats]:
+        """The kinds, errors and RMs of some rows, as `row_terms` takes them."""
+        group, error, trusted = self.rows.described(chosen)
+        return row_terms.kinds_of(group, trusted), error, self.rows.rm[chosen]
 
     def points(self, parameters: Parameters) -> Floats:
-        """The sources as the compiled loops take them."""
-        log_amplitude = self.features.log_amplitude(parameters.amplitudes)
-        neighbours = self.as_neighbours(Classes.plus(*self.classes(parameters.law)))
-        return records(self.rows.vectors, log_amplitude, *neighbours)
+        """The sources as the compiled loops take them, when they predict later ones."""
+        table = np.ascontiguousarray(row_terms.class_table(parameters.law, self.heavy))
+        data = row_terms.as_neighbours(table, *self.measured(self.rows.leader), *self.judged[:2])
+        return records(self.rows.vectors, self.features.log_amplitude(parameters.amplitudes), *data)
 
     def __repr__(self) -> str:
         return f"<MultiscaleProblem: {len(self.rows.rm)} rows, {len(self.rows.leader)} sources>"

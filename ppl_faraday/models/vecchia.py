@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 
 from ppl_faraday.models.host import on_host
-from ppl_faraday.sky.band_solves import JITTER
 from ppl_faraday.sky.bands import BANDS, correlations
+from ppl_faraday.sky.cholesky import JITTER
 from ppl_faraday.sky.graph import Graph
 from ppl_faraday.threads import thread_share
 

@@ -1,8 +1,9 @@
 """Everything that a fit found."""
 
 import warnings
+from concurrent.futures import Executor
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from astropy.table import Table
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.catalog.matching import nearest
 from ppl_faraday.errors import FaradayWarning
+from ppl_faraday.inference.batches import in_batches
 from ppl_faraday.inference.multiscale.posterior import MultiscalePosterior
 from ppl_faraday.inference.posterior import Posterior
 from ppl_faraday.models.model_file import model_from_dict
@@ -126,16 +128,24 @@ class Fit:
         """Whether each position lies within `same_source` of a source of this fit."""
         return self.source_at(*galactic_degrees(coords)) >= 0
 
-    def at(self, l: Floats, b: Floats) -> tuple[Floats, Floats]:
+    def at(
+        self, l: Floats, b: Floats, *, threads: int | None = None, executor: Executor | None = None
+    ) -> tuple[Floats, Floats]:
         """`query` for Galactic degrees, without units or a warning."""
         check_positions(l, b)
-        with thread_limit(None):
-            return self.posterior.at(l, b)
+        with thread_limit(threads):
+            return self.posterior.at(l, b, partial(in_batches, executor=executor, threads=threads))
 
-    def query(self, coords: "SkyCoord") -> Estimate:
-        """The foreground at `coords`, with a warning if any of them is a source of this fit."""
+    def query(
+        self, coords: "SkyCoord", *, threads: int | None = None, executor: Executor | None = None
+    ) -> Estimate:
+        """The foreground at `coords`, with a warning if any of them is a source of this fit.
+
+        Args:
+            executor: where a multiscale fit works out batches of many positions.
+        """
         l, b = galactic_degrees(coords)
-        phi, std = self.at(l, b)
+        phi, std = self.at(l, b, threads=threads, executor=executor)
         self.warn_if_fitted(self.source_at(l, b))
         return Estimate(phi * RM_UNIT, std * RM_UNIT)
 

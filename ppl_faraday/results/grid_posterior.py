@@ -8,6 +8,7 @@ from astropy.table import Table
 from ppl_faraday._types import Floats, Mask
 from ppl_faraday.catalog.matching import unit_vectors
 from ppl_faraday.catalog.table import Catalog
+from ppl_faraday.inference.batches import Spread, in_batches
 from ppl_faraday.inference.dispersion import GAUSSIAN
 from ppl_faraday.inference.gaussian.draws import Extragalactic
 from ppl_faraday.inference.gaussian.neighbours import Surroundings, spread_order
@@ -41,16 +42,20 @@ class GridPosterior:
     def _column(self, name: str) -> np.ndarray:
         return np.asarray(self.sources[name])
 
-    def at(self, l: Floats, b: Floats) -> tuple[Floats, Floats]:
+    def at(self, l: Floats, b: Floats, spread: Spread = in_batches) -> tuple[Floats, Floats]:
         """The foreground in the pixels that hold the positions."""
         return self.foreground.at(l, b)
 
-    def left_out(self, l: Floats, b: Floats, chord: float) -> tuple[Floats, Floats]:
+    def left_out(
+        self, l: Floats, b: Floats, chord: float, spread: Spread = in_batches
+    ) -> tuple[Floats, Floats]:
         """The map in the same pixels, less what the rows within `chord` gave it.
 
         That is their weight in the exact solve, times their covariance with the pixel given all
         other rows. The surroundings are enough for that covariance, and for the variance.
         """
+        from scipy.spatial import KDTree
+
         maps, own_l, own_b = self.foreground, self._column("l"), self._column("b")
         assert maps.cl is not None and maps.profile is not None
         theirs, pixels = pixel_of(maps.nside, own_l, own_b), pixel_of(maps.nside, l, b)
@@ -62,14 +67,14 @@ class GridPosterior:
             Surroundings(vectors, spread_order(vectors, noise)),
             pixel_vectors(maps.nside, theirs),
         )
-        given, variance = np.zeros((2, len(pixels)))
+        (given, variance), tree = np.zeros((2, len(pixels))), KDTree(vectors)
 
         def part(start: int) -> None:
             own = slice(start, start + _AT_ONCE)
             exact, centres = unit_vectors(l[own], b[own]), pixel_vectors(maps.nside, pixels[own])
             around = search.of(exact, *_SURROUNDINGS, chord)
             weights, variance[own] = kernel.krige(centres, points, noise, around)
-            for i, inside in enumerate(search.tree.query_ball_point(exact, chord)):
+            for i, inside in enumerate(tree.query_ball_point(exact, chord)):
                 if inside:
                     both = kernel.matrix(np.vstack([centres[i], points[around[i]]]), points[inside])
                     given[start + i] = (both[0] - weights[i] @ both[1:]) @ pull[inside]

@@ -1,44 +1,40 @@
 """Compiled loops that predict the multiscale field from neighbours, and differentiate that.
 
-They solve `WIDTH` targets side by side, and release the GIL. A point is a record of `FIELDS`
-numbers: its unit vector, its amplitudes, and the variance and value of its measurement.
+They solve `WIDTH` targets side by side, and release the GIL. Points are the records of
+`band_covariance`.
 """
 
-import math
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from ppl_faraday._types import Floats, Ints
-from ppl_faraday.sky.bands import BANDS, RATES
-from ppl_faraday.sky.compiling import compiled
+from ppl_faraday.sky import covariance_table
+from ppl_faraday.sky.band_covariance import (
+    AMPLITUDE,
+    FIELDS,
+    NOISE,
+    VALUE,
+    covariances,
+    first_band,
+    next_decay,
+    squares,
+)
+from ppl_faraday.sky.bands import BANDS
+from ppl_faraday.sky.cholesky import JITTER, conditioned, entry, padded, solve, workspace
+from ppl_faraday.sky.compiling import compiled, inlined
 from ppl_faraday.sky.lanes import (
     BLOCK,
     WIDTH,
     fold,
     load,
     load_block,
-    maximum,
     splat,
-    sqrt,
     store,
     zeros,
 )
 
-AMPLITUDE, NOISE, VALUE, FIELDS = 3, 3 + BANDS, 4 + BANDS, 5 + BANDS
-
-#: This share of a point's prior variance joins its noise, so that coincident points factorise.
-JITTER = 1e-10
-
-_FIRST_RATE = float(RATES[0])
-_TAYLOR = tuple((-1 / 16) ** n / math.factorial(n) for n in range(9, -1, -1))
-_NEGLIGIBLE = 1e-20  # its fourth power is still far from the slow, subnormal numbers
-_FIRST_TINY = 4  # no larger band's correlation comes near those, even across the sphere
-_ELIMINATED = 4  # rows eliminated together, which keeps four sums in flight
-
 _compiled = compiled(error_model="numpy")
-_inlined = njit(forceinline=True, error_model="numpy")
 
 
 @_compiled
@@ -54,13 +50,13 @@ def fill_records(
         points[i, NOISE], points[i, VALUE] = noise[i], value[i]
 
 
-@_inlined
+@inlined
 def _stride(k: int) -> int:
     """The rows of one field in the local copy. An odd number spreads fields over the cache."""
-    return (k + BLOCK) // BLOCK * BLOCK + 1
+    return padded(k + 1) + 1
 
 
-@_inlined
+@inlined
 def _gather(targets: Floats, points: Floats, neighbours: Ints, first: int, local: Floats) -> None:
     """Copy, field by field, the neighbours and the target. A missing one has no amplitude."""
     size, k = neighbours.shape
@@ -79,30 +75,7 @@ def _gather(targets: Floats, points: Floats, neighbours: Ints, first: int, local
             local[field * stride + k, lane] = targets[row, field]
 
 
-@_inlined
-def _first_band(local: Floats, stride: int, i: int, j: int) -> tuple[Any, Any]:
-    """x of the largest band between record i and the block from j, and exp(−x / 4)."""
-    gap = load(local, i) - load_block(local, j)
-    square = gap * gap
-    for axis in range(1, 3):
-        gap = load(local, axis * stride + i) - load_block(local, axis * stride + j)
-        square += gap * gap
-    x = sqrt(square) * _FIRST_RATE
-    decay = x * _TAYLOR[0] + _TAYLOR[1]
-    for power in range(2, len(_TAYLOR)):
-        decay = decay * x + _TAYLOR[power]
-    return x, _next_decay(decay, 0)
-
-
-@_inlined
-def _next_decay(decay: Any, band: int) -> Any:
-    if band >= _FIRST_TINY:
-        decay = maximum(decay, _NEGLIGIBLE)
-    decay *= decay
-    return decay * decay
-
-
-@_inlined
+@inlined
 def _prior_variance(local: Floats, stride: int, i: int) -> Any:
     total = splat(0.0)
     for band in range(BANDS):
@@ -111,81 +84,17 @@ def _prior_variance(local: Floats, stride: int, i: int) -> Any:
     return total * (1 + JITTER)
 
 
-@_inlined
-def _fill(local: Floats, matrix: Floats, k: int, rows: int) -> None:
-    """Rows 0 to k − 1 are the neighbours' covariance, k the target's, and k + 1 the values."""
+@inlined
+def _fill_own(local: Floats, matrix: Floats, k: int, spare: Floats) -> None:
+    """All of the system that is not a covariance between two neighbours."""
     stride = _stride(k)
-    for i in range(k + 1):
-        for j in range(0, i, BLOCK):
-            x, decay = _first_band(local, stride, i, j)
-            plain = sloped = x * 0.0
-            for band in range(BANDS):
-                decay, own = _next_decay(decay, band), (AMPLITUDE + band) * stride
-                term = load(local, own + i) * load_block(local, own + j) * decay
-                plain += term
-                sloped += term * (1 << 2 * band)
-            store(matrix, i * rows + j, plain + x * sloped)
+    for j in range(0, k, BLOCK):
+        store(spare, j, covariances(local, k, local, j))
     for i in range(k):
         own = _prior_variance(local, stride, i) + load(local, NOISE * stride + i)
-        store(matrix, i * rows + i, own)
-        store(matrix, (k + 1) * rows + i, load(local, VALUE * stride + i))
-
-
-@_inlined
-def _factorise(matrix: Floats, inverse: Floats, k: int, rows: int) -> None:
-    """Cholesky's method on the first k columns, which also solves for the rows after k."""
-    for i in range(k):
-        for above in range(i - i % _ELIMINATED, i):
-            store(matrix, above * rows + i, splat(0.0))
-    for top in range(0, rows, _ELIMINATED):
-        one, two, three, four = top * rows, (top + 1) * rows, (top + 2) * rows, (top + 3) * rows
-        for j in range(min(top + _ELIMINATED, k)):
-            a, b = load(matrix, one + j), load(matrix, two + j)
-            c, d = load(matrix, three + j), load(matrix, four + j)
-            for m in range(j):
-                known = load(matrix, j * rows + m)
-                a -= known * load(matrix, one + m)
-                b -= known * load(matrix, two + m)
-                c -= known * load(matrix, three + m)
-                d -= known * load(matrix, four + m)
-            if j >= top:
-                pivot = a if j == top else b if j == top + 1 else c if j == top + 2 else d
-                store(inverse, j, 1.0 / sqrt(pivot))
-            scale = load(inverse, j)
-            store(matrix, one + j, a * scale)
-            store(matrix, two + j, b * scale)
-            store(matrix, three + j, c * scale)
-            store(matrix, four + j, d * scale)
-
-
-@_inlined
-def matrix_rows(k: int) -> int:
-    """The side of the matrix that `solve_block` takes."""
-    return (k + 1 + _ELIMINATED) // _ELIMINATED * _ELIMINATED
-
-
-@_inlined
-def solve_block(matrix: Floats, inverse: Floats, found: Floats, k: int, solutions: int) -> None:
-    """Condition `WIDTH` targets, whose `matrix` is as `_fill` leaves it.
-
-    The second row of `found` is their prior variance; its rows become the mean and the variance.
-    The matrix's rows from k on become the `solutions`.
-    """
-    rows = matrix_rows(k)
-    _factorise(matrix, inverse, k, rows)
-    mean, variance = splat(0.0), load(found, 1)
-    for m in range(k):
-        entry = load(matrix, k * rows + m)
-        mean += entry * load(matrix, (k + 1) * rows + m)
-        variance -= entry * entry
-    store(found, 0, mean)
-    store(found, 1, variance)
-    for own in range(k * rows, (k + solutions) * rows, rows):
-        for i in range(k - 1, -1, -1):
-            solved = load(matrix, own + i) * load(inverse, i)
-            store(matrix, own + i, solved)
-            for j in range(i):
-                store(matrix, own + j, load(matrix, own + j) - solved * load(matrix, i * rows + j))
+        store(matrix, entry(i, i), own)
+        store(matrix, entry(k, i), load(spare, i))
+        store(matrix, entry(k + 1, i), load(local, VALUE * stride + i))
 
 
 @_compiled
@@ -200,18 +109,27 @@ def condition(
         solutions: shape (targets, 0 to 2, k). Receives the neighbours' weights, then K⁻¹ y.
     """
     size, k = neighbours.shape
-    rows, stride = matrix_rows(k), _stride(k)
-    local, matrix, inverse, found = zeros(FIELDS * stride), zeros(rows * rows), zeros(k), zeros(2)
+    stride, (matrix, inverse) = _stride(k), workspace(k)
+    local, found = zeros(FIELDS * stride), zeros(k + BLOCK)
+    table, taken = covariance_table.empty(len(points), k), 0
     for first in range(0, size, WIDTH):
         _gather(targets, points, neighbours, first, local)
-        _fill(local, matrix, k, rows)
-        store(found, 1, _prior_variance(local, stride, k))
-        solve_block(matrix, inverse, found, k, solutions.shape[1])
+        taken = covariance_table.fill(table, taken, points, neighbours, first, matrix)
+        if not taken:
+            for top in range(0, k, BLOCK):
+                for j in range(min(top + BLOCK - 1, k)):
+                    store(matrix, entry(top, j), covariances(local, j, local, top))
+        _fill_own(local, matrix, k, found)
+        mean, variance = conditioned(matrix, inverse, k, _prior_variance(local, stride, k))
+        store(found, 0, mean)
+        store(found, 1, variance)
         for lane in range(min(WIDTH, size - first)):
             moments[first + lane, 0], moments[first + lane, 1] = found[0, lane], found[1, lane]
-            for which in range(solutions.shape[1]):
+        for which in range(solutions.shape[1]):
+            solve(matrix, inverse, k, which, found)
+            for lane in range(min(WIDTH, size - first)):
                 for i in range(k):
-                    solutions[first + lane, which, i] = matrix[(k + which) * rows + i, lane]
+                    solutions[first + lane, which, i] = found[i, lane]
 
 
 @_compiled
@@ -266,7 +184,7 @@ def pull_back(
                     gradient[slot, field] += sums[np.uint32((AMPLITUDE + field) * stride + i), lane]
 
 
-@_inlined
+@inlined
 def _add_pairs(
     local: Floats,
     left: Floats,
@@ -278,11 +196,11 @@ def _add_pairs(
     both: bool,
 ) -> None:
     """Add to the derivatives by record i's amplitudes, and if `both`, by the block's from j."""
-    x, decay = _first_band(local, stride, i, j)
+    x, decay = first_band(squares(local, i, local, j))
     weight = load(left, i) * load_block(right, j) + load_block(left, j) * load(right, i)
     x *= weight
     for band in range(BANDS):
-        decay, own = _next_decay(decay, band), (AMPLITUDE + band) * stride
+        decay, own = next_decay(decay, band), (AMPLITUDE + band) * stride
         term = (x * (1 << 2 * band) + weight) * decay
         store(sums, own + i, load(sums, own + i) + fold(term * load_block(local, own + j)))
         if both:

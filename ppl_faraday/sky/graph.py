@@ -21,7 +21,8 @@ Run = tuple[Ints, Ints, Floats, Ints, Ints]
 _CACHE_LINE = 64  # bytes; JAX takes an array so aligned without copying it
 
 
-def _aligned(shape: tuple[int, ...], kind: Any) -> np.ndarray:
+def aligned(shape: tuple[int, ...], kind: Any) -> np.ndarray:
+    """An array of zeros that JAX can share."""
     size = int(np.prod(shape)) * np.dtype(kind).itemsize
     space = np.zeros(size + _CACHE_LINE, np.uint8)
     return space[-space.ctypes.data % _CACHE_LINE :][:size].view(kind).reshape(shape)
@@ -58,8 +59,8 @@ class Graph(NamedTuple):
         members = np.column_stack([np.maximum(neighbours, -1), targets]).astype(np.int32)
         members = np.pad(members, ((0, -size % WIDTH), (0, 0)), "edge")
         members = members.reshape(blocks, WIDTH, k + 1).transpose(0, 2, 1)
-        slots = _aligned(members.shape, np.uint32)
-        entries = _aligned((blocks, k * (k + 1) // 2, WIDTH), np.uint32)
+        slots = aligned(members.shape, np.uint32)
+        entries = aligned((blocks, k * (k + 1) // 2, WIDTH), np.uint32)
 
         def listed(first: int) -> tuple[Ints, Ints]:
             run = slice(first, first + _BLOCKS)
@@ -69,7 +70,7 @@ class Graph(NamedTuple):
 
         parts = thread_map(listed, range(0, blocks, _BLOCKS))
         runs = np.cumsum([(0, 0), *((len(owners), len(ends)) for owners, ends in parts)], axis=0)
-        ends, gaps = _aligned((runs[-1, 1], 2), np.uint32), _aligned((runs[-1, 1], WIDTH), "f4")
+        ends, gaps = aligned((runs[-1, 1], 2), np.uint32), aligned((runs[-1, 1], WIDTH), "f4")
 
         def measure(run: int) -> None:
             pairs = slice(*runs[run : run + 2, 1])

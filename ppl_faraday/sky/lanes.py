@@ -35,7 +35,7 @@ class _Lanes(types.Type):
         return ir.VectorType(ir.DoubleType(), self.count)
 
 
-_ROW, _BLOCK = _Lanes(WIDTH), _Lanes(BLOCK * WIDTH)
+_ROW, _TWO, _BLOCK = _Lanes(WIDTH), _Lanes(2 * WIDTH), _Lanes(BLOCK * WIDTH)
 
 
 @register_model(_Lanes)
@@ -66,8 +66,8 @@ def _loader(kind: _Lanes) -> Any:
     return load
 
 
-#: One row of an array of lanes, and the block that starts there.
-load, load_block = _loader(_ROW), _loader(_BLOCK)
+#: One row of an array of lanes, and the two rows or the block that start there.
+load, load_two, load_block = _loader(_ROW), _loader(_TWO), _loader(_BLOCK)
 
 
 @_intrinsic
@@ -84,7 +84,7 @@ def load_single(_: Any, array: Any, row: Any) -> Any:
 
 @_intrinsic
 def store(_: Any, array: Any, row: Any, value: Any) -> Any:
-    """Set one row of an array of lanes, or the block that starts there."""
+    """Set one row of an array of lanes, or as many from there as the value has."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(value, context, builder, signature, arguments)
@@ -127,18 +127,27 @@ def fold(_: Any, block: Any) -> Any:
     return _ROW(_BLOCK), generate
 
 
-@_intrinsic
-def total(_: Any, row: Any) -> Any:
-    """The sum of a row's lanes."""
+def _larger(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
-    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
-        (sums,) = arguments
-        while (count := sums.type.count) > 1:
-            halves = range(count // 2), range(count // 2, count)
-            sums = builder.fadd(*(_pick(builder, sums, list(half)) for half in halves))
-        return builder.extract_element(sums, _INDEX(0))
 
-    return types.float64(_ROW), generate
+def _reducer(emit: Callable[[Any, Any, Any], Any]) -> Any:
+    @_intrinsic
+    def reduce(_: Any, value: Any) -> Any:
+        def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+            (found,) = arguments
+            while (count := found.type.count) > 1:
+                halves = range(count // 2), range(count // 2, count)
+                found = emit(builder, *(_pick(builder, found, list(half)) for half in halves))
+            return builder.extract_element(found, _INDEX(0))
+
+        return types.float64(value), generate
+
+    return reduce
+
+
+#: The sum of a value's lanes, and the largest.
+total, largest = _reducer(ir.IRBuilder.fadd), _reducer(_larger)
 
 
 @_intrinsic
@@ -155,7 +164,7 @@ def sqrt(_: Any, value: Any) -> Any:
 def _binary(emit: Callable[[Any, Any, Any], Any]) -> Any:
     @_intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
-        kind = _BLOCK if _BLOCK in (left, right) else _ROW
+        kind = next(own for own in (_BLOCK, _TWO, _ROW) if own in (left, right))
 
         def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
             return emit(builder, *(_spread(builder, value, kind) for value in arguments))
@@ -168,7 +177,7 @@ def _binary(emit: Callable[[Any, Any, Any], Any]) -> Any:
 
 
 #: Each lane's larger value.
-maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+maximum = _binary(_larger)
 
 
 def _define(symbol: Callable[..., Any], instruction: str) -> None:

@@ -10,19 +10,17 @@ lanes holds either `WIDTH` targets or the bands of one point.
 import math
 
 import numpy as np
-from numba import njit
 
 from ppl_faraday._types import Floats, Ints
-from ppl_faraday.sky.band_solves import JITTER, matrix_rows, solve_block
 from ppl_faraday.sky.bands import BANDS, RATES
-from ppl_faraday.sky.compiling import compiled
-from ppl_faraday.sky.lanes import WIDTH, load, load_single, store, total, zeros
+from ppl_faraday.sky.cholesky import JITTER, conditioned, entry, solve, workspace
+from ppl_faraday.sky.compiling import compiled, inlined
+from ppl_faraday.sky.lanes import BLOCK, WIDTH, load, load_single, store, total, zeros
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, which spreads any keys evenly
 _UNCORRELATED = 22.0  # beyond this x, a correlation is lost in single precision
 
 _compiled = compiled(error_model="numpy")
-_inlined = njit(forceinline=True, error_model="numpy")
 
 
 @_compiled
@@ -58,7 +56,7 @@ def fill_gaps(vectors: Floats, ends: Ints, gaps: Floats) -> None:
             gaps[pair, band] = 1 - (1 + x) * math.exp(-x) if x < _UNCORRELATED else 1
 
 
-@_inlined
+@inlined
 def _amplitudes(amplitude: Floats, owners: Ints) -> Floats:
     """Each slot's amplitudes. A missing neighbour has none."""
     local = zeros(len(owners))
@@ -93,28 +91,31 @@ def condition(
         product = load(local, ends[pair, 0]) * load(local, ends[pair, 1])
         covariance[pair] = total(product - product * load_single(gaps, pair))
 
-    rows = matrix_rows(k)
-    matrix, inverse, found = zeros(rows * rows), zeros(k), zeros(2)
+    (matrix, inverse), found = workspace(k), zeros(k + 2)
     for block in range(len(slots)):
-        pairs, entry = entries[block], np.uint64(0)
+        pairs, count = entries[block], np.uint64(0)
         for i in range(k + 1):
-            for place in range(np.uint64(i * rows), np.uint64(i * rows + i)):
+            place = np.uint64(entry(i, 0))
+            for _ in range(i):
                 for lane in range(WIDTH):
-                    matrix[place, lane] = covariance[pairs[entry, lane]]
-                entry += np.uint64(1)
+                    matrix[place, lane] = covariance[pairs[count, lane]]
+                place, count = place + np.uint64(BLOCK), count + np.uint64(1)
         for lane in range(WIDTH):
             for i in range(k):
                 slot = slots[block, i, lane]
-                matrix[np.uint32(i * rows + i), lane] = own[slot, 1]
-                matrix[np.uint32((k + 1) * rows + i), lane] = own[slot, 2]
+                matrix[np.uint32(entry(i, i)), lane] = own[slot, 1]
+                matrix[np.uint32(entry(k + 1, i)), lane] = own[slot, 2]
             found[1, lane] = own[slots[block, k, lane], 0]
-        solve_block(matrix, inverse, found, k, 2)
+        mean, variance = conditioned(matrix, inverse, k, load(found, 1))
+        store(found, 0, mean)
+        store(found, 1, variance)
         for lane in range(min(WIDTH, len(moments) - block * WIDTH)):
             for which in range(2):
                 moments[block * WIDTH + lane, which] = found[which, lane]
         for which in range(2):
+            solve(matrix, inverse, k, which, found)
             for i in range(k):
-                store(solutions, (2 * block + which) * k + i, load(matrix, (k + which) * rows + i))
+                store(solutions, (2 * block + which) * k + i, load(found, i))
 
 
 @_compiled
@@ -149,14 +150,14 @@ def pull_back(
                 own[slot, 1] += by_mean * weight
             right[k, lane], left[k, lane] = 1.0, by_variance
             own[slots[block, k, lane], 2] += by_variance
-        pairs, entry = entries[block], np.uint64(0)
+        pairs, count = entries[block], np.uint64(0)
         for i in range(k + 1):
             for j in range(i):
                 store(line, j, load(left, i) * load(right, j) + load(left, j) * load(right, i))
             for j in range(np.uint64(i)):
                 for lane in range(WIDTH):
-                    weights[pairs[entry, lane]] += line[j, lane]
-                entry += np.uint64(1)
+                    weights[pairs[count, lane]] += line[j, lane]
+                count += np.uint64(1)
 
     sums = zeros(len(owners))
     for pair in range(len(ends)):

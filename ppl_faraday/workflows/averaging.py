@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from concurrent.futures import Executor
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +12,7 @@ from scipy.special import log_softmax
 from ppl_faraday.catalog.table import ROW_FIELDS, Catalog
 from ppl_faraday.errors import InputError
 from ppl_faraday.files import PathLike
+from ppl_faraday.inference.batches import in_batches
 from ppl_faraday.inference.multiscale.setting import Setting
 from ppl_faraday.models.amplitude import Amplitudes
 from ppl_faraday.models.noise import Law
@@ -82,6 +84,7 @@ def average(
     chains: dict[str, Any],
     *,
     sets: int = SETS,
+    executor: Executor | None = None,
     progress: bool = False,
 ) -> FitResult:
     """`averaged`, given the summary of the `chains`, whose keys its own then has too."""
@@ -99,8 +102,8 @@ def average(
     rows = Catalog(*map(fit.column, (*ROW_FIELDS, "vip")), match_radius=fit.same_source)  # type: ignore[arg-type, misc]
     plan = Plan(rows, fit.summary["split"], fit.model, (), len(fit.samples), chains["seed"])
     store = SampleStore(plan.samples, len(rows), None)
-    draw = partial(draw_samples, store=store, seed=plan.seed, progress=progress)
-    found = outcome(plan, solver.setting, draws, draw)
+    draw = partial(draw_samples, store=store, seed=plan.seed, executor=executor, progress=progress)
+    found = outcome(plan, solver.setting, draws, draw, partial(in_batches, executor=executor))
     digest = hashlib.sha256(fit.summary["fingerprint"].encode() + z.tobytes())
     summary = {
         **fit.summary,

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 from astropy.table import Table
 
+from ppl_faraday.inference.batches import Spread
 from ppl_faraday.inference.multiscale.posterior import MultiscalePosterior
 from ppl_faraday.inference.posterior import Joint
 from ppl_faraday.results.foreground import Foreground
@@ -50,5 +51,5 @@ class Engine(Protocol):
     def state_type(self) -> type:
         """The class of its states."""
 
-    def finish(self, state: Any, draw: Draw) -> Outcome:
+    def finish(self, state: Any, draw: Draw, spread: Spread) -> Outcome:
         """The maps, the table of sources and the summary, having drawn the samples."""

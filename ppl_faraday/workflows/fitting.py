@@ -16,10 +16,12 @@ from ppl_faraday.catalog.read import read_catalog
 from ppl_faraday.catalog.rules import Split
 from ppl_faraday.errors import FaradayWarning
 from ppl_faraday.files import PathLike, writable_folder
+from ppl_faraday.inference.batches import in_batches
 from ppl_faraday.models.model_file import model_to_dict
 from ppl_faraday.models.settings import Model
 from ppl_faraday.resources import require_memory
 from ppl_faraday.results.checkpoint import Checkpoint
+from ppl_faraday.results.fit import Fit
 from ppl_faraday.results.versions import FORMAT_VERSION
 from ppl_faraday.threads import thread_count, thread_limit
 from ppl_faraday.workflows.drawing import SampleStore, draw_samples, samples_of
@@ -27,7 +29,7 @@ from ppl_faraday.workflows.engine import Engine
 from ppl_faraday.workflows.paper_engine import PaperEngine
 from ppl_faraday.workflows.plan import Plan, read_for, resolve_model
 from ppl_faraday.workflows.progress import progress_bar
-from ppl_faraday.workflows.result import FitResult
+from ppl_faraday.workflows.result import FitResult, fit_and_folder
 
 
 def fit(
@@ -48,6 +50,7 @@ def fit(
     checkpoint: PathLike | None = None,
     executor: Executor | None = None,
     progress: bool = False,
+    start: Fit | PathLike | None = None,
 ) -> FitResult:
     """Separate a catalogue's RMs into Galactic foreground, extragalactic part and noise.
 
@@ -58,8 +61,10 @@ def fit(
         samples: how many joint draws of φ_e to keep.
         threads: at most this many threads; by default, one per available core.
         checkpoint: a folder in which each step is saved, and from which the fit resumes.
-        executor: where batches of samples are drawn.
+        executor: where batches of samples, and of a multiscale map's pixels, are worked out.
         progress: show progress bars on stderr.
+        start: an earlier fit of the same model, or its folder, to begin from. That saves steps
+            when the catalogue has changed little. The result rests on `catalog` alone.
     """
     model = resolve_model(
         model,
@@ -73,7 +78,7 @@ def fit(
         dispersion=dispersion,
     )
     rows = read_for(model, lambda **switches: read_catalog(catalog, cleaning=Cleaning(**switches)))
-    plan = Plan.of(rows, model, samples, seed)
+    plan = Plan.of(rows, model, samples, seed, None if start is None else fit_and_folder(start)[0])
     folder = None if checkpoint is None else writable_folder(checkpoint)
     return carry_out(plan, threads, folder, executor, progress)
 
@@ -95,8 +100,9 @@ def carry_out(
         require_memory(kind.memory(plan), job, "Lower --nside or --threads.")
         store, engine = SampleStore(plan.samples, len(catalog), folder), kind(plan)
         state = _iterate(engine, Checkpoint(folder, plan.identity) if folder else None, progress)
-        where: dict[str, Any] = {"executor": executor, "threads": threads, "progress": progress}
-        outcome = engine.finish(state, partial(draw_samples, store=store, seed=plan.seed, **where))
+        where: dict[str, Any] = {"executor": executor, "threads": threads}
+        draw = partial(draw_samples, store=store, seed=plan.seed, progress=progress, **where)
+        outcome = engine.finish(state, draw, partial(in_batches, **where))
 
     own = list(outcome.warnings)
     if not catalog.rm.any():
@@ -117,6 +123,7 @@ def carry_out(
         **outcome.summary,
         "match_radius": float(catalog.match_radius),
         "settings": {"model": model_to_dict(model), "samples": plan.samples, "seed": plan.seed},
+        "started_from": plan.start and plan.start.summary["fingerprint"],
         "inputs": catalog.inputs,
         "notes": catalog.notes,
         "warnings": [*catalog.warnings, *own],

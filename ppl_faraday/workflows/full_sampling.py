@@ -101,6 +101,6 @@ def sample(
     if run:
         from ppl_faraday.report.fit_page import fit_page
 
-        result = average(fit, solver, groups, summary, progress=progress)
+        result = average(fit, solver, groups, summary, executor=executor, progress=progress)
         run.finish(groups, result, {"report.html": fit_page(result)})
     return groups, summary["warnings"]

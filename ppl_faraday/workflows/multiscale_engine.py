@@ -1,5 +1,6 @@
 """The multiscale model: from a plan to its solver, and from the last state to the results."""
 
+from ppl_faraday.inference.batches import Spread
 from ppl_faraday.inference.multiscale.setting import Setting
 from ppl_faraday.inference.multiscale.state import HISTORY, State
 from ppl_faraday.inference.multiscale.variational import Variational
@@ -18,18 +19,19 @@ class MultiscaleEngine:
     def __init__(self, plan: Plan) -> None:
         self.plan, templates = plan, tuple(template.values for template in plan.templates)
         self.setting = Setting.of(plan.catalog, plan.model, templates)
-        self.solver = Variational(self.setting, plan.seed)
+        earlier = plan.start.multiscale if plan.start else None
+        self.solver = Variational(self.setting, plan.seed, earlier)
 
     @staticmethod
     def memory(plan: Plan) -> float:
         """About how many bytes the fit needs."""
         return 1.5e9 + 12 * plan.model.nside**2 * 300 + 7000 * len(plan.catalog)
 
-    def finish(self, state: State, draw: Draw) -> Outcome:
+    def finish(self, state: State, draw: Draw, spread: Spread) -> Outcome:
         """Average every estimate over draws from the guide."""
         plan, solver = self.plan, self.solver
         draws = Draws(solver.draws(state), solver.laws(state), state.mean, state.judged)
-        found, converged = outcome(plan, self.setting, draws, draw), solver.converged(state)
+        found, converged = outcome(plan, self.setting, draws, draw, spread), solver.converged(state)
         summary = {
             "converged": converged,
             **found.summary,

@@ -1,8 +1,11 @@
 """The HEALPix maps of a multiscale fit."""
 
+from functools import partial
+
 import numpy as np
 
 from ppl_faraday._types import Floats
+from ppl_faraday.inference.batches import Spread
 from ppl_faraday.inference.multiscale.field import Field
 from ppl_faraday.results.foreground import Foreground
 from ppl_faraday.sky import bands
@@ -12,15 +15,15 @@ from ppl_faraday.sky.spectrum import with_monopole
 _AROUND = 3  # the fewest points that show a gradient in any direction alike
 
 
-def foreground_maps(field: Field, nside: int) -> Foreground:
+def foreground_maps(field: Field, nside: int, spread: Spread) -> Foreground:
     """The posterior at each pixel's centre, and the paper's factors of it.
 
     The profile is the rms of all bands together. The spectrum is that of the field over the
     profile, with each band's share as it typically is at the sources.
     """
     centres = pixel_vectors(nside, np.arange(12 * nside**2))
-    phi, std = field.moments(centres)
-    profile = np.sqrt(field.band_variances(centres).sum(axis=1))
+    job = partial(_pixels, field.prepared(), nside)
+    phi, std, profile, subpixel_std = spread(job, centres)
     variances = field.band_variances(field.rows.typical)
     shares = np.mean(variances / variances.sum(axis=1, keepdims=True), axis=0)
     return Foreground(
@@ -30,8 +33,13 @@ def foreground_maps(field: Field, nside: int) -> Foreground:
         phi=phi,
         s_std=std / profile,
         phi_std=std,
-        subpixel_std=_within_pixels(field, centres, nside),
+        subpixel_std=subpixel_std,
     )
+
+
+def _pixels(field: Field, nside: int, centres: Floats) -> list[Floats]:
+    profile = np.sqrt(field.band_variances(centres).sum(axis=1))
+    return [*field.moments(centres), profile, _within_pixels(field, centres, nside)]
 
 
 def _within_pixels(field: Field, centres: Floats, nside: int) -> Floats:
@@ -39,11 +47,7 @@ def _within_pixels(field: Field, centres: Floats, nside: int) -> Floats:
     radius = np.sqrt(np.pi / 18) / nside  # the rms distance from the centre of a square
     east = np.cross([0, 0, 1], centres)
     east /= np.linalg.norm(east, axis=1, keepdims=True)
-    north, squares = np.cross(centres, east), np.zeros(len(centres))
-    middle = field.rough_mean(centres)
-    for turn in 2 * np.pi * np.arange(_AROUND) / _AROUND:
-        aside = np.cos(turn) * east + np.sin(turn) * north
-        squares += (
-            field.rough_mean(np.cos(radius) * centres + np.sin(radius) * aside) - middle
-        ) ** 2
-    return np.sqrt(squares / _AROUND)
+    north, turns = np.cross(centres, east), 2 * np.pi * np.arange(_AROUND) / _AROUND
+    aside = np.sin(radius) * np.array([np.cos(t) * east + np.sin(t) * north for t in turns])
+    means = field.rough_means(np.stack([centres, *(np.cos(radius) * centres + aside)], axis=1))
+    return np.sqrt(np.mean((means[:, 1:] - means[:, :1]) ** 2, axis=1))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ppl_faraday._types import Floats
+from ppl_faraday.inference.batches import Spread
 from ppl_faraday.inference.dispersion import Curve
 from ppl_faraday.inference.multiscale.field import Field
 from ppl_faraday.inference.multiscale.joint import SourcePosterior
@@ -36,7 +37,7 @@ class Draws(NamedTuple):
     judged: Judged
 
 
-def outcome(plan: Plan, setting: Setting, draws: Draws, draw: Draw) -> Outcome:
+def outcome(plan: Plan, setting: Setting, draws: Draws, draw: Draw, spread: Spread) -> Outcome:
     """Average every estimate over the draws."""
     rows, (parameters, laws, latent_mean, judged) = setting.rows, draws
     reported, central = setting.reported(laws), parameters.draw(0)
@@ -54,7 +55,7 @@ def outcome(plan: Plan, setting: Setting, draws: Draws, draw: Draw) -> Outcome:
     joint = SourcePosterior(field)
     if plan.samples:
         draw(joint.prepared())
-    foreground = foreground_maps(field, plan.model.nside)
+    foreground = foreground_maps(field, plan.model.nside, spread)
 
     mean, std = (values[rows.source] for values in joint.others.moments())
     pixels = pixel_of(foreground.nside, plan.catalog.l, plan.catalog.b)

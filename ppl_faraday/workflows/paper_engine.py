@@ -4,16 +4,27 @@ from typing import Any
 
 import numpy as np
 
+from ppl_faraday.inference.batches import Spread
 from ppl_faraday.inference.dispersion import SIGMA_E_RANGE
 from ppl_faraday.inference.gaussian.draws import Extragalactic, PixelVariance
 from ppl_faraday.inference.paper.solver import EmpiricalBayes
-from ppl_faraday.inference.paper.state import HISTORY, Rows, State
+from ppl_faraday.inference.paper.state import HISTORY, Earlier, Rows, State
 from ppl_faraday.results import legacy
+from ppl_faraday.results.fit import Fit
 from ppl_faraday.results.foreground import Foreground
+from ppl_faraday.sky.pixels import rings
 from ppl_faraday.threads import thread_count
 from ppl_faraday.workflows import summary as summaries
 from ppl_faraday.workflows.engine import Draw, Outcome
 from ppl_faraday.workflows.plan import Plan
+
+
+def _earlier(fit: Fit, rows: Rows) -> Earlier:
+    maps, pixels = fit.foreground, rows.sightlines.row_pixels
+    assert maps.cl is not None and maps.profile is not None
+    mean_square = (rows.rm - maps.phi[pixels]) ** 2 + maps.phi_std[pixels] ** 2
+    profile = np.array(maps.profile[rings(maps.nside).start], float)
+    return Earlier(np.array(maps.cl, float), profile, fit.sigma_e, mean_square)
 
 
 class PaperEngine:
@@ -22,8 +33,9 @@ class PaperEngine:
     state_type = State
 
     def __init__(self, plan: Plan) -> None:
-        self.plan = plan
-        self.solver = EmpiricalBayes(Rows.of(plan.catalog, plan.model.nside), plan.model, plan.seed)
+        self.plan, rows = plan, Rows.of(plan.catalog, plan.model.nside)
+        start = _earlier(plan.start, rows) if plan.start else None
+        self.solver = EmpiricalBayes(rows, plan.model, plan.seed, start)
 
     @staticmethod
     def memory(plan: Plan) -> float:
@@ -31,7 +43,7 @@ class PaperEngine:
         per_pixel = 500 + 120 * thread_count()
         return 3e8 + 12 * plan.model.nside**2 * per_pixel + 2000 * len(plan.catalog)
 
-    def finish(self, state: State, draw: Draw) -> Outcome:
+    def finish(self, state: State, draw: Draw, spread: Spread) -> Outcome:
         """Solve exactly for the Gaussian posterior that the state defines."""
         rows, wiener = self.solver.rows, self.solver.filter(state)
         mean = wiener.solve(wiener.merge(rows.rm), start=state.starts[0])

@@ -20,6 +20,7 @@ from ppl_faraday.files import PathLike
 from ppl_faraday.models.model_file import model_to_dict, read_model
 from ppl_faraday.models.settings import NAMED_MODELS, Model
 from ppl_faraday.models.sources import SMALLEST_ERROR
+from ppl_faraday.results.fit import Fit
 from ppl_faraday.results.templates import Template, read_template
 
 
@@ -54,12 +55,25 @@ def prepare(catalog: Catalog, model: Model, seed: int) -> tuple[Catalog, str]:
     return apply_split(catalog, model.split, seed, model.trust)
 
 
+def _check_start(start: Fit, model: Model) -> None:
+    theirs = start.model
+    if theirs.multiscale and not start.multiscale:
+        raise InputError("the fit to start from is on the grid of release 0.1.0. Drop --start.")
+    for name in "noise", "amplitude", "extragalactic", *["nside"] * (not model.multiscale):
+        if getattr(theirs, name) != getattr(model, name):
+            raise InputError(
+                f"the fit to start from has {name} {getattr(theirs, name)}, and this one "
+                f"{getattr(model, name)}. Give it the same model options, or drop --start."
+            )
+
+
 @dataclass(frozen=True, eq=False)
 class Plan:
     """One fit, which can be sent to another machine.
 
     Attributes:
         catalog, split: as `prepare` returns them.
+        start: an earlier fit of the same model, which the iteration begins from.
     """
 
     catalog: Catalog
@@ -68,16 +82,21 @@ class Plan:
     templates: tuple[Template, ...]
     samples: int
     seed: int
+    start: Fit | None = None
 
     @classmethod
-    def of(cls, catalog: Catalog, model: Model, samples: int, seed: int) -> "Plan":
+    def of(
+        cls, catalog: Catalog, model: Model, samples: int, seed: int, start: Fit | None = None
+    ) -> "Plan":
         """Apply the model's split, and read its templates."""
         check_count("samples", samples)
         check_count("seed", seed)
         if model.templates and not model.multiscale:
             raise InputError("the paper's model takes no template. Add --model multiscale.")
-        templates = tuple(map(read_template, model.templates))
-        return cls(*prepare(catalog, model, seed), model, templates, int(samples), int(seed))
+        if start is not None:
+            _check_start(start, model)
+        templates, rows = tuple(map(read_template, model.templates)), prepare(catalog, model, seed)
+        return cls(*rows, model, templates, int(samples), int(seed), start)
 
     @property
     def identity(self) -> dict[str, Any]:
@@ -93,6 +112,7 @@ class Plan:
             "match radius": float(rows.match_radius),
             "samples": self.samples,
             "seed": self.seed,
+            "start": self.start and self.start.summary["fingerprint"],
             "package version": __version__,
         }
 

@@ -1,6 +1,8 @@
 """Residual RMs: each RM less the foreground predicted without its source."""
 
 import warnings
+from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 
 import astropy.units as u
@@ -13,6 +15,7 @@ from ppl_faraday.catalog.read import read_catalog
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.errors import FaradayWarning, InputError
 from ppl_faraday.files import PathLike
+from ppl_faraday.inference.batches import in_batches
 from ppl_faraday.results.fit import Fit
 from ppl_faraday.results.foreground import RM_UNIT
 from ppl_faraday.threads import thread_limit
@@ -26,6 +29,7 @@ def residuals(
     exclude: str | u.Quantity | None = None,
     redshift: str | None = None,
     threads: int | None = None,
+    executor: Executor | None = None,
 ) -> Table:
     """The sample's own columns, followed by its residual RMs.
 
@@ -42,8 +46,9 @@ def residuals(
         exclude: also leave out every row within this angle, such as "0.4deg", so that a signal
             which neighbouring sources share survives.
         redshift: the redshift's column. By default the first of `REDSHIFTS` that there is.
+        executor: where a multiscale fit works out batches of a large sample.
     """
-    return residual_table(fit, sample, exclude, redshift, threads, as_written=False)
+    return residual_table(fit, sample, exclude, redshift, threads, executor, as_written=False)
 
 
 def residual_table(
@@ -52,6 +57,7 @@ def residual_table(
     exclude: str | u.Quantity | None,
     redshift: str | None,
     threads: int | None,
+    executor: Executor | None,
     *,
     as_written: bool,
 ) -> Table:
@@ -62,8 +68,9 @@ def residual_table(
         raise InputError("the sample has no rows.")
     table, z = rows.input_rows(as_written=as_written), _redshift(rows, redshift)
     radius = max(radius, np.radians(max(rows.match_radius, fit.same_source) / 3600))
+    spread = partial(in_batches, executor=executor, threads=threads)
     with thread_limit(threads):
-        phi, std = fit.posterior.left_out(rows.l, rows.b, 2 * np.sin(radius / 2))
+        phi, std = fit.posterior.left_out(rows.l, rows.b, 2 * np.sin(radius / 2), spread)
     found = {
         "phi": phi,
         "phi_std": std,

@@ -4,16 +4,15 @@ from typing import Any
 
 import numpy as np
 from astropy.table import Table
-from scipy.spatial import cKDTree
 from scipy.special import gammaln
 
 from ppl_faraday._types import Floats, Mask
 from ppl_faraday.catalog.matching import unit_vectors
 from ppl_faraday.catalog.table import Catalog
-from ppl_faraday.inference.gaussian.neighbours import nearest
 from ppl_faraday.models.noise import ONE_SIGMA
 from ppl_faraday.results.fit import Fit
 from ppl_faraday.results.foreground import Foreground
+from ppl_faraday.sky.tree import Tree
 from ppl_faraday.workflows.summary import robust_width
 
 LATITUDE_BANDS = ((0, 5), (5, 15), (15, 30), (30, 60), (60, 90))
@@ -57,8 +56,9 @@ def judge(source: Fit | Foreground, rows: Catalog, sigma_e: float | None) -> dic
         "log_density": density,
     }
     if isinstance(source, Fit):
-        tree = cKDTree(unit_vectors(source.column("l"), source.column("b")))
-        around = source.column("rm")[nearest(tree, unit_vectors(rows.l, rows.b), NEIGHBOURS)]
+        tree = Tree.of(unit_vectors(source.column("l"), source.column("b")))
+        count = min(NEIGHBOURS, len(source.sources))
+        around = source.column("rm")[tree.nearest(unit_vectors(rows.l, rows.b), count)]
         found["baseline"] = rows.rm - np.median(around, axis=1)
     return found
 

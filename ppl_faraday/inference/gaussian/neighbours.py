@@ -1,28 +1,17 @@
 """Choosing the few points from which another is predicted. Points are unit vectors."""
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.sky.compiling import compiled
 from ppl_faraday.sky.pixels import FINEST_NSIDE, finest_pixel
-from ppl_faraday.threads import thread_count
-
-_QUERY_BLOCK = 200_000
+from ppl_faraday.sky.tree import Tree
 
 _THINNINGS, _COARSEST = 8, 24
-_CANDIDATES = 5  # looked at for each point wanted, since many are already chosen
 
-
-def nearest(tree: cKDTree, targets: Floats, k: int) -> Ints:
-    """The k points nearest to each target, or all if there are fewer; shape (targets, k)."""
-    k = min(k, tree.n)
-    found = np.empty((len(targets), k), np.int32)
-    for start in range(0, len(targets), _QUERY_BLOCK):
-        block = slice(start, start + _QUERY_BLOCK)
-        workers = thread_count() if len(targets) > 500 else 1
-        found[block] = tree.query(targets[block], k, workers=workers)[1].reshape(-1, k)
-    return found
+#: For each point wanted of a thinning, it offers only this many of its nearest. If nearly all of
+#: those are chosen already, its scale is covered, and farther ones belong to the next.
+_OFFERED = 5
 
 
 def coarse_to_fine(nested: Ints, nside: int, variance: Floats | None = None) -> Ints:
@@ -35,11 +24,27 @@ def coarse_to_fine(nested: Ints, nside: int, variance: Floats | None = None) -> 
     shuffled = np.random.default_rng(0).permutation(len(nested))
     if variance is not None:
         shuffled = shuffled[np.argsort(variance[shuffled], kind="stable")]
-    level, left = np.zeros(len(nested), np.int8), np.arange(len(nested))
-    for bits in range(1, 2 * nside.bit_length() - 1):
-        left = np.sort(left[np.unique(nested[shuffled[left]] >> bits, return_index=True)[1]])
-        level[left] = bits
+    by_pixel = np.argsort(nested[shuffled], kind="stable")
+    level = _levels(nested[shuffled][by_pixel], by_pixel, 2 * nside.bit_length() - 2)
     return shuffled[np.argsort(-level, kind="stable")]
+
+
+@compiled()
+def _levels(pixels: Ints, points: Ints, most: int) -> Ints:
+    """For each point, how many last bits the sorted `pixels` can lose with it first in its own."""
+    level, count = np.zeros(len(points), np.int8), len(points)
+    for bits in range(1, most + 1):
+        left = 0
+        for i in range(count):
+            if left and pixels[left - 1] == pixels[i] >> 1:
+                points[left - 1] = min(points[left - 1], points[i])
+            else:
+                pixels[left], points[left] = pixels[i] >> 1, points[i]
+                left += 1
+        count = left
+        for i in range(count):
+            level[points[i]] = bits
+    return level
 
 
 def spread_order(vectors: Floats, variance: Floats | None = None) -> Ints:
@@ -52,20 +57,10 @@ def earlier_neighbours(vectors: Floats, order: Ints, count: int, skip: int = 0) 
 
     The first `skip` points of the order get none.
     """
-    size, ordered = len(vectors), vectors[order]
-    neighbours = np.full((size, count), -1, np.int32)
-    start = max(skip, 1)
-    while start < size:
-        # A tree of slightly more than the earlier points serves a whole block.
-        stop = min(size, start + min(start // 5 + 1, _QUERY_BLOCK))
-        tree = cKDTree(ordered[:stop], balanced_tree=False)
-        found = nearest(tree, ordered[start:stop], count * 3 // 2)
-        later = found >= np.arange(start, stop)[:, None]
-        keep = np.argsort(later, axis=1, kind="stable")[:, :count]
-        chosen = np.take_along_axis(np.where(later, -1, order[found]), keep, axis=1)
-        neighbours[order[start:stop], : chosen.shape[1]] = chosen
-        start = stop
-    return neighbours
+    rank = np.empty(len(order), np.int32)
+    rank[order] = np.arange(len(order))
+    found = Tree.of(vectors[order]).nearest(vectors, count, below=np.where(rank < skip, 0, rank))
+    return np.append(order, -1).astype(np.int32)[found]
 
 
 def last_neighbours(vectors: Floats, order: Ints, near: int, own: int) -> Ints:
@@ -76,7 +71,10 @@ def last_neighbours(vectors: Floats, order: Ints, near: int, own: int) -> Ints:
     size, others = len(order), np.arange(len(order), len(vectors))
     found = earlier_neighbours(vectors, np.append(others, order), near, len(others))[:size]
     chosen = np.pad(found, ((0, 0), (0, own)), constant_values=-1)
-    _extend(chosen, near, near + own, earlier_neighbours(vectors[:size], order, near + own))
+    rank = np.argsort(order).astype(np.int32)
+    ranks = np.where((chosen >= 0) & (chosen < size), rank[np.clip(chosen, 0, size - 1)], -1)
+    Tree.of(vectors[order]).extend(vectors[:size], ranks, near, near + own, below=rank)
+    chosen[:, near:] = np.append(order, -1)[ranks[:, near:]]
     return chosen
 
 
@@ -91,53 +89,43 @@ class Surroundings:
     """
 
     def __init__(self, vectors: Floats, order: Ints) -> None:
-        self.tree = cKDTree(vectors, balanced_tree=False)
+        self.tree, self._rank = Tree.of(vectors), np.argsort(order)
         sizes = np.geomspace(len(order), min(len(order), _COARSEST), _THINNINGS + 1)[1:]
-        self._thinned = [np.sort(order[: round(size)]) for size in sizes]
-        self._trees = [cKDTree(vectors[points], balanced_tree=False) for points in self._thinned]
+        self._thinned = [Tree.of(vectors, np.sort(order[: round(size)])) for size in sizes]
+
+    @staticmethod
+    def width(near: int, far: int) -> int:
+        """How many columns `of` gives."""
+        return near + _THINNINGS * far
 
     def of(self, targets: Floats, near: int, far: int, exclude: float | None = None) -> Ints:
         """Each target's `near` nearest points in order, and `far` from each thinning; −1 pads.
 
         Points within the chord `exclude` of a target are left out.
         """
-        chosen = np.full((len(targets), near + _THINNINGS * far), -1, np.int32)
-        chosen[:, : min(near, self.tree.n)] = _beyond(self.tree, targets, near, exclude)
-        for level, (points, tree) in enumerate(zip(self._thinned, self._trees, strict=True)):
-            found = np.append(points, -1)[_beyond(tree, targets, _CANDIDATES * far, exclude)]
-            _extend(chosen, near + level * far, near + (level + 1) * far, found)
+        chosen = np.empty((len(targets), self.width(near, far)), np.int32)
+        squares = np.empty(chosen.shape)
+        squares[:, :near] = self.tree.extend(targets, chosen, 0, near, beyond=exclude)
+        for start, tree in zip(range(near, chosen.shape[1], far), self._thinned, strict=True):
+            stop = start + far
+            squares[:, start:stop] = tree.extend(targets, chosen, start, stop, beyond=exclude)
+            _keep_offered(chosen, squares, start, stop, self._rank, len(tree.labels))
         return chosen
 
 
-def _beyond(tree: cKDTree, targets: Floats, k: int, exclude: float | None) -> Ints:
-    """`nearest`, among the points farther than the chord `exclude`; −1 pads."""
-    if exclude is None:
-        return nearest(tree, targets, k)
-    inside = tree.query_ball_point(targets, exclude, return_length=True)
-    found, size_class = np.empty((len(targets), min(k, tree.n)), np.int32), np.frexp(inside)[1]
-    for rows in (size_class == size for size in np.unique(size_class)):
-        wide = np.pad(
-            nearest(tree, targets[rows], k + inside[rows].max()),
-            ((0, 0), (0, k)),
-            constant_values=-1,
-        )
-        found[rows] = np.take_along_axis(
-            wide, inside[rows, None] + np.arange(found.shape[1]), axis=1
-        )
-    return found
-
-
 @compiled()
-def _extend(chosen: Ints, start: int, stop: int, candidates: Ints) -> None:
-    """Fill the columns from `start` to `stop` with the first candidates that are new."""
+def _keep_offered(
+    chosen: Ints, squares: Floats, start: int, stop: int, rank: Ints, size: int
+) -> None:
+    """Of the columns from `start` to `stop`, drop what the first `size` points do not offer."""
     for row in range(len(chosen)):
-        place = start
-        for candidate in candidates[row]:
-            if place == stop:
-                break
-            seen = candidate < 0
+        for place in range(stop - 1, start - 1, -1):
+            nearer = place - start
             for i in range(start):
-                seen |= chosen[row, i] == candidate
-            if not seen:
-                chosen[row, place] = candidate
-                place += 1
+                point = chosen[row, i]
+                nearer += (
+                    (point >= 0) & (rank[point] < size) & (squares[row, i] < squares[row, place])
+                )
+            if nearer < _OFFERED * (stop - start):
+                break
+            chosen[row, place] = -1

@@ -3,11 +3,11 @@
 from functools import cached_property
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from ppl_faraday._types import Floats, Ints
-from ppl_faraday.inference.gaussian.neighbours import coarse_to_fine, earlier_neighbours, nearest
+from ppl_faraday.inference.gaussian.neighbours import coarse_to_fine, earlier_neighbours
 from ppl_faraday.sky.pixels import nested_index, pixel_vectors
+from ppl_faraday.sky.tree import Tree
 
 
 class Sightlines:
@@ -37,7 +37,7 @@ class Sightlines:
 
     def nearest(self, targets: Floats, k: int) -> Ints:
         """The k cells nearest to each target vector, shape (targets, k)."""
-        return nearest(cKDTree(self.vectors), targets, k)
+        return Tree.of(self.vectors).nearest(targets, min(k, len(self)))
 
     @cached_property
     def earlier_neighbours(self) -> Ints:

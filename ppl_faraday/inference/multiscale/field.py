@@ -12,10 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ppl_faraday._types import Floats, Ints
-from ppl_faraday.inference.gaussian.neighbours import Surroundings, nearest, spread_order
+from ppl_faraday.inference.gaussian.neighbours import Surroundings, spread_order
 from ppl_faraday.models.amplitude import AmplitudeBasis, Features
 from ppl_faraday.models.sources import Held, Parameters, Rows
-from ppl_faraday.sky.kriging import krige, records
+from ppl_faraday.sky.kriging import Kriged, krige, krige_draws, records
 from ppl_faraday.sky.pixels import finest_pixel
 from ppl_faraday.threads import thread_map
 
@@ -30,6 +30,9 @@ NEAREST = 16
 _FAR_GAIN = 0.04
 
 _AT_ONCE = 4096
+
+#: The sets of parameters after the central one.
+DRAWS = slice(1, None)
 
 
 class Prediction(NamedTuple):
@@ -79,16 +82,21 @@ class Field:
         scatter = self.held.as_neighbours(self.parameters.draw(0).law, self.rows)[0]
         return Surroundings(self.rows.vectors, spread_order(self.rows.vectors, scatter))
 
-    def variances(self, number: int, sources: Ints | slice = slice(None)) -> tuple[Floats, Floats]:
-        """The variances of the sources' φ_e and noise, for one set of parameters."""
-        return self.held.of(sources).variances(self.parameters.draw(number).law, self._led(sources))
+    def prepared(self) -> "Field":
+        """Itself, having built its search, as before it is shared between threads or machines."""
+        _ = self.surroundings
+        return self
+
+    def variances(self, sets: Any, sources: Ints | slice = slice(None)) -> tuple[Floats, Floats]:
+        """The variances of the sources' φ_e and noise, for one set of parameters or a slice."""
+        return self.held.of(sources).variances(self.parameters.draw(sets).law, self._led(sources))
 
     def _led(self, sources: Ints | slice) -> Rows:
         return self.rows._replace(leader=self.rows.leader[sources])
 
-    def points(self, number: int, sources: Ints, features: Features) -> Floats:
-        """The records of some sources, whose `features` are given, for one set of parameters."""
-        amplitudes, law = self.parameters.draw(number)
+    def points(self, sources: Ints, features: Features) -> Floats:
+        """The records of some sources, whose `features` are given, at the central parameters."""
+        amplitudes, law = self.parameters.draw(0)
         data = self.held.of(sources).as_neighbours(law, self._led(sources))
         return records(self.rows.vectors[sources], features.log_amplitude(amplitudes), *data)
 
@@ -101,62 +109,77 @@ class Field:
         place[-1] = -1
         return np.flatnonzero(used[:-1]), place
 
-    def _solver(
-        self, targets: Floats, neighbours: Ints
-    ) -> Callable[[int], tuple[Floats, Floats, Ints]]:
-        """For a set of parameters, the records of the targets and points, and the local indices."""
+    def _records(self, targets: Floats, features: Features) -> Floats:
+        return records(targets, features.log_amplitude(self.parameters.draw(0).amplitudes))
+
+    def _kriged(self, own: Floats, neighbours: Ints) -> Kriged:
+        """The targets with the records `own`, at the central parameters."""
         sources, place = self.among(neighbours)
-        own, theirs = (self.basis.features(x) for x in (targets, self.rows.vectors[sources]))
-        local = place[neighbours]
+        points = self.points(sources, self.basis.features(self.rows.vectors[sources]))
+        return krige(own, points, place[neighbours])
 
-        def arguments(number: int) -> tuple[Floats, Floats, Ints]:
-            log_amplitude = own.log_amplitude(self.parameters.draw(number).amplitudes)
-            return records(targets, log_amplitude), self.points(number, sources, theirs), local
+    def _drawn(self, targets: Floats, features: Features, neighbours: Ints) -> Floats:
+        """The means and variances in each draw; shape (2, draws, targets)."""
+        (sources, place), (amplitudes, law) = self.among(neighbours), self.parameters.draw(DRAWS)
+        vectors = self.rows.vectors[sources]
+        noise, value = self.held.of(sources).as_neighbours(law, self._led(sources))
+        theirs = self.basis.features(vectors).log_amplitudes(amplitudes)
+        points = theirs, noise.T, np.broadcast_to(value, noise.shape).T
+        own = features.log_amplitudes(amplitudes)
+        return krige_draws(targets, own, vectors, points, place[neighbours])
 
-        return arguments
-
-    def _predict(self, targets: Floats, exclude: float | None) -> Prediction:
+    def _predict(self, targets: Floats, exclude: float | None, weights: bool = False) -> Prediction:
         neighbours = self.surroundings.of(targets, *_USUAL, exclude)
-        arguments = self._solver(targets, neighbours)
-        whole, found = krige(*arguments(0), solutions=1), []
-        count = None if exclude else NEAREST  # beyond a hole, the nearest are not enough
-        for number in self.sets:
-            own, points, local = arguments(number)
-            found.append(krige(own, points, local[:, :count])[:2])
-        means, variances = np.swapaxes(found, 0, 1)
+        (sources, place), features = self.among(neighbours), self.basis.features(targets)
+        own = self._records(targets, features)
+        points = self.points(sources, self.basis.features(self.rows.vectors[sources]))
+        whole = krige(own, points, place[neighbours], solutions=int(weights))
+        near = neighbours if exclude else neighbours[:, :NEAREST]  # beyond a hole, too few
+        central, drawn = krige(own, points, place[near]), self._drawn(targets, features, near)
+        means, variances = (
+            np.vstack([central.mean, drawn[0]]),
+            np.vstack([central.variance, drawn[1]]),
+        )
         if (wide := (whole.variance < (1 - _FAR_GAIN) * variances[0]) | bool(exclude)).any():
-            more = self._solver(targets[wide], self.surroundings.of(targets[wide], *_WIDE, exclude))
-            whole.mean[wide], whole.variance[wide], _ = krige(*more(0))
+            more = self.surroundings.of(targets[wide], *_WIDE, exclude)
+            whole.mean[wide], whole.variance[wide], _ = self._kriged(own[wide], more)
         ratio = whole.variance / variances[0]
         means = whole.mean + (means - means[0]) * np.sqrt(ratio)
         return Prediction(
-            means, variances * ratio, neighbours, whole.solutions[:, 0].astype(np.float32)
+            means, variances * ratio, neighbours, whole.solutions.reshape(len(targets), -1)
         )
 
     def predict(self, targets: Floats, exclude: float | None = None) -> Prediction:
         """The field at unit vectors, without the sources within a chord `exclude` of each."""
-        parts = _parts(targets)
-        found = thread_map(lambda part: self._predict(targets[part], exclude), parts)
-        back = np.argsort(np.concatenate(parts))
-        means, variances, neighbours, weights = zip(*found, strict=True)
-        return Prediction(
-            np.hstack(means)[:, back],
-            np.hstack(variances)[:, back],
-            np.vstack(neighbours)[back],
-            np.vstack(weights)[back],
-        )
+        shape = len(targets), Surroundings.width(*_USUAL)
+        moments = np.empty((2, len(self.sets), len(targets)))
+        found = Prediction(moments[0], moments[1], np.empty(shape, "i4"), np.empty(shape, "f4"))
+
+        def fill(part: Ints) -> None:
+            own = self._predict(targets[part], exclude, weights=True)
+            moments[:, :, part], found.neighbours[part], found.weights[part] = own[:2], *own[2:]
+
+        thread_map(fill, _parts(targets))
+        return found
 
     def moments(self, targets: Floats, exclude: float | None = None) -> Floats:
         """The mean and standard deviation of `predict`, in little memory; shape (2, targets)."""
         return _in_parts(lambda part: self._predict(part, exclude).moments(), targets, 2)
 
-    def rough_mean(self, targets: Floats) -> Floats:
-        """The mean from the nearest sources and the central parameters alone."""
+    def rough_means(self, targets: Floats) -> Floats:
+        """The mean from the nearest sources and the central parameters alone.
 
-        def part(own: Floats) -> Floats:
-            return krige(*self._solver(own, nearest(self.surroundings.tree, own, NEAREST))(0)).mean
+        Args:
+            targets: clusters of unit vectors, shape (clusters, members, 3).
+        """
 
-        return _in_parts(part, targets, 1)[0]
+        def part(clusters: Floats) -> Floats:
+            own = clusters.reshape(-1, 3)
+            nearest = self.surroundings.tree.nearest(own, NEAREST)
+            found = self._kriged(self._records(own, self.basis.features(own)), nearest)
+            return found.mean.reshape(len(clusters), -1).T
+
+        return _in_parts(part, targets, targets.shape[1]).T
 
     def band_variances(self, targets: Floats) -> Floats:
         """Each band's prior variance at the central parameters; shape (targets, bands)."""
@@ -170,7 +193,7 @@ class Field:
 
 def _parts(targets: Floats) -> list[Ints]:
     """Targets that lie together, and so share their neighbours."""
-    order = np.argsort(finest_pixel(targets), kind="stable")
+    order = np.argsort(finest_pixel(targets if targets.ndim == 2 else targets[:, 0]), kind="stable")
     return [order[start : start + _AT_ONCE] for start in range(0, len(order), _AT_ONCE)]
 
 

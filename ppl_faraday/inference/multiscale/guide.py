@@ -23,11 +23,12 @@ from numpyro.optim import SGD
 from scipy.linalg import cholesky, solve_triangular
 
 from ppl_faraday._types import Floats, Ints, Mask
-from ppl_faraday.inference.compiling import double_precision, serial_jit
+from ppl_faraday.inference.compiling import QUICKEST, double_precision, serial_jit
 from ppl_faraday.inference.multiscale import latent
-from ppl_faraday.models.multiscale import multiscale_model
 from ppl_faraday.models.multiscale_priors import FACTOR_SITES, LAW_SITES
 from ppl_faraday.models.sources import MultiscaleProblem
+from ppl_faraday.models.summed import summed_model
+from ppl_faraday.sky.graph import aligned
 from ppl_faraday.threads import thread_count, thread_map
 
 #: No update moves a latent site by more than this, in widths of its prior.
@@ -42,7 +43,7 @@ _FIRST_RATE, _RETREAT = 0.7, 2.5
 _LARGEST_PULL = 3.0
 
 
-@partial(serial_jit, static_argnames="layout")
+@partial(serial_jit, options=QUICKEST, static_argnames="layout")
 def _update(
     problem: MultiscaleProblem, layout: latent.Layout, centre: Any, root: Any, key: Any, spread: Any
 ) -> tuple[Any, Any]:
@@ -61,7 +62,7 @@ def _update(
         for name, value in latent.sites(layout, z).items():
             numpyro.sample(name, dist.Delta(value, log_density=share, event_dim=value.ndim))
 
-    svi = SVI(multiscale_model, guide, SGD(1.0), Trace_ELBO())
+    svi = SVI(summed_model, guide, SGD(1.0), Trace_ELBO())
     state, loss = svi.update(svi.init(key, problem), problem)
     return svi.get_params(state)["shift"], -loss
 
@@ -73,7 +74,9 @@ class Guide:
         self.layout, self.precision = layout, precision
         self._drawn = ~latent.marked(layout, FACTOR_SITES)
         self._amplitudes = self._drawn & ~latent.marked(layout, LAW_SITES)
-        self.root = cholesky(precision.T, lower=True, check_finite=False)
+        space = aligned(precision.shape, float)
+        space[...] = precision
+        self.root = cholesky(space.T, lower=True, overwrite_a=True, check_finite=False)
         with double_precision():
             self._on_device = jax.device_put(self.root.T)  # which lies as LAPACK wants it
 

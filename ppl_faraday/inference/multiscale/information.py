@@ -6,11 +6,10 @@ the row's neighbours.
 """
 
 import numpy as np
-from scipy import sparse
 
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.inference.multiscale.row_information import row_information
-from ppl_faraday.models.amplitude import LAYERS
+from ppl_faraday.models.amplitude import LATITUDE_KNOTS, LAYERS
 from ppl_faraday.models.sources import MultiscaleProblem, Parameters
 from ppl_faraday.sky import band_solves
 from ppl_faraday.sky.bands import BANDS
@@ -24,92 +23,117 @@ _AT_ONCE = 1024  # sources
 #: priors' own is about 1.
 _NEGLIGIBLE = 0.05
 
+#: A catalogue of this many rows counts whole, and of a larger one √(this × rows) are sampled. The
+#: sample grows, since the information on the knots then outweighs their prior ever more.
+_WHOLE = 10_000
+
+#: The fewest sources that are sampled near each knot of the latitude profile, if there are so many.
+_AT_A_LATITUDE = 300
+
 # What a parameter can act through at a point, after the bands' log amplitudes.
 _NOISE, _FIRST_LAYER = BANDS, BANDS + 1
 
 
-def information(problem: MultiscaleProblem, parameters: Parameters) -> Floats:
-    """The information on the flat parameters."""
-    rows, graph, (amplitudes, law) = problem.rows, problem.graph, parameters
-    points = problem.points(parameters)
-    found = krige(points, points, graph.neighbours, solutions=2)
+def sampled(problem: MultiscaleProblem, rng: np.random.Generator) -> Floats:
+    """For a sample of the sources, how many each stands for; zero for the others.
 
-    own = row_information(problem, law, found.mean, found.variance)
-    jacobian, channel = _jacobian(problem, parameters, own.as_neighbour)
-    size, members = len(channel), np.column_stack([graph.neighbours, graph.targets])
-    laws = slice(size - len(own.rest), size)
-    law_start = laws.start + own.as_variance.shape[1] * rows.group[rows.leader]
-    matrix = jacobian.indptr, jacobian.indices, jacobian.data, channel
-    least = np.sqrt(_NEGLIGIBLE / len(points))
+    It takes every so many in their NESTED order, and so is spread as they are.
+    """
+    rows = problem.rows
+    latitude = problem.features.columns[:, 1 : 1 + len(LATITUDE_KNOTS)].argmax(axis=1)
+    stride = np.bincount(latitude)[latitude] // _AT_A_LATITUDE
+    by_group = np.rint(np.sqrt(np.bincount(rows.group) / _WHOLE)).astype(int)
+    np.minimum.at(stride, rows.source, by_group[rows.group])
+    stride = np.maximum(stride, 1)
+    return np.where((np.arange(len(stride)) + rng.integers(2**31)) % stride, 0.0, stride)
+
+
+def information(
+    problem: MultiscaleProblem, parameters: Parameters, count: Floats | None = None
+) -> Floats:
+    """The information on the flat parameters, from all sources or from the `sampled` ones."""
+    rows, features, (amplitudes, law) = problem.rows, problem.features, parameters
+    points, group = problem.points(parameters), rows.group[rows.leader]
+    count = np.ones(len(points)) if count is None else count
+    chosen, moments = np.flatnonzero(count), np.ones((2, len(points)))
+    targets, neighbours = points[chosen], problem.graph.neighbours[chosen]
+    moments[0, chosen], moments[1, chosen], solutions = krige(targets, points, neighbours, 2)
+
+    own = row_information(problem, law, moments[0], moments[1], count)
+    first_knot = amplitudes.coefficients.size + amplitudes.loading.size
+    first_law = first_knot + len(amplitudes.knots)
+    size, members = first_law + len(own.rest), np.column_stack([neighbours, chosen])
+    by_band = features.columns, features.fields(amplitudes.knots)
+    starts = np.searchsorted(features.cell // LAYERS, np.arange(len(points) + 1, dtype=np.uint32))
+    by_knot = starts, features.knot, features.weight, problem.knot_layer
+    by_law = first_law + own.as_variance.shape[1] * group, np.ascontiguousarray(own.as_neighbour)
+    least = np.sqrt(_NEGLIGIBLE / len(chosen))
 
     def moment(which: int) -> Floats:
-        total, cotangents = np.zeros((size, size)), np.zeros((len(points), 2))
-        cotangents[:, which] = np.sqrt(own.on_moments[:, which])
-        direct = cotangents[:, 1:] * own.as_variance
-        for start in range(0, len(points), _AT_ONCE):
+        total, cotangents = np.zeros((size, size)), np.zeros((len(chosen), 2))
+        cotangents[:, which] = np.sqrt(own.on_moments[chosen, which])
+        direct = cotangents[:, 1:] * own.as_variance[chosen]
+        for start in range(0, len(chosen), _AT_ONCE):
             part = slice(start, start + _AT_ONCE)
             slots = np.arange(members[part].size, dtype=np.int32).reshape(-1, members.shape[1])
             gradient = np.zeros((slots.size, BANDS + 2))
-            given = graph.neighbours[part], found.solutions[part], cotangents[part], slots
-            band_solves.pull_back(points[part], points, *given, gradient)
+            given = neighbours[part], solutions[part], cotangents[part], slots
+            band_solves.pull_back(targets[part], points, *given, gradient)
             gradient = np.hstack([gradient[:, :-1], gradient[:, :BANDS] @ amplitudes.loading.T])
-            _add_squares(
-                members[part], gradient, *matrix, law_start[part], direct[part], least, total
-            )
+            slopes = by_band, by_knot, by_law, direct[part]
+            _add_squares(members[part], gradient, *slopes, least, total)
         return total
 
     total, other = thread_map(moment, range(2))
     total += other
     _mirror(total)
-    total[laws, laws] += own.rest
+    total[first_law:, first_law:] += own.rest
     return total
-
-
-def _jacobian(
-    problem: MultiscaleProblem, parameters: Parameters, by_noise: Floats
-) -> tuple[sparse.csr_array, Ints]:
-    """How much each flat parameter moves its one channel at each source, and that channel."""
-    features, knots, (size, width) = problem.features, parameters.amplitudes.knots, by_noise.shape
-    by_band = sparse.csr_array(np.column_stack([features.columns, features.fields(knots)]))
-    by_knot = features.weight, (features.cell // LAYERS, features.knot)
-    source, entry = np.nonzero(by_noise)
-    column = width * problem.rows.group[problem.rows.leader][source] + entry
-    laws = width * len(problem.has_floor)
-    blocks = [
-        sparse.kron(by_band, np.ones((1, BANDS)), format="csr"),
-        sparse.csr_array(by_knot, (size, len(knots))),
-        sparse.csr_array((by_noise[source, entry], (source, column)), (size, laws)),
-    ]
-    bands = np.tile(np.arange(BANDS), by_band.shape[1])
-    channel = np.concatenate([bands, _FIRST_LAYER + problem.knot_layer, np.full(laws, _NOISE)])
-    return sparse.hstack(blocks, format="csr"), channel
 
 
 @compiled(fastmath=True)
 def _add_squares(
     members: Ints,
     gradient: Floats,
-    starts: Ints,
-    columns: Ints,
-    values: Floats,
-    channel: Ints,
-    law_start: Ints,
+    by_band: tuple[Floats, Floats],
+    by_knot: tuple[Ints, Ints, Floats, Ints],
+    by_law: tuple[Ints, Floats],
     direct: Floats,
     least: float,
     total: Floats,
 ) -> None:
-    """Add the outer product of each target's derivatives to the lower triangle of `total`."""
+    """Add the outer product of each target's derivatives to the lower triangle of `total`.
+
+    Args:
+        members: each target's neighbours, and then itself.
+        gradient: its derivatives by what a parameter can act through at each of those.
+        by_band: what the coefficients multiply at each point, and then the loadings.
+        by_knot: where each point's entries start, their knots and weights, and the knots' layers.
+        by_law: each point's first entry of the laws, and the slopes of its log variance.
+        direct: each target's derivatives by its own law.
+    """
     row, used = np.zeros(len(total)), np.empty(len(total), np.uint32)
-    packed = np.empty(len(total))
+    packed, (starts, knots, weights, layers) = np.empty(len(total)), by_knot
     for target in range(len(members)):
         for i, point in enumerate(members[target]):
-            by_channel = gradient[target * members.shape[1] + i]
-            if point >= 0:
-                for entry in range(starts[point], starts[point + 1]):
-                    own = np.uint32(columns[entry])
-                    row[own] += values[entry] * by_channel[np.uint32(channel[own])]
+            if point < 0:
+                continue
+            own, first = np.uint64(target * members.shape[1] + i), np.uint64(0)
+            for factors in by_band:
+                for column in range(np.uint64(factors.shape[1])):
+                    factor = factors[np.uint32(point), column]
+                    if factor:
+                        for band in range(np.uint64(BANDS)):
+                            row[first + band] += factor * gradient[own, band]
+                    first += np.uint64(BANDS)
+            for entry in range(np.uint64(starts[point]), np.uint64(starts[point + 1])):
+                layer = np.uint32(_FIRST_LAYER + layers[knots[entry]])
+                row[first + knots[entry]] += weights[entry] * gradient[own, layer]
+            first = np.uint64(by_law[0][point])
+            for entry in range(np.uint64(direct.shape[1])):
+                row[first + entry] += by_law[1][np.uint32(point), entry] * gradient[own, _NOISE]
         for i in range(direct.shape[1]):
-            row[law_start[target] + i] += direct[target, i]
+            row[by_law[0][members[target, -1]] + i] += direct[target, i]
         count = 0
         for column in range(len(row)):
             if abs(row[column]) > least:

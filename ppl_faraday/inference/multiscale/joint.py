@@ -12,7 +12,7 @@ import numpy as np
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.inference.gaussian.neighbours import earlier_neighbours, spread_order
 from ppl_faraday.inference.multiscale.field import Field, mixture_moments
-from ppl_faraday.sky.band_solves import NOISE
+from ppl_faraday.sky.band_covariance import NOISE
 from ppl_faraday.sky.compiling import compiled
 from ppl_faraday.sky.kernel import gather
 from ppl_faraday.sky.kriging import krige
@@ -34,8 +34,7 @@ class SourcePosterior:
         self._field = field
         self.others = field.predict(field.rows.vectors[self._sources], exclude=0)
         self._residuals = field.held.value[self._sources] - self.others.means
-        variances = [field.variances(number, self._sources) for number in field.sets]
-        self._priors, self._noises = np.swapaxes(variances, 0, 1)
+        self._priors, self._noises = field.variances(slice(None), self._sources)
         self.mean, self.std = self._part(self._priors, 0)
         self.galactic = self._part(self.others.variances, self.others.means)
 
@@ -64,7 +63,7 @@ class SourcePosterior:
         sources, place = field.among(neighbours, self._sources)
         vectors = field.rows.vectors[sources]
         points, order = (
-            field.points(0, sources, field.basis.features(vectors)),
+            field.points(sources, field.basis.features(vectors)),
             spread_order(vectors),
         )
         points[:, NOISE] = 0

@@ -11,7 +11,7 @@ from numpyro import handlers
 from scipy import sparse
 
 from ppl_faraday._types import Floats, Mask
-from ppl_faraday.inference.compiling import double_precision, serial_jit
+from ppl_faraday.inference.compiling import QUICKER, double_precision, serial_jit
 from ppl_faraday.models.multiscale_priors import FACTOR_SITES, LAW_SITES, parameter_prior
 from ppl_faraday.models.sources import MultiscaleProblem, Parameters
 
@@ -53,14 +53,14 @@ def marked(layout: Layout, names: tuple[str, ...]) -> Mask:
     return vector(layout, {name: np.ones(shape) for name, shape in layout if name in names}) > 0
 
 
-@partial(serial_jit, static_argnames="layout")
+@partial(serial_jit, options=QUICKER, static_argnames="layout")
 def _constrain(problem: MultiscaleProblem, layout: Layout, z: Any) -> Parameters:
     return jax.vmap(lambda z: handlers.substitute(parameter_prior, sites(layout, z))(problem))(z)
 
 
 def constrain(problem: MultiscaleProblem, layout: Layout, z: Floats) -> Parameters:
     """The parameters at each row of `z`, as NumPy arrays with that first axis."""
-    padded = np.resize(z, (-(-len(z) // _BATCH), _BATCH, z.shape[1]))
+    padded = np.pad(z, ((0, -len(z) % _BATCH), (0, 0))).reshape(-1, _BATCH, z.shape[1])
     with double_precision():
         batches = [jax.device_get(_constrain(problem, layout, batch)) for batch in padded]
     return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(z)], *batches)
@@ -82,6 +82,20 @@ def jacobian(problem: MultiscaleProblem, layout: Layout, z: Floats) -> sparse.cs
     return sparse.csr_array(
         (slopes[move, parameter], (parameter, column)), (slopes.shape[1], len(z))
     )
+
+
+def carried_back(matrix: Floats, slopes: sparse.csr_array, layout: Layout) -> Floats:
+    """Jᵀ matrix J, for a symmetric matrix and a `jacobian`. Each knot's part is only scaled."""
+    knots, by_site = marked(layout, ("knots_raw",)), slopes.T.tocsr()
+    found, others = np.empty((len(knots), len(knots))), np.flatnonzero(~knots)
+    found[:, others] = by_site @ np.ascontiguousarray((by_site[others] @ matrix).T)
+    found[others] = found[:, others].T
+    if knots.any():
+        own, scales = slice(knots.argmax(), knots.argmax() + knots.sum()), by_site[knots]
+        theirs = slice(scales.indices[0], scales.indices[-1] + 1)
+        np.multiply(matrix[theirs, theirs], scales.data, out=found[own, own])
+        found[own, own] *= scales.data[:, None]
+    return found
 
 
 def factor_slopes(problem: MultiscaleProblem, layout: Layout, z: Floats) -> Floats:

@@ -1,12 +1,14 @@
 """What a multiscale fit leaves: a `Posterior` at exact positions. It needs no JAX."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.catalog.matching import ARCSEC, unit_vectors
 from ppl_faraday.catalog.table import Catalog
+from ppl_faraday.inference.batches import Spread, in_batches
 from ppl_faraday.inference.multiscale.field import Field
 from ppl_faraday.inference.multiscale.joint import SourcePosterior
 from ppl_faraday.inference.multiscale.surrounding import surround
@@ -42,15 +44,19 @@ class MultiscalePosterior:
         """Whether φ_e has heavy tails."""
         return self.model.extragalactic == "student"
 
-    def at(self, l: Floats, b: Floats) -> tuple[Floats, Floats]:
+    def at(self, l: Floats, b: Floats, spread: Spread = in_batches) -> tuple[Floats, Floats]:
         """The foreground's mean and standard deviation, at Galactic degrees of any shape."""
         l, b = np.broadcast_arrays(l, b)
-        mean, std = self.field.moments(unit_vectors(l.ravel(), b.ravel()))
+        mean, std = spread(self.field.prepared().moments, unit_vectors(l.ravel(), b.ravel()))
         return mean.reshape(l.shape)[()], std.reshape(l.shape)[()]
 
-    def left_out(self, l: Floats, b: Floats, chord: float) -> tuple[Floats, Floats]:
+    def left_out(
+        self, l: Floats, b: Floats, chord: float, spread: Spread = in_batches
+    ) -> tuple[Floats, Floats]:
         """The same for a list of positions, each without the sources within `chord` of it."""
-        mean, std = self.field.moments(unit_vectors(l, b), chord)
+        mean, std = spread(
+            partial(self.field.prepared().moments, exclude=chord), unit_vectors(l, b)
+        )
         return mean, std
 
     def scatter(self, rows: Catalog) -> Classes:

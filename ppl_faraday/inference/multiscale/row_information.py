@@ -36,15 +36,19 @@ class RowInformation(NamedTuple):
 
 
 def row_information(
-    problem: MultiscaleProblem, law: Law, mean: Floats, variance: Floats
+    problem: MultiscaleProblem, law: Law, mean: Floats, variance: Floats, count: Floats
 ) -> RowInformation:
-    """The information, given each source's predicted `mean` and `variance`."""
-    rows, table, heavy = problem.rows, law.table(), problem.model.extragalactic == "student"
+    """The information, given each source's predicted `mean` and `variance`.
+
+    Args:
+        count: how many sources each stands for, which may be none.
+    """
+    rows, table, heavy = problem.rows, law.table(), problem.heavy
     (groups, width), best = table.shape, rows.leader[rows.source]
     nudged = [Law.of_table(table + _DIFFERENCE * entry) for entry in np.eye(width)]
     leads = best == np.arange(len(best))
     residual = rows.rm - np.where(leads, mean[rows.source], rows.rm[best])
-    on_moments, as_variance = np.empty((len(best), 2)), np.empty((len(best), width))
+    on_moments, as_variance = np.zeros((len(best), 2)), np.zeros((len(best), width))
 
     def part(chosen: Ints) -> list[tuple[Ints, Floats]]:
         """Rows that all lead their sources, or none of which does."""
@@ -69,7 +73,8 @@ def row_information(
         changed = [classes(one, law) for one in nudged]
         changed += [] if leading else [classes(law, one) for one in nudged]
         by_moments, by_laws = _scores(classes(law, law), changed, residual[chosen])
-        kinds = own[0]
+        kinds, root = own[0], np.sqrt(count[rows.source[chosen], None, None]).astype(np.float32)
+        by_moments, by_laws = by_moments * root, by_laws * root
         if leading:
             on_moments[chosen] = squares = np.sum(by_moments**2, axis=1, dtype=float)
             along = by_moments[:, None, :, 1] @ by_laws / (squares[:, None, 1:] + 1e-300)
@@ -90,6 +95,7 @@ def row_information(
         return blocks
 
     order = np.lexsort([rows.group[best], rows.group])
+    order = order[count[rows.source[order]] > 0]
     parts = [
         alike[start : start + _ROWS_AT_ONCE]
         for alike in (order[leads[order]], order[~leads[order]])

@@ -3,20 +3,20 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from ppl_faraday._types import Floats
 from ppl_faraday.catalog.table import Catalog
-from ppl_faraday.inference.gaussian.neighbours import earlier_neighbours, nearest, spread_order
+from ppl_faraday.inference.gaussian.neighbours import earlier_neighbours, spread_order
 from ppl_faraday.inference.multiscale.reported import Reported
 from ppl_faraday.inference.multiscale.weights import Weights, weigh
 from ppl_faraday.models.amplitude import AmplitudeBasis
 from ppl_faraday.models.noise import Law
 from ppl_faraday.models.settings import Model
 from ppl_faraday.models.sources import Groups, Judged, MultiscaleProblem, Parameters, Rows
-from ppl_faraday.sky.band_solves import NOISE, VALUE
+from ppl_faraday.sky.band_covariance import NOISE, VALUE
 from ppl_faraday.sky.graph import Graph
 from ppl_faraday.sky.kriging import krige
+from ppl_faraday.sky.tree import Tree
 from ppl_faraday.threads import thread_count
 
 #: How many earlier sources each is predicted from in the likelihood. Where noise outweighs the
@@ -85,8 +85,8 @@ class Setting:
 
     def weigh(self, parameters: Parameters, judged: Judged) -> tuple[Weights, Floats]:
         """Each source's weights in the predictions, and each row's chance of being an outlier."""
-        rows, law, heavy = self.rows, parameters.law, self.model.extragalactic == "student"
-        judges = nearest(cKDTree(rows.vectors), rows.vectors, _JUDGES + 1)
+        rows, law, heavy = self.rows, parameters.law, self.problem.heavy
+        judges = Tree.of(rows.vectors).nearest(rows.vectors, _JUDGES + 1)
         judges[judges == np.arange(len(judges))[:, None]] = -1
         points = replace(self.problem, judged=judged).points(parameters)
         weights = Weights.plain(rows)

@@ -1,7 +1,6 @@
 """A sample placed last among a multiscale fit's sources, so that only its own terms vary."""
 
 import numpy as np
-from scipy.spatial import cKDTree
 from scipy.special import logsumexp
 
 from ppl_faraday._types import Floats, Ints, Mask
@@ -12,6 +11,7 @@ from ppl_faraday.inference.multiscale.field import Field
 from ppl_faraday.models.sources import Groups
 from ppl_faraday.models.surrounded import PIVOT, Neighbourhood, Surrounded
 from ppl_faraday.sky.graph import Graph
+from ppl_faraday.sky.tree import Tree
 
 #: A source is predicted from its nearest earlier ones, and from some more of its own sample,
 #: which carry the errors that the sample shares.
@@ -21,7 +21,8 @@ _NEAR, _OWN = 16, 6
 def surround(field: Field, groups: Groups, sample: Catalog, chord: float) -> Surrounded:
     """The sample among the fit's sources, less those within `chord` of its own."""
     own, size = unit_vectors(sample.l, sample.b), len(sample)
-    stays = cKDTree(own).query(field.rows.vectors)[0] > chord
+    closest = own[Tree.of(own).nearest(field.rows.vectors, 1)[:, 0]]
+    stays = np.linalg.norm(field.rows.vectors - closest, axis=1) > chord
     vectors = np.vstack([own, field.rows.vectors[stays]])
     neighbours = last_neighbours(vectors, spread_order(own, sample.rm_err), _NEAR, _OWN)
     used = np.union1d(np.arange(size), neighbours[neighbours >= 0])
@@ -35,9 +36,7 @@ def surround(field: Field, groups: Groups, sample: Catalog, chord: float) -> Sur
 def _neighbourhood(field: Field, graph: Graph, sources: Ints) -> Neighbourhood:
     """Each amplitude is the rms over the draws, apart from what the whole sample shares."""
     features, size = field.basis.features(graph.vectors), len(graph.targets)
-    logs = np.array(
-        [features.log_amplitude(field.parameters.draw(n).amplitudes) for n in field.sets]
-    )
+    logs = features.log_amplitudes(field.parameters.amplitudes).transpose(2, 0, 1)
     levels = logs[:, :size].mean(axis=1)
     local = logs[1:] - (levels[1:] - levels[0])[:, None]
     log_amplitude: Floats = logsumexp(2 * local, axis=0, b=1 / len(local)) / 2

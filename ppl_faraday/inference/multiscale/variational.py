@@ -19,9 +19,11 @@ from ppl_faraday.errors import InputError
 from ppl_faraday.inference.compiling import double_precision
 from ppl_faraday.inference.multiscale import latent
 from ppl_faraday.inference.multiscale.guide import Guide
-from ppl_faraday.inference.multiscale.information import information
+from ppl_faraday.inference.multiscale.information import information, sampled
+from ppl_faraday.inference.multiscale.posterior import MultiscalePosterior
 from ppl_faraday.inference.multiscale.ridge import Ridge, ridge_of
 from ppl_faraday.inference.multiscale.setting import Setting
+from ppl_faraday.inference.multiscale.start import carried
 from ppl_faraday.inference.multiscale.state import HISTORY, MOST_UPDATES, PARTS, State
 from ppl_faraday.models.multiscale_priors import FIRST_FALLING, LAW_SITES, LEVEL_SITES, first_guess
 from ppl_faraday.models.noise import Law
@@ -44,6 +46,7 @@ _TRIALS, _NEAR, _MOST_CLIMBS = 3, 1.5, 8
 
 #: At the mode the sky fields fit the noise, which they can do only through the smallest bands. So
 #: a climb would inflate those. This much precision holds their slope until there are draws.
+#: It also holds the amplitudes of an earlier fit, which are where the draws would take them.
 _HELD = 1e3
 
 _FIRST_JUDGINGS = 3
@@ -53,9 +56,11 @@ _FIXED = 1e-9  # a posterior spread below this belongs to a parameter that the m
 
 
 class Variational:
-    """The solver for one data set and model."""
+    """The solver for one data set and model, which may start from an `earlier` fit."""
 
-    def __init__(self, setting: Setting, seed: int) -> None:
+    def __init__(
+        self, setting: Setting, seed: int, earlier: MultiscalePosterior | None = None
+    ) -> None:
         self.setting, self.seed, self.model = setting, seed, setting.model
         with double_precision():
             self._on_device = jax.device_put(setting.problem)
@@ -64,6 +69,10 @@ class Variational:
         self._slopes = np.flatnonzero(latent.marked(self.layout, ("steps_raw",)))[
             FIRST_FALLING - 1 :
         ]
+        self._start = earlier and carried(earlier, setting, self.layout)
+        self._held = np.isin(np.arange(len(latent.marked(self.layout, ()))), self._slopes)
+        if self._start:
+            self._held |= self._start.known & ~latent.marked(self.layout, LAW_SITES)
 
     def guide(self, precision: Floats) -> Guide:
         """The guide with that precision. The last one is kept, to spare its factorisation."""
@@ -83,8 +92,11 @@ class Variational:
         return found
 
     def first_state(self) -> State:
-        """Amplitudes that follow the RMs' sizes."""
-        mean = latent.vector(self.layout, first_guess(self.setting.problem))
+        """The earlier fit, or else amplitudes that follow the RMs' sizes."""
+        if self._start:
+            mean = self._start.mean
+        else:
+            mean = latent.vector(self.layout, first_guess(self.setting.problem))
         judged = self.setting.problem.judged
         for _ in range(_FIRST_JUDGINGS):
             judged = self.setting.judge(self.parameters(mean), judged)
@@ -125,7 +137,7 @@ class Variational:
         if earlier := state.averaged:
             precision += (state.precision - precision) * (earlier / (earlier + _MEMORY))
         if not state.updates:
-            precision[self._slopes, self._slopes] += _HELD
+            precision[self._held, self._held] += _HELD
         guide = self.guide(precision)
         with double_precision():
             problem = replace(self._on_device, judged=jax.device_put(state.judged))
@@ -158,9 +170,9 @@ class Variational:
         draws, data = mean[None], (self._on_device, self.layout)
         if guide:
             draws = mean + guide.offsets(rng.normal(size=(len(mean), _FACTOR_DRAWS)), laws=False).T
-        known = information(replace(self.setting.problem, judged=judged), self.parameters(draws[0]))
-        slopes = latent.jacobian(*data, mean).T.tocsr()
-        found = slopes @ np.ascontiguousarray((slopes @ known).T)
+        problem = replace(self.setting.problem, judged=judged)
+        known = information(problem, self.parameters(draws[0]), sampled(problem, rng))
+        found = latent.carried_back(known, latent.jacobian(*data, mean), self.layout)
         found[np.diag_indices(len(mean))] += 1
         # A factor also scales the uncertainty of what it multiplies, which the mean does not show.
         at_mean = latent.factor_slopes(*data, mean)
@@ -193,7 +205,7 @@ class Variational:
         """How far each part moved: in its logarithm, and in posterior standard deviations."""
         old, draws = self.setting.watched(self.parameters(before.mean)), self.draws(after)
         new, *drawn = (self.setting.watched(draws.draw(index)) for index in range(1 + 2 * PAIRS))
-        record = {"sigma_e": self.setting.reported(self.laws(after)).value}
+        record = {"sigma_e": self.setting.reported(draws.draw(slice(1, None)).law).value}
         for part in PARTS:
             change, spread = new[part] - old[part], np.std([draw[part] for draw in drawn], axis=0)
             free = spread > _FIXED

@@ -10,7 +10,7 @@ from ppl_faraday.inference.dispersion import Curve
 from ppl_faraday.inference.gaussian.wiener import Solution, WienerFilter
 from ppl_faraday.inference.paper import updates
 from ppl_faraday.inference.paper.eta_e import PaperDensity
-from ppl_faraday.inference.paper.state import Rows, State
+from ppl_faraday.inference.paper.state import Earlier, Rows, State
 from ppl_faraday.inference.paper.statistics import Statistics
 from ppl_faraday.models.settings import Model
 from ppl_faraday.sky.pixels import rings
@@ -27,7 +27,8 @@ _TOLERANCE = 0.02  # of a step's solves
 class EmpiricalBayes:
     """The solver for one data set and model."""
 
-    def __init__(self, rows: Rows, model: Model, seed: int) -> None:
+    def __init__(self, rows: Rows, model: Model, seed: int, earlier: Earlier | None = None) -> None:
+        self.earlier = earlier
         self.rows, self.model, self.priors, self.seed = rows, model, model.priors, seed
         papers = rows.vip.any() and model.dispersion == "paper"
         self.density = PaperDensity(rows, self.priors, seed) if papers else None
@@ -39,7 +40,12 @@ class EmpiricalBayes:
         return first_profile(self.model.nside, *data, priors.profile_fwhm, robust=robust)
 
     def first_state(self) -> State:
-        """The paper's starting point: a power law, the data's rms, and every η at 1."""
+        """The earlier fit, or else the paper's start: a power law, the data's rms, every η at 1."""
+        if self.earlier:
+            cl, profile, sigma_e, mean_square = self.earlier
+            sigma_e = sigma_e if self.rows.vip.any() else self.priors.sigma_e
+            variance = self._variance(mean_square, sigma_e)
+            return State(cl=cl, profile=profile, sigma_e=sigma_e, variance=variance)
         return State(
             cl=power_law(self.model.lmax, self.priors.cl_amplitude, self.priors.cl_slope),
             profile=self._first_profile(robust=False),
@@ -85,22 +91,25 @@ class EmpiricalBayes:
             return state.sigma_e
         return float(np.exp(curve.peak(2 * np.log(state.sigma_e), reach=1) / 2))
 
+    def _variance(self, mean_square: Floats, sigma_e: float) -> Floats:
+        """Each row's variance about the map, given its mean square."""
+        rows, priors = self.rows, self.priors
+        eta = updates.update_eta(mean_square, rows.error, sigma_e, priors)
+        return np.where(rows.vip, rows.error**2 + sigma_e**2, eta * priors.sip_unit(rows.error))
+
     def step(self, state: State) -> State:
         """Solve once with the state's parameters, and update them all."""
         rows, priors, wiener = self.rows, self.priors, self.filter(state)
         statistics = Statistics.solve(wiener, rows.rm, self.seed, state.starts, _TOLERANCE)
         sigma_e = self._update_sigma_e(state, wiener, statistics.mean)
         mean_square = wiener.residual(rows.rm, statistics.mean) ** 2 + wiener.row_variance
-        eta = updates.update_eta(mean_square, rows.error, sigma_e, priors)
         profile = updates.update_profile(state.profile, statistics, priors)
         limits = self._data_rms / _PROFILE_RANGE, self._data_rms * _PROFILE_RANGE
         new = State(
             cl=updates.update_spectrum(state.cl, statistics.power, statistics.resolved, priors),
             profile=np.clip(profile, *limits),
             sigma_e=sigma_e,
-            variance=np.where(
-                rows.vip, rows.error**2 + sigma_e**2, eta * priors.sip_unit(rows.error)
-            ),
+            variance=self._variance(mean_square, sigma_e),
             starts=statistics.weights,
         )
         ratios = (
@@ -110,4 +119,8 @@ class EmpiricalBayes:
             new.variance / state.variance,
         )
         sizes = [np.sqrt(np.mean(np.log(ratio) ** 2)) for ratio in ratios]
+        rule = self.model.stopping
+        if self.earlier and sizes[0] < rule.spectrum and sizes[1] < rule.amplitude:
+            # The iteration drifts on for ever, so each restart would add to its predecessor's.
+            new = replace(new, cl=state.cl, profile=state.profile)
         return replace(new, history=np.vstack([state.history, [sigma_e, *sizes]]))

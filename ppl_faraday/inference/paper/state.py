@@ -1,6 +1,7 @@
 """What the empirical-Bayes iteration reads, and what it carries from step to step."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,15 @@ class Rows:
         assert catalog.vip is not None
         sightlines = Sightlines(nside, pixel_of(nside, catalog.l, catalog.b))
         return cls(catalog.rm, catalog.rm_err, catalog.vip, sightlines)
+
+
+class Earlier(NamedTuple):
+    """A fit to start from: its parameters, and each row's mean square about its map."""
+
+    cl: Floats
+    profile: Floats
+    sigma_e: float
+    mean_square: Floats
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,6 +17,7 @@ from ppl_faraday.inference.multiscale.variational import Variational
 from ppl_faraday.models.multiscale import NormalMixture, multiscale_model
 from ppl_faraday.models.multiscale_priors import FACTOR_SITES
 from ppl_faraday.models.sources import Judged, MultiscaleProblem
+from ppl_faraday.models.summed import summed_model
 
 #: How many of the pilot chains' draws the curvature is averaged over.
 _CURVATURES = 8
@@ -63,7 +64,7 @@ class FullTarget:
     def potential(self, z: Any) -> Any:
         """Minus the log posterior."""
         given = latent.sites(self.layout, self.latent(z))
-        density = log_density(multiscale_model, (self.problem,), {"single": True}, given)[0]
+        density = log_density(summed_model, (self.problem,), {}, given)[0]
         return -density - self.ridge.log_jacobian(z, jnp)
 
     def record(self, z: Any) -> tuple[dict[str, Any], Any]:
