@@ -78,7 +78,7 @@ def _declarations(source: Source, header: fits.Header, primary: fits.Header) -> 
         if (name := header.get(f"TTYPE{k}")) not in source.table.colnames:
             continue
         own = {"RADESYS": header.get(f"RADE{k}", ""), "EQUINOX": header.get(f"EQUI{k}", "")}
-        if frame := declared_frame(own):
+        if any(own.values()) and (frame := declared_frame(own)):
             source.frames[name] = frame
         if isinstance(column := source.table[name], Column):
             described = header.get(f"TCOMM{k}") or header.comments[f"TTYPE{k}"] or None

@@ -115,7 +115,8 @@ def declared_frame(keywords: Mapping[Any, Any]) -> Frame | None:
     """The frame in a FITS header, a table's `meta` or IPAC's keywords."""
     if isinstance(inner := keywords.get("keywords"), Mapping):
         keywords = {k: v.get("value") if isinstance(v, Mapping) else v for k, v in inner.items()}
-    found = {str(key).upper(): str(value).strip() for key, value in keywords.items()}
+    wanted = (key for key in keywords if str(key).upper() in _KEYWORDS)
+    found = {str(key).upper(): str(keywords[key]).strip() for key in wanted}
     if re.fullmatch(r"\d{4}(\.\d*)?", year := found.get("EQUINOX", "")):
         found["EQUINOX"] = f"{'B' if float(year) < _FIRST_FK5 else 'J'}{year}"
     if "EPOCH" in found:

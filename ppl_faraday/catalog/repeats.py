@@ -1,7 +1,6 @@
 """Which rows measure the same source, and folds that keep such rows together."""
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from ppl_faraday._types import Ints
 from ppl_faraday.catalog.matching import ARCSEC, crowded, unit_vectors
@@ -26,6 +25,8 @@ def leaders(catalog: Catalog, own_catalogue: float = OWN_CATALOGUE) -> Ints:
     Each row in order of merit claims the unclaimed rows within the match radius, so a source
     never grows into a chain.
     """
+    from scipy.spatial import KDTree
+
     leader, order = np.arange(len(catalog)), best_first(catalog)
     rows = order[crowded(catalog.l, catalog.b, catalog.match_radius)[order]]
     if not len(rows):

@@ -1,5 +1,7 @@
 """The `ppl-faraday` command. Its modules import the numerical code only when they run."""
 
+import atexit
+import gc
 import io
 import sys
 import warnings
@@ -11,6 +13,8 @@ import click
 from ppl_faraday._version import __version__
 from ppl_faraday.cli import catalogs, extragalactic, fitting, maps, sampling, simulating, validating
 from ppl_faraday.errors import FaradayWarning, InputError
+
+_OBJECTS_PER_COLLECTION = 100_000
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
@@ -44,6 +48,9 @@ def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. Bad input exits with status 2 and a message, without a traceback."""
+    if arguments is None:  # the process is ours, and the collector would walk every import often
+        gc.set_threshold(_OBJECTS_PER_COLLECTION)
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal that cannot show a user's text
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():

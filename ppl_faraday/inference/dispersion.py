@@ -1,9 +1,9 @@
 """The likelihood of the extragalactic dispersion σ_e, as a function of u = log σ_e²."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.optimize import brentq
 
 from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.models.priors import Priors
@@ -14,6 +14,12 @@ U_RANGE = (2 * np.log(SIGMA_E_RANGE[0]), 2 * np.log(SIGMA_E_RANGE[1]))
 
 #: The factors on σ_e² and their weights, for Gaussian φ_e.
 GAUSSIAN = (np.ones(1), np.ones(1))
+
+
+def _root(function: Callable[[float], float], low: float, high: float, **options: float) -> float:
+    from scipy.optimize import brentq  # which a query has no time to import
+
+    return float(brentq(function, low, high, **options))
 
 
 def effective_prior(
@@ -81,7 +87,7 @@ class Curve:
         limit = float(np.clip(u + uphill * reach, *U_RANGE))
         if limit == u or np.sign(self.slope(limit)) == uphill:
             return limit
-        return float(brentq(self.slope, u, limit, xtol=1e-7))
+        return _root(self.slope, u, limit, xtol=1e-7)
 
     def untilted(self) -> "Curve":
         """The curve of the VIP rows alone."""
@@ -99,7 +105,7 @@ class Curve:
         for limit in U_RANGE:
             path = u + (limit - u) * np.geomspace(1e-3, 1, 16)
             end = next((x for x in path if self.value(x) < level), None)
-            ends.append(limit if end is None else brentq(lambda x: self.value(x) - level, u, end))
+            ends.append(limit if end is None else _root(lambda x: self.value(x) - level, u, end))
         return float(np.exp(ends[0] / 2)), float(np.exp(ends[1] / 2))
 
     def most_influential(self, sigma_e: float, count: int) -> Ints:

@@ -107,10 +107,12 @@ class Fit:
 
     def source_at(self, l: Floats, b: Floats) -> Ints:
         """The row of `sources` at each position in Galactic degrees, or −1."""
-        own_l, own_b = self.column("l"), self.column("b")
-        shape, l, b = np.shape(l), np.ravel(l), np.ravel(b)
-        # Only positions in a fine pixel that a source touches are worth a search.
-        radius = self.same_source
+        shape, l, b, radius = np.shape(l), np.ravel(l), np.ravel(b), self.same_source
+        # Only sources at the latitude of a position are worth a search, and only positions in a
+        # fine pixel that such a source touches.
+        ends = np.searchsorted(np.sort(b), self.column("b") + np.c_[[-2, 2]] * radius / 3600)
+        rows = np.flatnonzero(ends[0] < ends[1])
+        own_l, own_b = self.column("l")[rows], self.column("b")[rows]
         nside, step = 2 ** int(np.clip(np.log2(32_000 / radius), 0, 10)), 2.5 * radius / 3600
         touched = np.zeros(12 * nside**2, bool)
         stretch = 1 / np.maximum(np.cos(np.radians(own_b)), 1e-9)
@@ -119,9 +121,9 @@ class Fit:
             touched[pixel_of(nside, own_l + step * np.cos(angle) * stretch, moved_b)] = True
         near = np.flatnonzero(touched[pixel_of(nside, l, b)] | (np.abs(b) > 90 - 24 * step))
         found = np.full(len(l), -1)
-        if len(near):
+        if len(near) and len(rows):
             index, separation = nearest(l[near], b[near], own_l, own_b)
-            found[near] = np.where(separation <= radius, index, -1)
+            found[near] = np.where(separation <= radius, rows[index], -1)
         return found.reshape(shape)
 
     def in_fit(self, coords: "SkyCoord") -> np.ndarray:

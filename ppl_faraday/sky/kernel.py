@@ -2,8 +2,7 @@
 
 The table holds cubic pieces in a variable x that runs from 0 (the same direction) to 2
 (opposite directions), and is close to linear in θ at both ends. The functions that read it
-are compiled and release the GIL. Those that call one another stay in this file, because
-numba's cache does not notice a change in another.
+are compiled and release the GIL.
 """
 
 import ducc0
@@ -11,12 +10,13 @@ import numpy as np
 from numba import njit
 
 from ppl_faraday._types import Floats, Ints
+from ppl_faraday.sky.cholesky import conditioned, entry, solve, workspace
 from ppl_faraday.sky.compiling import compiled
+from ppl_faraday.sky.lanes import BLOCK, WIDTH, load, splat, store, zeros
 from ppl_faraday.sky.spectrum import modes
 from ppl_faraday.threads import thread_ranges
 
 _PIECES_PER_MULTIPOLE = 24
-_LANES = 16  # small systems solved side by side, so that the loops vectorise
 _CUBIC_THROUGH_NODES = np.linalg.inv(np.vander([-1.0, 0, 1, 2], increasing=True))
 _compiled = compiled(fastmath=True, error_model="numpy")
 
@@ -102,52 +102,40 @@ def _krige(
     weights: Floats,
     variance: Floats,
 ) -> None:
-    """Factor each target's covariance as L D Lᵀ, with the target as the last row."""
+    """Solve `WIDTH` targets side by side."""
     size, k = neighbours.shape
-    lanes = _LANES
-    xyz = np.empty((k + 1, 3, lanes))
-    lower = np.empty((k + 1, k + 1, lanes))
-    pivot = np.empty((k + 1, lanes))
-    scaled = np.empty((k + 1, lanes))
-    entry = np.empty(lanes)
-    for first in range(0, size, lanes):
-        for lane in range(lanes):
+    (matrix, inverse), found, prior = workspace(k), zeros(k + 1), table[0, 0]
+    x, y, z, positions = zeros(k + 1), zeros(k + 1), zeros(k + 1), zeros(k + 1)
+    cosines = positions.reshape(-1)
+    for first in range(0, size, WIDTH):
+        for lane in range(WIDTH):
             row = min(first + lane, size - 1)
             for i in range(k):
                 point = neighbours[row, i]
                 # A missing neighbour is one with infinite noise.
-                pivot[i, lane] = table[0, 0] + (noise[point] if point >= 0 else 1e30)
-                for axis in range(3):
-                    xyz[i, axis, lane] = points[max(point, 0), axis]
-            pivot[k, lane] = table[0, 0]
-            for axis in range(3):
-                xyz[k, axis, lane] = targets[row, axis]
+                matrix[entry(i, i), lane] = prior + (noise[point] if point >= 0 else 1e30)
+                x[i, lane], y[i, lane], z[i, lane] = (
+                    points[point, 0],
+                    points[point, 1],
+                    points[point, 2],
+                )
+            x[k, lane], y[k, lane], z[k, lane] = targets[row, 0], targets[row, 1], targets[row, 2]
         for i in range(1, k + 1):
             for j in range(i):
-                for lane in range(lanes):
-                    cosine = (
-                        xyz[i, 0, lane] * xyz[j, 0, lane]
-                        + xyz[i, 1, lane] * xyz[j, 1, lane]
-                        + xyz[i, 2, lane] * xyz[j, 2, lane]
-                    )
-                    entry[lane] = _position(cosine, len(table) - 1)
-                for lane in range(lanes):
-                    entry[lane] = _lookup(table, entry[lane])
-                for m in range(j):
-                    for lane in range(lanes):
-                        entry[lane] -= scaled[m, lane] * lower[j, m, lane]
-                for lane in range(lanes):
-                    scaled[j, lane] = entry[lane]
-                    lower[i, j, lane] = entry[lane] / pivot[j, lane]
-                    pivot[i, lane] -= entry[lane] * lower[i, j, lane]
-        for i in range(k - 1, 0, -1):
-            for j in range(i):
-                for lane in range(lanes):
-                    lower[k, j, lane] -= lower[i, j, lane] * lower[k, i, lane]
-        for lane in range(min(lanes, size - first)):
-            variance[first + lane] = pivot[k, lane]
+                cosine = load(x, i) * load(x, j) + load(y, i) * load(y, j) + load(z, i) * load(z, j)
+                store(positions, j, cosine)
+            for j in range(i * WIDTH):
+                cosines[j] = _position(cosines[j], len(table) - 1)
+            start = np.uint64(entry(i, 0))
+            for j in range(np.uint64(i)):
+                for lane in range(WIDTH):
+                    matrix[start + np.uint64(BLOCK) * j, lane] = _lookup(table, positions[j, lane])
+        store(found, k, conditioned(matrix, inverse, k, splat(prior))[1])
+        solve(matrix, inverse, k, 0, found)
+        for lane in range(min(WIDTH, size - first)):
+            variance[first + lane] = found[k, lane]
             for i in range(k):
-                weights[first + lane, i] = lower[k, i, lane]
+                weights[first + lane, i] = found[i, lane]
 
 
 @_compiled

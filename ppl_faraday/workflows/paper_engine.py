@@ -45,7 +45,7 @@ class PaperEngine:
 
     def finish(self, state: State, draw: Draw, spread: Spread) -> Outcome:
         """Solve exactly for the Gaussian posterior that the state defines."""
-        rows, wiener = self.solver.rows, self.solver.filter(state)
+        rows, wiener = self.solver.rows, self.solver.filter(state, many=True)
         mean = wiener.solve(wiener.merge(rows.rm), start=state.starts[0])
         prior = np.minimum(state.sigma_e**2, state.variance)
         extragalactic = Extragalactic(wiener, wiener.residual(rows.rm, mean), prior)

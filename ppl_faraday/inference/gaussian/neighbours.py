@@ -1,5 +1,8 @@
 """Choosing the few points from which another is predicted. Points are unit vectors."""
 
+from collections.abc import Sequence
+from itertools import pairwise
+
 import numpy as np
 
 from ppl_faraday._types import Floats, Ints
@@ -52,14 +55,20 @@ def spread_order(vectors: Floats, variance: Floats | None = None) -> Ints:
     return coarse_to_fine(finest_pixel(vectors), FINEST_NSIDE, variance)
 
 
-def earlier_neighbours(vectors: Floats, order: Ints, count: int, skip: int = 0) -> Ints:
+def earlier_neighbours(
+    vectors: Floats, order: Ints, count: int, skip: int = 0, far: Sequence[int] = ()
+) -> Ints:
     """Each point's nearest points among those before it in `order`; −1 pads.
 
-    The first `skip` points of the order get none.
+    Args:
+        skip: so many of the first points of the order get none.
+        far: how many more to take from the first quarter of those, the first sixteenth, and so on.
     """
-    rank = np.empty(len(order), np.int32)
-    rank[order] = np.arange(len(order))
-    found = Tree.of(vectors[order]).nearest(vectors, count, below=np.where(rank < skip, 0, rank))
+    rank, tree = np.argsort(order), Tree.of(vectors[order])
+    rank[rank < skip] = 0
+    ends, found = np.cumsum([0, count, *far]), np.empty((len(order), count + sum(far)), np.int32)
+    for level, (start, stop) in enumerate(pairwise(ends)):
+        tree.extend(vectors, found, int(start), int(stop), below=rank // 4**level)
     return np.append(order, -1).astype(np.int32)[found]
 
 

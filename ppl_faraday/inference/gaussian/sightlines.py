@@ -1,5 +1,6 @@
 """Where the rows lie: their pixels, and each pixel's neighbours."""
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +9,11 @@ from ppl_faraday._types import Floats, Ints
 from ppl_faraday.inference.gaussian.neighbours import coarse_to_fine, earlier_neighbours
 from ppl_faraday.sky.pixels import nested_index, pixel_vectors
 from ppl_faraday.sky.tree import Tree
+
+_NEAR, _FAR = 40, (8, 8, 8)
+
+#: The transforms outweigh the factor from this resolution up, with at most this share occupied.
+_COSTLY_NSIDE, _SPARSE = 128, 1 / 3
 
 
 class Sightlines:
@@ -44,3 +50,15 @@ class Sightlines:
         """Each cell's nearest cells among those before it, coarse to fine; −1 pads."""
         order = coarse_to_fine(self._nested, self.nside)
         return earlier_neighbours(self.vectors, order, self._neighbours)
+
+    def refined(self, noise: Floats) -> "Sightlines":
+        """The same, with more and better neighbours for cells of that `noise`, if those pay.
+
+        They halve a solve's iterations, at four times the cost of a factor. That pays for many
+        solves, while the transforms are what an iteration costs.
+        """
+        if self.nside < _COSTLY_NSIDE or len(self) > _SPARSE * 12 * self.nside**2:
+            return self
+        other, order = copy(self), coarse_to_fine(self._nested, self.nside, noise)
+        other.earlier_neighbours = earlier_neighbours(self.vectors, order, _NEAR, far=_FAR)
+        return other

@@ -25,7 +25,7 @@ _NEGLIGIBLE = 0.05
 
 #: A catalogue of this many rows counts whole, and of a larger one √(this × rows) are sampled. The
 #: sample grows, since the information on the knots then outweighs their prior ever more.
-_WHOLE = 10_000
+_WHOLE, _WHOLE_ALONE = 10_000, 40_000
 
 #: The fewest sources that are sampled near each knot of the latitude profile, if there are so many.
 _AT_A_LATITUDE = 300
@@ -34,15 +34,20 @@ _AT_A_LATITUDE = 300
 _NOISE, _FIRST_LAYER = BANDS, BANDS + 1
 
 
-def sampled(problem: MultiscaleProblem, rng: np.random.Generator) -> Floats:
+def sampled(problem: MultiscaleProblem, rng: np.random.Generator, *, alone: bool) -> Floats:
     """For a sample of the sources, how many each stands for; zero for the others.
 
     It takes every so many in their NESTED order, and so is spread as they are.
+
+    Args:
+        alone: whether the information will be used as it is, and not averaged with others'.
     """
     rows = problem.rows
     latitude = problem.features.columns[:, 1 : 1 + len(LATITUDE_KNOTS)].argmax(axis=1)
     stride = np.bincount(latitude)[latitude] // _AT_A_LATITUDE
-    by_group = np.rint(np.sqrt(np.bincount(rows.group) / _WHOLE)).astype(int)
+    by_group = np.rint(
+        np.sqrt(np.bincount(rows.group) / (_WHOLE_ALONE if alone else _WHOLE))
+    ).astype(int)
     np.minimum.at(stride, rows.source, by_group[rows.group])
     stride = np.maximum(stride, 1)
     return np.where((np.arange(len(stride)) + rng.integers(2**31)) % stride, 0.0, stride)

@@ -171,7 +171,9 @@ class Variational:
         if guide:
             draws = mean + guide.offsets(rng.normal(size=(len(mean), _FACTOR_DRAWS)), laws=False).T
         problem = replace(self.setting.problem, judged=judged)
-        known = information(problem, self.parameters(draws[0]), sampled(problem, rng))
+        known = information(
+            problem, self.parameters(draws[0]), sampled(problem, rng, alone=not guide)
+        )
         found = latent.carried_back(known, latent.jacobian(*data, mean), self.layout)
         found[np.diag_indices(len(mean))] += 1
         # A factor also scales the uncertainty of what it multiplies, which the mean does not show.

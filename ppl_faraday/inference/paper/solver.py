@@ -66,10 +66,14 @@ class EmpiricalBayes:
         limits = [rule.spectrum, rule.amplitude, rule.sigma_e]
         return len(state.history) >= 3 and bool(np.all(state.history[-1, 1:4] < limits))
 
-    def filter(self, state: State) -> WienerFilter:
-        """The Gaussian posterior of s that the state defines."""
-        amplitude = rings(self.model.nside).to_map(state.profile)
-        return WienerFilter(self.rows.sightlines, state.cl, amplitude, state.variance)
+    def filter(self, state: State, *, many: bool = False) -> WienerFilter:
+        """The Gaussian posterior of s that the state defines, for a few solves or for `many`."""
+        amplitude, cells = rings(self.model.nside).to_map(state.profile), self.rows.sightlines
+        if many:
+            cells = cells.refined(
+                1 / cells.total(amplitude[cells.row_pixels] ** 2 / state.variance)
+            )
+        return WienerFilter(cells, state.cl, amplitude, state.variance)
 
     def dispersion(self, state: State, wiener: WienerFilter, mean: Solution) -> Curve | None:
         """The likelihood of σ_e near the state's value, if there are VIP rows."""
