@@ -2,8 +2,8 @@
 
     python benchmarks/run.py [CASE...] [--data FOLDER]
 
-Each job is a whole process. A transform pair is one synthesis and one adjoint on all cores,
-timed just before and just after the job. Run it on an otherwise idle machine.
+Each job is a whole process. A transform pair is one synthesis and one adjoint at nside 128 on all
+cores, timed just before and just after the job. Run it on an otherwise idle machine.
 """
 
 import argparse
@@ -18,51 +18,18 @@ import warnings
 from pathlib import Path
 
 import numpy as np
+import primitive
+import race
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
+from costs import COMMAND, measure, pair_seconds
 from large_table import write_large_table
 
 import ppl_faraday as pf
 from ppl_faraday.resources import available_cores
-from ppl_faraday.sky.transforms import transform
 
-COMMAND = (sys.executable, "-m", "ppl_faraday")
 MULTISCALE = ("--model", "multiscale")
-# A child's peak memory starts at its parent's size, so a small process starts each job.
-LAUNCHER = """
-import resource, subprocess, sys, time
-start = time.perf_counter()
-subprocess.run(sys.argv[1:], stdout=sys.stderr, check=True)
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
-"""
-
-
-def pair_seconds(nside):
-    harmonics, sky = transform(nside, 3 * nside - 1), np.ones(12 * nside**2)
-    times, deadline = [], time.perf_counter() + 2
-    while len(times) < 7 or time.perf_counter() < deadline:
-        start = time.perf_counter()
-        harmonics.synthesis(harmonics.adjoint(sky))
-        times.append(time.perf_counter() - start)
-    return float(np.median(times))
-
-
-def measure(*command, nside=128):
-    """Run a command, and return what it cost."""
-    before = pair_seconds(nside)
-    launch = [sys.executable, "-c", LAUNCHER, *map(str, command)]
-    done = subprocess.run(launch, capture_output=True, text=True, check=False)
-    if done.returncode:
-        raise RuntimeError(done.stderr)
-    seconds, peak = map(float, done.stdout.split())
-    peak *= (1 if sys.platform == "darwin" else 1024) / 1e9
-    pair = (before + pair_seconds(nside)) / 2
-    return {
-        "seconds": seconds,
-        "pair_ms": 1e3 * pair,
-        "pairs": round(seconds / pair),
-        "peak_gb": peak,
-    }
+FIELD = ("--sky", "continuous", "--field", 14, "--sigma-e", 4, "--nside", 2)
 
 
 def against_truth(phi, std, simulation):
@@ -79,8 +46,8 @@ def _chains(folder):
 class Benchmarks:
     """One method per case; each yields (label, figures)."""
 
-    def __init__(self, folder, data):
-        self.folder, self.data = folder, data
+    def __init__(self, folder, data, minutes):
+        self.folder, self.data, self.minutes = folder, data, minutes
 
     def _simulate(self, name, *options):
         path = self.folder / f"{name}.fits"
@@ -88,19 +55,28 @@ class Benchmarks:
         subprocess.run(list(map(str, command)), check=True, capture_output=True)
         return path
 
-    def _fit(self, name, *arguments, nside=128):
+    def _fit(self, name, *arguments):
         output = self.folder / name
-        cost = measure(*COMMAND, "fit", *arguments, "-o", output, "--overwrite", nside=nside)
+        cost = measure(*COMMAND, "fit", *arguments, "-o", output, "--overwrite")
         result = pf.load(output)
         return result, cost | {
             key: result.summary[key] for key in ("iterations", "converged", "sigma_e")
         }
 
     def _fit_simulation(self, name, path, *options, nside=128):
-        result, figures = self._fit(
-            name, path, "--no-report", "--nside", nside, *options, nside=nside
-        )
+        result, figures = self._fit(name, path, "--no-report", "--nside", nside, *options)
         return figures | against_truth(result.foreground.phi, result.foreground.phi_std, path)
+
+    def _warm_up(self):
+        """Compile the kernels, which only the first run after installing does."""
+        path = self._simulate("first", "--sources", 3000, "--nside", 16, "--repeats", 0.1)
+        for model in "paper", "multiscale":
+            options = "--model", model, "--nside", 16, "--max-steps", 2, "--no-report"
+            for command in (
+                ("fit", path, "-o", self.folder / model, *options),
+                ("query", self.folder / model, "--l", 0, "--b", 0),
+            ):
+                subprocess.run([*COMMAND, *map(str, command)], check=True, capture_output=True)
 
     def _real(self, *more):
         if not self.data:
@@ -134,15 +110,59 @@ class Benchmarks:
             path = self._simulate("rows", "--sources", sources)
             yield f"{sources} rows", self._fit_simulation("rows", path)
 
+    def field(self):
+        """The multiscale model on one field of 6,000 sources, with three seeds."""
+        path = self._simulate("field", *FIELD, "--sources", 6000)
+        for seed in range(3):
+            options = *MULTISCALE, "--no-report", "--seed", seed
+            yield f"seed {seed}", self._fit("field", path, *options)[1]
+
+    def _survey(self, sources, nside):
+        options = "--sources", sources, "--nside", nside, "--median-error", 2, "--sigma-e", 6
+        path = self._simulate("survey", "--sky", "continuous", "--amplitude", "sky", *options)
+        yield f"{sources} rows", self._fit_simulation("survey", path, *MULTISCALE, nside=nside)
+        yield from self._queries("survey")
+
     def nside256(self):
-        """A quarter of a million precise RMs."""
-        path = self._simulate("256", "--sources", 250_000, "--nside", 256, "--median-error", 2)
-        yield "250000 rows", self._fit_simulation("256", path, nside=256)
+        """The multiscale model on a quarter of a million precise RMs."""
+        yield from self._survey(250_000, 256)
 
     def million(self):
-        """A million precise RMs."""
-        path = self._simulate("512", "--sources", 1_000_000, "--nside", 512, "--median-error", 1)
-        yield "1000000 rows", self._fit_simulation("512", path, nside=512)
+        """The multiscale model on a million."""
+        yield from self._survey(1_000_000, 512)
+
+    def _added(self, label, before, after, *options):
+        self._fit("before", *before, "--no-report", *options)
+        cold, cost = self._fit("cold", *after, "--no-report", *options)
+        yield f"{label}, afresh", cost
+        started = "--start", self.folder / "before"
+        warm, figures = self._fit("warm", *after, "--no-report", *options, *started)
+        shift = np.abs(warm.foreground.phi - cold.foreground.phi) / cold.foreground.phi_std
+        agreement = {"rms_shift": np.sqrt(np.mean(shift**2)), "beyond_0.2": np.mean(shift > 0.2)}
+        share = {"share": figures["seconds"] / cost["seconds"]}
+        yield f"{label}, with --start", figures | share | agreement
+
+    def start(self):
+        """Adding LoTSS to all other public catalogues."""
+        files = self._real("later", "modern")
+        others = [path for path in files if "OSullivan2023" not in path.name]
+        yield from self._added("multiscale", others, files, *MULTISCALE)
+        yield from self._added("paper", others, files)
+
+    def primitive(self):
+        """The primitive's value and gradient, against GPBoost's."""
+        for sources in 50_000, 250_000:
+            yield from primitive.compare(sources)
+
+    def race_sky(self):
+        """The model of the 2022 map in NIFTy.re, on all public catalogues."""
+        rows = pf.read_catalog(self._real("later", "modern"))
+        yield from race.run(self.folder, rows, self.minutes)
+
+    def race_patch(self):
+        """The same on a simulated dense field, with NIFTy's flat sky."""
+        truth = pf.simulate(sky="continuous", field=15.5, sources=7500, sigma_e=4, nside=2)
+        yield from race.run(self.folder, truth.catalog, self.minutes, truth)
 
     def peer(self):
         """NIFTy.re on the same simulated catalogue."""
@@ -213,17 +233,22 @@ class Benchmarks:
         cuts = "--where", "snr_polint >= 8 and goodRM_flag", "--best-per", "cat_id"
         yield "with cuts", measure(*COMMAND, "inspect", path, *cuts)
 
-    def query(self):
-        """A million positions, and the start of the command."""
-        result = self._fit("query", self._simulate("query"), "--no-report", "--samples", 0)[0]
-        rng = np.random.default_rng(0)
+    def _queries(self, name):
+        rng, result = np.random.default_rng(0), pf.load(self.folder / name)
         dec = np.degrees(np.arcsin(rng.uniform(-1, 1, 10**6)))
-        positions, start = (
-            SkyCoord(rng.uniform(0, 360, 10**6), dec, unit="deg"),
-            time.perf_counter(),
-        )
+        positions, pair = SkyCoord(rng.uniform(0, 360, 10**6), dec, unit="deg"), pair_seconds()
+        start = time.perf_counter()
         result.query(positions)
-        yield "a million ICRS positions", {"seconds": time.perf_counter() - start}
+        seconds = time.perf_counter() - start
+        yield f"{name}, a million ICRS positions", {"seconds": seconds, "pair_ms": 1e3 * pair}
+        one = [measure(*COMMAND, "query", self.folder / name, "--l", 30, "--b", 40) for _ in "123"]
+        yield f"{name}, one position (median of 3)", sorted(one, key=lambda c: c["seconds"])[1]
+
+    def query(self):
+        """Fits to all public catalogues, and the start of the command."""
+        for model in "paper", "multiscale":
+            self._fit(model, *self._real("later", "modern"), "--no-report", "--model", model)
+            yield from self._queries(model)
         yield "--help", {"seconds": measure(*COMMAND, "--help")["seconds"]}
 
 
@@ -232,15 +257,16 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"by default all of {cases}")
     parser.add_argument("--data", type=Path, default=os.environ.get("PPL_FARADAY_DATA"))
+    parser.add_argument("--minutes", type=float, default=30, help="for the peer in a race")
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - set(cases):
         parser.error(f"unknown cases {sorted(unknown)}; choose from {cases}")
     warnings.simplefilter("ignore", pf.FaradayWarning)
     print(f"{platform.machine()}, {available_cores()} cores, Python {platform.python_version()}")
-    pf.fit(pf.simulate(sources=3000, nside=16).catalog, nside=16, samples=0)  # compile, once
-    pf.fit(pf.simulate(sources=300, nside=2).catalog, model="multiscale", nside=2, samples=1)
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     with tempfile.TemporaryDirectory() as folder:
-        benchmarks = Benchmarks(Path(folder), arguments.data)
+        benchmarks = Benchmarks(Path(folder), arguments.data, arguments.minutes)
+        benchmarks._warm_up()
         for case in arguments.cases or cases:
             for label, figures in getattr(benchmarks, case)():
                 shown = (
