@@ -59,7 +59,8 @@ class Graph(NamedTuple):
         members = np.column_stack([np.maximum(neighbours, -1), targets]).astype(np.int32)
         members = np.pad(members, ((0, -size % WIDTH), (0, 0)), "edge")
         members = members.reshape(blocks, WIDTH, k + 1).transpose(0, 2, 1)
-        slots = aligned(members.shape, np.uint32)
+        assert _BLOCKS * WIDTH * (k + 1) <= 2**16
+        slots = aligned(members.shape, np.uint16)
         entries = aligned((blocks, k * (k + 1) // 2, WIDTH), np.uint32)
 
         def listed(first: int) -> tuple[Ints, Ints]:
@@ -70,7 +71,7 @@ class Graph(NamedTuple):
 
         parts = thread_map(listed, range(0, blocks, _BLOCKS))
         runs = np.cumsum([(0, 0), *((len(owners), len(ends)) for owners, ends in parts)], axis=0)
-        ends, gaps = aligned((runs[-1, 1], 2), np.uint32), aligned((runs[-1, 1], WIDTH), "f4")
+        ends, gaps = aligned((runs[-1, 1], 2), np.uint16), aligned((runs[-1, 1], WIDTH), "f4")
 
         def measure(run: int) -> None:
             pairs = slice(*runs[run : run + 2, 1])

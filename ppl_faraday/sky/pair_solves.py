@@ -27,13 +27,13 @@ _compiled = compiled(error_model="numpy")
 def list_pairs(slots: Ints, entries: Ints) -> Ints:
     """The distinct pairs among each target's `slots`. `entries` receives each one's number."""
     bits = int(math.log2(entries.size + 1)) + 2
-    table, keys, count = np.full(1 << bits, -1, np.int32), np.empty(entries.size, np.int64), 0
+    table, keys, count = np.full(1 << bits, -1, np.int32), np.empty(entries.size, np.uint32), 0
     for block in range(len(slots)):
         for i in range(slots.shape[1]):
             for j in range(i):
                 for lane in range(WIDTH):
                     one, other = np.int64(slots[block, i, lane]), np.int64(slots[block, j, lane])
-                    key = (min(one, other) << 32) + max(one, other)
+                    key = (min(one, other) << 16) + max(one, other)
                     place = np.int64(np.uint64(key) * _GOLDEN >> np.uint64(64 - bits))
                     while table[place] >= 0 and keys[table[place]] != key:
                         place = (place + 1) & (len(table) - 1)
@@ -41,7 +41,7 @@ def list_pairs(slots: Ints, entries: Ints) -> Ints:
                         table[place], keys[count] = count, key
                         count += 1
                     entries[block, i * (i - 1) // 2 + j, lane] = table[place]
-    return keys[:count].copy().view(np.uint32).reshape(count, 2)
+    return keys[:count].copy().view(np.uint16).reshape(count, 2)
 
 
 @_compiled

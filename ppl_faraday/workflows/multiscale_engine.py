@@ -28,10 +28,13 @@ class MultiscaleEngine:
         return 1.5e9 + 12 * plan.model.nside**2 * 300 + 7000 * len(plan.catalog)
 
     def finish(self, state: State, draw: Draw, spread: Spread) -> Outcome:
-        """Average every estimate over draws from the guide."""
-        plan, solver = self.plan, self.solver
-        draws = Draws(solver.draws(state), solver.laws(state), state.mean, state.judged)
-        found, converged = outcome(plan, self.setting, draws, draw, spread), solver.converged(state)
+        """Average every estimate over draws from the guide. The solver is given up first."""
+        plan, converged = self.plan, self.solver.converged(state)
+        drawn = self.solver.draws(state), self.solver.laws(state)
+        draws = Draws(*drawn, state.mean, state.judged, by_curvature=True)
+        del self.solver
+        self.setting.drop_graph()
+        found = outcome(plan, self.setting, draws, draw, spread)
         summary = {
             "converged": converged,
             **found.summary,

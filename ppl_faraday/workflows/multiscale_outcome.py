@@ -11,6 +11,7 @@ from ppl_faraday.inference.multiscale.field import Field
 from ppl_faraday.inference.multiscale.joint import SourcePosterior
 from ppl_faraday.inference.multiscale.posterior import MultiscalePosterior
 from ppl_faraday.inference.multiscale.setting import Setting
+from ppl_faraday.inference.multiscale.tails import over_tails
 from ppl_faraday.models.noise import Law
 from ppl_faraday.models.sources import Judged, Parameters
 from ppl_faraday.results import legacy
@@ -29,17 +30,19 @@ class Draws(NamedTuple):
         parameters: the central set, followed by the few draws that every prediction averages over.
         laws: enough draws of the law for its intervals.
         latent_mean, judged: as `MultiscalePosterior` keeps them.
+        by_curvature: whether the laws' widths are only the curvature at one point.
     """
 
     parameters: Parameters
     laws: Law
     latent_mean: Floats
     judged: Judged
+    by_curvature: bool = False
 
 
 def outcome(plan: Plan, setting: Setting, draws: Draws, draw: Draw, spread: Spread) -> Outcome:
     """Average every estimate over the draws."""
-    rows, (parameters, laws, latent_mean, judged) = setting.rows, draws
+    rows, (parameters, laws, latent_mean, judged, by_curvature) = setting.rows, draws
     reported, central = setting.reported(laws), parameters.draw(0)
     weights, outlier_probability = setting.weigh(central, judged)
     held = weights.hold(rows, central.law)
@@ -57,7 +60,10 @@ def outcome(plan: Plan, setting: Setting, draws: Draws, draw: Draw, spread: Spre
         draw(joint.prepared())
     foreground = foreground_maps(field, plan.model.nside, spread)
 
-    mean, std = (values[rows.source] for values in joint.others.moments())
+    (mean, std), others = joint.others.moments(), laws.log_sigma_e
+    if by_curvature and posterior.heavy and plan.model.noise == "learned":
+        others = over_tails(rows, laws, mean, std**2)
+    mean, std = mean[rows.source], std[rows.source]
     pixels = pixel_of(foreground.nside, plan.catalog.l, plan.catalog.b)
     sources = summaries.source_table(
         plan,
@@ -77,10 +83,10 @@ def outcome(plan: Plan, setting: Setting, draws: Draws, draw: Draw, spread: Spre
     summary = {
         "n_distinct_sources": len(rows.leader),
         **summaries.dispersion_summary(curve, reported.value, sources, trusted),
-        **multiscale_summary.dispersion(plan, rows, reported),
+        **multiscale_summary.dispersion(plan, rows, reported, others),
         **legacy.structure_summary(foreground, field if plan.model.amplitude == "sky" else None),
         "bands": multiscale_summary.bands(setting, parameters),
-        "catalogs": multiscale_summary.catalogs(plan, setting, sources, central.law, laws),
+        "catalogs": multiscale_summary.catalogs(plan, setting, sources, central.law, laws, others),
     }
     warnings = multiscale_summary.warnings(plan, rows, summary, std[trusted])
     return Outcome(foreground, sources, summary, warnings, joint, posterior)

@@ -7,7 +7,7 @@ from astropy.table import Table
 from scipy.special import expit
 
 from ppl_faraday._types import Floats
-from ppl_faraday.inference.multiscale.reported import LIMIT, Reported, white_scatter
+from ppl_faraday.inference.multiscale.reported import LIMIT, Reported, spanning, white_scatter
 from ppl_faraday.inference.multiscale.setting import Setting
 from ppl_faraday.inference.multiscale.state import MOST_UPDATES, State
 from ppl_faraday.models.noise import ONE_SIGMA, OUTLYING, Law
@@ -24,8 +24,12 @@ _ENOUGH_REPEATS = 30
 _UNMEASURED = 4
 
 
-def dispersion(plan: Plan, rows: Rows, reported: Reported) -> dict[str, Any]:
-    """σ_e, or its limit. The paper's noise leaves it at the first guess if no row is trusted."""
+def dispersion(plan: Plan, rows: Rows, reported: Reported, others: Floats) -> dict[str, Any]:
+    """σ_e, or its limit. The paper's noise leaves it at the first guess if no row is trusted.
+
+    Args:
+        others: a second set of draws of each log σ_e, which the intervals span too.
+    """
     if not (reported.is_limit or rows.trusted.any()):
         return {"sigma_e": float(plan.model.priors.sigma_e)}
     return {
@@ -35,8 +39,8 @@ def dispersion(plan: Plan, rows: Rows, reported: Reported) -> dict[str, Any]:
         "sigma_e_catalogs": np.unique(
             plan.catalog.catalog[reported.weights[rows.group] > 0]
         ).tolist(),
-        "sigma_e_interval": reported.interval(ONE_SIGMA),
-        "sigma_e_interval_95": reported.interval(0.95),
+        "sigma_e_interval": reported.interval(ONE_SIGMA, others),
+        "sigma_e_interval_95": reported.interval(0.95, others),
         "sigma_e_vip_only": None if reported.is_limit else reported.value,
     }
 
@@ -52,14 +56,12 @@ def bands(setting: Setting, parameters: Parameters) -> list[dict[str, float]]:
 
 
 def catalogs(
-    plan: Plan, setting: Setting, sources: Table, law: Law, draws: Law
+    plan: Plan, setting: Setting, sources: Table, law: Law, draws: Law, others: Floats
 ) -> list[dict[str, Any]]:
     """Each catalogue's entry, with its φ_e and noise."""
     rows, heavy = setting.rows, plan.model.extragalactic == "student"
     repeated = np.bincount(rows.source)[rows.source] > 1
-    ends = np.exp(
-        np.quantile(draws.log_sigma_e, [(1 - ONE_SIGMA) / 2, (1 + ONE_SIGMA) / 2], axis=0)
-    )
+    ends = np.exp(spanning(ONE_SIGMA, draws.log_sigma_e, others))
     limits, entries = np.quantile(white_scatter(draws), LIMIT, axis=0), []
     members = summaries.catalog_members(sources).values()
     for entry, own in zip(summaries.catalog_summary(sources), members, strict=True):

@@ -300,3 +300,18 @@ def test_row_limit_is_found_from_the_header_and_counts_all_inputs(tmp_path, monk
     monkeypatch.setattr(limits, "MAX_ROWS", 3)
     with pytest.raises(InputError, match="4 rows are over the limit of 3"):
         read_catalog([sample(), sample()])
+
+
+@settings(derandomize=True, deadline=None, max_examples=30)
+@given(st.text("ab :#'\"\\-{}%", min_size=1, max_size=200), st.booleans())
+def test_what_astropy_keeps_in_a_headers_comments_is_read_as_astropy_reads_it(text, masked):
+    table, stream = Table({"rm": [1.5, 2.5], "n": MaskedColumn([1, 2], mask=[0, 1])}), io.BytesIO()
+    table["rm"].description, table["rm"].meta["ucd"] = text, "phys.polarization.rotMeasure"
+    table.write(stream, format="fits", serialize_method="data_mask" if masked else "null_value")
+    assert b"ASTROPY-SERIALIZED" in stream.getvalue()
+    expected = Table.read(io.BytesIO(stream.getvalue()), format="fits")
+    (found,) = (source.table for source in fits_sources(io.BytesIO(stream.getvalue()), None))
+    assert found.colnames == expected.colnames
+    assert found["rm"].description == expected["rm"].description
+    assert found["rm"].meta == expected["rm"].meta
+    assert found["n"].tolist() == [1, None]

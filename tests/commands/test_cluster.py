@@ -4,14 +4,19 @@ import os
 import signal
 import time
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
+from astropy.table import Table
 from distributed import Client, LocalCluster
 
 import ppl_faraday as pf
+from ppl_faraday.inference import batches
 from ppl_faraday.jobs import dask_executor
 from ppl_faraday.results.simulation_file import write_simulation
+from ppl_faraday.workflows.multiscale_maps import foreground_maps
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning"),
@@ -75,3 +80,28 @@ def test_a_killed_worker_loses_no_fold(client, simulation):
         os.kill(pids[busy[0]], signal.SIGKILL)
         remote = job.result(timeout=300)
     assert np.array_equal(remote, pf.cross_validate(simulation.catalog, **options))
+
+
+def test_predictions_of_a_multiscale_fit_match_the_serial_ones(run, client, tmp_path, monkeypatch):
+    monkeypatch.setattr(batches, "_FEWEST", 100)
+    folder = Path(__file__).parents[1] / "compatibility" / "format-2-multiscale"
+    fit, sample = pf.load(folder), pf.simulate(sources=400, nside=2, seed=4)
+    write_simulation(sample, rows := tmp_path / "rows.fits")
+
+    def tasks():
+        return client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.n_tasks)
+
+    for command in ("query", folder, "--table", rows), ("residuals", folder, rows):
+        before, remote = tasks(), ("--scheduler", client.scheduler.address)
+        assert run(*command, "-o", tmp_path / f"{command[0]}-remote.fits", *remote)[0] == 0
+        assert tasks() == before + 4
+        assert run(*command, "-o", tmp_path / f"{command[0]}-serial.fits")[0] == 0
+        one, other = (Table.read(path) for path in tmp_path.glob(f"{command[0]}-*"))
+        np.testing.assert_array_equal(one["phi", "phi_std"], other["phi", "phi_std"])
+    with dask_executor(client.scheduler.address) as executor:
+        before, field = tasks(), fit.multiscale.field
+        maps = foreground_maps(field, 8, partial(batches.in_batches, executor=executor))
+    assert tasks() == before + 7
+    whole = foreground_maps(field, 8, lambda function, targets: np.asarray(function(targets)))
+    for name in "phi", "phi_std", "profile", "subpixel_std":
+        np.testing.assert_allclose(getattr(maps, name), getattr(whole, name), rtol=1e-6)

@@ -4,6 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from ppl_faraday.inference.gaussian import sightlines
 from ppl_faraday.inference.gaussian import wiener as wiener_module
 from ppl_faraday.inference.gaussian.draws import Extragalactic, PixelVariance
 from ppl_faraday.inference.gaussian.factors import DenseFactor, NeighbourFactor
@@ -125,3 +126,16 @@ def test_a_solve_that_runs_out_of_iterations_says_so(monkeypatch):
     monkeypatch.setattr(wiener_module, "_MAX_ITERATIONS", 2)
     wiener = problem.filter()
     assert not wiener.solve(wiener.merge(problem.rm)).converged
+
+
+def test_refined_neighbours_give_the_same_mean_in_fewer_iterations(monkeypatch):
+    monkeypatch.setattr(sightlines, "_COSTLY_NSIDE", 16)
+    monkeypatch.setattr(sightlines, "_SPARSE", 1)
+    problem, pixels = dense.Problem.random(16, 2600), np.arange(0, 3072, 3)
+    plain = problem.filter()
+    cells = plain.sightlines.refined(plain.noise)
+    refined = wiener_module.WienerFilter(cells, plain.cl, plain.amplitude, problem.variance)
+    before, after = (wiener.solve(wiener.merge(problem.rm)) for wiener in (plain, refined))
+    mean, std = problem.field(pixels)
+    assert np.max(np.abs(after.field[pixels] - mean) / std) < 0.01
+    assert after.iterations < before.iterations

@@ -48,11 +48,15 @@ class Reported(NamedTuple):
         """The posterior median, or the limit."""
         return float(np.quantile(self.draws, LIMIT if self.is_limit else 0.5))
 
-    def interval(self, probability: float) -> list[float]:
-        """The central interval, or for a limit the one from zero."""
+    def interval(self, probability: float, others: Floats) -> list[float]:
+        """The central interval, or for a limit the one from zero.
+
+        Args:
+            others: other draws of each group's log σ_e, whose interval it spans too.
+        """
         if self.is_limit:
             return [0.0, float(np.quantile(self.draws, probability))]
-        return np.quantile(self.draws, [(1 - probability) / 2, (1 + probability) / 2]).tolist()
+        return spanning(probability, self.draws, np.exp(others @ self.weights)).tolist()
 
     def law(self, laws: Law) -> Law:
         """The law that stands behind it, as one group for each of several sets of parameters."""
@@ -60,6 +64,12 @@ class Reported(NamedTuple):
         if self.is_limit:
             return pooled._replace(log_sigma_e=np.full_like(pooled.log_dof, np.log(self.value)))
         return pooled
+
+
+def spanning(probability: float, *sets: Floats) -> Floats:
+    """The outermost ends of the central intervals of some sets of draws."""
+    ends = np.quantile(sets, [(1 - probability) / 2, (1 + probability) / 2], axis=1)
+    return np.array([ends[0].min(axis=0), ends[1].max(axis=0)])
 
 
 def white_scatter(law: Law) -> Floats:

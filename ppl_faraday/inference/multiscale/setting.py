@@ -83,6 +83,11 @@ class Setting:
         mean, variance, _ = krige(points, points, self.problem.graph.neighbours)
         return Judged(mean, variance, np.asarray(parameters.law.log_sigma_e[0]))
 
+    def drop_graph(self) -> None:
+        """Free the graph, which is most of a fit's memory. Only the likelihood needs it."""
+        first = Graph.of(self.rows.vectors, np.zeros(1, int), np.full((1, 1), -1))
+        self.problem = replace(self.problem, graph=first)
+
     def weigh(self, parameters: Parameters, judged: Judged) -> tuple[Weights, Floats]:
         """Each source's weights in the predictions, and each row's chance of being an outlier."""
         rows, law, heavy = self.rows, parameters.law, self.problem.heavy

@@ -1,0 +1,55 @@
+"""σ_e of a small trusted catalogue, with the shape of its tails integrated out.
+
+A narrow core with heavy tails can fit such rows as well as a wide core with lighter ones. The
+likelihood is then flat over a factor of three in σ_e, with ripples, and the curvature at the fit's
+point sees one ripple. So it is mapped on a grid, given the foreground from all other sources.
+"""
+
+import numpy as np
+from scipy.interpolate import RectBivariateSpline
+
+from ppl_faraday._types import Floats
+from ppl_faraday.models.noise import Law
+from ppl_faraday.models.sources import Rows
+
+#: More sources than this tell the core from the tails, and the curvature serves.
+_MOST_SOURCES = 2000
+
+#: The changes of log σ_e and of the log degrees of freedom that are tried, and that a spline gives.
+_TRIED, _FINE = (np.linspace(-2, 2, 25), np.linspace(-2, 2, 13)), np.linspace(-2, 2, 401)
+
+
+def over_tails(rows: Rows, laws: Law, mean: Floats, variance: Floats) -> Floats:
+    """The draws of `laws.log_sigma_e`, made anew for each small catalogue of trusted rows.
+
+    Args:
+        mean, variance: the foreground at each source, as the other sources predict it.
+    """
+    found, (group, error, _) = laws.log_sigma_e.copy(), rows.described(rows.leader)
+    residual, sizes = rows.rm[rows.leader] - mean, np.bincount(group, minlength=found.shape[1])
+    trusted = np.bincount(rows.group, ~rows.trusted, len(sizes)) == 0
+    for own in np.flatnonzero(trusted & (sizes > 0) & (sizes <= _MOST_SOURCES)):
+        chosen = group == own
+        share = _marginal(laws, own, residual[chosen], (variance + error**2)[chosen])
+        ranks = (np.argsort(np.argsort(found[:, own])) + 0.5) / len(found)
+        found[:, own] = found[:, own].mean() + np.interp(ranks, np.cumsum(share) - share / 2, _FINE)
+    return found
+
+
+def _marginal(laws: Law, group: int, residual: Floats, variance: Floats) -> Floats:
+    """The probability of each `_FINE` change. The prior is the law of an unseen catalogue."""
+    centre = Law.of_table(laws.table()[:, group].mean(axis=0, keepdims=True))
+
+    def log_density(width: float, dof: float) -> float:
+        law = centre._replace(log_sigma_e=centre.log_sigma_e + width, log_dof=centre.log_dof + dof)
+        rows = law.extragalactic(np.zeros(1, int), True).widened(variance).log_density(residual)
+        prior = [
+            (own[0] - pool[:, -1].mean()) / pool[:, -1].std()
+            for own, pool in ((law.log_sigma_e, laws.log_sigma_e), (law.log_dof, laws.log_dof))
+        ]
+        return float(rows.sum() - 0.5 * np.sum(np.square(prior)))
+
+    grid = [[log_density(width, dof) for dof in _TRIED[1]] for width in _TRIED[0]]
+    fine = RectBivariateSpline(*_TRIED, grid)(_FINE, _FINE)
+    share = np.exp(fine - fine.max()).sum(axis=1)
+    return share / share.sum()
