@@ -9,7 +9,7 @@ import numpy as np
 from scipy.interpolate import RectBivariateSpline
 
 from ppl_faraday._types import Floats
-from ppl_faraday.models.noise import Law
+from ppl_faraday.models.noise import Classes, Law
 from ppl_faraday.models.sources import Rows
 
 #: More sources than this tell the core from the tails, and the curvature serves.
@@ -30,7 +30,7 @@ def over_tails(rows: Rows, laws: Law, mean: Floats, variance: Floats) -> Floats:
     trusted = np.bincount(rows.group, ~rows.trusted, len(sizes)) == 0
     for own in np.flatnonzero(trusted & (sizes > 0) & (sizes <= _MOST_SOURCES)):
         chosen = group == own
-        share = _marginal(laws, own, residual[chosen], (variance + error**2)[chosen])
+        share = _marginal(laws, int(own), residual[chosen], (variance + error**2)[chosen])
         ranks = (np.argsort(np.argsort(found[:, own])) + 0.5) / len(found)
         found[:, own] = found[:, own].mean() + np.interp(ranks, np.cumsum(share) - share / 2, _FINE)
     return found
@@ -38,18 +38,18 @@ def over_tails(rows: Rows, laws: Law, mean: Floats, variance: Floats) -> Floats:
 
 def _marginal(laws: Law, group: int, residual: Floats, variance: Floats) -> Floats:
     """The probability of each `_FINE` change. The prior is the law of an unseen catalogue."""
-    centre = Law.of_table(laws.table()[:, group].mean(axis=0, keepdims=True))
-
-    def log_density(width: float, dof: float) -> float:
-        law = centre._replace(log_sigma_e=centre.log_sigma_e + width, log_dof=centre.log_dof + dof)
-        rows = law.extragalactic(np.zeros(1, int), True).widened(variance).log_density(residual)
-        prior = [
-            (own[0] - pool[:, -1].mean()) / pool[:, -1].std()
-            for own, pool in ((law.log_sigma_e, laws.log_sigma_e), (law.log_dof, laws.log_dof))
-        ]
-        return float(rows.sum() - 0.5 * np.sum(np.square(prior)))
-
-    grid = [[log_density(width, dof) for dof in _TRIED[1]] for width in _TRIED[0]]
+    centre, grid = Law.of_table(laws.table()[:, group].mean(axis=0)), []
+    dofs = centre.log_dof + _TRIED[1]
+    for width in centre.log_sigma_e + _TRIED[0]:
+        law = centre._replace(log_sigma_e=np.full(len(dofs), width), log_dof=dofs)
+        classes = Classes(*(x[..., None] for x in law.extragalactic(slice(None), True)))
+        rows = classes.widened(variance).log_density(residual)
+        prior = _log_prior(width, laws.log_sigma_e) + _log_prior(dofs, laws.log_dof)
+        grid.append(rows.sum(axis=1) + prior)
     fine = RectBivariateSpline(*_TRIED, grid)(_FINE, _FINE)
     share = np.exp(fine - fine.max()).sum(axis=1)
     return share / share.sum()
+
+
+def _log_prior(values: Floats, draws: Floats) -> Floats:
+    return -0.5 * ((values - draws[:, -1].mean()) / draws[:, -1].std()) ** 2
