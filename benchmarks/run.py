@@ -151,7 +151,7 @@ class Benchmarks:
 
     def primitive(self):
         """The primitive's value and gradient, against GPBoost's."""
-        for sources in 50_000, 250_000:
+        for sources in 20_000, 100_000:
             yield from primitive.compare(sources)
 
     def race_sky(self):

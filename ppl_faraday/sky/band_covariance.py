@@ -12,7 +12,7 @@ from typing import Any
 from ppl_faraday._types import Floats
 from ppl_faraday.sky.bands import BANDS, RATES
 from ppl_faraday.sky.compiling import inlined
-from ppl_faraday.sky.lanes import load, load_block, maximum, sqrt
+from ppl_faraday.sky.lanes import BLOCK, STRIP, load, load_strip, maximum, sqrt, store
 
 AMPLITUDE, NOISE, VALUE, FIELDS = 3, 3 + BANDS, 4 + BANDS, 5 + BANDS
 
@@ -24,12 +24,12 @@ _FIRST_TINY = 4  # no larger band's correlation comes near those, even across th
 
 @inlined
 def squares(one: Floats, i: int, many: Floats, j: int) -> Any:
-    """The squared chords between record i of one local copy, and the block from j of another."""
+    """The squared chords between record i of one local copy, and the strip from j of another."""
     ours, theirs = len(one) // FIELDS, len(many) // FIELDS
-    gap = load(one, i) - load_block(many, j)
+    gap = load(one, i) - load_strip(many, j)
     square = gap * gap
     for axis in range(1, 3):
-        gap = load(one, axis * ours + i) - load_block(many, axis * theirs + j)
+        gap = load(one, axis * ours + i) - load_strip(many, axis * theirs + j)
         square += gap * gap
     return square
 
@@ -54,14 +54,20 @@ def next_decay(decay: Any, band: int) -> Any:
 
 
 @inlined
-def covariances(one: Floats, i: int, many: Floats, j: int) -> Any:
-    """Between the records that `_squares` takes."""
+def _covariances(one: Floats, i: int, many: Floats, j: int) -> Any:
     ours, theirs = len(one) // FIELDS, len(many) // FIELDS
     x, decay = first_band(squares(one, i, many, j))
     plain = sloped = x * 0.0
     for band in range(BANDS):
         decay, field = next_decay(decay, band), AMPLITUDE + band
-        term = load(one, field * ours + i) * load_block(many, field * theirs + j) * decay
+        term = load(one, field * ours + i) * load_strip(many, field * theirs + j) * decay
         plain += term
         sloped += term * (1 << 2 * band)
     return plain + x * sloped
+
+
+@inlined
+def store_covariances(found: Floats, row: int, one: Floats, i: int, many: Floats, j: int) -> None:
+    """Between record i of one local copy and the block from j of another, from `row` on."""
+    for part in range(0, BLOCK, STRIP):
+        store(found, row + part, _covariances(one, i, many, j + part))

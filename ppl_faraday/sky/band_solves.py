@@ -15,20 +15,21 @@ from ppl_faraday.sky.band_covariance import (
     FIELDS,
     NOISE,
     VALUE,
-    covariances,
     first_band,
     next_decay,
     squares,
+    store_covariances,
 )
 from ppl_faraday.sky.bands import BANDS
 from ppl_faraday.sky.cholesky import JITTER, conditioned, entry, padded, solve, workspace
 from ppl_faraday.sky.compiling import compiled, inlined
 from ppl_faraday.sky.lanes import (
     BLOCK,
+    STRIP,
     WIDTH,
     fold,
     load,
-    load_block,
+    load_strip,
     splat,
     store,
     zeros,
@@ -89,7 +90,7 @@ def _fill_own(local: Floats, matrix: Floats, k: int, spare: Floats) -> None:
     """All of the system that is not a covariance between two neighbours."""
     stride = _stride(k)
     for j in range(0, k, BLOCK):
-        store(spare, j, covariances(local, k, local, j))
+        store_covariances(spare, j, local, k, local, j)
     for i in range(k):
         own = _prior_variance(local, stride, i) + load(local, NOISE * stride + i)
         store(matrix, entry(i, i), own)
@@ -118,7 +119,7 @@ def condition(
         if not taken:
             for top in range(0, k, BLOCK):
                 for j in range(min(top + BLOCK - 1, k)):
-                    store(matrix, entry(top, j), covariances(local, j, local, top))
+                    store_covariances(matrix, entry(top, j), local, j, local, top)
         _fill_own(local, matrix, k, found)
         mean, variance = conditioned(matrix, inverse, k, _prior_variance(local, stride, k))
         store(found, 0, mean)
@@ -172,9 +173,9 @@ def pull_back(
             for band in range(AMPLITUDE, NOISE):
                 store(sums, band * stride + i, 2 * JITTER * own * load(local, band * stride + i))
         for i in range(k + 1):
-            for j in range(0, i - i % BLOCK, BLOCK):
+            for j in range(0, i - i % STRIP, STRIP):
                 _add_pairs(local, left, right, sums, stride, i, j, True)
-            _add_pairs(local, left, right, sums, stride, i, i - i % BLOCK, False)
+            _add_pairs(local, left, right, sums, stride, i, i - i % STRIP, False)
         for place in range(AMPLITUDE * stride, VALUE * stride):
             store(sums, place, load(sums, place) * load(local, place))
         for lane in range(min(WIDTH, size - first)):
@@ -195,13 +196,13 @@ def _add_pairs(
     j: int,
     both: bool,
 ) -> None:
-    """Add to the derivatives by record i's amplitudes, and if `both`, by the block's from j."""
+    """Add to the derivatives by record i's amplitudes, and if `both`, by the strip's from j."""
     x, decay = first_band(squares(local, i, local, j))
-    weight = load(left, i) * load_block(right, j) + load_block(left, j) * load(right, i)
+    weight = load(left, i) * load_strip(right, j) + load_strip(left, j) * load(right, i)
     x *= weight
     for band in range(BANDS):
         decay, own = next_decay(decay, band), (AMPLITUDE + band) * stride
         term = (x * (1 << 2 * band) + weight) * decay
-        store(sums, own + i, load(sums, own + i) + fold(term * load_block(local, own + j)))
+        store(sums, own + i, load(sums, own + i) + fold(term * load_strip(local, own + j)))
         if both:
-            store(sums, own + j, load_block(sums, own + j) + term * load(local, own + i))
+            store(sums, own + j, load_strip(sums, own + j) + term * load(local, own + i))

@@ -2,7 +2,7 @@
 
 Rows 0 to k − 1 of a system are the neighbours' covariance, row k the target's with them, and row
 k + 1 their values. Only the lower triangle is stored, in panels of `BLOCK` rows, column by column.
-So a square of sixteen sums stays in registers while two panels stream past.
+So a few sums at a time stay in registers while two panels stream past.
 
 numba's cache does not notice a change in this file: after one, remove `__pycache__`.
 """
@@ -11,7 +11,17 @@ from typing import Any
 
 from ppl_faraday._types import Floats
 from ppl_faraday.sky.compiling import inlined
-from ppl_faraday.sky.lanes import BLOCK, load, load_block, splat, sqrt, store, zeros
+from ppl_faraday.sky.lanes import (
+    BLOCK,
+    STRIP,
+    load,
+    load_block,
+    load_strip,
+    splat,
+    sqrt,
+    store,
+    zeros,
+)
 
 #: This share of a point's prior variance joins its noise, so that coincident points factorise.
 JITTER = 1e-10
@@ -48,6 +58,18 @@ def _finish(matrix: Floats, inverse: Floats, column: Any, top: int, j: int, k: i
 
 
 @inlined
+def _subtract(matrix: Floats, here: int, own: int, other: int, columns: int) -> None:
+    """Take from a strip of two columns the products of its rows and theirs, over earlier ones."""
+    left, right = load_strip(matrix, here), load_strip(matrix, here + BLOCK)
+    for m in range(0, BLOCK * columns, BLOCK):
+        known = load_strip(matrix, own + m)
+        left -= known * load(matrix, other + m)
+        right -= known * load(matrix, other + m + 1)
+    store(matrix, here, left)
+    store(matrix, here + BLOCK, right)
+
+
+@inlined
 def conditioned(matrix: Floats, inverse: Floats, k: int, prior: Any) -> tuple[Any, Any]:
     """The target's mean and variance, given its `prior` variance. It leaves Cholesky's factor."""
     for j in range(k):
@@ -57,14 +79,11 @@ def conditioned(matrix: Floats, inverse: Floats, k: int, prior: Any) -> tuple[An
         own = entry(top, 0)
         for j in range(0, min(top + BLOCK, k), BLOCK):
             other, here = entry(j, 0), entry(top, j)
+            for row in range(0, BLOCK if j else 0, STRIP):
+                for column in range(0, BLOCK, 2):
+                    _subtract(matrix, here + BLOCK * column + row, own + row, other + column, j)
             a, b = load_block(matrix, here), load_block(matrix, here + BLOCK)
             c, d = load_block(matrix, here + 2 * BLOCK), load_block(matrix, here + 3 * BLOCK)
-            for m in range(0, BLOCK * j, BLOCK):
-                known = load_block(matrix, own + m)
-                a -= known * load(matrix, other + m)
-                b -= known * load(matrix, other + m + 1)
-                c -= known * load(matrix, other + m + 2)
-                d -= known * load(matrix, other + m + 3)
             corner = entry(j, j)
             a = _finish(matrix, inverse, a, top, j, k)
             b = _finish(matrix, inverse, b - a * load(matrix, corner + 1), top, j + 1, k)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ppl_faraday._types import Floats, Ints
-from ppl_faraday.sky.band_covariance import FIELDS, NOISE, covariances
+from ppl_faraday.sky.band_covariance import FIELDS, NOISE, store_covariances
 from ppl_faraday.sky.cholesky import entry, padded
 from ppl_faraday.sky.compiling import inlined
 from ppl_faraday.sky.lanes import BLOCK, WIDTH, splat, store, zeros
@@ -87,7 +87,7 @@ def fill(
             records[field, seat] = points[seated[seat], field] if seated[seat] >= 0 else 0.0
             store(one, field, splat(records[field, seat]))
         for j in range(0, seat // WIDTH + 1, BLOCK):
-            store(values, seat * rows + j, covariances(one, 0, many, j))
+            store_covariances(values, seat * rows + j, one, 0, many, j)
         for other in range(seat):
             flat[np.uint32(other * width + seat)] = flat[np.uint32(seat * width + other)]
     for i in range(len(seats) if taken else 0):

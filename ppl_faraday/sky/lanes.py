@@ -14,12 +14,15 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 WIDTH, BLOCK = 8, 4
+
+#: The rows of a block that a long formula takes at once, so that its values stay in registers.
+STRIP = BLOCK if binding.get_host_cpu_features().get("avx512f") else 2
 
 _intrinsic: Callable[[Any], Any] = intrinsic  # whose callers omit the first argument
 _INDEX = ir.IntType(32)
@@ -68,6 +71,7 @@ def _loader(kind: _Lanes) -> Any:
 
 #: One row of an array of lanes, and the two rows or the block that start there.
 load, load_two, load_block = _loader(_ROW), _loader(_TWO), _loader(_BLOCK)
+load_strip = load_block if STRIP == BLOCK else load_two
 
 
 @_intrinsic
@@ -112,19 +116,19 @@ def splat(_: Any, number: Any) -> Any:
 
 
 @_intrinsic
-def fold(_: Any, block: Any) -> Any:
-    """The sum of a block's rows."""
+def fold(_: Any, rows: Any) -> Any:
+    """The sum of a value's rows."""
 
     def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
         sums, *rest = (
             _pick(builder, arguments[0], list(range(first, first + WIDTH)))
-            for first in range(0, _BLOCK.count, WIDTH)
+            for first in range(0, rows.count, WIDTH)
         )
         for row in rest:
             sums = builder.fadd(sums, row)
         return sums
 
-    return _ROW(_BLOCK), generate
+    return _ROW(rows), generate
 
 
 def _larger(builder: Any, a: Any, b: Any) -> Any:

@@ -16,6 +16,7 @@ from ppl_faraday.inference.multiscale import information, latent
 from ppl_faraday.inference.multiscale.tails import over_tails
 from ppl_faraday.models.noise import ONE_SIGMA, Law
 from ppl_faraday.models.sources import Rows
+from ppl_faraday.sky import band_solves
 from ppl_faraday.sky.kriging import krige, krige_draws, records
 from ppl_faraday.sky.tree import Tree
 
@@ -110,3 +111,21 @@ def test_intervals_over_the_tails_hold_the_true_width_of_a_student_t():
         draws = over_tails(rows, Law.of_table(table), np.zeros(count), np.full(count, 16.0))[:, 0]
         inside.append(np.mean(draws < log_sigma_e))
     assert stats.kstest(inside, "uniform").pvalue > 0.01
+
+
+@settings(quick, max_examples=10)
+@given(st.integers(1, 23), seeds)
+def test_the_gradient_behind_the_information_is_that_of_the_dense_solve(k, seed):
+    vectors, *data = scattered(k + 1, seed)
+    rng, data, neighbours = np.random.default_rng(seed), np.column_stack(data), np.arange(k)[None]
+    points = records(vectors, data[:, :7], np.exp(data[:, 7]), data[:, 8])
+    cotangents, step, gradient = rng.normal(size=(1, 2)), rng.normal(size=data.shape), 0 * data
+    given = neighbours.astype("i4"), krige(points[k:], points, neighbours, 2).solutions, cotangents
+    band_solves.pull_back(points[k:], points, *given, np.arange(k + 1, dtype="i4")[None], gradient)
+
+    def along(h):
+        amplitude, (noise, value) = np.exp((data + h * step)[:, :7]), (data + h * step)[:k, 7:].T
+        found = solved(vectors[k], amplitude[k], vectors[:k], amplitude[:k], np.exp(noise), value)
+        return cotangents[0] @ found
+
+    assert np.sum(gradient * step) == pytest.approx(dense.derivative(along), rel=1e-4)
