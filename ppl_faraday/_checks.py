@@ -7,6 +7,8 @@ from numbers import Integral, Real
 
 from ppl_faraday.errors import InputError
 
+_LARGEST_NSIDE = 2048  # one map of the next takes 1.6 GB, and a fit holds dozens
+
 
 def check_number(
     name: str, value: object, *, above: float = -math.inf, at_least: float = -math.inf
@@ -35,8 +37,8 @@ def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
         raise InputError(f"unknown {name} {value!r}.{hint} Known: {', '.join(choices)}.")
 
 
-def check_nside(nside: int, largest: int = 2048) -> None:
+def check_nside(nside: int) -> None:
     """Require a HEALPix resolution."""
     check_count("nside", nside, at_least=2)
-    if nside & (nside - 1) or nside > largest:
-        raise InputError(f"nside must be a power of 2 from 2 to {largest}, not {nside}.")
+    if nside & (nside - 1) or nside > _LARGEST_NSIDE:
+        raise InputError(f"nside must be a power of 2 from 2 to {_LARGEST_NSIDE}, not {nside}.")

@@ -1,5 +1,6 @@
 """Every figure of the reports, as a function that returns a matplotlib Figure."""
 
+from ppl_faraday.report.field_figures import dense_field
 from ppl_faraday.report.fit_figures import (
     convergence,
     eta_histogram,
@@ -8,6 +9,7 @@ from ppl_faraday.report.fit_figures import (
     profile,
     residuals,
     spectrum,
+    survey_calibration,
     variance_ratio,
 )
 from ppl_faraday.report.mcmc_figures import (
@@ -26,14 +28,17 @@ from ppl_faraday.report.population_figures import (
     population_law,
     population_residuals,
 )
+from ppl_faraday.report.scale_figures import amplitude_scales
 from ppl_faraday.report.sky_figures import foreground_map, source_map, uncertainty_map
 from ppl_faraday.report.split_figures import split_maps, split_scatter, split_sources, split_spectra
 
 __all__ = [
+    "amplitude_scales",
     "band_levels",
     "chain_energy",
     "chain_ranks",
     "convergence",
+    "dense_field",
     "eta_changes",
     "eta_histogram",
     "extragalactic_latitude",
@@ -55,6 +60,7 @@ __all__ = [
     "split_scatter",
     "split_sources",
     "split_spectra",
+    "survey_calibration",
     "uncertainty_map",
     "variance_ratio",
 ]

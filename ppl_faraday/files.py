@@ -1,10 +1,11 @@
 """Writing files so that none is ever seen half-written."""
 
+import hashlib
 import json
 import os
 import tempfile
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ from typing import Any
 from ppl_faraday.errors import InputError
 
 PathLike = str | os.PathLike[str]
+_FINGERPRINT_DIGITS = 16  # 64 bits, so no two fits share one by chance
 
 
 @contextmanager
@@ -28,9 +30,28 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
-def as_json(content: Mapping[str, Any]) -> str:
+def as_json(content: Any) -> str:
     """The text of a JSON file."""
-    return json.dumps(content, indent=1, allow_nan=False) + "\n"
+    return json.dumps(content, indent=1, allow_nan=False, default=_simple) + "\n"
+
+
+def _simple(value: Any) -> Any:
+    return value.item() if hasattr(value, "item") else str(value)
+
+
+def plain(content: Any) -> Any:
+    """The content as a JSON file would give it back: lists for tuples, and no NumPy types."""
+    return json.loads(json.dumps(content, default=_simple))
+
+
+def read_json(path: Path) -> Any:
+    """The content of a JSON file."""
+    return json.loads(path.read_text(encoding="utf-8"))
+
+
+def fingerprint(*parts: bytes) -> str:
+    """A short name for some content."""
+    return hashlib.sha256(b"".join(parts)).hexdigest()[:_FINGERPRINT_DIGITS]
 
 
 def write_text(path: PathLike, text: str) -> None:

@@ -11,6 +11,7 @@ from ppl_faraday.errors import FaradayWarning, InputError
 
 _Result = TypeVar("_Result")
 _PATIENCE = 30.0  # seconds, for a first worker
+_LOOKS = 6  # at the workers in that time, each of which is a call to the scheduler
 
 
 def run_jobs(
@@ -79,7 +80,7 @@ def _watch_workers(client: Any, address: str, done: threading.Event) -> None:
     """Say so if the last worker goes. Its jobs wait, since another may come."""
     staffed = True
     with suppress(OSError, RuntimeError):  # a lost scheduler fails the jobs themselves
-        while not done.wait(_PATIENCE / 6):
+        while not done.wait(_PATIENCE / _LOOKS):
             if staffed > (staffed := bool(client.nthreads())):
                 message = (
                     f"the Dask scheduler at {address} has lost all its workers. Start another."

@@ -13,6 +13,7 @@ from ppl_faraday.resources import available_cores
 _Item = TypeVar("_Item")
 _Result = TypeVar("_Result")
 _LIMIT: ContextVar[int | None] = ContextVar("threads", default=None)
+_WORTH_A_THREAD = 2000  # items; fewer take less time than starting one
 
 
 def thread_count() -> int:
@@ -92,5 +93,5 @@ def thread_map(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> 
 
 def thread_ranges(function: Callable[[int, int], object], size: int) -> None:
     """Call `function(start, stop)` on one part of range(size) per thread."""
-    parts = max(1, min(thread_count(), size // 2000))
+    parts = max(1, min(thread_count(), size // _WORTH_A_THREAD))
     thread_map(lambda i: function(size * i // parts, size * (i + 1) // parts), range(parts))

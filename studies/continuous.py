@@ -8,15 +8,15 @@ true foreground lies within 1σ: pixel centres for the whole sky, and held-out s
 
 import argparse
 import warnings
-from itertools import product
+from itertools import pairwise, product
 
 import numpy as np
 from printing import print_replicates
 
 import ppl_faraday as pf
-from ppl_faraday.sky.pixels import rings
-from ppl_faraday.workflows.scores import LATITUDE_BANDS
+from ppl_faraday.sky.pixels import LATITUDE_EDGES, rings
 
+LATITUDE_BANDS = list(pairwise(LATITUDE_EDGES))
 IN_PATCH, HELD_OUT, NSIDE = 4500, 1500, 32
 PATCH = {"field": 12, "sources": IN_PATCH + HELD_OUT, "nside": 2}
 CASES = {

@@ -20,8 +20,9 @@ from scipy.spatial.distance import cdist
 from scipy.stats import t as student
 
 import ppl_faraday as pf
+from ppl_faraday._stats import ONE_SIGMA
 from ppl_faraday.inference.compiling import double_precision
-from ppl_faraday.models.noise import ONE_SIGMA, Classes
+from ppl_faraday.models.noise import Classes
 from ppl_faraday.models.population import band_shifts, population_prior
 from ppl_faraday.sky.bands import correlations
 from ppl_faraday.workflows.population_sample import Question, choose

@@ -10,7 +10,7 @@ from astropy import units as u
 from astropy.table import Column
 
 from ppl_faraday._types import Floats
-from ppl_faraday.catalog.columns import Roles
+from ppl_faraday.catalog.roles import Roles
 from ppl_faraday.catalog.units import factor, parse_unit
 from ppl_faraday.catalog.values import MISSING, TYPESET, as_floats, as_text, cell_at, is_numeric
 from ppl_faraday.errors import InputError

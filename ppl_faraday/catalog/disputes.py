@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ppl_faraday._types import Floats, Ints, Mask
-from ppl_faraday.catalog.columns import Roles
 from ppl_faraday.catalog.frames import B1950, GALACTIC, ICRS
 from ppl_faraday.catalog.matching import nearest, separation
+from ppl_faraday.catalog.roles import Roles
 from ppl_faraday.catalog.source import counted
 from ppl_faraday.catalog.values import as_text
 
@@ -24,6 +24,15 @@ _SUPPORT = 60.0
 _MOST_NAMES = 20_000  # looked at, as each costs a regular expression
 _IAU_NAME = re.compile(r"(?<![\d.])([JB]?)(\d\d)(\d\d)[\d.]*([-+])(\d\d)(\d\d|\d|)")
 _GALACTIC_NAME = re.compile(r"(?<![A-Za-z])G(\d{1,3}\.\d+)([-+]\d\d?\.\d+)")
+#: The steps in degrees to which catalogues round a position, and how many rows show one.
+_STEPS, _SAMPLE = (1.0, 0.1), 1000
+
+#: Names speak for a whole table if so many support one pair, and this many times as many as the
+#: other. One or two can be misprints.
+_FEWEST_VOTES, _MAJORITY = 3, 20
+
+_NAME_STEP = 0.1  # degrees; a name such as G184.5-5.8 may be cut off at its first decimal
+_WHOLE = 1e-3  # of a step; single precision leaves less than this
 
 
 class Disputed(NamedTuple):
@@ -39,7 +48,9 @@ class Disputed(NamedTuple):
 
     def cross_match(self, l: Floats, b: Floats) -> tuple[Mask, Floats]:
         """Which rows have a source at (l, b) near just one of their positions, and that one."""
-        reach = _SUPPORT + 3600 * _ROUNDING * (_step(*self.positions[0]) >= 0.1) * np.array([1, 0])
+        reach = _SUPPORT + 3600 * _ROUNDING * (_step(*self.positions[0]) >= _STEPS[-1]) * np.array(
+            [1, 0]
+        )
         apart = np.array([nearest(lon, lat, l, b)[1] for lon, lat in self.positions])
         near = apart <= reach[:, None]
         return near[0] != near[1], np.where(near[0], self.positions[0], self.positions[1])
@@ -73,7 +84,9 @@ def reconcile(
         return Disputed.none(), False
 
     positions = np.array([[angle[rows] for angle in pair] for pair in (given, other)])
-    steps = [_step(*(angle[~np.isnan(apart)][:1000] for angle in p)) for p in (given, equatorial)]
+    steps = [
+        _step(*(angle[~np.isnan(apart)][:_SAMPLE] for angle in p)) for p in (given, equatorial)
+    ]
     ra, dec = (angle[rows] for angle in equatorial)
     names: list[str] = (
         as_text(roles["source_id"][rows[:_MOST_NAMES]]).tolist() if "source_id" in roles else []
@@ -117,7 +130,7 @@ def _evidence(
     if not most:
         return
     votes = np.bincount(by_name + 1, minlength=3)[1:]
-    if votes.max() >= 3 and votes.min() <= votes.max() / 20:
+    if votes.max() >= max(_FEWEST_VOTES, _MAJORITY * votes.min()):
         yield "the names of other rows say so", np.full(count, np.argmax(votes))
     radians = np.degrees([ra, np.clip(dec, -np.pi / 2, np.pi / 2)])
     for why, which, (one, other) in (
@@ -133,8 +146,8 @@ def _evidence(
 
 def _step(lon: Floats, lat: Floats) -> float:
     """The step in degrees to which either angle is rounded, or 0 if that is finer than a tenth."""
-    for step in 1.0, 0.1:
-        if any(np.all(np.abs(x / step - np.round(x / step)) < 1e-3) for x in (lon, lat)):
+    for step in _STEPS:
+        if any(np.all(np.abs(x / step - np.round(x / step)) < _WHOLE) for x in (lon, lat)):
             return step
     return 0.0
 
@@ -163,16 +176,16 @@ def _by_name(names: list[str], positions: Floats) -> Ints:
 def _boxes(name: str) -> dict[object, tuple[float, ...]]:
     """The centre and half-sizes of the name's box in degrees, in each frame that it may have."""
     if found := _GALACTIC_NAME.search(name):
-        return {GALACTIC: (float(found[1]), float(found[2]), 0.1, 0.1)}
+        return {GALACTIC: (float(found[1]), float(found[2]), _NAME_STEP, _NAME_STEP)}
     if not (found := _IAU_NAME.search(name)):
         return {}
     kind, hours, minutes, sign, whole, part = found.groups()
-    height = (1, 0.1, 1 / 60)[len(part)]
+    height = (1, 0.1, 1 / 60)[len(part)]  # its last digit is a degree, a tenth or a minute
     lat = int(whole) + (int(part or 0) + 0.5) * height
     box = (
         15 * int(hours) + (int(minutes) + 0.5) / 4,
         -lat if sign == "-" else lat,
-        1 / 8,
+        1 / 8,  # half a minute of time
         height / 2,
     )
     return dict.fromkeys({"J": [ICRS], "B": [B1950]}.get(kind, [ICRS, B1950]), box)

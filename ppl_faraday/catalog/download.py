@@ -16,9 +16,10 @@ _URL = f"https://raw.githubusercontent.com/CIRADA-Tools/RMTable/{_COMMIT}/{FILE_
 _BLOB_ID = "aab0687fa0e15ff2f50be0f5ce60c946c183a552"
 # GitHub stores no larger file, so anything longer is not the catalogue.
 _MAX_BYTES = 100 * 2**20
-_TIMEOUT_SECONDS = 60
+_TIMEOUT_SECONDS = 60  # of silence, which no working server keeps
 
 Progress = Callable[[int, int | None], None]
+_CHUNK = 2**16  # bytes between reports of progress
 
 
 def download_catalog(
@@ -64,7 +65,7 @@ def _fetch(url: str, progress: Progress | None) -> bytes:
     try:
         with urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as response:
             total = response.length
-            while len(content) <= _MAX_BYTES and (chunk := response.read(2**16)):
+            while len(content) <= _MAX_BYTES and (chunk := response.read(_CHUNK)):
                 content += chunk
                 if progress is not None:
                     progress(len(content), total)

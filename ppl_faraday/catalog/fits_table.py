@@ -22,9 +22,10 @@ from ppl_faraday.catalog.source import Source
 from ppl_faraday.errors import InputError
 
 _SCALARS = {"L": "S1", "B": "u1", "I": ">i2", "J": ">i4", "K": ">i8", "E": ">f4", "D": ">f8"}
+#: The size of one entry of each other format.
 _BYTES = {"X": 1 / 8, "A": 1, "C": 8, "M": 16, "P": 8, "Q": 16}
 _KEYWORDS = ("EXTNAME", "ERRSCALD")
-_BLOCK = 2880
+_BLOCK = 2880  # bytes, by the FITS standard
 _YAML = tuple(f"--{word}-ASTROPY-SERIALIZED-COLUMNS--" for word in ("BEGIN", "END"))
 _YAML_WIDTH = 70  # a longer card goes on in the next
 _CUT_SHORT = "cannot read it as FITS, because it is cut short. Copy or download it again."

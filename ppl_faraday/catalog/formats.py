@@ -29,6 +29,7 @@ _CDS_MARK = "Byte-by-byte Description"
 _GUESSED = "not UTF-8, so read as Windows-1252. If names look wrong, save it as UTF-8."
 _SNIFFED = 100_000  # characters that tell the kind of a text
 _COMPLETE = 4  # known columns: a position, an RM and its error
+_HEAD = 1000  # rows of a large table that stay in memory, to show what each column holds
 
 
 def is_path(source: object) -> bool:
@@ -110,7 +111,7 @@ def _read(path: Path, mapped: Collection[str]) -> Source:
         with open(path, "rb") as file:
             loaded.sha256 = hashlib.file_digest(file, "sha256").hexdigest()
     if loaded.pieces:
-        loaded.head = loaded.table = loaded.table[:1000].copy()
+        loaded.head = loaded.table = loaded.table[:_HEAD].copy()
         loaded.pieces = partial(_checked, loaded.pieces, loaded.format, path, _stamp(path))
     return loaded
 

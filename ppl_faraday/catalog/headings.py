@@ -41,6 +41,7 @@ _UNIT_SUFFIX = re.compile(
     r"(?<=\w)[_ /]+(rad[_/ ]?m[-−^_]*2|rm2|deg(?:rees?)?|rad(?:ians?)?|hours?|hr|hms|dms)(?=$|[_ ])"
 )
 _FRAME_SUFFIX = re.compile(r"(?:icrs|fk[45]|[jb]?(?:18|19|20)\d\d\d?)+$")
+_LONGEST = 200  # characters; more would only slow the patterns
 
 
 class Heading(NamedTuple):
@@ -65,7 +66,7 @@ class Heading(NamedTuple):
 @lru_cache(maxsize=4096)
 def heading(name: str) -> Heading:
     """Take a column's name apart."""
-    text = unicodedata.normalize("NFKC", plain_text(re.sub(r"#\d+$", "", name.strip()))[:200])
+    text = unicodedata.normalize("NFKC", plain_text(re.sub(r"#\d+$", "", name.strip()))[:_LONGEST])
     units = []
 
     def without_units(brackets: re.Match[str]) -> str:

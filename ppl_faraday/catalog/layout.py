@@ -30,7 +30,12 @@ _HEADING = re.compile(r"[^\s(\[]+(?:\s*(?:\([^)]*\)|\[[^]]*\]))*\S*")
 _SUBHEADING = re.compile(r"\([^)]*\)|\[[^]]*\]|\S+")
 _LONGEST = 100  # characters of a number or position
 _WORD = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
-_SAMPLE = 200
+_SAMPLE = 200  # lines, which reach past any title or description
+_TOP = 20  # lines within which a header is sought for each separator
+
+#: Commas separate cells unless splitting at them finds under this share of the digits that
+#: splitting at spaces does.
+_DIGITS_KEPT = 0.7
 
 
 @dataclass(frozen=True)
@@ -194,13 +199,13 @@ def _separator(lines: list[str], mapped: Collection[str]) -> str:
         mark: [row for row in rows[mark] if min(len(row), len(numbers_in(row))) >= 2]
         for mark in rows
     }
-    known = {mark: max(known_names(row, mapped) for row in rows[mark][:20]) for mark in rows}
+    known = {mark: max(known_names(row, mapped) for row in rows[mark][:_TOP]) for mark in rows}
     digits = {mark: sum(len(c) for row in data[mark] for c in numbers_in(row)) for mark in rows}
     most = max(len(found) for found in data.values())
     for mark in ("\t", ";", "|", ","):
         if 2 * len(data[mark]) < most or not (data[mark] or known[mark] >= 2):
             continue
-        if mark == "," and known[mark] < 2 and digits[mark] < 0.7 * digits[WHITESPACE]:
+        if mark == "," and known[mark] < 2 and digits[mark] < _DIGITS_KEPT * digits[WHITESPACE]:
             continue  # The commas are decimal marks between spaces.
         if mark == "\t" and _aligned_with_tabs(rows[mark], rows[WHITESPACE], known):
             break

@@ -2,6 +2,7 @@
 
 from ppl_faraday.errors import InputError
 
+#: Three times the largest survey's table, and about 8 GB while it is read.
 MAX_ROWS = 30_000_000
 
 #: A file that unzips to more than this is read in pieces of this size, if its format allows.

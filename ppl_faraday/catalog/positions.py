@@ -7,16 +7,22 @@ from astropy import units as u
 
 from ppl_faraday._types import Floats
 from ppl_faraday.catalog.angles import both_angles, degrees
-from ppl_faraday.catalog.columns import PAIRS, Roles
+from ppl_faraday.catalog.columns import PAIRS
 from ppl_faraday.catalog.disputes import Disputed, reconcile
 from ppl_faraday.catalog.frames import GALACTIC, ICRS, Frame, declared_frame
 from ppl_faraday.catalog.headings import heading
+from ppl_faraday.catalog.roles import Roles
 from ppl_faraday.catalog.source import counted
 from ppl_faraday.catalog.units import parse_unit
 from ppl_faraday.catalog.values import as_floats, as_text, cell_at
 from ppl_faraday.errors import InputError
 
 _SAMPLE = 100  # rows that show whether angles are sexagesimal
+_MARGIN = 1e-5  # degrees; it lets a pole through that was stored as single-precision radians
+_TURN, _QUARTER_TURN = 6.2832, 1.5708  # radians, rounded up as a table would
+
+#: A strip of sky that is 24° wide and more than this long is unlikely, and so suggests hours.
+_LONG_STRIP = 30
 
 
 def galactic(roles: Roles) -> tuple[Floats, Floats, Disputed]:
@@ -113,9 +119,8 @@ def _pair(roles: Roles, lon_role: str) -> tuple[Floats, Floats]:
         degrees(roles, lon_role, columns[0], hours=hours),
         degrees(roles, lat_role, columns[1]),
     )
-    # The margin lets a pole through that was stored as single-precision radians.
     for role, angle, low, high in ((lon_role, lon, -180, 360), (lat_role, lat, -90, 90)):
-        if (impossible := (angle < low - 1e-5) | (angle > high + 1e-5)).any():
+        if (impossible := (angle < low - _MARGIN) | (angle > high + _MARGIN)).any():
             row = int(np.argmax(impossible))
             where = cell_at(columns[role == lat_role] if shared else roles[role], row)
             raise InputError(
@@ -156,12 +161,12 @@ def _check_scale(roles: Roles, lon_role: str, lon: Floats, lat: Floats) -> None:
     if stated or known.sum() < 3 or as_floats(roles[lon_role][:_SAMPLE])[1].any():
         return
     lon, lat = lon[known], lat[known]
-    if not unit and np.abs(lon).max() <= 6.2832 and np.abs(lat).max() <= 1.5708:
+    if not unit and np.abs(lon).max() <= _TURN and np.abs(lat).max() <= _QUARTER_TURN:
         roles.source.warnings.append(
             f"{lon_role} and {lat_role} look like radians, but were read as degrees. "
             f"Pass --unit {lon_role}=rad --unit {lat_role}=rad, or deg if they are degrees."
         )
-    elif lon_role == "ra" and 0 <= lon.min() <= lon.max() <= 24 and np.ptp(lat) > 30:
+    elif lon_role == "ra" and 0 <= lon.min() <= lon.max() <= 24 and np.ptp(lat) > _LONG_STRIP:
         roles.source.warnings.append(
             "ra looks like hours, but was read as degrees. "
             "Pass --unit ra=hourangle, or deg if it is degrees."

@@ -8,6 +8,7 @@ RECORD_END = re.compile(r"^@-+\s*$", re.MULTILINE)
 
 _HEADER = re.compile(r"#\s+(?:PSRJ|PSRB|NAME)\s")
 _FIELDS = ("PSRJ", "RAJ", "DECJ", "ELONG", "ELAT", "RM")
+_TOP = 10  # lines; only a rule and a banner come before the header
 
 
 def psrcat_rows(text: str) -> list[list[str]]:
@@ -29,7 +30,7 @@ def psrcat_rows(text: str) -> list[list[str]]:
 
 def listing_rows(lines: list[str]) -> list[list[str]] | None:
     """The rows of a listing whose errors and references have no heading; None for other text."""
-    top = next((i for i, line in enumerate(lines[:10]) if _HEADER.match(line)), None)
+    top = next((i for i, line in enumerate(lines[:_TOP]) if _HEADER.match(line)), None)
     if top is None:
         return None
     names = list(re.finditer(r"\S+", lines[top]))

@@ -7,29 +7,39 @@ from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Union, cast
 
 import numpy as np
-from astropy.table import Column, Table
+from astropy.table import Table
 from numpy.typing import NDArray
 
-from ppl_faraday._types import Floats, Mask
+from ppl_faraday._types import Floats
 from ppl_faraday.catalog import limits
 from ppl_faraday.catalog.cleaning import REMEDIES, Cleaning, clean
-from ppl_faraday.catalog.columns import ColumnMap, Roles, check_roles, find_roles, named
+from ppl_faraday.catalog.columns import ColumnMap, check_roles, find_roles
+from ppl_faraday.catalog.cuts import check_cuts_used, column_for, rows_cut
 from ppl_faraday.catalog.disputes import Disputed
 from ppl_faraday.catalog.formats import is_path, is_table, load
 from ppl_faraday.catalog.headings import ALIASES, MEASURED
 from ppl_faraday.catalog.pool import Pool
 from ppl_faraday.catalog.positions import galactic, wrapped
+from ppl_faraday.catalog.roles import Roles
 from ppl_faraday.catalog.rows import extract
 from ppl_faraday.catalog.source import counted, naming
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.catalog.values import as_bytes
 from ppl_faraday.errors import FaradayWarning, InputError
+from ppl_faraday.files import PathLike
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _POSITION_ROLES = ("l", "b", "ra", "dec", "position", "equinox", "source_id")
 _DEFAULT_CLEANING = Cleaning()
+_Table = Union[PathLike, Table, np.ndarray, "DataFrame"]
+
+#: What every function that takes a catalogue accepts.
+CatalogLike = Union[Catalog, _Table, Iterable[_Table]]  # noqa: UP007
 
 
 class ZeroErrors(InputError):
@@ -37,7 +47,7 @@ class ZeroErrors(InputError):
 
 
 def read_catalog(
-    sources: Any,
+    sources: CatalogLike,
     *,
     columns: ColumnMap | None = None,
     units: Mapping[str, str] | None = None,
@@ -61,7 +71,8 @@ def read_catalog(
     if isinstance(sources, Catalog):
         return sources
     several = isinstance(sources, Iterable) and not isinstance(sources, Mapping | bytes)
-    given = list(sources) if several and not (is_path(sources) or is_table(sources)) else [sources]
+    single = not several or is_path(sources) or is_table(sources)
+    given: list[Any] = [sources] if single else list(cast(Any, sources))
     if not given:
         raise InputError("no catalogue was given. Name at least one file or table.")
     inputs: dict[str, _Input] = {}
@@ -71,7 +82,7 @@ def read_catalog(
             limits.check_rows(sum(own.record["rows"] for own in inputs.values()))
     roles = {file: own.roles for file, own in inputs.items()}
     _check_mapping_used(roles, columns)
-    _check_cuts_used(roles, cleaning)
+    check_cuts_used(roles, cleaning)
     _, parts, names, disputes, records = zip(*inputs.values(), strict=True)
     pool = Pool.of(list(inputs), list(parts), names)
     for own, start, disputed in zip(roles.values(), pool.starts, disputes, strict=False):
@@ -150,9 +161,9 @@ def _load(roles: Roles, more: list[str]) -> None:
 def _read(roles: Roles, file: str, cleaning: Cleaning) -> _Input:
     source = roles.source
     asked = [name for own in cleaning.conditions for name in own.columns]
-    found = {name: _column(roles, name) for name in [*asked, cleaning.best_per] if name}
+    found = {name: column_for(roles, name) for name in [*asked, cleaning.best_per] if name}
     _load(roles, [name for name in found.values() if name])
-    cut, size = _cut(roles, cleaning, found), len(source.table)
+    cut, size = rows_cut(roles, cleaning, found), len(source.table)
     hidden = replace(roles, hidden=cut) if cut.any() else roles
     values, names, disputed = extract(hidden, file, needs_error=cleaning.missing_error is None)
     if 0 < cut.sum() <= limits.MAX_LISTED:  # their list shows what they hold, if that can be read
@@ -170,50 +181,6 @@ def _read(roles: Roles, file: str, cleaning: Cleaning) -> _Input:
     if source.head is not None:
         source.head.meta, source.table = source.table.meta | source.head.meta, source.head
     return _Input(roles, values, names, disputed, record)
-
-
-def _column(roles: Roles, name: str) -> str | None:
-    """The input's column of that name, or else the one that plays the role of that name."""
-    colnames, role = roles.source.table.colnames, roles.names.get(name.lower(), ())
-    if name in ("l", "b") and name not in colnames:  # B is a magnitude, and the position is derived
-        return None
-    return named(colnames, name) or (role[0] if len(role) == 1 else None)
-
-
-def _applies(roles: Roles, names: Iterable[str]) -> bool:
-    return all(name.lower() in ("l", "b") or _column(roles, name) for name in names)
-
-
-def _cut(roles: Roles, cleaning: Cleaning, found: dict[str, str | None]) -> Mask:
-    """The rows that fail a condition. One does not apply to an input that lacks its columns."""
-    cut = np.zeros(len(roles.source.table), bool)
-    for condition in cleaning.conditions:
-        if not all(found[name] or name.lower() in ("l", "b") for name in condition.columns):
-            roles.source.warnings.append(
-                f"it lacks a column of --where {condition.text!r}, so all its rows pass."
-            )
-            continue
-        columns = {name: roles.column(own) for name in condition.columns if (own := found[name])}
-        if derived := [name for name in condition.columns if name not in columns]:
-            position = dict(zip("lb", galactic(roles.quiet(cut)), strict=False))
-            columns |= {name: Column(position[name.lower()], name) for name in derived}
-        cut |= ~condition.holds(columns)
-    return cut
-
-
-def _check_cuts_used(inputs: dict[str, Roles], cleaning: Cleaning) -> None:
-    """A cut that no input has the columns for is a misspelling."""
-    wanted = [("--where", own.columns) for own in cleaning.conditions]
-    wanted += [("--best-per", (cleaning.best_per,))] if cleaning.best_per else []
-    for option, names in wanted:
-        if not any(_applies(roles, names) for roles in inputs.values()):
-            file, roles = next(iter(inputs.items()))
-            name = next(name for name in names if not _applies(roles, [name]))
-            hint = " Put text to compare with in quotes." * (option == "--where")
-            raise InputError(
-                f"{option} needs a column {name!r}, and {file} has only: "
-                f"{', '.join(roles.source.table.colnames)}.{hint}"
-            )
 
 
 def _cross_match(pool: Pool, roles: Roles, start: int, disputed: Disputed) -> None:

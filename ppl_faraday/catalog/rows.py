@@ -9,10 +9,10 @@ from astropy.table import Table
 from numpy.typing import NDArray
 
 from ppl_faraday._types import Floats, Ints, Mask
-from ppl_faraday.catalog.columns import Roles
 from ppl_faraday.catalog.disputes import Disputed
 from ppl_faraday.catalog.headings import heading
 from ppl_faraday.catalog.positions import galactic
+from ppl_faraday.catalog.roles import Roles
 from ppl_faraday.catalog.source import counted
 from ppl_faraday.catalog.table import TAYLOR_2009
 from ppl_faraday.catalog.taylor import ERROR_SCALE, is_vizier_copy
@@ -27,6 +27,7 @@ from ppl_faraday.catalog.values import (
 )
 from ppl_faraday.errors import InputError
 
+#: What catalogues write for a missing value.
 _PLACEHOLDERS = np.array([999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999], np.float32)
 _LIKE_TAYLOR = re.compile(r"taylor\D{0,8}(20)?09", re.IGNORECASE)
 _PULSAR = re.compile(r"(?<![a-z])(pulsars?|psr|msp|rrat|magnetar)(?![a-z])", re.IGNORECASE)

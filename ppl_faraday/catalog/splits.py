@@ -8,6 +8,7 @@ import numpy as np
 
 from ppl_faraday._checks import check_choice
 from ppl_faraday._types import Ints, Mask
+from ppl_faraday.catalog.citations import bibcodes_of
 from ppl_faraday.catalog.rules import Rule, Split, any_of
 from ppl_faraday.catalog.table import HEALD_2009, MAO_2010, Catalog
 from ppl_faraday.errors import InputError
@@ -35,6 +36,7 @@ NAMED_SPLITS = {
         Split(name="random", vip=(Rule(),), random_vip=10_000),
     )
 }
+_SUGGESTED = 8  # names in a message, which has to stay short
 
 
 def shuffled_rows(catalog: Catalog, seed: int) -> Ints:
@@ -90,10 +92,10 @@ def apply_split(
 
 
 def _trusted(catalog: Catalog, name: str) -> Mask:
-    chosen = Rule(catalog=(name, Path(name).name)).select(catalog)
+    chosen = Rule(catalog=(name, Path(name).name, *bibcodes_of(name))).select(catalog)
     if not chosen.any():
         known = sorted({*catalog.catalog.tolist(), *catalog.file.tolist()})
-        close = difflib.get_close_matches(name, known, n=8, cutoff=0)
+        close = difflib.get_close_matches(name, known, n=_SUGGESTED, cutoff=0)
         raise InputError(
             f"--trust {name} matches no catalogue or file. "
             f"The nearest names are {', '.join(close)}."

@@ -8,6 +8,8 @@ import numpy as np
 from astropy.table import Table, TableMergeError, vstack
 from numpy.typing import NDArray
 
+from ppl_faraday._cards import card
+from ppl_faraday.catalog.citations import citation, with_names
 from ppl_faraday.catalog.source import Source
 from ppl_faraday.catalog.values import as_text, is_numeric
 from ppl_faraday.errors import InputError
@@ -20,6 +22,7 @@ MATCH_RADIUS = 30.0  # arcseconds
 
 ROW_FIELDS = ("l", "b", "rm", "rm_err", "catalog", "file", "row", "source_id")
 _DROPPED_COLUMNS = (*ROW_FIELDS, "reason")
+_NAMED = 5  # catalogues in a notebook's summary
 
 
 def _no_rows_dropped() -> Table:
@@ -79,6 +82,19 @@ class Catalog:
 
     def __repr__(self) -> str:
         return f"<Catalog: {len(self)} sources, {self.n_dropped} rows left out>"
+
+    def _repr_html_(self) -> str:
+        names, sizes = np.unique(self.catalog, return_counts=True)
+        order = np.argsort(-sizes, kind="stable")
+        largest = [f"{citation(str(names[k])).name} ({sizes[k]:,})" for k in order[:_NAMED]]
+        more = f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
+        facts = {"Rows": f"{len(self):,} kept, {self.n_dropped:,} left out"}
+        if len(self):
+            facts["Catalogues"] = ", ".join(largest) + more
+            facts["Median error"] = f"{np.median(self.rm_err):.3g} rad/m²"
+        if self.vip is not None:
+            facts["Trusted (VIP)"] = f"{self.vip.sum():,} rows"
+        return card("RM catalogue", facts, map(with_names, (*self.notes, *self.warnings)))
 
     def __getitem__(self, rows: Any) -> "Catalog":
         """The catalogue of the rows chosen by a mask, an index array or a slice."""

@@ -13,6 +13,7 @@ from ppl_faraday.catalog.source import Source
 from ppl_faraday.catalog.table import TAYLOR_2009
 from ppl_faraday.errors import InputError
 
+#: Its errors are too small by this factor, which Oppermann et al. 2015 apply too.
 ERROR_SCALE = 1.22
 
 # First and last character of each field in the authors' fixed-width file.
@@ -21,6 +22,12 @@ _WIDTH = 24  # fields between spaces, with +/- before each error
 _DECIMAL = re.compile(r" *[-+]?\d*\.\d+ *")
 _VIZIER_NAME = re.compile(r"J[/_]ApJ[/_]702[/_]1230", re.IGNORECASE)
 _VIZIER_COLUMNS = {"Si", "Pk", "m", "RM", "e_RM"}
+#: Between spaces, from 0: where RA and Dec start, and the fields of l, b and the RM.
+_RA, _DEC, _L, _B, _RM = 0, 5, 10, 11, 21
+
+#: So many rows, within so many lines, show the layout. Their two positions agree to so many
+#: degrees, which other columns would not by chance.
+_ROWS, _LINES, _AGREEMENT = 20, 50, 0.01
 
 
 def _fits_layout(line: str, origin: int) -> bool:
@@ -54,21 +61,23 @@ def _broken(number: int) -> InputError:
 
 def _by_fields(lines: list[str]) -> Source | None:
     """It is known by its first rows, whose equatorial and Galactic positions must agree."""
-    head = [line.split() for line in lines[:50] if line.strip() and not line.startswith("#")][:20]
+    head = [line.split() for line in lines[:_LINES] if line.strip() and not line.startswith("#")][
+        :_ROWS
+    ]
     if not head or {len(row) for row in head} not in ({_WIDTH - 1}, {_WIDTH}):
         return None
     width = len(head[0])
     try:
         ra, dec = (
             np.abs(np.array(head)[:, k : k + 3].astype(float)) @ 60.0 ** -np.arange(3)
-            for k in (0, 5)
+            for k in (_RA, _DEC)
         )
-        l, b = np.array(head)[:, 10:12].astype(float).T
+        l, b = np.array(head)[:, [_L, _B]].astype(float).T
     except ValueError:
         return None
-    dec *= [-1 if row[5].startswith("-") else 1 for row in head]
+    dec *= [-1 if row[_DEC].startswith("-") else 1 for row in head]
     with np.errstate(all="ignore"):
-        if not np.all(separation(l, b, *ICRS.to_galactic(15 * ra, dec)) < 0.01):
+        if not np.all(separation(l, b, *ICRS.to_galactic(15 * ra, dec)) < _AGREEMENT):
             return None
     rows = []
     for number, line in enumerate(lines, 1):
@@ -77,15 +86,18 @@ def _by_fields(lines: list[str]) -> Source | None:
             if len(rows[-1]) != width:
                 raise _broken(number)
     names = [
-        {11: "l", 12: "b", 22: "rm", width: "rm_err"}.get(k, f"col{k}") for k in range(1, width + 1)
+        {_L: "l", _B: "b", _RM: "rm", width - 1: "rm_err"}.get(k, f"col{k + 1}")
+        for k in range(width)
     ]
     columns = typed_columns(list(zip(*rows, strict=True)), [False] * width)
     return Source(Table(columns, names=names), "Taylor 2009")
 
 
 def _by_characters(lines: list[str]) -> Source | None:
-    head = [line for line in lines[:50] if line.strip()]
-    origin = next((o for o in (1, 0) if head and all(_fits_layout(x, o) for x in head[:20])), None)
+    head = [line for line in lines[:_LINES] if line.strip()]
+    origin = next(
+        (o for o in (1, 0) if head and all(_fits_layout(x, o) for x in head[:_ROWS])), None
+    )
     if origin is None:
         return None
     rows = []

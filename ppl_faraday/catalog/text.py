@@ -34,6 +34,7 @@ _SEPARATORS = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar", WHITESPA
 _FOOTNOTES = re.compile(r"\W*(?:notes?|references?|only a portion)\b[^,;\t]", re.IGNORECASE)
 _SUMMARY = re.compile(r"(?:total|sum|mean|average|median):?", re.IGNORECASE)
 _MOST_FOOTNOTES = 60  # lines
+_SAMPLE = 100  # rows that show what the columns usually hold
 
 
 def read_rows(rows: list[list[str]], kind: str, mapped: Collection[str]) -> Source:
@@ -128,7 +129,7 @@ def _numbers_the_columns(rows: Rows) -> bool:
     counts = [list(map(str, range(start, start + len(first)))) for start in (0, 1)]
     if len(rows) < 2 or len(first) < 3 or first not in counts:
         return False
-    later = [[cell.strip() for cell in row[: len(first)]] for row in rows[1:100]]
+    later = [[cell.strip() for cell in row[: len(first)]] for row in rows[1:_SAMPLE]]
     has_text = any(
         not numbers_in(list(column)) and all(column) for column in zip(*later, strict=False)
     )

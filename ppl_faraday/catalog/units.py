@@ -45,3 +45,16 @@ def factor(declared: str, target: u.UnitBase, role: str) -> float:
             f"Give the true unit with --unit {role}=UNIT."
         )
     return 15.0 if (unit, target) == (u.hourangle, u.deg) else float(unit.to(target))
+
+
+def degrees_in(name: str, angle: object, most: float) -> float:
+    """The degrees in a setting such as "0.4deg", or in a Quantity, from 0 to `most`."""
+    try:
+        value = float(u.Quantity(angle).to_value(u.deg))
+    except (TypeError, ValueError, u.UnitsError) as error:
+        raise InputError(
+            f"{name} must be an angle with its unit, as in 0.4deg, not {angle}."
+        ) from error
+    if not 0 <= value <= most:
+        raise InputError(f"{name} must be from 0 to {most:g} degrees, not {angle}.")
+    return value

@@ -27,6 +27,11 @@ _MARKS = {
 _COMPRESSED: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh.1AY&SY": bz2, rb"\xfd7zXZ": lzma}
 _DAMAGED = (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
 _CONTROL = re.compile("[\0-\x08\x0e-\x19\x1c-\x1f]")
+#: So many bytes show an encoding. UTF-16 of mostly ASCII has zeros in half, and this share is safe.
+_ENCODING_BYTES, _ZEROS = 200, 1 / 8
+
+#: So many characters tell damaged text from a binary file, in which over this share are controls.
+_TEXT_START, _CONTROLS = 1000, 1 / 20
 
 
 @contextmanager
@@ -90,7 +95,8 @@ def whole(path: Path) -> bytes:
 
 def encoding_of(content: bytes) -> str:
     """UTF-8, unless a mark, or a zero in every other byte, shows a wider encoding."""
-    even, odd = (content[first:200:2].count(0) > min(len(content), 200) / 8 for first in (0, 1))
+    start = content[:_ENCODING_BYTES]
+    even, odd = (start[first::2].count(0) > _ZEROS * len(start) for first in (0, 1))
     unmarked = "utf-8" if even == odd else "utf-16-be" if even else "utf-16-le"
     return next((name for mark, name in _MARKS.items() if content.startswith(mark)), unmarked)
 
@@ -105,8 +111,8 @@ def decode(content: bytes) -> tuple[str, bool]:
     if (place := text.find("\0")) >= 0:
         if content.startswith(b"\xd0\xcf\x11\xe0"):
             raise InputError("it is a spreadsheet in Excel's old format. Save it as CSV or xlsx.")
-        start = text[:1000].rstrip("\0")
-        if not start or len(_CONTROL.findall(start)) > 1 + len(start) / 20:
+        start = text[:_TEXT_START].rstrip("\0")
+        if not start or len(_CONTROL.findall(start)) > 1 + _CONTROLS * len(start):
             raise InputError(
                 f"it is a binary file of an unknown kind. Save the table as {FORMATS}."
             )

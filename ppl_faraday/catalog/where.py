@@ -14,6 +14,7 @@ from ppl_faraday._types import Mask
 from ppl_faraday.catalog.values import as_flags, as_floats, as_text, cell_at, is_numeric
 from ppl_faraday.errors import InputError
 
+#: A condition's characters and nodes: beyond any real one, and within Python's recursion limit.
 _LONGEST, _MOST_PARTS = 2000, 300
 _TOKEN = re.compile(
     r"""(?P<text>"[^"\\]*"|'[^'\\]*')|`(?P<quoted>[^`]+)`|(?P<name>[^\W\d][\w.]*)|"""

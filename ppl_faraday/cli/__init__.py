@@ -11,9 +11,20 @@ from typing import Any
 import click
 
 from ppl_faraday._version import __version__
-from ppl_faraday.cli import catalogs, extragalactic, fitting, maps, sampling, simulating, validating
+from ppl_faraday.cli import (
+    catalogs,
+    demo,
+    exporting,
+    extragalactic,
+    fitting,
+    querying,
+    sampling,
+    simulating,
+    validating,
+)
 from ppl_faraday.errors import FaradayWarning, InputError
 
+#: Python's default of 700 makes it collect hundreds of times while the libraries load.
 _OBJECTS_PER_COLLECTION = 100_000
 
 
@@ -24,7 +35,7 @@ def cli() -> None:
 
 
 for _command in (
-    simulating.demo,
+    demo.demo,
     simulating.simulate,
     catalogs.inspect,
     catalogs.download,
@@ -32,11 +43,11 @@ for _command in (
     fitting.splits,
     sampling.sample,
     sampling.compare,
-    maps.query,
+    querying.query,
     extragalactic.residuals,
     extragalactic.population,
-    maps.export,
-    maps.report,
+    exporting.export,
+    exporting.report,
     validating.validate,
 ):
     cli.add_command(_command)

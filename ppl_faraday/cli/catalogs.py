@@ -1,11 +1,11 @@
 """The commands that look at and fetch catalogues."""
 
-import json
 from pathlib import Path
 from typing import Any
 
 import click
 
+from ppl_faraday.cli.printing import print_json
 from ppl_faraday.cli.reading import Reader, catalog_options
 
 
@@ -34,7 +34,10 @@ def inspect(
     if dropped is not None:
         write_table_file(catalog.dropped, dropped)
     summary = summarize(catalog)
-    click.echo(json.dumps(summary, indent=2) if as_json else _as_text(summary))
+    if as_json:
+        print_json(summary)
+    else:
+        click.echo(_as_text(summary))
 
 
 def _aligned(rows: list[list[str]], numeric: range) -> str:

@@ -1,6 +1,5 @@
 """The commands `residuals` and `population`."""
 
-import json
 from pathlib import Path
 from typing import Any
 
@@ -9,9 +8,9 @@ import click
 from ppl_faraday.cli import options
 from ppl_faraday.cli.printing import print_chains, save_table
 from ppl_faraday.cli.reading import Reader, catalog_options
+from ppl_faraday.files import read_json
 from ppl_faraday.jobs import dask_executor
 
-_folder = click.argument("folder", metavar="DIR", type=options.PATH)
 _samples = click.argument(
     "samples", metavar="SAMPLE...", nargs=-1, required=True, type=options.PATH
 )
@@ -21,7 +20,7 @@ _redshift = click.option(
 
 
 @click.command()
-@_folder
+@options.folder
 @_samples
 @click.option("-o", "--output", required=True, type=options.PATH, metavar="FILE")
 @click.option(
@@ -55,7 +54,7 @@ def residuals(
 
 
 @click.command()
-@_folder
+@options.folder
 @_samples
 @click.option(
     "-o", "--output", required=True, type=options.PATH, metavar="OUT", help="The folder to write."
@@ -111,6 +110,6 @@ def population(
     sample = read(samples)
     with dask_executor(scheduler) as executor:
         population(folder, sample, output=output, executor=executor, progress=not quiet, **settings)
-    summary = json.loads((output / SUMMARY).read_text(encoding="utf-8"))
+    summary = read_json(output / SUMMARY)
     click.echo("\n".join(summary["findings"]))
     print_chains(summary, output)

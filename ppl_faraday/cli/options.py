@@ -15,6 +15,11 @@ PATH = click.Path(path_type=Path)
 _THREAD_VARIABLES = ("OMP", "OPENBLAS", "MKL", "NUMBA", "DUCC0")
 
 
+def stacked(*options: Callable[[_Command], _Command]) -> Callable[[_Command], _Command]:
+    """Several options as one decorator, in the order that --help lists them."""
+    return lambda command: functools.reduce(lambda f, add: add(f), reversed(options), command)
+
+
 def _limit_libraries(_: click.Context, __: click.Parameter, threads: int | None) -> int | None:
     """Libraries size their thread pools when they are imported, which is yet to come."""
     if threads:
@@ -23,6 +28,15 @@ def _limit_libraries(_: click.Context, __: click.Parameter, threads: int | None)
 
 
 catalogs = click.argument("catalogs", metavar="CATALOG...", nargs=-1, required=True, type=PATH)
+folder = click.argument("folder", metavar="DIR", type=PATH)
+source = click.argument("source", metavar="DIR_OR_FILE", type=PATH)
+POSITIONS = {"l", "b"}, {"ra", "dec"}
+position = stacked(
+    click.option("--l", "l", type=float, metavar="DEG", help="Galactic longitude."),
+    click.option("--b", "b", type=float, metavar="DEG", help="Galactic latitude."),
+    click.option("--ra", help="ICRS right ascension: degrees, 05h31m58.7s or 05:31:58.7."),
+    click.option("--dec", help="ICRS declination: degrees, +33d08m53s or +33:08:53."),
+)
 output_folder = click.option(
     "-o", "--output", required=True, type=PATH, metavar="DIR", help="The folder to write."
 )
@@ -121,7 +135,12 @@ def map_options(command: _Command) -> _Command:
         choices = {name: options.pop(name) for name in ("mean", "std", "ordering")}
         return command(choices=choices, **options)
 
-    return functools.reduce(lambda f, option: option(f), reversed(_MAP_OPTIONS), with_choices)
+    return stacked(*_MAP_OPTIONS)(with_choices)
+
+
+def pop_position(given: dict[str, Any]) -> dict[str, list[Any]]:
+    """Take the options of `position` out, as the columns of a table with one row."""
+    return {k: [v] for k in ("l", "b", "ra", "dec") if (v := given.pop(k)) is not None}
 
 
 def fit_in(folder: Path, full: bool) -> Path:
@@ -148,4 +167,4 @@ def model_options(command: _Command) -> _Command:
             chosen = replace(chosen, stopping=replace(chosen.stopping, max_steps=max_steps))
         return command(model=chosen, **options)
 
-    return functools.reduce(lambda f, option: option(f), reversed(_MODEL_OPTIONS), with_model)
+    return stacked(*_MODEL_OPTIONS)(with_model)

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ppl_faraday.files import as_json
+
 if TYPE_CHECKING:
     from astropy.table import Table
 
@@ -34,12 +36,17 @@ def print_chains(summary: dict[str, Any], folder: Path) -> None:
     click.echo(f"Results are in {folder}")
 
 
+def print_json(content: Any) -> None:
+    """Anything for scripts, laid out as in the JSON files."""
+    click.echo(as_json(content), nl=False)
+
+
 def print_table(table: "Table", *, as_json: bool = False) -> None:
     """The whole table, aligned or as JSON."""
-    from ppl_faraday.results.table_files import flattened, json_text
+    from ppl_faraday.results.table_files import flattened, records
 
     if as_json:
-        click.echo(json_text(table))
+        print_json(records(table))
         return
     table = flattened(table)
     for column in table.itercols():

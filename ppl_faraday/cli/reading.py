@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from ppl_faraday.cli.options import stacked
+
 if TYPE_CHECKING:
     from ppl_faraday.catalog.table import Catalog
 
@@ -116,10 +118,7 @@ def catalog_options(command: Callable[..., Any]) -> Callable[..., Any]:
         read = functools.partial(_read, columns=columns, units=units, switches=switches)
         return command(*arguments, read=read, **options)
 
-    decorated: Callable[..., Any] = with_reader
-    for option in reversed(_OPTIONS):
-        decorated = option(decorated)
-    return decorated
+    return stacked(*_OPTIONS)(with_reader)
 
 
 def _read(

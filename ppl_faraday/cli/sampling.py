@@ -1,20 +1,18 @@
 """The commands `sample` and `compare`."""
 
-import json
 from pathlib import Path
 from typing import Any
 
 import click
 
 from ppl_faraday.cli import options
-from ppl_faraday.cli.printing import print_chains
+from ppl_faraday.cli.printing import print_chains, print_json
+from ppl_faraday.files import read_json
 from ppl_faraday.jobs import dask_executor
-
-_folder = click.argument("folder", metavar="DIR", type=options.PATH)
 
 
 @click.command()
-@_folder
+@options.folder
 @click.option("--full", is_flag=True, help="Sample a multiscale fit's own model, on every scale.")
 @click.option("--lmax", type=click.IntRange(3), help="The reduced map's band limit.  [default: 31]")
 @options.chains
@@ -43,7 +41,7 @@ def sample(folder: Path, full: bool, scheduler: str | None, quiet: bool, **setti
     with dask_executor(scheduler) as executor:
         sampling.sample(folder, full=full, executor=executor, progress=not quiet, **settings)
     run = finished_run(folder, full=full)
-    summary = json.loads((run / SUMMARY).read_text(encoding="utf-8"))
+    summary = read_json(run / SUMMARY)
     sigma_e = "= {sigma_e_mean:.2f} +/- {sigma_e_std:.2f} rad/m2"
     if summary.get("sigma_e_is_upper_limit"):
         sigma_e = "< {sigma_e:.2f} rad/m2 (95% upper limit: no row is trusted)"
@@ -56,7 +54,7 @@ def sample(folder: Path, full: bool, scheduler: str | None, quiet: bool, **setti
 
 
 @click.command()
-@_folder
+@options.folder
 @click.option("--full", is_flag=True, help="Compare a multiscale fit with `sample --full`.")
 @options.as_json
 @options.threads
@@ -70,7 +68,7 @@ def compare(folder: Path, full: bool, as_json: bool, quiet: bool, **settings: An
 
     summary = comparing.compare(folder, full=full, progress=not quiet, **settings).summary
     if as_json:
-        click.echo(json.dumps(summary, indent=1))
+        print_json(summary)
         return
     for finding in summary["verdict"]:
         click.echo(finding["text"])

@@ -1,4 +1,4 @@
-"""The commands `simulate` and `demo`."""
+"""The command `simulate`."""
 
 from pathlib import Path
 from typing import Any
@@ -6,9 +6,8 @@ from typing import Any
 import click
 
 from ppl_faraday.cli import options
-from ppl_faraday.cli.printing import print_fit
 from ppl_faraday.cli.reading import Reader, catalog_options
-from ppl_faraday.files import atomic_path, new_file
+from ppl_faraday.files import new_file
 
 
 @click.command()
@@ -84,37 +83,3 @@ def simulate(
     simulation = simulator.simulate(like=read(like + more) if like else None, **settings)
     write_simulation(simulation, output)
     click.echo(f"Wrote {len(simulation.catalog):,} sources and their truth to {output}")
-
-
-@click.command()
-@click.option("-o", "--output", default="demo", type=options.PATH, metavar="DIR")
-@options.seed
-@options.threads
-@options.overwrite
-@options.quiet
-def demo(output: Path, seed: int, threads: int | None, overwrite: bool, quiet: bool) -> None:
-    """Simulate a catalogue, fit it, and write the results with a sky map."""
-    import numpy as np
-
-    from ppl_faraday.models import simulate as simulator
-    from ppl_faraday.report.sky_figures import foreground_map
-    from ppl_faraday.results.folder import check_free
-    from ppl_faraday.results.simulation_file import write_simulation
-    from ppl_faraday.workflows.fitting import fit
-
-    check_free(output, overwrite=overwrite)
-    files = [
-        new_file(output / name, overwrite=overwrite) for name in ("simulation.fits", "sky.png")
-    ]
-    truth = simulator.simulate(sources=15_000, nside=64, seed=seed)
-    result = fit(truth.catalog, nside=64, seed=seed, threads=threads, progress=not quiet)
-    result.save(output, overwrite=overwrite)
-    write_simulation(truth, files[0])
-    with atomic_path(files[1]) as partial:
-        foreground_map(result).savefig(partial, dpi=130)
-    print_fit(result, output)
-    covered = np.mean(np.abs(result.foreground.phi - truth.phi) <= result.foreground.phi_std)
-    click.echo(
-        f"The true sigma_e is {truth.sigma_e:g}, and the true sky lies within 1 sigma in "
-        f"{covered:.0%} of the pixels. Look at {files[1]} and {output / 'report.html'}"
-    )

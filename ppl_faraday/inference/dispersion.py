@@ -14,6 +14,13 @@ U_RANGE = (2 * np.log(SIGMA_E_RANGE[0]), 2 * np.log(SIGMA_E_RANGE[1]))
 
 #: The factors on σ_e² and their weights, for Gaussian φ_e.
 GAUSSIAN = (np.ones(1), np.ones(1))
+_PRECISION = 1e-7  # of u, far below any stopping limit
+
+#: The shares of the way to the range's end at which an interval's end is sought. They grow, so
+#: that the nearest crossing is found.
+_PROBED = np.geomspace(1e-3, 1, 16)
+
+_FARTHEST = 6  # in u: removing rows is followed over a factor of 20 in σ_e
 
 
 def _root(function: Callable[[float], float], low: float, high: float, **options: float) -> float:
@@ -87,7 +94,7 @@ class Curve:
         limit = float(np.clip(u + uphill * reach, *U_RANGE))
         if limit == u or np.sign(self.slope(limit)) == uphill:
             return limit
-        return _root(self.slope, u, limit, xtol=1e-7)
+        return _root(self.slope, u, limit, xtol=_PRECISION)
 
     def untilted(self) -> "Curve":
         """The curve of the VIP rows alone."""
@@ -103,7 +110,7 @@ class Curve:
         level = self.value(u) - sigmas**2 / 2
         ends = []
         for limit in U_RANGE:
-            path = u + (limit - u) * np.geomspace(1e-3, 1, 16)
+            path = u + (limit - u) * _PROBED
             end = next((x for x in path if self.value(x) < level), None)
             ends.append(limit if end is None else _root(lambda x: self.value(x) - level, u, end))
         return float(np.exp(ends[0] / 2)), float(np.exp(ends[1] / 2))
@@ -117,4 +124,4 @@ class Curve:
         keep: Mask = np.ones(len(self.residual), bool)
         keep[rows] = False
         rest = replace(self, residual=self.residual[keep], other=self.other[keep])
-        return float(np.exp(rest.peak(2 * np.log(sigma_e), reach=6) / 2))
+        return float(np.exp(rest.peak(2 * np.log(sigma_e), reach=_FARTHEST) / 2))

@@ -28,8 +28,8 @@ LAYER_BANDS = np.tile(np.arange(BANDS) >= _FIRST_BANDS[:, None], (2, 1))
 LAYERS = len(LAYER_BANDS)
 
 _REACH = 1.25  # of a knot, in spacings of its grid
-_WITHIN_REACH = 6
-ORDERS = range(1, 13)
+_WITHIN_REACH = 6  # the most knots of one grid that act at a position
+ORDERS = range(1, 13)  # from 29° down to 52″, near the smallest band
 
 _AT_ONCE = 16_384  # positions
 

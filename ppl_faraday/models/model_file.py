@@ -1,6 +1,5 @@
 """Model files: a `Model` as TOML, and as the plain dictionary that results record."""
 
-import json
 import tomllib
 from dataclasses import asdict, fields, replace
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any
 from ppl_faraday._checks import check_choice
 from ppl_faraday.catalog.rules import ErrorScale, Rule, Split
 from ppl_faraday.errors import InputError
-from ppl_faraday.files import PathLike
+from ppl_faraday.files import PathLike, plain
 from ppl_faraday.models.priors import Priors
 from ppl_faraday.models.settings import NAMED_MODELS, Model, Stopping
 
@@ -35,8 +34,7 @@ def read_model(path: PathLike) -> Model:
 
 def model_to_dict(model: Model) -> dict[str, Any]:
     """The model in the layout of a model file, with numpy's numbers made plain."""
-    text = json.dumps(asdict(model), default=lambda x: x.item() if hasattr(x, "item") else str(x))
-    return json.loads(text)
+    return plain(asdict(model))
 
 
 def model_from_dict(content: dict[str, Any]) -> Model:

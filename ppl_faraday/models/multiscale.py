@@ -19,9 +19,7 @@ from ppl_faraday.models.noise import Classes
 from ppl_faraday.models.sources import MultiscaleProblem
 
 
-def multiscale_model(
-    problem: MultiscaleProblem, *, compiled: bool = True, single: bool = False
-) -> None:
+def multiscale_model(problem: MultiscaleProblem, *, compiled: bool = True) -> None:
     """The multiscale model, for SVI or MCMC. Use it with JAX's float64 enabled.
 
     Every latent site ends in `_raw` and is standard normal. `level` (each band's mean log
@@ -32,30 +30,20 @@ def multiscale_model(
     Args:
         problem: from `multiscale_problem`.
         compiled: False uses the plain-JAX twin of the compiled primitive.
-        single: sum each row's classes in single precision, which is faster. It leaves a rounding
-            error of about 1e-7 in each row's log density.
     """
     amplitudes, law = parameter_prior(problem)
     rows, best = problem.rows, problem.rows.described(problem.rows.leader)
     source, noise = law.extragalactic(best[0], problem.heavy, jnp), law.noise(*best, jnp)
     first, scatter = rows.rm[rows.leader], source.plus(noise, jnp)
 
-    def rounded(*values: Any) -> Any:
-        return jax.tree.map(lambda x: x.astype(jnp.float32), values) if single else values
-
     log_amplitude = problem.features.log_amplitude(amplitudes, jnp)
     numpyro.deterministic("level", log_amplitude.mean(axis=0))
-    (scatter,) = rounded(scatter)
-    miss = first - problem.judged.mean
-    taken, value = scatter.as_neighbour(*rounded(miss, 0 * miss, problem.judged.variance), jnp)
-    value = value + problem.judged.mean
+    taken, value = scatter.as_neighbour(first, problem.judged.mean, problem.judged.variance, jnp)
     predict = vecchia.predict if compiled else vecchia.predict_plain
     mean, variance = predict(problem.graph, log_amplitude, jnp.log(taken), value, problem.threads)
 
     with numpyro.plate("sources", len(first)):
-        numpyro.sample(
-            "rm", NormalMixture(mean[None], scatter.widened(*rounded(variance))), obs=first
-        )
+        numpyro.sample("rm", NormalMixture(mean[None], scatter.widened(variance)), obs=first)
 
     if len(rows.repeats):
         own = rows.source[rows.repeats]
@@ -114,8 +102,8 @@ class NormalMixture(dist.Distribution):
     def log_prob(self, value: Any) -> jax.Array:
         """The log density."""
         precision = 1 / self.classes.variance
-        squares = ((value[..., None, :] - self.means) ** 2).astype(precision.dtype)
+        squares = (value[..., None, :] - self.means) ** 2
         exponent = self.classes.log_weight - 0.5 * precision * squares
         largest = jax.lax.stop_gradient(exponent.max(axis=-2, keepdims=True))
         total = jnp.sum(jnp.exp(exponent - largest) * jnp.sqrt(precision), axis=-2)
-        return (largest[..., 0, :] + jnp.log(total)).astype(float) - 0.5 * np.log(2 * np.pi)
+        return largest[..., 0, :] + jnp.log(total) - 0.5 * np.log(2 * np.pi)

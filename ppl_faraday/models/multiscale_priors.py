@@ -86,6 +86,13 @@ LAW_SITES = tuple(
 FACTOR_SITES = ("common_strength_raw", "strength_raw", "loading_raw")
 
 _DEFAULT_POOLING_ROWS = Priors().pooling_rows
+#: With the paper's noise: the least weight of a class, whose logarithm is taken, and the factor by
+#: which the two wild classes, which the paper lacks, are rarer.
+_LEAST_WEIGHT, _RARER = 1e-12, 10
+
+#: The first guess adds the errors over this to the RMs' differences, which may be zero. Neighbours
+#: are far from independent, so its prior counts for so many of them.
+_ERRORS_OVER, _PRIOR_ROWS = 10, 100
 
 
 def _from_steps(steps: Floats) -> Floats:
@@ -222,7 +229,9 @@ def _papers_law(problem: MultiscaleProblem) -> Law:
     priors, count = problem.model.priors, len(problem.has_floor)
     edges = 2 * NOISE_FACTORS[NOISE_ADDED == 0][:-1]
     weights = priors.eta_weights(edges, priors.eta_r)
-    weights = np.append(np.maximum(weights, 1e-12), OUTLIER_WEIGHTS[NOISE_ADDED[1:] > 0] / 10)
+    weights = np.append(
+        np.maximum(weights, _LEAST_WEIGHT), OUTLIER_WEIGHTS[NOISE_ADDED[1:] > 0] / _RARER
+    )
     shift = problem.any_trusted * priors.log_eta_e_std / 2 * _raw("common_white")
     log_dof, log_extreme = _tails(problem, 1)
     held = jnp.full(count, problem.judged.log_sigma_e)
@@ -245,12 +254,13 @@ def first_guess(problem: MultiscaleProblem) -> dict[str, Floats]:
     rows, knots = problem.rows, slice(1, 1 + len(LATITUDE_KNOTS))
     rm, error = rows.rm[rows.leader], rows.error[rows.leader]
     change = np.abs(rm - rm[np.maximum(problem.graph.neighbours[:, 0], 0)])
-    log_size = np.log(np.hypot(change, error / 10))
+    log_size = np.log(np.hypot(change, error / _ERRORS_OVER))
     design = (problem.features.columns - problem.mean_column)[:, knots] @ _PROFILES
     target = log_size - log_size.mean()
-    # Neighbouring RMs are far from independent, so the prior counts for more than one of them.
-    profile = np.linalg.solve(design.T @ design + 100 * np.eye(len(_PROFILES)), design.T @ target)
-    white = np.median(change) / 2 + np.median(error) / 10
+    profile = np.linalg.solve(
+        design.T @ design + _PRIOR_ROWS * np.eye(len(_PROFILES)), design.T @ target
+    )
+    white = np.median(change) / 2 + np.median(error) / _ERRORS_OVER
     spread = WHITE_SPREADS[0] if problem.model.noise == "learned" else np.inf
     return {
         "level_raw": np.asarray((log_size.mean() - LEVEL) / LEVEL_SPREAD),

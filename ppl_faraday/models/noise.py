@@ -10,6 +10,8 @@ import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.special import erf, logsumexp
 
+from ppl_faraday._stats import ONE_SIGMA
+
 #: A row's noise class adds (factor − 1) times its whole variance, or, for the last two, one that
 #: covers nπ ambiguities and values that are simply wrong.
 NOISE_FACTORS = np.array([1.0, 4, 16, 64, 256, 1, 1])
@@ -31,9 +33,11 @@ NO_WIDTH = -30.0
 #: The extreme sight lines are spread evenly over the three widest classes.
 _EXTREME = np.where(_TAIL_FACTORS >= 64, -np.log(3), NEVER)[:, None]
 
-ONE_SIGMA = float(erf(np.sqrt(0.5)))
 
 _FIRST = np.arange(len(NOISE_FACTORS))[:, None] == 0
+#: The half-width is a smooth function of the degrees of freedom, so a polynomial of this degree
+#: through so many nodes gives JAX its derivative. Each node is bisected this far.
+_DEGREE, _NODES, _PRECISION = 16, 60, 1e-9
 
 
 class Law(NamedTuple):
@@ -172,10 +176,10 @@ def _tail_weights(dof: Any, xp: Any) -> Any:
 @cache
 def _half_width_polynomial() -> Any:
     """The log of that mixture's 68.27% half-width over its scale, against 2 / (1 + dof) − 1."""
-    x = np.cos(np.pi * (np.arange(60) + 0.5) / 60)
+    x = np.cos(np.pi * (np.arange(_NODES) + 0.5) / _NODES)
     law = Classes(_TAIL_FACTORS[:, None], _tail_weights(2 / (x + 1) - 1, np))
     log_width, step = np.zeros(len(x)), 4.0
-    while step > 1e-9:  # bisection
+    while step > _PRECISION:
         log_width += np.where(law.within(np.exp(log_width)) < ONE_SIGMA, step, -step)
         step /= 2
-    return chebyshev.cheb2poly(chebyshev.chebfit(x, log_width, 16))[::-1]
+    return chebyshev.cheb2poly(chebyshev.chebfit(x, log_width, _DEGREE))[::-1]

@@ -27,7 +27,7 @@ LUMINOSITY, DISTANCE = 1e27, 5000.0
 #: The priors of its indices: a about 0, and γ about −4, where every Mpc adds the same variance.
 LUMINOSITY_SPREAD, GAMMA, GAMMA_SPREAD = 1.0, -4.0, 3.0
 
-_PATH_NODES = 12
+_PATH_NODES = 12  # of a smooth integrand
 
 
 def _width(name: str, *shape: int) -> Any:

@@ -23,6 +23,7 @@ _BEST, _USUAL, _UNUSUAL = range(3)
 _SET, _KIND = 4 * 2, 3 * 4 * 2  # rows of lanes
 
 _LEAST_EXPONENT, _HALVINGS = -60.0, 7  # a smaller share is lost in rounding
+#: The exponential of an argument halved so often, which squaring undoes.
 _TAYLOR = tuple(0.5 ** (_HALVINGS * n) / math.factorial(n) for n in range(11, -1, -1))
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 

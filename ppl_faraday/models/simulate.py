@@ -5,7 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import stdtrit
 
+from ppl_faraday._cards import card
 from ppl_faraday._checks import check_choice, check_count, check_nside, check_number
+from ppl_faraday._stats import HIGH
 from ppl_faraday._types import Floats, Mask
 from ppl_faraday.catalog.matching import unit_vectors
 from ppl_faraday.catalog.rules import Rule, Split
@@ -14,14 +16,18 @@ from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.errors import InputError
 from ppl_faraday.models import surveys
 from ppl_faraday.models.continuous_sky import KERNELS, ContinuousSky, latitude_profile
-from ppl_faraday.models.noise import ONE_SIGMA
 from ppl_faraday.sky.pixels import pixel_of, pixel_vectors, rings
 from ppl_faraday.sky.spectrum import broken_power_law, modes
 from ppl_faraday.sky.transforms import transform
 from ppl_faraday.threads import thread_limit
 
-_STUDENT_DOF = 3
-_MOST_SOURCES = 20_000_000
+_STUDENT_DOF = 3  # the heaviest whole tails that have a variance
+_MOST_SOURCES = 20_000_000  # the reader could not take many more
+#: The paper's simulation: its rows, its corrupted rows' noise, and its spectrum's knee and index.
+_SOURCES, _CORRUPTION, _KNEE, _INDEX = 41_330, 20, 5, 2.5
+
+#: A patchy amplitude's log rms, and its spectrum's band limit, knee and index: patches of some 20°.
+_PATCHINESS, _PATCHY_LMAX, _PATCHY_KNEE, _PATCHY_INDEX = 0.5, 95, 8, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +51,14 @@ class Simulation:
     phi_g: Floats
     phi_e: Floats
     corrupted: Mask
+
+    def _repr_html_(self) -> str:
+        facts = {
+            "Rows": f"{len(self.catalog):,}, of which {self.corrupted.sum():,} are corrupted",
+            "True σₑ": f"{self.sigma_e:g} rad/m²",
+            "True foreground": f"{self.phi_g.std():.3g} rad/m² rms at the sources",
+        }
+        return card("Simulated catalogue", facts)
 
 
 def simulate(
@@ -136,7 +150,7 @@ def simulate(
     if extragalactic == "gaussian":
         phi_e = sigma_e * rows.normal(size=size)
     else:
-        scale = sigma_e / stdtrit(_STUDENT_DOF, (1 + ONE_SIGMA) / 2)
+        scale = sigma_e / stdtrit(_STUDENT_DOF, HIGH)
         phi_e = scale * rows.standard_t(_STUDENT_DOF, size)
     if repeats:
         second, again = surveys.second_survey(catalog, repeats, layout)
@@ -147,7 +161,7 @@ def simulate(
     sip = np.flatnonzero(~catalog.vip)
     corrupted = np.zeros(size, bool)
     corrupted[rows.choice(sip, round(outlier_share * len(sip)), replace=False)] = True
-    noise = catalog.rm_err * np.where(corrupted, 20, 1) * rows.normal(size=size)
+    noise = catalog.rm_err * np.where(corrupted, _CORRUPTION, 1) * rows.normal(size=size)
     observed = Catalog(
         l=catalog.l,
         b=catalog.b,
@@ -190,7 +204,7 @@ def _layout(
             raise InputError("a field is at most 360 degrees across, about Galactic l and b.")
         return surveys.dense_field(centre, field, sources, median_error, rng)
     if like is None:
-        catalog = surveys.wide_survey(sources or 41_330, median_error, rng)
+        catalog = surveys.wide_survey(sources or _SOURCES, median_error, rng)
     else:
         catalog = replace(like, vip=_trusted(like))
         if sources is not None:
@@ -206,11 +220,11 @@ def _grid_sky(
     nside: int, rng: np.random.Generator, patchy: np.random.Generator | None
 ) -> tuple[Floats, Floats, Floats]:
     """The paper's sky: its spectrum, amplitude and Faraday depth."""
-    cl, grid = broken_power_law(3 * nside - 1, knee=5, index=2.5), rings(nside)
+    cl, grid = broken_power_law(3 * nside - 1, _KNEE, _INDEX), rings(nside)
     amplitude = grid.to_map(latitude_profile(grid.latitude))
     if patchy:
-        patchiness = broken_power_law(min(3 * nside - 1, 95), knee=8, index=4)
-        amplitude *= np.exp(0.5 * _gaussian_field(nside, patchiness, patchy))
+        patchiness = broken_power_law(min(3 * nside - 1, _PATCHY_LMAX), _PATCHY_KNEE, _PATCHY_INDEX)
+        amplitude *= np.exp(_PATCHINESS * _gaussian_field(nside, patchiness, patchy))
     return cl, amplitude, amplitude * _gaussian_field(nside, cl, rng)
 
 

@@ -20,7 +20,7 @@ from ppl_faraday.sky.pixels import finest_pixel
 #: The guide's covariance is dense, so only this many catalogues, the largest, have their own law.
 _MOST_GROUPS = 80
 
-_TYPICAL = 2000
+_TYPICAL = 2000  # sources; a mean over them is good to 2% of its scatter
 
 #: The smallest error that a row is given, in rad/m².
 SMALLEST_ERROR = 1e-3

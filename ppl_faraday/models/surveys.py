@@ -17,6 +17,14 @@ DENSITY, _DENSE_ERRORS = 40, 1 / 8
 PATCH = 6.0
 
 _ASTROMETRY = 2 / 3600  # degrees, between two catalogues' positions of one source
+#: Like the NVSS, the wide survey ends at this declination. Other surveys cover this share beyond.
+_SOUTHERN_LIMIT, _SOUTHERN_SHARE = -40, 0.08
+
+#: The polar fields: their latitude, one in how many rows they hold, the fewest that measure σ_e,
+#: and their errors over the wide survey's.
+_CAP, _ONE_IN, _FEWEST_TRUSTED, _POLAR_ERRORS = 70, 25, 200, 0.4
+_ERROR_SPREAD = 0.45  # of the log errors within a survey
+_SPARE = 50  # positions drawn beyond twice those wanted, so that a tiny survey has enough
 
 
 def _rows(l: np.ndarray, b: np.ndarray, error: np.ndarray, name: object, vip: Mask) -> Catalog:
@@ -35,18 +43,18 @@ def joined(parts: list[Catalog]) -> Catalog:
 
 def wide_survey(size: int, median_error: float, rng: np.random.Generator) -> Catalog:
     """A wide survey that thins out below declination −40°, and trusted polar fields (4%)."""
-    trusted = min(size // 2, max(size // 25, 200))
+    trusted = min(size // 2, max(size // _ONE_IN, _FEWEST_TRUSTED))
     wide = size - trusted
-    l, sin_b = rng.uniform(0, 2 * np.pi, 2 * wide + 50), rng.uniform(-1, 1, 2 * wide + 50)
+    l, sin_b = rng.uniform(0, 2 * np.pi, 2 * wide + _SPARE), rng.uniform(-1, 1, 2 * wide + _SPARE)
     pole_l, pole_b = _CELESTIAL_POLE
     sin_dec = sin_b * np.sin(pole_b) + np.sqrt(1 - sin_b**2) * np.cos(pole_b) * np.cos(l - pole_l)
-    seen = (sin_dec > np.sin(np.radians(-40))) | (rng.random(len(l)) < 0.08)
-    cap = rng.uniform(np.sin(np.radians(70)), 1, trusted) * rng.choice([-1, 1], trusted)
+    seen = (sin_dec > np.sin(np.radians(_SOUTHERN_LIMIT))) | (rng.random(len(l)) < _SOUTHERN_SHARE)
+    cap = rng.uniform(np.sin(np.radians(_CAP)), 1, trusted) * rng.choice([-1, 1], trusted)
     vip = np.arange(size) >= wide
     return _rows(
         np.concatenate([np.degrees(l[seen][:wide]), rng.uniform(0, 360, trusted)]),
         np.degrees(np.arcsin(np.concatenate([sin_b[seen][:wide], cap]))),
-        median_error * np.where(vip, 0.4, 1) * rng.lognormal(0, 0.45, size),
+        median_error * np.where(vip, _POLAR_ERRORS, 1) * rng.lognormal(0, _ERROR_SPREAD, size),
         np.where(vip, "polar-fields", "wide-survey"),
         vip,
     )
@@ -74,7 +82,7 @@ def dense_field(
     edge = np.cos(np.radians(diameter / 2))
     size = size or max(1, round(DENSITY * 2 * np.pi * (1 - edge) * np.degrees(1) ** 2))
     l, b = _scattered(np.array(centre[:1]), np.array(centre[1:]), rng.uniform(edge, 1, size), rng)
-    error = median_error * _DENSE_ERRORS * rng.lognormal(0, 0.45, size)
+    error = median_error * _DENSE_ERRORS * rng.lognormal(0, _ERROR_SPREAD, size)
     return _rows(l, b, error, "dense-fields", np.ones(size, bool))
 
 
@@ -83,5 +91,5 @@ def second_survey(catalog: Catalog, share: float, rng: np.random.Generator) -> t
     again = np.sort(rng.choice(len(catalog), round(share * len(catalog)), replace=False))
     offset = np.full(len(again), np.cos(np.radians(_ASTROMETRY)))
     l, b = _scattered(catalog.l[again], catalog.b[again], offset, rng)
-    error = catalog.rm_err[again] * rng.lognormal(0, 0.45, len(again))
+    error = catalog.rm_err[again] * rng.lognormal(0, _ERROR_SPREAD, len(again))
     return _rows(l, b, error, "second-survey", np.zeros(len(again), bool)), again

@@ -14,7 +14,7 @@ from ppl_faraday.errors import InputError
 from ppl_faraday.models.population import OWN_SITES
 from ppl_faraday.models.population_laws import Columns
 
-_TRIALS = 8
+_TRIALS = 8  # draws from the prior; a row that fails in all of them always will
 
 
 class SampleColumns(Mapping[str, np.ndarray]):

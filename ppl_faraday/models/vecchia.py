@@ -19,6 +19,7 @@ from ppl_faraday.threads import thread_share
 
 Moments = tuple[jax.Array, jax.Array]
 Inputs = tuple[jax.Array, jax.Array, jax.Array]
+_BATCH = 64  # targets of the plain twin at once, which bounds its memory
 
 
 def predict(graph: Graph, log_amplitude: Any, log_noise: Any, value: Any, threads: Any) -> Moments:
@@ -68,7 +69,7 @@ def predict_plain(graph: Graph, log_amplitude: Any, log_noise: Any, value: Any, 
         misses, joint = jax.lax.scan(learn, (misses, joint), jnp.arange(len(neighbours)))[0]
         return -misses[-1], joint[-1, -1]
 
-    return jax.lax.map(one, (graph.targets, graph.neighbours), batch_size=64)
+    return jax.lax.map(one, (graph.targets, graph.neighbours), batch_size=_BATCH)
 
 
 def _on_host(function: Callable[..., Any], *shapes: tuple[int, ...]) -> Callable[..., Any]:

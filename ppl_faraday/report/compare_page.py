@@ -2,8 +2,10 @@
 
 from ppl_faraday.report import mcmc_figures as figures
 from ppl_faraday.report.chain_section import chain_section
+from ppl_faraday.report.citing import citing
 from ppl_faraday.report.page import Grid, Picture, Section, render
 from ppl_faraday.results.comparison import TAIL, Comparison
+from ppl_faraday.results.fit import Fit
 from ppl_faraday.results.verdict import MAX_SHIFT, MAX_WIDTH_CHANGE
 
 _METHOD = (
@@ -33,7 +35,7 @@ _PREDICTIVE = {
 }
 
 
-def compare_page(comparison: Comparison) -> str:
+def compare_page(comparison: Comparison, fit: Fit) -> str:
     """The comparison, as HTML."""
     summary = comparison.summary
     findings = [finding["text"] for finding in summary["verdict"]]
@@ -53,6 +55,7 @@ def compare_page(comparison: Comparison) -> str:
         *([_eta(comparison)] if summary["eta"] else []),
         _predictive(comparison),
         chains_section(comparison, "σₑ and spectrum"),
+        citing([fit]),
     ]
     return render("Empirical Bayes against NUTS", sections, summary["diagnostics"]["warnings"])
 

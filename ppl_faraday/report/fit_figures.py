@@ -1,9 +1,12 @@
 """Diagnostic figures of one fit."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
+from ppl_faraday._stats import ONE_SIGMA, WIDE
 from ppl_faraday.report.style import (
     BLUE,
     GREEN,
@@ -16,6 +19,7 @@ from ppl_faraday.report.style import (
     literal,
     new_figure,
 )
+from ppl_faraday.results.calibration import calibration
 from ppl_faraday.results.fit import Fit
 from ppl_faraday.sky.pixels import rings
 from ppl_faraday.sky.spectrum import power_law
@@ -150,6 +154,34 @@ def residuals(fit: Fit) -> Figure:
     reach = float(np.clip(1.05 * np.abs(spread).max(), 3, 12))
     axes.set(xlim=(-reach, reach), ylim=(len(shown) - 0.4, -0.6))
     axes.set_xlabel("normalised residual: central 68% and 95% (shaded: a unit Gaussian's)")
+    return figure
+
+
+def survey_calibration(fit: Fit) -> Figure:
+    """The share of each survey's RMs within the intervals predicted without their source."""
+    return draw_calibration(calibration(fit))
+
+
+def draw_calibration(surveys: list[dict[str, Any]]) -> Figure:
+    """`survey_calibration` from its numbers."""
+    size, place = (6, 1.5 + 0.24 * len(surveys)), np.arange(len(surveys))
+    figure, panels = new_figure(1, 2, size=size, sharey=True)
+    counts = np.array([survey["n_checked"] for survey in surveys])
+    for axes, level, ideal in zip(panels, (68, 95), (ONE_SIGMA, WIDE), strict=True):
+        own, quoted = ([100 * s[f"{key}_{level}"] for s in surveys] for key in ("within", "quoted"))
+        error = 100 * np.sqrt(ideal * (1 - ideal) / counts)
+        axes.axvline(100 * ideal, c="black", lw=0.8)
+        axes.plot(quoted, place, "o", ms=5, mfc="none", c=ORANGE, label="errors as quoted")
+        axes.errorbar(own, place, xerr=error, fmt="o", ms=5, c=BLUE, label="the fit's own errors")
+        axes.set_xlabel(f"RMs within their {level}% interval (%)")
+        axes.set_xlim(min(axes.get_xlim()[0], level - 15), 101)
+        axes.grid(axis="y", lw=0.3)
+    names = [f"{literal(survey['catalog'])} ({survey['n_sources']:,})" for survey in surveys]
+    panels[0].set_yticks(place, names, size=9)
+    panels[0].set_ylim(len(surveys) - 0.4, -0.6)
+    figure.legend(
+        *axes.get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False
+    )
     return figure
 
 

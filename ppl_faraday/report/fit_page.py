@@ -1,45 +1,45 @@
 """report.html: one fit's figures, tables and warnings."""
 
 from collections import Counter
+from typing import Any
 
+from ppl_faraday.catalog.citations import citation
 from ppl_faraday.report import fit_figures, sky_figures
 from ppl_faraday.report.chain_section import chain_section
+from ppl_faraday.report.citing import citing
+from ppl_faraday.report.field_figures import draw_field, fields_of
 from ppl_faraday.report.page import Grid, Picture, Section, render
-from ppl_faraday.results.fit import Fit, sigma_e_remark, sigma_e_text
+from ppl_faraday.report.scale_figures import amplitude_scales
+from ppl_faraday.report.trust import what_to_trust
+from ppl_faraday.results.calibration import FEWEST_ROWS, calibration
+from ppl_faraday.results.fit import Fit, overview
 
 
 def fit_page(fit: Fit) -> str:
     """The report of a fit, as HTML."""
-    parts = (_overview, _foreground, _extragalactic, _dispersion, _noise, _convergence, _inputs)
-    return render("Faraday sky fit", [part(fit) for part in parts], fit.summary["warnings"])
-
-
-def _overview(fit: Fit) -> Section:
-    summary, model = fit.summary, fit.model
-    facts = {
-        "Sources": f"{summary['n_sources']:,} used, {summary['n_dropped']:,} left out",
-        "Split": f"{summary['split']}: {summary['n_vip']:,} trusted (VIP) rows",
-        "Extragalactic dispersion": f"{sigma_e_text(summary, 'σₑ')} rad/m² "
-        f"({sigma_e_remark(summary)})",
-        "Model": f"noise {model.noise}, amplitude {model.amplitude}, "
-        f"extragalactic {model.extragalactic}, nside {model.nside}",
-        "Converged": f"{'yes' if fit.converged else 'no'}, {summary['iterations']} steps",
-        "Samples": f"{len(fit.samples):,}, seed {summary['settings']['seed']}",
-    }
-    if "chains" in summary:
-        facts["Converged"] = "yes" if fit.converged else "no: see the warnings"
-        facts["Averaged over"] = "{chains} chains of NUTS, with {draws:,} draws each".format(
-            **summary
-        )
-    return Section("Summary", facts=facts)
+    surveys = calibration(fit)
+    sections = [
+        Section("Summary", facts=overview(fit)),
+        _foreground(fit),
+        *_fields(fit),
+        _calibration(surveys),
+        *(part(fit) for part in (_extragalactic, _dispersion, _noise, _convergence, _inputs)),
+        citing([fit]),
+    ]
+    return render("Faraday sky fit", sections, fit.summary["warnings"], what_to_trust(fit, surveys))
 
 
 def _foreground(fit: Fit) -> Section:
     mean = "Posterior mean, in Galactic coordinates. Longitude increases to the left."
+    scales = (
+        "How strong the foreground is on each scale, at the sources. Below their spacing few pairs "
+        "measure it, and the model extrapolates."
+    )
     pictures = [
         Picture(sky_figures.foreground_map(fit), mean, wide=True),
         Picture(sky_figures.uncertainty_map(fit), "Posterior standard deviation of each pixel."),
         Picture(sky_figures.source_map(fit), "Sources. VIP rows have trusted errors, and set σₑ."),
+        Picture(amplitude_scales(fit), scales, wide=True),
         Picture(fit_figures.spectrum(fit), "Angular power spectrum."),
         Picture(fit_figures.profile(fit), "Amplitude of the foreground against latitude."),
     ]
@@ -50,6 +50,48 @@ def _foreground(fit: Fit) -> Section:
     }
     tables = [Grid(bands, fit.summary["bands"])] if fit.multiscale else []
     return Section("Foreground", pictures=pictures, tables=tables)
+
+
+def _fields(fit: Fit) -> list[Section]:
+    pictures = []
+    for field in fields_of(fit):
+        names = Counter(
+            fit.column("catalog")[field.holds(fit.column("l"), fit.column("b"))].tolist()
+        )
+        caption = (
+            f"{names.total():,} rows within {field.radius:.2g}° of l = {field.l:.1f}°, b = "
+            f"{field.b:.1f}°, most from {citation(max(names, key=names.__getitem__)).name}."
+        )
+        pictures.append(Picture(draw_field(fit, field), caption, wide=True))
+    text = (
+        "A dot is a source's RM on the map's own scale, so one that stands out has a large "
+        "extragalactic part or error. Crowded sources are thinned."
+    )
+    if not fit.multiscale:
+        text += " This fit is constant within each pixel; --model multiscale resolves such fields."
+    return [Section("Dense fields", [text], pictures=pictures)] if pictures else []
+
+
+def _calibration(surveys: list[dict[str, Any]]) -> Section:
+    title = "Calibration by survey"
+    if not surveys:
+        return Section(title, [f"No catalogue has the {FEWEST_ROWS} rows that this check needs."])
+    text = (
+        "Each RM is predicted without its own source. Right error bars hold 68% and 95% of them. "
+        "The fit's laws of noise were learned from these rows, so “ppl-faraday validate” is "
+        "stricter."
+    )
+    columns = {"catalog": "catalogue", "n_checked": "rows checked", "intervals": "intervals"}
+    shares = {
+        "within_68": "within 68%",
+        "within_95": "within 95%",
+        "quoted_68": "as quoted: 68%",
+        "quoted_95": "as quoted: 95%",
+    }
+    rows = [row | {key: f"{row[key]:.0%}" for key in shares} for row in surveys]
+    caption = "Dots to the left of their line mean intervals that are too narrow."
+    picture = Picture(fit_figures.draw_calibration(surveys), caption, wide=True)
+    return Section(title, [text], pictures=[picture], tables=[Grid(columns | shares, rows)])
 
 
 def _extragalactic(fit: Fit) -> Section:

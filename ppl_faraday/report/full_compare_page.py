@@ -3,9 +3,11 @@
 from typing import Any
 
 from ppl_faraday.report import mcmc_figures as figures
+from ppl_faraday.report.citing import citing
 from ppl_faraday.report.compare_page import ESTIMATES, chains_section
 from ppl_faraday.report.page import Grid, Picture, Section, render
 from ppl_faraday.results.comparison import Comparison
+from ppl_faraday.results.fit import Fit
 from ppl_faraday.results.full_comparison import REACH
 from ppl_faraday.results.verdict import MAX_PARAMETER_WIDTH_CHANGE, MAX_SHIFT, MAX_WIDTH_CHANGE
 
@@ -25,7 +27,7 @@ _PARAMETERS = {
 }
 
 
-def full_compare_page(comparison: Comparison) -> str:
+def full_compare_page(comparison: Comparison, fit: Fit) -> str:
     """The comparison, as HTML."""
     summary = comparison.summary
     findings = [finding["text"] for finding in summary["verdict"]]
@@ -54,7 +56,7 @@ def full_compare_page(comparison: Comparison) -> str:
     if summary["catalogs"]:
         names = {"catalog": "catalogue", "n_sources": "rows", "sigma_e_measured": "told from floor"}
         sections.append(Section("Each catalogue's σₑ", tables=[_grid(names, summary["catalogs"])]))
-    sections.append(chains_section(comparison, "σₑ and levels"))
+    sections += [chains_section(comparison, "σₑ and levels"), citing([fit])]
     return render("The variational fit against NUTS", sections, summary["diagnostics"]["warnings"])
 
 

@@ -1,10 +1,14 @@
 """Figures of a comparison between a fit and NUTS."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
+from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
+from ppl_faraday._types import Floats
 from ppl_faraday.errors import InputError
 from ppl_faraday.report.sky_figures import draw_map
 from ppl_faraday.report.style import BLUE, GREEN, GREY, ORANGE, RED, RM, new_figure
@@ -19,6 +23,12 @@ def _reduced(comparison: Comparison) -> Comparison:
     if comparison.summary.get("full"):
         raise InputError("this figure is for a run on the reduced map, not for a full one.")
     return comparison
+
+
+def _shade(axes: Axes, x: Floats, table: dict[str, Floats]) -> None:
+    style: dict[str, Any] = {"color": BLUE, "lw": 0}
+    axes.fill_between(x, table["low_95"], table["high_95"], alpha=0.2, **style)
+    axes.fill_between(x, table["low"], table["high"], alpha=0.4, label="NUTS, 68% and 95%", **style)
 
 
 def sigma_e_posterior(comparison: Comparison) -> Figure:
@@ -46,10 +56,7 @@ def spectrum_bands(comparison: Comparison) -> Figure:
     table = {key: np.array([row[key] for row in rows]) for key in rows[0]}
     ell = table["ell"]
     figure, axes = new_figure()
-    axes.fill_between(ell, table["low_95"], table["high_95"], color=BLUE, alpha=0.2, lw=0)
-    axes.fill_between(
-        ell, table["low"], table["high"], color=BLUE, alpha=0.4, lw=0, label="NUTS, 68% and 95%"
-    )
+    _shade(axes, ell, table)
     axes.loglog(ell, table["empirical_bayes"], c=ORANGE, label=_POINT)
     axes.loglog(ell, table["full_fit"], c="black", ls="--", label=_FULL)
     axes.set(xlabel=r"multipole $\ell$", ylabel=r"$C_\ell$ of the dimensionless field")
@@ -65,10 +72,7 @@ def band_levels(comparison: Comparison) -> Figure:
     table = {key: np.array([row[key] for row in rows]) for key in rows[0]}
     figure, axes = new_figure()
     scale, fit = table["scale"], table["fit"]
-    axes.fill_between(scale, table["low_95"], table["high_95"], color=BLUE, alpha=0.2, lw=0)
-    axes.fill_between(
-        scale, table["low"], table["high"], color=BLUE, alpha=0.4, lw=0, label="NUTS, 68% and 95%"
-    )
+    _shade(axes, scale, table)
     errors = fit * np.abs(np.expm1(np.outer([-1, 1], table["fit_log_std"])))
     axes.errorbar(scale, fit, errors, fmt="o", ms=4, c=ORANGE, label=f"{comparison.method}, 68%")
     axes.set(xscale="log", yscale="log", xlabel="band (deg)", ylabel=f"typical rms ({RM})")

@@ -6,12 +6,13 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
+from ppl_faraday._stats import HIGH, LOW, QUANTILES
 from ppl_faraday.errors import InputError
 from ppl_faraday.report.style import BLUE, GREY, RM, SERIES, literal, new_figure
 from ppl_faraday.results.population_summary import population_of
 
 _SIGMA_E = rf"$\sigma_e$ ({RM})"
-_BANDS = (0.025, 0.975), (0.1587, 0.8413)
+_BANDS = (QUANTILES["low_95"], QUANTILES["high_95"]), (LOW, HIGH)
 _LOG_RANGE = 30  # an axis that spans more than this factor is logarithmic
 _MOST_POINTS = 2000
 

@@ -6,9 +6,11 @@ import xarray as xr
 
 from ppl_faraday.report import population_figures as figures
 from ppl_faraday.report.chain_section import chain_section
+from ppl_faraday.report.citing import citing
 from ppl_faraday.report.page import Grid, Picture, Section, render
 from ppl_faraday.report.style import literal
 from ppl_faraday.results.arviz_compat import Groups, plot_rank
+from ppl_faraday.results.fit import Fit
 from ppl_faraday.results.population_summary import BEYOND
 
 _FORMULAS = {
@@ -49,10 +51,11 @@ _LATITUDES = {"group": "group", "band": "|b| (deg)", "n": "sources"} | {
     key: _GROUPS[key] for key in ("sigma_e_median", "sigma_e_low", "sigma_e_high")
 }
 _LEFT_OUT = {"file": "file", "row": "row, from 0", "source_id": "name", "reason": "reason"}
+#: The rows left out that are listed, and the rank plots that fit side by side.
 _SHOWN_ROWS, _RANKED = 20, 4
 
 
-def population_page(groups: Groups, summary: dict[str, Any]) -> str:
+def population_page(groups: Groups, summary: dict[str, Any], fit: Fit) -> str:
     """The report, as HTML."""
     groups = dict(groups)
     sections = [
@@ -61,6 +64,7 @@ def population_page(groups: Groups, summary: dict[str, Any]) -> str:
         *([_latitudes(groups, summary)] if summary["latitudes"] else []),
         _sample(groups, summary),
         chain_section(summary, "all parameters", [_ranks(groups)]),
+        citing([fit], groups["sources"]["catalog"].values),
     ]
     return render("Extragalactic RMs of a population", sections, summary["warnings"])
 

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from astropy.table import Table
 
 from ppl_faraday.report import split_figures
+from ppl_faraday.report.citing import citing
 from ppl_faraday.report.page import Grid, Picture, Section, render
 
 _COLUMNS = {
@@ -50,5 +51,6 @@ def splits_page(fits: split_figures.Fits, table: Table, skipped: Sequence[str]) 
         ]
     sections = [Section("Table 1", [_INPUTS_DIFFER, _ESTIMATORS], tables=[Grid(_COLUMNS, table)])]
     sections += [Section(t, pictures=[Picture(f, c, wide=True)]) for t, f, c in figures]
+    sections.append(citing(fits.values()))
     alerts = [*skipped, *(f"{name} did not converge." for name in fits if not fits[name].converged)]
     return render("Comparison of splits", sections, alerts)

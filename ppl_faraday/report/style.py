@@ -2,7 +2,11 @@
 
 from typing import Any
 
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, MaxNLocator
+
+from ppl_faraday.catalog.citations import citation
 
 # Okabe and Ito's colours, which readers with any colour vision can tell apart.
 BLUE, ORANGE, GREEN, RED, PURPLE, SKY = (
@@ -28,8 +32,17 @@ def new_figure(
     return figure, figure.subplots(rows, columns, **options)
 
 
+def plain_ticks(axis: Axis) -> None:
+    """Label a logarithmic axis with plain numbers, and more of them if it spans little."""
+    low, high = sorted(axis.get_view_interval())
+    steps = (1,) if high > 300 * low else (1, 2, 5) if high > 12 * low else (1, 1.5, 2, 3, 4, 5, 7)
+    axis.set_major_locator(LogLocator(subs=steps) if high > 2 * low else MaxNLocator(5))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter("")
+
+
 def literal(text: object, longest: int = 32) -> str:
-    """A user's text as a label: shortened, and never read as a formula."""
-    text = "".join(letter if letter.isprintable() else " " for letter in str(text))
+    """A user's text or a bibcode as a label: shortened, and never read as a formula."""
+    text = "".join(letter if letter.isprintable() else " " for letter in citation(str(text)).name)
     text = text if len(text) <= longest else text[: longest - 1] + "…"
     return text.replace("$", r"\$")

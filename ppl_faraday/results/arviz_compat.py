@@ -11,6 +11,9 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
+_TAILS = 0.05, 0.95  # of the tail ESS in 0.23, which 1.x has to be told
+_CURVES = 50  # replicates in a plot; more would hide the data
+
 
 def _import_arviz() -> Any:
     """0.23 announces 1.0 once a day, and fails if it cannot note the date in the user's cache."""
@@ -62,7 +65,7 @@ def convergence(draws: xr.DataArray) -> dict[str, np.ndarray]:
     values = _several_chains(draws)
     values = values.reshape(*values.shape[:2], -1)
     data = container({"posterior": xr.Dataset({"x": (("chain", "draw", "entry"), values)})})
-    tail: dict[str, Any] = {} if LEGACY else {"prob": (0.05, 0.95)}
+    tail: dict[str, Any] = {} if LEGACY else {"prob": _TAILS}
     with np.errstate(invalid="ignore", divide="ignore"):
         found = az.rhat(data), az.ess(data, method="bulk"), az.ess(data, method="tail", **tail)
     names = ("rhat", "ess_bulk", "ess_tail")
@@ -121,7 +124,7 @@ def plot_energy(stats: xr.Dataset) -> Figure:
 def plot_predictive(observed: xr.Dataset, replicated: xr.Dataset) -> Figure:
     """Each variable's distribution in the data and in replicates."""
     groups = {"observed_data": observed, "posterior_predictive": replicated}
-    count = min(50, replicated.sizes["chain"] * replicated.sizes["draw"])
+    count = min(_CURVES, replicated.sizes["chain"] * replicated.sizes["draw"])
     if LEGACY:
         options = {"num_pp_samples": count, "random_seed": 0, "mean": False, "textsize": 10}
         return _plot("plot_ppc", groups, (12, 3.8), **options)

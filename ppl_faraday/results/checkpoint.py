@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ppl_faraday.errors import InputError
-from ppl_faraday.files import atomic_path
+from ppl_faraday.files import atomic_path, plain
 
 CHECKPOINT = "checkpoint.npz"
 
@@ -19,7 +19,7 @@ class Checkpoint:
 
     def __init__(self, folder: Path, identity: dict[str, Any]) -> None:
         self.path = folder / CHECKPOINT
-        self.identity = json.loads(json.dumps(identity))
+        self.identity = plain(identity)
 
     def save(self, state: Any) -> None:
         """Replace the saved state."""

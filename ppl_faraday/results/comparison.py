@@ -5,6 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ppl_faraday._cards import card
+from ppl_faraday._stats import QUANTILES, robust_width
 from ppl_faraday._types import Floats, Mask
 from ppl_faraday.inference.sampling.reduced_bayes import PointEstimate
 from ppl_faraday.models.basis import Basis
@@ -15,8 +17,6 @@ from ppl_faraday.results.fit import Fit
 from ppl_faraday.results.verdict import verdict
 from ppl_faraday.results.versions import FORMAT_VERSION
 from ppl_faraday.sky.pixels import pixel_of
-
-QUANTILES = {"low_95": 0.025, "low": 0.1587, "median": 0.5, "high": 0.8413, "high_95": 0.975}
 
 #: A residual beyond this many standard deviations of a trusted row counts as a tail.
 TAIL = 3.0
@@ -79,6 +79,10 @@ class Comparison:
 
     def __repr__(self) -> str:
         return "\n".join(finding["text"] for finding in self.summary["verdict"])
+
+    def _repr_html_(self) -> str:
+        findings = [finding["text"] for finding in self.summary["verdict"]]
+        return card(f"NUTS against {self.method}", {}, findings)
 
 
 def comparison(fit: Fit, problem: Problem, point: PointEstimate, groups: Groups) -> Comparison:
@@ -200,8 +204,8 @@ def _predictive(groups: Groups) -> dict[str, dict[str, float]]:
     """The residuals' typical size and their tails, against the range of the replicates'."""
 
     def statistics(residuals: Floats) -> dict[str, Floats]:
-        size = np.abs(residuals)
-        return {"width": 1.4826 * np.median(size, axis=-1), "tail": np.mean(size > TAIL, axis=-1)}
+        tail = np.mean(np.abs(residuals) > TAIL, axis=-1)
+        return {"width": robust_width(residuals), "tail": tail}
 
     found: dict[str, dict[str, float]] = {}
     for kind, (data, copies) in scaled_residuals(groups).items():

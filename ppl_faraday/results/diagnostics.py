@@ -7,13 +7,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ppl_faraday.inference.sampling.chains import DRAWS, Tuning
 from ppl_faraday.results.arviz_compat import Groups, bfmi, convergence
 from ppl_faraday.results.versions import FORMAT_VERSION
 
+#: The usual limits, which Stan and ArviZ apply too.
 MAX_RHAT, MIN_ESS, MIN_BFMI = 1.01, 400, 0.3
 
 # The worst of a thousand coefficients exceeds 1.01 by chance alone.
 _MAX_RHAT_OF_S, _MIN_ESS_OF_S = 1.05, 100
+_MOST_SATURATED = 0.01  # of a chain's draws; a few long trajectories are chance
+_MARGIN = 1.5  # on the draws that are advised, since an ESS from few draws is itself uncertain
 
 
 def _number(value: Any) -> float | None:
@@ -119,16 +123,17 @@ def advice(summary: dict[str, Any], watched: str, simpler: str) -> list[str]:
         of_map = f" and {rhat_s:.3f} for the map (limit {_MAX_RHAT_OF_S})" * has_map
         found.append(
             f"the chains disagree: R-hat reaches {rhat:.3f} for {watched} (limit {MAX_RHAT})"
-            f"{of_map}. Try --draws {max(2 * draws, 1000)} --warmup "
-            f"{max(2 * summary['warmup'], 200)}, or {simpler}."
+            f"{of_map}. Try --draws {max(2 * draws, DRAWS)} --warmup "
+            f"{max(2 * summary['warmup'], Tuning.warmup)}, or {simpler}."
         )
     if (shortfall := max(MIN_ESS / max(ess, 1), _MIN_ESS_OF_S / max(ess_s, 1))) > 1:
         of_map = f" and {ess_s:.0f} for the map (limit {_MIN_ESS_OF_S})" * has_map
+        more = 100 * int(np.ceil(_MARGIN * shortfall * draws / 100))  # in whole hundreds
         found.append(
             f"too few effective draws: the bulk ESS falls to {ess:.0f} for {watched} (limit "
-            f"{MIN_ESS}){of_map}. Try --draws {100 * int(np.ceil(1.5 * shortfall * draws / 100))}."
+            f"{MIN_ESS}){of_map}. Try --draws {more}."
         )
-    if summary["saturated"] > 0.01 * draws or (summary["min_bfmi"] or 0) < MIN_BFMI:
+    if summary["saturated"] > _MOST_SATURATED * draws or (summary["min_bfmi"] or 0) < MIN_BFMI:
         found.append(
             f"NUTS explores slowly: {summary['saturated']} trajectories were cut short, and the "
             f"lowest BFMI is {summary['min_bfmi'] or 0:.2f} (limit {MIN_BFMI}). Try {simpler}, "

@@ -9,25 +9,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from astropy.table import Table
 
+from ppl_faraday._cards import card
 from ppl_faraday._types import Floats, Ints
-from ppl_faraday.catalog.matching import nearest
+from ppl_faraday.catalog.citations import with_names
+from ppl_faraday.catalog.table import ROW_FIELDS, Catalog
+from ppl_faraday.catalog.units import RM_UNIT
 from ppl_faraday.errors import FaradayWarning
 from ppl_faraday.inference.batches import in_batches
 from ppl_faraday.inference.multiscale.posterior import MultiscalePosterior
 from ppl_faraday.inference.posterior import Posterior
 from ppl_faraday.models.model_file import model_from_dict
 from ppl_faraday.models.settings import Model
-from ppl_faraday.results.foreground import (
-    RM_UNIT,
-    Estimate,
-    Foreground,
-    check_positions,
-    galactic_degrees,
-)
+from ppl_faraday.results.foreground import Estimate, Foreground, check_positions, galactic_degrees
 from ppl_faraday.results.grid_posterior import GridPosterior
 from ppl_faraday.results.legacy import IMPLIED_SETTINGS, Format1Posterior
 from ppl_faraday.results.samples import Samples
-from ppl_faraday.sky.pixels import pixel_of
+from ppl_faraday.sky.lookup import match
 from ppl_faraday.threads import thread_limit
 
 if TYPE_CHECKING:
@@ -39,14 +36,9 @@ SAME_SOURCE = 10.0
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit:
-    """The contents of a fit's folder.
+    """The contents of a fit's folder, which `FitResult` describes.
 
     Attributes:
-        foreground: the maps and the spectrum.
-        sources: one row per source used, in input order.
-        samples: joint draws of φ_e.
-        dropped: the rows left out, each with its reason.
-        summary: the numbers, settings and warnings of summary.json.
         multiscale: what a multiscale fit predicts from. Its contents are not public.
     """
 
@@ -60,6 +52,9 @@ class Fit:
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
         return f"<Fit: {len(self.sources)} sources, {sigma_e_text(self.summary)} rad/m², {state}>"
+
+    def _repr_html_(self) -> str:
+        return card("Faraday sky fit", overview(self), map(with_names, self.summary["warnings"]))
 
     @property
     def sigma_e(self) -> float:
@@ -107,24 +102,7 @@ class Fit:
 
     def source_at(self, l: Floats, b: Floats) -> Ints:
         """The row of `sources` at each position in Galactic degrees, or −1."""
-        shape, l, b, radius = np.shape(l), np.ravel(l), np.ravel(b), self.same_source
-        # Only sources at the latitude of a position are worth a search, and only positions in a
-        # fine pixel that such a source touches.
-        ends = np.searchsorted(np.sort(b), self.column("b") + np.c_[[-2, 2]] * radius / 3600)
-        rows = np.flatnonzero(ends[0] < ends[1])
-        own_l, own_b = self.column("l")[rows], self.column("b")[rows]
-        nside, step = 2 ** int(np.clip(np.log2(32_000 / radius), 0, 10)), 2.5 * radius / 3600
-        touched = np.zeros(12 * nside**2, bool)
-        stretch = 1 / np.maximum(np.cos(np.radians(own_b)), 1e-9)
-        for angle in np.arange(16) * np.pi / 8:
-            moved_b = np.clip(own_b + step * np.sin(angle), -90, 90)
-            touched[pixel_of(nside, own_l + step * np.cos(angle) * stretch, moved_b)] = True
-        near = np.flatnonzero(touched[pixel_of(nside, l, b)] | (np.abs(b) > 90 - 24 * step))
-        found = np.full(len(l), -1)
-        if len(near) and len(rows):
-            index, separation = nearest(l[near], b[near], own_l, own_b)
-            found[near] = np.where(separation <= radius, rows[index], -1)
-        return found.reshape(shape)
+        return match(l, b, self.column("l"), self.column("b"), self.same_source)
 
     def in_fit(self, coords: "SkyCoord") -> np.ndarray:
         """Whether each position lies within `same_source` of a source of this fit."""
@@ -161,6 +139,40 @@ class Fit:
                 FaradayWarning,
                 stacklevel=3,
             )
+
+
+def rows_of(fit: Fit) -> Catalog:
+    """The rows as they were fitted."""
+    columns: dict[str, Any] = {name: fit.column(name) for name in (*ROW_FIELDS, "vip")}
+    return Catalog(**columns, match_radius=fit.same_source)
+
+
+def overview(fit: Fit) -> dict[str, str]:
+    """The facts that a notebook and the report show first."""
+    summary, model = fit.summary, fit.model
+    parts = f"noise {model.noise}, amplitude {model.amplitude}, extragalactic {model.extragalactic}"
+    kind = (
+        "multiscale"
+        if fit.multiscale
+        else "of release 0.1.0"
+        if model.multiscale
+        else "the paper's"
+    )
+    facts = {
+        "Model": f"{kind} ({parts}), nside {model.nside}",
+        "Sources": f"{summary['n_sources']:,} used, {summary['n_dropped']:,} left out",
+        "Split": f"{summary['split']}: {summary['n_vip']:,} trusted (VIP) rows",
+        "Extragalactic dispersion": f"{sigma_e_text(summary, 'σₑ')} rad/m² "
+        f"({sigma_e_remark(summary)})",
+        "Converged": f"{'yes' if fit.converged else 'no'}, {summary['iterations']} steps",
+        "Samples": f"{len(fit.samples):,}, seed {summary['settings']['seed']}",
+    }
+    if "chains" in summary:
+        facts["Converged"] = "yes" if fit.converged else "no: see the warnings"
+        facts["Averaged over"] = (
+            f"{summary['chains']} chains of NUTS, with {summary['draws']:,} draws each"
+        )
+    return facts
 
 
 def sigma_e_text(summary: dict[str, Any], name: str = "sigma_e") -> str:

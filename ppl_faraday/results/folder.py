@@ -1,6 +1,5 @@
 """A fit's folder. It holds a result exactly when it holds summary.json, which is written last."""
 
-import json
 import os
 import shlex
 import shutil
@@ -9,27 +8,24 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import h5py
 import numpy as np
 
 from ppl_faraday.errors import InputError
-from ppl_faraday.files import PathLike, as_json, writable_folder
+from ppl_faraday.files import PathLike, as_json, read_json, writable_folder
 from ppl_faraday.models.model_file import model_from_dict
 from ppl_faraday.results.fit import Fit
 from ppl_faraday.results.foreground_files import read_foreground
 from ppl_faraday.results.map_files import write_fits, write_hdf5
 from ppl_faraday.results.multiscale_file import MULTISCALE, read_multiscale, write_multiscale
-from ppl_faraday.results.samples import Samples, blocks
-from ppl_faraday.results.tables import read_table, utf8, write_table
-from ppl_faraday.results.versions import FORMAT_VERSION, check_version
+from ppl_faraday.results.samples import Samples
+from ppl_faraday.results.samples_file import read_samples, write_samples
+from ppl_faraday.results.tables import read_table, write_table
+from ppl_faraday.results.versions import check_version
 
 SUMMARY, MCMC, MCMC_FULL = "summary.json", "mcmc", "mcmc-full"
 _FILES = ("foreground.fits", "foreground.hdf5", "sources.fits", "dropped.fits", "samples.hdf5")
 _DERIVED = ("report.html", MCMC, MCMC_FULL, MULTISCALE)
 _STAGING = ".partial-result"
-_SOURCE_INFO = {"Gal_lon": "l", "Gal_lat": "b", "observed": "rm", "sigma_observed": "rm_err"}
-_OPTIONAL = ("source", "prior_stds")  # of `Samples`
-_MAPPED_ABOVE = 100_000_000  # bytes
 
 
 def check_free(folder: PathLike, *, overwrite: bool) -> Path:
@@ -56,7 +52,7 @@ def write_fit(fit: Fit, folder: Path, pages: Mapping[str, str]) -> None:
         write_hdf5(fit.foreground, staging / "foreground.hdf5")
         write_table(fit.sources, staging / "sources.fits", "sources")
         write_table(fit.dropped, staging / "dropped.fits", "dropped")
-        _write_samples(fit, staging / "samples.hdf5")
+        write_samples(fit, staging / "samples.hdf5")
         if fit.multiscale:
             write_multiscale(fit.multiscale, staging / MULTISCALE)
         texts = {**pages, SUMMARY: as_json(fit.summary)}
@@ -103,32 +99,6 @@ def saved_fingerprint(folder: Path) -> str | None:
         return None
 
 
-def _write_samples(fit: Fit, path: Path) -> None:
-    draws = fit.samples.phi_e
-    with h5py.File(path, "w") as file:
-        file.attrs["format_version"] = FORMAT_VERSION
-        stored = file.create_dataset("phi_e", draws.shape, np.float32)
-        stored.attrs["unit"] = "rad/m2"
-        for block in blocks(draws):
-            stored[block] = draws[block]
-        for name, column in _SOURCE_INFO.items():
-            dataset = file.create_dataset(f"sourceinfo/{name}", data=fit.column(column))
-            dataset.attrs["unit"] = "deg" if name.startswith("Gal") else "rad/m2"
-        file["sourceinfo/catalog"] = utf8(fit.column("catalog"))
-        for name in _OPTIONAL:
-            if (values := getattr(fit.samples, name)) is not None:
-                file[name] = values
-
-
-def _read_samples(path: Path) -> dict[str, Any]:
-    with h5py.File(path) as file:
-        stored, more = file["phi_e"], {name: file[name][()] for name in _OPTIONAL if name in file}
-        offset = stored.id.get_offset()
-        if stored.nbytes < _MAPPED_ABOVE or offset is None:
-            return {"phi_e": stored[()], **more}
-        return {"phi_e": np.memmap(path, stored.dtype, "r", offset, stored.shape), **more}
-
-
 def read_summary(folder: PathLike) -> dict[str, Any]:
     """The summary of the fit in `folder`."""
     path = Path(folder) / SUMMARY
@@ -138,7 +108,7 @@ def read_summary(folder: PathLike) -> dict[str, Any]:
             f"Run `ppl-faraday fit CATALOG -o {folder}` first; an interrupted fit resumes."
         )
     try:
-        summary = json.loads(path.read_text(encoding="utf-8"))
+        summary = read_json(path)
         version, _ = summary["format_version"], summary["n_sources"]
     except (ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path} is not the summary of a fit. Fit again.") from error
@@ -154,7 +124,7 @@ def read_fit(folder: PathLike) -> dict[str, Any]:
         "foreground.fits": read_foreground,
         "sources.fits": read_table,
         "dropped.fits": read_table,
-        "samples.hdf5": _read_samples,
+        "samples.hdf5": read_samples,
     }
     model = model_from_dict(summary["settings"]["model"])
     if model.multiscale and summary["format_version"] > 1:

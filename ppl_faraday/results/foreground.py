@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import astropy.units as u
 import numpy as np
 
+from ppl_faraday._cards import card
 from ppl_faraday._types import Floats, Ints
+from ppl_faraday.catalog.units import RM_UNIT
 from ppl_faraday.errors import FaradayWarning, InputError
 from ppl_faraday.sky.grids import Layer
 from ppl_faraday.sky.pixels import nside_of, pixel_of
 
 if TYPE_CHECKING:
     from astropy.coordinates import SkyCoord
-
-RM_UNIT = u.rad / u.m**2
 
 
 class Estimate(NamedTuple):
@@ -75,6 +75,15 @@ class Foreground:
     def __repr__(self) -> str:
         return f"<Foreground: nside {self.nside}>"
 
+    def _repr_html_(self) -> str:
+        known = np.isfinite(self.phi)
+        facts = {"Maps": f"nside {self.nside}, RING, Galactic; {known.mean():.0%} of the sky"}
+        if known.any():
+            facts["Range"] = f"{np.nanmin(self.phi):.0f} to {np.nanmax(self.phi):.0f} rad/m²"
+        if np.isfinite(self.phi_std).any():
+            facts["Median uncertainty"] = f"{np.nanmedian(self.phi_std):.3g} rad/m²"
+        return card("Galactic foreground", facts)
+
     @property
     def nside(self) -> int:
         """The maps' resolution."""
@@ -95,20 +104,22 @@ class Foreground:
     def at(self, l: Floats, b: Floats) -> tuple[Floats, Floats]:
         """`query` for Galactic degrees, without units."""
         check_positions(l, b)
+        phi, std = self.lookup(l, b)
+        for gaps, what in (np.isnan(phi), "value"), (np.isnan(std) & ~np.isnan(phi), "uncertainty"):
+            if missing := int(gaps.sum()):
+                message = f"the map has no {what} at {missing:,} of {np.size(phi):,} positions."
+                warnings.warn(message, FaradayWarning, stacklevel=3)
+        return phi, std
+
+    def lookup(self, l: Floats, b: Floats) -> tuple[Floats, Floats]:
+        """`at`, without its check or its warnings. Not public."""
         pixels = pixel_of(self.nside, l, b)
         if self.stored:
             phi, std = (layer.at(l, b) for layer in self.stored)
-            std = (
-                np.sqrt(std**2 + self.subpixel_variance(pixels))
-                if self.subpixel_std is not None
-                else std
-            )
+            if self.subpixel_std is not None:
+                std = np.hypot(std, self.subpixel_std[pixels])
         else:
             phi, std = self.phi[pixels], self.point_std(pixels)
-        for values, what in (phi, "value"), (np.where(np.isnan(phi), 0, std), "uncertainty"):
-            if missing := int(np.isnan(values).sum()):
-                message = f"the map has no {what} at {missing:,} of {np.size(phi):,} positions."
-                warnings.warn(message, FaradayWarning, stacklevel=3)
         return phi, np.where(np.isnan(phi), np.nan, std)[()]
 
     def cells(self, l: Floats, b: Floats) -> Ints:

@@ -25,6 +25,7 @@ _UNCERTAIN = re.compile(r"std|err|sigma|unc|rms", re.IGNORECASE)
 
 #: A partial or multi-order map is queried as stored, and has arrays of at most this resolution.
 _FINEST_ARRAYS = 1024
+_LISTED = 20  # maps in a message, which has to stay short
 
 
 def read_foreground(
@@ -45,14 +46,15 @@ def read_foreground(
             )
         published = _published(maps)
         first = _chosen(maps, mean, "--mean") or (published or _guessed(maps))[0]
-        known, elsewhere = bool(published) and first is published[0], Path(str(std)).is_file()
+        known = bool(published) and first is published[0]
+        elsewhere = std is not None and Path(str(std)).is_file()
         second = None if elsewhere else _chosen(maps, std, "--std")
         if std is None:
             second = published[1] if known else _uncertainty(maps, first)
         if not known and (mean is None or std is None):
             remarks.append(
                 f"took {first} as the foreground, and {second or 'nothing'} as its uncertainty. "
-                f"--mean and --std choose among {', '.join(map(str, maps[:12]))}."
+                f"--mean and --std choose among {', '.join(map(str, maps[:_LISTED]))}."
             )
         if not known and nested is None and first.nested is None:
             remarks.append(
@@ -67,7 +69,9 @@ def read_foreground(
         }
     if elsewhere:
         with map_file(Path(str(std)), str(std)) as stored:
-            layers.append(_in_rm_units(next(own for own in stored if own.is_map), nested))
+            if not (maps := [own for own in stored if own.is_map]):
+                raise InputError("holds no HEALPix map. Give --std a map of the uncertainty.")
+            layers.append(_in_rm_units(maps[0], nested))
     phi, spread = (*layers, Layer(layers[0].grid, np.nan * layers[0].values))[:2]
     if np.any(spread.values < 0):
         raise InputError(f"{path}: the uncertainty has negative values. Choose it with --std.")
@@ -128,7 +132,7 @@ def _chosen(maps: list[Stored], wanted: str | int | None, option: str) -> Stored
     if len(found := numbered or found) != 1:
         raise InputError(
             f"has {'several maps' if found else 'no map'} for {option} {text}. Choose among "
-            f"{', '.join(map(str, found or maps[:20]))}."
+            f"{', '.join(map(str, found or maps[:_LISTED]))}."
         )
     return found[0]
 

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.spatial import cKDTree
 
+from ppl_faraday._stats import HIGH, LIMIT, LOW, NO_SPREAD
 from ppl_faraday._types import Floats
 from ppl_faraday.results.arviz_compat import Groups
 from ppl_faraday.results.comparison import Comparison, Pair, quantiles
@@ -65,8 +66,8 @@ def _sky(fit: Fit, averaged: Fit) -> Pair:
 
 def _logs(draws: Floats, value: float, log_std: float) -> dict[str, Any]:
     """A positive quantity whose logarithm has these `draws`, against the fit's value and width."""
-    low, median, high = np.quantile(draws, [0.1587, 0.5, 0.8413])
-    width = (high - low) / 2 + 1e-12  # chains that never moved have none
+    low, median, high = np.quantile(draws, [LOW, 0.5, HIGH])
+    width = (high - low) / 2 + NO_SPREAD
     return {
         "nuts": quantiles(np.exp(draws)),
         "log_std": float(width),
@@ -83,8 +84,8 @@ def _sigma_e(fit: Fit, draws: Floats) -> dict[str, Any]:
     moments = {"mean": float(draws.mean()), "std": float(draws.std())}
     known = {"is_upper_limit": fit.summary["sigma_e_is_upper_limit"], "fit_interval": [low, high]}
     if known["is_upper_limit"]:
-        limit = float(np.quantile(draws, 0.95))
-        shift = (limit - fit.sigma_e) / (moments["std"] + 1e-12)
+        limit = float(np.quantile(draws, LIMIT))
+        shift = (limit - fit.sigma_e) / (moments["std"] + NO_SPREAD)
         found = {"nuts": quantiles(draws) | {"limit": limit}, "fit": fit.sigma_e, "shift": shift}
         found["width_ratio"] = limit / fit.sigma_e
     else:

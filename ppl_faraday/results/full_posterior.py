@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ppl_faraday._stats import spaced
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.inference.multiscale.setting import Setting
 from ppl_faraday.inference.sampling.chains import STATISTICS
 from ppl_faraday.models.sources import Parameters
-from ppl_faraday.results.posterior import DRAWS, MOST_VALUES, spaced
+from ppl_faraday.results.posterior import DRAWS, MOST_VALUES, REPLICATES
 from ppl_faraday.sky import bands
 
 #: The multipoles of `log_cl`.
 MULTIPOLES = np.array([1, 4, 16, 64, 256])
 
 _POSITIONS = 100  # at which the amplitude is kept
-_REPLICATES = 100
 
 
 def full_groups(
@@ -47,7 +47,7 @@ def full_groups(
         "log_cl": labelled(np.log(shares @ bands.spectra(MULTIPOLES[-1])[:, MULTIPOLES]), "ell"),
     }
     attrs = attrs | {"plot_variables": "sigma_e " * setting.samples_sigma_e + "level"}
-    kept, repeats = spaced(len(followed), MOST_VALUES // len(level)), spaced(length, _REPLICATES)
+    kept, repeats = spaced(len(followed), MOST_VALUES // len(level)), spaced(length, REPLICATES)
     by_source, best = (*DRAWS, "source"), {"source": rows.leader[followed[kept]]}
     groups = {
         "posterior": xr.Dataset(
@@ -91,7 +91,6 @@ def _amplitudes(setting: Setting, parameters: Parameters) -> list[Floats]:
     for number in range(len(parameters.law.log_sigma_e)):
         log_amplitude = features.log_amplitude(parameters.draw(number).amplitudes)
         variances = np.exp(2 * log_amplitude)
-        total = variances.sum(axis=1)
-        shares = (1 / total) @ variances / len(total)
+        total, shares = variances.sum(axis=1), bands.shares(variances)
         found.append((log_amplitude.mean(axis=0), shares, np.log(total[shown]) / 2))
     return [np.array(values) for values in zip(*found, strict=True)]

@@ -27,6 +27,7 @@ from ppl_faraday.threads import thread_map
 #: η_i over its cutoff r_i, on a grid that holds its prior.
 _ETAS = np.geomspace(0.05, 1e5, 30)
 
+#: The nearest rows and those of each thinning that predict a position, and the positions at once.
 _SURROUNDINGS, _AT_ONCE = (64, 6), 1024
 
 

@@ -20,10 +20,11 @@ from ppl_faraday.errors import InputError
 from ppl_faraday.results.versions import FORMAT_VERSION, check_version
 from ppl_faraday.sky.grids import Grid, Layer
 
-_UNSEEN = -1.6375e30
+_UNSEEN = -1.6375e30  # HEALPix's mark of a missing value
 _INDEX = re.compile(r"pixels?|i?pix|hpx|healpix|index|indices|n?uniq", re.IGNORECASE)
 _LETTERS = {"G": "galactic", "C": "icrs", "Q": "icrs", "E": "ecliptic"}
-_FINEST_ORDER = 29
+_FINEST_ORDER = 29  # whose pixel numbers still fit in 64 bits
+_SAME = 1e-6  # a marker that has been through single precision is this close
 
 
 @dataclass(frozen=True)
@@ -83,8 +84,8 @@ class Stored:
             values = stored.astype(float)
             for key in "bad_data", "null", "_fillvalue", "blank":
                 if isinstance(bad := self.about.get(key), int | float):
-                    values[np.isclose(values, bad, rtol=1e-6, atol=0)] = np.nan
-            values[~np.isfinite(values) | (np.abs(values / _UNSEEN - 1) < 1e-5)] = np.nan
+                    values[np.isclose(values, bad, rtol=_SAME, atol=0)] = np.nan
+            values[~np.isfinite(values) | np.isclose(values, _UNSEEN, rtol=10 * _SAME)] = np.nan
         return values
 
     def layer(self, nested: bool | None = None) -> Layer:

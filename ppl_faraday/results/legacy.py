@@ -23,12 +23,14 @@ IMPLIED_SETTINGS = {"dispersion": "paper"}
 
 #: The grid of `inflation_weights`. Factor f adds (f − 1)(σ_i² + σ_0²) to a row's variance.
 INFLATION = 4.0 ** np.arange(8)
+#: That release's grid for Student's t: its widest spacing in log variance, and its points.
+_SPACING, _POINTS = 0.9, np.arange(-3, 10)
 
 
 def student_scales(dof: float) -> tuple[Floats, Floats]:
     """Student's t of scale 1 as a mixture of Gaussians: their variances and weights."""
-    spacing = min(0.9, np.sqrt(2 / dof))
-    factors = np.exp(spacing * np.arange(-3, 10))
+    spacing = min(_SPACING, np.sqrt(2 / dof))
+    factors = np.exp(spacing * _POINTS)
     log_weights = -0.5 * dof * (np.log(factors) + 1 / factors)
     weights = np.exp(log_weights - log_weights.max())
     return factors, weights / weights.sum()

@@ -16,19 +16,21 @@ from ppl_faraday.results.foreground import Foreground
 from ppl_faraday.results.versions import FORMAT_VERSION
 from ppl_faraday.sky.pixels import nside_of, parent_pixel
 
-_UNIT = "rad/m2"
+UNIT = "rad/m2"
 # Name in the file, attribute and unit. Programs read the first six HDUs by index.
 LAYOUT = (
     ("angspec", "cl", ""),
-    ("profile", "profile", _UNIT),
+    ("profile", "profile", UNIT),
     ("maps/s", "s", ""),
-    ("maps/phi", "phi", _UNIT),
+    ("maps/phi", "phi", UNIT),
     ("uncertainty/s", "s_std", ""),
-    ("uncertainty/phi", "phi_std", _UNIT),
-    ("uncertainty/subpixel", "subpixel_std", _UNIT),
+    ("uncertainty/phi", "phi_std", UNIT),
+    ("uncertainty/subpixel", "subpixel_std", UNIT),
 )
+#: The names and resolution of the 2020 release, which its readers assume.
 _SKY_2020, NSIDE_2020 = ("faraday_sky_mean", "faraday_sky_std"), 512
-_SUFFIXES = (".fits", ".fit", ".hdf5", ".h5")
+FITS_ENDINGS = (".fits", ".fit")
+_SUFFIXES = (*FITS_ENDINGS, ".hdf5", ".h5")
 
 
 def _present(foreground: Foreground) -> list[tuple[str, Floats, str]]:
@@ -36,8 +38,8 @@ def _present(foreground: Foreground) -> list[tuple[str, Floats, str]]:
     return [part for part in parts if part[1] is not None]
 
 
-def _primary() -> fits.PrimaryHDU:
-    primary = fits.PrimaryHDU()
+def stamped(primary: fits.PrimaryHDU) -> fits.PrimaryHDU:
+    """The HDU, with the versions of the package and the format."""
     primary.header["CREATOR"] = f"ppl_faraday {__version__}"
     primary.header["FMTVERS"] = FORMAT_VERSION, "ppl_faraday format version"
     return primary
@@ -51,7 +53,7 @@ def _healpix_cards(nside: int) -> dict[str, str | int]:
 
 def write_fits(foreground: Foreground, path: Path) -> None:
     """Write one HDU per quantity, with the column names of the paper's release."""
-    hdus = fits.HDUList([_primary()])
+    hdus = fits.HDUList([stamped(fits.PrimaryHDU())])
     for name, values, unit in _present(foreground):
         label = "TEMPERATURE" if name == "angspec" else "I_STOKES"
         hdu = fits.BinTableHDU.from_columns([fits.Column(label, "D", unit or None, array=values)])
@@ -91,6 +93,7 @@ def export_2020(foreground: Foreground, path: PathLike, nside: int, overwrite: b
     phi, std = foreground.phi, foreground.point_std()
     if foreground.stored and nside > foreground.nside:
         phi, std = (layer.ring_map(nside) for layer in foreground.stored)
+        std = np.sqrt(std**2 + _resampled(foreground.subpixel_variance(), nside))
     mean, variance = _resampled(phi, nside), _resampled(std**2, nside)
     if nside < foreground.nside:  # what the averaging hides becomes uncertainty
         variance += np.maximum(_resampled(phi**2, nside) - mean**2, 0)
@@ -104,7 +107,7 @@ def export_2020(foreground: Foreground, path: PathLike, nside: int, overwrite: b
         )
     for remark in remarks:
         warnings.warn(remark, FaradayWarning, stacklevel=3)
-    parts = [(n, v, _UNIT) for n, v in zip(_SKY_2020, (mean, np.sqrt(variance)), strict=True)]
+    parts = [(n, v, UNIT) for n, v in zip(_SKY_2020, (mean, np.sqrt(variance)), strict=True)]
     with atomic_path(path) as partial:
         if path.suffix.lower().startswith(".h"):
             _write_datasets(partial, parts, nside)
@@ -112,4 +115,4 @@ def export_2020(foreground: Foreground, path: PathLike, nside: int, overwrite: b
             columns = [fits.Column(name, "D", unit, array=values) for name, values, unit in parts]
             hdu = fits.BinTableHDU.from_columns(columns)
             hdu.header.update(_healpix_cards(nside))
-            fits.HDUList([_primary(), hdu]).writeto(partial)
+            fits.HDUList([stamped(fits.PrimaryHDU()), hdu]).writeto(partial)

@@ -1,6 +1,5 @@
 """The folder of a run of NUTS. It holds a finished run exactly when it holds summary.json."""
 
-import json
 import shutil
 import zipfile
 from collections.abc import Mapping
@@ -11,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from ppl_faraday.errors import InputError
-from ppl_faraday.files import as_json, atomic_path, writable_folder, write_text
+from ppl_faraday.files import as_json, atomic_path, plain, read_json, writable_folder, write_text
 from ppl_faraday.inference.sampling.chains import Piece
 from ppl_faraday.results.fit import Fit
 from ppl_faraday.results.folder import SUMMARY, finished_run, sample_command, write_fit
@@ -31,7 +30,7 @@ class Run:
     def __init__(self, folder: Path, identity: dict[str, Any], *, overwrite: bool) -> None:
         self.folder, self.overwrite = folder, overwrite
         self.pieces = self.folder / _UNFINISHED
-        self.identity = json.loads(as_json({**identity, "format_version": FORMAT_VERSION}))
+        self.identity = plain({**identity, "format_version": FORMAT_VERSION})
         # Draws without a summary, beside pieces, are those of an interrupted save.
         for name in (SUMMARY,) if self.pieces.exists() else (SUMMARY, POSTERIOR):
             if (self.folder / name).exists() and not overwrite:
@@ -60,7 +59,7 @@ class Run:
             return found
         path, remedy = self.pieces / _IDENTITY, "pass --overwrite to start afresh."
         try:
-            theirs = json.loads(path.read_text(encoding="utf-8"))
+            theirs = read_json(path)
             others = [key for key, value in self.identity.items() if theirs.get(key) != value]
             for chain, pieces in enumerate([] if others else found):
                 while (path := self._path(chain, pieces)).exists():

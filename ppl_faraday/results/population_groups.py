@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy.special import ndtri
 
+from ppl_faraday._stats import HIGH, LOW, Stream, spaced
 from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.catalog.covariates import Grouping
 from ppl_faraday.catalog.table import ROW_FIELDS, Catalog
@@ -16,17 +17,21 @@ from ppl_faraday.inference.sampling.population import (
     describe,
     described,
 )
-from ppl_faraday.models.noise import ONE_SIGMA, Classes
+from ppl_faraday.models.noise import Classes
 from ppl_faraday.models.population_laws import GroupLaw
-from ppl_faraday.results.posterior import DRAWS, spaced
+from ppl_faraday.results.posterior import DRAWS, REPLICATES
 from ppl_faraday.threads import thread_map
 
 #: The most values of the log likelihood. Beyond that, it is kept for evenly spaced draws.
 MOST_LIKELIHOODS = 50_000_000
 
-_REPLICATES = 100
-_FEWEST_BINNED = 5
-_INTERVAL = (1 - ONE_SIGMA) / 2, 0.5, (1 + ONE_SIGMA) / 2
+_FEWEST_BINNED = 5  # sources; with fewer, a flat prior leaves no useful interval
+_INTERVAL = LOW, 0.5, HIGH
+_SURE = 1e-9  # a probability is kept this far from 0 and 1, so that its score is finite
+
+#: A bin's factor is sought among these, and then in so many steps wherever its likelihood is over
+#: this share of the largest.
+_FACTORS, _STEPS, _LIKELY = np.append(0, np.geomspace(0.01, 1000, 36)), 80, 1e-4
 
 
 class Layout(NamedTuple):
@@ -101,7 +106,7 @@ def population_groups(
     """Everything but the check by latitude. Sources come in input order."""
     rows, back, (chains, length, _) = layout.rows, np.argsort(layout.place), draws["z"].shape
     kept = spaced(length, MOST_LIKELIHOODS // (len(rows) * chains))
-    repeats = spaced(length, _REPLICATES // chains)
+    repeats = spaced(length, REPLICATES // chains)
     likelihood = np.empty((chains, len(kept), len(rows)), np.float32)
     replicates = np.empty((chains, len(repeats), len(rows)), np.float32)
     law, sums = (
@@ -110,7 +115,7 @@ def population_groups(
     )
 
     def complete(chain: int) -> dict[str, Floats]:
-        rng, parameters = np.random.default_rng([seed, 8, chain]), []
+        rng, parameters = Stream.REPLICATES.rng(seed, chain), []
         for draw, found in enumerate(described(target, draws["z"][chain])):
             parameters.append(_parameters(found, layout))
             law[chain, draw] = _rms(found.width, layout.shown)
@@ -131,7 +136,7 @@ def population_groups(
         "phi": mean,
         "phi_std": np.sqrt(variance),
         "sigma_e": width,
-        "normal_score": ndtri(np.clip(below, 1e-9, 1 - 1e-9)),
+        "normal_score": ndtri(np.clip(below, _SURE, 1 - _SURE)),
     }
     steps, source = {"chain": range(chains), "draw": range(length)}, {"source": range(len(rows))}
     by_source, dropped = (*DRAWS, "source"), rows.dropped
@@ -188,9 +193,9 @@ def _factor(own: Floats, rest: Floats, log_weight: Floats, residual: Floats) -> 
         logs = [Classes(f**2 * own + rest, log_weight).log_density(residual).sum() for f in factors]
         return np.exp(logs - np.max(logs))
 
-    coarse = np.append(0, np.geomspace(0.01, 1000, 36))
-    near = np.flatnonzero(likelihood(coarse) > 1e-4)
-    edges = np.linspace(coarse[max(near[0] - 1, 0)], coarse[min(near[-1] + 1, len(coarse) - 1)], 81)
+    near = np.flatnonzero(likelihood(_FACTORS) > _LIKELY)
+    low, high = _FACTORS.take([near[0] - 1, near[-1] + 1], mode="clip")
+    edges = np.linspace(low, high, _STEPS + 1)
     below = np.append(0, np.cumsum(likelihood((edges[1:] + edges[:-1]) / 2)))
     return np.interp(_INTERVAL, below / below[-1], edges)
 

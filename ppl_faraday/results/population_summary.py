@@ -7,13 +7,11 @@ import numpy as np
 import xarray as xr
 from scipy.stats import binomtest
 
+from ppl_faraday._stats import HIGH, LIMIT, LOW, QUARTILES
 from ppl_faraday._types import Floats
 from ppl_faraday.errors import InputError
 from ppl_faraday.results.arviz_compat import Groups, groups_of
 from ppl_faraday.results.diagnostics import advice, chain_summary, entry_names
-
-#: The posterior probability below an upper limit.
-LIMIT = 0.95
 
 #: A width is only a limit if this much of its posterior lies below a quarter of its median. For a
 #: variance with a Gaussian likelihood, that is a detection of under about 2.5σ.
@@ -86,7 +84,7 @@ def is_limit(draws: Floats) -> bool:
 
 
 def _moments(draws: Floats, prefix: str = "") -> dict[str, float]:
-    quantiles = np.quantile(draws, [0.5, 0.1587, 0.8413, LIMIT])
+    quantiles = np.quantile(draws, [0.5, LOW, HIGH, LIMIT])
     names = "mean", "std", "median", "low", "high", "limit"
     values = draws.mean(), draws.std(), *quantiles
     return {prefix + name: float(value) for name, value in zip(names, values, strict=True)}
@@ -96,7 +94,7 @@ def _estimates(posterior: xr.DataArray, prior: xr.DataArray) -> list[dict[str, A
     rows, names = [], entry_names(posterior)
     after, before = (x.values.reshape(-1, len(names)).T for x in (posterior, prior))
     for name, draws, first in zip(names, after, before, strict=True):
-        (low, middle, high), old = (np.quantile(x, [0.25, 0.5, 0.75]) for x in (draws, first))
+        (low, middle, high), old = (np.quantile(x, QUARTILES) for x in (draws, first))
         unmoved = high - low > _KEPT_WIDTH * np.ptp(old) and abs(middle - old[1]) < np.ptp(old) / 2
         rows.append(
             {

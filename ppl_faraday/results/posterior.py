@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ppl_faraday._stats import Stream, spaced
 from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.inference.sampling.chains import STATISTICS
 from ppl_faraday.inference.sampling.conditionals import draw_scatter, draw_sources, log_likelihood
@@ -19,8 +20,9 @@ from ppl_faraday.threads import thread_map
 #: The most values that one per-source variable holds, if that allows one row and draw a chain.
 MOST_VALUES = 2_000_000
 
-_REPLICATES = 100
-_REPLICATED_ROWS = 4000
+
+#: Replicates of the data, and their rows: enough to see a tail of 1%, in under 2 MB.
+REPLICATES, _REPLICATED_ROWS = 100, 4000
 _PER_SOURCE = ("phi_g", "phi_e", "log_eta")
 DRAWS = ("chain", "draw")
 
@@ -34,11 +36,6 @@ def chosen_rows(trusted: Mask, most: int) -> Ints:
     return np.sort(np.concatenate([vip, sip[: most - len(vip)]]))
 
 
-def spaced(total: int, most: int) -> Ints:
-    """At most `most` evenly spaced numbers below `total`, and at least one."""
-    return np.linspace(0, total - 1, np.clip(most, 1, total)).astype(int)
-
-
 def posterior_groups(
     problem: Problem, draws: dict[str, np.ndarray], seed: int, attrs: dict[str, Any]
 ) -> dict[str, xr.Dataset]:
@@ -49,7 +46,7 @@ def posterior_groups(
     followed = chosen_rows(vip, max(1, MOST_VALUES // sigma_e.size))
     replicated = chosen_rows(vip, _REPLICATED_ROWS)
     joint = spaced(length, MOST_VALUES // (size * chains))
-    repeats = spaced(length, _REPLICATES // chains)
+    repeats = spaced(length, REPLICATES // chains)
     traces = np.empty((3, chains, length, len(followed)), np.float32)
     skies = np.empty((2, chains, len(joint), size), np.float32)
     replicates = np.empty((chains, len(repeats), len(replicated)), np.float32)
@@ -58,7 +55,7 @@ def posterior_groups(
         return problem.amplitude * problem.basis.synthesis(s)
 
     def complete(chain: int) -> Floats:
-        rng, sums = np.random.default_rng([seed, 5, chain]), np.zeros((2, len(_PER_SOURCE), size))
+        rng, sums = Stream.SOURCES.rng(seed, chain), np.zeros((2, len(_PER_SOURCE), size))
         for draw, (s, sigma) in enumerate(zip(draws["s"][chain], sigma_e[chain], strict=True)):
             phi_g = depth(s)
             eta, phi_e = draw_sources(problem, problem.rm - phi_g, sigma, rng)

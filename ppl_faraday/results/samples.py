@@ -8,10 +8,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ppl_faraday._cards import card
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.errors import FaradayWarning, InputError
 
-_BLOCK_VALUES = 4_000_000
+_BLOCK_VALUES = 4_000_000  # 16 MB of a mapped array at a time
+#: Pareto smoothing's rules: the tail is a fifth of the weights or 3√n, whichever is less, it needs
+#: five of them, and a shape above 0.7 is unreliable.
+_TAIL_SHARE, _TAIL_ROOTS, _SHORTEST_TAIL, _LARGEST_K = 1 / 5, 3, 5, 0.7
+_DOMINANT = 1e-12  # a tail whose median is this far below its top is one weight
+_FEWEST_EFFECTIVE = 50  # samples, which give a mean to a seventh of its scatter
 
 
 def blocks(array: Any) -> Iterator[slice]:
@@ -47,6 +53,12 @@ class Samples:
     def __repr__(self) -> str:
         return f"<Samples: {len(self)} draws of {len(self.prior_std)} sources>"
 
+    def _repr_html_(self) -> str:
+        facts = {"Draws": f"{len(self):,}", "Sources": f"{len(self.prior_std):,}"}
+        if self.log_weights is not None:
+            facts["Reweighted"] = f"{self.ess:.0f} effective draws, Pareto k = {self.pareto_k:.2f}"
+        return card("Joint draws of φₑ", facts)
+
     @property
     def weights(self) -> Floats:
         """Each sample's weight; they sum to 1."""
@@ -67,11 +79,11 @@ class Samples:
         from scipy.stats import genpareto
 
         ordered = np.sort(self.weights)
-        size = int(min(len(self) / 5, 3 * np.sqrt(len(self))))
+        size = int(min(_TAIL_SHARE * len(self), _TAIL_ROOTS * np.sqrt(len(self))))
         tail = ordered[len(self) - size :] - ordered[-size - 1]
         if ordered[-1] == ordered[-size - 1]:
             return -np.inf
-        if size < 5 or np.median(tail) < 1e-12 * tail[-1]:
+        if size < _SHORTEST_TAIL or np.median(tail) < _DOMINANT * tail[-1]:
             return np.inf
         return float(genpareto.fit(tail / np.median(tail), 0.5, floc=0)[0])
 
@@ -145,7 +157,7 @@ class Samples:
             raise InputError("the new prior is NaN or infinite for a sample, or 0 for them all.")
         weighted = replace(self, log_weights=logs)
         ess, k = weighted.ess, weighted.pareto_k
-        if k > 0.7 or ess < min(50, len(self) / 2):
+        if k > _LARGEST_K or ess < min(_FEWEST_EFFECTIVE, len(self) / 2):
             warnings.warn(
                 f"the weights have collapsed: {ess:.1f} effective samples of {len(self)}, "
                 f"Pareto k = {k:.2f}. Do not trust averages over them. Reweight fewer sources, "

@@ -1,7 +1,6 @@
 """Tables for users, in the format that a file's ending names, with their own columns unchanged."""
 
 import csv
-import json
 import math
 import re
 import warnings
@@ -13,9 +12,10 @@ from astropy.table import Column, MaskedColumn, Table
 from astropy.table.serialize import represent_mixins_as_columns
 
 from ppl_faraday.catalog.frames import declared_frame
-from ppl_faraday.catalog.values import AMBIGUOUS_ROW, as_bytes, as_text
+from ppl_faraday.catalog.values import AMBIGUOUS_ROW, as_text
 from ppl_faraday.errors import InputError
 from ppl_faraday.files import atomic_path, new_file
+from ppl_faraday.results.tables import utf8
 from ppl_faraday.results.versions import FORMAT_VERSION
 
 _KEPT_META = ("ERRSCALD", "RADESYS", "EQUINOX")
@@ -94,12 +94,7 @@ def flattened(table: Table) -> Table:
 def _write_fits(table: Table, path: str) -> None:
     if odd := [name for name in table.colnames if not name.isascii()]:
         raise ValueError(f"FITS cannot hold the heading {odd[0]!r}")
-    _replace_text(
-        table,
-        lambda column: (
-            np.char.encode(_unstripped(column), "utf-8") if len(column) else as_bytes(column)
-        ),
-    )
+    _replace_text(table, lambda column: utf8(_unstripped(column)))
     for column in table.itercols():
         if isinstance(column, MaskedColumn) and column.dtype.kind == "b":
             column.info.serialize_method["fits"] = "data_mask"
@@ -169,8 +164,3 @@ def records(table: Table) -> list[dict[str, Any]]:
     table = flattened(table)
     columns = [map(plain, column.tolist()) for column in table.itercols()]
     return [dict(zip(table.colnames, row, strict=True)) for row in zip(*columns, strict=True)]
-
-
-def json_text(table: Table) -> str:
-    """The whole table as a list of `records`."""
-    return json.dumps(records(table), indent=1, default=str)

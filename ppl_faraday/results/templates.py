@@ -13,6 +13,7 @@ from ppl_faraday.results.healpix_files import Stored, map_file
 
 #: A finer map is averaged to this resolution, 7′, since the fit's folder keeps a copy.
 _FINEST = 512
+_FLAT = 1e-6  # a smaller relative range is rounding
 
 
 class Template(NamedTuple):
@@ -49,7 +50,7 @@ def _checked(maps: list[Stored]) -> Floats:
             f"is zero or negative in {low:,} pixels, and the model takes its logarithm. Clip it at "
             "a positive floor, such as its noise level."
         )
-    if values.max() < values.min() * (1 + 1e-6):
+    if values.max() < values.min() * (1 + _FLAT):
         raise InputError("is the same everywhere, so it cannot guide the amplitude. Leave it out.")
     nside = min(1 << (layer.grid.nside - 1).bit_length(), _FINEST)
     return values if healpy.get_nside(values) == nside else healpy.ud_grade(values, nside)

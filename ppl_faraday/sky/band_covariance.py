@@ -17,6 +17,7 @@ from ppl_faraday.sky.lanes import BLOCK, STRIP, load, load_strip, maximum, sqrt,
 AMPLITUDE, NOISE, VALUE, FIELDS = 3, 3 + BANDS, 4 + BANDS, 5 + BANDS
 
 _FIRST_RATE = float(RATES[0])
+#: exp(−x / 16), which a short series gives over the whole sphere. Squaring gives every band's.
 _TAYLOR = tuple((-1 / 16) ** n / math.factorial(n) for n in range(9, -1, -1))
 _NEGLIGIBLE = 1e-20  # its fourth power is still far from the slow, subnormal numbers
 _FIRST_TINY = 4  # no larger band's correlation comes near those, even across the sphere

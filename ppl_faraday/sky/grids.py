@@ -4,7 +4,6 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from ducc0.healpix import Healpix_Base
 
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.catalog.frames import GALACTIC, Frame
@@ -70,8 +69,8 @@ class Layer(NamedTuple):
         """The values at the centres of a whole Galactic RING map."""
         grid = self.grid
         if grid.plain and grid.nside == nside:
-            order = Healpix_Base(nside, "RING").ring2nest
-            return self.values[order(np.arange(12 * nside**2))] if grid.nested else self.values
+            everywhere = np.arange(12 * nside**2)
+            return self.values[nested_index(nside, everywhere)] if grid.nested else self.values
         found = np.empty(12 * nside**2)
         for start in range(0, len(found), _AT_ONCE):
             pixels = np.arange(start, min(start + _AT_ONCE, len(found)))

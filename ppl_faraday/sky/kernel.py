@@ -16,9 +16,14 @@ from ppl_faraday.sky.lanes import BLOCK, WIDTH, load, splat, store, zeros
 from ppl_faraday.sky.spectrum import modes
 from ppl_faraday.threads import thread_ranges
 
-_PIECES_PER_MULTIPOLE = 24
+#: The table's pieces, for at least so many multipoles. Its error falls as their fourth power.
+_PIECES_PER_MULTIPOLE, _FEWEST_MULTIPOLES = 24, 64
 _CUBIC_THROUGH_NODES = np.linalg.inv(np.vander([-1.0, 0, 1, 2], increasing=True))
 _compiled = compiled(fastmath=True, error_model="numpy")
+#: Shares of the field's variance. Pixels can outnumber the modes, so the kernel alone may be
+#: singular without the first. The second keeps a prediction's variance above its rounding.
+_JITTER, _LEAST_VARIANCE = 1e-7, 1e-9
+_INFINITE = 1e30  # the noise of a missing neighbour
 
 
 class Kernel:
@@ -26,7 +31,7 @@ class Kernel:
 
     def __init__(self, cl: Floats) -> None:
         lmax = len(cl) - 1
-        pieces = _PIECES_PER_MULTIPOLE * max(lmax, 64)
+        pieces = _PIECES_PER_MULTIPOLE * max(lmax, _FEWEST_MULTIPOLES)
         x = np.linspace(0, 2, pieces + 1)
         from_pole = 2 * np.arcsin(np.minimum(x, 2 - x) / np.sqrt(2))
         nodes = ducc0.sht.alm2leg(
@@ -60,8 +65,7 @@ class Kernel:
         """
         weights = np.empty(neighbours.shape, np.float32)
         variance = np.empty(len(targets))
-        # Pixels can outnumber the modes, so the kernel alone may be singular.
-        noise = noise + 1e-7 * self.variance
+        noise = noise + _JITTER * self.variance
 
         def part(start: int, stop: int) -> None:
             rows = slice(start, stop)
@@ -69,7 +73,7 @@ class Kernel:
             _krige(self._table, targets[rows], points, noise, neighbours[rows], *outputs)
 
         thread_ranges(part, len(targets))
-        return weights, np.maximum(variance, 1e-9 * self.variance)
+        return weights, np.maximum(variance, _LEAST_VARIANCE * self.variance)
 
 
 @njit(inline="always", fastmath=True)
@@ -112,8 +116,7 @@ def _krige(
             row = min(first + lane, size - 1)
             for i in range(k):
                 point = neighbours[row, i]
-                # A missing neighbour is one with infinite noise.
-                matrix[entry(i, i), lane] = prior + (noise[point] if point >= 0 else 1e30)
+                matrix[entry(i, i), lane] = prior + (noise[point] if point >= 0 else _INFINITE)
                 x[i, lane], y[i, lane], z[i, lane] = (
                     points[point, 0],
                     points[point, 1],

@@ -19,6 +19,7 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+#: A row fills one line of the cache and one AVX-512 register, and a block a few registers.
 WIDTH, BLOCK = 8, 4
 
 #: The rows of a block that a long formula takes at once, so that its values stay in registers.

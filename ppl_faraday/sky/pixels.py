@@ -11,6 +11,8 @@ from ppl_faraday.threads import thread_count
 
 #: A resolution, 0.2″, at which sources have pixels of their own.
 FINEST_NSIDE = 2**20
+#: The edges of bands of |b|, narrower toward the plane, where the foreground changes fastest.
+LATITUDE_EDGES = (0, 5, 15, 30, 60, 90)
 
 
 def nside_of(sky_map: np.ndarray) -> int:
@@ -35,6 +37,11 @@ def pixel_vectors(nside: int, pixels: Ints) -> Floats:
 def nested_index(nside: int, pixels: Ints) -> Ints:
     """The NESTED numbers of RING pixels."""
     return Healpix_Base(nside, "RING").ring2nest(np.asarray(pixels, np.int64))
+
+
+def adjacent_pixels(nside: int, pixels: Ints) -> Ints:
+    """The eight pixels around each, shape (pixels, 8); −1 where there are only seven."""
+    return Healpix_Base(nside, "RING").neighbors(np.asarray(pixels, np.int64))
 
 
 def finest_pixel(vectors: Floats) -> Ints:

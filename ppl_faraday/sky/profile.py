@@ -11,14 +11,22 @@ from ppl_faraday.sky.pixels import rings
 #: The smallest amplitude, in rad/m². It keeps a sky without any signal finite.
 AMPLITUDE_FLOOR = 1e-3
 
-_ROWS_PER_BAND = 20
+_ROWS_PER_BAND = 20  # which give an rms to a sixth
+_FWHM_SQUARED = 8 * np.log(2)  # of a Gaussian, over its variance
+
+#: The least signal, over the noise variance: the iteration cannot recover from an amplitude of 0.
+_KEPT = 0.1
+
+#: In a robust profile no row counts for more than this times its expected size. That size rests on
+#: the profile, so there are so many rounds.
+_CLIP, _ROUNDS = 2.5, 8
 
 
 @lru_cache(maxsize=2)
 def _smoothing(nside: int, fwhm: float) -> Floats:
     """A Gaussian beam on the sphere, averaged over longitude; shape (rings, rings)."""
     theta = rings(nside).geometry["theta"]
-    concentration = 8 * np.log(2) / np.radians(fwhm) ** 2
+    concentration = _FWHM_SQUARED / np.radians(fwhm) ** 2
     around = i0e(concentration * np.outer(np.sin(theta), np.sin(theta)))
     return np.exp(concentration * (np.cos(theta[:, None] - theta) - 1)) * around
 
@@ -34,10 +42,8 @@ def first_profile(
 ) -> Floats:
     """The rms of the data by latitude, less the noise variance `noise`.
 
-    The band widens where it would hold few rows, so every ring gets a value. At least a
-    tenth of the noise variance is kept: the iteration cannot recover from an amplitude of 0.
-    With `robust`, noisy rows weigh less, and none counts for more than 2.5 times its
-    expected size.
+    The band widens where it would hold few rows, so every ring gets a value. With `robust`, noisy
+    rows weigh less, and outliers are clipped.
     """
     grid = rings(nside)
     ring, size = grid.of(pixels), len(grid.size)
@@ -47,7 +53,7 @@ def first_profile(
     order = np.argsort(distance, axis=1, kind="stable")
     enough = np.cumsum(count[filled][order], axis=1) >= min(_ROWS_PER_BAND, len(rm))
     reach = np.take_along_axis(distance, order, axis=1)[np.arange(size), enough.argmax(axis=1)]
-    width = np.maximum(fwhm / np.sqrt(8 * np.log(2)), reach)
+    width = np.maximum(fwhm / np.sqrt(_FWHM_SQUARED), reach)
     weights = np.exp(-0.5 * (distance / width[:, None]) ** 2)
 
     def band_mean(values: Floats, weight: Floats) -> Floats:
@@ -56,10 +62,10 @@ def first_profile(
 
     def signal(squares: Floats, weight: Floats) -> Floats:
         floor = band_mean(noise, weight)
-        return np.maximum(band_mean(squares, weight) - floor, 0.1 * floor)
+        return np.maximum(band_mean(squares, weight) - floor, _KEPT * floor)
 
     variance = signal(rm**2, np.ones(len(rm)))
-    for _ in range(8 if robust else 0):
+    for _ in range(_ROUNDS if robust else 0):
         expected = variance[ring] + noise
-        variance = signal(np.minimum(rm**2, 2.5**2 * expected), expected**-2.0)
+        variance = signal(np.minimum(rm**2, _CLIP**2 * expected), expected**-2.0)
     return np.sqrt(variance)

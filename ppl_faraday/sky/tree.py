@@ -13,7 +13,7 @@ from ppl_faraday.sky.compiling import compiled, inlined
 from ppl_faraday.threads import thread_ranges
 
 _LEAF = 12  # a node with more points is halved
-_DEEPEST = 64
+_DEEPEST = 64  # nodes that wait in a search: one for each level, of at most 32
 
 
 class Tree(NamedTuple):

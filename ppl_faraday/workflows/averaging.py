@@ -1,7 +1,5 @@
 """A multiscale fit again, with every estimate averaged over the chains of NUTS."""
 
-import hashlib
-import json
 from concurrent.futures import Executor
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -9,16 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.special import log_softmax
 
-from ppl_faraday.catalog.table import ROW_FIELDS, Catalog
+from ppl_faraday._stats import spaced
 from ppl_faraday.errors import InputError
-from ppl_faraday.files import PathLike
+from ppl_faraday.files import PathLike, fingerprint, plain
 from ppl_faraday.inference.batches import in_batches
 from ppl_faraday.inference.multiscale.setting import Setting
 from ppl_faraday.models.amplitude import Amplitudes
 from ppl_faraday.models.noise import Law
 from ppl_faraday.models.sources import Parameters
-from ppl_faraday.results.fit import Fit
-from ppl_faraday.results.posterior import spaced
+from ppl_faraday.results.fit import Fit, rows_of
 from ppl_faraday.threads import thread_limit
 from ppl_faraday.workflows.drawing import SampleStore, draw_samples, samples_of
 from ppl_faraday.workflows.multiscale_outcome import Draws, outcome
@@ -99,18 +96,17 @@ def average(
     parameters = Parameters(Amplitudes(*amplitudes), Law(*law))
     draws = Draws(parameters, every.law, z.mean(axis=0), fit.multiscale.judged)
 
-    rows = Catalog(*map(fit.column, (*ROW_FIELDS, "vip")), match_radius=fit.same_source)  # type: ignore[arg-type, misc]
+    rows = rows_of(fit)
     plan = Plan(rows, fit.summary["split"], fit.model, (), len(fit.samples), chains["seed"])
     store = SampleStore(plan.samples, len(rows), None)
     draw = partial(draw_samples, store=store, seed=plan.seed, executor=executor, progress=progress)
     found = outcome(plan, solver.setting, draws, draw, partial(in_batches, executor=executor))
-    digest = hashlib.sha256(fit.summary["fingerprint"].encode() + z.tobytes())
     summary = {
         **fit.summary,
         **chains,
         **found.summary,
         "eta_e": (found.summary["sigma_e"] / fit.model.priors.sigma_e) ** 2,
-        "fingerprint": digest.hexdigest()[:16],
+        "fingerprint": fingerprint(fit.summary["fingerprint"].encode(), z.tobytes()),
         "converged": not chains["warnings"],
         "warnings": [*chains["warnings"], *found.warnings],
     }
@@ -119,6 +115,6 @@ def average(
         sources=found.sources,
         samples=samples_of(found.joint, store),
         dropped=fit.dropped,
-        summary=json.loads(json.dumps(summary)),
+        summary=plain(summary),
         multiscale=found.multiscale,
     )

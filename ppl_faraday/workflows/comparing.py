@@ -61,7 +61,7 @@ def compare(
         result = (
             full_comparison(fit, load(run), groups) if full else _reduced(fit, groups, progress)
         )
-    page = full_compare_page(result) if full else compare_page(result)
+    page = (full_compare_page if full else compare_page)(result, fit)
     for path, text in zip(paths, (page, as_json(result.summary)), strict=True):
         write_text(path, text)
     return result

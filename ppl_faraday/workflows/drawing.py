@@ -20,7 +20,7 @@ from ppl_faraday.workflows.progress import progress_bar
 VARIANCE_DRAWS = 64
 
 _STREAMED_ABOVE = 100_000_000  # bytes
-_REMOTE_BATCH = 32
+_REMOTE_BATCH = 32  # draws in a job, which repay sending the posterior
 
 
 class SampleStore:

@@ -1,6 +1,5 @@
 """Fitting a catalogue, from input to result."""
 
-import json
 import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
@@ -12,10 +11,10 @@ import numpy as np
 
 from ppl_faraday._version import __version__
 from ppl_faraday.catalog.cleaning import Cleaning
-from ppl_faraday.catalog.read import read_catalog
+from ppl_faraday.catalog.read import CatalogLike, read_catalog
 from ppl_faraday.catalog.rules import Split
 from ppl_faraday.errors import FaradayWarning
-from ppl_faraday.files import PathLike, writable_folder
+from ppl_faraday.files import PathLike, plain, writable_folder
 from ppl_faraday.inference.batches import in_batches
 from ppl_faraday.models.model_file import model_to_dict
 from ppl_faraday.models.settings import Model
@@ -33,7 +32,7 @@ from ppl_faraday.workflows.result import FitResult, fit_and_folder
 
 
 def fit(
-    catalog: Any,
+    catalog: CatalogLike,
     *,
     model: Model | PathLike | None = None,
     split: str | Split | None = None,
@@ -133,7 +132,7 @@ def carry_out(
         sources=sources,
         samples=samples_of(outcome.joint, store),
         dropped=catalog.dropped,
-        summary=json.loads(json.dumps(summary)),
+        summary=plain(summary),
         multiscale=outcome.multiscale,
     )
 

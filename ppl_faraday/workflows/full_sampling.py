@@ -21,7 +21,7 @@ from ppl_faraday.threads import thread_count
 from ppl_faraday.workflows.averaging import average, solver_of
 from ppl_faraday.workflows.chains import chain_bar, extend, run_identity
 
-WARMUP = 50
+WARMUP = 50  # short, since only the step size is tuned
 
 #: So many pilot chains, of this length, run first. Their later halves settle the whitening.
 _PILOTS, _PILOT_LENGTH = 2, 30
@@ -33,6 +33,16 @@ _DRAWS, _FEWER_DRAWS, _MANY_SOURCES = 500, 200, 10_000
 _WARMUP_DEPTH, _MAX_DEPTH = 5, 7
 
 _FOLLOWED = 1000  # sources whose terms are kept
+#: Bytes: to start with; for each entry of the dense curvatures; for each row, and more for each
+#: running chain; and for each latent value and followed source of every draw.
+_BASE, _PER_ENTRY, _PER_ROW, _PER_CHAIN_ROW, _PER_VALUE, _PER_FOLLOWED = (
+    1.3e9,
+    60,
+    7000,
+    4000,
+    40,
+    24,
+)
 
 
 def require_multiscale(fit: Fit, folder: Path | None) -> None:
@@ -67,8 +77,12 @@ def sample(
     rows, mean = fit.multiscale.field.rows, fit.multiscale.latent_mean
     draws = draws or (_DRAWS if len(rows.leader) <= _MANY_SOURCES else _FEWER_DRAWS)
     at_once = 0 if executor else min(chains, thread_count())
-    needed = 1.3e9 + 60 * len(mean) ** 2 + (7000 + 4000 * at_once) * len(rows.rm)
-    needed += (40 * len(mean) + 24 * _FOLLOWED) * chains * (draws + tuning.warmup)
+    needed = (
+        _BASE + _PER_ENTRY * len(mean) ** 2 + (_PER_ROW + _PER_CHAIN_ROW * at_once) * len(rows.rm)
+    )
+    needed += (
+        (_PER_VALUE * len(mean) + _PER_FOLLOWED * _FOLLOWED) * chains * (draws + tuning.warmup)
+    )
     job = f"sampling {chains} x {draws:,} draws of {len(mean):,} parameters"
     require_memory(needed, job, "Lower --draws, --chains or --threads.")
 

@@ -10,6 +10,9 @@ from ppl_faraday.workflows.engine import Draw, Outcome
 from ppl_faraday.workflows.multiscale_outcome import Draws, outcome
 from ppl_faraday.workflows.plan import Plan
 
+#: Bytes: for JAX and the guide's dense covariance, for each pixel's maps, and each row's graph.
+_BASE, _PER_PIXEL, _PER_ROW = 1.5e9, 300, 7000
+
 
 class MultiscaleEngine:
     """The `Engine` of the multiscale model."""
@@ -25,7 +28,7 @@ class MultiscaleEngine:
     @staticmethod
     def memory(plan: Plan) -> float:
         """About how many bytes the fit needs."""
-        return 1.5e9 + 12 * plan.model.nside**2 * 300 + 7000 * len(plan.catalog)
+        return _BASE + 12 * plan.model.nside**2 * _PER_PIXEL + _PER_ROW * len(plan.catalog)
 
     def finish(self, state: State, draw: Draw, spread: Spread) -> Outcome:
         """Average every estimate over draws from the guide. The solver is given up first."""

@@ -24,8 +24,7 @@ def foreground_maps(field: Field, nside: int, spread: Spread) -> Foreground:
     centres = pixel_vectors(nside, np.arange(12 * nside**2))
     job = partial(_pixels, field.prepared(), nside)
     phi, std, profile, subpixel_std = spread(job, centres)
-    variances = field.band_variances(field.rows.typical)
-    shares = np.mean(variances / variances.sum(axis=1, keepdims=True), axis=0)
+    shares = bands.shares(field.band_variances(field.rows.typical))
     return Foreground(
         cl=with_monopole(shares @ bands.spectra(3 * nside - 1)[:, 1:]),
         profile=profile,

@@ -6,11 +6,12 @@ import numpy as np
 from astropy.table import Table
 from scipy.special import expit
 
+from ppl_faraday._stats import LIMIT, ONE_SIGMA, WIDE
 from ppl_faraday._types import Floats
-from ppl_faraday.inference.multiscale.reported import LIMIT, Reported, spanning, white_scatter
+from ppl_faraday.inference.multiscale.reported import Reported, spanning, white_scatter
 from ppl_faraday.inference.multiscale.setting import Setting
 from ppl_faraday.inference.multiscale.state import MOST_UPDATES, State
-from ppl_faraday.models.noise import ONE_SIGMA, OUTLYING, Law
+from ppl_faraday.models.noise import OUTLYING, Law
 from ppl_faraday.models.sources import SMALLEST_ERROR, Parameters, Rows
 from ppl_faraday.results import legacy
 from ppl_faraday.sky.bands import SCALES
@@ -22,6 +23,8 @@ _ENOUGH_REPEATS = 30
 
 #: A 95% interval of σ_e whose ends differ by this factor is hardly more than a limit.
 _UNMEASURED = 4
+_ENOUGH_STEPS = 30  # over twice what a fit usually takes
+_DECIMALS = 10  # rounding to these makes zero of `NO_WIDTH`
 
 
 def dispersion(plan: Plan, rows: Rows, reported: Reported, others: Floats) -> dict[str, Any]:
@@ -40,7 +43,7 @@ def dispersion(plan: Plan, rows: Rows, reported: Reported, others: Floats) -> di
             plan.catalog.catalog[reported.weights[rows.group] > 0]
         ).tolist(),
         "sigma_e_interval": reported.interval(ONE_SIGMA, others),
-        "sigma_e_interval_95": reported.interval(0.95, others),
+        "sigma_e_interval_95": reported.interval(WIDE, others),
         "sigma_e_vip_only": None if reported.is_limit else reported.value,
     }
 
@@ -79,7 +82,7 @@ def catalogs(
             "student_dof": float(np.exp(law.log_dof[index])) if heavy else None,
             "extreme_share": float(expit(law.log_extreme[index])) if heavy else None,
             "error_scale": 1.0 if trusted else float(np.exp(law.log_error_scale[index])),
-            "error_floor": 0.0 if trusted else float(np.exp(law.log_floor[index]).round(10)),
+            "error_floor": 0.0 if trusted else float(np.exp(law.log_floor[index]).round(_DECIMALS)),
             "outlier_share": float(np.exp(noise.log_weight[OUTLYING]).sum()),
             "inflation_weights": legacy.inflation_weights(
                 noise, plan.model.priors.sip_unit(error).item()
@@ -95,7 +98,7 @@ def unconverged(plan: Plan, state: State) -> str:
     moving = state.unsettled(rule)
     what = ", ".join(f"{name} by {shift:.2f}" for name, shift in moving.items())
     cause = f"its last steps moved {what} standard deviations (limit {rule.shift:g})"
-    remedy = f"Raise --max-steps to {max(2 * rule.max_steps, 30)}."
+    remedy = f"Raise --max-steps to {max(2 * rule.max_steps, _ENOUGH_STEPS)}."
     if not moving:
         cause = "it had not yet averaged over three steps"
     elif state.updates >= MOST_UPDATES:

@@ -8,14 +8,17 @@ import numpy as np
 from astropy.table import Table
 from numpy.typing import ArrayLike
 
+from ppl_faraday._cards import card
 from ppl_faraday._checks import check_count
 from ppl_faraday._types import Floats
 from ppl_faraday.catalog.matching import nearest
-from ppl_faraday.catalog.read import read_catalog
+from ppl_faraday.catalog.read import CatalogLike, read_catalog
+from ppl_faraday.catalog.source import counted
 from ppl_faraday.catalog.table import Catalog
+from ppl_faraday.catalog.units import RM_UNIT
 from ppl_faraday.errors import FaradayWarning, InputError
 from ppl_faraday.results.fit import Fit
-from ppl_faraday.results.foreground import RM_UNIT, Foreground
+from ppl_faraday.results.foreground import Foreground
 from ppl_faraday.results.samples import Samples
 from ppl_faraday.results.tables import with_units
 from ppl_faraday.sky.pixels import pixel_of
@@ -23,6 +26,8 @@ from ppl_faraday.threads import thread_limit
 from ppl_faraday.workflows.drawing import SampleStore, draw_samples, samples_of
 
 _Posterior = tuple[Floats, Floats, Samples]  # mean, standard deviation and draws
+_FAR = 5  # standard deviations, which one Gaussian row in a million exceeds
+_SHOWN = 5  # rows in a notebook's summary
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,10 +43,20 @@ class NewSources:
     sources: Table
     samples: Samples
 
+    def _repr_html_(self) -> str:
+        facts = {
+            f"row {index}, at l = {row['l']:.2f}°, b = {row['b']:.2f}°": (
+                f"φₑ = {row['phi_e']:.1f} ± {row['phi_e_std']:.1f} rad/m²"
+            )
+            for index, row in enumerate(self.sources[:_SHOWN])
+        }
+        title = f"Extragalactic parts of {counted(len(self.sources), 'new RM')}"
+        return card(title, facts | {"Joint draws": f"{len(self.samples):,}"})
+
 
 def extragalactic(
     source: Fit | Foreground,
-    catalog: Any,
+    catalog: CatalogLike,
     *,
     sigma_e: ArrayLike | None = None,
     samples: int = 100,
@@ -136,10 +151,11 @@ def _with_the_map(
 
 
 def _warn_if_prior_too_narrow(normalised: Floats) -> None:
-    if count := int(np.sum(np.abs(normalised) > 5)):
+    if count := int(np.sum(np.abs(normalised) > _FAR)):
         warnings.warn(
-            f"{count} of the new RMs lie over 5 sigma from the map, given the prior on phi_e, "
-            "which then pulls them toward zero. For FRBs or cluster sight lines, widen --sigma-e.",
+            f"{count} of the new RMs lie over {_FAR} sigma from the map, given the prior on "
+            "phi_e, which then pulls them toward zero. For FRBs or cluster sight lines, widen "
+            "--sigma-e.",
             FaradayWarning,
             stacklevel=3,
         )

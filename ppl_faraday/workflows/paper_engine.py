@@ -18,6 +18,12 @@ from ppl_faraday.workflows import summary as summaries
 from ppl_faraday.workflows.engine import Draw, Outcome
 from ppl_faraday.workflows.plan import Plan
 
+#: Bytes: for the libraries; for each pixel, and more for each thread's solve; and for each row.
+_BASE, _PER_PIXEL, _PER_THREAD_PIXEL, _PER_ROW = 3e8, 500, 120, 2000
+
+_NEAR_END = 10  # a σ_e within this factor of its range's end has run away
+_BIASED = 1.25  # the SIP term changing σ_e by this factor is far beyond its interval
+
 
 def _earlier(fit: Fit, rows: Rows) -> Earlier:
     maps, pixels = fit.foreground, rows.sightlines.row_pixels
@@ -40,8 +46,8 @@ class PaperEngine:
     @staticmethod
     def memory(plan: Plan) -> float:
         """About how many bytes the fit needs."""
-        per_pixel = 500 + 120 * thread_count()
-        return 3e8 + 12 * plan.model.nside**2 * per_pixel + 2000 * len(plan.catalog)
+        per_pixel = _PER_PIXEL + _PER_THREAD_PIXEL * thread_count()
+        return _BASE + 12 * plan.model.nside**2 * per_pixel + _PER_ROW * len(plan.catalog)
 
     def finish(self, state: State, draw: Draw, spread: Spread) -> Outcome:
         """Solve exactly for the Gaussian posterior that the state defines."""
@@ -94,14 +100,17 @@ class PaperEngine:
                 f"without converging (last step in log C_l: {summary['drift']['spectrum']:.3f} "
                 "rms). Raise --max-steps."
             )
-        if n_vip and not 10 * SIGMA_E_RANGE[0] < sigma_e < SIGMA_E_RANGE[1] / 10:
+        if n_vip and not _NEAR_END * SIGMA_E_RANGE[0] < sigma_e < SIGMA_E_RANGE[1] / _NEAR_END:
             found.append(
                 f"sigma_e ran to {sigma_e:.3g} rad/m², the end of its range: the VIP rows do not "
                 "determine it. Check their errors, or trust more rows."
             )
         else:
             found += summaries.dispersion_warnings(summary, n_vip, self.plan.model)
-        if self.solver.density and not 0.8 < sigma_e / summary["sigma_e_vip_only"] < 1.25:
+        if (
+            self.solver.density
+            and not 1 / _BIASED < sigma_e / summary["sigma_e_vip_only"] < _BIASED
+        ):
             found.append(
                 f"the VIP rows alone give sigma_e = {summary['sigma_e_vip_only']:.1f} rad/m². The "
                 f"paper's term for the SIP rows makes it {sigma_e:.1f}, so neither that value nor "

@@ -16,7 +16,7 @@ from ppl_faraday.catalog.read import ZeroErrors
 from ppl_faraday.catalog.splits import apply_split
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.errors import FaradayWarning, InputError
-from ppl_faraday.files import PathLike
+from ppl_faraday.files import PathLike, fingerprint
 from ppl_faraday.models.model_file import model_to_dict, read_model
 from ppl_faraday.models.settings import NAMED_MODELS, Model
 from ppl_faraday.models.sources import SMALLEST_ERROR
@@ -119,4 +119,4 @@ class Plan:
     @property
     def fingerprint(self) -> str:
         """A short hash of the `identity`."""
-        return hashlib.sha256(json.dumps(self.identity, sort_keys=True).encode()).hexdigest()[:16]
+        return fingerprint(json.dumps(self.identity, sort_keys=True).encode())

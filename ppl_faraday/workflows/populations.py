@@ -1,6 +1,5 @@
 """The distribution of φ_e in a sample, by NUTS."""
 
-import hashlib
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
@@ -14,11 +13,11 @@ import numpy as np
 from ppl_faraday._checks import check_choice, check_count
 from ppl_faraday.catalog.covariates import quantile_bins
 from ppl_faraday.catalog.matching import ARCSEC
-from ppl_faraday.catalog.read import read_catalog
+from ppl_faraday.catalog.read import CatalogLike, read_catalog
 from ppl_faraday.errors import FaradayWarning, InputError
-from ppl_faraday.files import PathLike
+from ppl_faraday.files import PathLike, fingerprint
 from ppl_faraday.inference.sampling import population as inference
-from ppl_faraday.inference.sampling.chains import Tuning
+from ppl_faraday.inference.sampling.chains import FEWEST, Tuning
 from ppl_faraday.inference.sampling.nuts import advance
 from ppl_faraday.jobs import run_jobs
 from ppl_faraday.models.population import PopulationProblem
@@ -43,11 +42,13 @@ _ON_A_GRID = (
     "neighbours share is unreliable. Differences between groups that are mixed on the sky hold. "
     "For the rest, fit again with --model multiscale."
 )
+_BASE, _PER_SOURCE = 1.5e9, 2e4  # bytes: for JAX and the fit, and for each source's draws
+_BEST_KNOWN = 0.01  # no log error scale is taken as better known, since it has few draws
 
 
 def population(
     fit: Fit | PathLike,
-    sample: Any,
+    sample: CatalogLike,
     *,
     by: str | None = None,
     bins: Sequence[float] | str | None = None,
@@ -98,7 +99,7 @@ def population(
     """
     check_choice("extragalactic model", extragalactic, ("gaussian", "student"))
     check_count("chains", chains, at_least=1)
-    check_count("draws", draws, at_least=10)
+    check_count("draws", draws, at_least=FEWEST)
     tuning = Tuning(warmup=warmup, target_accept=target_accept, seed=seed)
     question = Question(
         by=by,
@@ -114,7 +115,7 @@ def population(
     fit = fit_and_folder(fit)[0]
     chosen = choose(fit, read_catalog(sample), question)
     size = len(chosen.rows)
-    require_memory(1.5e9 + 2e4 * size, f"a population of {size:,} sources", "Use a subset.")
+    require_memory(_BASE + _PER_SOURCE * size, f"a population of {size:,} sources", "Use a subset.")
     notes = [*chosen.warnings, *[_ON_A_GRID] * (fit.multiscale is None)]
     _warn(notes)
 
@@ -158,7 +159,7 @@ def population(
         from ppl_faraday.report.population_page import population_page
 
         summary["warnings"] = [*chosen.rows.warnings, *notes, *summary["warnings"]]
-        run.finish(groups, summary, {"report.html": population_page(groups, summary)})
+        run.finish(groups, summary, {"report.html": population_page(groups, summary, fit)})
     return container(groups)
 
 
@@ -207,17 +208,15 @@ def population_problem(fit: Fit, sample: Sample, *, offset: bool, heavy: bool) -
 
 def _scale_prior(spread: float, mean: float, std: float, share: float) -> tuple[float, float]:
     """What the fit knows of a log error scale, less the part that came from the sample's rows."""
-    learned = share / np.clip(std, 0.01, spread) ** 2
+    learned = share / np.clip(std, _BEST_KNOWN, spread) ** 2
     precision = learned + (1 - share) / spread**2
     return learned * mean / precision, precision**-0.5
 
 
 def _fingerprint(target: inference.PopulationTarget) -> str:
     """Of the data and the coordinates. Those follow the density, and so any change of the law."""
-    digest = hashlib.sha256(repr(target.layout).encode())
-    for leaf in jax.tree.leaves(target):
-        digest.update(np.asarray(leaf).tobytes())
-    return digest.hexdigest()[:16]
+    leaves = (np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(target))
+    return fingerprint(repr(target.layout).encode(), *leaves)
 
 
 def _by_latitude(

@@ -16,8 +16,10 @@ from ppl_faraday.results.fit import Fit
 from ppl_faraday.sky.pixels import pixel_of
 from ppl_faraday.workflows.progress import progress_bar
 
-DEFAULT_LMAX = 31
-_ROUGH_STEPS = 6
+DEFAULT_LMAX = 31  # about a thousand coefficients, which NUTS samples in minutes
+_ROUGH_STEPS = 6  # the estimate only whitens, so its error costs time and no accuracy
+#: Bytes: for the libraries; for each entry of the dense matrices; each drawn value; and each row.
+_BASE, _PER_ENTRY, _PER_VALUE, _PER_ROW = 1e9, 56, 32, 1000
 
 
 def band_limit(fit: Fit, lmax: int | None) -> int:
@@ -37,7 +39,7 @@ def band_limit(fit: Fit, lmax: int | None) -> int:
 def check_memory(fit: Fit, lmax: int, draws: int) -> None:
     """Refuse a band limit, or a total number of draws, that cannot fit in memory."""
     size = (lmax + 1) ** 2
-    needed = 1e9 + 56 * size**2 + 32 * size * draws + 1000 * len(fit.sources)
+    needed = _BASE + _PER_ENTRY * size**2 + _PER_VALUE * size * draws + _PER_ROW * len(fit.sources)
     job = f"sampling {draws:,} draws at lmax {lmax}"
     require_memory(needed, job, "Lower --lmax (memory grows as its fourth power) or --draws.")
 

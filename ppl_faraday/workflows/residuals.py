@@ -3,7 +3,6 @@
 import warnings
 from concurrent.futures import Executor
 from functools import partial
-from typing import Any
 
 import astropy.units as u
 import numpy as np
@@ -11,20 +10,21 @@ from astropy.table import Table
 
 from ppl_faraday._types import Floats
 from ppl_faraday.catalog.covariates import REDSHIFTS, first_of, redshifts
-from ppl_faraday.catalog.read import read_catalog
+from ppl_faraday.catalog.matching import ARCSEC
+from ppl_faraday.catalog.read import CatalogLike, read_catalog
 from ppl_faraday.catalog.table import Catalog
+from ppl_faraday.catalog.units import RM_UNIT, degrees_in
 from ppl_faraday.errors import FaradayWarning, InputError
 from ppl_faraday.files import PathLike
 from ppl_faraday.inference.batches import in_batches
 from ppl_faraday.results.fit import Fit
-from ppl_faraday.results.foreground import RM_UNIT
 from ppl_faraday.threads import thread_limit
 from ppl_faraday.workflows.result import fit_and_folder
 
 
 def residuals(
     fit: Fit | PathLike,
-    sample: Any,
+    sample: CatalogLike,
     *,
     exclude: str | u.Quantity | None = None,
     redshift: str | None = None,
@@ -53,7 +53,7 @@ def residuals(
 
 def residual_table(
     fit: Fit | PathLike,
-    sample: Any,
+    sample: CatalogLike,
     exclude: str | u.Quantity | None,
     redshift: str | None,
     threads: int | None,
@@ -62,12 +62,12 @@ def residual_table(
     as_written: bool,
 ) -> Table:
     """`residuals`, with the option of `Catalog.input_rows`."""
-    radius = 0.0 if exclude is None else _radians(exclude)
+    radius = 0.0 if exclude is None else np.radians(degrees_in("exclude", exclude, 90))
     fit, rows = fit_and_folder(fit)[0], read_catalog(sample)
     if not len(rows):
         raise InputError("the sample has no rows.")
     table, z = rows.input_rows(as_written=as_written), _redshift(rows, redshift)
-    radius = max(radius, np.radians(max(rows.match_radius, fit.same_source) / 3600))
+    radius = max(radius, max(rows.match_radius, fit.same_source) * ARCSEC)
     spread = partial(in_batches, executor=executor, threads=threads)
     with thread_limit(threads):
         phi, std = fit.posterior.left_out(rows.l, rows.b, 2 * np.sin(radius / 2), spread)
@@ -88,18 +88,6 @@ def residual_table(
         table[name] = values * RM_UNIT
     table["in_fit"] = fit.source_at(rows.l, rows.b) >= 0
     return table
-
-
-def _radians(angle: Any) -> float:
-    try:
-        value = float(u.Quantity(angle).to_value(u.rad))
-    except (TypeError, ValueError, u.UnitsError) as error:
-        raise InputError(
-            f"exclude must be an angle with its unit, as in 0.4deg, not {angle}."
-        ) from error
-    if not 0 <= value <= np.pi / 2:
-        raise InputError(f"exclude must be from 0 to 90 degrees, not {angle}.")
-    return value
 
 
 def _redshift(rows: Catalog, name: str | None) -> Floats | None:

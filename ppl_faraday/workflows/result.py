@@ -11,11 +11,18 @@ from ppl_faraday.results.fit import Fit
 from ppl_faraday.results.folder import check_free, finished_run, read_fit, read_summary, write_fit
 from ppl_faraday.results.foreground import Foreground
 from ppl_faraday.results.foreground_files import read_foreground
-from ppl_faraday.results.map_files import export_2020
 
 
 class FitResult(Fit):
-    """A fit: its `foreground`, `sources`, `samples`, `dropped` rows and `summary`."""
+    """What `fit` and `load` return.
+
+    Attributes:
+        foreground: the maps and the spectrum, as a `Foreground`.
+        sources: a table with one row per source used, in input order.
+        samples: joint draws of φ_e, as `Samples`.
+        dropped: a table of the rows left out, each with its reason.
+        summary: the numbers, settings and warnings of summary.json.
+    """
 
     def save(self, folder: PathLike, *, overwrite: bool = False, report: bool = True) -> None:
         """Write the result to a folder, with report.html unless `report` is False.
@@ -79,10 +86,3 @@ def load_either(path: PathLike, **choices: Any) -> FitResult | Foreground:
     if Path(path).is_dir() and not any(choices.values()):
         return load(path)
     return load_foreground(path, **choices)
-
-
-def export(
-    source: Fit | Foreground, path: PathLike, *, nside: int = 512, overwrite: bool = False
-) -> None:
-    """Write a FITS or HDF5 file in the layout of the 2020 Faraday sky release."""
-    export_2020(source.foreground if isinstance(source, Fit) else source, path, nside, overwrite)

@@ -10,7 +10,7 @@ import xarray as xr
 from ppl_faraday._checks import check_count
 from ppl_faraday.errors import FaradayWarning, InputError
 from ppl_faraday.files import PathLike
-from ppl_faraday.inference.sampling.chains import Tuning
+from ppl_faraday.inference.sampling.chains import DRAWS, FEWEST, Tuning
 from ppl_faraday.inference.sampling.whitening import whiten
 from ppl_faraday.results.fit import Fit
 from ppl_faraday.results.folder import MCMC
@@ -27,8 +27,6 @@ from ppl_faraday.workflows.reducing import (
     reduced_problem,
 )
 from ppl_faraday.workflows.result import fit_and_folder
-
-_DRAWS = 1000
 
 
 def sample(
@@ -69,7 +67,7 @@ def sample(
     """
     check_count("chains", chains, at_least=1)
     if draws is not None:
-        check_count("draws", draws, at_least=10)
+        check_count("draws", draws, at_least=FEWEST)
     if warmup is None:
         warmup = full_sampling.WARMUP if full else Tuning.warmup
     tuning = Tuning(warmup=warmup, target_accept=target_accept, seed=seed)
@@ -81,7 +79,7 @@ def sample(
         if full:
             groups, advice = full_sampling.sample(fit, folder, tuning, chains, draws, **where)
         else:
-            groups, advice = _reduced(fit, folder, tuning, chains, draws or _DRAWS, lmax, **where)
+            groups, advice = _reduced(fit, folder, tuning, chains, draws or DRAWS, lmax, **where)
     for message in advice:
         warnings.warn(message, FaradayWarning, stacklevel=2)
 

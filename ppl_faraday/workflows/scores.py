@@ -1,21 +1,20 @@
 """How well a foreground predicts each of some rows, and tables of that."""
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 from astropy.table import Table
 from scipy.special import gammaln
 
+from ppl_faraday._stats import ONE_SIGMA, WIDE, WIDE_SIGMAS, robust_width
 from ppl_faraday._types import Floats, Mask
 from ppl_faraday.catalog.matching import unit_vectors
 from ppl_faraday.catalog.table import Catalog
-from ppl_faraday.models.noise import ONE_SIGMA
 from ppl_faraday.results.fit import Fit
 from ppl_faraday.results.foreground import Foreground
+from ppl_faraday.sky.pixels import LATITUDE_EDGES
 from ppl_faraday.sky.tree import Tree
-from ppl_faraday.workflows.summary import robust_width
-
-LATITUDE_BANDS = ((0, 5), (5, 15), (15, 30), (30, 60), (60, 90))
 
 #: The paper's σ_e. Every map is scored with the same value, so that scores can be compared.
 YARDSTICK = 6.9
@@ -23,8 +22,8 @@ YARDSTICK = 6.9
 #: The baseline is what users of dense surveys subtract: the median of this many nearest RMs.
 NEIGHBOURS = 40
 
-_DOF = 4
-_ROWS_AT_ONCE = 10_000
+_DOF = 4  # heavy tails, so that a few outliers do not decide a score
+_ROWS_AT_ONCE = 10_000  # each has a law of some 200 classes
 
 
 def judge(source: Fit | Foreground, rows: Catalog, sigma_e: float | None) -> dict[str, Floats]:
@@ -41,14 +40,14 @@ def judge(source: Fit | Foreground, rows: Catalog, sigma_e: float | None) -> dic
                 law.log_density(residual[part]),
                 law.within(residual[part]),
             )
-        covered = inside <= ONE_SIGMA, inside <= 0.95
+        covered = inside <= ONE_SIGMA, inside <= WIDE
     else:
         scale = np.sqrt(std**2 + rows.rm_err**2 + sigma_e**2)
         constant = gammaln((_DOF + 1) / 2) - gammaln(_DOF / 2) - 0.5 * np.log(_DOF * np.pi)
         density = (
             constant - np.log(scale) - (_DOF + 1) / 2 * np.log1p((residual / scale) ** 2 / _DOF)
         )
-        covered = residual <= scale, residual <= 1.96 * scale
+        covered = residual <= scale, residual <= WIDE_SIGMAS * scale
     found = {
         "residual": residual,
         "coverage_68": covered[0],
@@ -77,13 +76,13 @@ def score_table(catalog: Catalog, judged: dict[str, Floats]) -> Table:
                 k: float(judged[k][rows].mean())
                 for k in ("coverage_68", "coverage_95", "log_density")
             },
-            **{k: robust_width(judged[own][rows]) for k, own in widths.items() if own in judged},
+            **{k: float(robust_width(judged[v][rows])) for k, v in widths.items() if v in judged},
         }
 
-    band = np.digitize(np.abs(catalog.b), [high for _, high in LATITUDE_BANDS[:-1]])
+    band = np.digitize(np.abs(catalog.b), LATITUDE_EDGES[1:-1])
     bands = [
         entry("latitude", f"{low} <= |b| < {high}", band == index)
-        for index, (low, high) in enumerate(LATITUDE_BANDS)
+        for index, (low, high) in enumerate(pairwise(LATITUDE_EDGES))
         if np.any(band == index)
     ]
     each = [entry("catalog", str(n), catalog.catalog == n) for n in np.unique(catalog.catalog)]

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
+from ppl_faraday._stats import WIDE_SIGMAS, robust_width
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.inference.dispersion import Curve
 from ppl_faraday.inference.posterior import Joint
@@ -12,9 +13,15 @@ from ppl_faraday.models.settings import Model
 from ppl_faraday.results.tables import with_units
 from ppl_faraday.workflows.plan import Plan
 
-FEW_POSITIONS = 200
-_FEW_VIP = 30
-_INFLUENTIAL_ROWS = 25
+FEW_POSITIONS = 200  # fewer leave only a handful for each scale and latitude
+_FEW_VIP = 30  # which give σ_e to 13% at best
+_INFLUENTIAL_ROWS = 25  # a table that can still be read
+#: Without one in so many of the largest Gaussian residuals σ_e falls by a tenth, so it has to
+#: change by this share to be worth a warning.
+_ONE_IN, _NOTABLE = 50, 0.17
+
+#: The sky's latitudes in so many bands of equal area, and the share that should hold a source.
+_BANDS, _COVERED = 20, 0.9
 
 
 def source_table(
@@ -81,7 +88,7 @@ def dispersion_summary(
     return {
         **known,
         "sigma_e_interval": list(curve.interval(sigma_e)),
-        "sigma_e_interval_95": list(curve.interval(sigma_e, 1.96)),
+        "sigma_e_interval_95": list(curve.interval(sigma_e, WIDE_SIGMAS)),
         "sigma_e_vip_only": vip_only,
         "influence": influence,
     }
@@ -103,15 +110,10 @@ def catalog_summary(sources: Table) -> list[dict[str, Any]]:
             "n_sources": len(own),
             "n_vip": int(vip[own].sum()),
             "median_eta": float(np.median(eta[own])),
-            "residual_width": robust_width(residual[own]),
+            "residual_width": float(robust_width(residual[own])),
         }
         for name, own in catalog_members(sources).items()
     ]
-
-
-def robust_width(values: Floats) -> float:
-    """The standard deviation of a zero-mean Gaussian with the same median size."""
-    return float(1.4826 * np.median(np.abs(values)))
 
 
 def history_summary(names: tuple[str, ...], steps: Floats) -> dict[str, Any]:
@@ -131,10 +133,9 @@ def dispersion_warnings(summary: dict[str, Any], n_vip: int, model: Model) -> li
         ]
     if n_vip < _FEW_VIP:
         return [f"sigma_e rests on only {n_vip} VIP rows. Read it with its interval."]
-    few = summary["influence"][: max(1, n_vip // 50)]
+    few = summary["influence"][: max(1, n_vip // _ONE_IN)]
     without, (low, high) = few[-1]["sigma_e_without_all_so_far"], summary["sigma_e_interval"]
-    # Dropping the 2% largest of Gaussian residuals already lowers sigma_e by a tenth.
-    if abs(without - sigma_e) <= max(0.17 * sigma_e, high - low):
+    if abs(without - sigma_e) <= max(_NOTABLE * sigma_e, high - low):
         return []
     advice = ", and try --extragalactic student" * (model.extragalactic == "gaussian")
     return [
@@ -145,8 +146,8 @@ def dispersion_warnings(summary: dict[str, Any], n_vip: int, model: Model) -> li
 
 def coverage_warnings(vectors: Floats) -> list[str]:
     """Whether the sources, at unit vectors, leave latitudes empty."""
-    covered = np.mean(np.histogram(vectors[:, 2], bins=20, range=(-1, 1))[0] > 0)
-    if covered >= 0.9:
+    covered = np.mean(np.histogram(vectors[:, 2], bins=_BANDS, range=(-1, 1))[0] > 0)
+    if covered >= _COVERED:
         return []
     return [
         f"the sources reach only {covered:.0%} of the sky's latitudes. Elsewhere the "

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from ppl_faraday.catalog.read import read_catalog
+from ppl_faraday.catalog.read import CatalogLike, read_catalog
 from ppl_faraday.catalog.rules import Split
 from ppl_faraday.catalog.splits import NAMED_SPLITS
 from ppl_faraday.errors import FaradayWarning, InputError
@@ -42,7 +42,7 @@ _DENSITY = "paper-density/"
 
 
 def fit_splits(
-    catalog: Any,
+    catalog: CatalogLike,
     folder: PathLike,
     *,
     splits: Sequence[str | Split] | None = None,
@@ -65,7 +65,7 @@ def fit_splits(
     """
     from ppl_faraday.report.splits_page import splits_page
 
-    base, catalog = resolve_model(model), read_catalog(catalog)
+    base, rows = resolve_model(model), read_catalog(catalog)
     own = [base.split] if isinstance(base.split, Split) else []
     plans, names, skipped = {}, [], []
     for split in splits or [*NAMED_SPLITS, *own]:
@@ -73,7 +73,7 @@ def fit_splits(
         if name in plans:
             raise InputError(f"two splits are named {name!r}. Rename one.")
         try:
-            plans[name] = Plan.of(catalog, variant, samples, seed)
+            plans[name] = Plan.of(rows, variant, samples, seed)
         except InputError as error:
             if splits or split in own or split == "all-vip":
                 raise

@@ -3,7 +3,6 @@
 import warnings
 from concurrent.futures import Executor
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from astropy.table import Table
@@ -11,7 +10,7 @@ from astropy.table import Table
 from ppl_faraday._checks import check_choice, check_count, check_number
 from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.catalog.matching import nearest
-from ppl_faraday.catalog.read import read_catalog
+from ppl_faraday.catalog.read import CatalogLike, read_catalog
 from ppl_faraday.catalog.repeats import folds_by_source
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.errors import FaradayWarning, InputError
@@ -26,10 +25,12 @@ from ppl_faraday.workflows.plan import Plan, resolve_model
 from ppl_faraday.workflows.progress import progress_bar
 from ppl_faraday.workflows.scores import YARDSTICK, judge, score_table
 
+_FOLDS = 5  # each fit then has four fifths of the sources, and is nearly as good as the whole
+
 
 def score(
     source: Fit | Foreground,
-    catalog: Any,
+    catalog: CatalogLike,
     *,
     sigma_e: float = YARDSTICK,
     own_noise: bool = False,
@@ -95,14 +96,14 @@ def _fold(
 
 def _assign_folds(catalog: Catalog, by: str, folds: int | None, seed: int) -> Ints:
     if by == "rows":
-        return folds_by_source(catalog, folds or 5, seed)
+        return folds_by_source(catalog, folds or _FOLDS, seed)
     _, group, sizes = np.unique(catalog.catalog, return_inverse=True, return_counts=True)
     rank = np.argsort(np.argsort(-sizes, kind="stable"))
     return rank[group] % (folds or len(sizes))
 
 
 def cross_validate(
-    catalog: Any,
+    catalog: CatalogLike,
     *,
     model: Model | PathLike | None = None,
     by: str = "rows",

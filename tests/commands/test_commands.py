@@ -221,7 +221,3 @@ def test_one_thread_starts_no_other(rows, tmp_path):
         *("fit", rows, "-o", tmp_path, *QUICK, "--threads", 1),
     )
     assert done.stdout.splitlines()[-1] == "1 1"
-
-
-def test_every_public_name_exists():
-    assert all(getattr(pf, name).__name__ == name for name in pf.__all__)

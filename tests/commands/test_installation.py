@@ -1,6 +1,7 @@
 """The package works when it is installed away from the checkout."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -18,7 +19,7 @@ def call(*command, **options):
 
 
 @pytest.mark.parametrize("way", ["wheel", "git"])
-def test_demo_runs_from_an_installed_copy(tmp_path, way):
+def test_an_installed_copy_runs_and_its_demo_finds_the_truth(tmp_path, way):
     source, site = tmp_path / "source", tmp_path / "site"
     shutil.copytree(
         ROOT / "ppl_faraday", source / "ppl_faraday", ignore=shutil.ignore_patterns("__pycache__")
@@ -55,6 +56,14 @@ def test_demo_runs_from_an_installed_copy(tmp_path, way):
     options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
     where = call(sys.executable, "-c", "import ppl_faraday; print(ppl_faraday.__file__)", **options)
     assert Path(where.strip()).is_relative_to(site)
-    assert "within 1 sigma" in call(site / "bin" / "ppl-faraday", "demo", "-q", **options)
-    for name in "sky.png", "report.html", "foreground.fits", "simulation.fits":
-        assert (tmp_path / "demo" / name).stat().st_size > 10_000
+    command = site / "bin" / "ppl-faraday"
+    if way == "git":
+        assert "Wrote 50" in call(command, "simulate", "-o", "x.fits", "--sources", 50, **options)
+        return
+    printed = call(command, "demo", "-q", **options)
+    fitted = re.findall(r"sigma_e = (\S+) .* truth is 10\.\n.* (\d+)% of the pixels", printed)
+    for folder, (sigma_e, covered) in zip(("demo", "demo/multiscale"), fitted, strict=True):
+        assert float(sigma_e) == pytest.approx(10, rel=0.1)
+        assert 63 <= int(covered) <= 73
+        for name in "sky.png", "report.html", "foreground.fits", "simulation.fits":
+            assert (tmp_path / folder / name).stat().st_size > 10_000

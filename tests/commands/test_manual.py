@@ -26,8 +26,8 @@ SMALL = {
     "sample": CHAINS,
     "population": CHAINS,
 }
-# Placeholders, real data and the network.
-UNRUNNABLE = re.compile(r"DATA/|\.\.\.|download")
+# Placeholders and real data. A small catalogue stands in for the download.
+UNRUNNABLE, DOWNLOAD = re.compile(r"DATA/|\.\.\."), '"$(ppl-faraday download)"'
 
 
 @pytest.fixture(scope="module")
@@ -56,6 +56,7 @@ def test_examples_run(page, workplace, run, tmp_path, monkeypatch):
     for kind in "", "python":
         monkeypatch.chdir(shutil.copytree(folder, tmp_path / f"examples{kind}"))
         code = "".join(text for own, text in blocks if own == kind)
+        code = code.replace(DOWNLOAD, "catalogue.fits")
         if kind:
             run_python(code, table, monkeypatch)
             continue

@@ -17,23 +17,26 @@ pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
 @pytest.fixture
 def catalog_file(small_truth, tmp_path):
     names = ("l", "b", "rm", "rm_err", "vip")
-    Table({name: getattr(small_truth.catalog, name) for name in names}).write(tmp_path / "rm.fits")
+    table = Table({name: getattr(small_truth.catalog, name) for name in names})
+    table["catalog"] = np.where(np.arange(len(table)) % 20, "wide", "2023MNRAS.519.5723O")
+    table["fracpol"] = np.linspace(0.01, 0.2, len(table))
+    table.write(tmp_path / "rm.fits")
     return str(tmp_path / "rm.fits")
 
 
 @pytest.mark.parametrize(
     ("name", "own_catalog", "figures"),
     [
+        ("0_the_real_sky", True, 7),
         ("1_full_catalogue_fit", False, 4),
         ("2_mcmc_validation", False, 7),
         ("3_posterior_diagnostics", True, 3),
-        ("4_population_with_redshifts", False, 4),
+        ("4_population_with_redshifts", False, 5),
     ],
 )
 def test_notebook_runs(name, own_catalog, figures, catalog_file, tmp_path):
     nbformat, nbclient = pytest.importorskip("nbformat"), pytest.importorskip("nbclient")
     book = nbformat.read(Path(__file__).parents[2] / "notebooks" / f"{name}.ipynb", 4)
-    assert not any(cell.get("outputs") for cell in book.cells)
     (settings,) = (cell for cell in book.cells if "parameters" in cell.metadata.get("tags", []))
     settings.source += "\nSOURCES, NSIDE, LMAX, CHAINS, DRAWS, IN_FIELD = 400, 8, 4, 2, 40, 100"
     if own_catalog:

@@ -11,10 +11,11 @@ from hypothesis import strategies as st
 from scipy.stats import t as student
 
 import ppl_faraday as pf
+from ppl_faraday._stats import ONE_SIGMA
 from ppl_faraday.catalog.matching import nearest
 from ppl_faraday.catalog.repeats import folds_by_source, leaders
 from ppl_faraday.inference.multiscale.weights import Weights, weigh
-from ppl_faraday.models.noise import ONE_SIGMA, Classes, Law
+from ppl_faraday.models.noise import Classes, Law
 from ppl_faraday.models.sources import Groups, Rows
 
 WEIGHTS = [0.8, 0.1, 0.05, 0.02, 0.02, 0.009, 0.001]

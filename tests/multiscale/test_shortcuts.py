@@ -11,10 +11,11 @@ from scipy.spatial.distance import cdist
 from test_primitive import scattered
 
 import ppl_faraday as pf
+from ppl_faraday._stats import ONE_SIGMA
 from ppl_faraday.inference.compiling import double_precision
 from ppl_faraday.inference.multiscale import information, latent
 from ppl_faraday.inference.multiscale.tails import over_tails
-from ppl_faraday.models.noise import ONE_SIGMA, Law
+from ppl_faraday.models.noise import Law
 from ppl_faraday.models.sources import Rows
 from ppl_faraday.sky import band_solves
 from ppl_faraday.sky.kriging import krige, krige_draws, records

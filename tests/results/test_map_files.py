@@ -133,3 +133,22 @@ def test_the_default_export_is_read_as_other_programs_do(small_fit, run, tmp_pat
     with h5py.File(tmp_path / "sky.hdf5") as file:
         found = [file[name][()][pixels] for name in NAMES]
     assert_allclose(found, small_fit.foreground.query(SKY))
+
+
+def test_a_file_named_none_is_no_uncertainty_and_one_without_a_map_is_refused(
+    tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    hp.write_map("map.fits", MAPS, column_names=NAMES)
+    fits.writeto("None", np.ones((3, 3)))
+    assert_array_equal(pf.load_foreground("map.fits").phi_std, MAPS[1])
+    with pytest.raises(pf.InputError, match="None holds no HEALPix map"):
+        pf.load_foreground("map.fits", std="None")
+
+
+def test_a_finer_export_of_a_rotated_map_keeps_the_scatter_within_pixels(tmp_path):
+    names = "maps/phi", "uncertainty/phi", "uncertainty/subpixel"
+    maps = MAPS[0], np.full(192, 3.0), np.full(192, 4.0)
+    hdf5(tmp_path / "in.h5", dict(zip(names, maps, strict=True)), ordering="RING", coordsys="C")
+    pf.export(pf.load_foreground(tmp_path / "in.h5"), tmp_path / "out.h5", nside=16)
+    assert_allclose(pf.load_foreground(tmp_path / "out.h5").phi_std, 5)

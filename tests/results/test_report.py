@@ -22,7 +22,7 @@ def test_report_is_self_contained_and_keeps_names_as_text(small_truth, tmp_path)
     assert "&lt;script&gt;alert(" in page
     assert "step limit" in page
     links = re.findall(r'(?:src|href)="(.{1,10})', page)
-    assert sum(link == "data:image" for link in links) == 11
+    assert sum(link == "data:image" for link in links) == 13
     assert all(link == "data:image" or link.startswith("#") for link in links)
 
 

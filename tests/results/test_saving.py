@@ -12,6 +12,7 @@ from astropy.table import Table
 
 import ppl_faraday as pf
 from ppl_faraday.results import folder as folder_module
+from ppl_faraday.results import samples_file
 from ppl_faraday.workflows import drawing
 
 LAYOUT = ["angspec", "profile", "maps/s", "maps/phi", "uncertainty/s", "uncertainty/phi"]
@@ -88,7 +89,7 @@ def test_files_have_the_layout_that_other_programs_read(small_fit, saved):
 
 def test_large_samples_go_through_the_disk_unchanged(small_truth, small_fit, tmp_path, monkeypatch):
     monkeypatch.setattr(drawing, "_STREAMED_ABOVE", 0)
-    monkeypatch.setattr(folder_module, "_MAPPED_ABOVE", 0)
+    monkeypatch.setattr(samples_file, "_MAPPED_ABOVE", 0)
     result = pf.fit(small_truth.catalog, nside=16, samples=70)
     result.save(tmp_path, report=False)
     for samples in result.samples, pf.load(tmp_path).samples:
@@ -125,7 +126,7 @@ def test_a_full_disk_leaves_the_earlier_result_and_no_fragment(small_fit, tmp_pa
         path.write_bytes(b"half")
         raise OSError(errno.ENOSPC, "No space left on device")
 
-    monkeypatch.setattr(folder_module, "_write_samples", fill_the_disk)
+    monkeypatch.setattr(folder_module, "write_samples", fill_the_disk)
     for name in "old", "new":
         with pytest.raises(OSError, match="No space"):
             small_fit.save(tmp_path / name, report=False, overwrite=True)

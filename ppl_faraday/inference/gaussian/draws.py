@@ -5,10 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from ppl_faraday._stats import Stream
 from ppl_faraday._types import Floats
 from ppl_faraday.inference.gaussian.wiener import Mock, WienerFilter, combine
 from ppl_faraday.sky.kernel import gather
 from ppl_faraday.sky.pixels import pixel_vectors
+
+#: The cells that predict a pixel. Above this nside half as many do, to bound the weights' memory.
+_NEAREST, _LARGE_NSIDE = 32, 256
 
 
 class PixelVariance:
@@ -22,7 +26,7 @@ class PixelVariance:
     def __init__(self, wiener: WienerFilter) -> None:
         cells, npix = wiener.sightlines, wiener.transform.npix
         vectors = pixel_vectors(cells.nside, np.arange(npix))
-        self._nearest = cells.nearest(vectors, 32 if cells.nside <= 256 else 16)
+        self._nearest = cells.nearest(vectors, _NEAREST // (1 + (cells.nside > _LARGE_NSIDE)))
         self._weights, self._local = wiener.kernel.krige(
             vectors, cells.vectors, wiener.noise, self._nearest
         )
@@ -87,7 +91,7 @@ class Extragalactic:
 
     def draw(self, seed: int, index: int) -> tuple[Floats, Mock]:
         """Joint draw number `index`: a Galactic sky, then every φ_e given that sky."""
-        wiener, rng = self.wiener, np.random.default_rng([seed, 3, index])
+        wiener, rng = self.wiener, Stream.SAMPLES.rng(seed, index)
         mock = wiener.mock(rng)
         galactic = wiener.at_rows(mock.error)
         scatter = np.sqrt(self.priors * (1 - self._share)) * rng.normal(size=len(galactic))

@@ -14,6 +14,9 @@ from ppl_faraday.sky.kernel import Kernel, gather, scatter
 
 #: Up to this many cells the dense factor is used.
 DENSE_LIMIT = 1200
+#: The error of the kernel's table, over its variance. Less noise than those errors add up to
+#: would not factorise.
+_TABLE_ERROR = 1e-8
 
 
 class DenseFactor:
@@ -21,7 +24,7 @@ class DenseFactor:
 
     def __init__(self, sightlines: Sightlines, kernel: Kernel, noise: Floats) -> None:
         covariance = kernel.matrix(sightlines.vectors, sightlines.vectors)
-        floor = 1e-8 * kernel.variance * np.sqrt(len(noise))
+        floor = _TABLE_ERROR * kernel.variance * np.sqrt(len(noise))
         covariance[np.diag_indices(len(noise))] += np.maximum(noise, floor)
         lower = cholesky(covariance.T, lower=True, overwrite_a=True, check_finite=False)
         self._inverse = lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]

@@ -10,6 +10,7 @@ from ppl_faraday.sky.compiling import compiled
 from ppl_faraday.sky.pixels import FINEST_NSIDE, finest_pixel
 from ppl_faraday.sky.tree import Tree
 
+#: How many thinnings there are, in even ratios, down to so few points that they span the sky.
 _THINNINGS, _COARSEST = 8, 24
 
 #: For each point wanted of a thinning, it offers only this many of its nearest. If nearly all of

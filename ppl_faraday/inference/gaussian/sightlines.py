@@ -10,10 +10,12 @@ from ppl_faraday.inference.gaussian.neighbours import coarse_to_fine, earlier_ne
 from ppl_faraday.sky.pixels import nested_index, pixel_vectors
 from ppl_faraday.sky.tree import Tree
 
+#: The neighbours of `refined`: the nearest, and some from each of three coarser thinnings.
 _NEAR, _FAR = 40, (8, 8, 8)
 
 #: The transforms outweigh the factor from this resolution up, with at most this share occupied.
 _COSTLY_NSIDE, _SPARSE = 128, 1 / 3
+_USUAL = 32  # neighbours; more save iterations, but a factor costs their cube
 
 
 class Sightlines:
@@ -26,7 +28,7 @@ class Sightlines:
         vectors: unit vectors to the occupied pixels, shape (cells, 3).
     """
 
-    def __init__(self, nside: int, row_pixels: Ints, neighbours: int = 32) -> None:
+    def __init__(self, nside: int, row_pixels: Ints, neighbours: int = _USUAL) -> None:
         self.nside, self.row_pixels, self._neighbours = nside, row_pixels, neighbours
         self._nested, first, self.cell = np.unique(
             nested_index(nside, row_pixels), return_index=True, return_inverse=True

@@ -10,6 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ppl_faraday._stats import TINY
 from ppl_faraday._types import Alm, Floats
 from ppl_faraday.inference.gaussian.factors import factorise
 from ppl_faraday.inference.gaussian.sightlines import Sightlines
@@ -20,7 +21,8 @@ from ppl_faraday.sky.transforms import transform, unit_noise
 EXACT = 1e-5
 ROUGH = 1e-2
 
-_MAX_ITERATIONS = 1000
+_MAX_ITERATIONS = 1000  # a solve takes tens, so one that gets here has failed
+_LEAST_SHARE = 1e-9  # keeps an approximate leverage inside (0, 1), where it is divided by
 
 
 @dataclass(frozen=True)
@@ -145,7 +147,7 @@ class WienerFilter:
     @cached_property
     def cell_variance(self) -> Floats:
         """The posterior variance of s in each cell, from the factor's diagonal."""
-        leverage = np.clip(1 - self.noise * self.factor.diagonal, 1e-9, 1 - 1e-9)
+        leverage = np.clip(1 - self.noise * self.factor.diagonal, _LEAST_SHARE, 1 - _LEAST_SHARE)
         return np.minimum(self.noise * leverage, self.kernel.variance)
 
     @cached_property
@@ -172,6 +174,6 @@ def combine(direct: Floats, total: Floats | float, complement: Floats) -> Floats
 
     Each has an error proportional to its size, so the smaller gets the larger weight.
     """
-    weight = complement**2 / (complement**2 + direct**2 + 1e-300)
+    weight = complement**2 / (complement**2 + direct**2 + TINY)
     blend = weight * direct + (1 - weight) * (total - complement)
     return np.clip(blend, 0.5 * np.minimum(direct, total), total)

@@ -29,7 +29,7 @@ NEAREST = 16
 #: would matter too, and the prediction is made `_WIDE`.
 _FAR_GAIN = 0.04
 
-_AT_ONCE = 4096
+_AT_ONCE = 4096  # positions, which bounds the memory of each thread
 
 #: The sets of parameters after the central one.
 DRAWS = slice(1, None)

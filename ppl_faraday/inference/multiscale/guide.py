@@ -33,6 +33,7 @@ from ppl_faraday.threads import thread_count, thread_map
 
 #: No update moves a latent site by more than this, in widths of its prior.
 _TRUST_RADIUS = 0.7
+#: Holding some sites back can push others out. That is repeated so often, with this much slack.
 _PROJECTIONS, _SLACK = 3, 1.05
 
 #: The first rate of a climb, and by what each loss divides it.

@@ -32,6 +32,7 @@ _AT_A_LATITUDE = 300
 
 # What a parameter can act through at a point, after the bands' log amplitudes.
 _NOISE, _FIRST_LAYER = BANDS, BANDS + 1
+_TILE = 16  # rows that are mirrored together, and stay in the cache
 
 
 def sampled(problem: MultiscaleProblem, rng: np.random.Generator, *, alone: bool) -> Floats:
@@ -154,7 +155,7 @@ def _add_squares(
 @compiled()
 def _mirror(matrix: Floats) -> None:
     """Copy the lower triangle to the upper."""
-    for first in range(0, len(matrix), 16):
+    for first in range(0, len(matrix), _TILE):
         for j in range(len(matrix)):
-            for i in range(max(first, j + 1), min(first + 16, len(matrix))):
+            for i in range(max(first, j + 1), min(first + _TILE, len(matrix))):
                 matrix[j, i] = matrix[i, j]

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ppl_faraday._stats import Stream
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.inference.gaussian.neighbours import earlier_neighbours, spread_order
 from ppl_faraday.inference.multiscale.field import Field, mixture_moments
@@ -87,7 +88,7 @@ class SourcePosterior:
     def sample(self, seed: int, index: int) -> tuple[Floats, bool]:
         """Joint draw number `index` of each row's φ_e."""
         order, earlier, weights, stds, neighbours, own = self._simulator
-        white = np.random.default_rng([seed, 3, index]).normal(size=stds.shape)
+        white = Stream.SAMPLES.rng(seed, index).normal(size=stds.shape)
         galactic = _recurse(order, earlier, weights, stds[0] * white[0])
         data = galactic + np.sum(stds[1:] * white[1:], axis=0)
         error = galactic[own] - gather(self.others.weights, neighbours, data)

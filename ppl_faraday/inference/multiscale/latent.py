@@ -19,6 +19,7 @@ from ppl_faraday.models.sources import MultiscaleProblem, Parameters
 Layout = tuple[tuple[str, tuple[int, ...]], ...]
 
 _BATCH = 32  # one size, so that it is compiled once
+#: The step of a forward difference, and the slope below which that is only rounding.
 _DIFFERENCE, _ROUNDING = 1e-6, 1e-8
 
 

@@ -106,6 +106,7 @@ class MultiscalePosterior:
     def reduced(self, lmax: int) -> Reduced:
         """The variance above `lmax`, and that which the map's pixels blur, is unresolved."""
         ell, rows = np.arange(lmax + 1), self.field.rows
+        # A pixel's window, as a Gaussian with the variance of a square of its area.
         window = np.exp(-ell * (ell + 1) * np.pi / (36 * self.model.nside**2))
         resolved = bands.spectra(lmax) @ (window * modes(lmax)) / (4 * np.pi)
         unresolved = self.field.band_variances(rows.vectors) @ np.maximum(1 - resolved, 0)

@@ -4,12 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ppl_faraday._stats import LIMIT, NO_SPREAD
 from ppl_faraday._types import Floats
 from ppl_faraday.models.noise import Law
 from ppl_faraday.models.sources import Rows
-
-#: The posterior probability below an upper limit.
-LIMIT = 0.95
 
 #: A catalogue of fewer sources does not count as the most precise, if there is a larger one.
 _ENOUGH_SOURCES = 30
@@ -34,7 +32,7 @@ class Reported(NamedTuple):
         weights = np.zeros(laws.log_sigma_e.shape[1])
         if trusted.any() or not learned:
             chosen = np.unique(group[trusted]) if learned else 0
-            weights[chosen] = 1 / (laws.log_sigma_e[:, chosen].var(axis=0) + 1e-12)
+            weights[chosen] = 1 / (laws.log_sigma_e[:, chosen].var(axis=0) + NO_SPREAD)
             weights /= weights.sum()
             return cls(weights, False, np.exp(laws.log_sigma_e @ weights))
         sizes = np.bincount(group)

@@ -10,12 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import exprel, ndtri
 
+from ppl_faraday._stats import TINY
 from ppl_faraday._types import Floats
 
 _LARGEST_EXPONENT = 50.0  # far inside the wall
 _MOST_SKEW = 0.85  # at 1 the bend would fold back
 _SLOPES = np.linspace(-5, 5, 4001)  # in widths of the prior
-_SCORES = np.linspace(-2.5, 2.5, 21)
+_SCORES = np.linspace(-2.5, 2.5, 21)  # where the bend is fitted: the range of the few draws
+_BELOW_ONE = 1 - 1e-12  # the last quantile needs a finite score
 
 
 def _shapes(y: Any, xp: Any = np) -> Any:
@@ -56,9 +58,9 @@ def ridge_of(direction: Floats, by_laws: Floats, mean: float, std: float, growth
     seen = along * exprel(np.minimum(growth * along, _LARGEST_EXPONENT))
     logs = mean * std * seen - (max(1 - std**2, 0) * seen**2 + (mean + std * along) ** 2) / 2
     weights = np.exp(logs - logs.max()) * np.gradient(along)
-    scores = ndtri((np.cumsum(weights) - weights / 2) / weights.sum() * (1 - 1e-12))
+    scores = ndtri((np.cumsum(weights) - weights / 2) / weights.sum() * _BELOW_ONE)
     points = np.array([np.interp(_SCORES, scores, values) for values in (along, seen - along)])
     weight = np.exp(-(_SCORES**2) / 4)
     fitted = np.linalg.lstsq((_shapes(_SCORES) * weight).T, (points * weight).T)[0].T
-    fitted[:, 2] *= min(1, _MOST_SKEW * fitted[0, 1] / (abs(fitted[0, 2]) + 1e-300))
+    fitted[:, 2] *= min(1, _MOST_SKEW * fitted[0, 1] / (abs(fitted[0, 2]) + TINY))
     return Ridge(direction, np.column_stack([direction, by_laws]) @ fitted)

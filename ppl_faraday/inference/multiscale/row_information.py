@@ -4,19 +4,25 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ppl_faraday._stats import TINY
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.models.noise import NOISE_ADDED, Classes, Law
 from ppl_faraday.models.sources import MultiscaleProblem
 from ppl_faraday.threads import thread_map
 
-_NODES = 20
-_ROWS_AT_ONCE = 2048
-_DIFFERENCE = 1e-6
+_NODES = 20  # few, since the information only sets the guide's covariance
+_ROWS_AT_ONCE = 2048  # which bounds the memory of each thread
+_DIFFERENCE = 1e-6  # the step of a forward difference in a law's logarithms
 _USUAL = 3  # standard deviations; a best row that misses by more is in another class
 
 #: The weight of the observed residual beside the quadrature. It changes nothing on average once
 #: the model fits. Until then it keeps a class whose weight is far too small from overshooting.
 _OBSERVED = 0.25
+#: The quadrature reaches so many widths of the widest class, and of the narrowest at least.
+_WIDEST_REACH, _LEAST_REACH = 3, 100
+
+#: The least log share and log density. Below them, single precision's subnormal numbers are slow.
+_LEAST_SHARE, _LEAST_DENSITY = -30, -50
 
 
 class RowInformation(NamedTuple):
@@ -77,7 +83,7 @@ def row_information(
         by_moments, by_laws = by_moments * root, by_laws * root
         if leading:
             on_moments[chosen] = squares = np.sum(by_moments**2, axis=1, dtype=float)
-            along = by_moments[:, None, :, 1] @ by_laws / (squares[:, None, 1:] + 1e-300)
+            along = by_moments[:, None, :, 1] @ by_laws / (squares[:, None, 1:] + TINY)
             as_variance[chosen], by_laws = along[:, 0], by_laws - by_moments[..., 1:] * along
         else:
             reach = _USUAL * np.sqrt(law.noise_variance(*other) / share(law))
@@ -119,16 +125,16 @@ def _scores(classes: Classes, changed: list[Classes], observed: Floats) -> tuple
     """
     # The nodes are even near zero, and then geometric out to beyond the widest class.
     unit = np.sqrt(classes.variance.min(axis=0))
-    step = np.arcsinh(3 * np.sqrt(NOISE_ADDED.max()) / unit + 100) / _NODES
+    step = np.arcsinh(_WIDEST_REACH * np.sqrt(NOISE_ADDED.max()) / unit + _LEAST_REACH) / _NODES
     nodes = (np.arange(_NODES)[:, None] + 0.5) * step
     residual = np.vstack([np.sinh(nodes), observed / unit]).astype(np.float32)
     precision = (unit**2 / classes.variance).astype(np.float32)[:, None]
     squares = precision * residual**2
     exponent = classes.log_weight.astype(np.float32)[:, None] + 0.5 * (np.log(precision) - squares)
     largest = exponent.max(axis=0)
-    shares = np.exp(np.maximum(exponent - largest, -30))
+    shares = np.exp(np.maximum(exponent - largest, _LEAST_SHARE))
     total = shares.sum(axis=0)
-    density = total[:-1] * np.exp(np.maximum(largest[:-1], -50)) / np.sqrt(2 * np.pi)
+    density = total[:-1] * np.exp(np.maximum(largest[:-1], _LEAST_DENSITY)) / np.sqrt(2 * np.pi)
     weight = (1 - _OBSERVED) * 2 * step * np.cosh(nodes) * density
     shares *= (np.sqrt(np.vstack([weight, np.full(len(unit), _OBSERVED)])) / total).astype(
         np.float32

@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import logsumexp
 
+from ppl_faraday._stats import Stream
 from ppl_faraday._types import Floats
 from ppl_faraday.errors import InputError
 from ppl_faraday.inference.compiling import double_precision
@@ -32,7 +33,7 @@ from ppl_faraday.models.sources import Judged, Parameters
 #: The learning rates of a step's updates add up to this. However many updates share it, a step
 #: covers most of the way to the maximum, so a small step means that the maximum is near.
 _TRAVEL = 1.5
-_FIRST_UPDATES = 4
+_FIRST_UPDATES = 4  # few, since a step doubles them once their noise shows
 
 #: Pairs of mirrored draws that stand for the posterior in every prediction.
 PAIRS = 8
@@ -49,10 +50,11 @@ _TRIALS, _NEAR, _MOST_CLIMBS = 3, 1.5, 8
 #: It also holds the amplitudes of an earlier fit, which are where the draws would take them.
 _HELD = 1e3
 
-_FIRST_JUDGINGS = 3
+_FIRST_JUDGINGS = 3  # each rests on the one before, and the first believes every source
 _FACTOR_DRAWS = 6  # for the factors' curvature
 _MEMORY = 1.5  # in the precision's running mean, a new step counts as this many earlier ones
 _FIXED = 1e-9  # a posterior spread below this belongs to a parameter that the model holds
+_FEWEST_AVERAGED = 3  # steps with draws: one to leave the mode, and two for the stopping rule
 
 
 class Variational:
@@ -112,7 +114,7 @@ class Variational:
 
     def converged(self, state: State) -> bool:
         """Whether the last two steps met the stopping rule."""
-        return state.averaged >= 3 and not state.unsettled(self.model.stopping)
+        return state.averaged >= _FEWEST_AVERAGED and not state.unsettled(self.model.stopping)
 
     def ridge(self, mean: Floats, precision: Floats) -> Ridge:
         """How the posterior bends away from the guide."""
@@ -131,7 +133,7 @@ class Variational:
 
     def step(self, state: State) -> State:
         """Renew the guide's precision, move its mean by SVI, and judge the sources again."""
-        rng, mean = np.random.default_rng([self.seed, 6, len(state.history)]), state.mean
+        rng, mean = Stream.STEPS.rng(self.seed, len(state.history)), state.mean
         before = self.guide(state.precision) if state.updates else None
         precision = self.curvature(mean, state.judged, before, rng)
         if earlier := state.averaged:
@@ -190,7 +192,7 @@ class Variational:
         The bands' levels decide how much structure no source resolves, which few random draws
         would get wrong. So these have exactly the guide's covariance in them.
         """
-        guide, rng = self.guide(state.precision), np.random.default_rng([self.seed, 7])
+        guide, rng = self.guide(state.precision), Stream.GUIDE.rng(self.seed)
         levels = guide.directions(np.flatnonzero(latent.marked(self.layout, LEVEL_SITES)))
         white = rng.normal(size=(len(state.mean), pairs))
         even = np.sqrt(pairs) * np.linalg.qr(rng.normal(size=(pairs, levels.shape[1])))[0].T

@@ -17,8 +17,11 @@ from ppl_faraday.models.noise import OUTLYING, Classes, Law, gaussian
 from ppl_faraday.models.sources import Held, Rows
 from ppl_faraday.threads import thread_map
 
-_AT_ONCE = 1024
+_AT_ONCE = 1024  # rows, whose pairs of classes then stay in the cache
 _NODES = np.arange(0.25, 5, 0.5)[:, None]  # asinh of a residual, in widths of the first class
+#: The least log weight in double and in single precision; subnormal numbers are slow.
+_LEAST_DOUBLE, _LEAST_SINGLE = -300, -60
+_DECIMALS = 100  # rounding to these makes zero of a chance that only that floor has left
 
 
 class Weights(NamedTuple):
@@ -129,13 +132,13 @@ def _effective(
     inverse = 1 / ((prior * shrink)[:, None] + noise.variance)
     exponent = evidence[:, None] + noise.log_weight - 0.5 * miss[:, None] ** 2 * inverse
     exponent -= exponent.max(axis=(0, 1))
-    posterior = np.exp(np.maximum(exponent, -300)) * np.sqrt(inverse)
+    posterior = np.exp(np.maximum(exponent, _LEAST_DOUBLE)) * np.sqrt(inverse)
     merged = 1 / (precision + 1 / noise.variance)
     chances = posterior.sum(axis=0)
     return (
         np.average(source.variance, 0, np.sum(posterior / (prior[:, None] + merged), axis=1)),
         np.average(noise.variance, 0, np.sum(posterior * inverse, axis=0)),
-        np.round(chances[OUTLYING].sum(axis=0) / chances.sum(axis=0), 100),
+        np.round(chances[OUTLYING].sum(axis=0) / chances.sum(axis=0), _DECIMALS),
     )
 
 
@@ -143,7 +146,7 @@ def _stretch(classes: Classes) -> Floats:
     """The mean precision of each row's classes over the information on its mean, less one."""
     unit, weight = classes.variance[0], np.exp(classes.log_weight)
     precision, square = (unit / classes.variance).astype(np.float32), np.sinh(_NODES) ** 2
-    exponent = np.maximum(-0.5 * precision[:, None] * square.astype(np.float32), -60)
+    exponent = np.maximum(-0.5 * precision[:, None] * square.astype(np.float32), _LEAST_SINGLE)
     terms = (weight * np.sqrt(precision)).astype(np.float32)[:, None] * np.exp(exponent)
     density = terms.sum(axis=0, dtype=float)
     first = np.sum(terms * precision[:, None], axis=0, dtype=float)

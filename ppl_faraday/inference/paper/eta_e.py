@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from ppl_faraday._stats import TINY, Stream
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.inference.dispersion import Curve
 from ppl_faraday.inference.gaussian.sightlines import Sightlines
@@ -21,8 +22,14 @@ from ppl_faraday.threads import thread_map
 #: The SIP term is exact while (VIP cells) × (VIP cells + all cells) is below this.
 EXACT_LIMIT = 1_000_000
 
-_PROBES = 6
-_TOLERANCE = 0.01
+_PROBES = 6  # few, since the term sums over thousands of rows
+
+#: Of a probe's solve, and of the mean's, whose error would not average out.
+_TOLERANCE, _MEAN_TOLERANCE = 0.01, 0.001
+_NEAREST = 16  # VIP cells that stand for all in a cell's variance, beyond that limit
+
+#: The search ends at this change of log η_e, or after so many trials; the next step goes on.
+_CLOSE, _TRIALS = 0.02, 12
 
 
 class PaperDensity:
@@ -35,21 +42,21 @@ class PaperDensity:
 
     @cached_property
     def _nearest_trusted(self) -> Ints:
-        return self.trusted.nearest(self.rows.sightlines.vectors, 16)
+        return self.trusted.nearest(self.rows.sightlines.vectors, _NEAREST)
 
     def curve(self, cl: Floats, amplitude: Floats, sigma_e: float, cutoff: Floats) -> Curve:
         """A curve with the density's slope at `sigma_e`. `cutoff` holds every row's r_i."""
         rows = self.rows
         rm, noise = rows.rm[rows.vip], rows.error[rows.vip] ** 2
         wiener = WienerFilter(self.trusted, cl, amplitude, noise + sigma_e**2)
-        mean = wiener.solve(wiener.merge(rm), _TOLERANCE / 10)
+        mean = wiener.solve(wiener.merge(rm), _MEAN_TOLERANCE)
         residual, variance = wiener.leave_one_out(rm, mean)
         if rows.vip.all():
             return Curve(residual, variance + noise, self.priors)
 
         # With W the VIP filter, dm/dσ_e² = −W K⁻¹d and dD/dσ_e² = W Wᵀ.
         alpha = wiener.residual(rm, mean) / wiener.variance
-        mean_slope = -wiener.solve(wiener.merge(alpha * sigma_e), _TOLERANCE / 10).field / sigma_e
+        mean_slope = -wiener.solve(wiener.merge(alpha * sigma_e), _MEAN_TOLERANCE).field / sigma_e
         cell_variance, cell_slope = self._variance_and_slope(wiener, sigma_e)
         pixels, cell = rows.sightlines.row_pixels, rows.sightlines.cell
         scale = amplitude[pixels]
@@ -72,9 +79,7 @@ class PaperDensity:
             return wiener.kernel.variance - np.sum(weights * cross, axis=0), spread @ weights**2
 
         def probe(index: int) -> Floats:
-            signs = unit_noise(
-                np.random.default_rng([self.seed, 2, index]), len(spread), signs=True
-            )
+            signs = unit_noise(Stream.SIP_PROBES.rng(self.seed, index), len(spread), signs=True)
             field = wiener.solve(sigma_e * np.sqrt(spread) * signs, _TOLERANCE).field
             return (field[cells.pixels] / sigma_e) ** 2
 
@@ -83,20 +88,20 @@ class PaperDensity:
         return variance, np.mean(thread_map(probe, range(_PROBES)), axis=0)
 
     def maximise(
-        self, cl: Floats, amplitude: Floats, sigma_e: float, tolerance: float = 0.02
+        self, cl: Floats, amplitude: Floats, sigma_e: float, tolerance: float = _CLOSE
     ) -> float:
         """The σ_e at the maximum, sought from `sigma_e` until log η_e moves by `tolerance`."""
         cutoff = self.priors.eta_cutoff(self.rows.error, sigma_e)
         u, below, above = 2 * np.log(sigma_e), -np.inf, np.inf
         last = None
-        for _ in range(12):
+        for _ in range(_TRIALS):
             curve = self.curve(cl, amplitude, np.exp(u / 2), cutoff)
             slope = curve.slope(u)
             below, above = (u, above) if slope > 0 else (below, u)
             proposal = curve.peak(u)
             if last is not None and np.isfinite(above - below):
                 # The curve ignores the SIP term's curvature; a secant does not.
-                secant = u - slope * (u - last[0]) / (slope - last[1] or 1e-300)
+                secant = u - slope * (u - last[0]) / (slope - last[1] or TINY)
                 proposal = secant if below <= secant <= above else (below + above) / 2
             last, u = (u, slope), proposal
             if abs(u - last[0]) < tolerance:

@@ -22,6 +22,7 @@ from ppl_faraday.sky.spectrum import power_law
 _PROFILE_RANGE = 4
 
 _TOLERANCE = 0.02  # of a step's solves
+_FEWEST_STEPS = 3  # the first steps can be small while the η_i are still on their way
 
 
 class EmpiricalBayes:
@@ -64,7 +65,7 @@ class EmpiricalBayes:
         """Whether the last step met the stopping rule."""
         rule = self.model.stopping
         limits = [rule.spectrum, rule.amplitude, rule.sigma_e]
-        return len(state.history) >= 3 and bool(np.all(state.history[-1, 1:4] < limits))
+        return len(state.history) >= _FEWEST_STEPS and bool(np.all(state.history[-1, 1:4] < limits))
 
     def filter(self, state: State, *, many: bool = False) -> WienerFilter:
         """The Gaussian posterior of s that the state defines, for a few solves or for `many`."""

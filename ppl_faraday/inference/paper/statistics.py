@@ -5,10 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
+from ppl_faraday._stats import Stream
 from ppl_faraday._types import Floats
 from ppl_faraday.inference.gaussian.wiener import Mock, Solution, WienerFilter, combine
 from ppl_faraday.sky.spectrum import modes
 from ppl_faraday.threads import thread_map
+
+#: The number of probes above each nside. Small maps have few modes to average over, and cheap
+#: solves.
+_PROBES = {128: 3, 32: 5, 0: 15}
 
 
 @dataclass(frozen=True)
@@ -24,14 +29,13 @@ class Statistics:
         cls, wiener: WienerFilter, rm: Floats, seed: int, starts: Floats, tolerance: float
     ) -> "Statistics":
         """Solve for the data and the probes, starting from an earlier step's `weights`."""
-        # Small maps have few modes to average over, and cheap solves.
-        count = 3 if wiener.sightlines.nside > 128 else 5 if wiener.sightlines.nside > 32 else 15
+        count = next(n for above, n in _PROBES.items() if wiener.sightlines.nside > above)
 
         def one(index: int) -> Solution | Mock:
             start = starts[index] if len(starts) else None
             if index == 0:
                 return wiener.solve(wiener.merge(rm), tolerance, start)
-            rng = np.random.default_rng([seed, 1, index])
+            rng = Stream.PROBES.rng(seed, index)
             return wiener.mock(rng, tolerance, signs=True, start=start)
 
         mean, *probes = thread_map(one, range(count + 1))

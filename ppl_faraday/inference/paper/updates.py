@@ -10,6 +10,9 @@ from ppl_faraday.sky.pixels import rings
 from ppl_faraday.sky.profile import smoothed_rms
 from ppl_faraday.sky.spectrum import fold_monopole, modes, with_monopole
 
+#: Newton's method ends at this change of log C_l. It is convex, so the step limit is only a guard.
+_PRECISION, _MOST_STEPS = 1e-8, 100
+
 
 def update_spectrum(cl: Floats, power: Floats, resolved: Floats, priors: Priors) -> Floats:
     """Solve the paper's equation for C_l, with the smoothness term taken at the new spectrum.
@@ -24,13 +27,13 @@ def update_spectrum(cl: Floats, power: Floats, resolved: Floats, priors: Priors)
     smoothness = curvature.T @ curvature
     bands = np.array([np.pad(smoothness.diagonal(k), (0, k)) for k in range(3)])
     log_cl = np.log(cl[1:])
-    for _ in range(100):  # Newton's method on a convex function
+    for _ in range(_MOST_STEPS):
         pull = numerator * np.exp(-log_cl)
         gradient = pull - denominator - curvature.T @ (curvature @ log_cl)
         step = solveh_banded(np.vstack([bands[0] + pull, bands[1:]]), gradient, lower=True)
         largest = np.abs(step).max()
         log_cl += step / max(1, largest)
-        if largest < 1e-8:
+        if largest < _PRECISION:
             break
     return with_monopole(np.exp(log_cl))
 

@@ -11,6 +11,10 @@ from ppl_faraday.errors import InputError
 
 #: The sampler's own statistics. Everything else in a piece is the target's record.
 STATISTICS = ("lp", "energy", "diverging", "n_steps", "acceptance_rate", "step_size")
+#: The fewest transitions that are kept or that tune. R-hat needs a few in each half of a chain.
+FEWEST = 10
+#: The usual draws of each chain. Four such chains reach the ESS that the diagnostics ask for.
+DRAWS = 1000
 
 
 class Target(Protocol):
@@ -45,7 +49,7 @@ class Tuning:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        check_count("warmup", self.warmup, at_least=10)
+        check_count("warmup", self.warmup, at_least=FEWEST)
         check_count("seed", self.seed)
         check_number("target_accept", self.target_accept, above=0)
         if self.target_accept >= 1:

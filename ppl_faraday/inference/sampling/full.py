@@ -10,6 +10,7 @@ from numpyro import handlers
 from numpyro.infer.util import log_density
 from scipy.linalg import lapack
 
+from ppl_faraday._stats import spaced
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.inference.multiscale import latent
 from ppl_faraday.inference.multiscale.ridge import Ridge
@@ -98,7 +99,7 @@ def settled_target(solver: Variational, first: FullTarget, draws: Floats) -> Ful
     The fit holds the laws at their mode, where the curvature can be far from the typical one.
     """
     rng, judged = np.random.default_rng(0), first.problem.judged
-    chosen = draws[np.linspace(0, len(draws) - 1, _CURVATURES).astype(int)]
+    chosen = draws[spaced(len(draws), _CURVATURES)]
     precision = sum(solver.curvature(z, judged, None, rng) for z in chosen) / _CURVATURES
     return _whitened(solver, first.problem, first.followed, draws.mean(axis=0), precision)
 

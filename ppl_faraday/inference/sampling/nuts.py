@@ -11,8 +11,11 @@ from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.hmc_util import build_adaptation_schedule
 from numpyro.infer.util import ParamInfo
 
+from ppl_faraday._stats import Stream
 from ppl_faraday.inference.compiling import double_precision, serial_jit
 from ppl_faraday.inference.sampling.chains import Piece, Target, Tuning
+
+_FIRST_STEP = 0.1  # safely small for a whitened target; warm-up raises it
 
 
 @serial_jit
@@ -27,7 +30,7 @@ def _kernel(target: Target, start: ParamInfo, key: Any, tuning: Tuning) -> tuple
     state = first(
         start,
         tuning.warmup,
-        step_size=0.1,
+        step_size=_FIRST_STEP,
         adapt_mass_matrix=target.adapts_metric,
         target_accept_prob=tuning.target_accept,
         max_tree_depth=(tuning.warmup_depth, tuning.max_depth),
@@ -76,7 +79,7 @@ def advance(
     seed and its number alone, however it is cut into pieces.
     """
     deadline = time.monotonic() + seconds
-    rng = np.random.default_rng([tuning.seed, 4, chain])
+    rng = Stream.CHAINS.rng(tuning.seed, chain)
     z, key = target.start(rng), rng.integers(2**32, size=2, dtype=np.uint32)
     tuning = replace(tuning, seed=0)  # so that every seed shares one compiled kernel
     with double_precision():

@@ -13,6 +13,7 @@ from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.infer.util import potential_energy
 
+from ppl_faraday._stats import QUARTILES
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.errors import InputError
 from ppl_faraday.inference.compiling import double_precision, serial_jit
@@ -30,7 +31,7 @@ from ppl_faraday.models.population import (
 from ppl_faraday.sky.graph import Graph, alike
 from ppl_faraday.threads import thread_map
 
-_PRIOR_DRAWS = 400
+_PRIOR_DRAWS = 400  # which give its quartiles to about a tenth of its width
 _NORMAL_QUARTILES = 1.349  # their distance, in standard deviations
 
 #: How often the sources are judged anew before each climb, and how many climbs there are.
@@ -144,7 +145,7 @@ def prior_draws(problem: PopulationProblem) -> tuple[dict[str, Floats], Populati
         values, free = jax.device_get(_prior_draws(problem))
     layout = tuple((name, draws.shape[1:]) for name, draws in free.items())
     flat = np.hstack([draws.reshape(_PRIOR_DRAWS, -1) for draws in free.values()])
-    low, centre, high = np.quantile(flat, [0.25, 0.5, 0.75], axis=0)
+    low, centre, high = np.quantile(flat, QUARTILES, axis=0)
     coordinates = Skewed.plain(centre, (high - low) / _NORMAL_QUARTILES)
     return values, PopulationTarget(problem, coordinates, layout)
 

@@ -17,8 +17,10 @@ from ppl_faraday.models.basis import multipoles
 from ppl_faraday.models.reduced import Problem
 from ppl_faraday.sky.spectrum import modes
 
+#: It ends once no logarithm moves by this much (rms), far below a posterior width; or gives up.
 _TOLERANCE = 0.005
 MAX_STEPS = 100
+_LEAST_SHARE = 1e-9  # of a row's variance that the map leaves, which is divided by
 
 
 @dataclass(frozen=True)
@@ -99,7 +101,7 @@ def point_estimate(
             break
         old_cl, old_sigma_e, old_variance = cl, sigma_e, variance.copy()
         if len(vip):
-            unexplained = np.maximum(1 - gaussian.row_variance[vip] / variance[vip], 1e-9)
+            unexplained = np.maximum(1 - gaussian.row_variance[vip] / variance[vip], _LEAST_SHARE)
             residual = gaussian.residual[vip] / unexplained
             other = gaussian.row_variance[vip] / unexplained + problem.noise[vip]
             curve = Curve(residual, other, priors, (factors, weights))

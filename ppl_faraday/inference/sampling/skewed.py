@@ -20,11 +20,12 @@ _MOST_STEPS, _FLAT = 200, 1e-2  # of a climb
 
 #: With more parameters there is no curvature or skew, and warm-up alone finds their scales.
 MOST_CURVED = 300
-_DIFFERENCE = 1e-4
+_DIFFERENCE = 1e-4  # the step of a forward difference, in widths of the prior
 
 #: Each side is measured where the density has fallen as a Gaussian's does at this many widths.
 _REACH, _BISECTIONS = 3.0, 5
 _MOST_SKEW = 0.85  # at 1 the stretch would stop rising
+_MEMORY = 30  # of L-BFGS; with so few parameters that is nearly their whole curvature
 
 
 class Skewed(NamedTuple):
@@ -50,7 +51,7 @@ class Skewed(NamedTuple):
 
 def mode(objective: Objective, z: Floats) -> Floats:
     """The minimum that a climb from `z` finds."""
-    options = {"maxiter": _MOST_STEPS, "gtol": _FLAT, "maxcor": 30}
+    options = {"maxiter": _MOST_STEPS, "gtol": _FLAT, "maxcor": _MEMORY}
     return minimize(objective, z, jac=True, method="L-BFGS-B", options=options).x
 
 

@@ -13,6 +13,10 @@ from ppl_faraday.inference.sampling.reduced_bayes import PointEstimate, precisio
 from ppl_faraday.models.basis import spectrum_index
 from ppl_faraday.models.reduced import Problem, spectrum_prior
 
+#: The peak of log η_e is sought on a grid of so many points, first over so many widths of its
+#: prior, and on finer ones until so many points lie within two standard deviations.
+_GRID, _FIRST_REACH, _RESOLVED = 31, 5, 6
+
 
 class Whitening(NamedTuple):
     """A Gaussian approximation of the posterior.
@@ -84,13 +88,16 @@ def _dispersion(problem: Problem, point: PointEstimate) -> tuple[float, Floats]:
         return 0.0, np.zeros((1, 0))
     curve, priors = point.curve, problem.priors
     first = 2 * np.log(priors.sigma_e)
-    centre, reach = 0.0, max(5 * priors.log_eta_e_std, abs(2 * np.log(point.sigma_e) - first))
+    centre, reach = (
+        0.0,
+        max(_FIRST_REACH * priors.log_eta_e_std, abs(2 * np.log(point.sigma_e) - first)),
+    )
     while True:
-        grid = centre + reach * np.linspace(-1, 1, 31)
+        grid = centre + reach * np.linspace(-1, 1, _GRID)
         values = np.array([curve.value(first + x) for x in grid])
         values -= (grid / priors.log_eta_e_std) ** 2 / 2
         centre, near = grid[values.argmax()], grid[values > values.max() - 2]
-        if len(near) >= 6:  # a Gaussian falls by 2 at two standard deviations
-            width = min(near[-1] - centre, centre - near[0]) + reach / 30
+        if len(near) >= _RESOLVED:  # a Gaussian falls by 2 at two standard deviations
+            width = min(near[-1] - centre, centre - near[0]) + reach / (_GRID - 1)
             return float(centre), np.array([[width / 2]])
         reach /= 3

@@ -1,4 +1,4 @@
-"""The commands that use a finished fit or a map file: `query`, `export` and `report`."""
+"""The command `query`."""
 
 import json
 from pathlib import Path
@@ -10,21 +10,15 @@ from ppl_faraday.cli import options
 from ppl_faraday.cli.printing import print_table, save_table
 from ppl_faraday.cli.reading import column_option, unit_option
 from ppl_faraday.errors import InputError
-from ppl_faraday.files import new_file, write_text
 from ppl_faraday.jobs import dask_executor
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
-_source = click.argument("source", metavar="DIR_OR_FILE", type=options.PATH)
-
 
 @click.command()
-@_source
-@click.option("--l", "l", type=float, metavar="DEG", help="Galactic longitude.")
-@click.option("--b", "b", type=float, metavar="DEG", help="Galactic latitude.")
-@click.option("--ra", help="ICRS right ascension: degrees, 05h31m58.7s or 05:31:58.7.")
-@click.option("--dec", help="ICRS declination: degrees, +33d08m53s or +33:08:53.")
+@options.source
+@options.position
 @click.option("--rm", type=float, help="An RM measured there: also give its extragalactic part.")
 @click.option("--rm-err", type=float, help="That RM's error.")
 @click.option("--table", type=options.PATH, metavar="FILE", help="A table of positions.")
@@ -64,9 +58,9 @@ def query(
     from ppl_faraday.threads import thread_limit
     from ppl_faraday.workflows.result import load_either
 
-    position = {k: [v] for k in ("l", "b", "ra", "dec") if (v := given.pop(k)) is not None}
+    position = options.pop_position(given)
     ways = [bool(position), table is not None, rms is not None]
-    if sum(ways) != 1 or (position and set(position) not in ({"l", "b"}, {"ra", "dec"})):
+    if sum(ways) != 1 or (position and set(position) not in options.POSITIONS):
         raise click.UsageError("give one of: --l and --b, --ra and --dec, --table, --rms.")
     if (rm is None) != (rm_err is None) or (rm is not None and not position):
         raise click.UsageError("--rm and --rm-err go together, with one position.")
@@ -122,8 +116,8 @@ def _with_foreground(loaded: Any, table: "Table", l: Any, b: Any, **where: Any) 
     import numpy as np
     from astropy.table import Column, MaskedColumn
 
+    from ppl_faraday.catalog.units import RM_UNIT
     from ppl_faraday.results.fit import Fit
-    from ppl_faraday.results.foreground import RM_UNIT
 
     taken = {"phi", "phi_std", "in_fit"} & {name.lower() for name in table.colnames}
     if taken:
@@ -139,35 +133,3 @@ def _with_foreground(loaded: Any, table: "Table", l: Any, b: Any, **where: Any) 
         table["in_fit"] = np.zeros(len(table), bool)
         table["in_fit"][known] = rows >= 0
     return table
-
-
-@click.command()
-@_source
-@click.option("-o", "--output", required=True, type=options.PATH, metavar="FILE.fits|.hdf5")
-@click.option("--nside", default=512, help="The resolution of the file.")
-@options.full
-@options.map_options
-@options.overwrite
-def export(
-    source: Path, output: Path, nside: int, full: bool, choices: dict[str, Any], overwrite: bool
-) -> None:
-    """Write the map in the layout of the 2020 Faraday sky release."""
-    from ppl_faraday.workflows import result
-
-    foreground = result.load_foreground(options.fit_in(source, full), **choices)
-    result.export(foreground, output, nside=nside, overwrite=overwrite)
-    click.echo(f"Wrote {output}")
-
-
-@click.command()
-@click.argument("folder", metavar="DIR", type=options.PATH)
-@options.overwrite
-def report(folder: Path, overwrite: bool) -> None:
-    """Write report.html for a fit that was saved without one."""
-    from ppl_faraday.report.fit_page import fit_page
-    from ppl_faraday.workflows.result import load
-
-    result = load(folder)
-    path = new_file(folder / "report.html", overwrite=overwrite)
-    write_text(path, fit_page(result))
-    click.echo(f"Wrote {path}")

@@ -1,0 +1,86 @@
+"""A report's first lines: what a fit can be trusted for."""
+
+from typing import Any
+
+import numpy as np
+
+from ppl_faraday._stats import spaced
+from ppl_faraday.catalog.citations import citation
+from ppl_faraday.results.calibration import left_out
+from ppl_faraday.results.fit import Fit, sigma_e_text
+from ppl_faraday.sky.pixels import pixel_of
+
+_NSIDE = 16  # a pixel of 3.7° with a source counts as covered; wide surveys leave none empty
+_NAMED = 4  # surveys in a line
+_SOURCES = 500  # which give the typical uncertainty at a new position
+
+
+def what_to_trust(fit: Fit, surveys: list[dict[str, Any]]) -> dict[str, str]:
+    """A verdict on each part of the result, given the `calibration` of its surveys."""
+    found = {}
+    if not fit.converged:
+        found["Nothing yet"] = "The run did not converge. Follow the warnings, and run it again."
+    found["Foreground"] = _foreground(fit)
+    found["Error bars"] = _errors(fit, surveys)
+    found["Extragalactic scatter"] = _dispersion(fit)
+    found["Single sources"] = (
+        "Do not subtract this map from an RM that it was fitted to: it has absorbed part of that "
+        "source's extragalactic RM. “ppl-faraday residuals” leaves the source out."
+    )
+    return found
+
+
+def _foreground(fit: Fit) -> str:
+    covered = len(np.unique(pixel_of(_NSIDE, fit.column("l"), fit.column("b")))) / (12 * _NSIDE**2)
+    l, b = (fit.column(name)[spaced(len(fit.sources), _SOURCES)] for name in "lb")
+    low, middle, high = np.percentile(left_out(fit, l, b)[1], [5, 50, 95])
+    text = (
+        f"Use it near the sources, which cover {covered:.{int(covered < 0.1)}%} of the sky. "
+        f"Among them it is known to about {middle:.1f} rad/m² ({low:.1f} to {high:.0f} for nine in "
+        "ten)."
+    )
+    if fit.multiscale:
+        return text
+    side = 60 * np.degrees(np.sqrt(np.pi / 3)) / fit.model.nside
+    return f"{text} It has no structure within a pixel of {side:.0f}′; --model multiscale does."
+
+
+def _errors(fit: Fit, surveys: list[dict[str, Any]]) -> str:
+    if not surveys:
+        return "Not checked: no survey has enough rows."
+    share = np.average([s["within_68"] for s in surveys], weights=[s["n_sources"] for s in surveys])
+    text = (
+        f"With each source left out in turn, {share:.0%} of the RMs lie within their 68% interval."
+    )
+    for verdict in "too narrow", "too wide":
+        if names := [citation(s["catalog"]).name for s in surveys if s["intervals"] == verdict]:
+            more = f" and {len(names) - _NAMED} more" * (len(names) > _NAMED)
+            text += f" The intervals are {verdict} for {', '.join(names[:_NAMED])}{more}."
+    if all(s["intervals"] == "hold" for s in surveys):
+        text += " No survey is clearly off."
+    elif fit.model.noise == "paper" and any(s["intervals"] == "too wide" for s in surveys):
+        text += " The paper's model widens every untrusted error on purpose."
+    return text
+
+
+def _dispersion(fit: Fit) -> str:
+    summary = fit.summary
+    value = f"{sigma_e_text(summary, 'σₑ')} rad/m²"
+    if not summary["sigma_e_fitted"]:
+        return f"Do not quote it. No row is trusted, so {value} is the first guess."
+    if summary.get("sigma_e_is_upper_limit"):
+        return f"Only a limit, {value} at 95%, since no row is trusted."
+    text = "{} (68%: {:.2f} to {:.2f}), from {:,} trusted rows.".format(
+        value, *summary["sigma_e_interval"], summary["n_vip"]
+    )
+    if "chains" in summary:
+        return f"{text} NUTS has integrated over the model's other parameters."
+    if fit.multiscale:
+        return (
+            f"{text} Take it as a guide: that interval is often too narrow. To publish a value, "
+            "use the command “population” or “sample --full”."
+        )
+    return (
+        f"{text} It includes any Galactic structure within a pixel, and a few rows can move it far "
+        "beyond that interval: see “What sets σₑ”."
+    )
