@@ -9,7 +9,6 @@ import click
 from ppl_faraday.cli import options
 from ppl_faraday.cli.printing import print_table, save_table
 from ppl_faraday.cli.reading import column_option, unit_option
-from ppl_faraday.errors import InputError
 from ppl_faraday.jobs import dask_executor
 
 if TYPE_CHECKING:
@@ -118,10 +117,9 @@ def _with_foreground(loaded: Any, table: "Table", l: Any, b: Any, **where: Any) 
 
     from ppl_faraday.catalog.units import RM_UNIT
     from ppl_faraday.results.fit import Fit
+    from ppl_faraday.results.tables import make_room
 
-    taken = {"phi", "phi_std", "in_fit"} & {name.lower() for name in table.colnames}
-    if taken:
-        raise InputError(f"the table already has the column {min(taken)}. Rename it.")
+    make_room(table, ("phi", "phi_std", "in_fit"))
     known, found = np.isfinite(l), np.full((2, len(table)), np.nan)
     l, b = np.asarray(l)[known], np.asarray(b)[known]
     found[:, known] = loaded.at(l, b, **where if isinstance(loaded, Fit) else {})

@@ -1,12 +1,14 @@
 """Tables in FITS files, with text in any language."""
 
 import warnings
+from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
+from ppl_faraday.errors import FaradayWarning
 from ppl_faraday.results.versions import FORMAT_VERSION
 
 _RM_COLUMNS = ("rm", "rm_err", "phi", "phi_std", "phi_g", "phi_g_std", "phi_e", "phi_e_std")
@@ -23,6 +25,20 @@ def with_units(columns: dict[str, np.ndarray]) -> Table:
     """
     units = {name: UNITS[name] for name in columns if name in UNITS}
     return Table(columns, units=units, meta={"ERRSCALD": True})
+
+
+def make_room(table: Table, names: Collection[str]) -> None:
+    """Rename a user's columns that have these lower-case names, and say so.
+
+    Surveys publish their own `RRM`, and a table may come back for a second run.
+    """
+    for name in [name for name in table.colnames if name.lower() in names]:
+        new = f"input_{name}"
+        while new.lower() in map(str.lower, table.colnames):
+            new = f"input_{new}"
+        table.rename_column(name, new)
+        message = f"the table already has a column {name!r}, which is kept as {new!r}."
+        warnings.warn(message, FaradayWarning, stacklevel=4)
 
 
 def utf8(text: np.ndarray) -> np.ndarray:

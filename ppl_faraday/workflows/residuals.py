@@ -18,6 +18,7 @@ from ppl_faraday.errors import FaradayWarning, InputError
 from ppl_faraday.files import PathLike
 from ppl_faraday.inference.batches import in_batches
 from ppl_faraday.results.fit import Fit
+from ppl_faraday.results.tables import make_room
 from ppl_faraday.threads import thread_limit
 from ppl_faraday.workflows.result import fit_and_folder
 
@@ -82,8 +83,7 @@ def residual_table(
             "rrm_rest": found["rrm"] * (1 + z) ** 2,
             "rrm_rest_err": found["rrm_err"] * (1 + z) ** 2,
         }
-    if taken := {*found, "in_fit"} & {name.lower() for name in table.colnames}:
-        raise InputError(f"the sample already has the column {min(taken)}. Rename it.")
+    make_room(table, [*found, "in_fit"])
     for name, values in found.items():
         table[name] = values * RM_UNIT
     table["in_fit"] = fit.source_at(rows.l, rows.b) >= 0

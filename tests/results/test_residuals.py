@@ -100,10 +100,11 @@ def test_the_command_keeps_columns_and_adds_rest_frame_values(run, small_fit, tm
         status, _, errors = run(*command, tmp_path / "other.csv", *options)
         assert (status, message in errors) == (2, True), errors
     table[:1]["GLON", "GLAT", "RM", "e_RM", "rrm"].write(tmp_path / "again.csv")
-    assert (
-        "already has the column rrm"
-        in run(*command[:2], tmp_path / "again.csv", "-o", tmp_path / "other.csv")[2]
-    )
+    status, _, errors = run(*command[:2], tmp_path / "again.csv", "-o", tmp_path / "other.csv")
+    assert (status, "kept as 'input_rrm'" in errors) == (0, True)
+    again = Table.read(tmp_path / "other.csv")
+    assert again["input_rrm"][0] == pytest.approx(table["rrm"][0])
+    assert "rrm" in again.colnames
 
 
 def test_excluding_every_row_leaves_the_prior(field):
