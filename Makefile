@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint benchmark fuzz test-oldest
+.PHONY: demo test lint docs tutorials benchmark fuzz test-oldest
 
 demo: $(VENV)/.installed
 	$(BIN)/ppl-faraday demo -o demo --overwrite
@@ -15,6 +15,15 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.installed-docs
+	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env -c docs . build/manual
+	@echo "Open build/manual/docs/index.html"
+
+# Run the notebooks again, for the pictures in the manual.
+NOTEBOOKS ?= notebooks/*.ipynb
+tutorials: $(VENV)/.installed-notebooks
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python docs/run_notebooks.py $(NOTEBOOKS)
 
 # The quick tests, with every dependency at the lowest version that pyproject.toml allows.
 test-oldest: $(VENV)/.installed-oldest
