@@ -11,7 +11,8 @@ extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_cl
 root_doc = "docs/index"
 include_patterns = ["README.md", "docs/*.md", "notebooks/*.ipynb"]
 exclude_patterns = [".*", "build", "demo", "run*", "tests"]
-myst_heading_anchors, highlight_language = 3, "bash"
+myst_heading_anchors, highlight_language = 3, "text"
+smartquotes = False  # they would turn the two hyphens of a flag into a dash
 
 # The notebooks hold their output, which `make tutorials` renews. LaTeX would need MathJax, and so
 # the network.

@@ -22,7 +22,14 @@ _redshift = click.option(
 @click.command()
 @options.folder
 @_samples
-@click.option("-o", "--output", required=True, type=options.PATH, metavar="FILE")
+@click.option(
+    "-o",
+    "--output",
+    required=True,
+    type=options.PATH,
+    metavar="FILE",
+    help="The table file to write.",
+)
 @click.option(
     "--exclude", metavar="ANGLE", help="Also leave out every row this close, as in 0.4deg."
 )

@@ -94,7 +94,7 @@ def map_changes(comparison: Comparison) -> Figure:
 
 
 def source_changes(comparison: Comparison) -> Figure:
-    """The same for each source's φ_e."""
+    """How far each source's φ_e moves, and how its width changes."""
     vip, pair = comparison.groups["sources"]["vip"].values, comparison.phi_e
     figure, (left, right) = new_figure(1, 2)
     for axes, values in (left, pair.shift), (right, pair.width_ratio):

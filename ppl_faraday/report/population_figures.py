@@ -1,5 +1,6 @@
 """Figures of a population. Each takes what `population` returned."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,18 @@ _SIGMA_E = rf"$\sigma_e$ ({RM})"
 _BANDS = (QUANTILES["low_95"], QUANTILES["high_95"]), (LOW, HIGH)
 _LOG_RANGE = 30  # an axis that spans more than this factor is logarithmic
 _MOST_POINTS = 2000
+_AXIS_LETTERS = 52  # that fit side by side under a panel
+_MOST_UPRIGHT = 4  # more names than this are turned, and not wrapped
 
 
 def _name_ticks(axes: Any, names: Any) -> None:
-    turned = {"rotation": 30, "ha": "right"} if len(names) > 4 else {}
-    axes.set_xticks(range(len(names)), [literal(name, 22) for name in names], **turned)
+    labels = [literal(name, 24) for name in names]
+    if len(names) > _MOST_UPRIGHT:
+        axes.set_xticks(range(len(names)), labels, rotation=30, ha="right")
+    else:
+        # Breaking inside a word could part a $ from its escape.
+        wrapper = textwrap.TextWrapper(_AXIS_LETTERS // len(names), break_long_words=False)
+        axes.set_xticks(range(len(names)), [wrapper.fill(label) for label in labels])
     axes.set_xlim(-0.6, len(names) - 0.4)
 
 
@@ -49,7 +57,7 @@ def population_law(posterior: Any) -> Figure:
     axes.set(
         xlabel=literal(attrs.get("axis", attrs.get("by", ""))), ylabel=_SIGMA_E, ylim=(0, None)
     )
-    axes.legend()
+    figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize="small")
     return figure
 
 

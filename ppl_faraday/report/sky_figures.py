@@ -70,7 +70,9 @@ def draw_map(axes: Axes, sky_map: Floats, label: str, norm: Normalize, colours: 
     )
     bar.ax.xaxis.set_major_formatter("{x:g}")
     bar.ax.xaxis.set_minor_formatter("")
-    if isinstance(norm, AsinhNorm) and norm.vmax:
+    if type(norm) is Normalize:
+        bar.ax.locator_params(axis="x", nbins=5)
+    elif isinstance(norm, AsinhNorm) and norm.vmax:
         steps = np.outer(10.0 ** np.arange(-4, 5), [1, 3]).ravel()
         steps = steps[(steps <= norm.vmax) & (steps > norm.vmax / 40)]
         bar.set_ticks(

@@ -46,7 +46,7 @@ def residuals(
         sample: a `Catalog`, or anything that `read_catalog` takes.
         exclude: also leave out every row within this angle, such as "0.4deg", so that a signal
             which neighbouring sources share survives.
-        redshift: the redshift's column. By default the first of `REDSHIFTS` that there is.
+        redshift: the redshift's column. By default one with a usual name, such as `z_best`.
         executor: where a multiscale fit works out batches of a large sample.
     """
     return residual_table(fit, sample, exclude, redshift, threads, executor, as_written=False)

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from itertools import pairwise
 
 import arviz as az
 import numpy as np
@@ -11,6 +12,8 @@ import pytest
 from astropy.table import Table
 
 import ppl_faraday as pf
+from ppl_faraday.report.population_figures import _name_ticks
+from ppl_faraday.report.style import new_figure
 from ppl_faraday.results import mcmc_folder
 
 HOSTILE = "<b>$x^{$"
@@ -166,3 +169,11 @@ def test_own_law_on_the_papers_model(small_fit, small_truth):
 def test_a_faulty_law_is_refused(small_fit, small_truth, law, message):
     with pytest.raises(pf.InputError, match=message):
         pf.population(small_fit, small_truth.catalog, law=law)
+
+
+def test_long_names_of_groups_do_not_run_into_each_other():
+    figure, axes = new_figure()
+    _name_ticks(axes, [f"0.000{n}987 to 0.00{n}943" for n in range(1, 5)])
+    figure.draw_without_rendering()
+    boxes = [label.get_window_extent() for label in axes.get_xticklabels()]
+    assert len(boxes) == 4 and all(left.x1 < right.x0 for left, right in pairwise(boxes))
