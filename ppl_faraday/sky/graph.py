@@ -59,13 +59,13 @@ class Graph(NamedTuple):
         members = np.column_stack([np.maximum(neighbours, -1), targets]).astype(np.int32)
         members = np.pad(members, ((0, -size % WIDTH), (0, 0)), "edge")
         members = members.reshape(blocks, WIDTH, k + 1).transpose(0, 2, 1)
-        assert _BLOCKS * WIDTH * (k + 1) <= 2**16
         slots = aligned(members.shape, np.uint16)
         entries = aligned((blocks, k * (k + 1) // 2, WIDTH), np.uint32)
 
         def listed(first: int) -> tuple[Ints, Ints]:
             run = slice(first, first + _BLOCKS)
             owners, local = np.unique(members[run], return_inverse=True)
+            assert len(owners) - 1 <= np.iinfo(slots.dtype).max
             slots[run] = local.reshape(slots[run].shape)
             return owners, pair_solves.list_pairs(slots[run], entries[run])
 
