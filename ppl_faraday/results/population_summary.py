@@ -157,10 +157,10 @@ def _latitudes(latitude: xr.Dataset) -> list[dict[str, Any]]:
     ]
 
 
-def _stated(name: str, row: dict[str, Any], prefix: str = "") -> str:
+def _stated(name: str, row: dict[str, Any], prefix: str = "", unit: str = "") -> str:
     if row["is_upper_limit"]:
-        return f"{name} < {row[prefix + 'limit']:.3g} ({LIMIT:.0%} upper limit)"
-    return f"{name} = {_with_error(row, prefix)}"
+        return f"{name} < {row[prefix + 'limit']:.3g}{unit} ({LIMIT:.0%} upper limit)"
+    return f"{name} = {_with_error(row, prefix)}{unit}"
 
 
 def _with_error(row: dict[str, Any], prefix: str) -> str:
@@ -181,7 +181,7 @@ def _findings(summary: dict[str, Any]) -> list[str]:
         if row["of_law"] and not free
     ]
     for row in summary["groups"]:
-        line = f"{row['name']} (n = {row['n']:,}): {_stated('sigma_e', row, 'sigma_e_')} rad/m2"
+        line = f"{row['name']} (n = {row['n']:,}): {_stated('sigma_e', row, 'sigma_e_', ' rad/m2')}"
         if "offset_mean" in row:
             line += f"; offset {_with_error(row, 'offset_')}"
         if "probability_positive" in row and free:
