@@ -15,14 +15,7 @@ if TYPE_CHECKING:
 
 @click.command()
 @options.source
-@click.option(
-    "-o",
-    "--output",
-    required=True,
-    type=options.PATH,
-    metavar="FILE",
-    help="The FITS file to write, or HDF5 for the whole sky.",
-)
+@options.output("FILE", "The FITS file to write, or HDF5 for the whole sky.")
 @click.option("--nside", type=int, help="The resolution of the whole sky.  [default: 512]")
 @options.position
 @click.option("--size", metavar="ANGLE[,ANGLE]", help="An image's side, or its width and height.")

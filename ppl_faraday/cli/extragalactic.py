@@ -22,14 +22,7 @@ _redshift = click.option(
 @click.command()
 @options.folder
 @_samples
-@click.option(
-    "-o",
-    "--output",
-    required=True,
-    type=options.PATH,
-    metavar="FILE",
-    help="The table file to write.",
-)
+@options.output("FILE", "The table file to write.")
 @click.option(
     "--exclude", metavar="ANGLE", help="Also leave out every row this close, as in 0.4deg."
 )
@@ -63,9 +56,7 @@ def residuals(
 @click.command()
 @options.folder
 @_samples
-@click.option(
-    "-o", "--output", required=True, type=options.PATH, metavar="OUT", help="The folder to write."
-)
+@options.output("OUT", "The folder to write.")
 @click.option("--by", metavar="COLUMN", help="The column of the groups, or of the power law.")
 @click.option("--bins", metavar="E1,E2,...", help="The edges of that column's bins.")
 @click.option("--control", metavar="GROUP", help="The group to compare with.  [default: the first]")

@@ -20,6 +20,11 @@ def stacked(*options: Callable[[_Command], _Command]) -> Callable[[_Command], _C
     return lambda command: functools.reduce(lambda f, add: add(f), reversed(options), command)
 
 
+def output(metavar: str, text: str) -> Callable[[_Command], _Command]:
+    """A required `-o`."""
+    return click.option("-o", "--output", required=True, type=PATH, metavar=metavar, help=text)
+
+
 def _limit_libraries(_: click.Context, __: click.Parameter, threads: int | None) -> int | None:
     """Libraries size their thread pools when they are imported, which is yet to come."""
     if threads:
@@ -37,9 +42,7 @@ position = stacked(
     click.option("--ra", help="ICRS right ascension: degrees, 05h31m58.7s or 05:31:58.7."),
     click.option("--dec", help="ICRS declination: degrees, +33d08m53s or +33:08:53."),
 )
-output_folder = click.option(
-    "-o", "--output", required=True, type=PATH, metavar="DIR", help="The folder to write."
-)
+output_folder = output("DIR", "The folder to write.")
 overwrite = click.option("--overwrite", is_flag=True, help="Replace existing results.")
 quiet = click.option("-q", "--quiet", is_flag=True, help="Show no progress bars.")
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON.")

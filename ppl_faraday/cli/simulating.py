@@ -19,14 +19,7 @@ from ppl_faraday.files import new_file
     metavar="CATALOG...",
     help="Take positions and errors from these catalogues.",
 )
-@click.option(
-    "-o",
-    "--output",
-    required=True,
-    type=options.PATH,
-    metavar="FILE.fits",
-    help="The file to write.",
-)
+@options.output("FILE.fits", "The file to write.")
 @options.split
 @click.option("--sources", type=int, help="How many rows.  [default: 41330, or all of --like]")
 @click.option("--sigma-e", default=10.0, help="The extragalactic dispersion, in rad/m2.")
