@@ -156,7 +156,12 @@ def _noise(fit: Fit) -> Section:
             "error_floor": "error floor (rad/m²)",
             "outlier_share": "outlier share",
         }
+    text = []
     if fit.multiscale and fit.model.noise == "learned":
+        text.append(
+            "Do not quote the σₑ of a catalogue without VIP rows, or its limit. It also sets the "
+            "sizes of that catalogue's outliers, which can pull it far too low."
+        )
         columns |= {
             "sigma_e": "σₑ",
             "sigma_e_measured": "σₑ told from floor",
@@ -170,7 +175,8 @@ def _noise(fit: Fit) -> Section:
         Picture(fit_figures.residuals(fit), residuals, wide=True),
         Picture(fit_figures.eta_histogram(fit), "By how much each SIP row's variance was widened."),
     ]
-    return Section("Noise", pictures=pictures, tables=[Grid(columns, fit.summary["catalogs"])])
+    tables = [Grid(columns, fit.summary["catalogs"])]
+    return Section("Noise", text=text, pictures=pictures, tables=tables)
 
 
 def _convergence(fit: Fit) -> Section:
