@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+WORKERS ?= auto
+PYTEST = $(BIN)/python -m pytest -n $(WORKERS) --maxprocesses 4 --dist loadfile --no-loadscope-reorder
 
 .PHONY: demo test lint docs tutorials benchmark fuzz test-oldest
 
@@ -9,7 +11,7 @@ demo: $(VENV)/.installed
 	$(BIN)/ppl-faraday demo -o demo --overwrite
 
 test: $(VENV)/.installed-test
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+	$(PYTEST) $(TESTS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -27,7 +29,7 @@ tutorials: $(VENV)/.installed-notebooks
 
 # The quick tests, with every dependency at the lowest version that pyproject.toml allows.
 test-oldest: $(VENV)/.installed-oldest
-	$(BIN)/python -m pytest -n auto --maxprocesses 4 --dist loadfile -m oldest
+	$(PYTEST) -m oldest
 
 fuzz: $(VENV)/.installed-test
 	PYTHONPATH=tests/catalog:tests/results $(BIN)/python tests/fuzz.py $(OPTIONS)

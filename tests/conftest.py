@@ -22,9 +22,13 @@ MARKED = {
     ),
 }
 
+# These files take minutes. Started last, one of them would leave the other workers idle.
+FIRST = ("test_mcmc_examples", "test_manual", "test_installation", "test_population_commands")
+
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.stem not in FIRST)
     for item in items:
         for marker, starts in MARKED.items():
             if item.nodeid.removeprefix("tests/").startswith(starts):
