@@ -16,6 +16,7 @@ from ppl_faraday.report.style import (
     PURPLE,
     RED,
     RM,
+    legend_above,
     literal,
     new_figure,
 )
@@ -179,9 +180,7 @@ def draw_calibration(surveys: list[dict[str, Any]]) -> Figure:
     names = [f"{literal(survey['catalog'])} ({survey['n_sources']:,})" for survey in surveys]
     panels[0].set_yticks(place, names, size=9)
     panels[0].set_ylim(len(surveys) - 0.4, -0.6)
-    figure.legend(
-        *axes.get_legend_handles_labels(), loc="outside upper center", ncols=2, frameon=False
-    )
+    legend_above(figure, *axes.get_legend_handles_labels())
     return figure
 
 

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from ppl_faraday._types import Floats
 from ppl_faraday.errors import InputError
 from ppl_faraday.report.sky_figures import draw_map
-from ppl_faraday.report.style import BLUE, GREEN, GREY, ORANGE, RED, RM, new_figure
+from ppl_faraday.report.style import BLUE, GREEN, GREY, ORANGE, RED, RM, legend_above, new_figure
 from ppl_faraday.results.arviz_compat import plot_energy, plot_predictive, plot_rank
 from ppl_faraday.results.comparison import Comparison, scaled_residuals
 
@@ -46,7 +46,7 @@ def sigma_e_posterior(comparison: Comparison) -> Figure:
         axes.axvline(numbers["full_fit"], c="black", ls="--", label=_FULL)
         axes.axvline(numbers["full_fit_vip_only"], c=GREY, ls=":", label="the fit, VIP rows alone")
     axes.set(xlabel=rf"$\sigma_e$ ({RM})", ylabel="posterior density")
-    figure.legend(loc="outside upper center", ncols=2, frameon=False)
+    legend_above(figure)
     return figure
 
 

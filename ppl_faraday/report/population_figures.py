@@ -9,7 +9,7 @@ from scipy.special import ndtri
 
 from ppl_faraday._stats import HIGH, LOW, QUANTILES
 from ppl_faraday.errors import InputError
-from ppl_faraday.report.style import BLUE, GREY, RM, SERIES, literal, new_figure
+from ppl_faraday.report.style import BLUE, GREY, RM, SERIES, legend_above, literal, new_figure
 from ppl_faraday.results.population_summary import population_of
 
 _SIGMA_E = rf"$\sigma_e$ ({RM})"
@@ -57,7 +57,7 @@ def population_law(posterior: Any) -> Figure:
     axes.set(
         xlabel=literal(attrs.get("axis", attrs.get("by", ""))), ylabel=_SIGMA_E, ylim=(0, None)
     )
-    figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize="small")
+    legend_above(figure, fontsize="small")
     return figure
 
 
@@ -112,5 +112,5 @@ def population_latitudes(posterior: Any) -> Figure:
     axes.set(
         xlabel=literal(groups["posterior"].attrs.get("by", "")), ylabel=_SIGMA_E, ylim=(0, None)
     )
-    figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize="small")
+    legend_above(figure, fontsize="small")
     return figure

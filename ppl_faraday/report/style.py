@@ -32,6 +32,11 @@ def new_figure(
     return figure, figure.subplots(rows, columns, **options)
 
 
+def legend_above(figure: Figure, *entries: Any, **options: Any) -> None:
+    """A legend over the panels, where it hides no data."""
+    figure.legend(*entries, loc="outside upper center", ncols=2, frameon=False, **options)
+
+
 def plain_ticks(axis: Axis) -> None:
     """Label a logarithmic axis with plain numbers, and more of them if it spans little."""
     low, high = sorted(axis.get_view_interval())
