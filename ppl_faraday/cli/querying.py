@@ -74,18 +74,19 @@ def query(
     context.with_resource(thread_limit(given["threads"]))
     executor = context.with_resource(dask_executor(given.pop("scheduler")))
     if rms or rm is not None:
+        from ppl_faraday.results.tables import add_own_columns
         from ppl_faraday.workflows.new_sources import extragalactic
 
         measured = rms or Table(position | {"rm": [rm], "rm_err": [rm_err]})
         rows = read_catalog(measured, **mapping)
         new = extragalactic(loaded, rows, **given)
         answer = new.sources
-        if rms:
-            _add_own_columns(answer, rows.input_rows(as_written=keeps_text(output)))
-        else:
-            answer.remove_columns(["catalog", "file", "row", "source_id"])
         if len(new.samples):
             answer["phi_e_samples"] = new.samples.phi_e.T
+        if rms:
+            add_own_columns(answer, rows.input_rows(as_written=keeps_text(output)))
+        else:
+            answer.remove_columns(["catalog", "file", "row", "source_id"])
     elif set(position) == {"l", "b"}:
         check_positions(*np.array([position["l"], position["b"]]))
         answer = _with_foreground(loaded, Table(position), position["l"], position["b"])
@@ -100,14 +101,6 @@ def query(
         click.echo(json.dumps(records(answer)[0]))
     else:
         print_table(answer, as_json=as_json)
-
-
-def _add_own_columns(answer: "Table", own: "Table") -> None:
-    """Add the input's columns, but for those that the answer has by the same name."""
-    for name in own.colnames:
-        if name.lower() not in {taken.lower() for taken in answer.colnames}:
-            answer[name] = own[name]
-    answer.meta = {**own.meta, **answer.meta}
 
 
 def _with_foreground(loaded: Any, table: "Table", l: Any, b: Any, **where: Any) -> "Table":

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 from astropy.io import fits
-from astropy.table import Table
+from astropy.table import Column, Table
 
 from ppl_faraday.errors import FaradayWarning
 from ppl_faraday.results.versions import FORMAT_VERSION
@@ -39,6 +39,33 @@ def make_room(table: Table, names: Collection[str]) -> None:
         table.rename_column(name, new)
         message = f"the table already has a column {name!r}, which is kept as {new!r}."
         warnings.warn(message, FaradayWarning, stacklevel=4)
+
+
+def add_own_columns(answer: Table, own: Table) -> None:
+    """Add a user's columns, but for those that the answer holds by the same name and values."""
+    taken = {name.lower(): column for name, column in answer.columns.items()}
+    own = own.copy(copy_data=False)
+    own.remove_columns(
+        [
+            name
+            for name, column in own.columns.items()
+            if name.lower() in taken and _same_values(column, taken[name.lower()])
+        ]
+    )
+    make_room(own, taken)
+    answer.update(own)
+    answer.meta = {**own.meta, **answer.meta}
+
+
+def _same_values(given: Column, read: Column) -> bool:
+    """Whether a column, which may hold numbers as text, says no more than it does as `read`."""
+    kind = str if read.dtype.kind in "SU" else float
+    try:
+        return not np.ma.is_masked(given) and np.array_equal(
+            np.asarray(given).astype(kind), np.asarray(read).astype(kind)
+        )
+    except (ValueError, TypeError):
+        return False
 
 
 def utf8(text: np.ndarray) -> np.ndarray:

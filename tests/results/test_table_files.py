@@ -52,6 +52,21 @@ def test_text_comes_back_as_written_and_stays_text(run, folder, tmp_path):
     assert "'+x" in cells(tmp_path / "d.csv")[1]
 
 
+def test_new_rms_keep_their_own_columns_that_share_a_name_with_the_answer(run, folder, tmp_path):
+    text = "l,b,RM,rm_err,phi,row,phi_e_samples\n10,20,1.50,2,7,0.5,a\n30,40,3,2,8,1.5,b\n"
+    (given := tmp_path / "in.csv").write_text(text)
+    for out in tmp_path / "out.ecsv", tmp_path / "out.fits":
+        status, _, err = run("query", folder, "--rms", given, "--samples", 2, "-o", out)
+        assert (status, "kept as 'input_phi'" in err) == (0, True)
+        table = Table.read(out)
+        kept = {name: table[name].tolist() for name in table.colnames if name.startswith("input_")}
+        assert kept == {
+            "input_phi": [7, 8],
+            "input_row": [0.5, 1.5],
+            "input_phi_e_samples": ["a", "b"],
+        }
+
+
 @pytest.mark.parametrize("ending", ENDINGS)
 def test_every_format_keeps_names_blanks_and_the_frame(run, folder, ending, tmp_path):
     (given := tmp_path / "in.csv").write_text("# equinox = B1950\n" + TEXT, encoding="utf-8")
