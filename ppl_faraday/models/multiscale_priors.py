@@ -68,6 +68,10 @@ FLOOR_RATIO, FLOOR_RATIO_SPREAD = np.log(0.1), 2.0
 #: rows, or a larger class could pass for it.
 OUTLIER_WEIGHTS = np.array([0.05, 0.02, 0.01, 0.005, 0.005, 0.0001])
 
+#: The spreads of the logit of `Law.log_white_share`. They reach from outliers that grow with the
+#: error alone to ones that multiply the whole variance, as the paper's do.
+WHITE_SHARE_SPREADS = 2.0, 2.0
+
 #: The expected log odds of an extreme φ_e, and the largest. σ_e leaves those sight lines out, so
 #: they must be rare: given a tenth of them, it would be the width of a core of the core.
 EXTREME, MOST_EXTREME = np.log(0.002), np.log(0.02)
@@ -79,7 +83,7 @@ LEVEL_SITES = ("level_raw", "steps_raw")
 LAW_SITES = tuple(
     f"{shared}{name}_raw"
     for shared in ("common_", "")
-    for name in ("white", "floor_ratio", "dof", "extreme", "error_scale", "classes")
+    for name in ("white", "floor_ratio", "dof", "extreme", "error_scale", "white_share", "classes")
 )
 
 #: Those that multiply other latent sites.
@@ -216,6 +220,7 @@ def _learned_law(problem: MultiscaleProblem) -> Law:
         log_extreme=log_extreme,
         log_error_scale=problem.has_floor * sum(_pooled("error_scale", scale_spreads, count)),
         log_floor=jnp.where(problem.has_floor, log_white - softplus(-ratio) / 2, NO_WIDTH),
+        log_white_share=-softplus(-sum(_pooled("white_share", WHITE_SHARE_SPREADS, count))),
         log_weights=log_class_weights(logits),
     )
 
@@ -241,6 +246,7 @@ def _papers_law(problem: MultiscaleProblem) -> Law:
         log_extreme=jnp.broadcast_to(log_extreme, count),
         log_error_scale=jnp.zeros(count),
         log_floor=jnp.full(count, NO_WIDTH),
+        log_white_share=jnp.zeros(count),
         log_weights=jnp.tile(np.log(weights / weights.sum()), (count, 1)),
     )
 

@@ -12,8 +12,8 @@ from scipy.special import erf, logsumexp
 
 from ppl_faraday._stats import ONE_SIGMA
 
-#: A row's noise class adds (factor − 1) times its whole variance, or, for the last two, one that
-#: covers nπ ambiguities and values that are simply wrong.
+#: A row's noise class adds (factor − 1) times the variance that `Law.log_white_share` describes,
+#: or, for the last two, one that covers nπ ambiguities and values that are simply wrong.
 NOISE_FACTORS = np.array([1.0, 4, 16, 64, 256, 1, 1])
 NOISE_ADDED = np.array([0.0, 0, 0, 0, 0, 400, 4000]) ** 2
 
@@ -53,6 +53,9 @@ class Law(NamedTuple):
             sight line such as a cluster's. Without the latter, a few of them would force the
             degrees of freedom down, and with them the width of the core.
         log_error_scale, log_floor: an untrusted row's noise variance is scale² error² + floor².
+        log_white_share: the noise classes multiply scale² error², and this share of the white
+            variance σ_e² + floor². Were it always the whole, outliers that grow with the error
+            alone would pull σ_e down.
         log_weights: of an untrusted row's noise classes, shape (groups, classes).
     """
 
@@ -61,6 +64,7 @@ class Law(NamedTuple):
     log_extreme: Any
     log_error_scale: Any
     log_floor: Any
+    log_white_share: Any
     log_weights: Any
 
     def table(self) -> Any:
@@ -85,7 +89,9 @@ class Law(NamedTuple):
     def noise(self, group: Any, error: Any, trusted: Any, xp: Any = np) -> "Classes":
         """The rows' noise."""
         core = self.noise_variance(group, error, trusted, xp)
-        added = (NOISE_FACTORS[:, None] - 1) * (core + self.variance_e(group, xp))
+        white = xp.exp(2 * self.log_sigma_e) + xp.exp(2 * self.log_floor)
+        slope, base = xp.exp(2 * self.log_error_scale), xp.exp(self.log_white_share) * white
+        added = (NOISE_FACTORS[:, None] - 1) * (slope[group] * error**2 + base[group])
         log_weight = xp.where(trusted, np.where(_FIRST, 0, NEVER), self.log_weights.T[:, group])
         return Classes(core + added + NOISE_ADDED[:, None], log_weight)
 

@@ -125,7 +125,8 @@ def population_prior(problem: PopulationProblem) -> Parts:
 def _scatter(problem: PopulationProblem, variance_e: Any) -> tuple[Any, Classes]:
     """φ_e plus noise. An outlier class multiplies the noise alone, or it would take φ_e's tails."""
     one, first = jnp.zeros(1), np.zeros(1, int)
-    law, unit = Law(one, one, one, one, one + NO_WIDTH, None), Classes(1 + one[None], one[None])
+    law = Law(one, one, one, one, one + NO_WIDTH, one, None)
+    unit = Classes(1 + one[None], one[None])
     if problem.heavy:
         above = dist.TransformedDistribution(
             dist.LogNormal(np.log(DOF - 1), DOF_SPREAD),

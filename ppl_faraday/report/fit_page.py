@@ -159,8 +159,8 @@ def _noise(fit: Fit) -> Section:
     text = []
     if fit.multiscale and fit.model.noise == "learned":
         text.append(
-            "Do not quote the σₑ of a catalogue without VIP rows, or its limit. It also sets the "
-            "sizes of that catalogue's outliers, which can pull it far too low."
+            "Without VIP or repeated rows, a catalogue's σₑ cannot be told from its floor. "
+            "Treat its limit as rough: on simulated skies it can fall below the truth."
         )
         columns |= {
             "sigma_e": "σₑ",

@@ -22,7 +22,7 @@ WEIGHTS = [0.8, 0.1, 0.05, 0.02, 0.02, 0.009, 0.001]
 
 
 def law(dof=3.0, sigma_e=5.0):
-    return Law(*np.log([[sigma_e], [dof], [1e-5], [1.3], [2.0]]), np.log([WEIGHTS]))
+    return Law(*np.log([[sigma_e], [dof], [1e-5], [1.3], [2.0], [0.4]]), np.log([WEIGHTS]))
 
 
 def rows_of(b, rm, error, names="a", trusted=False):

@@ -6,6 +6,7 @@ import dense
 import healpy as hp
 import numpy as np
 import pytest
+from astropy.table import Table
 
 import ppl_faraday as pf
 from ppl_faraday.catalog.matching import unit_vectors
@@ -100,6 +101,22 @@ def test_outliers_are_found_and_each_catalogue_has_its_own_law(clustered, cluste
     shares = {row["catalog"]: row["outlier_share"] for row in clustered.catalogs}
     assert shares["wide-survey"] == pytest.approx(0.05, abs=0.03)
     assert shares["dense-fields"] == 0
+
+
+@pytest.mark.parametrize("share", [0, 1])
+def test_outliers_leave_the_white_scatter_whether_or_not_they_grow_with_it(quiet_fit, share):
+    """Classes that always multiply σ_e² too give 3.4 for the first of these."""
+    sky = pf.simulate(sky="continuous", field=20, sources=FITTED, sigma_e=10, nside=2, seed=1)
+    rng, table = np.random.default_rng(1), Table({"l": sky.catalog.l, "b": sky.catalog.b})
+    table["rm_err"] = error = rng.lognormal(np.log(4), 1, FITTED)
+    wrong = 20 * (rng.random(FITTED) < 0.15) * np.hypot(error, 10 * share)
+    noise = error * rng.normal(size=FITTED) + wrong * rng.normal(size=FITTED)
+    table["rm"] = sky.phi_g + sky.phi_e + noise
+    fit = quiet_fit(table, model=pf.Model(nside=4, noise="learned"))
+    (found,), law = fit.catalogs, fit.multiscale.field.parameters.draw(0).law
+    assert np.hypot(found["sigma_e"], found["error_floor"]) == pytest.approx(10, rel=0.1)
+    assert found["sigma_e_limit"] > 10
+    assert np.exp(law.log_white_share[0]) == pytest.approx(share, abs=0.15)
 
 
 def test_a_foreground_that_outweighs_sigma_e_is_pointed_out(clustered, trusted):

@@ -111,6 +111,7 @@ class Setting:
         noise = (
             law.log_error_scale,
             law.log_floor,
+            law.log_white_share,
             law.log_dof,
             law.log_extreme,
             law.log_weights[:, 1:],
