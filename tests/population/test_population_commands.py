@@ -51,7 +51,8 @@ def population(run, folder, tmp_path):
 
 
 def test_groups_are_recovered_and_an_interrupted_run_resumes(population, tmp_path, monkeypatch):
-    asked = "--by", "kind", "--control", "quiet", "--offset", *QUICK
+    # The foreground's slope trades against the quiet group's sigma_e, and needs the longer chains.
+    asked = "--by", "kind", "--control", "quiet", "--offset", *QUICK, "--draws", 500
     status, out, err = population(*asked)
     assert status == 0, err
     assert "left out 2 of 300 rows: missing or impossible kind" in err
