@@ -159,8 +159,8 @@ def _noise(fit: Fit) -> Section:
     text = []
     if fit.multiscale and fit.model.noise == "learned":
         text.append(
-            "Without VIP or repeated rows, a catalogue's σₑ cannot be told from its floor. "
-            "Treat its limit as rough: on simulated skies it can fall below the truth."
+            "The σₑ of a catalogue without VIP rows is rough, and so is its limit. On simulated "
+            "skies both tend to be low for a sparse survey."
         )
         columns |= {
             "sigma_e": "σₑ",
