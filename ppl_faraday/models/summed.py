@@ -29,6 +29,8 @@ def summed_model(problem: MultiscaleProblem) -> None:
     numpyro.factor("rows", _log_likelihood(problem, (*amplitudes, table)))
 
 
+# NUTS tries wild steps while it tunes their size, and rejects those whose density is not finite.
+@np.errstate(over="ignore", invalid="ignore")
 def _with_gradient(
     problem: MultiscaleProblem, given: tuple[Floats, ...], value: Floats, *gradient: Floats
 ) -> None:

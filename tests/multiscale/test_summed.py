@@ -1,5 +1,6 @@
 """The likelihood that is compiled by hand, against the NumPyro model that JAX differentiates."""
 
+import warnings
 from dataclasses import replace
 
 import jax
@@ -42,3 +43,18 @@ def test_density_and_gradient_are_those_of_the_model(model):
             (value, gradient), (expected, slopes) = ours(z, problem), theirs(z, problem)
             np.testing.assert_allclose(value, expected, rtol=1e-9)
             np.testing.assert_allclose(gradient, slopes, rtol=1e-6, atol=1e-6)
+
+
+def test_a_wild_trial_step_is_refused_without_a_warning():
+    rows = pf.simulate(sky="continuous", sources=300, nside=2, seed=2).catalog
+    problem = Setting.of(rows, NAMED_MODELS["multiscale"], ()).problem
+    size = len(problem.rows.leader)
+    problem = replace(problem, judged=Judged(np.zeros(size), np.ones(size), np.asarray(1.0)))
+    with double_precision(), warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", RuntimeWarning)
+        layout = latent.layout_of(problem)
+        sites = latent.sites(layout, latent.vector(layout, {}))
+        sites["level_raw"] = sites["level_raw"] + 1e4
+        value = jax.jit(lambda p: log_density(summed_model, (p,), {}, sites)[0])(problem)
+        assert np.isnan(value) or value == -np.inf
+    assert not [str(w.message) for w in caught if w.category is RuntimeWarning]
