@@ -100,7 +100,14 @@ def summarise_full(groups: Groups) -> dict[str, Any]:
         **chain_summary(groups, watched),
     }
     simpler = "a fit with --amplitude latitude"
-    return summary | {"warnings": advice(summary, "sigma_e and the bands' levels", simpler)}
+    covered = "the catalogues' sigma_e" if "catalogs" in groups else "sigma_e"
+    return summary | {"warnings": advice(summary, f"{covered} and the bands' levels", simpler)}
+
+
+def _worst(summary: dict[str, Any], key: str, value: float) -> str:
+    """A sentence that names the parameter whose diagnostic `key` has the reported `value`."""
+    names = [row["name"] for row in summary["parameters"] if row[key] == value]
+    return f" The worst is {names[0]}." if names else ""
 
 
 def advice(summary: dict[str, Any], watched: str, simpler: str) -> list[str]:
@@ -121,17 +128,19 @@ def advice(summary: dict[str, Any], watched: str, simpler: str) -> list[str]:
         )
     if rhat > MAX_RHAT or rhat_s > _MAX_RHAT_OF_S:
         of_map = f" and {rhat_s:.3f} for the map (limit {_MAX_RHAT_OF_S})" * has_map
+        worst = _worst(summary, "rhat", rhat) * (rhat > MAX_RHAT)
         found.append(
             f"the chains disagree: R-hat reaches {rhat:.3f} for {watched} (limit {MAX_RHAT})"
             f"{of_map}. Try --draws {max(2 * draws, DRAWS)} --warmup "
-            f"{max(2 * summary['warmup'], Tuning.warmup)}, or {simpler}."
+            f"{max(2 * summary['warmup'], Tuning.warmup)}, or {simpler}.{worst}"
         )
     if (shortfall := max(MIN_ESS / max(ess, 1), _MIN_ESS_OF_S / max(ess_s, 1))) > 1:
         of_map = f" and {ess_s:.0f} for the map (limit {_MIN_ESS_OF_S})" * has_map
         more = 100 * int(np.ceil(_MARGIN * shortfall * draws / 100))  # in whole hundreds
+        worst = _worst(summary, "ess_bulk", ess) * (ess < MIN_ESS)
         found.append(
             f"too few effective draws: the bulk ESS falls to {ess:.0f} for {watched} (limit "
-            f"{MIN_ESS}){of_map}. Try --draws {more}."
+            f"{MIN_ESS}){of_map}. Try --draws {more}.{worst}"
         )
     if summary["saturated"] > _MOST_SATURATED * draws or (summary["min_bfmi"] or 0) < MIN_BFMI:
         found.append(

@@ -16,6 +16,7 @@ from ppl_faraday.inference.compiling import double_precision
 from ppl_faraday.inference.multiscale import latent
 from ppl_faraday.results import mcmc_folder
 from ppl_faraday.results.arviz_compat import az, groups_of
+from ppl_faraday.results.diagnostics import summarise_full
 from ppl_faraday.workflows.averaging import solver_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
@@ -134,3 +135,16 @@ def test_the_reduced_log_likelihood_is_the_models(small_fit, small_posterior):
     expected[problem.vip], expected[problem.sip] = terms["rm_vip"][0], terms["rm_sip"][0]
     stored = small_posterior.log_likelihood["rm"][1, 5]
     np.testing.assert_allclose(stored, expected[stored["source"]], rtol=1e-5)
+
+
+def test_a_warning_names_the_catalogue_whose_chains_disagree(posterior):
+    groups = dict(groups_of(posterior))
+    sigma_e = groups["catalogs"]["sigma_e"].copy()
+    sigma_e[0, :, -1] += 100
+    groups["catalogs"] = groups["catalogs"].assign(sigma_e=sigma_e)
+    name = sigma_e[sigma_e.dims[-1]].values[-1]
+    warnings = summarise_full(groups)["warnings"]
+    for start in "the chains disagree", "too few effective":
+        (text,) = (text for text in warnings if text.startswith(start))
+        assert "the catalogues' sigma_e" in text
+        assert text.endswith(f"The worst is sigma_e[{name}].")
