@@ -48,8 +48,6 @@ def test_density_and_gradient_are_those_of_the_model(model):
 def test_a_wild_trial_step_is_refused_without_a_warning():
     rows = pf.simulate(sky="continuous", sources=300, nside=2, seed=2).catalog
     problem = Setting.of(rows, NAMED_MODELS["multiscale"], ()).problem
-    size = len(problem.rows.leader)
-    problem = replace(problem, judged=Judged(np.zeros(size), np.ones(size), np.asarray(1.0)))
     with double_precision(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", RuntimeWarning)
         layout = latent.layout_of(problem)
