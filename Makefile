@@ -45,7 +45,7 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 	touch $@
 
 $(VENV)/.installed-oldest: pyproject.toml | $(BIN)/python
-	grep -oE '"[a-z0-9]+>=[0-9.]+' pyproject.toml | sed 's/"//; s/>=/==/' | grep -v setuptools > $@.txt
+	grep -oE '"[a-z0-9_]+>=[0-9.]+' pyproject.toml | sed 's/"//; s/>=/==/' | grep -v setuptools > $@.txt
 	$(BIN)/python -m pip install --quiet --no-compile --constraint $@.txt --editable ".[dask,formats]" \
 		hypothesis pandas pytest pytest-xdist
 	touch $@

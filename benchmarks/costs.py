@@ -6,7 +6,7 @@ import time
 
 import numpy as np
 
-from ppl_faraday.sky.transforms import transform
+from ppl_faraday.sphere.harmonics import transform
 
 NSIDE = 128  # of a pair
 COMMAND = (sys.executable, "-m", "ppl_faraday")

@@ -23,7 +23,7 @@ from nifty.re import correlated_field
 
 from ppl_faraday.catalog.matching import unit_vectors
 from ppl_faraday.resources import available_cores
-from ppl_faraday.sky.pixels import pixel_of
+from ppl_faraday.sphere.pixels import pixel_of
 
 NSIDE = 128
 SIDE, PADDING = 256, 1.3  # the flat grid is periodic, so it is wider than the field

@@ -18,8 +18,8 @@ import numpy as np
 from nifty.re import correlated_field
 
 import ppl_faraday as pf
-from ppl_faraday.sky.pixels import pixel_of
-from ppl_faraday.threads import available_cores
+from ppl_faraday.resources import available_cores
+from ppl_faraday.sphere.pixels import pixel_of
 
 ITERATIONS = 30  # the demo stops at 6, where the error here is still far from its least
 SAMPLE_PAIRS = 4

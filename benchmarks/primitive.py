@@ -9,11 +9,11 @@ import time
 import numpy as np
 from costs import pair_seconds
 
-from ppl_faraday.inference.gaussian.neighbours import earlier_neighbours, spread_order
+from ppl_faraday.kernels.bands import BANDS, SCALES
+from ppl_faraday.kernels.graph import Graph
+from ppl_faraday.kernels.neighbours import earlier_neighbours, spread_order
 from ppl_faraday.resources import available_cores
-from ppl_faraday.sky.bands import BANDS, SCALES
-from ppl_faraday.sky.graph import Graph
-from ppl_faraday.sky.pixels import finest_pixel
+from ppl_faraday.sphere.pixels import finest_pixel
 
 NEIGHBOURS, BAND, VARIANCE, NOISE = 20, 2, 400.0, 100.0
 ITERATIONS = 2, 8  # of GPBoost's optimiser; the difference leaves out its set-up
@@ -33,8 +33,8 @@ def _ours(vectors, order, values):
     import jax
     import jax.numpy as jnp
 
-    from ppl_faraday.inference.compiling import double_precision, serial_jit
-    from ppl_faraday.models import vecchia
+    from ppl_faraday.kernels import vecchia
+    from ppl_faraday.kernels.jax_runtime import double_precision, serial_jit
 
     def loss(log_amplitude, log_noise, values, graph):
         mean, variance = vecchia.predict(graph, log_amplitude, log_noise, values, available_cores())

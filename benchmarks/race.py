@@ -29,9 +29,9 @@ NEARLY = 0.01  # in the score
 
 def run(folder, rows, minutes, truth=None):
     """Yield each entry's time and scores. With a simulated `truth`, the rows are one field."""
+    from ppl_faraday.api.validation import YARDSTICK, judge
     from ppl_faraday.catalog.repeats import folds_by_source
-    from ppl_faraday.workflows.plan import prepare
-    from ppl_faraday.workflows.scores import YARDSTICK, judge
+    from ppl_faraday.fitting.plan import prepare
 
     rows = prepare(rows, pf.Model(), 0)[0]
     out = folds_by_source(rows, 5, 0) == 0

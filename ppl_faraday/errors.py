@@ -1,4 +1,11 @@
-"""The package's exception and warning."""
+"""The package's exception and warning, and checks of settings that name the setting."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from numbers import Integral, Real
+
+_LARGEST_NSIDE = 2048  # one map of the next takes 1.6 GB, and a fit holds dozens
 
 
 class InputError(ValueError):
@@ -7,3 +14,37 @@ class InputError(ValueError):
 
 class FaradayWarning(UserWarning):
     """The work went ahead, but something about the input or the result needs attention."""
+
+
+def check_number(
+    name: str, value: object, *, above: float = -math.inf, at_least: float = -math.inf
+) -> None:
+    """Require a finite number within the bounds."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    if float(value) <= above:
+        raise InputError(f"{name} must be above {above:g}, not {value}.")
+    if float(value) < at_least:
+        raise InputError(f"{name} must be at least {at_least:g}, not {value}.")
+
+
+def check_count(name: str, value: object, *, at_least: int = 0) -> None:
+    """Require a whole number."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < at_least:
+        raise InputError(f"{name} must be a whole number, {at_least} or more, not {value!r}.")
+
+
+def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
+    """Require one of the choices, and suggest the nearest."""
+    choices = list(choices)
+    if value not in choices:
+        close = difflib.get_close_matches(str(value), choices, n=1)
+        hint = f" Did you mean {close[0]!r}?" if close else ""
+        raise InputError(f"unknown {name} {value!r}.{hint} Known: {', '.join(choices)}.")
+
+
+def check_nside(nside: int) -> None:
+    """Require a HEALPix resolution."""
+    check_count("nside", nside, at_least=2)
+    if nside & (nside - 1) or nside > _LARGEST_NSIDE:
+        raise InputError(f"nside must be a power of 2 from 2 to {_LARGEST_NSIDE}, not {nside}.")

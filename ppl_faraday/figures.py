@@ -1,6 +1,6 @@
 """Every figure of the reports, as a function that returns a matplotlib Figure."""
 
-from ppl_faraday.report.field_figures import dense_field
+from ppl_faraday.report.field_figures import amplitude_scales, dense_field
 from ppl_faraday.report.fit_figures import (
     convergence,
     eta_histogram,
@@ -28,7 +28,6 @@ from ppl_faraday.report.population_figures import (
     population_law,
     population_residuals,
 )
-from ppl_faraday.report.scale_figures import amplitude_scales
 from ppl_faraday.report.sky_figures import foreground_map, source_map, uncertainty_map
 from ppl_faraday.report.split_figures import split_maps, split_scatter, split_sources, split_spectra
 

@@ -1,4 +1,4 @@
-"""Writing files so that none is ever seen half-written."""
+"""Writing files so that none is ever seen half-written, and the version that each carries."""
 
 import hashlib
 import json
@@ -14,6 +14,8 @@ from ppl_faraday.errors import InputError
 
 PathLike = str | os.PathLike[str]
 _FINGERPRINT_DIGITS = 16  # 64 bits, so no two fits share one by chance
+
+FORMAT_VERSION = 2
 
 
 @contextmanager
@@ -83,3 +85,12 @@ def new_file(path: PathLike, *, overwrite: bool) -> Path:
         raise InputError(f"{path} exists. Choose another name, or pass --overwrite.")
     writable_folder(path.parent)
     return path
+
+
+def check_version(found: object, source: object) -> None:
+    """Refuse a file that this release cannot read whole."""
+    if found not in range(1, FORMAT_VERSION + 1):
+        raise InputError(
+            f"{source} has format version {found}, and this release reads versions up to "
+            f"{FORMAT_VERSION}. Upgrade ppl_faraday."
+        )

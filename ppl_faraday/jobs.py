@@ -1,5 +1,6 @@
-"""Independent jobs: one after another here, or through any `concurrent.futures.Executor`."""
+"""Independent jobs, here or through any `concurrent.futures.Executor`, and their progress bars."""
 
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterable, Iterator
@@ -7,11 +8,15 @@ from concurrent.futures import Executor, Future, as_completed
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
+from tqdm import tqdm
+
 from ppl_faraday.errors import FaradayWarning, InputError
 
 _Result = TypeVar("_Result")
 _PATIENCE = 30.0  # seconds, for a first worker
 _LOOKS = 6  # at the workers in that time, each of which is a call to the scheduler
+
+_ON_TERMINAL, _IN_LOG = 0.2, 5  # seconds between redrawings, each of which stays in a log
 
 
 def run_jobs(
@@ -86,3 +91,16 @@ def _watch_workers(client: Any, address: str, done: threading.Event) -> None:
                     f"the Dask scheduler at {address} has lost all its workers. Start another."
                 )
                 warnings.warn(message, FaradayWarning, stacklevel=1)
+
+
+def progress_bar(label: str, total: int | None, show: bool, *, done: int = 0) -> tqdm:
+    """A bar that, in a log file, is redrawn only now and then.
+
+    Jobs finish in bursts, so the time remaining comes from the mean rate.
+    """
+    pace = {
+        "mininterval": _ON_TERMINAL if sys.stderr.isatty() else _IN_LOG,
+        "miniters": 1,
+        "smoothing": 0,
+    }
+    return tqdm(desc=label, total=total, initial=done, disable=not show, **pace)

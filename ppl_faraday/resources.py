@@ -1,14 +1,24 @@
-"""How much memory and how many cores a job may use."""
+"""How much memory and how many cores a job may use, and one thread limit for every library."""
 
 import math
 import os
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from functools import cache
 from pathlib import Path, PurePosixPath
+from typing import TypeVar
 
 from ppl_faraday.errors import InputError
 
 _MEMBERSHIP, _MOUNT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+_LIMIT: ContextVar[int | None] = ContextVar("threads", default=None)
+_WORTH_A_THREAD = 2000  # items; fewer take less time than starting one
 
 
 def _control_groups(controller: str) -> Iterator[Path]:
@@ -65,3 +75,84 @@ def require_memory(needed: float, job: str, remedy: str) -> None:
             f"{job} needs about {needed / 1e9:.1f} GB of memory, and this machine has "
             f"{limit / 1e9:.1f} GB. {remedy}"
         )
+
+
+def thread_count() -> int:
+    """How many threads the caller may use."""
+    return _LIMIT.get() or available_cores()
+
+
+class _SerialBlas:
+    """Holds BLAS to one thread until the last block that asked for that has ended.
+
+    The setting is the whole process's. If one thread's block restored it under another's,
+    rounding, and with it the result, would depend on timing.
+    """
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._undo = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        from threadpoolctl import threadpool_limits
+
+        with self._lock:
+            self._undo.enter_context(threadpool_limits(1))  # again, for libraries loaded since
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._undo.close()
+
+
+_SERIAL_BLAS, _POOL_LOCK = _SerialBlas(), threading.Lock()
+
+
+@contextmanager
+def thread_limit(threads: int | None) -> Iterator[None]:
+    """Use at most `threads` threads inside the block; None keeps the present limit.
+
+    BLAS is held to one thread: its idle threads spin, which starves the transforms.
+    """
+    if threads is not None and threads < 1:
+        raise InputError(f"threads must be at least 1, not {threads}.")
+    with thread_share(threads or thread_count()), _SERIAL_BLAS:
+        _grow_transform_pool()
+        yield
+
+
+def _grow_transform_pool() -> None:
+    """ducc0 sizes its pool by OMP_NUM_THREADS, which Dask sets to 1 in every worker."""
+    from ducc0 import misc
+
+    with _POOL_LOCK:
+        if misc.thread_pool_size() < thread_count():
+            misc.resize_thread_pool(thread_count())
+
+
+@contextmanager
+def thread_share(threads: int) -> Iterator[None]:
+    """Set `thread_count` alone, as in a thread that another library started."""
+    token = _LIMIT.set(threads)
+    try:
+        yield
+    finally:
+        _LIMIT.reset(token)
+
+
+def thread_map(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> list[_Result]:
+    """Apply `function`, which should release the GIL, to the items side by side."""
+    items = list(items)
+    workers = min(thread_count(), len(items))
+    if workers <= 1:
+        return [function(item) for item in items]
+    share = thread_count() // workers
+    with ThreadPoolExecutor(workers, initializer=_LIMIT.set, initargs=(share,)) as pool:
+        return list(pool.map(function, items))
+
+
+def thread_ranges(function: Callable[[int, int], object], size: int) -> None:
+    """Call `function(start, stop)` on one part of range(size) per thread."""
+    parts = max(1, min(thread_count(), size // _WORTH_A_THREAD))
+    thread_map(lambda i: function(size * i // parts, size * (i + 1) // parts), range(parts))

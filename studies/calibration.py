@@ -20,22 +20,19 @@ from ranks import BINS, KEPT, LEVEL, rank_plots, uniformity
 
 import ppl_faraday as pf
 from ppl_faraday.cli import options
-from ppl_faraday.files import as_json, atomic_path, new_file, write_text
-from ppl_faraday.inference.compiling import double_precision
-from ppl_faraday.inference.sampling.chains import Tuning
-from ppl_faraday.inference.sampling.conditionals import draw_sources
-from ppl_faraday.inference.sampling.nuts import advance
-from ppl_faraday.inference.sampling.reduced import ReducedTarget
-from ppl_faraday.inference.sampling.reduced_bayes import point_estimate
-from ppl_faraday.inference.sampling.whitening import whiten
-from ppl_faraday.jobs import dask_executor, run_jobs
-from ppl_faraday.models.basis import Basis
-from ppl_faraday.models.reduced import Problem
-from ppl_faraday.results.versions import FORMAT_VERSION
-from ppl_faraday.sky.pixels import pixel_of
-from ppl_faraday.sky.spectrum import power_law
-from ppl_faraday.threads import thread_limit
-from ppl_faraday.workflows.progress import progress_bar
+from ppl_faraday.files import FORMAT_VERSION, as_json, atomic_path, new_file, write_text
+from ppl_faraday.jobs import dask_executor, progress_bar, run_jobs
+from ppl_faraday.kernels.jax_runtime import double_precision
+from ppl_faraday.mcmc.chains import Tuning
+from ppl_faraday.mcmc.nuts import advance
+from ppl_faraday.oppermann.basis import Basis
+from ppl_faraday.oppermann.draws import draw_sources
+from ppl_faraday.oppermann.nuts import ReducedTarget, whiten
+from ppl_faraday.oppermann.reduced import ReducedProblem
+from ppl_faraday.oppermann.reduced_bayes import point_estimate
+from ppl_faraday.resources import thread_limit
+from ppl_faraday.sphere.harmonics import power_law
+from ppl_faraday.sphere.pixels import pixel_of
 
 NSIDE, LMAX, ROWS, VIP = 4, 5, 240, 60
 WARMUP, THINNING = 100, 2
@@ -45,12 +42,12 @@ PRIORS = pf.Priors(cl_smoothness=1, log_eta_e_std=0.7, log_cl_std=0.7, cl_slope_
 PLACES = {"north pole": (0, 89), "plane": (100, 0), "unobserved south": (0, -89)}
 
 
-def small_problem() -> Problem:
+def small_problem() -> ReducedProblem:
     """A catalogue without RMs: trusted rows in the north, and none in the far south."""
     rng = np.random.default_rng(0)
     b = np.degrees(np.arcsin(np.sort(rng.uniform(-0.8, 1, ROWS))[::-1]))
     noise = (6 * rng.lognormal(0, 0.4, ROWS)) ** 2
-    return Problem(
+    return ReducedProblem(
         rm=np.zeros(ROWS),
         amplitude=10 + 20 * np.cos(np.radians(b)) ** 2,
         noise=noise,
@@ -65,7 +62,7 @@ def small_problem() -> Problem:
     )
 
 
-def quantities(problem: Problem, pixels: Basis, sites: dict[str, Any]) -> dict[str, float]:
+def quantities(problem: ReducedProblem, pixels: Basis, sites: dict[str, Any]) -> dict[str, float]:
     """What is ranked. The misfit depends on the data, so a sampler that ignored them fails."""
     residual = problem.rm - problem.amplitude * problem.basis.synthesis(sites["s"])
     field = pixels.synthesis(sites["s"])

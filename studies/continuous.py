@@ -14,7 +14,7 @@ import numpy as np
 from printing import print_replicates
 
 import ppl_faraday as pf
-from ppl_faraday.sky.pixels import LATITUDE_EDGES, rings
+from ppl_faraday.sphere.pixels import LATITUDE_EDGES, rings
 
 LATITUDE_BANDS = list(pairwise(LATITUDE_EDGES))
 IN_PATCH, HELD_OUT, NSIDE = 4500, 1500, 32

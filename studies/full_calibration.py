@@ -15,14 +15,14 @@ from ranks import KEPT, print_ranks
 from scipy.spatial.distance import cdist
 
 import ppl_faraday as pf
+from ppl_faraday.api.sampling import average
 from ppl_faraday.catalog.matching import unit_vectors
-from ppl_faraday.inference.multiscale.latent import vector
-from ppl_faraday.inference.multiscale.setting import Setting
-from ppl_faraday.inference.multiscale.variational import Variational
-from ppl_faraday.models.surveys import dense_field
-from ppl_faraday.results.arviz_compat import groups_of
-from ppl_faraday.sky.bands import SCALES, correlations
-from ppl_faraday.workflows.averaging import average
+from ppl_faraday.kernels.bands import SCALES, correlations
+from ppl_faraday.mcmc.arviz_compat import groups_of
+from ppl_faraday.multiscale.fit_data import FitData
+from ppl_faraday.multiscale.latent import vector
+from ppl_faraday.multiscale.variational import Variational
+from ppl_faraday.simulation.surveys import dense_field
 
 SOURCES, DIAMETER, THINNING = 150, 2.2, 2
 MODEL = pf.Model(noise="learned", amplitude="sky", extragalactic="student", nside=2)
@@ -49,7 +49,7 @@ def replicate(solver, number):
 
     fit = pf.fit(rows, model=MODEL, samples=0)
     groups = groups_of(pf.sample(fit, full=True, chains=1, draws=KEPT * THINNING, seed=number))
-    own = Variational(Setting.of(rows, MODEL, ()), 0)
+    own = Variational(FitData.of(rows, MODEL, ()), 0)
     result = average(fit, own, groups, {"seed": 0, "warnings": []}, sets=KEPT)
     predicted = result.multiscale.field.predict(places)
     depths = rng.normal(predicted.means[1:], np.sqrt(predicted.variances[1:]))
@@ -69,7 +69,7 @@ def main():
     parser.add_argument("-o", "--output", default="ranks.png")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", pf.FaradayWarning)
-    solver = Variational(Setting.of(ROWS, MODEL, ()), 0)
+    solver = Variational(FitData.of(ROWS, MODEL, ()), 0)
     print_ranks((replicate(solver, k) for k in range(arguments.replicates)), arguments.output)
 
 

@@ -25,17 +25,15 @@ from numpyro.infer import MCMC, NUTS
 
 import ppl_faraday as pf
 from ppl_faraday.files import write_text
-from ppl_faraday.inference.compiling import double_precision
-from ppl_faraday.inference.sampling.chains import Tuning
-from ppl_faraday.inference.sampling.reduced import ReducedTarget
-from ppl_faraday.inference.sampling.whitening import whiten
-from ppl_faraday.models.reduced import spectrum_prior
-from ppl_faraday.results.arviz_compat import convergence
-from ppl_faraday.results.mcmc_folder import read_posterior
-from ppl_faraday.results.posterior import posterior_groups
-from ppl_faraday.sky.transforms import transform
-from ppl_faraday.workflows.chains import run_chains
-from ppl_faraday.workflows.reducing import reduced_estimate
+from ppl_faraday.kernels.jax_runtime import double_precision
+from ppl_faraday.mcmc.arviz_compat import convergence
+from ppl_faraday.mcmc.chains import Tuning, run_chains
+from ppl_faraday.oppermann.draws import posterior_groups
+from ppl_faraday.oppermann.nuts import ReducedTarget, whiten
+from ppl_faraday.oppermann.reduced import spectrum_prior
+from ppl_faraday.oppermann.reduced_bayes import reduced_estimate
+from ppl_faraday.sphere.harmonics import transform
+from ppl_faraday.storage.run_folder import read_posterior
 
 TRUE_SIGMA_E = 10.0
 CASES = ("real", "simulation", "simulation-guess-4", "wiener", "forms")

@@ -21,12 +21,11 @@ from scipy.stats import t as student
 
 import ppl_faraday as pf
 from ppl_faraday._stats import ONE_SIGMA
-from ppl_faraday.inference.compiling import double_precision
-from ppl_faraday.models.noise import Classes
-from ppl_faraday.models.population import band_shifts, population_prior
-from ppl_faraday.sky.bands import correlations
-from ppl_faraday.workflows.population_sample import Question, choose
-from ppl_faraday.workflows.populations import population_problem
+from ppl_faraday.kernels.bands import correlations
+from ppl_faraday.kernels.jax_runtime import double_precision
+from ppl_faraday.kernels.mixture import ScaleMixture
+from ppl_faraday.populations.model import band_shifts, population_prior
+from ppl_faraday.populations.sample import Question, choose, population_problem
 
 SAMPLE, THINNING = 150, 2
 SHORT = {"chains": 1, "draws": 300, "latitudes": False}
@@ -70,7 +69,7 @@ def calibration(arguments):
             with handlers.trace() as truth, handlers.seed(rng_seed=seed):
                 parts = population_prior(problem)
             phi_g = exact_foreground(problem.neighbourhood, parts.level, parts.slope, rng)
-        scatter = Classes(*map(np.asarray, parts.scatter)).draw(rng)
+        scatter = ScaleMixture(*map(np.asarray, parts.scatter)).draw(rng)
         sample["rm"][chosen.rows.row] = phi_g + np.asarray(parts.centre) + scatter
         settings = SHORT | {"draws": KEPT * THINNING, "seed": seed}
         found, ranks = pf.population(fit, sample, offset=True, **asked, **settings), {}

@@ -21,10 +21,10 @@ import numpy as np
 from astropy.table import Table
 
 import ppl_faraday as pf
+from ppl_faraday.api.validation import judge, score_table
 from ppl_faraday.catalog.matching import unit_vectors
 from ppl_faraday.catalog.repeats import folds_by_source
-from ppl_faraday.workflows.plan import prepare
-from ppl_faraday.workflows.scores import judge, score_table
+from ppl_faraday.fitting.plan import prepare
 
 FOLDS, LARGE, DENSE = 5, 300, 2000
 REGIONS = {"POSSUM": (344, -51), "LoTSS": (120, 70), "CGPS": (110, 3), "SMC": (300, -43)}

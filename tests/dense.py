@@ -4,8 +4,8 @@ import healpy as hp
 import numpy as np
 from numpy.polynomial.legendre import legval
 
-from ppl_faraday.inference.gaussian.sightlines import Sightlines
-from ppl_faraday.inference.gaussian.wiener import WienerFilter
+from ppl_faraday.oppermann.sightlines import Sightlines
+from ppl_faraday.oppermann.wiener import WienerFilter
 
 
 def kernel(cl, nside, left, right):

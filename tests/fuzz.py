@@ -26,7 +26,7 @@ from test_map_files import WRITERS
 import ppl_faraday as pf
 from ppl_faraday.catalog import limits
 from ppl_faraday.catalog.read import read_positions
-from ppl_faraday.results.table_files import ENDINGS, write_table_file
+from ppl_faraday.storage.table_files import ENDINGS, write_table_file
 
 CASE_SECONDS = 10
 LIBRARIES = (b"\x89HDF", b"PAR1", b"PK")  # libhdf5 can loop for ever on a damaged heap

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ppl_faraday._types import Floats, Ints, Mask
+from ppl_faraday.catalog.formats.taylor import ERROR_SCALE
 from ppl_faraday.catalog.matching import ARCSEC, crowded, nearest, unit_vectors
 from ppl_faraday.catalog.pool import Pool
 from ppl_faraday.catalog.source import counted
 from ppl_faraday.catalog.table import MATCH_RADIUS, TAYLOR_2009
-from ppl_faraday.catalog.taylor import ERROR_SCALE
 from ppl_faraday.catalog.where import Condition
 from ppl_faraday.errors import InputError
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ppl_faraday._types import Floats, Ints, Mask
+from ppl_faraday.catalog.columns import Roles
 from ppl_faraday.catalog.frames import B1950, GALACTIC, ICRS
 from ppl_faraday.catalog.matching import nearest, separation
-from ppl_faraday.catalog.roles import Roles
 from ppl_faraday.catalog.source import counted
 from ppl_faraday.catalog.values import as_text
 

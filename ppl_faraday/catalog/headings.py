@@ -6,8 +6,8 @@ from collections.abc import Collection, Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
+from ppl_faraday.catalog.formats.latex import plain_text
 from ppl_faraday.catalog.frames import Frame, frame_in
-from ppl_faraday.catalog.latex import plain_text
 from ppl_faraday.catalog.units import parse_unit
 
 # The usual names for each role, best first, in lower case and without punctuation.

@@ -9,13 +9,13 @@ from astropy.table import Table
 from numpy.typing import NDArray
 
 from ppl_faraday._types import Floats, Ints, Mask
+from ppl_faraday.catalog.columns import Roles
 from ppl_faraday.catalog.disputes import Disputed
+from ppl_faraday.catalog.formats.taylor import ERROR_SCALE, is_vizier_copy
 from ppl_faraday.catalog.headings import heading
 from ppl_faraday.catalog.positions import galactic
-from ppl_faraday.catalog.roles import Roles
 from ppl_faraday.catalog.source import counted
 from ppl_faraday.catalog.table import TAYLOR_2009
-from ppl_faraday.catalog.taylor import ERROR_SCALE, is_vizier_copy
 from ppl_faraday.catalog.units import RM_UNIT, factor
 from ppl_faraday.catalog.values import (
     as_bytes,

@@ -1,5 +1,6 @@
-"""The catalogue that a fit takes."""
+"""The catalogue that a fit takes, and a count of what was read and left out."""
 
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from ppl_faraday._cards import card
 from ppl_faraday.catalog.citations import citation, with_names
 from ppl_faraday.catalog.source import Source
-from ppl_faraday.catalog.values import as_text, is_numeric
+from ppl_faraday.catalog.values import as_levels, as_text, is_numeric
 from ppl_faraday.errors import InputError
 
 TAYLOR_2009 = "2009ApJ...702.1230T"
@@ -172,3 +173,38 @@ class Catalog:
         if self.vip is not None:
             table["vip"] = self.vip
         return table
+
+
+def summarize(catalog: Catalog) -> dict[str, Any]:
+    """Counts and statistics in plain types, ready for JSON. Statistics cover the rows kept."""
+    lost = Counter(catalog.dropped.iterrows("catalog", "reason")) + Counter(catalog.unlisted)
+    lost = Counter({(str(name), str(reason)): count for (name, reason), count in lost.items()})
+    levels, index = as_levels(
+        catalog.catalog[:1] if catalog.catalog.strides == (0,) else catalog.catalog
+    )
+    sizes = np.bincount(index) if len(levels) > 1 else [len(catalog)]
+    kept, reasons = (
+        Counter(dict(zip(levels.tolist(), map(int, sizes), strict=True))),
+        Counter[str](),
+    )
+    names = sorted({*kept, *(name for name, _ in lost)})
+    catalogs: dict[str, Any] = {name: {"n_sources": kept[name], "dropped": {}} for name in names}
+    for (name, reason), count in lost.items():
+        catalogs[name]["dropped"][reason] = count
+        reasons[reason] += count
+    statistics = {"mean": np.mean, "min": np.min, "median": np.median, "max": np.max}
+    return {
+        "n_sources": len(catalog),
+        "n_dropped": catalog.n_dropped,
+        "n_vip": None if catalog.vip is None else int(catalog.vip.sum()),
+        **{
+            f"{label}_{name}": float(statistic(getattr(catalog, name)))  # type: ignore[operator]
+            for label, statistic in statistics.items()
+            for name in ("l", "b", "rm", "rm_err")
+        },
+        "dropped": dict(reasons),
+        "catalogs": catalogs,
+        "inputs": list(catalog.inputs),
+        "notes": list(catalog.notes),
+        "warnings": list(catalog.warnings),
+    }

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ppl_faraday.catalog.latex import plain_text
+from ppl_faraday.catalog.formats.latex import plain_text
 from ppl_faraday.errors import InputError
 
 MISSING = frozenset(

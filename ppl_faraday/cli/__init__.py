@@ -11,17 +11,7 @@ from typing import Any
 import click
 
 from ppl_faraday._version import __version__
-from ppl_faraday.cli import (
-    catalogs,
-    demo,
-    exporting,
-    extragalactic,
-    fitting,
-    querying,
-    sampling,
-    simulating,
-    validating,
-)
+from ppl_faraday.cli import catalogs, demo, exporting, extragalactic, fitting, querying, sampling
 from ppl_faraday.errors import FaradayWarning, InputError
 
 #: Python's default of 700 makes it collect hundreds of times while the libraries load.
@@ -36,7 +26,7 @@ def cli() -> None:
 
 for _command in (
     demo.demo,
-    simulating.simulate,
+    catalogs.simulate,
     catalogs.inspect,
     catalogs.download,
     fitting.fit,
@@ -48,7 +38,7 @@ for _command in (
     extragalactic.population,
     exporting.export,
     exporting.report,
-    validating.validate,
+    fitting.validate,
 ):
     cli.add_command(_command)
 

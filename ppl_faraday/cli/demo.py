@@ -34,12 +34,12 @@ def demo(output: Path, seed: int, threads: int | None, overwrite: bool, quiet: b
     """Fit each model to a simulated sky, and compare the results with the truth."""
     import numpy as np
 
-    from ppl_faraday.models.simulate import simulate
+    from ppl_faraday.api.fitting import fit
+    from ppl_faraday.fitting.fit import sigma_e_remark, sigma_e_text
     from ppl_faraday.report.sky_figures import foreground_map
-    from ppl_faraday.results.fit import sigma_e_remark, sigma_e_text
-    from ppl_faraday.results.folder import check_free
-    from ppl_faraday.results.simulation_file import write_simulation
-    from ppl_faraday.workflows.fitting import fit
+    from ppl_faraday.simulation.catalogs import simulate
+    from ppl_faraday.storage.fits_tables import write_simulation
+    from ppl_faraday.storage.folder import check_free
 
     for subfolder, _ in _SKIES.values():
         check_free(output / subfolder, overwrite=overwrite)

@@ -43,7 +43,7 @@ def export(
     The map has the layout of the 2020 Faraday sky release. An image, for DS9, CARTA or Aladin,
     needs a centre and --size, or --like.
     """
-    from ppl_faraday.workflows import exporting, result
+    from ppl_faraday.api import exporting, result
 
     centre = _centre(options.pop_position(given))
     image = centre is not None or given["like"]
@@ -65,7 +65,7 @@ def _centre(position: dict[str, list[Any]]) -> Any:
     from astropy.table import Table
 
     from ppl_faraday.catalog.read import read_positions
-    from ppl_faraday.results.foreground import check_positions
+    from ppl_faraday.fitting.foreground import check_positions
 
     if set(position) not in options.POSITIONS:
         raise click.UsageError("give the centre as --l and --b, or as --ra and --dec.")
@@ -82,8 +82,8 @@ def _centre(position: dict[str, list[Any]]) -> Any:
 @options.overwrite
 def report(folder: Path, overwrite: bool) -> None:
     """Write report.html for a fit that was saved without one."""
+    from ppl_faraday.api.result import load
     from ppl_faraday.report.fit_page import fit_page
-    from ppl_faraday.workflows.result import load
 
     result = load(folder)
     path = new_file(folder / "report.html", overwrite=overwrite)

@@ -43,8 +43,8 @@ def residuals(
     **settings: Any,
 ) -> None:
     """Subtract from each RM the foreground of the fit in DIR, predicted without that source."""
-    from ppl_faraday.results.table_files import check_table_file, keeps_text
-    from ppl_faraday.workflows.residuals import residual_table
+    from ppl_faraday.api.residuals import residual_table
+    from ppl_faraday.storage.table_files import check_table_file, keeps_text
 
     check_table_file(output, overwrite)
     fit, sample = options.fit_in(folder, full), read(samples)
@@ -102,8 +102,8 @@ def population(
 
     An interrupted run resumes when the same command is run again.
     """
-    from ppl_faraday.results.folder import SUMMARY
-    from ppl_faraday.workflows.populations import population
+    from ppl_faraday.api.populations import population
+    from ppl_faraday.storage.folder import SUMMARY
 
     sample = read(samples)
     with dask_executor(scheduler) as executor:

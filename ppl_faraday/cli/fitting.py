@@ -1,15 +1,30 @@
-"""The commands `fit` and `splits`."""
+"""The commands `fit`, `splits` and `validate`."""
 
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
+from click.core import ParameterSource
 
 from ppl_faraday.cli import options
-from ppl_faraday.cli.printing import print_fit, print_table
+from ppl_faraday.cli.printing import print_fit, print_table, save_table
 from ppl_faraday.cli.reading import Reader, catalog_options
 from ppl_faraday.jobs import dask_executor
+
+_FITTING = (
+    "by",
+    "folds",
+    "split",
+    "model",
+    "nside",
+    "noise",
+    "amplitude",
+    "extragalactic",
+    "dispersion",
+    "trust",
+    "templates",
+)
 
 
 @click.command()
@@ -46,14 +61,12 @@ def fit(
 
     An interrupted fit resumes when the same command is run again.
     """
-    from ppl_faraday.results.checkpoint import Checkpoint
-    from ppl_faraday.results.folder import check_free
-    from ppl_faraday.workflows.fitting import carry_out
-    from ppl_faraday.workflows.plan import Plan, read_for
-    from ppl_faraday.workflows.result import load
+    from ppl_faraday.api.fitting import carry_out, plan_fit, read_for
+    from ppl_faraday.api.result import load
+    from ppl_faraday.storage.folder import Checkpoint, check_free
 
     earlier = None if start is None else load(start)
-    plan = Plan.of(read_for(model, partial(read, catalogs)), model, samples, seed, earlier)
+    plan = plan_fit(read_for(model, partial(read, catalogs)), model, samples, seed, earlier)
     check_free(output, overwrite=overwrite)
     if overwrite:
         Checkpoint(output, plan.identity).discard_if_foreign()
@@ -87,7 +100,7 @@ def splits(
     **settings: Any,
 ) -> None:
     """Fit the paper's nine splits, and compare them with its Table 1."""
-    from ppl_faraday.workflows.sweep import fit_splits
+    from ppl_faraday.api.sweep import fit_splits
 
     catalog = read(catalogs)
     with dask_executor(scheduler) as executor:
@@ -96,3 +109,67 @@ def splits(
         )
     print_table(table)
     click.echo(f"The figures are in {output / 'splits.html'}")
+
+
+@click.command()
+@options.catalogs
+@click.option(
+    "--foreground",
+    type=options.PATH,
+    metavar="DIR_OR_FILE",
+    help="Score this map against the catalogues, instead of cross-validating.",
+)
+@click.option(
+    "--by", type=click.Choice(["rows", "catalog"]), default="rows", help="What each fold holds out."
+)
+@click.option("--folds", type=click.IntRange(2), help="[default: 5, or one per catalogue]")
+@click.option("--sigma-e", default=6.9, help="The extragalactic scatter allowed for in scores.")
+@click.option("--own-noise", is_flag=True, help="Score by the model's own law of noise and phi_e.")
+@click.option("--keep-seen", is_flag=True, help="Also score sources that the fit has seen.")
+@click.option("-o", "--output", type=options.PATH, metavar="FILE", help="Also write a table file.")
+@options.map_options
+@options.split
+@options.model_options
+@options.as_json
+@options.seed
+@options.threads
+@options.scheduler
+@options.overwrite
+@options.quiet
+@catalog_options
+def validate(
+    catalogs: tuple[Path, ...],
+    read: Reader,
+    foreground: Path | None,
+    choices: dict[str, Any],
+    output: Path | None,
+    as_json: bool,
+    scheduler: str | None,
+    overwrite: bool,
+    quiet: bool,
+    **settings: Any,
+) -> None:
+    """Cross-validate a model, or score a map against held-out catalogues."""
+    from ppl_faraday.api.result import load_either
+    from ppl_faraday.api.validation import cross_validate, score
+    from ppl_faraday.resources import thread_limit
+    from ppl_faraday.storage.table_files import check_table_file
+
+    check_table_file(output, overwrite)
+    catalog = read(catalogs)
+    if foreground:
+        for name in _FITTING:
+            if click.get_current_context().get_parameter_source(name) != ParameterSource.DEFAULT:
+                flag = "template" if name == "templates" else name
+                raise click.UsageError(f"--{flag} is for cross-validation, not for --foreground.")
+        how = {name: settings[name] for name in ("sigma_e", "own_noise", "keep_seen")}
+        with thread_limit(settings["threads"]):
+            table = score(load_either(foreground, **choices), catalog, **how)
+    elif any(choices.values()):
+        raise click.UsageError("--mean, --std and --ordering are for --foreground.")
+    else:
+        with dask_executor(scheduler) as executor:
+            table = cross_validate(catalog, executor=executor, progress=not quiet, **settings)
+    if output:
+        save_table(table, output)
+    print_table(table, as_json=as_json)

@@ -149,7 +149,7 @@ def pop_position(given: dict[str, Any]) -> dict[str, list[Any]]:
 def fit_in(folder: Path, full: bool) -> Path:
     """The folder of the fit that `--full` chooses."""
     from ppl_faraday.errors import InputError
-    from ppl_faraday.results.folder import finished_run
+    from ppl_faraday.storage.folder import finished_run
 
     if full and folder.is_file():
         raise InputError(f"--full needs a fit's folder, and {folder} is a file.")
@@ -161,7 +161,7 @@ def model_options(command: _Command) -> _Command:
 
     @functools.wraps(command)
     def with_model(*, model: Path | None, max_steps: int | None, **options: Any) -> Any:
-        from ppl_faraday.workflows.plan import resolve_model
+        from ppl_faraday.api.fitting import resolve_model
 
         names = ("nside", "noise", "amplitude", "extragalactic", "dispersion", "split")
         lists = {name: options.pop(name) or None for name in ("trust", "templates")}

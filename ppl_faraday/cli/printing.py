@@ -10,12 +10,12 @@ from ppl_faraday.files import as_json
 if TYPE_CHECKING:
     from astropy.table import Table
 
-    from ppl_faraday.results.fit import Fit
+    from ppl_faraday.fitting.fit import Fit
 
 
 def print_fit(fit: "Fit", folder: Path) -> None:
     """A fit's headline numbers."""
-    from ppl_faraday.results.fit import sigma_e_remark, sigma_e_text
+    from ppl_faraday.fitting.fit import sigma_e_remark, sigma_e_text
 
     summary, spectrum = fit.summary, "the bands' log levels" if fit.multiscale else "log C_l"
     click.echo(f"{summary['n_sources']:,} sources, {summary['n_vip']:,} VIP ({summary['split']})")
@@ -43,7 +43,7 @@ def print_json(content: Any) -> None:
 
 def print_table(table: "Table", *, as_json: bool = False) -> None:
     """The whole table, aligned or as JSON."""
-    from ppl_faraday.results.table_files import flattened, records
+    from ppl_faraday.storage.table_files import flattened, records
 
     if as_json:
         print_json(records(table))
@@ -57,7 +57,7 @@ def print_table(table: "Table", *, as_json: bool = False) -> None:
 
 def save_table(table: "Table", path: Path) -> None:
     """Write a table in the format that the file's ending names, and say so."""
-    from ppl_faraday.results.table_files import write_table_file
+    from ppl_faraday.storage.table_files import write_table_file
 
     write_table_file(table, path)
     click.echo(f"Wrote {len(table):,} rows to {path}", err=True)

@@ -51,11 +51,11 @@ def query(
     import numpy as np
     from astropy.table import Table
 
+    from ppl_faraday.api.result import load_either
     from ppl_faraday.catalog.read import read_catalog, read_positions
-    from ppl_faraday.results.foreground import check_positions
-    from ppl_faraday.results.table_files import check_table_file, keeps_text, records
-    from ppl_faraday.threads import thread_limit
-    from ppl_faraday.workflows.result import load_either
+    from ppl_faraday.fitting.foreground import check_positions
+    from ppl_faraday.resources import thread_limit
+    from ppl_faraday.storage.table_files import check_table_file, keeps_text, records
 
     position = options.pop_position(given)
     ways = [bool(position), table is not None, rms is not None]
@@ -74,8 +74,8 @@ def query(
     context.with_resource(thread_limit(given["threads"]))
     executor = context.with_resource(dask_executor(given.pop("scheduler")))
     if rms or rm is not None:
-        from ppl_faraday.results.tables import add_own_columns
-        from ppl_faraday.workflows.new_sources import extragalactic
+        from ppl_faraday.api.residuals import extragalactic
+        from ppl_faraday.fitting.tables import add_own_columns
 
         measured = rms or Table(position | {"rm": [rm], "rm_err": [rm_err]})
         rows = read_catalog(measured, **mapping)
@@ -109,8 +109,8 @@ def _with_foreground(loaded: Any, table: "Table", l: Any, b: Any, **where: Any) 
     from astropy.table import Column, MaskedColumn
 
     from ppl_faraday.catalog.units import RM_UNIT
-    from ppl_faraday.results.fit import Fit
-    from ppl_faraday.results.tables import make_room
+    from ppl_faraday.fitting.fit import Fit
+    from ppl_faraday.fitting.tables import make_room
 
     make_room(table, ("phi", "phi_std", "in_fit"))
     known, found = np.isfinite(l), np.full((2, len(table)), np.nan)

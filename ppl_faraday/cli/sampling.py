@@ -35,8 +35,8 @@ def sample(folder: Path, full: bool, scheduler: str | None, quiet: bool, **setti
 
     An interrupted run resumes when the same command is run again.
     """
-    from ppl_faraday.results.folder import SUMMARY, finished_run
-    from ppl_faraday.workflows import sampling
+    from ppl_faraday.api import sampling
+    from ppl_faraday.storage.folder import SUMMARY, finished_run
 
     with dask_executor(scheduler) as executor:
         sampling.sample(folder, full=full, executor=executor, progress=not quiet, **settings)
@@ -62,9 +62,9 @@ def sample(folder: Path, full: bool, scheduler: str | None, quiet: bool, **setti
 @options.quiet
 def compare(folder: Path, full: bool, as_json: bool, quiet: bool, **settings: Any) -> None:
     """Compare the fit in DIR with its NUTS run, like for like."""
-    from ppl_faraday.results.folder import finished_run
-    from ppl_faraday.results.mcmc_folder import COMPARISON_HTML
-    from ppl_faraday.workflows import comparing
+    from ppl_faraday.api import sampling as comparing
+    from ppl_faraday.storage.folder import finished_run
+    from ppl_faraday.storage.run_folder import COMPARISON_HTML
 
     summary = comparing.compare(folder, full=full, progress=not quiet, **settings).summary
     if as_json:

@@ -1,21 +1,153 @@
-"""Close views of the foreground."""
+"""Figures of the foreground's structure: its strength by scale, and close views of dense fields."""
+
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 from astropy.coordinates import SkyCoord
+from matplotlib import colormaps
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from ppl_faraday._stats import spaced
+from ppl_faraday._types import Floats, Ints
+from ppl_faraday.catalog.matching import degrees_of, separation, unit_vectors
 from ppl_faraday.errors import InputError
-from ppl_faraday.report.style import RM, plain_ticks
-from ppl_faraday.results.dense_fields import DenseField, dense_fields
-from ppl_faraday.results.fit import Fit
-from ppl_faraday.sky.images import ImageGrid
+from ppl_faraday.fitting.fit import Fit
+from ppl_faraday.kernels import bands
+from ppl_faraday.kernels.tree import Tree
+from ppl_faraday.multiscale.predict import posterior_of
+from ppl_faraday.report.style import GREY, LATITUDE, RM, new_figure, plain_ticks
+from ppl_faraday.sphere.harmonics import modes
+from ppl_faraday.sphere.images import ImageGrid
+from ppl_faraday.sphere.pixels import LATITUDE_EDGES, adjacent_pixels, pixel_of, pixel_vectors
+
+_SOURCES = 5000  # over which the amplitudes are averaged
+_STEPS = 40  # in latitude, each with equally many sources
+
+#: A pixel of this nside is dense with so many distinct positions: 6 per square degree, which the
+#: one of a wide survey seldom reaches by chance. A field joins such pixels, and has so many in all.
+_NSIDE, _DENSE, _FEWEST = 64, 5, 50
+
+#: Positions within a pixel of this nside, about 1′, count once.
+_SAME = 4096
+
+#: In degrees. Of a wider field only the part about its densest pixel is shown, or its sources
+#: would hide the map. A catalogue within the second radius is a field whatever its density.
+_WIDEST, _LONE = 8.0, 25.0
+_RIM = 0.02  # degrees beyond the last source, so that even one position has a field
 
 MOST_FIELDS = 4
 _SIDE = 150  # pixels, about three of the figure's each
 _MARGIN = 1.15  # on a field's radius, to show how the uncertainty grows beyond it
 _MOST_POINTS = 1500  # more would hide the map
+
+
+def _amplitudes(fit: Fit, l: Floats, b: Floats) -> tuple[Floats, Floats]:
+    """Scales in degrees, and the prior rms in each at the positions; shape (positions, scales).
+
+    The paper's spectrum is cut into factors of four in l, as the bands are.
+    """
+    if fit.multiscale:
+        return bands.SCALES, np.sqrt(posterior_of(fit).field.band_variances(unit_vectors(l, b)))
+    maps = fit.foreground
+    assert maps.cl is not None and maps.profile is not None
+    firsts = 4 ** np.arange(((len(maps.cl) - 1).bit_length() + 1) // 2)
+    variances = np.add.reduceat(modes(len(maps.cl) - 1) * maps.cl, firsts) / (4 * np.pi)
+    middles = np.sqrt(firsts * np.append(firsts[1:], len(maps.cl)))
+    return 180 / middles, np.outer(maps.profile[pixel_of(maps.nside, l, b)], np.sqrt(variances))
+
+
+def _spacing(fit: Fit, l: Floats, b: Floats) -> float:
+    """The median distance in degrees from a source to the next, or infinity if it is alone."""
+    tree = Tree.of(unit_vectors(fit.column("l"), fit.column("b")))
+    chosen, beyond = np.empty((len(l), 1), np.int32), np.radians(fit.same_source / 3600)
+    squares = tree.extend(unit_vectors(l, b), chosen, 0, 1, beyond=beyond)
+    return float(np.degrees(np.sqrt(np.median(squares))))
+
+
+def amplitude_scales(fit: Fit) -> Figure:
+    """The foreground's typical rms at the sources, against scale and against latitude."""
+    rows = spaced(len(fit.sources), _SOURCES)
+    l, b = fit.column("l")[rows], fit.column("b")[rows]
+    scales, amplitudes = _amplitudes(fit, l, b)
+    figure, (left, right) = new_figure(1, 2, size=(6, 4.2), sharey=True)
+
+    def typical(own: np.ndarray) -> Floats:
+        return np.exp(np.log(amplitudes[own]).mean(axis=0))
+
+    band = np.digitize(np.abs(b), LATITUDE_EDGES[1:-1])
+    shades = colormaps["plasma"](np.linspace(0, 0.85, len(LATITUDE_EDGES) - 1))
+    for index, (low, high) in enumerate(pairwise(LATITUDE_EDGES)):
+        if (own := band == index).any():
+            left.loglog(scales, typical(own), "o-", ms=4, c=shades[index], label=f"{low}–{high}°")
+    if (spacing := min(_spacing(fit, l, b), scales[0])) > scales[-1]:
+        style = {"color": GREY, "alpha": 0.15, "lw": 0, "label": "below the\nsources' spacing"}
+        left.axvspan(scales[-1] / 2, spacing, **style)
+    left.set(
+        xlabel="scale (deg)", ylabel=f"typical rms ({RM})", xlim=(scales[-1] / 2, 2 * scales[0])
+    )
+    left.legend(title="$|b|$", fontsize="small", loc="lower right")
+
+    parts = np.array_split(np.argsort(b), min(_STEPS, len(b)))
+    middles, values = [np.median(b[own]) for own in parts], np.array(list(map(typical, parts)))
+    shades = colormaps["viridis"](np.linspace(0, 0.9, len(scales)))
+    for scale, own, shade in zip(scales, values.T, shades, strict=True):
+        right.plot(middles, own, ".-", ms=3, c=shade, label=f"{float(f'{scale:.2g}'):g}°")
+    right.set_xlabel(LATITUDE)
+    right.legend(title="scale", fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
+    for axis in left.xaxis, left.yaxis:
+        plain_ticks(axis)
+    return figure
+
+
+class DenseField(NamedTuple):
+    """A circle on the sky, in Galactic degrees."""
+
+    l: float
+    b: float
+    radius: float
+
+    def holds(self, l: Floats, b: Floats) -> Ints:
+        """The positions within it."""
+        return np.flatnonzero(separation(l, b, self.l, self.b) <= self.radius)
+
+
+def _around(l: Floats, b: Floats) -> DenseField:
+    centre = degrees_of(unit_vectors(l, b).mean(axis=0))
+    radius = float(separation(l, b, *centre).max()) + _RIM
+    return DenseField(float(centre[0]) % 360, float(centre[1]), radius)
+
+
+def dense_fields(l: Floats, b: Floats, most: int) -> list[DenseField]:
+    """At most so many fields, those with the most sources first."""
+    if (whole := _around(l, b)).radius <= _LONE:
+        return [whole]
+    distinct = np.unique(pixel_of(_SAME, l, b), return_index=True)[1]
+    l, b = l[distinct], b[distinct]
+    pixels = pixel_of(_NSIDE, l, b)
+    counts = np.bincount(pixels, minlength=12 * _NSIDE**2)
+    dense = np.flatnonzero(counts >= _DENSE)
+    if not len(dense):
+        return []
+    beside = adjacent_pixels(_NSIDE, dense)
+    joined = np.isin(beside, dense)
+    links = np.nonzero(joined)[0], np.searchsorted(dense, beside[joined])
+    label = connected_components(coo_array((joined[joined], links), (len(dense),) * 2))[1]
+    sizes, found = np.bincount(label, counts[dense]), list[DenseField]()
+    for index in np.argsort(-sizes, kind="stable")[: np.sum(sizes >= _FEWEST)]:
+        own = dense[label == index]
+        inside = np.isin(pixels, own)
+        if (field := _around(l[inside], b[inside])).radius > _WIDEST:
+            centre = _around(*degrees_of(pixel_vectors(_NSIDE, own[[counts[own].argmax()]])))
+            field = centre._replace(radius=_WIDEST)
+        if all(separation(*field[:2], *other[:2]) > other.radius for other in found):
+            found.append(field)
+        if len(found) == most:
+            break
+    return found
 
 
 def fields_of(fit: Fit) -> list[DenseField]:

@@ -7,6 +7,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
 from ppl_faraday._stats import ONE_SIGMA, WIDE
+from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.report.style import (
     BLUE,
     GREEN,
@@ -20,10 +21,9 @@ from ppl_faraday.report.style import (
     literal,
     new_figure,
 )
-from ppl_faraday.results.calibration import calibration
-from ppl_faraday.results.fit import Fit
-from ppl_faraday.sky.pixels import rings
-from ppl_faraday.sky.spectrum import power_law
+from ppl_faraday.report.trust import calibration
+from ppl_faraday.sphere.harmonics import power_law
+from ppl_faraday.sphere.pixels import rings
 
 _MOST_CATALOGUES = 40
 

@@ -4,15 +4,11 @@ from collections import Counter
 from typing import Any
 
 from ppl_faraday.catalog.citations import citation
+from ppl_faraday.fitting.fit import Fit, overview
 from ppl_faraday.report import fit_figures, sky_figures
-from ppl_faraday.report.chain_section import chain_section
-from ppl_faraday.report.citing import citing
-from ppl_faraday.report.field_figures import draw_field, fields_of
-from ppl_faraday.report.page import Grid, Picture, Section, render
-from ppl_faraday.report.scale_figures import amplitude_scales
-from ppl_faraday.report.trust import what_to_trust
-from ppl_faraday.results.calibration import FEWEST_ROWS, calibration
-from ppl_faraday.results.fit import Fit, overview
+from ppl_faraday.report.field_figures import amplitude_scales, draw_field, fields_of
+from ppl_faraday.report.page import Grid, Picture, Section, chain_section, citing, render
+from ppl_faraday.report.trust import FEWEST_ROWS, calibration, what_to_trust
 
 
 def fit_page(fit: Fit) -> str:

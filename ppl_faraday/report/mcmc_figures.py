@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 
 from ppl_faraday._types import Floats
 from ppl_faraday.errors import InputError
+from ppl_faraday.mcmc.arviz_compat import plot_energy, plot_predictive, plot_rank
+from ppl_faraday.mcmc.comparison import Comparison, scaled_residuals
 from ppl_faraday.report.sky_figures import draw_map
 from ppl_faraday.report.style import BLUE, GREEN, GREY, ORANGE, RED, RM, legend_above, new_figure
-from ppl_faraday.results.arviz_compat import plot_energy, plot_predictive, plot_rank
-from ppl_faraday.results.comparison import Comparison, scaled_residuals
 
 _POINT, _FULL = "empirical Bayes, same map", "full-resolution fit"
 _MOST_POINTS = 20_000

@@ -4,6 +4,7 @@ import base64
 import io
 import math
 import warnings
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,9 +14,20 @@ from matplotlib.figure import Figure
 
 from ppl_faraday._version import __version__
 from ppl_faraday.catalog.citations import citation, with_names
+from ppl_faraday.catalog.download import FILE_NAME
+from ppl_faraday.fitting.fit import Fit
 
 _DPI = 110  # a wide figure then about fills the page
 _PHONE = 10  # inches; a map with its colour bar is narrower
+
+_DIAGNOSTICS = {"name": "", "rhat": "R-hat", "ess_bulk": "bulk ESS", "ess_tail": "tail ESS"}
+
+_CREDITS = {
+    "catalog": "catalogue",
+    "reference": "published in",
+    "bibcode": "name in the files",
+    "n": "rows",
+}
 
 
 @dataclass(frozen=True)
@@ -92,3 +104,50 @@ def render(
     return template.render(
         title=title, sections=sections, alerts=alerts, trust=trust, version=__version__
     )
+
+
+def _shown(numbers: dict[str, Any], key: str) -> str | None:
+    return numbers[key] and format(numbers[key], ".3f" if "rhat" in key else ",.0f")
+
+
+def chain_section(summary: dict[str, Any], watched: str, pictures: Sequence[Picture]) -> Section:
+    """From a run's summary, whose headline diagnostics cover the `watched` parameters."""
+    rows = [
+        row | {key: _shown(row, key) for key in _DIAGNOSTICS if key != "name"}
+        for row in summary["parameters"]
+    ]
+    facts = {
+        "chains × draws": f"{summary['chains']} × {summary['draws']:,}",
+        "divergences": summary["divergences"],
+        "leapfrog steps a draw": summary["mean_steps"],
+        f"largest R-hat, {watched}": _shown(summary, "max_rhat"),
+        f"smallest bulk ESS, {watched}": _shown(summary, "min_ess_bulk"),
+    }
+    if "max_rhat_s" in summary:
+        facts["largest R-hat, map"] = _shown(summary, "max_rhat_s")
+        facts["smallest bulk ESS, map"] = _shown(summary, "min_ess_bulk_s")
+    return Section("Chains", facts=facts, pictures=pictures, tables=[Grid(_DIAGNOSTICS, rows)])
+
+
+def citing(fits: Iterable[Fit], sample: Iterable[str] = ()) -> Section:
+    """The method, and the catalogues of some fits and of a sample's rows."""
+    rows, files, templates = Counter(map(str, sample)), set[str](), set[str]()
+    for fit in fits:
+        rows |= Counter({entry["catalog"]: entry["n_sources"] for entry in fit.summary["catalogs"]})
+        files |= {entry["name"] for entry in fit.summary["inputs"]}
+        templates |= {entry["name"] for entry in fit.summary.get("templates", [])}
+    facts = {
+        "Method": "Oppermann et al. 2015, A&A 575, A118",
+        "Software": f"ppl_faraday {__version__}; see its CITATION.cff",
+    }
+    if any(name.startswith(FILE_NAME.partition("_ver")[0]) for name in files):
+        facts["Compilation"] = "Van Eck et al. 2023, ApJS 267, 28"
+    if templates:
+        facts["Templates"] = f"the authors of {', '.join(sorted(templates))}"
+    entries = [
+        {"catalog": name, "reference": reference, "bibcode": name, "n": count}
+        for name, count in sorted(rows.items(), key=lambda row: citation(row[0]).name)
+        for reference in [citation(name).reference]
+    ]
+    text = "The measurements belong to the catalogues' authors. Please cite each one."
+    return Section("What to cite", [text], facts, tables=[Grid(_CREDITS, entries)])

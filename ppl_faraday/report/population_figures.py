@@ -9,8 +9,8 @@ from scipy.special import ndtri
 
 from ppl_faraday._stats import HIGH, LOW, QUANTILES
 from ppl_faraday.errors import InputError
+from ppl_faraday.populations.summary import population_of
 from ppl_faraday.report.style import BLUE, GREY, RM, SERIES, legend_above, literal, new_figure
-from ppl_faraday.results.population_summary import population_of
 
 _SIGMA_E = rf"$\sigma_e$ ({RM})"
 _BANDS = (QUANTILES["low_95"], QUANTILES["high_95"]), (LOW, HIGH)

@@ -4,14 +4,12 @@ from typing import Any
 
 import xarray as xr
 
+from ppl_faraday.fitting.fit import Fit
+from ppl_faraday.mcmc.arviz_compat import Groups, plot_rank
+from ppl_faraday.populations.summary import BEYOND
 from ppl_faraday.report import population_figures as figures
-from ppl_faraday.report.chain_section import chain_section
-from ppl_faraday.report.citing import citing
-from ppl_faraday.report.page import Grid, Picture, Section, render
+from ppl_faraday.report.page import Grid, Picture, Section, chain_section, citing, render
 from ppl_faraday.report.style import literal
-from ppl_faraday.results.arviz_compat import Groups, plot_rank
-from ppl_faraday.results.fit import Fit
-from ppl_faraday.results.population_summary import BEYOND
 
 _FORMULAS = {
     "groups": "one σₑ for each group",

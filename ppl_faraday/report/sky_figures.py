@@ -11,10 +11,10 @@ from matplotlib.patheffects import withStroke
 from numpy.typing import ArrayLike
 
 from ppl_faraday._types import Floats
+from ppl_faraday.fitting.fit import Fit
+from ppl_faraday.fitting.foreground import Foreground
 from ppl_faraday.report.style import GREY, RED, RM, new_figure
-from ppl_faraday.results.fit import Fit
-from ppl_faraday.results.foreground import Foreground
-from ppl_faraday.sky.pixels import nside_of, pixel_of
+from ppl_faraday.sphere.pixels import nside_of, pixel_of
 
 SKY_SIZE = (9, 5.4)
 _MOST_POINTS = 60_000

@@ -7,11 +7,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ppl_faraday._types import Ints
+from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.report.sky_figures import draw_depth, draw_sources
 from ppl_faraday.report.style import BLUE, GREY, LATITUDE, ORANGE, RM, SERIES, literal, new_figure
-from ppl_faraday.results.fit import Fit
-from ppl_faraday.sky.pixels import rings
-from ppl_faraday.sky.spectrum import power_law
+from ppl_faraday.sphere.harmonics import power_law
+from ppl_faraday.sphere.pixels import rings
 
 Fits = Mapping[str, Fit]
 

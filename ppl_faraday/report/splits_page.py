@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from astropy.table import Table
 
 from ppl_faraday.report import split_figures
-from ppl_faraday.report.citing import citing
-from ppl_faraday.report.page import Grid, Picture, Section, render
+from ppl_faraday.report.page import Grid, Picture, Section, citing, render
 
 _COLUMNS = {
     "split": "split",

@@ -18,7 +18,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from ppl_faraday.catalog import limits
 from ppl_faraday.catalog.cleaning import Cleaning
-from ppl_faraday.catalog.fits_table import fits_sources
+from ppl_faraday.catalog.formats.fits_table import fits_sources
 from ppl_faraday.catalog.read import read_catalog
 from ppl_faraday.catalog.table import TAYLOR_2009
 from ppl_faraday.errors import FaradayWarning, InputError

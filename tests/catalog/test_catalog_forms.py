@@ -10,7 +10,8 @@ from forms import FORMS, Sources
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ppl_faraday as pf
-from ppl_faraday.catalog import containers, limits
+from ppl_faraday.catalog import limits
+from ppl_faraday.catalog.formats import containers
 from ppl_faraday.catalog.read import read_positions
 from ppl_faraday.catalog.table import TAYLOR_2009
 from ppl_faraday.catalog.values import with_errors

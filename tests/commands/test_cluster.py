@@ -13,10 +13,10 @@ from astropy.table import Table
 from distributed import Client, LocalCluster
 
 import ppl_faraday as pf
-from ppl_faraday.inference import batches
+from ppl_faraday.fitting import posterior as batches
 from ppl_faraday.jobs import dask_executor
-from ppl_faraday.results.simulation_file import write_simulation
-from ppl_faraday.workflows.multiscale_maps import foreground_maps
+from ppl_faraday.multiscale.outcome import foreground_maps
+from ppl_faraday.storage.fits_tables import write_simulation
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning"),

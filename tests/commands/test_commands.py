@@ -11,9 +11,9 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
 import ppl_faraday as pf
-from ppl_faraday.inference.multiscale.variational import Variational
-from ppl_faraday.inference.paper.solver import EmpiricalBayes
-from ppl_faraday.results.simulation_file import write_simulation
+from ppl_faraday.multiscale.variational import Variational
+from ppl_faraday.oppermann.solver import EmpiricalBayes
+from ppl_faraday.storage.fits_tables import write_simulation
 
 QUICK = ("--nside", "8", "--samples", "5", "--no-report", "-q")
 

@@ -13,7 +13,7 @@ from distributed import LocalCluster
 
 import ppl_faraday as pf
 from ppl_faraday import jobs, resources
-from ppl_faraday.models import host
+from ppl_faraday.kernels import jax_runtime as host
 
 
 def python(code, **environment):

@@ -6,12 +6,11 @@ import pytest
 from astropy.table import Table
 
 import ppl_faraday as pf
+from ppl_faraday.api import sweep
 from ppl_faraday.catalog.splits import apply_split
 from ppl_faraday.catalog.table import HEALD_2009, MAO_2010
-from ppl_faraday.models.model_file import model_from_dict, model_to_dict
-from ppl_faraday.models.settings import NAMED_MODELS
-from ppl_faraday.workflows import sweep
-from ppl_faraday.workflows.plan import prepare
+from ppl_faraday.fitting.plan import prepare
+from ppl_faraday.settings.model import NAMED_MODELS, model_from_dict, model_to_dict
 
 MODELS = Path(__file__).parents[2] / "models"
 

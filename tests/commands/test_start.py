@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 import ppl_faraday as pf
-from ppl_faraday.inference.compiling import double_precision
-from ppl_faraday.inference.multiscale import latent
-from ppl_faraday.inference.multiscale.setting import Setting
-from ppl_faraday.inference.multiscale.start import carried
-from ppl_faraday.results.simulation_file import write_simulation
+from ppl_faraday.kernels.jax_runtime import double_precision
+from ppl_faraday.multiscale import latent
+from ppl_faraday.multiscale.fit_data import FitData
+from ppl_faraday.multiscale.start import carried
+from ppl_faraday.storage.fits_tables import write_simulation
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
 
@@ -77,7 +77,7 @@ def test_what_is_carried_over_gives_the_earlier_amplitudes_and_laws(surveys):
     _, others, earlier = surveys
     rows = others[np.ones(len(others), bool)]
     rows.catalog[rows.catalog == "polar-fields"] = "a-new-name"
-    setting = Setting.of(rows, earlier.model, (np.random.default_rng(0).lognormal(size=48),))
+    setting = FitData.of(rows, earlier.model, (np.random.default_rng(0).lognormal(size=48),))
     with double_precision():
         layout = latent.layout_of(setting.problem)
     start = carried(earlier.multiscale, setting, layout)

@@ -7,13 +7,12 @@ import pytest
 from scipy.special import sph_harm_y
 
 import ppl_faraday as pf
-from ppl_faraday.inference.compiling import double_precision
-from ppl_faraday.inference.sampling.reduced_bayes import wiener
-from ppl_faraday.inference.sampling.whitening import whiten
-from ppl_faraday.models.basis import Basis
-from ppl_faraday.models.field import galactic_depth
-from ppl_faraday.models.reduced import spectrum_prior
-from ppl_faraday.workflows.reducing import reduced_estimate
+from ppl_faraday.kernels.jax_runtime import double_precision
+from ppl_faraday.oppermann.basis import Basis
+from ppl_faraday.oppermann.model import galactic_depth
+from ppl_faraday.oppermann.nuts import whiten
+from ppl_faraday.oppermann.reduced import spectrum_prior
+from ppl_faraday.oppermann.reduced_bayes import reduced_estimate, wiener
 
 
 def harmonics(nside, pixels, lmax):

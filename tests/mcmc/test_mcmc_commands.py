@@ -10,10 +10,11 @@ import pytest
 import xarray as xr
 
 import ppl_faraday as pf
-from ppl_faraday.results import mcmc_folder, posterior
-from ppl_faraday.results.arviz_compat import az, convergence, groups_of, plot_rank
-from ppl_faraday.results.diagnostics import summarise
-from ppl_faraday.results.verdict import verdict
+from ppl_faraday.mcmc.arviz_compat import az, convergence, groups_of, plot_rank
+from ppl_faraday.mcmc.diagnostics import summarise
+from ppl_faraday.mcmc.verdict import verdict
+from ppl_faraday.oppermann import draws as posterior
+from ppl_faraday.storage import run_folder as mcmc_folder
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
 

@@ -12,12 +12,12 @@ from matplotlib import pyplot as plt
 from numpyro.infer.util import log_density, log_likelihood
 
 import ppl_faraday as pf
-from ppl_faraday.inference.compiling import double_precision
-from ppl_faraday.inference.multiscale import latent
-from ppl_faraday.results import mcmc_folder
-from ppl_faraday.results.arviz_compat import az, groups_of
-from ppl_faraday.results.diagnostics import summarise_full
-from ppl_faraday.workflows.averaging import solver_of
+from ppl_faraday.api.sampling import solver_of
+from ppl_faraday.kernels.jax_runtime import double_precision
+from ppl_faraday.mcmc.arviz_compat import az, groups_of
+from ppl_faraday.mcmc.diagnostics import summarise_full
+from ppl_faraday.multiscale import latent
+from ppl_faraday.storage import run_folder as mcmc_folder
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
 

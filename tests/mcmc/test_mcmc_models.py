@@ -12,12 +12,12 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import ppl_faraday as pf
-from ppl_faraday.inference.compiling import double_precision
-from ppl_faraday.inference.dispersion import GAUSSIAN
-from ppl_faraday.inference.sampling.conditionals import draw_scatter, draw_sources
-from ppl_faraday.models.basis import Basis
-from ppl_faraday.models.reduced import Problem
-from ppl_faraday.results.legacy import student_scales
+from ppl_faraday.fitting.dispersion import GAUSSIAN
+from ppl_faraday.kernels.jax_runtime import double_precision
+from ppl_faraday.oppermann.basis import Basis
+from ppl_faraday.oppermann.draws import draw_scatter, draw_sources
+from ppl_faraday.oppermann.reduced import ReducedProblem
+from ppl_faraday.storage.legacy import student_scales
 
 SITES = {"s": np.zeros(16), "log_cl": np.zeros(3), "log_eta_e": 2 * np.log(12 / 6.6)}
 KINDS = {
@@ -32,7 +32,7 @@ KINDS = {
 def copies(count, *, vip, scales=GAUSSIAN, held=None, priors=None):
     """Identical rows, whose error is so small that a low η_i leaves no room for σ_e²."""
     rows, others = np.arange(count), 0 if vip else count
-    return Problem(
+    return ReducedProblem(
         rm=np.full(count, 15.0),
         amplitude=np.ones(count),
         noise=np.full(count, 16.0),

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ppl_faraday as pf
-from ppl_faraday.workflows.reducing import reduced_estimate
+from ppl_faraday.oppermann.reduced_bayes import reduced_estimate
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
 

@@ -12,10 +12,10 @@ from numpyro.infer.util import log_density
 
 import ppl_faraday as pf
 from ppl_faraday.catalog.matching import unit_vectors
-from ppl_faraday.inference.compiling import double_precision
-from ppl_faraday.inference.multiscale import latent
-from ppl_faraday.inference.multiscale.information import information
-from ppl_faraday.inference.multiscale.joint import SourcePosterior
+from ppl_faraday.kernels.jax_runtime import double_precision
+from ppl_faraday.multiscale import latent
+from ppl_faraday.multiscale.information import information
+from ppl_faraday.multiscale.predict import SourcePosterior
 
 
 def positions(fit, size=300):

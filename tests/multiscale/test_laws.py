@@ -14,15 +14,18 @@ import ppl_faraday as pf
 from ppl_faraday._stats import ONE_SIGMA
 from ppl_faraday.catalog.matching import nearest
 from ppl_faraday.catalog.repeats import folds_by_source, leaders
-from ppl_faraday.inference.multiscale.weights import Weights, weigh
-from ppl_faraday.models.noise import Classes, Law
-from ppl_faraday.models.sources import Groups, Rows
+from ppl_faraday.kernels.mixture import ScaleMixture
+from ppl_faraday.multiscale.noise import NoiseParameters
+from ppl_faraday.multiscale.problem import NoiseGroups, Rows
+from ppl_faraday.multiscale.weights import Weights, weigh
 
 WEIGHTS = [0.8, 0.1, 0.05, 0.02, 0.02, 0.009, 0.001]
 
 
 def law(dof=3.0, sigma_e=5.0):
-    return Law(*np.log([[sigma_e], [dof], [1e-5], [1.3], [2.0], [0.4]]), np.log([WEIGHTS]))
+    return NoiseParameters(
+        *np.log([[sigma_e], [dof], [1e-5], [1.3], [2.0], [0.4]]), np.log([WEIGHTS])
+    )
 
 
 def rows_of(b, rm, error, names="a", trusted=False):
@@ -109,7 +112,7 @@ def test_sources_and_folds_ignore_the_order_of_rows_and_no_source_spans_two_fold
 def test_beyond_eighty_catalogues_the_smallest_share_a_law():
     names = [f"c{index:03}" for index in [*range(200), 150]]
     catalog = rows_of(np.linspace(0, 80, 201), np.zeros(201), 1.0, names)
-    groups = Groups.of_catalog(catalog, pf.Model(noise="learned"))
+    groups = NoiseGroups.of_catalog(catalog, pf.Model(noise="learned"))
     found = groups.of(np.array(["c150", "c198", "c199", "unseen"]), np.zeros(4, bool))
     assert (found.tolist(), groups.count) == ([0, 80, 80, 81], 82)
 
@@ -118,7 +121,9 @@ def test_beyond_eighty_catalogues_the_smallest_share_a_law():
 def test_a_neighbour_moves_the_field_as_its_mixture_does(seed):
     rng = np.random.default_rng(seed)
     value, mean, variance = rng.normal(0, 8, 50), rng.normal(0, 2, 50), rng.uniform(1, 9, 50)
-    classes = Classes(rng.uniform(1, 4, 50) * [[1], [30]], np.log([[0.9], [0.1]]) * np.ones(50))
+    classes = ScaleMixture(
+        rng.uniform(1, 4, 50) * [[1], [30]], np.log([[0.9], [0.1]]) * np.ones(50)
+    )
     noise, taken = classes.as_neighbour(value, mean, variance)
     grid = mean + np.linspace(-60, 60, 2001)[:, None]
     logs = np.array([classes.log_density(value - depth) for depth in grid])

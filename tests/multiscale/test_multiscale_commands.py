@@ -15,7 +15,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 import ppl_faraday as pf
-from ppl_faraday.inference.multiscale.joint import SourcePosterior
+from ppl_faraday.multiscale.predict import SourcePosterior
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
 

@@ -11,12 +11,11 @@ from hypothesis import strategies as st
 from numpy.polynomial.legendre import legval
 from scipy.spatial.distance import cdist
 
-from ppl_faraday.inference.compiling import double_precision
-from ppl_faraday.inference.gaussian.neighbours import Surroundings, earlier_neighbours, spread_order
-from ppl_faraday.models import vecchia
-from ppl_faraday.sky import bands
-from ppl_faraday.sky.graph import Graph
-from ppl_faraday.sky.kriging import krige, records
+from ppl_faraday.kernels import bands, vecchia
+from ppl_faraday.kernels.graph import Graph
+from ppl_faraday.kernels.jax_runtime import double_precision
+from ppl_faraday.kernels.kriging import krige, records
+from ppl_faraday.kernels.neighbours import NeighbourSearch, earlier_neighbours, spread_order
 
 
 def scattered(size, seed):
@@ -105,7 +104,7 @@ def test_surroundings_are_distinct_start_with_the_nearest_and_obey_the_exclusion
     size, seed, exclude
 ):
     vectors = scattered(size, seed)[0]
-    found = Surroundings(vectors, spread_order(vectors)).of(vectors[:20], 10, 3, exclude)
+    found = NeighbourSearch(vectors, spread_order(vectors)).of(vectors[:20], 10, 3, exclude)
     for chords, row in zip(cdist(vectors[:20], vectors), found, strict=True):
         row, allowed = row[row >= 0], np.sort(chords[chords > (-1 if exclude is None else exclude)])
         assert len(set(row)) == len(row)

@@ -10,7 +10,7 @@ from astropy.table import Table
 
 import ppl_faraday as pf
 from ppl_faraday.catalog.matching import unit_vectors
-from ppl_faraday.models.continuous_sky import Waves
+from ppl_faraday.simulation.skies import Waves
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
 

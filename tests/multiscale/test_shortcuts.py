@@ -12,14 +12,14 @@ from test_primitive import scattered
 
 import ppl_faraday as pf
 from ppl_faraday._stats import ONE_SIGMA
-from ppl_faraday.inference.compiling import double_precision
-from ppl_faraday.inference.multiscale import information, latent
-from ppl_faraday.inference.multiscale.tails import over_tails
-from ppl_faraday.models.noise import Law
-from ppl_faraday.models.sources import Rows
-from ppl_faraday.sky import band_solves
-from ppl_faraday.sky.kriging import krige, krige_draws, records
-from ppl_faraday.sky.tree import Tree
+from ppl_faraday.kernels import band_solves
+from ppl_faraday.kernels.jax_runtime import double_precision
+from ppl_faraday.kernels.kriging import krige, krige_draws, records
+from ppl_faraday.kernels.tree import Tree
+from ppl_faraday.multiscale import information, latent
+from ppl_faraday.multiscale.dispersion import over_tails
+from ppl_faraday.multiscale.noise import NoiseParameters
+from ppl_faraday.multiscale.problem import Rows
 
 quick = settings(derandomize=True, deadline=None, max_examples=25)
 seeds = st.integers(0, 2**32)
@@ -109,7 +109,9 @@ def test_intervals_over_the_tails_hold_the_true_width_of_a_student_t():
         table[:, 0, :2] = np.array([log_sigma_e, log_dof]) + rng.uniform(-0.7, 0.7, 2)
         table[:, 1, :2], table[..., 2] = rng.normal([1.3, 0.8], [0.5, 0.4], (200, 2)), -7
         count = len(rows.leader)
-        draws = over_tails(rows, Law.of_table(table), np.zeros(count), np.full(count, 16.0))[:, 0]
+        draws = over_tails(
+            rows, NoiseParameters.of_table(table), np.zeros(count), np.full(count, 16.0)
+        )[:, 0]
         inside.append(np.mean(draws < log_sigma_e))
     assert stats.kstest(inside, "uniform").pvalue > 0.01
 

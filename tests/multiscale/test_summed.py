@@ -9,13 +9,13 @@ import pytest
 from numpyro.infer.util import log_density
 
 import ppl_faraday as pf
-from ppl_faraday.inference.compiling import double_precision
-from ppl_faraday.inference.multiscale import latent
-from ppl_faraday.inference.multiscale.setting import Setting
-from ppl_faraday.models.multiscale import multiscale_model
-from ppl_faraday.models.settings import NAMED_MODELS
-from ppl_faraday.models.sources import Judged
-from ppl_faraday.models.summed import summed_model
+from ppl_faraday.kernels.jax_runtime import double_precision
+from ppl_faraday.multiscale import latent
+from ppl_faraday.multiscale.fit_data import FitData
+from ppl_faraday.multiscale.likelihood import summed_model
+from ppl_faraday.multiscale.model import multiscale_model
+from ppl_faraday.multiscale.problem import FrozenPredictions
+from ppl_faraday.settings.model import NAMED_MODELS
 
 
 @pytest.mark.parametrize("model", [NAMED_MODELS["multiscale"], pf.Model(amplitude="sky")])
@@ -24,9 +24,9 @@ def test_density_and_gradient_are_those_of_the_model(model):
     rows = pf.simulate(sky="continuous", sources=700, repeats=0.5, nside=2, seed=2).catalog
     rows.vip[:] = rng.random(len(rows)) < 0.3
     rows.rm[::40] += 3000 * rng.standard_t(2, len(rows.rm[::40]))
-    problem = Setting.of(rows, model, (rng.lognormal(size=48),)).problem
+    problem = FitData.of(rows, model, (rng.lognormal(size=48),)).problem
     size = len(problem.rows.leader)
-    judged = Judged(rng.normal(0, 30, size), rng.lognormal(4, 2, size), np.asarray(1.5))
+    judged = FrozenPredictions(rng.normal(0, 30, size), rng.lognormal(4, 2, size), np.asarray(1.5))
     problem = replace(problem, judged=judged)
     with double_precision():
         layout = latent.layout_of(problem)
@@ -47,7 +47,7 @@ def test_density_and_gradient_are_those_of_the_model(model):
 
 def test_a_wild_trial_step_is_refused_without_a_warning():
     rows = pf.simulate(sky="continuous", sources=300, nside=2, seed=2).catalog
-    problem = Setting.of(rows, NAMED_MODELS["multiscale"], ()).problem
+    problem = FitData.of(rows, NAMED_MODELS["multiscale"], ()).problem
     with double_precision(), warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", RuntimeWarning)
         layout = latent.layout_of(problem)

@@ -14,7 +14,7 @@ from astropy.table import Table
 import ppl_faraday as pf
 from ppl_faraday.report.population_figures import _name_ticks
 from ppl_faraday.report.style import new_figure
-from ppl_faraday.results import mcmc_folder
+from ppl_faraday.storage import run_folder as mcmc_folder
 
 HOSTILE = "<b>$x^{$"
 QUICK = ("--chains", 2, "--draws", 150, "-q")

@@ -13,14 +13,13 @@ from scipy.stats import multivariate_normal, norm
 
 import ppl_faraday as pf
 from ppl_faraday.catalog import covariates
-from ppl_faraday.inference.compiling import double_precision
-from ppl_faraday.inference.multiscale import surrounding
-from ppl_faraday.inference.sampling.skewed import approximation, mode
-from ppl_faraday.models import population as model
-from ppl_faraday.models.population_laws import defrost_columns, defrost_law
-from ppl_faraday.results.population_summary import is_limit
-from ppl_faraday.workflows.population_sample import Question, choose
-from ppl_faraday.workflows.populations import population_problem
+from ppl_faraday.kernels.jax_runtime import double_precision
+from ppl_faraday.mcmc.coordinates import approximation, mode
+from ppl_faraday.multiscale import predict as surrounding
+from ppl_faraday.populations import model
+from ppl_faraday.populations.laws import defrost_columns, defrost_law
+from ppl_faraday.populations.sample import Question, choose, population_problem
+from ppl_faraday.populations.summary import is_limit
 
 
 @pytest.fixture(scope="module")

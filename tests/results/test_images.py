@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import ppl_faraday as pf
-from ppl_faraday.workflows import exporting
+from ppl_faraday.api import exporting
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
 

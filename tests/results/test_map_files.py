@@ -12,7 +12,7 @@ from astropy.table import Table
 from numpy.testing import assert_allclose, assert_array_equal
 
 import ppl_faraday as pf
-from ppl_faraday.results.templates import read_template
+from ppl_faraday.storage.foreground_files import read_template
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 import ppl_faraday as pf
 from ppl_faraday import figures
 from ppl_faraday.report.sky_figures import project
-from ppl_faraday.sky.pixels import pixel_of
+from ppl_faraday.sphere.pixels import pixel_of
 
 
 def test_report_is_self_contained_and_keeps_names_as_text(small_truth, tmp_path):

@@ -14,12 +14,11 @@ from ppl_faraday.catalog.citations import _NAMES, citation, with_names
 from ppl_faraday.catalog.matching import separation
 from ppl_faraday.catalog.splits import apply_split
 from ppl_faraday.catalog.table import MAO_2010, TAYLOR_2009
-from ppl_faraday.models import surveys
+from ppl_faraday.report.field_figures import dense_fields
 from ppl_faraday.report.fit_page import fit_page
-from ppl_faraday.report.trust import what_to_trust
-from ppl_faraday.results.calibration import calibration
-from ppl_faraday.results.dense_fields import dense_fields
-from ppl_faraday.sky.spectrum import field_variance
+from ppl_faraday.report.trust import calibration, what_to_trust
+from ppl_faraday.simulation import surveys
+from ppl_faraday.sphere.harmonics import field_variance
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
 

@@ -11,9 +11,9 @@ from astropy.io import fits
 from astropy.table import Table
 
 import ppl_faraday as pf
-from ppl_faraday.results import folder as folder_module
-from ppl_faraday.results import samples_file
-from ppl_faraday.workflows import drawing
+from ppl_faraday.fitting import drawing
+from ppl_faraday.storage import folder as folder_module
+from ppl_faraday.storage import folder as samples_file
 
 LAYOUT = ["angspec", "profile", "maps/s", "maps/phi", "uncertainty/s", "uncertainty/phi"]
 

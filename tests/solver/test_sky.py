@@ -5,11 +5,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ppl_faraday.sky.kernel import Kernel
-from ppl_faraday.sky.pixels import parent_pixel, pixel_of, pixel_vectors, rings
-from ppl_faraday.sky.profile import first_profile, smoothed_rms
-from ppl_faraday.sky.spectrum import broken_power_law, field_variance
-from ppl_faraday.sky.transforms import transform
+from ppl_faraday.kernels.isotropic import Kernel
+from ppl_faraday.oppermann.updates import first_profile, smoothed_rms
+from ppl_faraday.sphere.harmonics import broken_power_law, field_variance, transform
+from ppl_faraday.sphere.pixels import parent_pixel, pixel_of, pixel_vectors, rings
 
 
 @settings(derandomize=True, deadline=None, max_examples=20)

@@ -1,6 +1,6 @@
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from ppl_faraday.threads import _SERIAL_BLAS, thread_count, thread_limit, thread_map
+from ppl_faraday.resources import _SERIAL_BLAS, thread_count, thread_limit, thread_map
 
 
 def blas_threads():

@@ -9,12 +9,11 @@ from scipy.optimize import minimize_scalar
 from scipy.stats import t as student
 
 import ppl_faraday as pf
-from ppl_faraday.inference.dispersion import Curve, effective_prior
-from ppl_faraday.inference.gaussian.sightlines import Sightlines
-from ppl_faraday.inference.paper import eta_e, updates
-from ppl_faraday.inference.paper.state import Rows
-from ppl_faraday.inference.paper.statistics import Statistics
-from ppl_faraday.results.legacy import student_scales
+from ppl_faraday.fitting.dispersion import DispersionLikelihood, effective_prior
+from ppl_faraday.oppermann import eta_e, updates
+from ppl_faraday.oppermann.sightlines import Rows, Sightlines
+from ppl_faraday.oppermann.updates import Statistics
+from ppl_faraday.storage.legacy import student_scales
 
 PRIORS = pf.Priors(
     cl_alpha=1.3, cl_q=1e-4, cl_smoothness=4, eta_beta=2.5, eta_e_beta=2, eta_e_r=0.7
@@ -152,7 +151,7 @@ def test_interval_covers_the_true_dispersion_at_its_stated_rate():
     rng, hits = np.random.default_rng(0), []
     for _ in range(400):
         other = rng.uniform(5, 100, 150)
-        curve = Curve(rng.normal(0, np.sqrt(other + 64)), other, pf.Priors())
+        curve = DispersionLikelihood(rng.normal(0, np.sqrt(other + 64)), other, pf.Priors())
         low, high = curve.interval(np.exp(curve.peak(4.0) / 2))
         hits.append(low <= 8 <= high)
     assert np.mean(hits) == pytest.approx(0.683, abs=0.06)
@@ -160,7 +159,7 @@ def test_interval_covers_the_true_dispersion_at_its_stated_rate():
 
 @pytest.mark.parametrize("dof", [3, 4, 10])
 def test_student_grid_gives_students_density(dof):
-    curve = Curve(np.zeros(1), np.zeros(1), pf.Priors(), student_scales(dof))
+    curve = DispersionLikelihood(np.zeros(1), np.zeros(1), pf.Priors(), student_scales(dof))
     x = np.array([0, 1, 3, 10.0])
     found = [replace(curve, residual=np.array([value])).value(0) for value in x]
     np.testing.assert_allclose(found - np.log(2 * np.pi) / 2, student.logpdf(x, dof), atol=0.05)

@@ -4,15 +4,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from ppl_faraday.inference.gaussian import sightlines
-from ppl_faraday.inference.gaussian import wiener as wiener_module
-from ppl_faraday.inference.gaussian.draws import Extragalactic, PixelVariance
-from ppl_faraday.inference.gaussian.factors import DenseFactor, NeighbourFactor
-from ppl_faraday.inference.gaussian.neighbours import coarse_to_fine
-from ppl_faraday.inference.gaussian.sightlines import Sightlines
-from ppl_faraday.sky.pixels import nested_index
-from ppl_faraday.sky.spectrum import field_variance
-from ppl_faraday.workflows.drawing import VARIANCE_DRAWS, SampleStore, draw_samples
+from ppl_faraday.fitting.drawing import VARIANCE_DRAWS, SampleStore, draw_samples
+from ppl_faraday.kernels.neighbours import coarse_to_fine
+from ppl_faraday.oppermann import sightlines
+from ppl_faraday.oppermann import wiener as wiener_module
+from ppl_faraday.oppermann.sightlines import DenseFactor, NeighbourFactor, Sightlines
+from ppl_faraday.oppermann.wiener import GridJointPosterior, PixelVariance
+from ppl_faraday.sphere.harmonics import field_variance
+from ppl_faraday.sphere.pixels import nested_index
 
 
 @pytest.fixture(scope="module", params=[(16, 500, DenseFactor), (16, 2600, NeighbourFactor)])
@@ -52,7 +51,7 @@ def test_leave_one_out_matches_the_dense_inverse(case):
 def test_phi_e_and_its_draws_match_the_dense_posterior(case):
     problem, wiener, solution, *_ = case
     prior, count = np.full(len(problem.rm), 36.0), 600
-    posterior = Extragalactic(wiener, wiener.residual(problem.rm, solution), prior)
+    posterior = GridJointPosterior(wiener, wiener.residual(problem.rm, solution), prior)
     mean, covariance = problem.phi_e(prior)
     std = np.sqrt(covariance.diagonal())
     assert np.max(np.abs(posterior.mean - mean) / std) < 0.01
@@ -85,7 +84,7 @@ def test_the_papers_two_source_example():
 
     wiener = problem.filter()
     solution = wiener.solve(wiener.merge(rm))
-    posterior = Extragalactic(wiener, wiener.residual(rm, solution), extragalactic)
+    posterior = GridJointPosterior(wiener, wiener.residual(rm, solution), extragalactic)
     alpha = np.linalg.solve(galactic + np.diag(extragalactic + noise), rm)
     np.testing.assert_allclose(solution.field[pixels], galactic @ alpha, rtol=1e-5)
     np.testing.assert_allclose(posterior.mean, extragalactic * alpha, rtol=1e-5)

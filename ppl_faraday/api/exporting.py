@@ -1,0 +1,130 @@
+"""The foreground for other programs: a whole HEALPix map, or an image of a region."""
+
+import math
+import warnings
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import astropy.units as u
+import numpy as np
+
+from ppl_faraday._types import Floats
+from ppl_faraday.catalog.units import degrees_in
+from ppl_faraday.errors import FaradayWarning, InputError, check_choice
+from ppl_faraday.files import PathLike, new_file
+from ppl_faraday.fitting.fit import Fit
+from ppl_faraday.fitting.foreground import Foreground, check_positions, galactic_degrees
+from ppl_faraday.jobs import progress_bar
+from ppl_faraday.resources import require_memory
+from ppl_faraday.storage.map_files import FITS_ENDINGS, NSIDE_2020, export_2020
+
+if TYPE_CHECKING:
+    from astropy.coordinates import SkyCoord
+    from astropy.io.fits import Header
+    from astropy.wcs import WCS
+
+    from ppl_faraday.sphere.images import ImageGrid
+
+_LARGEST = 180  # degrees; a wider image is better served by the whole map
+_USUAL_SIDE = 300  # pixels, which fill a viewer's panel and take seconds
+_AT_ONCE = 2**20  # pixels, which bounds the memory of their positions
+_PER_PIXEL = 12  # bytes: two images in single precision, and a copy of one as it is written
+_ROUNDING = 1e-6  # of a pixel, so that a size of whole pixels gets no more
+
+
+def export(
+    source: Fit | Foreground,
+    path: PathLike,
+    *,
+    nside: int | None = None,
+    overwrite: bool = False,
+    centre: "SkyCoord | None" = None,
+    size: "str | u.Quantity | Sequence[str | u.Quantity] | None" = None,
+    pixel: "str | u.Quantity | None" = None,
+    like: "PathLike | Header | WCS | None" = None,
+    threads: int | None = None,
+    executor: Executor | None = None,
+    progress: bool = False,
+) -> None:
+    """Write the foreground and its uncertainty for other programs.
+
+    By default that is the whole sky, as FITS or HDF5 in the layout of the 2020 Faraday sky release.
+    With `centre` and `size`, or with `like`, it is a FITS image of what `query` gives at each
+    pixel's centre.
+
+    Args:
+        nside: of the whole sky; by default 512.
+        centre: of an image, which is Galactic if this is, and otherwise ICRS.
+        size: its side, such as "5deg", or its width and height.
+        pixel: the side of its pixels; by default 300 of them span the image.
+        like: a FITS image or cube, or its header or WCS, whose celestial grid the image takes.
+        executor: where a multiscale fit works out batches of an image's pixels.
+        progress: show a progress bar on stderr.
+    """
+    if not isinstance(source, Fit | Foreground):
+        raise InputError(f"expected a fit or a map, not {type(source).__name__}: load it first.")
+    region = any(given is not None for given in (centre, size, pixel))
+    if sum([nside is not None, region, like is not None]) > 1:
+        raise InputError("give only one of: --nside; a centre with --size and --pixel; --like.")
+    if not region and like is None:
+        maps = source.foreground if isinstance(source, Fit) else source
+        export_2020(maps, path, NSIDE_2020 if nside is None else nside, overwrite)
+        return
+
+    from ppl_faraday.storage.image_files import grid_of, write_image
+
+    check_choice("file ending of an image", Path(path).suffix.lower(), FITS_ENDINGS)
+    grid = _region(centre, size, pixel) if region else grid_of(like)
+    job = "an image of {:,} x {:,} pixels".format(*grid.shape[::-1])
+    require_memory(_PER_PIXEL * math.prod(grid.shape), job, "Give a region a larger --pixel.")
+    path = new_file(path, overwrite=overwrite)
+    if isinstance(like, str | Path) and path.exists() and path.samefile(like):
+        raise InputError(f"{path} is the image that gives the grid. Choose another output.")
+    mean, std = image_of(source, grid, progress=progress, threads=threads, executor=executor)
+    write_image(grid, mean, std, path)
+
+
+def _region(centre: Any, size: Any, pixel: Any) -> "ImageGrid":
+    from astropy.coordinates import SkyCoord
+
+    from ppl_faraday.sphere.images import ImageGrid
+
+    if centre is None or size is None:
+        raise InputError("an image needs a centre, as --l and --b or --ra and --dec, and --size.")
+    check_positions(*galactic_degrees(centre))
+    sides = list(size) if np.iterable(size) else [size]
+    sides = size.split(",") if isinstance(size, str) else sides
+    if not centre.isscalar or len(sides) not in (1, 2):
+        raise InputError("an image has one centre, and as its size a side, or a width and height.")
+    width, height = (degrees_in("size", side, _LARGEST) for side in (sides[0], sides[-1]))
+    step = max(width, height) / _USUAL_SIDE
+    step = step if pixel is None else degrees_in("pixel", pixel, _LARGEST)
+    if not 0 < step <= min(width, height):
+        raise InputError("an image's pixels must be larger than zero, and no larger than its size.")
+    rows, columns = (math.ceil(side / step - _ROUNDING) for side in (height, width))
+    return ImageGrid.about(SkyCoord(centre), (rows, columns), step)
+
+
+def image_of(
+    source: Fit | Foreground, grid: "ImageGrid", *, progress: bool = False, **where: Any
+) -> Floats:
+    """The mean and uncertainty, shape (2, rows, columns); NaN off the sky and in a map's holes."""
+    found, (rows, columns) = np.full((2, *grid.shape), np.nan, np.float32), grid.shape
+    step, missing = max(1, _AT_ONCE // columns), 0
+    with progress_bar("rows of pixels", rows, progress and rows > step) as bar:
+        for part in (slice(first, first + step) for first in range(0, rows, step)):
+            l, b = grid.galactic(part)
+            on_sky = np.isfinite(l + b)
+            if isinstance(source, Fit):
+                values = source.at(l[on_sky], b[on_sky], **where)
+            else:
+                values = source.lookup(l[on_sky], b[on_sky])
+            found[:, part][:, on_sky] = values
+            missing += int(np.isnan(np.add(*values)).sum())
+            bar.update(len(l))
+    if missing:
+        message = f"the map lacks a value or uncertainty at {missing:,} pixels, which are NaN."
+        warnings.warn(message, FaradayWarning, stacklevel=3)
+    return found

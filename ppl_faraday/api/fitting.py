@@ -1,0 +1,199 @@
+"""Fitting a catalogue, from input to result."""
+
+import os
+import warnings
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ppl_faraday._version import __version__
+from ppl_faraday.api.result import FitResult, fit_and_folder
+from ppl_faraday.catalog.cleaning import Cleaning
+from ppl_faraday.catalog.read import CatalogLike, ZeroErrors, read_catalog
+from ppl_faraday.catalog.splits import Split
+from ppl_faraday.catalog.table import Catalog
+from ppl_faraday.errors import FaradayWarning, check_count
+from ppl_faraday.files import FORMAT_VERSION, PathLike, plain, writable_folder
+from ppl_faraday.fitting.drawing import SampleStore, draw_samples, samples_of
+from ppl_faraday.fitting.fit import Fit
+from ppl_faraday.fitting.plan import SMALLEST_ERROR, Engine, Plan, prepare
+from ppl_faraday.fitting.posterior import in_batches
+from ppl_faraday.jobs import progress_bar
+from ppl_faraday.oppermann.fit import PaperEngine
+from ppl_faraday.resources import require_memory, thread_count, thread_limit
+from ppl_faraday.settings.model import NAMED_MODELS, Model, model_to_dict, read_model
+from ppl_faraday.storage.folder import Checkpoint
+from ppl_faraday.storage.foreground_files import read_template
+
+
+def fit(
+    catalog: CatalogLike,
+    *,
+    model: Model | PathLike | None = None,
+    split: str | Split | None = None,
+    nside: int | None = None,
+    noise: str | None = None,
+    amplitude: str | None = None,
+    extragalactic: str | None = None,
+    trust: str | Sequence[str] | None = None,
+    templates: PathLike | Sequence[PathLike] | None = None,
+    dispersion: str | None = None,
+    samples: int = 100,
+    seed: int = 0,
+    threads: int | None = None,
+    checkpoint: PathLike | None = None,
+    executor: Executor | None = None,
+    progress: bool = False,
+    start: Fit | PathLike | None = None,
+) -> FitResult:
+    """Separate a catalogue's RMs into Galactic foreground, extragalactic part and noise.
+
+    Args:
+        catalog: a `Catalog`, or anything that `read_catalog` takes.
+        model: "paper" (the default), "multiscale", a `Model` or a model file. The next eight
+            arguments override its fields.
+        samples: how many joint draws of φ_e to keep.
+        threads: at most this many threads; by default, one per available core.
+        checkpoint: a folder in which each step is saved, and from which the fit resumes.
+        executor: where batches of samples, and of a multiscale map's pixels, are worked out.
+        progress: show progress bars on stderr.
+        start: an earlier fit of the same model, or its folder, to begin from. That saves steps
+            when the catalogue has changed little. The result rests on `catalog` alone.
+    """
+    model = resolve_model(
+        model,
+        split=split,
+        nside=nside,
+        noise=noise,
+        amplitude=amplitude,
+        extragalactic=extragalactic,
+        trust=trust,
+        templates=templates,
+        dispersion=dispersion,
+    )
+    rows = read_for(model, lambda **switches: read_catalog(catalog, cleaning=Cleaning(**switches)))
+    plan = plan_fit(rows, model, samples, seed, None if start is None else fit_and_folder(start)[0])
+    folder = None if checkpoint is None else writable_folder(checkpoint)
+    return carry_out(plan, threads, folder, executor, progress)
+
+
+def carry_out(
+    plan: Plan,
+    threads: int | None,
+    folder: Path | None = None,
+    executor: Executor | None = None,
+    progress: bool = False,
+    *,
+    quiet: bool = False,
+) -> FitResult:
+    """Fit as planned. A `quiet` fit, one job among many, puts its warnings in its summary alone."""
+    catalog, model = plan.catalog, plan.model
+    with thread_limit(threads):
+        kind = engine_for(model)
+        job = f"a fit of {len(catalog)} rows at nside {model.nside} with {thread_count()} threads"
+        require_memory(kind.memory(plan), job, "Lower --nside or --threads.")
+        store, engine = SampleStore(plan.samples, len(catalog), folder), kind(plan)
+        state = _iterate(engine, Checkpoint(folder, plan.identity) if folder else None, progress)
+        where: dict[str, Any] = {"executor": executor, "threads": threads}
+        draw = partial(draw_samples, store=store, seed=plan.seed, progress=progress, **where)
+        outcome = engine.finish(state, draw, partial(in_batches, **where))
+
+    own = list(outcome.warnings)
+    if not catalog.rm.any():
+        own.append("every RM is zero, so the map is zero. Check the `rm` column.")
+    for message in [] if quiet else own:
+        warnings.warn(message, FaradayWarning, stacklevel=3)
+    sources, sigma_e = outcome.sources, outcome.summary["sigma_e"]
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "package_version": __version__,
+        "fingerprint": plan.fingerprint,
+        "n_sources": len(catalog),
+        "n_vip": int(np.sum(sources["vip"])),
+        "n_dropped": catalog.n_dropped,
+        "split": plan.split,
+        "sigma_e": sigma_e,
+        "eta_e": (sigma_e / model.priors.sigma_e) ** 2,
+        **outcome.summary,
+        "match_radius": float(catalog.match_radius),
+        "settings": {"model": model_to_dict(model), "samples": plan.samples, "seed": plan.seed},
+        "started_from": plan.start and plan.start.summary["fingerprint"],
+        "inputs": catalog.inputs,
+        "notes": catalog.notes,
+        "warnings": [*catalog.warnings, *own],
+    }
+    return FitResult(
+        foreground=outcome.foreground,
+        sources=sources,
+        samples=samples_of(outcome.joint, store),
+        dropped=catalog.dropped,
+        summary=plain(summary),
+        multiscale=outcome.multiscale,
+    )
+
+
+def fit_quietly(plan: Plan, threads: int | None) -> FitResult:
+    """A fit as one job among many."""
+    return carry_out(plan, threads, quiet=True)
+
+
+def engine_for(model: Model) -> type[Engine]:
+    """The engine that fits the model. This is the one place where that is decided."""
+    if not model.multiscale:
+        return PaperEngine
+    from ppl_faraday.multiscale.fit import MultiscaleEngine  # which imports JAX
+
+    return MultiscaleEngine
+
+
+def _iterate(engine: Engine, checkpoint: Checkpoint | None, progress: bool) -> Any:
+    state = (checkpoint and checkpoint.load(engine.state_type)) or engine.solver.first_state()
+    if checkpoint:
+        checkpoint.save(state)
+    done = len(state.history)
+    with progress_bar("steps, resumed" if done else "steps", None, progress, done=done) as bar:
+        for state in engine.solver.iterate(state):  # noqa: B020
+            if checkpoint:
+                checkpoint.save(state)
+            sigma_e, step = state.history[-1, :2]
+            bar.set_postfix_str(f"sigma_e {sigma_e:.2f}, spectrum step {step:.3f}", refresh=False)
+            bar.update()
+    return state
+
+
+def resolve_model(model: Model | PathLike | None, **overrides: Any) -> Model:
+    """The model, by name or from its file if need be, with the overrides that are not None."""
+    if not isinstance(model, Model):
+        name = "paper" if model is None else os.fspath(model)
+        named = name in NAMED_MODELS and (model is None or not os.path.isfile(name))
+        model = NAMED_MODELS[name] if named else read_model(name)
+    return replace(model, **{name: value for name, value in overrides.items() if value is not None})
+
+
+def read_for(model: Model, read: Callable[..., Catalog]) -> Catalog:
+    """`read()`. If every error is zero and the model learns a floor, that floor stands in."""
+    try:
+        return read()
+    except ZeroErrors:
+        if model.noise != "learned":
+            raise
+    catalog = read(missing_error=SMALLEST_ERROR)
+    message = "every error is zero, so the noise cannot be told from the extragalactic scatter."
+    warnings.warn(message, FaradayWarning, stacklevel=3)
+    return replace(catalog, warnings=(*catalog.warnings, message))
+
+
+def plan_fit(
+    catalog: Catalog, model: Model, samples: int, seed: int, start: Fit | None = None
+) -> Plan:
+    """Check the settings, apply the model's split and read its templates, before any long work."""
+    check_count("samples", samples)
+    check_count("seed", seed)
+    engine_for(model).check(model, start)
+    templates, rows = tuple(map(read_template, model.templates)), prepare(catalog, model, seed)
+    return Plan(*rows, model, templates, int(samples), int(seed), start)

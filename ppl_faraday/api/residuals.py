@@ -1,0 +1,249 @@
+"""What is left of RMs once the foreground is taken away: residuals, and the posterior of φ_e."""
+
+import warnings
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import astropy.units as u
+import numpy as np
+from astropy.table import Table
+from numpy.typing import ArrayLike
+
+from ppl_faraday._cards import card
+from ppl_faraday._types import Floats
+from ppl_faraday.api.result import fit_and_folder
+from ppl_faraday.catalog.covariates import REDSHIFTS, first_of, redshifts
+from ppl_faraday.catalog.matching import ARCSEC, nearest
+from ppl_faraday.catalog.read import CatalogLike, read_catalog
+from ppl_faraday.catalog.source import counted
+from ppl_faraday.catalog.table import Catalog
+from ppl_faraday.catalog.units import RM_UNIT, degrees_in
+from ppl_faraday.errors import FaradayWarning, InputError, check_count
+from ppl_faraday.files import PathLike
+from ppl_faraday.fitting.drawing import SampleStore, draw_samples, samples_of
+from ppl_faraday.fitting.fit import Fit
+from ppl_faraday.fitting.foreground import Foreground
+from ppl_faraday.fitting.posterior import in_batches
+from ppl_faraday.fitting.samples import Samples
+from ppl_faraday.fitting.tables import make_room, with_units
+from ppl_faraday.resources import thread_limit
+from ppl_faraday.sphere.pixels import pixel_of
+
+_Posterior = tuple[Floats, Floats, Samples]  # mean, standard deviation and draws
+_FAR = 5  # standard deviations, which one Gaussian row in a million exceeds
+_SHOWN = 5  # rows in a notebook's summary
+
+
+def residuals(
+    fit: Fit | PathLike,
+    sample: CatalogLike,
+    *,
+    exclude: str | u.Quantity | None = None,
+    redshift: str | None = None,
+    threads: int | None = None,
+    executor: Executor | None = None,
+) -> Table:
+    """The sample's own columns, followed by its residual RMs.
+
+    A map that was fitted to a source has absorbed part of its φ_e. Here every row of the fit
+    within the sample's match radius is left out first, so the residual keeps all of it.
+
+    The new columns are the foreground `phi` and `phi_std`; the residual `rrm` and its error
+    `rrm_err`, which holds `phi_std` and the RM's error but not σ_e; and `in_fit`. With a redshift
+    come `rrm_rest` and `rrm_rest_err`, which are (1 + z)² times as large.
+
+    Args:
+        fit: a fit of either model, or its folder.
+        sample: a `Catalog`, or anything that `read_catalog` takes.
+        exclude: also leave out every row within this angle, such as "0.4deg", so that a signal
+            which neighbouring sources share survives.
+        redshift: the redshift's column. By default one with a usual name, such as `z_best`.
+        executor: where a multiscale fit works out batches of a large sample.
+    """
+    return residual_table(fit, sample, exclude, redshift, threads, executor, as_written=False)
+
+
+def residual_table(
+    fit: Fit | PathLike,
+    sample: CatalogLike,
+    exclude: str | u.Quantity | None,
+    redshift: str | None,
+    threads: int | None,
+    executor: Executor | None,
+    *,
+    as_written: bool,
+) -> Table:
+    """`residuals`, with the option of `Catalog.input_rows`."""
+    radius = 0.0 if exclude is None else np.radians(degrees_in("exclude", exclude, 90))
+    fit, rows = fit_and_folder(fit)[0], read_catalog(sample)
+    if not len(rows):
+        raise InputError("the sample has no rows.")
+    table, z = rows.input_rows(as_written=as_written), _redshift(rows, redshift)
+    radius = max(radius, max(rows.match_radius, fit.same_source) * ARCSEC)
+    spread = partial(in_batches, executor=executor, threads=threads)
+    with thread_limit(threads):
+        phi, std = fit.posterior.left_out(rows.l, rows.b, 2 * np.sin(radius / 2), spread)
+    found = {
+        "phi": phi,
+        "phi_std": std,
+        "rrm": rows.rm - phi,
+        "rrm_err": np.hypot(std, rows.rm_err),
+    }
+    if z is not None:
+        found |= {
+            "rrm_rest": found["rrm"] * (1 + z) ** 2,
+            "rrm_rest_err": found["rrm_err"] * (1 + z) ** 2,
+        }
+    make_room(table, [*found, "in_fit"])
+    for name, values in found.items():
+        table[name] = values * RM_UNIT
+    table["in_fit"] = fit.source_at(rows.l, rows.b) >= 0
+    return table
+
+
+def _redshift(rows: Catalog, name: str | None) -> Floats | None:
+    """Each row's redshift, NaN where it has no usable one; None without such a column."""
+    if (name := name or first_of(rows, REDSHIFTS)) is None:
+        return None
+    z = redshifts(rows, name)
+    if (unusable := np.isnan(z)).any():
+        warnings.warn(
+            f"{unusable.sum()} of {len(z)} rows have a missing or impossible {name}, and so no "
+            "rest-frame values.",
+            FaradayWarning,
+            stacklevel=3,
+        )
+    return z
+
+
+@dataclass(frozen=True, eq=False)
+class NewSources:
+    """The joint posterior of φ_e for new RMs.
+
+    Attributes:
+        sources: each row's `phi_e` and `phi_e_std`, the foreground `phi` and `phi_std` as the
+            fit had it, and, given a whole fit, `in_fit`.
+        samples: joint draws.
+    """
+
+    sources: Table
+    samples: Samples
+
+    def _repr_html_(self) -> str:
+        facts = {
+            f"row {index}, at l = {row['l']:.2f}°, b = {row['b']:.2f}°": (
+                f"φₑ = {row['phi_e']:.1f} ± {row['phi_e_std']:.1f} rad/m²"
+            )
+            for index, row in enumerate(self.sources[:_SHOWN])
+        }
+        title = f"Extragalactic parts of {counted(len(self.sources), 'new RM')}"
+        return card(title, facts | {"Joint draws": f"{len(self.samples):,}"})
+
+
+def extragalactic(
+    source: Fit | Foreground,
+    catalog: CatalogLike,
+    *,
+    sigma_e: ArrayLike | None = None,
+    samples: int = 100,
+    seed: int = 0,
+    threads: int | None = None,
+) -> NewSources:
+    """The posterior of φ_e for new RMs, whose quoted errors are trusted.
+
+    Given a whole fit, the new rows join its own, with the amplitudes and the other rows'
+    noise as fitted. Given maps alone, different pixels have to be taken as independent.
+
+    Args:
+        catalog: the new RMs: a `Catalog`, or anything that `read_catalog` takes.
+        sigma_e: the width of a Gaussian prior on their φ_e in rad/m², one value or one per
+            row. By default the fit's own prior. An FRB with its host needs a far wider one.
+    """
+    check_count("samples", samples)
+    check_count("seed", seed)
+    new = read_catalog(catalog)
+    prior = None if sigma_e is None else _prior_variance(sigma_e, len(new))
+    columns = {name: np.asarray(values) for name, values in new.to_table().columns.items()}
+    with thread_limit(threads):
+        phi, std = source.at(new.l, new.b)
+        if isinstance(source, Fit):
+            mean, spread, draws = _with_the_fit(source, new, prior, samples, seed)
+            columns["in_fit"] = source.source_at(new.l, new.b) >= 0
+        elif prior is None:
+            raise InputError(
+                "a map file does not record sigma_e. Give it with --sigma-e (the paper's is 6.9)."
+            )
+        else:
+            mean, spread, draws = _with_the_map(source, new, phi, std, prior, samples, seed)
+    table = with_units(columns | {"phi": phi, "phi_std": std, "phi_e": mean, "phi_e_std": spread})
+    _warn_if_prior_too_narrow((new.rm - phi) / np.sqrt(std**2 + draws.prior_std**2 + new.rm_err**2))
+    return NewSources(table, draws)
+
+
+def _prior_variance(sigma_e: Any, rows: int) -> Floats:
+    width = np.asarray(sigma_e.to_value(RM_UNIT) if hasattr(sigma_e, "unit") else sigma_e, float)
+    if width.shape not in ((), (rows,)) or not np.all(np.isfinite(width) & (width > 0)):
+        raise InputError(f"sigma_e must be one positive number, or {rows} of them.")
+    return np.broadcast_to(width**2, rows)
+
+
+def _with_the_fit(
+    fit: Fit, new: Catalog, prior: Floats | None, samples: int, seed: int
+) -> _Posterior:
+    kept = nearest(fit.column("l"), fit.column("b"), new.l, new.b)[1] > fit.same_source
+    if not kept.all():
+        warnings.warn(
+            f"{np.sum(~kept)} sources were already in the fit (see `in_fit`). Their earlier "
+            "measurements are set aside here, so that no source counts twice.",
+            FaradayWarning,
+            stacklevel=3,
+        )
+    joint, store = fit.posterior.joined(new, prior, kept), SampleStore(samples, len(new), None)
+    draw_samples(joint, store, seed)
+    return joint.mean, joint.std, samples_of(joint, store)
+
+
+def _with_the_map(
+    foreground: Foreground,
+    new: Catalog,
+    phi: Floats,
+    std: Floats,
+    prior: Floats,
+    samples: int,
+    seed: int,
+) -> _Posterior:
+    if len(new) > 1:
+        warnings.warn(
+            "a map file holds no correlations between pixels, so the draws treat different "
+            "pixels as independent, and averages over nearby sources look too certain. It also "
+            "cannot tell which sources were in its fit. A fit's folder does both.",
+            FaradayWarning,
+            stacklevel=3,
+        )
+    _, pixels, cell = np.unique(foreground.cells(new.l, new.b), True, True)
+    within = foreground.subpixel_variance(pixel_of(foreground.nside, new.l, new.b))
+    variance, offset = prior + new.rm_err**2 + within, new.rm - phi
+    with np.errstate(divide="ignore"):
+        cell_variance = 1 / (
+            1 / np.maximum(std**2 - within, 0)[pixels] + np.bincount(cell, 1 / variance)
+        )
+    residual = offset - (cell_variance * np.bincount(cell, offset / variance))[cell]
+    share, rng = prior / variance, np.random.default_rng(seed)
+    own = prior * (1 - share)
+    galactic = (np.sqrt(cell_variance) * rng.normal(size=(samples, len(pixels))))[:, cell]
+    draws = share * (residual - galactic) + np.sqrt(own) * rng.normal(size=galactic.shape)
+    spread = np.sqrt(own + share**2 * cell_variance[cell])
+    return share * residual, spread, Samples(draws, np.sqrt(prior))
+
+
+def _warn_if_prior_too_narrow(normalised: Floats) -> None:
+    if count := int(np.sum(np.abs(normalised) > _FAR)):
+        warnings.warn(
+            f"{count} of the new RMs lie over {_FAR} sigma from the map, given the prior on "
+            "phi_e, which then pulls them toward zero. For FRBs or cluster sight lines, widen "
+            "--sigma-e.",
+            FaradayWarning,
+            stacklevel=3,
+        )

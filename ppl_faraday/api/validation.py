@@ -1,0 +1,232 @@
+"""Scoring foregrounds on rows that they have not seen."""
+
+import warnings
+from concurrent.futures import Executor
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+from scipy.special import gammaln
+
+from ppl_faraday._stats import ONE_SIGMA, WIDE, WIDE_SIGMAS, robust_width
+from ppl_faraday._types import Floats, Ints, Mask
+from ppl_faraday.api.fitting import engine_for, fit_quietly, plan_fit, resolve_model
+from ppl_faraday.catalog.matching import nearest, unit_vectors
+from ppl_faraday.catalog.read import CatalogLike, read_catalog
+from ppl_faraday.catalog.repeats import folds_by_source
+from ppl_faraday.catalog.table import Catalog
+from ppl_faraday.errors import FaradayWarning, InputError, check_choice, check_count, check_number
+from ppl_faraday.files import PathLike
+from ppl_faraday.fitting.fit import Fit
+from ppl_faraday.fitting.foreground import Foreground
+from ppl_faraday.fitting.plan import Plan
+from ppl_faraday.jobs import progress_bar, run_jobs
+from ppl_faraday.kernels.tree import Tree
+from ppl_faraday.resources import thread_limit
+from ppl_faraday.settings.model import Model
+from ppl_faraday.sphere.pixels import LATITUDE_EDGES
+
+_FOLDS = 5  # each fit then has four fifths of the sources, and is nearly as good as the whole
+
+#: The paper's σ_e. Every map is scored with the same value, so that scores can be compared.
+YARDSTICK = 6.9
+
+#: The baseline is what users of dense surveys subtract: the median of this many nearest RMs.
+NEIGHBOURS = 40
+
+_DOF = 4  # heavy tails, so that a few outliers do not decide a score
+_ROWS_AT_ONCE = 10_000  # each has a law of some 200 classes
+
+
+def score(
+    source: Fit | Foreground,
+    catalog: CatalogLike,
+    *,
+    sigma_e: float = YARDSTICK,
+    own_noise: bool = False,
+    keep_seen: bool = False,
+) -> Table:
+    """Score a foreground against held-out RMs: overall, by latitude and by catalogue.
+
+    Residuals are judged at the scale √(map std² + error² + sigma_e²). `log_density` is the
+    mean log density of a Student-t with 4 degrees of freedom at that scale.
+
+    Rows at which a map has no value are not scored.
+
+    Args:
+        own_noise: judge them by the fit's own law of φ_e and noise instead.
+        keep_seen: also score the sources that the fit has seen, which flatters it.
+    """
+    check_number("sigma_e", sigma_e, at_least=0)
+    rows = read_catalog(catalog)
+    if isinstance(source, Fit):
+        seen = _seen(rows, source.column("l"), source.column("b"))
+        rows = rows[_to_score(seen, keep_seen)]
+        if rows.vip is None:
+            trusted = [
+                e["catalog"] for e in source.summary["catalogs"] if e["n_vip"] == e["n_sources"]
+            ]
+            rows = replace(rows, vip=np.isin(rows.catalog, trusted))
+    elif own_noise:
+        raise InputError("a map file holds no noise law. Give a fit's folder, or drop --own-noise.")
+    else:
+        covered = np.isfinite(np.add(*source.at(rows.l, rows.b)))
+        if not covered.any():
+            raise InputError("the map has no value with an uncertainty at any of these rows.")
+        rows = rows[covered]
+    with thread_limit(None):
+        return score_table(rows, judge(source, rows, None if own_noise else sigma_e))
+
+
+def _seen(rows: Catalog, l: Floats, b: Floats) -> Mask:
+    return nearest(rows.l, rows.b, l, b)[1] <= rows.match_radius
+
+
+def _to_score(seen: Mask, keep_seen: bool) -> Mask:
+    """The rows to score, with a warning about the others."""
+    keep = keep_seen or seen.all()
+    if seen.any():
+        fate = (
+            ", which flatters its score."
+            if keep
+            else ". They would flatter it, and are not scored."
+        )
+        message = f"{seen.sum()} of the {len(seen)} held-out rows are sources that the fit has seen"
+        warnings.warn(message + fate, FaradayWarning, stacklevel=3)
+    return ~seen | keep
+
+
+def _fold(
+    plan: Plan, rows: Catalog, sigma_e: float | None, threads: int | None
+) -> tuple[dict[str, Floats], bool]:
+    result = fit_quietly(plan, threads)
+    with thread_limit(threads):
+        return judge(result, rows, sigma_e), result.converged
+
+
+def _assign_folds(catalog: Catalog, by: str, folds: int | None, seed: int) -> Ints:
+    if by == "rows":
+        return folds_by_source(catalog, folds or _FOLDS, seed)
+    _, group, sizes = np.unique(catalog.catalog, return_inverse=True, return_counts=True)
+    rank = np.argsort(np.argsort(-sizes, kind="stable"))
+    return rank[group] % (folds or len(sizes))
+
+
+def cross_validate(
+    catalog: CatalogLike,
+    *,
+    model: Model | PathLike | None = None,
+    by: str = "rows",
+    folds: int | None = None,
+    sigma_e: float = YARDSTICK,
+    own_noise: bool = False,
+    keep_seen: bool = False,
+    seed: int = 0,
+    threads: int | None = None,
+    executor: Executor | None = None,
+    progress: bool = False,
+) -> Table:
+    """Predict each fold from a fit to the others, and score the predictions as `score` does.
+
+    Args:
+        by: "rows" holds out random sources, each with all its rows; "catalog" whole catalogues.
+        folds: how many fits; by default 5 for rows, and one per catalogue.
+        executor: where the folds are fitted.
+    """
+    check_choice("way to cross-validate", by, ("rows", "catalog"))
+    check_number("sigma_e", sigma_e, at_least=0)
+    if folds is not None:
+        check_count("folds", folds, at_least=2)
+    model = resolve_model(model)
+    plan = plan_fit(read_catalog(catalog), engine_for(model).for_scoring(model), 0, seed)
+    rows = replace(plan.catalog, tables={}, origins={})
+    fold = _assign_folds(rows, by, folds, seed)
+    masks = [fold == index for index in np.unique(fold)]
+    if len(masks) < 2:
+        what = "sources" if by == "rows" else "catalogues"
+        raise InputError(f"cross-validation by {by} needs at least two {what}.")
+    seen = np.zeros(len(rows), bool)
+    for out in masks if by == "catalog" else []:
+        seen[out] = _seen(rows[out], rows.l[~out], rows.b[~out])
+    scored = _to_score(seen, keep_seen)
+
+    judged: dict[str, Floats] = {}
+    law, unconverged = None if own_noise else sigma_e, 0
+    jobs = ((replace(plan, catalog=rows[~out]), rows[out], law, threads) for out in masks)
+    with progress_bar("folds", len(masks), progress) as bar:
+        for index, (found, converged) in run_jobs(_fold, jobs, executor):
+            for name, values in found.items():
+                judged.setdefault(name, np.empty(len(rows)))[masks[index]] = values
+            unconverged += not converged
+            bar.update()
+    if unconverged:
+        message = f"{unconverged} of {len(masks)} folds did not converge. Raise --max-steps."
+        warnings.warn(message, FaradayWarning, stacklevel=2)
+    return score_table(rows[scored], {name: values[scored] for name, values in judged.items()})
+
+
+def judge(source: Fit | Foreground, rows: Catalog, sigma_e: float | None) -> dict[str, Floats]:
+    """Each row's residual, log density and coverage; without `sigma_e`, by the fit's own law."""
+    phi, std = source.at(rows.l, rows.b)
+    residual = np.abs(rows.rm - phi)
+    if sigma_e is None:
+        assert isinstance(source, Fit)
+        density, inside = np.empty((2, len(rows)))
+        for start in range(0, len(rows), _ROWS_AT_ONCE):
+            part = slice(start, start + _ROWS_AT_ONCE)
+            law = source.posterior.scatter(rows[part]).widened(std[part] ** 2)
+            density[part], inside[part] = (
+                law.log_density(residual[part]),
+                law.within(residual[part]),
+            )
+        covered = inside <= ONE_SIGMA, inside <= WIDE
+    else:
+        scale = np.sqrt(std**2 + rows.rm_err**2 + sigma_e**2)
+        constant = gammaln((_DOF + 1) / 2) - gammaln(_DOF / 2) - 0.5 * np.log(_DOF * np.pi)
+        density = (
+            constant - np.log(scale) - (_DOF + 1) / 2 * np.log1p((residual / scale) ** 2 / _DOF)
+        )
+        covered = residual <= scale, residual <= WIDE_SIGMAS * scale
+    found = {
+        "residual": residual,
+        "coverage_68": covered[0],
+        "coverage_95": covered[1],
+        "log_density": density,
+    }
+    if isinstance(source, Fit):
+        tree = Tree.of(unit_vectors(source.column("l"), source.column("b")))
+        count = min(NEIGHBOURS, len(source.sources))
+        around = source.column("rm")[tree.nearest(unit_vectors(rows.l, rows.b), count)]
+        found["baseline"] = rows.rm - np.median(around, axis=1)
+    return found
+
+
+def score_table(catalog: Catalog, judged: dict[str, Floats]) -> Table:
+    """The means of `judge`: overall, over catalogues, by latitude and by catalogue."""
+
+    def entry(group: str, name: str, rows: Mask) -> dict[str, Any]:
+        widths = {"robust_residual": "residual", "neighbours_robust_residual": "baseline"}
+        return {
+            "group": group,
+            "name": name,
+            "n": int(rows.sum()),
+            "median_abs_residual": float(np.median(judged["residual"][rows])),
+            **{
+                k: float(judged[k][rows].mean())
+                for k in ("coverage_68", "coverage_95", "log_density")
+            },
+            **{k: float(robust_width(judged[v][rows])) for k, v in widths.items() if v in judged},
+        }
+
+    band = np.digitize(np.abs(catalog.b), LATITUDE_EDGES[1:-1])
+    bands = [
+        entry("latitude", f"{low} <= |b| < {high}", band == index)
+        for index, (low, high) in enumerate(pairwise(LATITUDE_EDGES))
+        if np.any(band == index)
+    ]
+    each = [entry("catalog", str(n), catalog.catalog == n) for n in np.unique(catalog.catalog)]
+    overall = entry("all", "rows", np.ones(len(catalog), bool))
+    means = {key: float(np.mean([e[key] for e in each])) for key in list(overall)[3:]}
+    return Table(rows=[overall, overall | means | {"name": "mean of catalogues"}, *bands, *each])

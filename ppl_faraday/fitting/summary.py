@@ -1,0 +1,162 @@
+"""The tables, numbers and warnings that a fit of either model reports about itself."""
+
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+
+from ppl_faraday._stats import WIDE_SIGMAS, robust_width
+from ppl_faraday._types import Floats, Ints
+from ppl_faraday.fitting.dispersion import DispersionLikelihood
+from ppl_faraday.fitting.foreground import Foreground
+from ppl_faraday.fitting.plan import Plan
+from ppl_faraday.fitting.posterior import JointPosterior
+from ppl_faraday.fitting.tables import with_units
+from ppl_faraday.settings.model import Model
+
+FEW_POSITIONS = 200  # fewer leave only a handful for each scale and latitude
+_FEW_VIP = 30  # which give σ_e to 13% at best
+_INFLUENTIAL_ROWS = 25  # a table that can still be read
+#: Without one in so many of the largest Gaussian residuals σ_e falls by a tenth, so it has to
+#: change by this share to be worth a warning.
+_ONE_IN, _NOTABLE = 50, 0.17
+
+#: The sky's latitudes in so many bands of equal area, and the share that should hold a source.
+_BANDS, _COVERED = 20, 0.9
+
+
+def source_table(
+    plan: Plan,
+    sigma_e: Floats | float,
+    extragalactic: JointPosterior,
+    *,
+    galactic: tuple[Floats, Floats],
+    variance: Floats,
+    left_out: tuple[Floats, Floats],
+    **more: np.ndarray,
+) -> Table:
+    """The table of sources.fits.
+
+    Args:
+        galactic: the mean and standard deviation of each row's Galactic part.
+        left_out: each RM less its prediction without it, and that prediction's variance.
+    """
+    catalog = plan.catalog
+    assert catalog.vip is not None
+    trusted = catalog.rm_err**2 + sigma_e**2
+    columns = {
+        **{name: getattr(catalog, name) for name in ("l", "b", "rm", "rm_err", "catalog", "vip")},
+        "eta": variance
+        / np.where(catalog.vip, trusted, plan.model.priors.sip_unit(catalog.rm_err)),
+        "phi_g": galactic[0],
+        "phi_g_std": galactic[1],
+        "phi_e": extragalactic.mean,
+        "phi_e_std": extragalactic.std,
+        **{name: getattr(catalog, name) for name in ("file", "row", "source_id")},
+        "variance": variance,
+        "phi_e_prior_std": np.sqrt(extragalactic.prior),
+        "normalized_residual": left_out[0] / np.sqrt(left_out[1] + trusted),
+    }
+    return with_units(columns | more)
+
+
+def dispersion_summary(
+    curve: DispersionLikelihood | None, sigma_e: float, sources: Table, vip: Ints
+) -> dict[str, Any]:
+    """The interval of σ_e, its value without the SIP term, and the rows that move it.
+
+    Args:
+        vip: the rows of `sources` that make up the curve.
+    """
+    known: dict[str, Any] = {"sigma_e_fitted": curve is not None, "sigma_e_is_upper_limit": False}
+    if curve is None:
+        empty = dict.fromkeys(("sigma_e_interval", "sigma_e_interval_95", "sigma_e_vip_only"))
+        return {**known, **empty, "influence": []}
+    vip_only = curve.untilted().sigma_e_without(np.zeros(0, int), sigma_e)
+    curve = curve.centred(sigma_e)
+    ranked = curve.most_influential(sigma_e, min(_INFLUENTIAL_ROWS, len(vip) - 1))
+    identity = ("catalog", "file", "row", "source_id", "l", "b", "rm", "rm_err")
+    influence = [
+        {
+            "index": int(vip[row]),
+            **{name: np.asarray(sources[name])[vip[row]].item() for name in identity},
+            "residual": float(curve.residual[row]),
+            "sigma_e_without": curve.sigma_e_without(ranked[rank : rank + 1], sigma_e),
+            "sigma_e_without_all_so_far": curve.sigma_e_without(ranked[: rank + 1], sigma_e),
+        }
+        for rank, row in enumerate(ranked)
+    ]
+    return {
+        **known,
+        "sigma_e_interval": list(curve.interval(sigma_e)),
+        "sigma_e_interval_95": list(curve.interval(sigma_e, WIDE_SIGMAS)),
+        "sigma_e_vip_only": vip_only,
+        "influence": influence,
+    }
+
+
+def catalog_members(sources: Table) -> dict[str, Ints]:
+    """The rows of each catalogue, in the order of their names."""
+    names, group = np.unique(np.asarray(sources["catalog"]), return_inverse=True)
+    members = np.split(np.argsort(group, kind="stable"), np.cumsum(np.bincount(group))[:-1])
+    return dict(zip(names.tolist(), members, strict=True))
+
+
+def catalog_summary(sources: Table) -> list[dict[str, Any]]:
+    """One entry per catalogue."""
+    vip, eta, residual = (np.asarray(sources[n]) for n in ("vip", "eta", "normalized_residual"))
+    return [
+        {
+            "catalog": name,
+            "n_sources": len(own),
+            "n_vip": int(vip[own].sum()),
+            "median_eta": float(np.median(eta[own])),
+            "residual_width": float(robust_width(residual[own])),
+        }
+        for name, own in catalog_members(sources).items()
+    ]
+
+
+def subpixel_variance(foreground: Foreground) -> float:
+    """The mean variance within a pixel of s, the foreground over its amplitude."""
+    assert foreground.profile is not None
+    return float(np.mean(foreground.subpixel_variance() / foreground.profile**2))
+
+
+def history_summary(names: tuple[str, ...], steps: Floats) -> dict[str, Any]:
+    """Every step's size, and the last one's as the drift that remains."""
+    history = {name: steps[:, i].tolist() for i, name in enumerate(names)}
+    drift = {n.removeprefix("step_"): history[n][-1] for n in names if n.startswith("step_")}
+    return {"iterations": len(steps), "drift": drift, "history": history}
+
+
+def dispersion_warnings(summary: dict[str, Any], n_vip: int, model: Model) -> list[str]:
+    """Whether σ_e rests on no row, or on few."""
+    sigma_e = summary["sigma_e"]
+    if not n_vip:
+        return [
+            f"no row is VIP, so sigma_e was not fitted and stays at its first guess, {sigma_e:g} "
+            "rad/m². Give a `vip` column, a split or --trust to fit it."
+        ]
+    if n_vip < _FEW_VIP:
+        return [f"sigma_e rests on only {n_vip} VIP rows. Read it with its interval."]
+    few = summary["influence"][: max(1, n_vip // _ONE_IN)]
+    without, (low, high) = few[-1]["sigma_e_without_all_so_far"], summary["sigma_e_interval"]
+    if abs(without - sigma_e) <= max(_NOTABLE * sigma_e, high - low):
+        return []
+    advice = ", and try --extragalactic student" * (model.extragalactic == "gaussian")
+    return [
+        f"{len(few)} of the {n_vip} VIP rows move sigma_e from {without:.1f} to "
+        f"{sigma_e:.1f} rad/m²: see the influence table{advice}."
+    ]
+
+
+def coverage_warnings(vectors: Floats) -> list[str]:
+    """Whether the sources, at unit vectors, leave latitudes empty."""
+    covered = np.mean(np.histogram(vectors[:, 2], bins=_BANDS, range=(-1, 1))[0] > 0)
+    if covered >= _COVERED:
+        return []
+    return [
+        f"the sources reach only {covered:.0%} of the sky's latitudes. Elsewhere the "
+        "amplitude is a guess: do not use the map or its uncertainty there."
+    ]

@@ -1,0 +1,65 @@
+"""The tables that users get back: their units, and room for the users' own columns."""
+
+import warnings
+from collections.abc import Collection
+
+import numpy as np
+from astropy.table import Column, Table
+
+from ppl_faraday.errors import FaradayWarning
+
+_RM_COLUMNS = ("rm", "rm_err", "phi", "phi_std", "phi_g", "phi_g_std", "phi_e", "phi_e_std")
+_RM_SPREADS = ("phi_e_prior_std", "subpixel_std", "phi_g_true", "phi_e_true")
+UNITS = {"l": "deg", "b": "deg", "variance": "rad2 / m4"} | dict.fromkeys(
+    _RM_COLUMNS + _RM_SPREADS, "rad / m2"
+)
+
+
+def with_units(columns: dict[str, np.ndarray]) -> Table:
+    """A table whose well-known columns carry their units, and whose errors are final.
+
+    ERRSCALD keeps the reader from scaling them again.
+    """
+    units = {name: UNITS[name] for name in columns if name in UNITS}
+    return Table(columns, units=units, meta={"ERRSCALD": True})
+
+
+def make_room(table: Table, names: Collection[str]) -> None:
+    """Rename a user's columns that have these lower-case names, and say so.
+
+    Surveys publish their own `RRM`, and a table may come back for a second run.
+    """
+    for name in [name for name in table.colnames if name.lower() in names]:
+        new = f"input_{name}"
+        while new.lower() in map(str.lower, table.colnames):
+            new = f"input_{new}"
+        table.rename_column(name, new)
+        message = f"the table already has a column {name!r}, which is kept as {new!r}."
+        warnings.warn(message, FaradayWarning, stacklevel=4)
+
+
+def add_own_columns(answer: Table, own: Table) -> None:
+    """Add a user's columns, but for those that the answer holds by the same name and values."""
+    taken = {name.lower(): column for name, column in answer.columns.items()}
+    own = own.copy(copy_data=False)
+    own.remove_columns(
+        [
+            name
+            for name, column in own.columns.items()
+            if name.lower() in taken and _same_values(column, taken[name.lower()])
+        ]
+    )
+    make_room(own, taken)
+    answer.update(own)
+    answer.meta = {**own.meta, **answer.meta}
+
+
+def _same_values(given: Column, read: Column) -> bool:
+    """Whether a column, which may hold numbers as text, says no more than it does as `read`."""
+    kind = str if read.dtype.kind in "SU" else float
+    try:
+        return not np.ma.is_masked(given) and np.array_equal(
+            np.asarray(given).astype(kind), np.asarray(read).astype(kind)
+        )
+    except (ValueError, TypeError):
+        return False

@@ -1,1 +1,0 @@
-"""Gaussian solves, empirical Bayes, NUTS and their comparison."""

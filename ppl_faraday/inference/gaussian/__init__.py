@@ -1,1 +1,0 @@
-"""Gaussian posteriors for known amplitudes and noise: neighbours, factors, solves and draws."""

@@ -1,1 +1,0 @@
-"""The solver of Oppermann et al. 2015, appendix B."""

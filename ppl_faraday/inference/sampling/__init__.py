@@ -1,1 +1,0 @@
-"""NUTS: chains, and the targets that they sample."""

@@ -1,0 +1,1 @@
+"""Compiled loops for Gaussian fields and mixtures, and their plain twins."""

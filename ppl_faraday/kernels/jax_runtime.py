@@ -1,0 +1,91 @@
+"""How JAX runs here, and how compiled NumPy functions become its operations.
+
+It computes in double precision on the CPU, with results that no thread count changes.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache, wraps
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental.buffer_callback import buffer_callback
+
+#: With these, sums always run in one order.
+ONE_THREAD = {
+    "xla_cpu_multi_thread_eigen": False,
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+}
+
+# Options that some versions of XLA lack. It hands sums to a library that is slow at ours.
+_NO_FUSION_LIBRARY = ("xla_cpu_experimental_ynn_fusion_type", "")
+
+#: These compile in half and in a quarter of the time, for programs whose arrays are small.
+QUICKER = (("xla_cpu_use_fusion_emitters", False),)
+QUICKEST = (*QUICKER, ("xla_backend_optimization_level", 0))
+
+
+@cache
+def _known(name: str, value: Any) -> bool:
+    try:
+        jax.jit(lambda: 0, compiler_options={name: value})()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
+
+
+def serial_jit(
+    function: Callable[..., Any], options: tuple[tuple[str, Any], ...] = (), **settings: Any
+) -> Callable[..., Any]:
+    """`jax.jit` on one thread. It starts no backend before the first call."""
+
+    @cache
+    def compiled() -> Callable[..., Any]:
+        known = dict(option for option in (_NO_FUSION_LIBRARY, *options) if _known(*option))
+        return jax.jit(function, compiler_options=ONE_THREAD | known, **settings)
+
+    return wraps(function)(lambda *arguments: compiled()(*arguments))
+
+
+@contextmanager
+def double_precision() -> Iterator[None]:
+    """A context in which this thread's JAX computes in float64, on the CPU."""
+    home = jax if hasattr(jax, "enable_x64") else jax.experimental  # before JAX 0.8
+    with getattr(home, "enable_x64")(True), jax.default_device(jax.devices("cpu")[0]):  # noqa: B009
+        yield
+
+
+def on_host(function: Callable[..., Any], *shapes: tuple[int, ...]) -> Callable[..., Any]:
+    """`function(*arguments, *outputs)`, which fills outputs of these shapes, on JAX's arrays.
+
+    It gets NumPy arrays, the outputs in double precision. On the CPU they are JAX's own memory. On
+    any other device they are copied to the host and back.
+    """
+    kinds = [jax.ShapeDtypeStruct(shape, jnp.result_type(float)) for shape in shapes]
+
+    def in_place(_: Any, outputs: Any, *arguments: Any) -> None:
+        wanted = [np.asarray(x) for x in outputs]
+        found = [x if x.dtype == float else np.empty(x.shape) for x in wanted]
+        function(*jax.tree.map(np.asarray, arguments), *found)
+        for output, result in zip(wanted, found, strict=True):
+            if output is not result:
+                output[...] = result
+
+    def copying(*arguments: Any) -> list[np.ndarray]:
+        outputs = [np.empty(kind.shape, kind.dtype) for kind in kinds]
+        in_place(None, outputs, *arguments)
+        return outputs
+
+    def call(*arguments: Any) -> Any:
+        if _platform() == "cpu":
+            return buffer_callback(in_place, kinds, vmap_method="sequential")(*arguments)
+        return jax.pure_callback(copying, kinds, *arguments, vmap_method="sequential")
+
+    return call
+
+
+def _platform() -> str:
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    return str(getattr(device, "platform", device or jax.default_backend()))

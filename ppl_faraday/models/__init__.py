@@ -1,1 +1,0 @@
-"""Priors and settings, the NumPyro model, and simulation."""

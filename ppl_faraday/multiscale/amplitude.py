@@ -1,0 +1,232 @@
+"""Each band's amplitude over the sky: what it depends on, and how."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from ducc0.healpix import Healpix_Base
+
+from ppl_faraday._types import Floats, Ints
+from ppl_faraday.kernels.bands import BANDS
+from ppl_faraday.kernels.compiling import compiled
+from ppl_faraday.kernels.tree import Tree
+from ppl_faraday.sphere.pixels import pixel_vectors
+
+_PLANE = 2.0  # degrees; the profile's knots are even in b below this, and in log b above
+LATITUDE_KNOTS = np.linspace(-1, 1, 21) * np.arcsinh(90 / _PLANE)
+
+#: For the field of the amplitude and that of its tilt: the fewest sources that earn a knot, and
+#: the most knots, which bounds the fit's dense covariance.
+_SUPPORT, _MOST_KNOTS = (8, 32), (1800, 400)
+
+#: A knot acts only on bands of about its own scale or smaller. On a larger band it would add
+#: structure to the field, not strength. So each field has a layer for each run of grids; these
+#: are the runs' first orders, and the first band that each acts on.
+_FIRST_ORDERS, _FIRST_BANDS = np.array([1, 3, 5]), np.array([1, 2, 3])
+LAYER_BANDS = np.tile(np.arange(BANDS) >= _FIRST_BANDS[:, None], (2, 1))
+LAYERS = len(LAYER_BANDS)
+
+_REACH = 1.25  # of a knot, in spacings of its grid
+_WITHIN_REACH = 6  # the most knots of one grid that act at a position
+ORDERS = range(1, 13)  # from 29° down to 52″, near the smallest band
+
+_AT_ONCE = 16_384  # positions
+
+
+class Amplitudes(NamedTuple):
+    """The parameters of the log amplitudes.
+
+    Attributes:
+        coefficients: for each band, the weight of each of the `Features.columns`.
+        loading: for each band, the weights of the sky fields' layers; shape (layers, bands).
+        knots: the sky fields' values at their knots.
+    """
+
+    coefficients: Any
+    loading: Any
+    knots: Any
+
+
+class Features(NamedTuple):
+    """What the log amplitudes at some positions are made from.
+
+    Attributes:
+        columns: a constant, the weights of the latitude knots, and the templates.
+        cell, knot, weight: a sparse matrix from the knots to the layers at each position, which
+            are numbered position by position. Its entries come in that order too.
+    """
+
+    columns: Any
+    cell: Any
+    knot: Any
+    weight: Any
+
+    def fields(self, knots: Any, xp: Any = np) -> Any:
+        """The sky fields' layers, shape (positions, layers). `xp` is NumPy or JAX's."""
+        size = LAYERS * len(self.columns)
+        if xp is np:
+            found = _product(self.cell, self.knot, self.weight, knots, size)
+            return found.reshape(-1, LAYERS, *knots.shape[1:])
+        unchecked = {"mode": "promise_in_bounds"}  # which halves the cost
+        terms = self.weight * xp.asarray(knots).at[self.knot].get(**unchecked)
+        return xp.zeros(size).at[self.cell].add(terms, **unchecked).reshape(-1, LAYERS)
+
+    def log_amplitude(self, amplitudes: Amplitudes, xp: Any = np) -> Any:
+        """The log of each band's amplitude in rad/m², shape (positions, bands)."""
+        return self.combined(amplitudes, self.fields(amplitudes.knots, xp))
+
+    def combined(self, amplitudes: Amplitudes, fields: Any) -> Any:
+        """`log_amplitude`, given the `fields`."""
+        return self.columns @ amplitudes.coefficients + fields @ amplitudes.loading
+
+    def log_amplitudes(self, sets: Amplitudes) -> Floats:
+        """The same for several sets along a first axis; shape (positions, bands, sets)."""
+        coefficients, loading, knots = (np.moveaxis(x, 0, -1).copy() for x in sets)
+        found = np.tensordot(self.columns, coefficients, 1)
+        return found + np.einsum("nls,lbs->nbs", self.fields(knots), loading)
+
+    def pull_back(self, amplitudes: Amplitudes, fields: Floats, by_log: Floats) -> Amplitudes:
+        """A function's derivatives by the parameters, from those by `log_amplitude`."""
+        by_fields = (by_log @ amplitudes.loading.T).ravel()
+        by_knots = _product(self.knot, self.cell, self.weight, by_fields, len(amplitudes.knots))
+        return Amplitudes(self.columns.T @ by_log, fields.T @ by_log, by_knots)
+
+
+def _product(rows: Ints, columns: Ints, entries: Floats, values: Floats, size: int) -> Floats:
+    """A sparse matrix of `size` rows, times a vector or a matrix."""
+    found = np.zeros((size, *values.shape[1:]))
+    _add_entries(rows, columns, entries, np.ascontiguousarray(values), found)
+    return found
+
+
+@compiled()
+def _add_entries(rows: Ints, columns: Ints, entries: Floats, values: Floats, sums: Floats) -> None:
+    for i in range(len(entries)):
+        if values.ndim == 1:
+            sums[rows[i]] += entries[i] * values[columns[i]]
+        else:
+            for j in range(values.shape[1]):
+                sums[rows[i], j] += entries[i] * values[columns[i], j]
+
+
+@dataclass(frozen=True, eq=False)
+class AmplitudeBasis:
+    """The knots and templates of one fit, which give the `Features` of any position.
+
+    The sky fields are sums of bumps on HEALPix grids of every order. A bump is there only where
+    enough sources lie under it, so the resolution follows their density.
+
+    Attributes:
+        order, pixel, field: each knot's grid (nside = 2^order), RING pixel and sky field.
+        templates: RING maps of each template's standardised logarithm.
+    """
+
+    order: Ints
+    pixel: Ints
+    field: Ints
+    templates: tuple[Floats, ...] = ()
+
+    @classmethod
+    def of(cls, vectors: Floats, templates: tuple[Floats, ...], *, sky: bool) -> "AmplitudeBasis":
+        """The basis for sources at `vectors`, given positive maps. Without `sky`, no knots."""
+        found = [np.zeros((3, 0))]
+        extent = np.sqrt(vectors.var(axis=0).sum())  # a coarser grid would only repeat the level
+        for order in [order for order in ORDERS if sky and _spacing(order) < extent]:
+            grid = Healpix_Base(2**order, "RING")
+            pixels, counts = np.unique(grid.vec2pix(vectors), return_counts=True)
+            if counts.max() < _SUPPORT[0]:
+                break
+            found.append(np.array([np.full(len(pixels), order), pixels, counts]))
+        orders, pixels, counts = np.concatenate(found, axis=1).astype(np.int64)
+        best = np.argsort(-counts, kind="stable")
+        chosen = [
+            np.sort(best[counts[best] >= least][:most])
+            for least, most in zip(_SUPPORT, _MOST_KNOTS, strict=True)
+        ]
+        knots, field = np.concatenate(chosen), np.repeat([0, 1], [len(c) for c in chosen])
+        return cls(orders[knots], pixels[knots], field, tuple(map(_standardised, templates)))
+
+    @cached_property
+    def layer(self) -> Ints:
+        """Each knot's layer."""
+        run = np.searchsorted(_FIRST_ORDERS, self.order, side="right") - 1
+        return len(_FIRST_ORDERS) * self.field + run
+
+    @cached_property
+    def _sites(self) -> tuple[Ints, Ints]:
+        """The orders and pixels that have knots, and each one's knot in both fields, or −1."""
+        sites, place = np.unique([self.order, self.pixel], return_inverse=True, axis=1)
+        knots = np.full((sites.shape[1], 2), -1)
+        knots[place.ravel(), self.field] = np.arange(len(self.field))
+        return sites, knots
+
+    @cached_property
+    def _grids(self) -> list[tuple[float, Tree]]:
+        """For each order, the reach of its knots, and a tree of its `_sites`."""
+        (orders, pixels), grids = self._sites[0], []
+        vectors = np.empty((len(orders), 3))
+        for order in map(int, np.unique(orders)):
+            own = np.flatnonzero(orders == order)
+            vectors[own] = pixel_vectors(2**order, pixels[own])
+            grids.append((_REACH * _spacing(order), Tree.of(vectors, own)))
+        return grids
+
+    def features(self, vectors: Floats) -> Features:
+        """The features at the positions `vectors`."""
+        latitude = np.arcsinh(np.degrees(np.arcsin(np.clip(vectors[:, 2], -1, 1))) / _PLANE)
+        gap = np.abs(latitude[:, None] - LATITUDE_KNOTS) / np.diff(LATITUDE_KNOTS)[0]
+        guides = [_interpolated(template, vectors) for template in self.templates]
+        columns = np.column_stack([np.ones(len(vectors)), np.maximum(1 - gap, 0), *guides])
+        parts = [
+            self._entries(vectors[start : start + _AT_ONCE], start)
+            for start in range(0, max(len(vectors), 1), _AT_ONCE)
+        ]
+        return Features(columns, *map(np.concatenate, zip(*parts, strict=True)))
+
+    def _entries(self, vectors: Floats, first: int) -> tuple[Ints, Ints, Floats]:
+        """The sparse matrix's rows for some positions, which are numbered from `first`."""
+        shape = len(self._grids), len(vectors), _WITHIN_REACH + 1
+        points, squares = np.empty(shape, np.int32), np.empty(shape)
+        for grid, (reach, tree) in enumerate(self._grids):
+            found = tree.extend(vectors, points[grid], 0, shape[2], within=reach)
+            np.minimum(found, reach**2, out=squares[grid])
+        return _bumps(points, squares, self._sites[1], self.layer, first)
+
+
+@compiled()
+def _bumps(
+    points: Ints, squares: Floats, knots: Ints, layer: Ints, first: int
+) -> tuple[Ints, Ints, Floats]:
+    """The bumps end at the first knot that is left out, so that their sum has no step."""
+    most, count = points.size * knots.shape[1], 0
+    cell, knot, weight = np.empty(most, np.uint32), np.empty(most, np.uint32), np.empty(most)
+    for position in range(points.shape[1]):
+        for grid in range(len(points)):
+            for rank in range(_WITHIN_REACH):
+                left = 1 - squares[grid, position, rank] / squares[grid, position, -1]
+                for field in range(knots.shape[1] if left > 0 else 0):
+                    own = knots[points[grid, position, rank], field]
+                    if own >= 0:
+                        cell[count] = LAYERS * (first + position) + layer[own]
+                        knot[count], weight[count] = own, left * left
+                        count += 1
+    return cell[:count].copy(), knot[:count].copy(), weight[:count].copy()
+
+
+def _spacing(order: int) -> float:
+    return float(np.sqrt(np.pi / 3) / 2**order)
+
+
+def _standardised(template: Floats) -> Floats:
+    """The log, of mean 0 and variance 1. Its lowest percent is often an arbitrary floor."""
+    log = np.log(template)
+    clipped = np.maximum(log, np.percentile(log, 1))
+    log = clipped if np.ptp(clipped) > 0 else log
+    return ((log - log.mean()) / log.std()).astype(np.float32)
+
+
+def _interpolated(template: Floats, vectors: Floats) -> Floats:
+    import healpy
+
+    return healpy.get_interp_val(template, *healpy.vec2ang(vectors))

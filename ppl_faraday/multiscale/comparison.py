@@ -1,0 +1,118 @@
+"""The variational fit of the multiscale model against NUTS on the same model."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.spatial import cKDTree
+
+from ppl_faraday._stats import HIGH, LIMIT, LOW, NO_SPREAD
+from ppl_faraday._types import Floats
+from ppl_faraday.files import FORMAT_VERSION
+from ppl_faraday.fitting.fit import Fit
+from ppl_faraday.mcmc.arviz_compat import Groups
+from ppl_faraday.mcmc.comparison import Comparison, PairedEstimates, quantiles
+from ppl_faraday.mcmc.diagnostics import summarise_full
+from ppl_faraday.mcmc.verdict import full_verdict
+from ppl_faraday.multiscale.predict import posterior_of
+from ppl_faraday.sphere.pixels import pixel_of, pixel_vectors
+
+#: Pixels further than this from every source, in degrees, show the priors, and are not compared.
+REACH = 3.0
+
+
+def full_comparison(fit: Fit, averaged: Fit, groups: Groups) -> Comparison:
+    """Compare a fit with its average over the draws in `groups`."""
+    vip, posterior = fit.column("vip"), groups["posterior"]
+    phi_g, phi_e = (
+        PairedEstimates(
+            *(one.column(name + ending) for one in (averaged, fit) for ending in ("", "_std"))
+        )
+        for name in ("phi_g", "phi_e")
+    )
+    sky, diagnostics = _sky(fit, averaged), summarise_full(groups)
+    kinds = {name: rows for name, rows in (("vip", vip), ("sip", ~vip)) if rows.any()}
+    levels = np.moveaxis(posterior["level"].values, -1, 0)
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "full": True,
+        "sigma_e": _sigma_e(fit, posterior["sigma_e"].values)
+        if diagnostics["sigma_e_sampled"]
+        else None,
+        "bands": [
+            {"scale": band["scale"], **_logs(draws, band["amplitude"], band["log_std"])}
+            for band, draws in zip(fit.summary["bands"], levels, strict=True)
+        ],
+        "catalogs": _catalogs(fit, groups),
+        "map": sky.describe(np.isfinite(sky.nuts)),
+        "phi_g": phi_g.describe(),
+        "phi_e": {kind: phi_e.describe(rows) for kind, rows in kinds.items()},
+        "predictive": _predictive(groups),
+        "diagnostics": diagnostics,
+    }
+    summary["verdict"] = full_verdict(summary)
+    groups = {**groups, "sources": xr.Dataset({"vip": ("source", vip)})}
+    return Comparison(summary=summary, sky=sky, phi_e=phi_e, eta=fit.column("eta"), groups=groups)
+
+
+def _sky(fit: Fit, averaged: Fit) -> PairedEstimates:
+    """Both maps. NUTS's mean and width are NaN beyond `REACH`."""
+    nuts, point = averaged.foreground, fit.foreground
+    centres = pixel_vectors(point.nside, np.arange(len(point.phi)))
+    tree = cKDTree(posterior_of(fit).field.rows.vectors)
+    near = np.isfinite(tree.query(centres, distance_upper_bound=np.radians(REACH))[0])
+    near[pixel_of(point.nside, fit.column("l"), fit.column("b"))] = True
+    mean, std = np.where(near, [nuts.phi, nuts.phi_std], np.nan)
+    return PairedEstimates(mean, std, point.phi, point.phi_std)
+
+
+def _logs(draws: Floats, value: float, log_std: float) -> dict[str, Any]:
+    """A positive quantity whose logarithm has these `draws`, against the fit's value and width."""
+    low, median, high = np.quantile(draws, [LOW, 0.5, HIGH])
+    width = (high - low) / 2 + NO_SPREAD
+    return {
+        "nuts": quantiles(np.exp(draws)),
+        "log_std": float(width),
+        "fit": value,
+        "fit_log_std": log_std,
+        "shift": float((median - np.log(value)) / width),
+        "width_ratio": float(width / log_std),
+    }
+
+
+def _sigma_e(fit: Fit, draws: Floats) -> dict[str, Any]:
+    """For an upper limit, the shift and the ratio are those of the two limits."""
+    low, high = fit.summary["sigma_e_interval"]
+    moments = {"mean": float(draws.mean()), "std": float(draws.std())}
+    known = {"is_upper_limit": fit.summary["sigma_e_is_upper_limit"], "fit_interval": [low, high]}
+    if known["is_upper_limit"]:
+        limit = float(np.quantile(draws, LIMIT))
+        shift = (limit - fit.sigma_e) / (moments["std"] + NO_SPREAD)
+        found = {"nuts": quantiles(draws) | {"limit": limit}, "fit": fit.sigma_e, "shift": shift}
+        found["width_ratio"] = limit / fit.sigma_e
+    else:
+        found = _logs(np.log(draws), fit.sigma_e, float(np.log(high / low) / 2))
+    return found | known | {"nuts": found["nuts"] | moments}  # type: ignore[operator]
+
+
+def _catalogs(fit: Fit, groups: Groups) -> list[dict[str, Any]]:
+    if "catalogs" not in groups:
+        return []
+    draws = groups["catalogs"]["sigma_e"]
+    return [
+        {name: entry[name] for name in ("catalog", "n_sources", "sigma_e_measured")}
+        | _logs(
+            np.log(draws.sel(catalog=entry["catalog"]).values),
+            entry["sigma_e"],
+            float(np.log(entry["sigma_e_high"] / entry["sigma_e_low"]) / 2),
+        )
+        for entry in fit.summary["catalogs"]
+    ]
+
+
+def _predictive(groups: Groups) -> dict[str, float]:
+    """The share of sources within the central intervals of their replicates."""
+    observed, copies = groups["observed_data"]["rm"], groups["posterior_predictive"]["rm"]
+    distance = np.abs((copies < observed).mean(("chain", "draw")).values - 0.5)
+    shares = {f"within_{level}": float(np.mean(distance < level / 200)) for level in (68, 95)}
+    return {"rows": len(distance), **shares}

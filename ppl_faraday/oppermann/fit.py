@@ -1,0 +1,148 @@
+"""The paper's model: from a plan to its solver, and from the last state to the results."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ppl_faraday.errors import InputError
+from ppl_faraday.fitting import summary as summaries
+from ppl_faraday.fitting.dispersion import SIGMA_E_RANGE
+from ppl_faraday.fitting.fit import Fit
+from ppl_faraday.fitting.foreground import Foreground
+from ppl_faraday.fitting.plan import Draw, Outcome, Plan, check_start
+from ppl_faraday.fitting.posterior import BatchMap
+from ppl_faraday.oppermann.sightlines import Rows
+from ppl_faraday.oppermann.solver import HISTORY, Earlier, EmpiricalBayes, State
+from ppl_faraday.oppermann.wiener import GridJointPosterior, PixelVariance
+from ppl_faraday.resources import thread_count
+from ppl_faraday.settings.model import Model
+from ppl_faraday.sphere.pixels import rings
+
+#: Bytes: for the libraries; for each pixel, and more for each thread's solve; and for each row.
+_BASE, _PER_PIXEL, _PER_THREAD_PIXEL, _PER_ROW = 3e8, 500, 120, 2000
+
+_NEAR_END = 10  # a σ_e within this factor of its range's end has run away
+_BIASED = 1.25  # the SIP term changing σ_e by this factor is far beyond its interval
+
+
+def _earlier(fit: Fit, rows: Rows) -> Earlier:
+    maps, pixels = fit.foreground, rows.sightlines.row_pixels
+    assert maps.cl is not None and maps.profile is not None
+    mean_square = (rows.rm - maps.phi[pixels]) ** 2 + maps.phi_std[pixels] ** 2
+    profile = np.array(maps.profile[rings(maps.nside).start], float)
+    return Earlier(np.array(maps.cl, float), profile, fit.sigma_e, mean_square)
+
+
+class PaperEngine:
+    """The `Engine` of the paper's model."""
+
+    state_type = State
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, rows = plan, Rows.of(plan.catalog, plan.model.nside)
+        start = _earlier(plan.start, rows) if plan.start else None
+        self.solver = EmpiricalBayes(rows, plan.model, plan.seed, start)
+
+    @staticmethod
+    def check(model: Model, start: Fit | None) -> None:
+        """Refuse templates, and a fit to start from that has another model or grid."""
+        if model.templates:
+            raise InputError("the paper's model takes no template. Add --model multiscale.")
+        if start is not None:
+            check_start(start, model, "nside")
+
+    @staticmethod
+    def for_scoring(model: Model) -> Model:
+        """The model itself, since it predicts from its map."""
+        return model
+
+    @staticmethod
+    def with_papers_density(model: Model) -> Model | None:
+        """The model with σ_e from the paper's own density."""
+        return replace(model, dispersion="paper")
+
+    @staticmethod
+    def memory(plan: Plan) -> float:
+        """About how many bytes the fit needs."""
+        per_pixel = _PER_PIXEL + _PER_THREAD_PIXEL * thread_count()
+        return _BASE + 12 * plan.model.nside**2 * per_pixel + _PER_ROW * len(plan.catalog)
+
+    def finish(self, state: State, draw: Draw, spread: BatchMap) -> Outcome:
+        """Solve exactly for the Gaussian posterior that the state defines."""
+        rows, wiener = self.solver.rows, self.solver.filter(state, many=True)
+        mean = wiener.solve(wiener.merge(rows.rm), start=state.starts[0])
+        prior = np.minimum(state.sigma_e**2, state.variance)
+        extragalactic = GridJointPosterior(wiener, wiener.residual(rows.rm, mean), prior)
+        pixels = PixelVariance(wiener)
+        solved = mean.converged & draw(extragalactic, variance=pixels)
+        amplitude, s_std = wiener.amplitude, np.sqrt(pixels.variance)
+        foreground = Foreground(
+            cl=state.cl,
+            profile=amplitude,
+            s=mean.field,
+            phi=amplitude * mean.field,
+            s_std=s_std,
+            phi_std=amplitude * s_std,
+        )
+        own = rows.sightlines.row_pixels
+        sources = summaries.source_table(
+            self.plan,
+            state.sigma_e,
+            extragalactic,
+            galactic=(foreground.phi[own], foreground.phi_std[own]),
+            variance=state.variance,
+            left_out=wiener.leave_one_out(rows.rm, mean),
+        )
+        curve = self.solver.dispersion(state, wiener, mean)
+        summary = {
+            "sigma_e": float(state.sigma_e),
+            "converged": solved and self.solver.converged(state),
+            **summaries.dispersion_summary(curve, state.sigma_e, sources, np.flatnonzero(rows.vip)),
+            "subpixel_variance": summaries.subpixel_variance(foreground),
+            "sky_amplitude": None,
+            **summaries.history_summary(HISTORY, state.history),
+            "catalogs": summaries.catalog_summary(sources),
+        }
+        warnings = [*self._warnings(summary, solved), *self._sky_warnings()]
+        return Outcome(foreground, sources, summary, warnings, extragalactic)
+
+    def _warnings(self, summary: dict[str, Any], solved: bool) -> list[str]:
+        found, sigma_e, n_vip = [], summary["sigma_e"], int(self.solver.rows.vip.sum())
+        if not solved:
+            found.append(
+                "a linear solve did not converge, so the maps are approximate. Look for errors "
+                "that are far too small."
+            )
+        elif not summary["converged"]:
+            found.append(
+                f"the fit stopped at its step limit of {self.plan.model.stopping.max_steps} "
+                f"without converging (last step in log C_l: {summary['drift']['spectrum']:.3f} "
+                "rms). Raise --max-steps."
+            )
+        if n_vip and not _NEAR_END * SIGMA_E_RANGE[0] < sigma_e < SIGMA_E_RANGE[1] / _NEAR_END:
+            found.append(
+                f"sigma_e ran to {sigma_e:.3g} rad/m², the end of its range: the VIP rows do not "
+                "determine it. Check their errors, or trust more rows."
+            )
+        else:
+            found += summaries.dispersion_warnings(summary, n_vip, self.plan.model)
+        if (
+            self.solver.density
+            and not 1 / _BIASED < sigma_e / summary["sigma_e_vip_only"] < _BIASED
+        ):
+            found.append(
+                f"the VIP rows alone give sigma_e = {summary['sigma_e_vip_only']:.1f} rad/m². The "
+                f"paper's term for the SIP rows makes it {sigma_e:.1f}, so neither that value nor "
+                "its interval is reliable. Drop --dispersion paper."
+            )
+        return found
+
+    def _sky_warnings(self) -> list[str]:
+        cells = self.solver.rows.sightlines
+        if len(cells) >= summaries.FEW_POSITIONS:
+            return summaries.coverage_warnings(cells.vectors)
+        return [
+            f"the sources lie in only {len(cells)} pixels, too few to determine the "
+            "spectrum and profile. The map's uncertainty leaves that out, and is too small."
+        ]

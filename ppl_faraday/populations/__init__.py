@@ -1,0 +1,1 @@
+"""How the extragalactic RMs of a sample are distributed, given a fit."""

@@ -1,0 +1,308 @@
+"""From a sample and a question to the rows, groups and law of a population."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ppl_faraday._types import Floats, Ints, Mask
+from ppl_faraday.catalog import covariates
+from ppl_faraday.catalog.covariates import Grouping
+from ppl_faraday.catalog.matching import ARCSEC, unit_vectors
+from ppl_faraday.catalog.repeats import leaders
+from ppl_faraday.catalog.source import counted
+from ppl_faraday.catalog.splits import apply_split
+from ppl_faraday.catalog.table import Catalog
+from ppl_faraday.errors import InputError, check_choice
+from ppl_faraday.fitting.fit import Fit
+from ppl_faraday.fitting.plan import SMALLEST_ERROR
+from ppl_faraday.populations import laws
+from ppl_faraday.populations.laws import SampleColumns, UserLaw
+from ppl_faraday.populations.model import PopulationProblem
+from ppl_faraday.sphere.pixels import finest_pixel
+
+LAWS = ("groups", "power", "redshift", "defrost")
+
+#: A smaller group gets a warning, and a smaller sample is refused.
+_SMALL_GROUP, _FEWEST = 10, 3
+
+#: How many bins of a column the law is shown over, and the sources that each should have.
+_SHOWN_BINS, _SHOWN_SOURCES = 8, 40
+_BEST_KNOWN = 0.01  # no log error scale is taken as better known, since it has few draws
+
+
+@dataclass(frozen=True, kw_only=True)
+class Question:
+    """What `population` is asked, in its own arguments."""
+
+    by: str | None = None
+    bins: Any = None
+    law: Any = "groups"
+    control: Any = None
+    redshift: str | None = None
+    luminosity: str | None = None
+    cosmology: Any = "Planck18"
+    trust: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not callable(self.law):
+            check_choice("law", self.law, LAWS)
+        if self.by is None and self.law == "power":
+            raise InputError("a power law needs its column. Name it with --by.")
+        if self.redshift is not None and self.law not in ("redshift", "defrost"):
+            raise InputError("--redshift goes with --law redshift or defrost. For bins, use --by.")
+        if self.luminosity is not None and self.law != "defrost":
+            raise InputError("--luminosity goes with --law defrost. For bins, use --by.")
+
+
+class Sample(NamedTuple):
+    """The sources that are used, in an order that keeps neighbours close.
+
+    Attributes:
+        rows: with `vip` set, and every row that was left out in `dropped`.
+        place: each one's place in input order.
+        control: the group that the others are compared with.
+        shown, axis: the bins that the law is shown over, and each source's value along them.
+        about: the settings that were used, as text and numbers.
+    """
+
+    rows: Catalog
+    place: Ints
+    groups: Grouping
+    control: int
+    law: laws.WidthLaw
+    columns: dict[str, Any]
+    shown: Grouping
+    axis: Floats | None
+    about: dict[str, Any]
+    warnings: list[str]
+
+
+@dataclass
+class _Choice:
+    """The rows so far, and what has been learned while choosing them."""
+
+    rows: Catalog
+    about: dict[str, Any]
+    warnings: list[str] = field(default_factory=list)
+
+    def leave_out(self, rows: Mask, reason: str) -> None:
+        if rows.any():
+            self.warnings.append(f"left out {rows.sum():,} of {counted(len(rows))}: {reason}.")
+        self.rows = self.rows.without(rows, reason)
+        if len(self.rows) < _FEWEST:
+            raise InputError(
+                " ".join(
+                    [
+                        f"a population needs at least {_FEWEST} sources, and this one has "
+                        f"{len(self.rows)}.",
+                        *(text[0].upper() + text[1:] for text in self.warnings),
+                    ]
+                )
+            )
+
+    def require(self, name: str, values: Any) -> None:
+        missing = np.ma.getmaskarray(values) if np.ma.isMA(values) else np.isnan(values)
+        self.leave_out(missing, f"missing or impossible {name}")
+
+
+def choose(fit: Fit, rows: Catalog, question: Question) -> Sample:
+    """Leave out what cannot be used, and build the groups and the law."""
+    name = getattr(question.law, "__name__", "custom") if callable(question.law) else question.law
+    choice = _Choice(_with_trust(fit, rows, question.trust), {"law": name})
+    by = _require_for_law(choice, question)
+    if by is None and (question.bins is not None or question.control is not None):
+        raise InputError("--bins and --control need a column. Name it with --by.")
+    edges = None if question.bins is None else covariates.check_edges(question.bins)
+    if by is not None:
+        choice.about["by"] = by
+        choice.require(by, covariates.possible(choice.rows, by))
+        if edges is not None:
+            values = covariates.numbers(choice.rows, by, "Leave out --bins.")
+            choice.leave_out((values < edges[0]) | (values > edges[-1]), f"{by} outside the bins")
+    again = leaders(choice.rows) != np.arange(len(choice.rows))
+    choice.leave_out(again, "a better row of the sample measures the same source")
+
+    place = np.argsort(finest_pixel(unit_vectors(choice.rows.l, choice.rows.b)), kind="stable")
+    choice.rows = choice.rows[place]
+    groups = _groups(choice, by, edges, free=question.law == "groups")
+    law, columns = _law(choice, question, groups)
+    shown, axis = _shown(choice, question, law, groups)
+    control = _control(groups, question.control)
+    return Sample(
+        choice.rows,
+        place,
+        groups,
+        control,
+        law,
+        columns,
+        shown,
+        axis,
+        choice.about,
+        choice.warnings,
+    )
+
+
+def _with_trust(fit: Fit, rows: Catalog, trust: tuple[str, ...]) -> Catalog:
+    """Trusted are the sample's own VIP rows, and catalogues that the user or the fit trusts."""
+    names, vip = fit.column("catalog"), fit.column("vip")
+    trusted = np.isin(rows.catalog, np.setdiff1d(names[vip], names[~vip]))
+    if rows.vip is not None:
+        trusted = rows.vip.copy()
+    if trust:
+        trusted = trusted | np.asarray(apply_split(rows, None, trust=trust)[0].vip)
+    return replace(rows, vip=trusted)
+
+
+def _require_for_law(choice: _Choice, question: Question) -> str | None:
+    """Leave out the rows that the law cannot use, and return the column of the groups."""
+    if callable(question.law):
+        law = UserLaw(question.law, SampleColumns(choice.rows))
+        law.tried(0)
+        for name in law.columns.used:
+            choice.require(name, covariates.possible(choice.rows, name))
+        impossible = UserLaw(question.law, SampleColumns(choice.rows)).impossible()
+        choice.leave_out(impossible, "the law gives no finite value")
+    elif question.law == "power":
+        assert question.by is not None
+        values = covariates.numbers(choice.rows, question.by, "A power law needs them.")
+        choice.require(question.by, np.where(values > 0, values, np.nan))
+    elif question.law != "groups":
+        z = question.redshift or covariates.first_of(choice.rows, covariates.REDSHIFTS)
+        if z is None:
+            raise InputError(
+                f"the {question.law} law needs a redshift. Name one with --redshift, from "
+                f"{', '.join(covariates.column_names(choice.rows).values())}."
+            )
+        choice.about["redshift"] = z
+        choice.require(z, covariates.redshifts(choice.rows, z))
+        if question.law == "defrost" and str(question.luminosity or "").lower() != "none":
+            _require_luminosity(choice, question.luminosity)
+        return question.by or z
+    return question.by
+
+
+def _require_luminosity(choice: _Choice, name: str | None) -> None:
+    if name := name or covariates.first_of(choice.rows, covariates.LUMINOSITIES):
+        choice.about["luminosity"] = name
+        choice.require(name, covariates.luminosities(choice.rows, name))
+    else:
+        choice.warnings.append(
+            "no luminosity column was found, so the intrinsic part depends on redshift alone. "
+            "Name one with --luminosity, or pass --luminosity none."
+        )
+
+
+def _groups(choice: _Choice, by: str | None, edges: Floats | None, *, free: bool) -> Grouping:
+    if by is None:
+        names, index = ["all"], np.zeros(len(choice.rows), int)
+    elif edges is None:
+        names, index = covariates.grouped(covariates.column(choice.rows, by).data, by)
+    else:
+        names, index = covariates.binned(covariates.numbers(choice.rows, by), edges)
+    sizes = np.bincount(index, minlength=len(names))
+    for name, size in zip(names, sizes, strict=True):
+        if not size:
+            choice.warnings.append(f"the bin {name} is empty, and has no result.")
+        elif size < _SMALL_GROUP and (free or len(names) == 1):
+            choice.warnings.append(
+                f"the group {name!r} has only {counted(size, 'source')}, so its result depends on "
+                "the prior. Merge it with another, or add sources."
+            )
+    kept = np.flatnonzero(sizes)
+    return Grouping([names[i] for i in kept], np.searchsorted(kept, index))
+
+
+def _control(groups: Grouping, control: Any) -> int:
+    if control is None:
+        return 0
+    check_choice("control group", str(control), groups.names)
+    return groups.names.index(str(control))
+
+
+def _law(
+    choice: _Choice, question: Question, groups: Grouping
+) -> tuple[laws.WidthLaw, dict[str, Any]]:
+    rows, about = choice.rows, choice.about
+    if callable(question.law):
+        law = UserLaw(question.law, SampleColumns(rows))
+        law.tried(0)
+        return law, {}
+    if question.law == "groups":
+        return laws.GroupLaw(len(groups.names)), {"group": groups.of_row}
+    if question.law == "power":
+        values = covariates.numbers(rows, about["by"])
+        about["pivot"] = pivot = float(f"{np.median(values):.2g}")
+        return laws.power_law, {"log_x": np.log(values / pivot)}
+    z = covariates.redshifts(rows, about["redshift"])
+    if question.law == "redshift":
+        return laws.power_law, {"log_x": np.log1p(z)}
+    cosmology = _cosmology(question.cosmology)
+    about["cosmology"] = str(cosmology.name or cosmology)
+    luminosity = about.get("luminosity") and covariates.luminosities(rows, about["luminosity"])
+    return laws.defrost_law, laws.defrost_columns(z, luminosity, cosmology)
+
+
+def _cosmology(given: Any) -> Any:
+    from astropy.cosmology import FLRW, realizations
+
+    if isinstance(given, FLRW):
+        return given
+    check_choice("cosmology", given, realizations.available)
+    return getattr(realizations, given)
+
+
+def _shown(
+    choice: _Choice, question: Question, law: laws.WidthLaw, groups: Grouping
+) -> tuple[Grouping, Floats | None]:
+    """Bins of the column that the law follows. Without one, the groups themselves."""
+    names = [question.by] if question.by else []
+    if isinstance(law, UserLaw):
+        names += sorted(law.columns.used, key=lambda name: law.columns[name].dtype.kind != "f")
+    names += [choice.about["redshift"]] if "redshift" in choice.about else []
+    if question.law == "groups" or not names:
+        return groups, None
+    choice.about["axis"], values = names[0], covariates.column(choice.rows, names[0]).data
+    if values.dtype.kind not in "iuf":
+        few = len(np.unique(values)) <= covariates.MOST_GROUPS
+        return covariates.grouped(values, names[0]) if few else groups, None
+    count = int(np.clip(len(values) // _SHOWN_SOURCES, 2, _SHOWN_BINS))
+    bins = covariates.quantile_bins(values.astype(float), count)
+    kept, index = np.unique(bins.of_row, return_inverse=True)
+    return Grouping([bins.names[i] for i in kept], index), values.astype(float)
+
+
+def population_problem(fit: Fit, sample: Sample, *, offset: bool, heavy: bool) -> PopulationProblem:
+    """The data of `population_model`."""
+    rows, size = sample.rows, len(sample.rows)
+    assert rows.vip is not None
+    around = fit.posterior.around(rows, max(rows.match_radius, fit.same_source) * ARCSEC)
+    names, spread = np.unique(rows.catalog[~rows.vip]), fit.model.priors.error_scale_spread
+    priors = [
+        _scale_prior(spread, *around.error_scales.get(name, (0, spread, 0))) for name in names
+    ]
+    by_group = sample.about["law"] == "groups"
+    return PopulationProblem(
+        rm=np.asarray(rows.rm, float),
+        error=np.maximum(rows.rm_err, SMALLEST_ERROR, dtype=float),
+        trusted=rows.vip,
+        catalog=np.where(rows.vip, 0, np.searchsorted(names, rows.catalog)),
+        scale_prior=np.reshape(priors, (-1, 2)),
+        columns=sample.columns,
+        mean=around.mean,
+        variance=around.variance,
+        neighbourhood=around.neighbourhood,
+        terms=np.arange(size),
+        counted=np.ones(size, bool),
+        offset=sample.groups.of_row * by_group,
+        offsets=bool(offset) * (len(sample.groups.names) if by_group else 1),
+        law=sample.law,
+        heavy=heavy,
+    )
+
+
+def _scale_prior(spread: float, mean: float, std: float, share: float) -> tuple[float, float]:
+    """What the fit knows of a log error scale, less the part that came from the sample's rows."""
+    learned = share / np.clip(std, _BEST_KNOWN, spread) ** 2
+    precision = learned + (1 - share) / spread**2
+    return learned * mean / precision, precision**-0.5

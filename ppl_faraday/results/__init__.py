@@ -1,1 +1,0 @@
-"""Result objects, their file formats, and queries."""

@@ -1,0 +1,1 @@
+"""Simulated catalogues whose truth is known."""

@@ -1,0 +1,243 @@
+"""Simulated catalogues with known truth: section 3.3 of the paper, and today's surveys."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import stdtrit
+
+from ppl_faraday._cards import card
+from ppl_faraday._stats import HIGH
+from ppl_faraday._types import Floats, Mask
+from ppl_faraday.catalog.matching import unit_vectors
+from ppl_faraday.catalog.splits import Rule, Split, apply_split
+from ppl_faraday.catalog.table import Catalog
+from ppl_faraday.errors import InputError, check_choice, check_count, check_nside, check_number
+from ppl_faraday.resources import thread_limit
+from ppl_faraday.simulation import surveys
+from ppl_faraday.simulation.skies import KERNELS, ContinuousSky, latitude_profile
+from ppl_faraday.sphere.harmonics import broken_power_law, modes, transform
+from ppl_faraday.sphere.pixels import pixel_of, pixel_vectors, rings
+
+_STUDENT_DOF = 3  # the heaviest whole tails that have a variance
+_MOST_SOURCES = 20_000_000  # the reader could not take many more
+#: The paper's simulation: its rows, its corrupted rows' noise, and its spectrum's knee and index.
+_SOURCES, _CORRUPTION, _KNEE, _INDEX = 41_330, 20, 5, 2.5
+
+#: A patchy amplitude's log rms, and its spectrum's band limit, knee and index: patches of some 20°.
+_PATCHINESS, _PATCHY_LMAX, _PATCHY_KNEE, _PATCHY_INDEX = 0.5, 95, 8, 4
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """A catalogue and the truth behind it.
+
+    Attributes:
+        catalog: what a fit gets to see.
+        sigma_e, cl: the extragalactic dispersion and the spectrum of s.
+        amplitude, phi: maps in rad/m²: what multiplies s, and the Galactic Faraday depth. Of a
+            continuous sky they hold the pixels' centres, and `cl` is measured from them.
+        phi_g, phi_e: each row's Galactic and extragalactic part.
+        corrupted: the rows whose noise is 20 times their quoted error.
+    """
+
+    catalog: Catalog
+    sigma_e: float
+    cl: Floats
+    amplitude: Floats
+    phi: Floats
+    phi_g: Floats
+    phi_e: Floats
+    corrupted: Mask
+
+    def _repr_html_(self) -> str:
+        facts = {
+            "Rows": f"{len(self.catalog):,}, of which {self.corrupted.sum():,} are corrupted",
+            "True σₑ": f"{self.sigma_e:g} rad/m²",
+            "True foreground": f"{self.phi_g.std():.3g} rad/m² rms at the sources",
+        }
+        return card("Simulated catalogue", facts)
+
+
+def simulate(
+    *,
+    like: Catalog | None = None,
+    split: str | Split | None = None,
+    sources: int | None = None,
+    sigma_e: float = 10.0,
+    nside: int = 128,
+    amplitude: str = "latitude",
+    median_error: float = 12.0,
+    outlier_share: float = 0.05,
+    subpixel: float = 0.0,
+    seed: int = 0,
+    sky: str = "grid",
+    kernel: str | None = None,
+    filaments: bool = False,
+    patches: int = 0,
+    field: float | None = None,
+    centre: tuple[float, float] = (0.0, -60.0),
+    repeats: float = 0.0,
+    extragalactic: str = "gaussian",
+) -> Simulation:
+    """Draw a Galactic sky, and observe it.
+
+    Args:
+        like: take positions, errors and catalogue names from here. As in the paper, the
+            RM-synthesis rows are VIP, unless there is a `vip` column.
+        split: take the rows and VIP rows of this split of `like` instead.
+        sources: the number of rows: 41,330 at synthetic positions by default, or a random
+            subset of `like`.
+        sigma_e: the dispersion of the extragalactic parts, in rad/m².
+        amplitude: "latitude", or "sky" to multiply the profile by a patchy log-normal field.
+        median_error: the typical quoted error of the synthetic survey, in rad/m².
+        outlier_share: the share of SIP rows whose noise is 20 times their quoted error.
+        subpixel: Galactic scatter within a pixel, as a fraction of the amplitude.
+        sky: "grid" is the paper's, constant within each pixel. "continuous" has structure on all
+            scales, and a rough Galactic plane.
+        kernel: a continuous sky's turbulence: "rough" (the default), "kolmogorov" or "smooth".
+        filaments: whether that turbulence is four times as strong along narrow ridges.
+        patches: add this many dense, precise, trusted fields 6° across, at random places.
+        field, centre: observe only one such field, of this diameter in degrees, about Galactic
+            (l, b). It has 40 sources per square degree, unless `sources` is given.
+        repeats: the share of the sources that a second survey measures again.
+        extragalactic: "gaussian", or "student" for 3 degrees of freedom. Either way 68% of the
+            extragalactic parts lie within `sigma_e`.
+    """
+    check_nside(nside)
+    check_count("seed", seed)
+    check_choice("amplitude model", amplitude, ("latitude", "sky"))
+    check_choice("sky", sky, ("grid", "continuous"))
+    check_choice("kernel", kernel or "rough", KERNELS)
+    check_choice("extragalactic model", extragalactic, ("gaussian", "student"))
+    if sky == "grid" and (kernel or filaments):
+        raise InputError("a kernel and filaments need a continuous sky: add --sky continuous.")
+    check_number("median_error", median_error, above=0)
+    for name, value in (
+        ("sigma_e", sigma_e),
+        ("outlier_share", outlier_share),
+        ("subpixel", subpixel),
+        ("repeats", repeats),
+    ):
+        check_number(name, value, at_least=0)
+    for name, value in ("outlier_share", outlier_share), ("repeats", repeats):
+        if value > 1:
+            raise InputError(f"{name} must be at most 1, not {value}.")
+    if split is not None:
+        if like is None:
+            raise InputError("a split needs real catalogues to split: give --like as well.")
+        like = apply_split(like, split, seed)[0]
+    layout, waves, patchy, rows = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(4))
+    catalog = _layout(like, sources, patches, field, centre, median_error, layout)
+
+    size = len(catalog)
+    if sky == "grid":
+        cl, amplitude_map, phi = _grid_sky(nside, waves, patchy if amplitude == "sky" else None)
+        pixels = pixel_of(nside, catalog.l, catalog.b)
+        phi_g, rms = phi[pixels], amplitude_map[pixels]
+    else:
+        truth = ContinuousSky(
+            waves, kernel or "rough", patchy=amplitude == "sky", filaments=filaments
+        )
+        with thread_limit(None):
+            phi, amplitude_map = truth.at(pixel_vectors(nside, np.arange(12 * nside**2)))
+            phi_g, rms = truth.at(unit_vectors(catalog.l, catalog.b))
+        cl = _spectrum(nside, phi / amplitude_map)
+    phi_g = phi_g + subpixel * rms * rows.normal(size=size)
+    phi_e: Floats
+    if extragalactic == "gaussian":
+        phi_e = sigma_e * rows.normal(size=size)
+    else:
+        scale = sigma_e / stdtrit(_STUDENT_DOF, HIGH)
+        phi_e = scale * rows.standard_t(_STUDENT_DOF, size)
+    if repeats:
+        second, again = surveys.second_survey(catalog, repeats, layout)
+        catalog, size = surveys.joined([catalog, second]), size + len(again)
+        phi_g, phi_e = (np.append(values, values[again]) for values in (phi_g, phi_e))
+
+    assert catalog.vip is not None
+    sip = np.flatnonzero(~catalog.vip)
+    corrupted = np.zeros(size, bool)
+    corrupted[rows.choice(sip, round(outlier_share * len(sip)), replace=False)] = True
+    noise = catalog.rm_err * np.where(corrupted, _CORRUPTION, 1) * rows.normal(size=size)
+    observed = Catalog(
+        l=catalog.l,
+        b=catalog.b,
+        rm=phi_g + phi_e + noise,
+        rm_err=catalog.rm_err,
+        catalog=np.array(catalog.catalog),
+        file=np.full(size, "simulation"),
+        row=np.arange(size),
+        source_id=catalog.source_id,
+        vip=catalog.vip,
+    )
+    return Simulation(observed, sigma_e, cl, amplitude_map, phi, phi_g, phi_e, corrupted)
+
+
+def _layout(
+    like: Catalog | None,
+    sources: int | None,
+    patches: int,
+    field: float | None,
+    centre: tuple[float, float],
+    median_error: float,
+    rng: np.random.Generator,
+) -> Catalog:
+    """The positions, errors and trusted rows."""
+    check_count("patches", patches)
+    if sources is not None:
+        check_count("sources", sources, at_least=1)
+        if sources > (most := _MOST_SOURCES if like is None else len(like)):
+            raise InputError(f"sources must be at most {most} here, not {sources}.")
+    if field is not None:
+        check_number("field", field, above=0)
+        if like is not None or patches:
+            raise InputError("a lone field has no other rows: drop --like and --patches.")
+        if (
+            field > 360
+            or len(centre) != 2
+            or not np.isfinite(centre[0])
+            or not abs(centre[1]) <= 90
+        ):
+            raise InputError("a field is at most 360 degrees across, about Galactic l and b.")
+        return surveys.dense_field(centre, field, sources, median_error, rng)
+    if like is None:
+        catalog = surveys.wide_survey(sources or _SOURCES, median_error, rng)
+    else:
+        catalog = replace(like, vip=_trusted(like))
+        if sources is not None:
+            catalog = catalog[np.sort(rng.choice(len(like), sources, replace=False))]
+    centres = [
+        (rng.uniform(0, 360), np.degrees(np.arcsin(rng.uniform(-1, 1)))) for _ in range(patches)
+    ]
+    dense = [surveys.dense_field(own, surveys.PATCH, None, median_error, rng) for own in centres]
+    return surveys.joined([catalog, *dense])
+
+
+def _grid_sky(
+    nside: int, rng: np.random.Generator, patchy: np.random.Generator | None
+) -> tuple[Floats, Floats, Floats]:
+    """The paper's sky: its spectrum, amplitude and Faraday depth."""
+    cl, grid = broken_power_law(3 * nside - 1, _KNEE, _INDEX), rings(nside)
+    amplitude = grid.to_map(latitude_profile(grid.latitude))
+    if patchy:
+        patchiness = broken_power_law(min(3 * nside - 1, _PATCHY_LMAX), _PATCHY_KNEE, _PATCHY_INDEX)
+        amplitude *= np.exp(_PATCHINESS * _gaussian_field(nside, patchiness, patchy))
+    return cl, amplitude, amplitude * _gaussian_field(nside, cl, rng)
+
+
+def _gaussian_field(nside: int, cl: Floats, rng: np.random.Generator) -> Floats:
+    harmonics = transform(nside, len(cl) - 1)
+    return harmonics.synthesis(harmonics.white(rng) * np.sqrt(cl)[harmonics.ell])
+
+
+def _spectrum(nside: int, sky_map: Floats) -> Floats:
+    harmonics = transform(nside, 3 * nside - 1)
+    alm = harmonics.adjoint(sky_map) * 4 * np.pi / len(sky_map)
+    return harmonics.power(alm) / modes(harmonics.lmax)
+
+
+def _trusted(catalog: Catalog) -> Mask | None:
+    has_method = any("rm_method" in table.colnames for table in catalog.tables.values())
+    if catalog.vip is None and has_method:
+        return Rule(rm_method="RM Synthesis*").select(catalog)
+    return apply_split(catalog, None)[0].vip

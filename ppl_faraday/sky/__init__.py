@@ -1,1 +1,0 @@
-"""Fields on the sphere: transforms, spectra, kernels and latitude profiles."""

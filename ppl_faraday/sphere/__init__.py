@@ -1,0 +1,1 @@
+"""The sphere: HEALPix pixels, spherical harmonics and grids of images."""

@@ -1,0 +1,1 @@
+"""Results on disk: folders, maps, tables, and every earlier format."""

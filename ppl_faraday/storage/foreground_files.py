@@ -1,0 +1,184 @@
+"""Finding the foreground and its uncertainty, or a template, among the maps of a file."""
+
+import hashlib
+import re
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from ppl_faraday._types import Floats
+from ppl_faraday.catalog.units import RM_UNIT, parse_unit
+from ppl_faraday.errors import FaradayWarning, InputError, check_choice
+from ppl_faraday.files import PathLike
+from ppl_faraday.fitting.foreground import Foreground
+from ppl_faraday.fitting.plan import Template
+from ppl_faraday.sphere.grids import Layer
+from ppl_faraday.storage.healpix_files import Stored, map_file
+from ppl_faraday.storage.map_files import LAYOUT
+
+# The names of the mean and of its uncertainty in published files, without case or punctuation.
+_PUBLISHED = (
+    ("mapsphi", "uncertaintyphi"),
+    ("faradayskymean", "faradayskystd"),
+    ("faradaydepth", "faradayuncertainty"),
+)
+_UNCERTAIN = re.compile(r"std|err|sigma|unc|rms", re.IGNORECASE)
+
+#: A partial or multi-order map is queried as stored, and has arrays of at most this resolution.
+_FINEST_ARRAYS = 1024
+_LISTED = 20  # maps in a message, which has to stay short
+
+#: A finer map is averaged to this resolution, 7′, since the fit's folder keeps a copy.
+_FINEST = 512
+_FLAT = 1e-6  # a smaller relative range is rounding
+
+
+def read_foreground(
+    path: PathLike,
+    mean: str | int | None = None,
+    std: str | int | None = None,
+    ordering: str | None = None,
+) -> Foreground:
+    """Read a foreground from FITS or HDF5. The arguments are those of `load_foreground`."""
+    if ordering is not None:
+        check_choice("ordering", ordering := str(ordering).lower(), ("ring", "nested"))
+    path, nested, remarks = Path(path), None if ordering is None else ordering == "nested", []
+    with map_file(path, str(path)) as stored:
+        maps = [own for own in stored if own.is_map]
+        if not maps:
+            raise InputError(
+                "holds no foreground, nor any HEALPix map. Give a map or a fit's folder."
+            )
+        published = _published(maps)
+        first = _chosen(maps, mean, "--mean") or (published or _guessed(maps))[0]
+        known = bool(published) and first is published[0]
+        elsewhere = std is not None and Path(str(std)).is_file()
+        second = None if elsewhere else _chosen(maps, std, "--std")
+        if std is None:
+            second = published[1] if known else _uncertainty(maps, first)
+        if not known and (mean is None or std is None):
+            remarks.append(
+                f"took {first} as the foreground, and {second or 'nothing'} as its uncertainty. "
+                f"--mean and --std choose among {', '.join(map(str, maps[:_LISTED]))}."
+            )
+        if not known and nested is None and first.nested is None:
+            remarks.append(
+                "it declares no ORDERING, and was read as RING. If not, pass --ordering."
+            )
+        layers = [_in_rm_units(own, nested) for own in (first, second) if own]
+        more = {
+            attribute: own.values() if attribute == "cl" else own.layer(nested)
+            for name, attribute, _ in LAYOUT
+            for own in stored
+            if known and _key(name) in _keys(own) and not attribute.startswith("phi")
+        }
+    if elsewhere:
+        with map_file(Path(str(std)), str(std)) as stored:
+            if not (maps := [own for own in stored if own.is_map]):
+                raise InputError("holds no HEALPix map. Give --std a map of the uncertainty.")
+            layers.append(_in_rm_units(maps[0], nested))
+    phi, spread = (*layers, Layer(layers[0].grid, np.nan * layers[0].values))[:2]
+    if np.any(spread.values < 0):
+        raise InputError(f"{path}: the uncertainty has negative values. Choose it with --std.")
+    for remark in remarks:
+        warnings.warn(f"{path.name}: {remark}", FaradayWarning, stacklevel=3)
+    nside, exact = phi.grid.nside, phi.grid.plain and spread.grid.plain
+    if not (exact := exact and spread.grid.nside == nside):
+        nside = min(1 << (nside - 1).bit_length(), _FINEST_ARRAYS)
+    parts = {"phi": phi, "phi_std": spread, **more}
+    arrays = {
+        name: own.ring_map(nside) if isinstance(own, Layer) else own for name, own in parts.items()
+    }
+    return Foreground(**arrays, stored=None if exact else (phi, spread))
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[\W_]", "", name.lower())
+
+
+def _keys(own: Stored) -> set[str]:
+    """Its column's and HDU's names, or in HDF5 the last one and two parts of its path."""
+    parts = own.name.split("/")
+    return {_key(name) for name in (own.name, parts[-1], "".join(parts[-2:]), own.title)}
+
+
+def _published(maps: list[Stored]) -> list[Stored]:
+    for names in _PUBLISHED:
+        found = [next((own for own in maps if name in _keys(own)), None) for name in names]
+        if found[0] and found[1]:
+            return [found[0], found[1]]
+    return []
+
+
+def _guessed(maps: list[Stored]) -> list[Stored]:
+    """The 2012 release has a map in each HDU: the signal, its error, the depth and its error."""
+    if [own.place for own in maps[:4]] == [1, 2, 3, 4]:
+        return maps[2:]
+    return [own for own in maps if not _UNCERTAIN.search(own.name + own.title)] or maps
+
+
+def _uncertainty(maps: list[Stored], mean: Stored) -> Stored | None:
+    """The first later map that is named as an uncertainty, or else the next, if it can be one."""
+    place = next(k for k, own in enumerate(maps) if own is mean)
+    later = maps[place + 1 :]
+    named = [own for own in later + maps[:place] if _UNCERTAIN.search(own.name + own.title)]
+    return next((own for own in named + later[:1] if not np.any(own.values() < 0)), None)
+
+
+def _chosen(maps: list[Stored], wanted: str | int | None, option: str) -> Stored | None:
+    """The map of that name, `HDU:name` or number from 1."""
+    if wanted is None:
+        return None
+    text = str(wanted)
+    numbered = maps[int(text[:9]) - 1 :][:1] if text.isdecimal() and int(text[:9]) else []
+    found = [own for own in maps if str(own) == text] or [
+        own for own in maps if _key(text) in _keys(own)
+    ]
+    if len(found := numbered or found) != 1:
+        raise InputError(
+            f"has {'several maps' if found else 'no map'} for {option} {text}. Choose among "
+            f"{', '.join(map(str, found or maps[:_LISTED]))}."
+        )
+    return found[0]
+
+
+def _in_rm_units(own: Stored, nested: bool | None) -> Layer:
+    layer, unit = own.layer(nested), parse_unit(own.unit) if own.unit else RM_UNIT
+    if unit is None or not unit.is_equivalent(RM_UNIT):
+        raise InputError(
+            f"has {own} in {own.unit!r}, which is no Faraday depth. Choose with --mean and --std."
+        )
+    return layer._replace(values=layer.values * unit.to(RM_UNIT))
+
+
+def read_template(path: PathLike) -> Template:
+    """The first map of a HEALPix file."""
+    with map_file(Path(path), f"the template {path}") as stored:
+        values = _checked([own for own in stored if own.is_map])
+    return Template(Path(path).name, hashlib.sha256(values.tobytes()).hexdigest(), values)
+
+
+def _checked(maps: list[Stored]) -> Floats:
+    import healpy
+
+    if not maps:
+        raise InputError("is not a whole HEALPix map. Give one in FITS or HDF5.")
+    if maps[0].nested is None:
+        raise InputError("does not say whether its ORDERING is RING or NESTED. Add that key.")
+    layer = maps[0].layer()
+    nside = 1 << (layer.grid.nside - 1).bit_length()
+    if not layer.grid.plain:  # finer, so that the new pixels do not blur the old
+        nside = min(2 * nside, 2 * _FINEST)
+    values = layer.ring_map(nside)
+    if missing := np.isnan(values if layer.grid.starts is not None else layer.values).sum():
+        raise InputError(f"has no value in {missing:,} pixels. Fill them, as with its median.")
+    if low := np.sum(layer.values <= 0):
+        raise InputError(
+            f"is zero or negative in {low:,} pixels, and the model takes its logarithm. Clip it at "
+            "a positive floor, such as its noise level."
+        )
+    if values.max() < values.min() * (1 + _FLAT):
+        raise InputError("is the same everywhere, so it cannot guide the amplitude. Leave it out.")
+    nside = min(1 << (layer.grid.nside - 1).bit_length(), _FINEST)
+    return values if healpy.get_nside(values) == nside else healpy.ud_grade(values, nside)

@@ -1,0 +1,116 @@
+"""Writing foreground files, in the layouts of the paper's release and of the 2020 Faraday sky."""
+
+import warnings
+from pathlib import Path
+
+import h5py
+import numpy as np
+from astropy.io import fits
+
+from ppl_faraday._types import Floats
+from ppl_faraday._version import __version__
+from ppl_faraday.errors import FaradayWarning, check_choice, check_nside
+from ppl_faraday.files import FORMAT_VERSION, PathLike, atomic_path, new_file
+from ppl_faraday.fitting.foreground import Foreground
+from ppl_faraday.sphere.pixels import nside_of, parent_pixel
+
+UNIT = "rad/m2"
+# Name in the file, attribute and unit. Programs read the first six HDUs by index.
+LAYOUT = (
+    ("angspec", "cl", ""),
+    ("profile", "profile", UNIT),
+    ("maps/s", "s", ""),
+    ("maps/phi", "phi", UNIT),
+    ("uncertainty/s", "s_std", ""),
+    ("uncertainty/phi", "phi_std", UNIT),
+    ("uncertainty/subpixel", "subpixel_std", UNIT),
+)
+#: The names and resolution of the 2020 release, which its readers assume.
+_SKY_2020, NSIDE_2020 = ("faraday_sky_mean", "faraday_sky_std"), 512
+FITS_ENDINGS = (".fits", ".fit")
+_SUFFIXES = (*FITS_ENDINGS, ".hdf5", ".h5")
+
+
+def _present(foreground: Foreground) -> list[tuple[str, Floats, str]]:
+    parts = [(name, getattr(foreground, attribute), unit) for name, attribute, unit in LAYOUT]
+    return [part for part in parts if part[1] is not None]
+
+
+def stamped(primary: fits.PrimaryHDU) -> fits.PrimaryHDU:
+    """The HDU, with the versions of the package and the format."""
+    primary.header["CREATOR"] = f"ppl_faraday {__version__}"
+    primary.header["FMTVERS"] = FORMAT_VERSION, "ppl_faraday format version"
+    return primary
+
+
+def _healpix_cards(nside: int) -> dict[str, str | int]:
+    cards: dict[str, str | int] = {"PIXTYPE": "HEALPIX", "ORDERING": "RING", "COORDSYS": "G"}
+    extent: dict[str, str | int] = {"NSIDE": nside, "FIRSTPIX": 0, "LASTPIX": 12 * nside**2 - 1}
+    return cards | extent | {"INDXSCHM": "IMPLICIT", "OBJECT": "FULLSKY"}
+
+
+def write_fits(foreground: Foreground, path: Path) -> None:
+    """Write one HDU per quantity, with the column names of the paper's release."""
+    hdus = fits.HDUList([stamped(fits.PrimaryHDU())])
+    for name, values, unit in _present(foreground):
+        label = "TEMPERATURE" if name == "angspec" else "I_STOKES"
+        hdu = fits.BinTableHDU.from_columns([fits.Column(label, "D", unit or None, array=values)])
+        hdu.header["EXTNAME"] = name
+        if name != "angspec":
+            hdu.header.update(_healpix_cards(foreground.nside))
+        hdus.append(hdu)
+    hdus.writeto(path)
+
+
+def _write_datasets(path: Path, parts: list[tuple[str, Floats, str]], nside: int) -> None:
+    with h5py.File(path, "w") as file:
+        file.attrs.update(format_version=FORMAT_VERSION, nside=nside, ordering="RING", coordsys="G")
+        for name, values, unit in parts:
+            file.create_dataset(name, data=values).attrs["unit"] = unit
+
+
+def write_hdf5(foreground: Foreground, path: Path) -> None:
+    """Write one dataset per quantity."""
+    _write_datasets(path, _present(foreground), foreground.nside)
+
+
+def _resampled(sky_map: Floats, nside: int) -> Floats:
+    """Repeat each pixel on a finer grid, or average onto a coarser one."""
+    own = nside_of(sky_map)
+    if nside >= own:
+        return sky_map[parent_pixel(nside, np.arange(12 * nside**2), own)]
+    parents = parent_pixel(own, np.arange(len(sky_map)), nside)
+    return np.bincount(parents, sky_map) / (own // nside) ** 2
+
+
+def export_2020(foreground: Foreground, path: PathLike, nside: int, overwrite: bool) -> None:
+    """Write the mean and the line-of-sight uncertainty in the layout of the 2020 release."""
+    check_nside(nside)
+    check_choice("file ending", Path(path).suffix.lower(), _SUFFIXES)
+    path = new_file(path, overwrite=overwrite)
+    phi, std = foreground.phi, foreground.point_std()
+    if foreground.stored and nside > foreground.nside:
+        phi, std = (layer.ring_map(nside) for layer in foreground.stored)
+        std = np.sqrt(std**2 + _resampled(foreground.subpixel_variance(), nside))
+    mean, variance = _resampled(phi, nside), _resampled(std**2, nside)
+    if nside < foreground.nside:  # what the averaging hides becomes uncertainty
+        variance += np.maximum(_resampled(phi**2, nside) - mean**2, 0)
+    remarks = [
+        f"csromer and other readers of this layout assume nside {NSIDE_2020}, and would look up "
+        f"the wrong pixels in this file of nside {nside}."
+    ] * (nside != NSIDE_2020)
+    if missing := int(np.isnan(mean + variance).sum()):
+        remarks.append(
+            f"{missing:,} of the {len(mean):,} pixels lack a value, wholly or in part, and are NaN."
+        )
+    for remark in remarks:
+        warnings.warn(remark, FaradayWarning, stacklevel=3)
+    parts = [(n, v, UNIT) for n, v in zip(_SKY_2020, (mean, np.sqrt(variance)), strict=True)]
+    with atomic_path(path) as partial:
+        if path.suffix.lower().startswith(".h"):
+            _write_datasets(partial, parts, nside)
+        else:
+            columns = [fits.Column(name, "D", unit, array=values) for name, values, unit in parts]
+            hdu = fits.BinTableHDU.from_columns(columns)
+            hdu.header.update(_healpix_cards(nside))
+            fits.HDUList([stamped(fits.PrimaryHDU()), hdu]).writeto(partial)

@@ -1,0 +1,133 @@
+"""The folder of a run of NUTS. It holds a finished run exactly when it holds summary.json."""
+
+import shutil
+import zipfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ppl_faraday.errors import InputError
+from ppl_faraday.files import (
+    FORMAT_VERSION,
+    as_json,
+    atomic_path,
+    check_version,
+    plain,
+    read_json,
+    writable_folder,
+    write_text,
+)
+from ppl_faraday.fitting.fit import Fit
+from ppl_faraday.mcmc.chains import Piece
+from ppl_faraday.storage.folder import SUMMARY, finished_run, sample_command, write_fit
+
+POSTERIOR = "posterior.nc"
+COMPARISON_JSON, COMPARISON_HTML = "comparison.json", "comparison.html"
+_UNFINISHED, _IDENTITY = "unfinished", "run.json"
+
+
+class Run:
+    """A run on its way into its folder, which only the same `identity` may resume.
+
+    An earlier finished run stays in place until this one is complete.
+    """
+
+    def __init__(self, folder: Path, identity: dict[str, Any], *, overwrite: bool) -> None:
+        self.folder, self.overwrite = folder, overwrite
+        self.pieces = self.folder / _UNFINISHED
+        self.identity = plain({**identity, "format_version": FORMAT_VERSION})
+        # Draws without a summary, beside pieces, are those of an interrupted save.
+        for name in (SUMMARY,) if self.pieces.exists() else (SUMMARY, POSTERIOR):
+            if (self.folder / name).exists() and not overwrite:
+                raise InputError(
+                    f"{self.folder} already holds a run ({name}). Pass --overwrite to replace it."
+                )
+
+    def resume(self, chains: int) -> list[list[Piece]]:
+        """Each chain's finished pieces. With `overwrite`, those of another run are discarded."""
+        try:
+            found = self._read(chains)
+        except InputError:
+            if not self.overwrite:
+                raise
+            shutil.rmtree(self.pieces)
+            found = [[] for _ in range(chains)]
+        write_text(writable_folder(self.pieces) / _IDENTITY, as_json(self.identity))
+        return found
+
+    def _path(self, chain: int, before: list[Piece]) -> Path:
+        return self.pieces / f"chain{chain}-from{sum(map(len, before))}.npz"
+
+    def _read(self, chains: int) -> list[list[Piece]]:
+        found: list[list[Piece]] = [[] for _ in range(chains)]
+        if not any(self.pieces.glob("chain*.npz")):
+            return found
+        path, remedy = self.pieces / _IDENTITY, "pass --overwrite to start afresh."
+        try:
+            theirs = read_json(path)
+            others = [key for key, value in self.identity.items() if theirs.get(key) != value]
+            for chain, pieces in enumerate([] if others else found):
+                while (path := self._path(chain, pieces)).exists():
+                    with np.load(path) as saved:
+                        names = [name for name in saved if not name.startswith("arr_")]
+                        state = [saved[f"arr_{i}"] for i in range(len(saved) - len(names))]
+                        pieces.append(Piece({name: saved[name] for name in names}, state))
+        except (OSError, ValueError, KeyError, AttributeError, EOFError, zipfile.BadZipFile) as e:
+            raise InputError(f"{path} is damaged: {remedy}") from e
+        if others:
+            differences = ", ".join(f"{key} ({theirs.get(key)})" for key in others)
+            raise InputError(
+                f"{self.folder} holds an unfinished run with another {differences}. Repeat the "
+                f"original command to resume it, or {remedy}"
+            )
+        return found
+
+    def save(self, chain: int, before: list[Piece], piece: Piece) -> None:
+        """Keep the piece that follows a chain's earlier ones."""
+        arrays: dict[str, Any] = piece.draws
+        with atomic_path(self._path(chain, before)) as partial:
+            np.savez(partial, *piece.state, **arrays)
+
+    def finish(
+        self,
+        groups: Mapping[str, xr.Dataset],
+        summary: dict[str, Any] | Fit,
+        pages: Mapping[str, str] | None = None,
+    ) -> None:
+        """Write the result, and remove the pieces and whatever described an earlier run.
+
+        A whole fit may stand in for the `summary`, and makes the folder that of a fit too.
+        """
+        text = as_json(summary.summary if isinstance(summary, Fit) else summary)
+        with atomic_path(self.folder / POSTERIOR) as partial:
+            xr.DataTree.from_dict(dict(groups)).to_netcdf(partial, engine="h5netcdf")
+            for name in SUMMARY, COMPARISON_JSON, COMPARISON_HTML:
+                (self.folder / name).unlink(missing_ok=True)
+        if isinstance(summary, Fit):
+            write_fit(summary, self.folder, pages or {})
+        else:
+            for name, content in {**(pages or {}), SUMMARY: text}.items():
+                write_text(self.folder / name, content)
+        shutil.rmtree(self.pieces)
+
+
+def read_posterior(fit_folder: Path, *, full: bool = False) -> dict[str, xr.Dataset]:
+    """The groups of the finished run in a fit's folder."""
+    path, command = (
+        finished_run(fit_folder, full=full) / POSTERIOR,
+        sample_command(fit_folder, full),
+    )
+    try:
+        # Given a path, xarray can answer from a handle that is still open on a replaced file.
+        with open(path, "rb") as file, xr.open_datatree(file, engine="h5netcdf") as tree:
+            groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
+        version = groups["posterior"].attrs["format_version"]
+    except (OSError, KeyError, ValueError) as error:
+        raise InputError(
+            f"{path} is missing or damaged. Restore it, or run `{command} --overwrite`."
+        ) from error
+    check_version(version, path)
+    return groups
