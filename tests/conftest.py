@@ -1,4 +1,5 @@
 import os
+import runpy
 from pathlib import Path
 
 import pytest
@@ -6,9 +7,11 @@ import pytest
 import ppl_faraday as pf
 from ppl_faraday.cli import main
 
+ROOT = Path(__file__).parents[1]
+
 # Which tests `.ci/run` repeats in its other environments, by the start of their names.
 MARKED = {
-    "arviz": ("mcmc/test_mcmc_commands", "mcmc/test_mcmc_full"),
+    "arviz": ("mcmc/test_mcmc_commands",),
     "oldest": (
         "catalog/test_catalog_forms.py::test_every_form_gives_the_same_rows[",
         "catalog/test_catalog_forms.py::test_a_",
@@ -16,7 +19,6 @@ MARKED = {
         "results/test_table_files",
         "compatibility/test_releases.py::test_saved",
         "mcmc/test_mcmc_commands.py::test_sample_then_compare",
-        "mcmc/test_mcmc_full.py::test_the_chains",
         "commands/test_machines.py::test_threads",
         "commands/test_machines.py::test_a_scheduler",
     ),
@@ -64,3 +66,26 @@ def run(capsys):
         return stop.value.code, captured.out, captured.err
 
     return command
+
+
+@pytest.fixture(scope="session")
+def script():
+    """Load a script of the project, without running its command."""
+    return lambda path: runpy.run_path(str(ROOT / path))
+
+
+@pytest.fixture(scope="session")
+def small_run():
+    return {"lmax": 7, "chains": 2, "draws": 150}
+
+
+@pytest.fixture(scope="session")
+def small_posterior(small_fit, small_run):
+    with pytest.warns(pf.FaradayWarning):
+        return pf.sample(small_fit, **small_run)
+
+
+@pytest.fixture
+def fit_folder(small_fit, tmp_path):
+    small_fit.save(tmp_path / "fit", report=False)
+    return tmp_path / "fit"

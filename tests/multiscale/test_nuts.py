@@ -19,7 +19,7 @@ from ppl_faraday.mcmc.diagnostics import summarise_full
 from ppl_faraday.multiscale import latent
 from ppl_faraday.storage import run_folder as mcmc_folder
 
-pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
+pytestmark = [pytest.mark.arviz, pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")]
 
 RUN = {"chains": 2, "draws": 60, "warmup": 30}
 FLAGS = ["--full", *(f"--{name}={value}" for name, value in RUN.items())]
@@ -41,6 +41,7 @@ def posterior(fit):
         return pf.sample(fit, full=True, executor=executor, **RUN)
 
 
+@pytest.mark.oldest
 def test_the_chains_follow_the_public_model(fit, posterior):
     layout, problem = solver_of(fit).layout, pf.multiscale_problem(fit)
     with double_precision():
