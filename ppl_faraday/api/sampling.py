@@ -378,7 +378,7 @@ def compare(
     paths = [new_file(run / name, overwrite=overwrite) for name in names]
 
     from ppl_faraday.multiscale.comparison import full_comparison
-    from ppl_faraday.report.compare_page import compare_page, full_compare_page
+    from ppl_faraday.report.compare_page import compare_page
 
     with thread_limit(threads):
         result = (
@@ -386,7 +386,7 @@ def compare(
             if full
             else _compare_reduced(fit, groups, progress)
         )
-    page = (full_compare_page if full else compare_page)(result, fit)
+    page = compare_page(result, fit)
     for path, text in zip(paths, (page, as_json(result.summary)), strict=True):
         write_text(path, text)
     return result

@@ -1,10 +1,15 @@
-"""Where a fit's approximation holds, in words."""
+"""The verdict of a comparison with NUTS: where a fit's approximation holds, in words.
+
+It reads nothing but the comparison's summary, whose shifts and width ratios are defined in
+`mcmc.comparison`.
+"""
 
 from typing import Any
 
 import numpy as np
 
-#: It holds where estimates move by less than this many posterior standard deviations (rms) ...
+#: The approximation holds where estimates move by less than this many posterior standard
+#: deviations (rms) ...
 MAX_SHIFT = 0.5
 #: ... and the median width changes by less than this fraction.
 MAX_WIDTH_CHANGE = 0.1
@@ -13,81 +18,55 @@ MAX_WIDTH_CHANGE = 0.1
 MAX_PARAMETER_WIDTH_CHANGE = 0.25
 
 _EMPIRICAL, _VARIATIONAL = "empirical Bayes", "the variational fit"
-_MISFIT = 4  # standard deviations of the replicates
+
+#: A `topic`, whether the approximation `holds` there (None for a mere remark), and the `text`.
+Finding = dict[str, Any]
 
 
-def _finding(topic: str, holds: bool, text: str, method: str = _EMPIRICAL) -> dict[str, Any]:
-    opening = f"{topic}: {method} {'holds' if holds else 'does not hold'}."
-    return {"topic": topic, "holds": bool(holds), "text": f"{opening} {text}"}
+def method_of(summary: dict[str, Any]) -> str:
+    """The name of the approximation that a comparison sets beside NUTS."""
+    return _VARIATIONAL if summary.get("full") else _EMPIRICAL
 
 
-def _remark(topic: str, text: str) -> dict[str, Any]:
-    return {"topic": topic, "holds": None, "text": f"{topic}: {text}"}
-
-
-def _cautions(summary: dict[str, Any]) -> list[dict[str, Any]]:
-    text = "the chains fail their diagnostics, so what follows is provisional."
-    return [_remark("Caution", text)] if summary["diagnostics"]["warnings"] else []
-
-
-def verdict(summary: dict[str, Any]) -> list[dict[str, Any]]:
-    """One finding for each part of a comparison. `holds` is None where nothing is judged."""
-    findings = _cautions(summary)
-    if not summary["empirical_bayes_converged"]:
-        text = "empirical Bayes did not settle on the reduced map. Try a lower --lmax."
-        findings.append(_remark("Caution", text))
-    findings += [_sigma_e(summary["sigma_e"]), _spectrum(summary["spectrum"])]
-    findings.append(_estimates(f"Map at l <= {summary['lmax']}", summary["map"]))
-    for kind, numbers in summary["phi_e"].items():
-        findings.append(_estimates(f"phi_e of {kind.upper()} rows", numbers))
-    findings.append(_eta(summary))
-    for kind, numbers in summary["predictive"].items():
-        findings += _misfit(kind, numbers)
-    return findings
-
-
-def full_verdict(summary: dict[str, Any]) -> list[dict[str, Any]]:
-    """The same for the multiscale model."""
-    findings = [*_cautions(summary), _full_sigma_e(summary["sigma_e"])]
-    findings.append(_parameters("Bands' levels", summary["bands"]))
-    if len(summary["catalogs"]) > 1:
+def verdict(summary: dict[str, Any]) -> list[Finding]:
+    """One finding for each part of the model that a comparison's `summary` holds."""
+    method = method_of(summary)
+    findings = [*_cautions(summary), _sigma_e(summary["sigma_e"], method)]
+    if "spectrum" in summary:
+        findings.append(_spectrum(summary["spectrum"]))
+    if "bands" in summary:
+        findings.append(_parameters("Bands' levels", summary["bands"]))
+    if len(summary.get("catalogs", ())) > 1:
         findings.append(_parameters("Catalogues' sigma_e", summary["catalogs"]))
-    parts = {"Map": summary["map"], "Foreground at the sources": summary["phi_g"]}
-    parts |= {f"phi_e of {kind.upper()} rows": own for kind, own in summary["phi_e"].items()}
-    findings += [_estimates(topic, numbers, _VARIATIONAL) for topic, numbers in parts.items()]
-    text = (
-        "of {rows:,} sources, each predicted from earlier ones, {within_68:.0%} lie within their "
-        "68% interval and {within_95:.0%} within their 95% one."
-    )
-    return [*findings, _remark("Model check", text.format(**summary["predictive"]))]
+    map_topic = f"Map at l <= {summary['lmax']}" if "lmax" in summary else "Map"
+    findings.append(_estimates(map_topic, summary["map"], method))
+    if "phi_g" in summary:
+        findings.append(_estimates("Foreground at the sources", summary["phi_g"], method))
+    for kind, numbers in summary["phi_e"].items():
+        findings.append(_estimates(f"phi_e of {kind.upper()} rows", numbers, method))
+    if "eta" in summary:
+        findings.append(_eta(summary))
+    return findings + _model_checks(summary["predictive"])
 
 
-def _full_sigma_e(numbers: dict[str, Any] | None) -> dict[str, Any]:
-    if numbers is None:
-        return _sigma_e(None)
-    text = (
-        "NUTS gives {nuts[median]:.2f} rad/m2 (68%: {nuts[low]:.2f} to {nuts[high]:.2f}), and the "
-        "fit {fit:.2f} ({fit_interval[0]:.2f} to {fit_interval[1]:.2f})."
-    )
-    if numbers["is_upper_limit"]:
-        text = "NUTS gives a 95% upper limit of {nuts[limit]:.2f} rad/m2, and the fit {fit:.2f}."
-    shift, ratio, text = abs(numbers["shift"]), numbers["width_ratio"], text.format(**numbers)
-    return _judged("sigma_e", shift, ratio, MAX_PARAMETER_WIDTH_CHANGE, text, _VARIATIONAL)
+def _cautions(summary: dict[str, Any]) -> list[Finding]:
+    """The reasons to distrust the comparison itself."""
+    texts = []
+    if summary["diagnostics"]["warnings"]:
+        texts.append("the chains fail their diagnostics, so what follows is provisional.")
+    if not summary.get("empirical_bayes_converged", True):
+        texts.append("empirical Bayes did not settle on the reduced map. Try a lower --lmax.")
+    return [_remark("Caution", text) for text in texts]
 
 
-def _parameters(topic: str, rows: list[dict[str, Any]]) -> dict[str, Any]:
-    shift = np.sqrt(np.mean([row["shift"] ** 2 for row in rows]))
-    low, ratio, high = np.quantile([row["width_ratio"] for row in rows], [0, 0.5, 1])
-    text = (
-        f"They move by {shift:.2f} sigma rms, and NUTS's error bars are {ratio:.2f} times as wide "
-        f"({low:.2f} to {high:.2f})."
-    )
-    return _judged(topic, shift, ratio, MAX_PARAMETER_WIDTH_CHANGE, text, _VARIATIONAL)
-
-
-def _sigma_e(numbers: dict[str, Any] | None) -> dict[str, Any]:
+def _sigma_e(numbers: dict[str, Any] | None, method: str) -> Finding:
     if numbers is None:
         return _remark("sigma_e", "no row is VIP, so both methods hold it at the fit's value.")
+    return _point_sigma_e(numbers) if method == _EMPIRICAL else _variational_sigma_e(numbers)
+
+
+def _point_sigma_e(numbers: dict[str, Any]) -> Finding:
+    """Judge empirical Bayes by its shift alone, and say if the full-resolution fit lies far off."""
     text = (
         "NUTS gives {nuts[mean]:.2f} +/- {nuts[std]:.2f} rad/m2, and the like-for-like point "
         "estimate {empirical_bayes:.2f}. The full-resolution fit gives {full_fit:.2f}"
@@ -99,7 +78,20 @@ def _sigma_e(numbers: dict[str, Any] | None) -> dict[str, Any]:
     return _finding("sigma_e", abs(numbers["shift"]) < MAX_SHIFT, f"{text}.")
 
 
-def _spectrum(rows: list[dict[str, Any]]) -> dict[str, Any]:
+def _variational_sigma_e(numbers: dict[str, Any]) -> Finding:
+    """Judge the variational fit by its shift and its width, or by its upper limit."""
+    text = (
+        "NUTS gives {nuts[median]:.2f} rad/m2 (68%: {nuts[low]:.2f} to {nuts[high]:.2f}), and the "
+        "fit {fit:.2f} ({fit_interval[0]:.2f} to {fit_interval[1]:.2f})."
+    )
+    if numbers["is_upper_limit"]:
+        text = "NUTS gives a 95% upper limit of {nuts[limit]:.2f} rad/m2, and the fit {fit:.2f}."
+    shift, ratio, text = abs(numbers["shift"]), numbers["width_ratio"], text.format(**numbers)
+    return _judged("sigma_e", shift, ratio, MAX_PARAMETER_WIDTH_CHANGE, text, _VARIATIONAL)
+
+
+def _spectrum(rows: list[dict[str, Any]]) -> Finding:
+    """Judge the point estimates of C_l by their rms shift in log C_l."""
     shift = np.sqrt(np.mean([row["shift"] ** 2 for row in rows]))
     inside = sum(row["low"] <= row["empirical_bayes"] <= row["high"] for row in rows)
     text = (
@@ -110,7 +102,19 @@ def _spectrum(rows: list[dict[str, Any]]) -> dict[str, Any]:
     return _finding("Spectrum", shift < MAX_SHIFT, text)
 
 
-def _estimates(topic: str, numbers: dict[str, float], method: str = _EMPIRICAL) -> dict[str, Any]:
+def _parameters(topic: str, rows: list[dict[str, Any]]) -> Finding:
+    """Judge a few parameters of one kind by their rms shift and median width ratio."""
+    shift = np.sqrt(np.mean([row["shift"] ** 2 for row in rows]))
+    low, ratio, high = np.quantile([row["width_ratio"] for row in rows], [0, 0.5, 1])
+    text = (
+        f"They move by {shift:.2f} sigma rms, and NUTS's error bars are {ratio:.2f} times as wide "
+        f"({low:.2f} to {high:.2f})."
+    )
+    return _judged(topic, shift, ratio, MAX_PARAMETER_WIDTH_CHANGE, text, _VARIATIONAL)
+
+
+def _estimates(topic: str, numbers: dict[str, float], method: str) -> Finding:
+    """Judge a map's pixels, or the sources, from their `PairedEstimates.describe`."""
     text = (
         "The means move by {shift_rms:.2f} sigma rms, and NUTS's error bars are {width_ratio:.2f} "
         "times as wide ({width_ratio_5:.2f} to {width_ratio_95:.2f} for nine in ten)."
@@ -119,20 +123,8 @@ def _estimates(topic: str, numbers: dict[str, float], method: str = _EMPIRICAL) 
     return _judged(topic, shift, ratio, MAX_WIDTH_CHANGE, text, method)
 
 
-def _judged(
-    topic: str, shift: float, ratio: float, most_change: float, text: str, method: str
-) -> dict[str, Any]:
-    steady, same_width = shift < MAX_SHIFT, abs(ratio - 1) < most_change
-    finding = _finding(topic, steady and same_width, text, method)
-    if steady and not same_width:
-        fault = "narrow" if ratio > 1 else "wide"
-        finding["text"] = (
-            f"{topic}: {method} holds for the means, but its error bars are too {fault}. {text}"
-        )
-    return finding
-
-
-def _eta(summary: dict[str, Any]) -> dict[str, Any]:
+def _eta(summary: dict[str, Any]) -> Finding:
+    """A remark on the η_i, which one RM each constrains too little for them to be judged."""
     if (numbers := summary["eta"]) is None:
         learned = "sip" in summary["phi_e"]
         why = "both methods keep the learned variances" if learned else "there is no SIP row"
@@ -145,12 +137,27 @@ def _eta(summary: dict[str, Any]) -> dict[str, Any]:
     return _remark("eta_i", text)
 
 
-def _misfit(kind: str, numbers: dict[str, float]) -> list[dict[str, Any]]:
-    """A remark if the model, by either method, does not reproduce the residuals."""
+def _model_checks(predictive: dict[str, Any]) -> list[Finding]:
+    """Remarks on the posterior-predictive check: its coverage, or any misfit by kind of row."""
+    if "within_68" not in predictive:
+        return [remark for kind, numbers in predictive.items() for remark in _misfit(kind, numbers)]
+    text = (
+        "of {rows:,} sources, each predicted from earlier ones, {within_68:.0%} lie within their "
+        "68% interval and {within_95:.0%} within their 95% one."
+    )
+    return [_remark("Model check", text.format(**predictive))]
+
+
+def _misfit(kind: str, numbers: dict[str, float]) -> list[Finding]:
+    """A remark if the model, by either method, does not reproduce the residuals.
+
+    That is so if their width or their tail is four standard deviations of the replicates from the
+    replicates' mean. For the tail, that standard deviation is at least one row's share.
+    """
     excess = {name: numbers[name] - numbers[f"{name}_replicated"] for name in ("width", "tail")}
     spread = {name: numbers[f"{name}_replicated_std"] for name in excess}
     spread["tail"] = max(spread["tail"], 1 / numbers["rows"])
-    if all(abs(excess[name]) < _MISFIT * spread[name] for name in excess):
+    if all(abs(excess[name]) < 4 * spread[name] for name in excess):
         return []
     text = (
         "{kind} residuals have a core width of {width:.2f} and {tail:.1%} in the tails, but "
@@ -159,3 +166,26 @@ def _misfit(kind: str, numbers: dict[str, float]) -> list[dict[str, Any]]:
     ).format(kind=kind.upper(), **numbers)
     option = "--extragalactic student" if kind == "vip" else "--model multiscale"
     return [_remark("Model check", f"{text}; compare fits with and without {option}.")]
+
+
+def _judged(
+    topic: str, shift: float, ratio: float, most_change: float, text: str, method: str
+) -> Finding:
+    """The finding that `method` holds if shift < `MAX_SHIFT` and |ratio − 1| < `most_change`."""
+    steady, same_width = shift < MAX_SHIFT, abs(ratio - 1) < most_change
+    finding = _finding(topic, steady and same_width, text, method)
+    if steady and not same_width:
+        fault = "narrow" if ratio > 1 else "wide"
+        finding["text"] = (
+            f"{topic}: {method} holds for the means, but its error bars are too {fault}. {text}"
+        )
+    return finding
+
+
+def _finding(topic: str, holds: bool, text: str, method: str = _EMPIRICAL) -> Finding:
+    opening = f"{topic}: {method} {'holds' if holds else 'does not hold'}."
+    return {"topic": topic, "holds": bool(holds), "text": f"{opening} {text}"}
+
+
+def _remark(topic: str, text: str) -> Finding:
+    return {"topic": topic, "holds": None, "text": f"{topic}: {text}"}

@@ -1,23 +1,28 @@
-"""Empirical Bayes against NUTS on the reduced map."""
+"""The numbers that compare empirical Bayes with NUTS on the reduced map.
 
+Both methods solve the same `ReducedProblem`, so they differ only in that one estimates C_l, σ_e and
+η_i where the other integrates over them (equations 31 and 32). Keys that begin with `full_fit` hold
+the values of the fit at its full resolution, which are shown but not judged.
+"""
+
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ppl_faraday._stats import robust_width
 from ppl_faraday._types import Floats, Mask
-from ppl_faraday.files import FORMAT_VERSION
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.mcmc.arviz_compat import Groups
 from ppl_faraday.mcmc.comparison import (
     TAIL,
     Comparison,
     PairedEstimates,
+    assemble,
     quantiles,
     scaled_residuals,
 )
 from ppl_faraday.mcmc.diagnostics import summarise
-from ppl_faraday.mcmc.verdict import verdict
 from ppl_faraday.oppermann.basis import Basis
 from ppl_faraday.oppermann.reduced import ReducedProblem
 from ppl_faraday.oppermann.reduced_bayes import PointEstimate
@@ -28,42 +33,54 @@ def comparison(
     fit: Fit, problem: ReducedProblem, point: PointEstimate, groups: Groups
 ) -> Comparison:
     """Compare the draws in `groups` with the point estimate for the same problem."""
-    sources, vip = groups["sources"], fit.column("vip")
+    sources = groups["sources"]
     sky, full_std = _sky(fit, problem, point, groups["posterior"]["s"].values)
     phi_e = PairedEstimates(sources["phi_e"].values, sources["phi_e_std"].values, *point.phi_e)
-    eta = np.ones(len(vip))
+    eta = np.ones(len(problem.rm))
     eta[problem.sip] = point.variance[problem.sip] / problem.sip_unit
-    kinds = {name: rows for name, rows in (("vip", vip), ("sip", ~vip)) if rows.any()}
-    diagnostics = summarise(groups)
-    summary = {
-        "format_version": FORMAT_VERSION,
-        "lmax": problem.lmax,
-        "empirical_bayes_converged": point.converged,
-        "sigma_e": _sigma_e(fit, point, groups),
-        "spectrum": _spectrum(fit, point, groups),
-        "map": _described(sky, full_std),
-        "phi_e": {k: _described(phi_e, fit.column("phi_e_std"), rows) for k, rows in kinds.items()},
-        "eta": _eta(fit, eta, groups) if problem.samples_eta else None,
-        "predictive": _predictive(groups),
-        "diagnostics": diagnostics,
-    }
-    summary["verdict"] = verdict(summary)
-    return Comparison(summary=summary, sky=sky, phi_e=phi_e, eta=eta, groups=groups)
+    return assemble(
+        fit,
+        groups,
+        estimates={
+            "lmax": problem.lmax,
+            "empirical_bayes_converged": point.converged,
+            "sigma_e": _sigma_e(fit, point, groups),
+            "spectrum": _spectrum(fit, point, groups),
+            "map": _describe(sky, full_std),
+        },
+        checks={
+            "eta": _eta(fit, eta, groups) if problem.samples_eta else None,
+            "predictive": _predictive(groups),
+        },
+        diagnostics=summarise(groups),
+        sky=sky,
+        phi_e=phi_e,
+        eta=eta,
+        describe_phi_e=partial(_describe, phi_e, fit.column("phi_e_std")),
+    )
 
 
-def _described(
+def _describe(
     pair: PairedEstimates, full_std: Floats, rows: Mask | slice = slice(None)
 ) -> dict[str, float]:
-    """With the widths of empirical Bayes on the reduced map, and of the full-resolution fit."""
-    found = pair.describe(rows)
-    found["empirical_bayes_std"] = found.pop("fit_std")
-    return found | {"full_fit_std": float(np.median(full_std[rows]))}
+    """`pair.describe`, with the median width of the full-resolution fit beside the other two."""
+    numbers = pair.describe(rows)
+    numbers["empirical_bayes_std"] = numbers.pop("fit_std")
+    return numbers | {"full_fit_std": float(np.median(full_std[rows]))}
 
 
 def _sky(
     fit: Fit, problem: ReducedProblem, point: PointEstimate, draws: Floats
 ) -> tuple[PairedEstimates, Floats]:
-    """Both maps, on a grid just fine enough for them, and the fit's uncertainty there."""
+    """The map by both methods, and the full-resolution fit's standard deviation in its pixels.
+
+    The grid has the lowest nside above the band limit, or the fit's own if that is lower. With Y
+    the harmonics at its pixels and p the profile, coefficients of mean m and covariance D give the
+    map p Y m and the variance p² diag(Y D Yᵀ) (equations B.4 and B.5).
+
+    Args:
+        draws: of the coefficients of s, shape (chains, draws, coefficients).
+    """
     from healpy import pix2ang
 
     nside = min(fit.model.nside, 1 << problem.lmax.bit_length())
@@ -82,6 +99,7 @@ def _sky(
 
 
 def _sigma_e(fit: Fit, point: PointEstimate, groups: Groups) -> dict[str, Any] | None:
+    """The posterior of σ_e against its point estimates, or None if no VIP row measures it."""
     if point.curve is None:
         return None
     draws = groups["posterior"]["sigma_e"].values
@@ -99,6 +117,7 @@ def _sigma_e(fit: Fit, point: PointEstimate, groups: Groups) -> dict[str, Any] |
 
 
 def _spectrum(fit: Fit, point: PointEstimate, groups: Groups) -> list[dict[str, Any]]:
+    """For each l ≥ 1, the posterior of C_l against its point estimates. The shift is in log C_l."""
     assert fit.foreground.cl is not None
     log_cl = groups["posterior"]["log_cl"].values
     return [
@@ -115,7 +134,11 @@ def _spectrum(fit: Fit, point: PointEstimate, groups: Groups) -> list[dict[str, 
 
 
 def _eta(fit: Fit, eta: Floats, groups: Groups) -> dict[str, float]:
-    """Medians over the SIP rows. A sampled η_i has no variance, so its log is averaged."""
+    """The η_i by each method, as medians over the SIP rows.
+
+    With the paper's prior the posterior of η_i has no finite variance, so the draws are summarised
+    by the mean and standard deviation of log η_i.
+    """
     sip, sources = ~fit.column("vip"), groups["sources"]
     log_eta, log_std = sources["log_eta"].values[sip], sources["log_eta_std"].values[sip]
     return {
@@ -128,17 +151,21 @@ def _eta(fit: Fit, eta: Floats, groups: Groups) -> dict[str, float]:
 
 
 def _predictive(groups: Groups) -> dict[str, dict[str, float]]:
-    """The residuals' typical size and their tails, against the range of the replicates'."""
+    """A posterior-predictive check of the scaled residuals, for VIP and for SIP rows.
+
+    Its two statistics are their robust width, and the share beyond `TAIL`. Each is given for the
+    data, and as a mean and standard deviation over the replicates.
+    """
 
     def statistics(residuals: Floats) -> dict[str, Floats]:
         tail = np.mean(np.abs(residuals) > TAIL, axis=-1)
         return {"width": robust_width(residuals), "tail": tail}
 
-    found: dict[str, dict[str, float]] = {}
-    for kind, (data, copies) in scaled_residuals(groups).items():
-        found[kind], replicated = {"rows": len(data)}, statistics(copies)
+    checks: dict[str, dict[str, float]] = {}
+    for kind, (data, replicates) in scaled_residuals(groups).items():
+        checks[kind], replicated = {"rows": len(data)}, statistics(replicates)
         for name, value in statistics(data).items():
-            found[kind][name] = float(value)
-            found[kind][f"{name}_replicated"] = float(replicated[name].mean())
-            found[kind][f"{name}_replicated_std"] = float(replicated[name].std())
-    return found
+            checks[kind][name] = float(value)
+            checks[kind][f"{name}_replicated"] = float(replicated[name].mean())
+            checks[kind][f"{name}_replicated_std"] = float(replicated[name].std())
+    return checks

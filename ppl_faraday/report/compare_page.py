@@ -1,4 +1,4 @@
-"""comparison.html: empirical Bayes against NUTS."""
+"""The page comparison.html, which sets a fit of either model beside NUTS."""
 
 from typing import Any
 
@@ -9,14 +9,22 @@ from ppl_faraday.multiscale.comparison import REACH
 from ppl_faraday.report import mcmc_figures as figures
 from ppl_faraday.report.page import Grid, Picture, Section, chain_section, citing, render
 
-_METHOD = (
+_REDUCED_METHOD = (
     "Both methods see every row on a map with ℓ ≤ {lmax}, with the same amplitude and the same "
     "extra variance for unresolved Galactic power. Empirical Bayes holds where the estimates move "
     f"by less than {MAX_SHIFT} posterior standard deviations (rms) and the median width changes by "
     f"less than {MAX_WIDTH_CHANGE:.0%}. The full-resolution fit stands beside them, and is not "
     "judged: its map holds smaller scales, and its widths include them."
 )
-ESTIMATES = {
+_FULL_METHOD = (
+    "Both methods have the same model, rows and bands. The fit holds where estimates move by less "
+    f"than {MAX_SHIFT} posterior standard deviations (rms), and the median width changes by less "
+    f"than {MAX_WIDTH_CHANGE:.0%}, or {MAX_PARAMETER_WIDTH_CHANGE:.0%} for σₑ and the levels. "
+    "Where it does not, pass --full to query, residuals and export."
+)
+
+#: The columns of the tables: each key of the summary, and its heading.
+_ESTIMATES = {
     "name": "",
     "shift_rms": "rms shift (σ)",
     "shift_max": "largest",
@@ -25,7 +33,11 @@ ESTIMATES = {
     "width_ratio_95": "95%",
     "nuts_std": "median width (rad/m²): NUTS",
 }
-_WIDTHS = {"empirical_bayes_std": "empirical Bayes", "full_fit_std": "full-resolution fit"}
+_WIDTHS = {
+    "empirical_bayes_std": "empirical Bayes",
+    "full_fit_std": "full-resolution fit",
+    "fit_std": "fit",
+}
 _PREDICTIVE = {
     "name": "",
     "rows": "rows checked",
@@ -34,13 +46,6 @@ _PREDICTIVE = {
     "tail": f"share beyond {TAIL:g}",
     "tail_replicated": "replicated",
 }
-
-_FULL_METHOD = (
-    "Both methods have the same model, rows and bands. The fit holds where estimates move by less "
-    f"than {MAX_SHIFT} posterior standard deviations (rms), and the median width changes by less "
-    f"than {MAX_WIDTH_CHANGE:.0%}, or {MAX_PARAMETER_WIDTH_CHANGE:.0%} for σₑ and the levels. "
-    "Where it does not, pass --full to query, residuals and export."
-)
 _PARAMETERS = {
     "fit": "fit (rad/m²)",
     "median": "NUTS",
@@ -52,35 +57,38 @@ _PARAMETERS = {
 
 
 def compare_page(comparison: Comparison, fit: Fit) -> str:
-    """The comparison, as HTML."""
+    """The comparison as HTML, with a section for each part that its summary holds."""
     summary = comparison.summary
     findings = [finding["text"] for finding in summary["verdict"]]
-    estimates = [{"name": "map", **summary["map"]}]
-    estimates += [{"name": f"φₑ, {k.upper()} rows", **v} for k, v in summary["phi_e"].items()]
+    criteria = _FULL_METHOD if summary.get("full") else _REDUCED_METHOD.format(**summary)
+    has_bands = "bands" in summary
     sections = [
-        Section("Verdict", [*findings, _METHOD.format(**summary)]),
-        _hyperparameters(comparison),
-        Section(
-            "Map and sources",
-            pictures=[
-                Picture(figures.map_changes(comparison), "The Galactic map.", wide=True),
-                Picture(figures.source_changes(comparison), "The extragalactic parts.", wide=True),
-            ],
-            tables=[Grid(ESTIMATES | _WIDTHS, estimates)],
-        ),
-        *([_eta(comparison)] if summary["eta"] else []),
-        _predictive(comparison),
-        chains_section(comparison, "σₑ and spectrum"),
-        citing([fit]),
+        Section("Verdict", [*findings, criteria]),
+        _bands(comparison) if has_bands else _spectrum(comparison),
+        _map_and_sources(comparison),
     ]
-    return render("Empirical Bayes against NUTS", sections, summary["diagnostics"]["warnings"])
+    if summary.get("catalogs"):
+        sections.append(_catalogs(comparison))
+    if summary.get("eta"):
+        sections.append(_eta(comparison))
+    if summary["predictive"].keys() & {"vip", "sip"}:
+        sections.append(_predictive(comparison))
+    sections.append(_chains(comparison, "σₑ and levels" if has_bands else "σₑ and spectrum"))
+    sections.append(citing([fit]))
+    title = f"{comparison.method[0].upper()}{comparison.method[1:]} against NUTS"
+    return render(title, sections, summary["diagnostics"]["warnings"])
 
 
-def _hyperparameters(comparison: Comparison) -> Section:
-    caption = "The spectrum of s."
-    pictures, facts = [Picture(figures.spectrum_bands(comparison), caption)], {}
+def _sigma_e_pictures(comparison: Comparison) -> list[Picture]:
+    """The posterior of σ_e, if it was sampled."""
+    if not comparison.summary["sigma_e"]:
+        return []
+    return [Picture(figures.sigma_e_posterior(comparison), "The dispersion σₑ.")]
+
+
+def _spectrum(comparison: Comparison) -> Section:
+    spectrum, facts = Picture(figures.spectrum_bands(comparison), "The spectrum of s."), {}
     if numbers := comparison.summary["sigma_e"]:
-        pictures.insert(0, Picture(figures.sigma_e_posterior(comparison), "The dispersion σₑ."))
         nuts, span = numbers["nuts"], "{:.2f} rad/m² (68%: {:.2f} to {:.2f})"
         facts = {
             "NUTS, median": span.format(nuts["median"], nuts["low"], nuts["high"]),
@@ -90,7 +98,36 @@ def _hyperparameters(comparison: Comparison) -> Section:
             "full-resolution fit": span.format(numbers["full_fit"], *numbers["full_fit_interval"]),
             "the fit, VIP rows alone": f"{numbers['full_fit_vip_only']:.2f} rad/m²",
         }
+    pictures = [*_sigma_e_pictures(comparison), spectrum]
     return Section("σₑ and spectrum", facts=facts, pictures=pictures)
+
+
+def _bands(comparison: Comparison) -> Section:
+    levels = Picture(figures.band_levels(comparison), "Each band's typical amplitude.")
+    pictures = [*_sigma_e_pictures(comparison), levels]
+    table = _parameter_table({"scale": "band (deg)"}, comparison.summary["bands"])
+    return Section("σₑ and bands", pictures=pictures, tables=[table])
+
+
+def _map_and_sources(comparison: Comparison) -> Section:
+    summary = comparison.summary
+    rows = [{"name": "map", **summary["map"]}]
+    if "phi_g" in summary:
+        rows.append({"name": "at sources", **summary["phi_g"]})
+    rows += [{"name": f"φₑ, {k.upper()} rows", **v} for k, v in summary["phi_e"].items()]
+    widths = {key: heading for key, heading in _WIDTHS.items() if key in summary["map"]}
+    shown = f"Pixels within {REACH:g}° of a source." if summary.get("full") else "The Galactic map."
+    pictures = [
+        Picture(figures.map_changes(comparison), shown, wide=True),
+        Picture(figures.source_changes(comparison), "The extragalactic parts.", wide=True),
+    ]
+    return Section("Map and sources", pictures=pictures, tables=[Grid(_ESTIMATES | widths, rows)])
+
+
+def _catalogs(comparison: Comparison) -> Section:
+    labels = {"catalog": "catalogue", "n_sources": "rows", "sigma_e_measured": "told from floor"}
+    table = _parameter_table(labels, comparison.summary["catalogs"])
+    return Section("Each catalogue's σₑ", tables=[table])
 
 
 def _eta(comparison: Comparison) -> Section:
@@ -114,7 +151,7 @@ def _predictive(comparison: Comparison) -> Section:
     )
 
 
-def chains_section(comparison: Comparison, watched: str) -> Section:
+def _chains(comparison: Comparison, watched: str) -> Section:
     """The chains' health, with ArviZ's plots."""
     pictures = [
         Picture(figures.chain_ranks(comparison), "Ranks: mixed chains look alike.", wide=True),
@@ -123,38 +160,6 @@ def chains_section(comparison: Comparison, watched: str) -> Section:
     return chain_section(comparison.summary["diagnostics"], watched, pictures)
 
 
-def full_compare_page(comparison: Comparison, fit: Fit) -> str:
-    """The comparison, as HTML."""
-    summary = comparison.summary
-    findings = [finding["text"] for finding in summary["verdict"]]
-    estimates = [{"name": "map", **summary["map"]}, {"name": "at sources", **summary["phi_g"]}]
-    estimates += [{"name": f"φₑ, {k.upper()} rows", **v} for k, v in summary["phi_e"].items()]
-    pictures = [Picture(figures.band_levels(comparison), "Each band's typical amplitude.")]
-    if summary["sigma_e"]:
-        pictures.insert(0, Picture(figures.sigma_e_posterior(comparison), "The dispersion σₑ."))
-    changes = [
-        Picture(figures.map_changes(comparison), f"Pixels within {REACH:g}° of a source.", True),
-        Picture(figures.source_changes(comparison), "The extragalactic parts.", wide=True),
-    ]
-    sections = [
-        Section("Verdict", [*findings, _FULL_METHOD]),
-        Section(
-            "σₑ and bands",
-            pictures=pictures,
-            tables=[_grid({"scale": "band (deg)"}, summary["bands"])],
-        ),
-        Section(
-            "Map and sources",
-            pictures=changes,
-            tables=[Grid(ESTIMATES | {"fit_std": "fit"}, estimates)],
-        ),
-    ]
-    if summary["catalogs"]:
-        names = {"catalog": "catalogue", "n_sources": "rows", "sigma_e_measured": "told from floor"}
-        sections.append(Section("Each catalogue's σₑ", tables=[_grid(names, summary["catalogs"])]))
-    sections += [chains_section(comparison, "σₑ and levels"), citing([fit])]
-    return render("The variational fit against NUTS", sections, summary["diagnostics"]["warnings"])
-
-
-def _grid(names: dict[str, str], entries: list[dict[str, Any]]) -> Grid:
-    return Grid(names | _PARAMETERS, [entry | entry["nuts"] for entry in entries])
+def _parameter_table(labels: dict[str, str], entries: list[dict[str, Any]]) -> Grid:
+    """One row for each parameter: the columns `labels` that name it, then both estimates."""
+    return Grid(labels | _PARAMETERS, [entry | entry["nuts"] for entry in entries])
