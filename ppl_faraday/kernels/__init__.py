@@ -1,1 +1,27 @@
-"""Compiled loops for Gaussian fields and mixtures, and their plain twins."""
+"""Compiled loops for Gaussian fields and mixtures, and their plain twins.
+
+Most of them do one thing many times: they predict a Gaussian field at a target from the noisy
+values y of its n neighbours, which is called kriging. With K the covariance of y, k the covariance
+of y with the field at the target, and k₀ the field's prior variance there,
+
+    mean = kᵀK⁻¹y,    variance = k₀ − kᵀK⁻¹k.
+
+The modules, from the lowest level up:
+
+    compiling, lanes    numba's options, and vector arithmetic on eight problems at once
+    cholesky            the two formulas above, for eight systems at once
+    tree, neighbours    the choice of each target's neighbours
+    isotropic           the covariance of the paper's field, and kriging with it
+    bands               the covariance of the multiscale field
+    covariance_table    a cache of that covariance among recent neighbours
+    band_solves         kriging of the multiscale field, and the derivation of its gradient
+    kriging             that on all threads, or for many draws of the parameters
+    graph               a faster form, for neighbours that stay the same from call to call
+    jax_runtime         how compiled functions become operations of JAX
+    vecchia             `graph` as such an operation, beside the same calculation in plain JAX
+
+`mixture` and `mixture_loops` hold the scale mixtures that describe φ_e and the noise.
+
+The compiled loops check no bounds, and mostly write into arrays that the caller provides. They cast
+indices to unsigned integers so that numba omits its test for a negative index.
+"""

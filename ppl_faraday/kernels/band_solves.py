@@ -1,7 +1,17 @@
-"""Compiled loops that predict the multiscale field from neighbours, and differentiate that.
+"""Compiled loops that krige the multiscale field from neighbours, and differentiate the result.
 
-They solve `WIDTH` targets side by side, and release the GIL. Points are the records of
-`band_covariance`.
+One target has n neighbours, numbered 0 to n − 1, and is itself number n. The neighbours' noisy
+values y and the field at the target have the joint covariance
+
+    C = [K   k ]        C_ij = Σ_b a_ib a_jb ρ_b(i, j)        for i ≠ j,
+        [kᵀ  k₀],       C_ii = (1 + ε) Σ_b a_ib² + σ_i².
+
+The amplitudes a_ib and correlations ρ_b are those of `bands`, ε is `JITTER`, and σ_i² is the noise
+variance, which is zero for the target. A missing neighbour has a = 0, σ² = 1 and y = 0, so that it
+has no effect.
+
+The loops solve `WIDTH` targets side by side, and release the GIL. Points and targets are the
+records that `bands` describes.
 """
 
 from typing import Any
@@ -42,7 +52,7 @@ _compiled = compiled(error_model="numpy")
 def fill_records(
     vectors: Floats, amplitude: Floats, noise: Floats, value: Floats, points: Floats
 ) -> None:
-    """Put each point's numbers side by side."""
+    """Fill `points`, of shape (points, FIELDS), with each point's record."""
     for i in range(len(points)):
         for axis in range(3):
             points[i, axis] = vectors[i, axis]
@@ -52,19 +62,19 @@ def fill_records(
 
 
 @inlined
-def _stride(k: int) -> int:
+def _stride(n: int) -> int:
     """The rows of one field in the local copy. An odd number spreads fields over the cache."""
-    return padded(k + 1) + 1
+    return padded(n + 1) + 1
 
 
 @inlined
 def _gather(targets: Floats, points: Floats, neighbours: Ints, first: int, local: Floats) -> None:
-    """Copy, field by field, the neighbours and the target. A missing one has no amplitude."""
-    size, k = neighbours.shape
-    stride = _stride(k)
+    """Make a local copy of the neighbours and then the target, for `WIDTH` targets from `first`."""
+    size, n = neighbours.shape
+    stride = _stride(n)
     for lane in range(WIDTH):
         row = min(first + lane, size - 1)
-        for i in range(k):
+        for i in range(n):
             point = neighbours[row, i]
             if point >= 0:
                 for field in range(FIELDS):
@@ -73,11 +83,12 @@ def _gather(targets: Floats, points: Floats, neighbours: Ints, first: int, local
                 for field in range(FIELDS):
                     local[field * stride + i, lane] = 1.0 if field == NOISE else 0.0
         for field in range(NOISE):
-            local[field * stride + k, lane] = targets[row, field]
+            local[field * stride + n, lane] = targets[row, field]
 
 
 @inlined
 def _prior_variance(local: Floats, stride: int, i: int) -> Any:
+    """(1 + ε) Σ_b a_ib², the field's variance at record i of a local copy."""
     total = splat(0.0)
     for band in range(BANDS):
         amplitude = load(local, (AMPLITUDE + band) * stride + i)
@@ -86,51 +97,55 @@ def _prior_variance(local: Floats, stride: int, i: int) -> Any:
 
 
 @inlined
-def _fill_own(local: Floats, matrix: Floats, k: int, spare: Floats) -> None:
-    """All of the system that is not a covariance between two neighbours."""
-    stride = _stride(k)
-    for j in range(0, k, BLOCK):
-        store_covariances(spare, j, local, k, local, j)
-    for i in range(k):
-        own = _prior_variance(local, stride, i) + load(local, NOISE * stride + i)
-        store(matrix, entry(i, i), own)
-        store(matrix, entry(k, i), load(spare, i))
-        store(matrix, entry(k + 1, i), load(local, VALUE * stride + i))
+def _fill_rest(local: Floats, matrix: Floats, n: int, spare: Floats) -> None:
+    """Fill in all but the covariances between neighbours: the diagonal of K, and k and y."""
+    stride = _stride(n)
+    for j in range(0, n, BLOCK):
+        store_covariances(spare, j, local, n, local, j)
+    for i in range(n):
+        diagonal = _prior_variance(local, stride, i) + load(local, NOISE * stride + i)
+        store(matrix, entry(i, i), diagonal)
+        store(matrix, entry(n, i), load(spare, i))
+        store(matrix, entry(n + 1, i), load(local, VALUE * stride + i))
 
 
 @_compiled
 def condition(
     targets: Floats, points: Floats, neighbours: Ints, moments: Floats, solutions: Floats
 ) -> None:
-    """Predict each target from its neighbours' values y, whose covariance is K.
+    """Predict the field at each target from its neighbours' values.
+
+        mean = kᵀK⁻¹y,    variance = k₀ − kᵀK⁻¹k.
 
     Args:
-        neighbours: indices into `points`, shape (targets, k); negative means none.
+        targets, points: records, of shapes (targets, FIELDS) and (points, FIELDS).
+        neighbours: indices into `points`, shape (targets, n); negative means none.
         moments: receives the mean and the variance, shape (targets, 2).
-        solutions: shape (targets, 0 to 2, k). Receives the neighbours' weights, then K⁻¹ y.
+        solutions: receives the kriging weights w = K⁻¹k and then α = K⁻¹y, as far as it has room.
+            Its shape is (targets, 0 to 2, n).
     """
-    size, k = neighbours.shape
-    stride, (matrix, inverse) = _stride(k), workspace(k)
-    local, found = zeros(FIELDS * stride), zeros(k + BLOCK)
-    table, taken = covariance_table.empty(len(points), k), 0
+    size, n = neighbours.shape
+    stride, (matrix, inverse) = _stride(n), workspace(n)
+    local, scratch = zeros(FIELDS * stride), zeros(n + BLOCK)
+    table, taken = covariance_table.empty(len(points), n), 0
     for first in range(0, size, WIDTH):
         _gather(targets, points, neighbours, first, local)
         taken = covariance_table.fill(table, taken, points, neighbours, first, matrix)
         if not taken:
-            for top in range(0, k, BLOCK):
-                for j in range(min(top + BLOCK - 1, k)):
+            for top in range(0, n, BLOCK):
+                for j in range(min(top + BLOCK - 1, n)):
                     store_covariances(matrix, entry(top, j), local, j, local, top)
-        _fill_own(local, matrix, k, found)
-        mean, variance = conditioned(matrix, inverse, k, _prior_variance(local, stride, k))
-        store(found, 0, mean)
-        store(found, 1, variance)
+        _fill_rest(local, matrix, n, scratch)
+        mean, variance = conditioned(matrix, inverse, n, _prior_variance(local, stride, n))
+        store(scratch, 0, mean)
+        store(scratch, 1, variance)
         for lane in range(min(WIDTH, size - first)):
-            moments[first + lane, 0], moments[first + lane, 1] = found[0, lane], found[1, lane]
+            moments[first + lane, 0], moments[first + lane, 1] = scratch[0, lane], scratch[1, lane]
         for which in range(solutions.shape[1]):
-            solve(matrix, inverse, k, which, found)
+            solve(matrix, inverse, n, which, scratch)
             for lane in range(min(WIDTH, size - first)):
-                for i in range(k):
-                    solutions[first + lane, which, i] = found[i, lane]
+                for i in range(n):
+                    solutions[first + lane, which, i] = scratch[i, lane]
 
 
 @_compiled
@@ -143,43 +158,70 @@ def pull_back(
     slots: Ints,
     gradient: Floats,
 ) -> None:
-    """The transpose of the derivative of `condition`.
+    """Add to `gradient` the derivatives of a function f of the moments that `condition` gave.
 
-    With u = (−weights, 1) and α = (K⁻¹ y, 0), a change dC of the joint covariance moves the mean
-    by αᵀ dC u and the variance by uᵀ dC u. So no system is solved again.
+    This is the adjoint of `condition`, or its vector–Jacobian product. It takes g_m = ∂f/∂mean and
+    g_v = ∂f/∂variance, which are `by_mean` and `by_variance` below.
+
+    With w = K⁻¹k, α = K⁻¹y and d(K⁻¹) = −K⁻¹ dK K⁻¹, the moments have the differentials
+
+        d mean     = d(kᵀK⁻¹y)      = αᵀdk − αᵀdK w + wᵀdy,
+        d variance = d(k₀ − kᵀK⁻¹k) = dk₀ − 2 wᵀdk + wᵀdK w.
+
+    Extend the vectors to the target, as u = (−w, 1) and α′ = (α, 0). Then in terms of the joint
+    covariance, d mean = α′ᵀdC u + wᵀdy and d variance = uᵀdC u, and so
+
+        df = vᵀdC u + g_m wᵀdy,    v = g_m α′ + g_v u.
+
+    Only w and α are needed, and no system is solved again. As C is symmetric, f has the derivative
+    W_ij = v_i u_j + v_j u_i by the covariance of a pair, and v_i u_i (`by_diagonal`) by C_ii. The
+    chain rule through the module's formula for C, with ρ_b(i, i) = 1, gives
+
+        ∂f/∂log a_ib = a_ib (Σ_j W_ij ρ_b(i, j) a_jb + 2ε v_i u_i a_ib),    j = 0, …, n,
+        ∂f/∂log σ_i² = σ_i² v_i u_i,
+        ∂f/∂y_i      = g_m w_i.
+
+    `sums` is laid out like the local copy. It collects the derivatives by a, σ² and y, and the
+    first two are then multiplied by a and σ².
 
     Args:
-        cotangents: a function's derivatives by the moments, shape (targets, 2).
-        slots: for each neighbour and then the target, the row of `gradient` to add to.
-        gradient: derivatives by the log amplitudes, log noise and value, shape (slots, BANDS + 2).
+        targets, points, neighbours: as for `condition`.
+        solutions: w and α from `condition`, shape (targets, 2, n).
+        cotangents: g_m and g_v, shape (targets, 2).
+        slots: the row of `gradient` for each neighbour and then the target, shape (targets, n + 1).
+        gradient: by the log amplitudes, log noise variance and value, shape (slots, BANDS + 2).
     """
-    size, k = neighbours.shape
-    stride = _stride(k)
+    size, n = neighbours.shape
+    stride = _stride(n)
     local, sums = zeros(FIELDS * stride), zeros(FIELDS * stride)
-    left, right = zeros(stride), zeros(stride)
+    v, u = zeros(stride), zeros(stride)
     for first in range(0, size, WIDTH):
         _gather(targets, points, neighbours, first, local)
         for lane in range(WIDTH):
             row = min(first + lane, size - 1)
             by_mean, by_variance = cotangents[row, 0], cotangents[row, 1]
-            for i in range(k):
-                right[i, lane] = -solutions[row, 0, i]
-                left[i, lane] = by_mean * solutions[row, 1, i] - by_variance * solutions[row, 0, i]
+            for i in range(n):
+                u[i, lane] = -solutions[row, 0, i]
+                v[i, lane] = by_mean * solutions[row, 1, i] - by_variance * solutions[row, 0, i]
                 sums[VALUE * stride + i, lane] = by_mean * solutions[row, 0, i]
-            right[k, lane], left[k, lane] = 1.0, by_variance
-        for i in range(k + 1):
-            own = load(left, i) * load(right, i)
-            store(sums, NOISE * stride + i, own)
+            u[n, lane], v[n, lane] = 1.0, by_variance
+        for i in range(n + 1):
+            by_diagonal = load(v, i) * load(u, i)
+            store(sums, NOISE * stride + i, by_diagonal)
             for band in range(AMPLITUDE, NOISE):
-                store(sums, band * stride + i, 2 * JITTER * own * load(local, band * stride + i))
-        for i in range(k + 1):
+                store(
+                    sums,
+                    band * stride + i,
+                    2 * JITTER * by_diagonal * load(local, band * stride + i),
+                )
+        for i in range(n + 1):
             for j in range(0, i - i % STRIP, STRIP):
-                _add_pairs(local, left, right, sums, stride, i, j, True)
-            _add_pairs(local, left, right, sums, stride, i, i - i % STRIP, False)
+                _add_pairs(local, v, u, sums, stride, i, j, True)
+            _add_pairs(local, v, u, sums, stride, i, i - i % STRIP, False)
         for place in range(AMPLITUDE * stride, VALUE * stride):
             store(sums, place, load(sums, place) * load(local, place))
         for lane in range(min(WIDTH, size - first)):
-            for i in range(k + 1):
+            for i in range(n + 1):
                 slot = np.uint32(slots[first + lane, i])
                 for field in range(BANDS + 2):
                     gradient[slot, field] += sums[np.uint32((AMPLITUDE + field) * stride + i), lane]
@@ -188,21 +230,25 @@ def pull_back(
 @inlined
 def _add_pairs(
     local: Floats,
-    left: Floats,
-    right: Floats,
+    v: Floats,
+    u: Floats,
     sums: Floats,
     stride: int,
     i: int,
     j: int,
     both: bool,
 ) -> None:
-    """Add to the derivatives by record i's amplitudes, and if `both`, by the strip's from j."""
+    """Add W_ij ρ_b(i, j) a_jb to the derivative by a_ib, for the strip of records from j.
+
+    If `both`, also add W_ij ρ_b(i, j) a_ib to the derivative by each a_jb. The strip that holds i
+    itself goes without, since each of its records takes its own turn as i.
+    """
     x, decay = first_band(squares(local, i, local, j))
-    weight = load(left, i) * load_strip(right, j) + load_strip(left, j) * load(right, i)
-    x *= weight
+    by_pair = load(v, i) * load_strip(u, j) + load_strip(v, j) * load(u, i)
+    x *= by_pair
     for band in range(BANDS):
-        decay, own = next_decay(decay, band), (AMPLITUDE + band) * stride
-        term = (x * (1 << 2 * band) + weight) * decay
-        store(sums, own + i, load(sums, own + i) + fold(term * load_strip(local, own + j)))
+        decay, field = next_decay(decay, band), (AMPLITUDE + band) * stride
+        term = (x * (1 << 2 * band) + by_pair) * decay
+        store(sums, field + i, load(sums, field + i) + fold(term * load_strip(local, field + j)))
         if both:
-            store(sums, own + j, load_strip(sums, own + j) + term * load(local, own + i))
+            store(sums, field + j, load_strip(sums, field + j) + term * load(local, field + i))

@@ -1,4 +1,4 @@
-"""How loops are compiled here."""
+"""The two numba decorators that the compiled loops use."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar

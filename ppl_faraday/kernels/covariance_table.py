@@ -1,6 +1,8 @@
-"""The covariances among the latest neighbours, which nearby targets mostly share.
+"""A cache of the field's covariances among recent neighbours, which nearby targets mostly share.
 
-Looking one up takes a fifth as long as working it out, and gives the same number.
+Looking one up takes a fifth as long as working it out, and gives the same number. A point that is
+needed takes the next free seat, which is a row and a column of the table. When the seats run out,
+all are cleared.
 
 numba's cache does not notice a change in this file: after one, remove `__pycache__`.
 """
@@ -15,20 +17,16 @@ from ppl_faraday.kernels.cholesky import entry, padded
 from ppl_faraday.kernels.compiling import inlined
 from ppl_faraday.kernels.lanes import BLOCK, WIDTH, splat, store, zeros
 
-#: The table's seats, in units of a target's neighbours. Filling a larger one for a single block
-#: would cost more than working out each of its systems.
-_SEATS = 2.5
-
 
 class Table(NamedTuple):
-    """Points take its seats in turn.
+    """The cache, and the work space for filling it.
 
     Attributes:
-        seat_of, seated: each point's seat or −1, with a last entry for a missing neighbour; and
-            each seat's point.
-        seats: of the present block's neighbours, shape (k, WIDTH).
+        seat_of: each point's seat, or −1. Its last entry is for a missing neighbour.
+        seated: the point in each seat.
+        seats: the seats of the neighbours of the present `WIDTH` targets, shape (n, WIDTH).
         one, many: local copies of the newest record, and of all that are seated.
-        values: the covariances, seat by seat, in rows of lanes.
+        values: the covariances of each seat with all the seats, in rows of lanes.
     """
 
     seat_of: Ints
@@ -40,17 +38,21 @@ class Table(NamedTuple):
 
 
 @inlined
-def empty(points: int, k: int) -> Table:
-    """For targets that have k neighbours among so many points."""
-    room = int(_SEATS * k) + 1
-    rows, seats = padded(room // WIDTH + 1) + 1, np.empty((k, WIDTH), np.uint32)
+def empty(points: int, n: int) -> Table:
+    """A table with no seat taken, for targets that have n neighbours among so many `points`."""
+    # Filling a larger table for a single block would cost more than working out its systems.
+    room = int(2.5 * n) + 1
+    rows, seats = padded(room // WIDTH + 1) + 1, np.empty((n, WIDTH), np.uint32)
     places = np.full(points + 1, -1, np.int32), np.zeros(room, np.int32)
     return Table(*places, seats, zeros(FIELDS), zeros(FIELDS * rows), zeros(room * rows))
 
 
 @inlined
 def _seat(table: Table, taken: int, neighbours: Ints, first: int) -> int:
-    """Seat a block's neighbours and return the seats then taken. If they overflow, clear all."""
+    """Seat the neighbours of the `WIDTH` targets from `first`, and return how many seats are taken.
+
+    If there are too few seats, it clears them all and returns 0.
+    """
     seat_of, seated, seats = table[:3]
     for lane in range(WIDTH):
         row = min(first + lane, len(neighbours) - 1)
@@ -71,10 +73,17 @@ def _seat(table: Table, taken: int, neighbours: Ints, first: int) -> int:
 def fill(
     table: Table, known: int, points: Floats, neighbours: Ints, first: int, matrix: Floats
 ) -> int:
-    """Put the covariances among the neighbours of the block from `first` into its `matrix`.
+    """Put the covariances among each target's neighbours below the diagonal of `matrix`.
 
-    Returns how many seats are taken, which the next call needs as `known`. Zero means that the
-    block has too many different neighbours, and that nothing was filled.
+    Args:
+        known: how many seats are taken already, as the previous call returned.
+        points: the records, shape (points, FIELDS).
+        neighbours: indices into `points`, shape (targets, n).
+        first: the first of the block of `WIDTH` targets whose systems `matrix` holds.
+
+    Returns:
+        How many seats are taken now. Zero means that the block has too many different neighbours
+        for the table, and that nothing was filled.
     """
     taken = _seat(table, known, neighbours, first)
     if known and not taken:

@@ -1,9 +1,18 @@
-"""Targets with fixed neighbours: their predictions on all threads, and the derivative of those.
+"""Kriging of the multiscale field from neighbours that stay fixed, and its gradient.
 
-Nearby targets share most of their pairs of neighbours. So a run of targets lists each pair once,
-with its correlations, and a call only scales those by the amplitudes. That is over twice as fast as
-`band_solves`. The compiled loops take one run's parts of a `Graph`. Its points are numbered by
-their slots, and a row of lanes holds either `WIDTH` targets or the bands of one point.
+A fit evaluates the same predictions many times with new amplitudes, noise and values. This module
+computes what `band_solves` does, in its notation, but works out the geometry only once. Nearby
+targets share most of their pairs of neighbours, so each pair is listed once with its correlations,
+and a call only scales those by the amplitudes. That is over twice as fast.
+
+The work is divided as follows:
+
+- A block is `WIDTH` consecutive targets, which are solved side by side.
+- A run is `_BLOCKS` consecutive blocks, and is one thread's job. The compiled loops take one run.
+- A slot is a run's own number for a point that it uses, and that point is the slot's owner.
+- A pair is two slots whose covariance some target of the run needs.
+
+A row of lanes holds either the targets of a block, or the bands of one point or pair.
 """
 
 import math
@@ -26,19 +35,16 @@ _BLOCKS = 64
 #: One run's owners, ends, gaps, slots and entries.
 Run = tuple[Ints, Ints, Floats, Ints, Ints]
 
-_CACHE_LINE = 64  # bytes; JAX takes an array so aligned without copying it
-
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, which spreads any keys evenly
-_UNCORRELATED = 22.0  # beyond this x, a correlation is lost in single precision
 
 _compiled = compiled(error_model="numpy")
 
 
 def aligned(shape: tuple[int, ...], kind: Any) -> np.ndarray:
-    """An array of zeros that JAX can share."""
+    """An array of zeros that starts at a multiple of 64 bytes, so that JAX need not copy it."""
     size = int(np.prod(shape)) * np.dtype(kind).itemsize
-    space = np.zeros(size + _CACHE_LINE, np.uint8)
-    return space[-space.ctypes.data % _CACHE_LINE :][:size].view(kind).reshape(shape)
+    space = np.zeros(size + 64, np.uint8)
+    return space[-space.ctypes.data % 64 :][:size].view(kind).reshape(shape)
 
 
 class Graph(NamedTuple):
@@ -46,12 +52,14 @@ class Graph(NamedTuple):
 
     Attributes:
         vectors: unit vectors to the points, shape (points, 3).
-        targets, neighbours: indices of points, shapes (targets,) and (targets, k); −1 pads.
-        runs: where each run's slots and pairs start, and where the last one's end.
-        owners: the point in each slot, or −1. A run has one slot for each point that it uses.
-        ends, gaps: each pair's two slots, and one less its correlations.
-        slots: of each target's neighbours and then itself; shape (blocks, k + 1, WIDTH).
-        entries: the pairs below the diagonal of their covariance, row by row; shaped likewise.
+        targets, neighbours: indices of points, shapes (targets,) and (targets, n); −1 pads.
+        runs: where each run's slots and pairs start, and where the last one's end; (runs + 1, 2).
+        owners: the point in each slot, or −1 for a missing neighbour; shape (slots,).
+        ends: the two slots of each pair, shape (pairs, 2).
+        gaps: 1 − ρ_b of each pair, in single precision; shape (pairs, WIDTH).
+        slots: those of each target's neighbours and then its own; shape (blocks, n + 1, WIDTH).
+        entries: the pair for each entry below the diagonal of a target's joint covariance C, row
+            by row; shape (blocks, n (n + 1) / 2, WIDTH).
     """
 
     vectors: Floats
@@ -67,13 +75,13 @@ class Graph(NamedTuple):
     @classmethod
     def of(cls, vectors: Floats, targets: Ints, neighbours: Ints) -> "Graph":
         """The graph with its slots and pairs, which are numbered from 0 in each run."""
-        (size, k), neighbours = neighbours.shape, neighbours.astype(np.int32)
+        (size, n), neighbours = neighbours.shape, neighbours.astype(np.int32)
         blocks = -(-size // WIDTH)
         members = np.column_stack([np.maximum(neighbours, -1), targets]).astype(np.int32)
         members = np.pad(members, ((0, -size % WIDTH), (0, 0)), "edge")
-        members = members.reshape(blocks, WIDTH, k + 1).transpose(0, 2, 1)
+        members = members.reshape(blocks, WIDTH, n + 1).transpose(0, 2, 1)
         slots = aligned(members.shape, np.uint16)
-        entries = aligned((blocks, k * (k + 1) // 2, WIDTH), np.uint32)
+        entries = aligned((blocks, n * (n + 1) // 2, WIDTH), np.uint32)
 
         def listed(first: int) -> tuple[Ints, Ints]:
             run = slice(first, first + _BLOCKS)
@@ -97,7 +105,7 @@ class Graph(NamedTuple):
 
     @property
     def solutions_shape(self) -> tuple[int, ...]:
-        """Of what `predict` leaves for `pull_back`."""
+        """The shape of the array in which `predict` leaves K⁻¹k and K⁻¹y for `pull_back`."""
         return len(self.slots), 2, self.neighbours.shape[1], WIDTH
 
     def _each_run(self, work: Any) -> None:
@@ -116,7 +124,14 @@ class Graph(NamedTuple):
     def predict(
         self, amplitude: Floats, noise: Floats, value: Floats, moments: Floats, solutions: Floats
     ) -> None:
-        """Fill `moments`, of shape (targets, 2), with each target's mean and variance."""
+        """Krige the field at each target, on all threads.
+
+        Args:
+            amplitude: each point's a_b, shape (points, BANDS).
+            noise, value: each point's noise variance σ² and value y, shape (points,).
+            moments: receives the mean kᵀK⁻¹y and the variance k₀ − kᵀK⁻¹k, shape (targets, 2).
+            solutions: receives w = K⁻¹k and α = K⁻¹y; its shape is `solutions_shape`.
+        """
 
         def work(run: Run, _: slice, blocks: slice, rows: slice) -> None:
             condition_run(*run, amplitude, noise, value, moments[rows], solutions[blocks])
@@ -126,16 +141,23 @@ class Graph(NamedTuple):
     def pull_back(
         self, amplitude: Floats, noise: Floats, solutions: Floats, cotangents: Floats, sums: Floats
     ) -> None:
-        """Fill `sums` with the derivatives by each point's log amplitudes, log noise and value.
+        """The adjoint of `predict`: the gradient of a function f of its moments, on all threads.
+
+        By the chain rule, a point's derivative is a sum over the targets whose predictions involve
+        it. `pull_back_run`, which has the derivation, sums within each run, and `sum_slots` then
+        sums over the runs.
 
         Args:
-            cotangents: a function's derivatives by each mean and variance, shape (targets, 2).
+            amplitude, noise, solutions: as `predict` took and left them.
+            cotangents: ∂f/∂mean and ∂f/∂variance, shape (targets, 2).
+            sums: receives the derivatives of f by each point's log amplitudes, log noise variance
+                and value; shape (points, BANDS + 2).
         """
         gradient = np.empty((self.runs[-1, 0], BANDS + 2))
 
         def work(run: Run, slots: slice, blocks: slice, rows: slice) -> None:
-            given = amplitude, noise, solutions[blocks], cotangents[rows]
-            pull_back_run(*run, *given, gradient[slots])
+            inputs = amplitude, noise, solutions[blocks], cotangents[rows]
+            pull_back_run(*run, *inputs, gradient[slots])
 
         self._each_run(work)
         sum_slots(gradient, self.owners, sums)
@@ -151,7 +173,10 @@ def alike(graphs: Sequence[Graph]) -> list[Graph]:
 
 @_compiled
 def list_pairs(slots: Ints, entries: Ints) -> Ints:
-    """The distinct pairs among each target's `slots`. `entries` receives each one's number."""
+    """Number the distinct pairs of one run, with a hash table whose key is the two slots.
+
+    It fills `entries` with those numbers, and returns the pairs' `ends`, shape (pairs, 2).
+    """
     bits = int(math.log2(entries.size + 1)) + 2
     table, keys, count = np.full(1 << bits, -1, np.int32), np.empty(entries.size, np.uint32), 0
     for block in range(len(slots)):
@@ -172,19 +197,24 @@ def list_pairs(slots: Ints, entries: Ints) -> Ints:
 
 @_compiled
 def fill_gaps(vectors: Floats, ends: Ints, gaps: Floats) -> None:
-    """One less each band's correlation. So stored, close pairs lose nothing to single precision."""
+    """Fill `gaps` with 1 − ρ_b for each pair, given the unit vector of each slot.
+
+    Single precision would round away the difference between a close pair's ρ_b and 1, on which the
+    predictions depend. Stored as that difference, it keeps all its digits.
+    """
     for pair in range(len(ends)):
         square = 0.0
         for axis in range(3):
             square += (vectors[ends[pair, 0], axis] - vectors[ends[pair, 1], axis]) ** 2
         for band in range(WIDTH):
             x = math.sqrt(square) * RATES[band] if band < BANDS else np.inf
-            gaps[pair, band] = 1 - (1 + x) * math.exp(-x) if x < _UNCORRELATED else 1
+            # Beyond x = 22, the correlation is lost in single precision.
+            gaps[pair, band] = 1 - (1 + x) * math.exp(-x) if x < 22.0 else 1
 
 
 @inlined
 def _amplitudes(amplitude: Floats, owners: Ints) -> Floats:
-    """Each slot's amplitudes. A missing neighbour has none."""
+    """Each slot's amplitudes as a row of lanes. Those of a missing neighbour are zero."""
     local = zeros(len(owners))
     for slot, point in enumerate(owners):
         if point >= 0:
@@ -206,42 +236,47 @@ def condition_run(
     moments: Floats,
     solutions: Floats,
 ) -> None:
-    """As `band_solves.condition`, but `solutions` has shape (blocks, 2, k, WIDTH)."""
-    local, k = _amplitudes(amplitude, owners), slots.shape[1] - 1
-    own, covariance = np.empty((len(owners), 3)), np.empty(len(ends))
+    """`Graph.predict` for one run, whose parts of the graph are the first five arguments.
+
+    It works out C_ii for each slot and C_ij = Σ_b a_ib a_jb (1 − gap_b) for each pair, and copies
+    them into each target's system. `moments` and `solutions` hold only this run's targets.
+    """
+    local, n = _amplitudes(amplitude, owners), slots.shape[1] - 1
+    # Each slot's variance as a target, its variance as a neighbour (with noise), and its value.
+    per_slot, covariance = np.empty((len(owners), 3)), np.empty(len(ends))
     for slot, point in enumerate(owners):
-        own[slot, 0] = total(load(local, slot) * load(local, slot)) * (1 + JITTER)
-        own[slot, 1] = own[slot, 0] + (noise[point] if point >= 0 else 1.0)
-        own[slot, 2] = value[point] if point >= 0 else 0.0
+        per_slot[slot, 0] = total(load(local, slot) * load(local, slot)) * (1 + JITTER)
+        per_slot[slot, 1] = per_slot[slot, 0] + (noise[point] if point >= 0 else 1.0)
+        per_slot[slot, 2] = value[point] if point >= 0 else 0.0
     for pair in range(len(ends)):
         product = load(local, ends[pair, 0]) * load(local, ends[pair, 1])
         covariance[pair] = total(product - product * load_single(gaps, pair))
 
-    (matrix, inverse), found = workspace(k), zeros(k + 2)
+    (matrix, inverse), scratch = workspace(n), zeros(n + 2)
     for block in range(len(slots)):
         pairs, count = entries[block], np.uint64(0)
-        for i in range(k + 1):
+        for i in range(n + 1):
             place = np.uint64(entry(i, 0))
             for _ in range(i):
                 for lane in range(WIDTH):
                     matrix[place, lane] = covariance[pairs[count, lane]]
                 place, count = place + np.uint64(BLOCK), count + np.uint64(1)
         for lane in range(WIDTH):
-            for i in range(k):
+            for i in range(n):
                 slot = slots[block, i, lane]
-                matrix[np.uint32(entry(i, i)), lane] = own[slot, 1]
-                matrix[np.uint32(entry(k + 1, i)), lane] = own[slot, 2]
-            found[1, lane] = own[slots[block, k, lane], 0]
-        mean, variance = conditioned(matrix, inverse, k, load(found, 1))
-        store(found, 0, mean)
-        store(found, 1, variance)
+                matrix[np.uint32(entry(i, i)), lane] = per_slot[slot, 1]
+                matrix[np.uint32(entry(n + 1, i)), lane] = per_slot[slot, 2]
+            scratch[1, lane] = per_slot[slots[block, n, lane], 0]
+        mean, variance = conditioned(matrix, inverse, n, load(scratch, 1))
+        store(scratch, 0, mean)
+        store(scratch, 1, variance)
         for lane in range(min(WIDTH, len(moments) - block * WIDTH)):
             for which in range(2):
-                moments[block * WIDTH + lane, which] = found[which, lane]
+                moments[block * WIDTH + lane, which] = scratch[which, lane]
         for which in range(2):
-            solve(matrix, inverse, k, which, found)
-            for i in range(k):
-                store(solutions, (2 * block + which) * k + i, load(found, i))
+            solve(matrix, inverse, n, which, scratch)
+            for i in range(n):
+                store(solutions, (2 * block + which) * n + i, load(scratch, i))
 
 
 @_compiled
@@ -257,47 +292,72 @@ def pull_back_run(
     cotangents: Floats,
     gradient: Floats,
 ) -> None:
-    """As `band_solves.pull_back`, into each slot's row of `gradient`."""
-    local, k = _amplitudes(amplitude, owners), slots.shape[1] - 1
-    # Each slot's derivatives by its variance as a neighbour, by its value, and as a target.
-    own, weights = np.zeros((len(owners), 3)), np.zeros(len(ends))
-    left, right, line = zeros(k + 1), zeros(k + 1), zeros(k + 1)
+    """`Graph.pull_back` for one run, into a row of `gradient` for each of its slots.
+
+    Take one target, with w = K⁻¹k and α = K⁻¹y from `solutions`, and with g_m = ∂f/∂mean and
+    g_v = ∂f/∂variance (`by_mean` and `by_variance`) from `cotangents`. Since
+
+        d mean     = d(kᵀK⁻¹y)      = αᵀdk − αᵀdK w + wᵀdy,
+        d variance = d(k₀ − kᵀK⁻¹k) = dk₀ − 2 wᵀdk + wᵀdK w,
+
+    a change dC in the joint covariance of the neighbours and the target, and one in y, give
+
+        df = vᵀdC u + g_m wᵀdy,    u = (−w, 1),    v = g_m (α, 0) + g_v u.
+
+    The targets share their entries of C, so the first pass sums over the targets:
+
+        by_pair[ij]   = W_ij = Σ (v_i u_j + v_j u_i)    is ∂f/∂C_ij, for a pair;
+        by_slot[i, 0] = N_i  = Σ v_i u_i                is ∂f/∂C_ii, where i is a neighbour;
+        by_slot[i, 1]        = Σ g_m w_i                is ∂f/∂y_i;
+        by_slot[i, 2] = T_i  = Σ g_v                    is ∂f/∂k₀, where i is the target.
+
+    The second pass visits each pair and each slot once. As C_ij = Σ_b a_ib a_jb ρ_b(i, j), and
+    C_ii = (1 + ε) Σ_b a_ib² with σ_i² added for a neighbour, the chain rule gives
+
+        ∂f/∂log a_ib = a_ib (Σ_{j≠i} W_ij ρ_b(i, j) a_jb + 2 (1 + ε) (N_i + T_i) a_ib),
+        ∂f/∂log σ_i² = σ_i² N_i.
+
+    These and ∂f/∂y_i are the columns of `gradient`, whose shape is (slots, BANDS + 2).
+    """
+    local, n = _amplitudes(amplitude, owners), slots.shape[1] - 1
+    by_slot, by_pair = np.zeros((len(owners), 3)), np.zeros(len(ends))
+    v, u, line = zeros(n + 1), zeros(n + 1), zeros(n + 1)
     for block in range(len(slots)):
         for lane in range(WIDTH):
             row = block * WIDTH + lane
             by_mean, by_variance = 0.0, 0.0
             if row < len(cotangents):
                 by_mean, by_variance = cotangents[row, 0], cotangents[row, 1]
-            for i in range(k):
+            for i in range(n):
                 weight, slot = solutions[block, 0, i, lane], slots[block, i, lane]
-                left[i, lane] = by_mean * solutions[block, 1, i, lane] - by_variance * weight
-                right[i, lane] = -weight
-                own[slot, 0] -= left[i, lane] * weight
-                own[slot, 1] += by_mean * weight
-            right[k, lane], left[k, lane] = 1.0, by_variance
-            own[slots[block, k, lane], 2] += by_variance
+                v[i, lane] = by_mean * solutions[block, 1, i, lane] - by_variance * weight
+                u[i, lane] = -weight
+                by_slot[slot, 0] -= v[i, lane] * weight
+                by_slot[slot, 1] += by_mean * weight
+            u[n, lane], v[n, lane] = 1.0, by_variance
+            by_slot[slots[block, n, lane], 2] += by_variance
         pairs, count = entries[block], np.uint64(0)
-        for i in range(k + 1):
+        for i in range(n + 1):
             for j in range(i):
-                store(line, j, load(left, i) * load(right, j) + load(left, j) * load(right, i))
+                store(line, j, load(v, i) * load(u, j) + load(v, j) * load(u, i))
             for j in range(np.uint64(i)):
                 for lane in range(WIDTH):
-                    weights[pairs[count, lane]] += line[j, lane]
+                    by_pair[pairs[count, lane]] += line[j, lane]
                 count += np.uint64(1)
 
     sums = zeros(len(owners))
     for pair in range(len(ends)):
         one, other = ends[pair, 0], ends[pair, 1]
-        term = (1.0 - load_single(gaps, pair)) * weights[pair]
+        term = (1.0 - load_single(gaps, pair)) * by_pair[pair]
         store(sums, one, load(sums, one) + term * load(local, other))
         store(sums, other, load(sums, other) + term * load(local, one))
     for slot, point in enumerate(owners):
-        by_variance = 2 * (1 + JITTER) * (own[slot, 0] + own[slot, 2])
+        diagonal_term = 2 * (1 + JITTER) * (by_slot[slot, 0] + by_slot[slot, 2])
         for band in range(BANDS):
-            size = local[slot, band]
-            gradient[slot, band] = size * (sums[slot, band] + by_variance * size)
-        gradient[slot, BANDS] = own[slot, 0] * noise[max(point, 0)]
-        gradient[slot, BANDS + 1] = own[slot, 1]
+            a = local[slot, band]
+            gradient[slot, band] = a * (sums[slot, band] + diagonal_term * a)
+        gradient[slot, BANDS] = by_slot[slot, 0] * noise[max(point, 0)]
+        gradient[slot, BANDS + 1] = by_slot[slot, 1]
 
 
 @_compiled

@@ -1,10 +1,16 @@
 """Eight doubles as one value inside compiled code, so that small systems are solved side by side.
 
-Loops over the lanes vectorise only at the compiler's discretion. These always do, with whatever
-vector instructions the processor has. An array of lanes is C-contiguous, of shape (rows, WIDTH).
+A lane is one of the `WIDTH` places in a vector register, and each lane holds a separate problem.
+Plain loops over the lanes vectorise only at the compiler's discretion. The operations here always
+do, with whatever vector instructions the processor has. There are three sizes of value:
 
-A block is `BLOCK` such rows as one value. Its rows do not wait for each other, which hides the
-latency of a long formula. In arithmetic a number stands for every lane, and a row for every row.
+- A row has one number for each lane. An array of lanes is C-contiguous, of shape (rows, WIDTH).
+- A block is `BLOCK` consecutive rows. They do not wait for each other, which hides the latency of
+  a long formula.
+- A strip is `STRIP` consecutive rows: a block, or half of one where registers are scarce.
+
+The operators +, −, * and / act lane by lane, and broadcast a number over the lanes and a row over
+the rows. So `store(c, i, 2.0 * load(a, i) + load(b, i))` does what `c[i] = 2 * a[i] + b[i]` does.
 
 numba's cache does not notice a change in this file: after one, remove `__pycache__`.
 """
@@ -30,6 +36,8 @@ _INDEX = ir.IntType(32)
 
 
 class _Lanes(types.Type):
+    """numba's type for `count` doubles that are held as one LLVM vector."""
+
     def __init__(self, count: int) -> None:
         self.count = count
         super().__init__(name=f"ppl_faraday_lanes_{count}")
@@ -57,6 +65,7 @@ def zeros(rows: int) -> Any:
 
 
 def _address(kind: _Lanes, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    """A pointer to a value of `kind`, from the arguments (array, row) of an intrinsic."""
     array = context.make_array(signature.args[0])(context, builder, arguments[0])
     row = builder.gep(builder.bitcast(array.data, _ROW.vector.as_pointer()), [arguments[1]])
     return builder.bitcast(row, kind.vector.as_pointer())
@@ -100,6 +109,7 @@ def store(_: Any, array: Any, row: Any, value: Any) -> Any:
 
 
 def _pick(builder: Any, vector: Any, lanes: list[int]) -> Any:
+    """A new vector of the chosen lanes, which may repeat."""
     return builder.shuffle_vector(vector, vector, ir.VectorType(_INDEX, len(lanes))(lanes))
 
 
@@ -137,14 +147,16 @@ def _larger(builder: Any, a: Any, b: Any) -> Any:
 
 
 def _reducer(emit: Callable[[Any, Any, Any], Any]) -> Any:
+    """An intrinsic that reduces a value to one number, by combining its halves with `emit`."""
+
     @_intrinsic
     def reduce(_: Any, value: Any) -> Any:
         def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
-            (found,) = arguments
-            while (count := found.type.count) > 1:
+            (partial,) = arguments
+            while (count := partial.type.count) > 1:
                 halves = range(count // 2), range(count // 2, count)
-                found = emit(builder, *(_pick(builder, found, list(half)) for half in halves))
-            return builder.extract_element(found, _INDEX(0))
+                partial = emit(builder, *(_pick(builder, partial, list(half)) for half in halves))
+            return builder.extract_element(partial, _INDEX(0))
 
         return types.float64(value), generate
 
@@ -167,9 +179,11 @@ def sqrt(_: Any, value: Any) -> Any:
 
 
 def _binary(emit: Callable[[Any, Any, Any], Any]) -> Any:
+    """An intrinsic that broadcasts two operands to the larger's size, and applies `emit`."""
+
     @_intrinsic
     def apply(_: Any, left: Any, right: Any) -> Any:
-        kind = next(own for own in (_BLOCK, _TWO, _ROW) if own in (left, right))
+        kind = next(size for size in (_BLOCK, _TWO, _ROW) if size in (left, right))
 
         def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
             return emit(builder, *(_spread(builder, value, kind) for value in arguments))
@@ -186,12 +200,13 @@ maximum = _binary(_larger)
 
 
 def _define(symbol: Callable[..., Any], instruction: str) -> None:
+    """Make a Python operator emit an LLVM instruction. A product and a sum may be fused."""
     apply = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=("contract",)))
 
     @overload(symbol)
     def choose(left, right):  # type: ignore[no-untyped-def]
-        ours = isinstance(left, _Lanes) or isinstance(right, _Lanes)
-        return (lambda left, right: apply(left, right)) if ours else None
+        has_lanes = isinstance(left, _Lanes) or isinstance(right, _Lanes)
+        return (lambda left, right: apply(left, right)) if has_lanes else None
 
 
 for _symbols, _instruction in (

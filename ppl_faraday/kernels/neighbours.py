@@ -1,4 +1,11 @@
-"""Choosing the few points from which another is predicted. Points are unit vectors."""
+"""Choosing the few points from which another is predicted. Points are unit vectors.
+
+Vecchia's approximation puts the points in an order, and replaces each factor of the exact density
+Π_i p(y_i | all earlier y) by p(y_i | a few earlier y). In an order from coarse to fine, the first
+points have distant neighbours and carry the large scales, and the later ones the small scales.
+`spread_order` and `earlier_neighbours` make those choices. `NeighbourSearch` chooses neighbours for
+predictions at other positions.
+"""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -19,11 +26,18 @@ _OFFERED = 5
 
 
 def coarse_to_fine(nested: Ints, nside: int, variance: Floats | None = None) -> Ints:
-    """An order in which every prefix is spread evenly over the occupied sky.
+    """An order of the points in which every prefix is spread evenly over the occupied sky.
+
+    The pixels are merged in pairs, again and again, and each merged cell is represented by one of
+    its points. A point comes the earlier, the larger the cell that it represents.
 
     Args:
-        nested: the points' NESTED pixels at the resolution `nside`.
-        variance: of each point's value. The precise ones then come first, and not random ones.
+        nested: the points' NESTED pixels at the resolution `nside`, shape (points,).
+        variance: of each point's value. A cell's most precise point then represents it, and not a
+            random one.
+
+    Returns:
+        The points' indices in that order.
     """
     shuffled = np.random.default_rng(0).permutation(len(nested))
     if variance is not None:
@@ -35,7 +49,11 @@ def coarse_to_fine(nested: Ints, nside: int, variance: Floats | None = None) -> 
 
 @compiled()
 def _levels(pixels: Ints, points: Ints, most: int) -> Ints:
-    """For each point, how many last bits the sorted `pixels` can lose with it first in its own."""
+    """For each point, through how many mergers it stays the lowest-numbered in its cell.
+
+    `pixels` is sorted, and `points` has the number of the point in each; both are overwritten. A
+    merger drops the last bit of every pixel, and there are `most` of them.
+    """
     level, count = np.zeros(len(points), np.int8), len(points)
     for bits in range(1, most + 1):
         left = 0
@@ -52,38 +70,47 @@ def _levels(pixels: Ints, points: Ints, most: int) -> Ints:
 
 
 def spread_order(vectors: Floats, variance: Floats | None = None) -> Ints:
-    """An order of unit vectors in which every prefix is spread evenly."""
+    """`coarse_to_fine` for unit vectors, starting from the finest pixels."""
     return coarse_to_fine(finest_pixel(vectors), FINEST_NSIDE, variance)
 
 
 def earlier_neighbours(
     vectors: Floats, order: Ints, count: int, skip: int = 0, far: Sequence[int] = ()
 ) -> Ints:
-    """Each point's nearest points among those before it in `order`; −1 pads.
+    """Each point's `count` nearest points among those before it in `order`.
 
     Args:
         skip: so many of the first points of the order get none.
-        far: how many more to take from the first quarter of those, the first sixteenth, and so on.
+        far: how many more to take from the first quarter of the points before it, from the first
+            sixteenth, and so on.
+
+    Returns:
+        Indices into `vectors`, shape (points, count + sum(far)); −1 pads.
     """
     rank, tree = np.argsort(order), Tree.of(vectors[order])
     rank[rank < skip] = 0
-    ends, found = np.cumsum([0, count, *far]), np.empty((len(order), count + sum(far)), np.int32)
+    ends, ranks = np.cumsum([0, count, *far]), np.empty((len(order), count + sum(far)), np.int32)
     for level, (start, stop) in enumerate(pairwise(ends)):
-        tree.extend(vectors, found, int(start), int(stop), below=rank // 4**level)
-    return np.append(order, -1).astype(np.int32)[found]
+        tree.extend(vectors, ranks, int(start), int(stop), below=rank // 4**level)
+    return np.append(order, -1).astype(np.int32)[ranks]
 
 
-def last_neighbours(vectors: Floats, order: Ints, near: int, own: int) -> Ints:
-    """For the first points, which come after all others and in `order`, some earlier ones.
+def last_neighbours(vectors: Floats, order: Ints, near: int, extra: int) -> Ints:
+    """Earlier neighbours for new points, which come after all the others in Vecchia's order.
 
-    Those are the `near` nearest, and then the `own` nearest of the first points not among them.
+    The new points are the first `len(order)` of `vectors`, and follow each other in `order`. Each
+    gets its `near` nearest earlier points of either kind, and then the `extra` nearest earlier new
+    points that are not among those.
+
+    Returns:
+        Indices into `vectors`, shape (new points, near + extra); −1 pads.
     """
     size, others = len(order), np.arange(len(order), len(vectors))
-    found = earlier_neighbours(vectors, np.append(others, order), near, len(others))[:size]
-    chosen = np.pad(found, ((0, 0), (0, own)), constant_values=-1)
+    nearest = earlier_neighbours(vectors, np.append(others, order), near, len(others))[:size]
+    chosen = np.pad(nearest, ((0, 0), (0, extra)), constant_values=-1)
     rank = np.argsort(order).astype(np.int32)
     ranks = np.where((chosen >= 0) & (chosen < size), rank[np.clip(chosen, 0, size - 1)], -1)
-    Tree.of(vectors[order]).extend(vectors[:size], ranks, near, near + own, below=rank)
+    Tree.of(vectors[order]).extend(vectors[:size], ranks, near, near + extra, below=rank)
     chosen[:, near:] = np.append(order, -1)[ranks[:, near:]]
     return chosen
 
@@ -92,7 +119,8 @@ class NeighbourSearch:
     """Neighbours from near and far: the nearest points, then some of ever coarser thinnings.
 
     Beside a dense field the nearest points all lie in one clump, and say little of the other
-    directions.
+    directions. A thinning is a subset of the points that is spread evenly, so its nearest members
+    lie farther off and on all sides.
 
     Args:
         order: of `coarse_to_fine`, whose prefixes are the thinnings.
@@ -109,9 +137,12 @@ class NeighbourSearch:
         return near + _THINNINGS * far
 
     def of(self, targets: Floats, near: int, far: int, exclude: float | None = None) -> Ints:
-        """Each target's `near` nearest points in order, and `far` from each thinning; −1 pads.
+        """Each target's `near` nearest points in order, and then up to `far` from each thinning.
 
         Points within the chord `exclude` of a target are left out.
+
+        Returns:
+            Indices of points, shape (targets, `width(near, far)`); −1 pads.
         """
         chosen = np.empty((len(targets), self.width(near, far)), np.int32)
         squares = np.empty(chosen.shape)
@@ -127,7 +158,11 @@ class NeighbourSearch:
 def _keep_offered(
     chosen: Ints, squares: Floats, start: int, stop: int, rank: Ints, size: int
 ) -> None:
-    """Of the columns from `start` to `stop`, drop what the first `size` points do not offer."""
+    """Drop from `chosen[:, start:stop]` the points that lie beyond what their thinning offers.
+
+    The thinning holds the points whose `rank` is below `size`. `nearer` counts those of them, in
+    any column, that lie nearer to the target than the candidate does.
+    """
     for row in range(len(chosen)):
         for place in range(stop - 1, start - 1, -1):
             nearer = place - start

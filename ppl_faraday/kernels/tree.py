@@ -1,7 +1,8 @@
-"""A k-d tree of unit vectors, whose search can pass over points as it goes.
+"""A k-d tree of unit vectors, for nearest neighbours that must also meet some condition.
 
-SciPy's cannot, so it has to find several times as many as are wanted. Its boxes are also loose,
-which makes it slow for a position far from a lone field.
+The search can pass over points that are too near, too late in an order, or chosen already. SciPy's
+cannot, so it has to find several times as many as are wanted. Its boxes are also loose, which makes
+it slow for a position far from a lone field. Distances are chords, 2 sin(θ/2) at an angle θ.
 """
 
 from typing import NamedTuple
@@ -12,9 +13,6 @@ from ppl_faraday._types import Floats, Ints
 from ppl_faraday.kernels.compiling import compiled, inlined
 from ppl_faraday.resources import thread_ranges
 
-_LEAF = 12  # a node with more points is halved
-_DEEPEST = 64  # nodes that wait in a search: one for each level, of at most 32
-
 
 class Tree(NamedTuple):
     """Node 1 is the root, and nodes 2n and 2n + 1 hold the halves of node n.
@@ -22,7 +20,7 @@ class Tree(NamedTuple):
     Attributes:
         vectors, labels: the points in the tree's order, and the number that each goes by.
         boxes: each node's lowest and highest coordinates, shape (nodes, 2, 3).
-        spans: where its points start and stop, and their lowest label.
+        spans: where each node's points start and stop, and their lowest label; shape (nodes, 3).
     """
 
     vectors: Floats
@@ -32,9 +30,9 @@ class Tree(NamedTuple):
 
     @classmethod
     def of(cls, vectors: Floats, labels: Ints | None = None) -> "Tree":
-        """The tree of all the points, or of those with some indices."""
+        """The tree of `vectors[labels]`, by default of all. A point's label is its index."""
         labels = np.arange(len(vectors)) if labels is None else labels
-        nodes = 2 << (max(len(labels) - 1, 0) // _LEAF).bit_length()
+        nodes = 2 << (max(len(labels) - 1, 0) // 12).bit_length()  # at most 12 points in a leaf
         boxes, spans = np.zeros((nodes, 2, 3)), np.zeros((nodes, 3), np.int32)
         tree = cls(np.array(vectors[labels], float, order="C"), labels.astype("i4"), boxes, spans)
         _build(*tree)
@@ -43,15 +41,16 @@ class Tree(NamedTuple):
     def nearest(
         self, targets: Floats, k: int, *, beyond: float | None = None, below: Ints | None = None
     ) -> Ints:
-        """The labels of each target's k nearest points, in order; −1 pads.
+        """The labels of each target's k nearest points, nearest first; shape (targets, k), −1 pads.
 
         Args:
+            targets: unit vectors, shape (targets, 3).
             beyond: leave out the points within this chord.
             below: for each target, leave out the labels from this one up.
         """
-        found = np.empty((len(targets), k), np.int32)
-        self.extend(targets, found, 0, k, beyond=beyond, below=below)
-        return found
+        chosen = np.empty((len(targets), k), np.int32)
+        self.extend(targets, chosen, 0, k, beyond=beyond, below=below)
+        return chosen
 
     def extend(
         self,
@@ -64,9 +63,12 @@ class Tree(NamedTuple):
         within: float = np.inf,
         below: Ints | None = None,
     ) -> Floats:
-        """Fill some columns of `chosen` with the nearest labels that its earlier columns lack.
+        """Fill `chosen[:, start:stop]` with the nearest labels that its earlier columns lack.
 
-        Returns their squared chords. Points at a chord of `within` or more are left out.
+        Points at a chord of `within` or more are left out. The other arguments are as in `nearest`.
+
+        Returns:
+            The squared chords of the new columns, infinite where they are padded.
         """
         targets, squares = (
             np.ascontiguousarray(targets, float),
@@ -76,8 +78,8 @@ class Tree(NamedTuple):
         reach = -1.0 if beyond is None else float(beyond) ** 2, float(within) ** 2
 
         def part(first: int, last: int) -> None:
-            own = slice(first, last)
-            _search(*self, targets[own], limits[own], *reach, start, chosen[own], squares[own])
+            rows = slice(first, last)
+            _search(*self, targets[rows], limits[rows], *reach, start, chosen[rows], squares[rows])
 
         thread_ranges(part, len(targets) if stop > start else 0)
         return squares
@@ -96,8 +98,11 @@ def _halve(vectors: Floats, labels: Ints, low: int, high: int, axis: int) -> int
                 j -= 1
             if i <= j:
                 labels[i], labels[j] = labels[j], labels[i]
-                for own in range(3):
-                    vectors[i, own], vectors[j, own] = vectors[j, own], vectors[i, own]
+                for coordinate in range(3):
+                    vectors[i, coordinate], vectors[j, coordinate] = (
+                        vectors[j, coordinate],
+                        vectors[i, coordinate],
+                    )
                 i, j = i + 1, j - 1
         low, high = (i if j < middle else low), (j if middle < i else high)
     return middle
@@ -105,6 +110,7 @@ def _halve(vectors: Floats, labels: Ints, low: int, high: int, axis: int) -> int
 
 @compiled()
 def _build(vectors: Floats, labels: Ints, boxes: Floats, spans: Ints) -> None:
+    """Fill in a `Tree` from the root down, halving each node along its box's longest side."""
     spans[1, 1] = len(labels)
     for node in range(1, len(spans)):
         low, high = spans[node, 0], spans[node, 1]
@@ -125,10 +131,11 @@ def _build(vectors: Floats, labels: Ints, boxes: Floats, spans: Ints) -> None:
 
 @inlined
 def _to_box(boxes: Floats, node: int, x: float, y: float, z: float) -> float:
-    own = np.uint64(node)
-    x = max(max(boxes[own, 0, 0] - x, x - boxes[own, 1, 0]), 0.0)
-    y = max(max(boxes[own, 0, 1] - y, y - boxes[own, 1, 1]), 0.0)
-    z = max(max(boxes[own, 0, 2] - z, z - boxes[own, 1, 2]), 0.0)
+    """The squared distance from (x, y, z) to a node's box, which is zero inside it."""
+    index = np.uint64(node)
+    x = max(max(boxes[index, 0, 0] - x, x - boxes[index, 1, 0]), 0.0)
+    y = max(max(boxes[index, 0, 1] - y, y - boxes[index, 1, 1]), 0.0)
+    z = max(max(boxes[index, 0, 2] - z, z - boxes[index, 1, 2]), 0.0)
     return x * x + y * y + z * z
 
 
@@ -146,9 +153,15 @@ def _search(
     chosen: Ints,
     squares: Floats,
 ) -> None:
-    """Visit the nearer half of each node first, and keep the best points in order."""
+    """The loop of `Tree.extend`: a depth-first search that visits the nearer half of a node first.
+
+    A point qualifies if its squared chord lies between `least` and `most`, and its label is below
+    the target's limit. `best` and `names` keep the nearest so far in order, and a node is skipped
+    if its box lies beyond `bound`, the squared chord that a new point has to beat.
+    """
     k, one = squares.shape[1], np.uint64(1)
-    waiting, gaps = np.empty(_DEEPEST, np.int64), np.empty(_DEEPEST)
+    # The stack of nodes still to visit has one for each level, of which there are at most 32.
+    waiting, gaps = np.empty(64, np.int64), np.empty(64)
     best, names = np.empty(k), np.empty(k, np.int32)
     for row in range(len(targets)):
         x, y, z, limit = targets[row, 0], targets[row, 1], targets[row, 2], limits[row]
