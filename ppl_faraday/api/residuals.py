@@ -1,4 +1,9 @@
-"""What is left of RMs once the foreground is taken away: residuals, and the posterior of φ_e."""
+"""What is left of a user's RMs once the foreground is taken away.
+
+`residuals` subtracts a foreground that was predicted without the source, and assumes nothing about
+that source's φ_e. `extragalactic` goes on to the posterior of φ_e under a prior, which shrinks each
+residual toward zero.
+"""
 
 import warnings
 from concurrent.futures import Executor
@@ -31,10 +36,6 @@ from ppl_faraday.fitting.tables import make_room, with_units
 from ppl_faraday.resources import thread_limit
 from ppl_faraday.sphere.pixels import pixel_of
 
-_Posterior = tuple[Floats, Floats, Samples]  # mean, standard deviation and draws
-_FAR = 5  # standard deviations, which one Gaussian row in a million exceeds
-_SHOWN = 5  # rows in a notebook's summary
-
 
 def residuals(
     fit: Fit | PathLike,
@@ -50,9 +51,12 @@ def residuals(
     A map that was fitted to a source has absorbed part of its φ_e. Here every row of the fit
     within the sample's match radius is left out first, so the residual keeps all of it.
 
-    The new columns are the foreground `phi` and `phi_std`; the residual `rrm` and its error
-    `rrm_err`, which holds `phi_std` and the RM's error but not σ_e; and `in_fit`. With a redshift
-    come `rrm_rest` and `rrm_rest_err`, which are (1 + z)² times as large.
+    The new columns are that foreground `phi` with its uncertainty `phi_std`, `in_fit`, and::
+
+        rrm = rm − phi,    rrm_err = √(phi_std² + rm_err²).
+
+    So the error does not include σ_e. With a redshift come `rrm_rest` and `rrm_rest_err`, which
+    are (1 + z)² times as large: the values for a screen at the source.
 
     Args:
         fit: a fit of either model, or its folder.
@@ -85,19 +89,19 @@ def residual_table(
     spread = partial(in_batches, executor=executor, threads=threads)
     with thread_limit(threads):
         phi, std = fit.posterior.left_out(rows.l, rows.b, 2 * np.sin(radius / 2), spread)
-    found = {
+    columns = {
         "phi": phi,
         "phi_std": std,
         "rrm": rows.rm - phi,
         "rrm_err": np.hypot(std, rows.rm_err),
     }
     if z is not None:
-        found |= {
-            "rrm_rest": found["rrm"] * (1 + z) ** 2,
-            "rrm_rest_err": found["rrm_err"] * (1 + z) ** 2,
+        columns |= {
+            "rrm_rest": columns["rrm"] * (1 + z) ** 2,
+            "rrm_rest_err": columns["rrm_err"] * (1 + z) ** 2,
         }
-    make_room(table, [*found, "in_fit"])
-    for name, values in found.items():
+    make_room(table, [*columns, "in_fit"])
+    for name, values in columns.items():
         table[name] = values * RM_UNIT
     table["in_fit"] = fit.source_at(rows.l, rows.b) >= 0
     return table
@@ -136,7 +140,7 @@ class NewSources:
             f"row {index}, at l = {row['l']:.2f}°, b = {row['b']:.2f}°": (
                 f"φₑ = {row['phi_e']:.1f} ± {row['phi_e_std']:.1f} rad/m²"
             )
-            for index, row in enumerate(self.sources[:_SHOWN])
+            for index, row in enumerate(self.sources[:5])
         }
         title = f"Extragalactic parts of {counted(len(self.sources), 'new RM')}"
         return card(title, facts | {"Joint draws": f"{len(self.samples):,}"})
@@ -152,6 +156,13 @@ def extragalactic(
     threads: int | None = None,
 ) -> NewSources:
     """The posterior of φ_e for new RMs, whose quoted errors are trusted.
+
+    For one new source with a Gaussian prior of width σ_e, where the foreground is
+    `phi` ± `phi_std`, that posterior is the Gaussian::
+
+        φ_e ~ N(w (rm − phi), (1 − w) σ_e²),    w = σ_e² / (σ_e² + rm_err² + phi_std²).
+
+    Several sources also inform each other's foreground, and their φ_e are correlated through it.
 
     Given a whole fit, the new rows join its own, with the amplitudes and the other rows'
     noise as fitted. Given maps alone, different pixels have to be taken as independent.
@@ -182,7 +193,12 @@ def extragalactic(
     return NewSources(table, draws)
 
 
+_Posterior = tuple[Floats, Floats, Samples]  # the mean, standard deviation and draws of φ_e
+_FAR = 5  # standard deviations, which about one Gaussian row in a million exceeds
+
+
 def _prior_variance(sigma_e: Any, rows: int) -> Floats:
+    """The user's σ_e, checked and squared; shape (rows,)."""
     width = np.asarray(sigma_e.to_value(RM_UNIT) if hasattr(sigma_e, "unit") else sigma_e, float)
     if width.shape not in ((), (rows,)) or not np.all(np.isfinite(width) & (width > 0)):
         raise InputError(f"sigma_e must be one positive number, or {rows} of them.")
@@ -192,6 +208,7 @@ def _prior_variance(sigma_e: Any, rows: int) -> Floats:
 def _with_the_fit(
     fit: Fit, new: Catalog, prior: Floats | None, samples: int, seed: int
 ) -> _Posterior:
+    """The posterior of φ_e once the new rows join the fit's, in place of any of the same source."""
     kept = nearest(fit.column("l"), fit.column("b"), new.l, new.b)[1] > fit.same_source
     if not kept.all():
         warnings.warn(
@@ -214,6 +231,25 @@ def _with_the_map(
     samples: int,
     seed: int,
 ) -> _Posterior:
+    """The posterior of φ_e from maps alone, whose errors in different pixels count as independent.
+
+    Row i in pixel c has the `offset` o_i = rm_i − phi_i = g_c + φ_e,i + noise_i. The map's error
+    g_c is common to the pixel, and has the prior N(0, τ_c²), where τ² is std² less the variance
+    `within` the pixel. Given g_c, o_i has the `variance` v_i = σ_e,i² + rm_err_i² + within_i. So
+
+        g_c | o ~ N(m_c, V_c),    1 / V_c = 1 / τ_c² + Σ_i 1 / v_i,    m_c = V_c Σ_i o_i / v_i,
+
+        φ_e,i | g_c, o ~ N(w_i (o_i − g_c), (1 − w_i) σ_e,i²),    w_i = σ_e,i² / v_i,
+
+    where V is `cell_variance` and w is `share`. A joint draw takes g and then φ_e.
+
+    Args:
+        phi, std, prior: the map, its uncertainty and σ_e² at each row; shape (rows,).
+
+    Returns:
+        The means w_i (o_i − m_c), the standard deviations √((1 − w_i) σ_e,i² + w_i² V_c), and the
+        draws, of shape (samples, rows).
+    """
     if len(new) > 1:
         warnings.warn(
             "a map file holds no correlations between pixels, so the draws treat different "
@@ -231,10 +267,12 @@ def _with_the_map(
         )
     residual = offset - (cell_variance * np.bincount(cell, offset / variance))[cell]
     share, rng = prior / variance, np.random.default_rng(seed)
-    own = prior * (1 - share)
+    conditional_variance = prior * (1 - share)
     galactic = (np.sqrt(cell_variance) * rng.normal(size=(samples, len(pixels))))[:, cell]
-    draws = share * (residual - galactic) + np.sqrt(own) * rng.normal(size=galactic.shape)
-    spread = np.sqrt(own + share**2 * cell_variance[cell])
+    draws = share * (residual - galactic) + np.sqrt(conditional_variance) * rng.normal(
+        size=galactic.shape
+    )
+    spread = np.sqrt(conditional_variance + share**2 * cell_variance[cell])
     return share * residual, spread, Samples(draws, np.sqrt(prior))
 
 

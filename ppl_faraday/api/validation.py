@@ -1,4 +1,8 @@
-"""Scoring foregrounds on rows that they have not seen."""
+"""Scoring foregrounds on rows that they have not seen.
+
+`score` takes a finished fit or map, and `cross_validate` makes its own fits. Both get each row's
+scores from `judge`, and average them with `score_table`.
+"""
 
 import warnings
 from concurrent.futures import Executor
@@ -28,8 +32,6 @@ from ppl_faraday.resources import thread_limit
 from ppl_faraday.settings.model import Model
 from ppl_faraday.sphere.pixels import LATITUDE_EDGES
 
-_FOLDS = 5  # each fit then has four fifths of the sources, and is nearly as good as the whole
-
 #: The paper's σ_e. Every map is scored with the same value, so that scores can be compared.
 YARDSTICK = 6.9
 
@@ -50,8 +52,13 @@ def score(
 ) -> Table:
     """Score a foreground against held-out RMs: overall, by latitude and by catalogue.
 
-    Residuals are judged at the scale √(map std² + error² + sigma_e²). `log_density` is the
-    mean log density of a Student-t with 4 degrees of freedom at that scale.
+    Where the foreground is `phi` ± `phi_std`, a row has the residual and the scale::
+
+        r = rm − phi,    s = √(phi_std² + rm_err² + sigma_e²).
+
+    `log_density` is the mean log density of r under a Student-t with 4 degrees of freedom and the
+    scale s; higher is better. `coverage_68` and `coverage_95` are the shares of the rows whose
+    residual lies within ±s and ±1.96 s.
 
     Rows at which a map has no value are not scored.
 
@@ -81,6 +88,7 @@ def score(
 
 
 def _seen(rows: Catalog, l: Floats, b: Floats) -> Mask:
+    """The rows that lie within the match radius of one of the positions."""
     return nearest(rows.l, rows.b, l, b)[1] <= rows.match_radius
 
 
@@ -101,14 +109,17 @@ def _to_score(seen: Mask, keep_seen: bool) -> Mask:
 def _fold(
     plan: Plan, rows: Catalog, sigma_e: float | None, threads: int | None
 ) -> tuple[dict[str, Floats], bool]:
+    """Fit one fold, and return `judge` of its held-out `rows` and whether the fit converged."""
     result = fit_quietly(plan, threads)
     with thread_limit(threads):
         return judge(result, rows, sigma_e), result.converged
 
 
 def _assign_folds(catalog: Catalog, by: str, folds: int | None, seed: int) -> Ints:
+    """Each row's fold. Whole catalogues are dealt out in turn, from the largest down."""
     if by == "rows":
-        return folds_by_source(catalog, folds or _FOLDS, seed)
+        # With five folds a fit has four fifths of the sources, and is nearly as good as the whole.
+        return folds_by_source(catalog, folds or 5, seed)
     _, group, sizes = np.unique(catalog.catalog, return_inverse=True, return_counts=True)
     rank = np.argsort(np.argsort(-sizes, kind="stable"))
     return rank[group] % (folds or len(sizes))
@@ -152,23 +163,38 @@ def cross_validate(
         seen[out] = _seen(rows[out], rows.l[~out], rows.b[~out])
     scored = _to_score(seen, keep_seen)
 
-    judged: dict[str, Floats] = {}
-    law, unconverged = None if own_noise else sigma_e, 0
-    jobs = ((replace(plan, catalog=rows[~out]), rows[out], law, threads) for out in masks)
+    scores: dict[str, Floats] = {}
+    yardstick, unconverged = None if own_noise else sigma_e, 0
+    jobs = ((replace(plan, catalog=rows[~out]), rows[out], yardstick, threads) for out in masks)
     with progress_bar("folds", len(masks), progress) as bar:
-        for index, (found, converged) in run_jobs(_fold, jobs, executor):
-            for name, values in found.items():
-                judged.setdefault(name, np.empty(len(rows)))[masks[index]] = values
+        for index, (fold_scores, converged) in run_jobs(_fold, jobs, executor):
+            for name, values in fold_scores.items():
+                scores.setdefault(name, np.empty(len(rows)))[masks[index]] = values
             unconverged += not converged
             bar.update()
     if unconverged:
         message = f"{unconverged} of {len(masks)} folds did not converge. Raise --max-steps."
         warnings.warn(message, FaradayWarning, stacklevel=2)
-    return score_table(rows[scored], {name: values[scored] for name, values in judged.items()})
+    return score_table(rows[scored], {name: values[scored] for name, values in scores.items()})
 
 
 def judge(source: Fit | Foreground, rows: Catalog, sigma_e: float | None) -> dict[str, Floats]:
-    """Each row's residual, log density and coverage; without `sigma_e`, by the fit's own law."""
+    """How well the foreground predicts each of some held-out rows.
+
+    Given `sigma_e`, the residual r = rm − phi is judged at the scale s = √(phi_std² + rm_err² +
+    sigma_e²), by Student's t with ν = 4:
+
+        log p(r) = log(Γ((ν + 1)/2) / (Γ(ν/2) √(νπ) s)) − (ν + 1)/2 × log(1 + r² / (ν s²)).
+
+    The intervals are then a Gaussian's, |r| ≤ s and |r| ≤ 1.96 s. Without `sigma_e`, the density
+    and the central intervals are those of the fit's scale mixture for φ_e plus noise, with phi_std²
+    added to every class.
+
+    Returns:
+        Arrays of shape (rows,): `residual`, which is |r|; `log_density`; and `coverage_68` and
+        `coverage_95`, which say whether r lies in each interval. A fit also gives `baseline`, the
+        RM less the median of the fit's `NEIGHBOURS` nearest RMs.
+    """
     phi, std = source.at(rows.l, rows.b)
     residual = np.abs(rows.rm - phi)
     if sigma_e is None:
@@ -189,7 +215,7 @@ def judge(source: Fit | Foreground, rows: Catalog, sigma_e: float | None) -> dic
             constant - np.log(scale) - (_DOF + 1) / 2 * np.log1p((residual / scale) ** 2 / _DOF)
         )
         covered = residual <= scale, residual <= WIDE_SIGMAS * scale
-    found = {
+    scores = {
         "residual": residual,
         "coverage_68": covered[0],
         "coverage_95": covered[1],
@@ -199,12 +225,17 @@ def judge(source: Fit | Foreground, rows: Catalog, sigma_e: float | None) -> dic
         tree = Tree.of(unit_vectors(source.column("l"), source.column("b")))
         count = min(NEIGHBOURS, len(source.sources))
         around = source.column("rm")[tree.nearest(unit_vectors(rows.l, rows.b), count)]
-        found["baseline"] = rows.rm - np.median(around, axis=1)
-    return found
+        scores["baseline"] = rows.rm - np.median(around, axis=1)
+    return scores
 
 
-def score_table(catalog: Catalog, judged: dict[str, Floats]) -> Table:
-    """The means of `judge`: overall, over catalogues, by latitude and by catalogue."""
+def score_table(catalog: Catalog, scores: dict[str, Floats]) -> Table:
+    """Summaries of the `scores` of `judge`: for all rows, by latitude and by catalogue.
+
+    A robust residual is 1.4826 times the median of |r|, which for a Gaussian is its standard
+    deviation. The row "mean of catalogues" weighs them equally, so that the largest does not
+    decide.
+    """
 
     def entry(group: str, name: str, rows: Mask) -> dict[str, Any]:
         widths = {"robust_residual": "residual", "neighbours_robust_residual": "baseline"}
@@ -212,12 +243,12 @@ def score_table(catalog: Catalog, judged: dict[str, Floats]) -> Table:
             "group": group,
             "name": name,
             "n": int(rows.sum()),
-            "median_abs_residual": float(np.median(judged["residual"][rows])),
+            "median_abs_residual": float(np.median(scores["residual"][rows])),
             **{
-                k: float(judged[k][rows].mean())
+                k: float(scores[k][rows].mean())
                 for k in ("coverage_68", "coverage_95", "log_density")
             },
-            **{k: float(robust_width(judged[v][rows])) for k, v in widths.items() if v in judged},
+            **{k: float(robust_width(scores[v][rows])) for k, v in widths.items() if v in scores},
         }
 
     band = np.digitize(np.abs(catalog.b), LATITUDE_EDGES[1:-1])

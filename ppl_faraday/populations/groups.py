@@ -1,4 +1,9 @@
-"""The groups of a population's posterior.nc, from the chains' draws."""
+"""The datasets of a population's posterior.nc, from the chains' draws.
+
+ArviZ calls each dataset of that file a group. Beside its usual ones, such as `posterior` and
+`log_likelihood`, there are `sources`, `binned`, `left_out` and `latitude`. Elsewhere in this module
+a group is a set of sources whose σ_e is reported.
+"""
 
 from typing import Any, NamedTuple
 
@@ -19,17 +24,18 @@ from ppl_faraday.resources import thread_map
 #: The most values of the log likelihood. Beyond that, it is kept for evenly spaced draws.
 MOST_LIKELIHOODS = 50_000_000
 
-_FEWEST_BINNED = 5  # sources; with fewer, a flat prior leaves no useful interval
-_INTERVAL = LOW, 0.5, HIGH
-_SURE = 1e-9  # a probability is kept this far from 0 and 1, so that its score is finite
-
-#: A bin's factor is sought among these, and then in so many steps wherever its likelihood is over
-#: this share of the largest.
-_FACTORS, _STEPS, _LIKELY = np.append(0, np.geomspace(0.01, 1000, 36)), 80, 1e-4
+_INTERVAL = LOW, 0.5, HIGH  # the quantiles of a 68% interval, with the median between
 
 
 class Layout(NamedTuple):
-    """The sources in the problem's order; the fields are those of a `Sample`."""
+    """The sources in the problem's order, and how they are grouped.
+
+    Attributes:
+        place: each source's place in input order.
+        groups, control: the groups that are reported, and the one to compare the others with.
+        shown, axis: the bins that the law is shown over, and each source's value along them.
+        in_fit: which sources the foreground's fit has seen.
+    """
 
     rows: Catalog
     place: Ints
@@ -41,14 +47,20 @@ class Layout(NamedTuple):
 
 
 def _rms(width: Floats, groups: Grouping) -> Floats:
+    """The root mean square of the sources' widths within each group; shape (groups,)."""
     return np.sqrt(np.bincount(groups.of_row, width**2) / np.bincount(groups.of_row))
 
 
-def _parameters(found: Described, layout: Layout) -> dict[str, Floats]:
-    widths = _rms(found.width, layout.groups)
+def _parameters(draw: Described, layout: Layout) -> dict[str, Floats]:
+    """One draw's sites, and two quantities derived from them.
+
+    `group_sigma_e` is the rms σ_g of the widths in each group, and `excess_variance` is
+    σ_g² − σ_control² for each group but the control.
+    """
+    widths = _rms(draw.width, layout.groups)
     excess = np.delete(widths**2 - widths[layout.control] ** 2, layout.control)
     derived = {"group_sigma_e": widths} | ({"excess_variance": excess} if len(excess) else {})
-    return {name: np.array(value) for name, value in found.sites.items()} | derived
+    return {name: np.array(value) for name, value in draw.sites.items()} | derived
 
 
 def _stacked(draws: list[dict[str, Any]]) -> dict[str, Floats]:
@@ -56,14 +68,17 @@ def _stacked(draws: list[dict[str, Any]]) -> dict[str, Floats]:
 
 
 def parameter_draws(target: PopulationTarget, layout: Layout, z: Floats) -> dict[str, Floats]:
-    """The sites and each group's σ_e, at each row of `z`."""
-    return _stacked([_parameters(found, layout) for found in described(target, z)])
+    """`_parameters` at each row of the sampler's coordinates `z`, stacked on a first axis."""
+    return _stacked([_parameters(draw, layout) for draw in described(target, z)])
 
 
 def _labelled(
-    values: dict[str, Floats], first: tuple[str, str], layout: Layout, own: tuple[str, ...]
+    values: dict[str, Floats], first: tuple[str, str], layout: Layout, by_group: tuple[str, ...]
 ) -> xr.Dataset:
-    """Draws as a dataset, in which the `own` sites have an entry for each group."""
+    """Draws as a dataset whose two leading dimensions are named by `first`.
+
+    The sites in `by_group` have an entry for each group.
+    """
     names, rows = layout.groups.names, layout.rows
     assert rows.vip is not None
     labels = {
@@ -71,11 +86,11 @@ def _labelled(
         "compared": [name for index, name in enumerate(names) if index != layout.control],
         "catalog": np.unique(rows.catalog[~rows.vip]),
     }
-    dims = dict.fromkeys((*own, "group_sigma_e"), "group")
+    dims = dict.fromkeys((*by_group, "group_sigma_e"), "group")
     dims |= {"excess_variance": "compared", "error_scale": "catalog"}
     variables = {}
     for name, draws in values.items():
-        if name == "offset" and name not in own:
+        if name == "offset" and name not in by_group:
             draws = draws[..., 0]
         rest = [dims[name]] if name in dims else [f"{name}_dim_{i}" for i in range(draws.ndim - 2)]
         variables[name] = ((*first, *rest), draws)
@@ -85,7 +100,7 @@ def _labelled(
     )
 
 
-def _own_sites(target: PopulationTarget) -> tuple[str, ...]:
+def _sites_by_group(target: PopulationTarget) -> tuple[str, ...]:
     return ("sigma_e", "offset") if isinstance(target.problem.law, GroupLaw) else ()
 
 
@@ -97,31 +112,41 @@ def population_groups(
     seed: int,
     attrs: dict[str, Any],
 ) -> dict[str, xr.Dataset]:
-    """Everything but the check by latitude. Sources come in input order."""
+    """Every dataset but `latitude`. Sources come in input order.
+
+    `sources` holds means over the draws that also give the replicated RMs. Its `normal_score` is
+    Φ⁻¹(p), where p is the mean predictive probability of an RM below the observed one, and Φ is the
+    standard normal distribution function. If the model holds, the scores are about standard normal.
+
+    Args:
+        draws: the sampler's coordinates `z`, shape (chains, draws, coordinates), and statistics.
+        prior: `parameter_draws` from the prior.
+        attrs: the attributes of `posterior`.
+    """
     rows, back, (chains, length, _) = layout.rows, np.argsort(layout.place), draws["z"].shape
     kept = spaced(length, MOST_LIKELIHOODS // (len(rows) * chains))
     repeats = spaced(length, REPLICATES // chains)
     likelihood = np.empty((chains, len(kept), len(rows)), np.float32)
     replicates = np.empty((chains, len(repeats), len(rows)), np.float32)
-    law, sums = (
+    binned_width, sums = (
         np.empty((chains, length, len(layout.shown.names))),
         np.zeros((chains, 4, len(rows))),
     )
 
     def complete(chain: int) -> dict[str, Floats]:
         rng, parameters = Stream.REPLICATES.rng(seed, chain), []
-        for draw, found in enumerate(described(target, draws["z"][chain])):
-            parameters.append(_parameters(found, layout))
-            law[chain, draw] = _rms(found.width, layout.shown)
-            likelihood[chain, kept == draw] = found.log_likelihood[back]
+        for draw, state in enumerate(described(target, draws["z"][chain])):
+            parameters.append(_parameters(state, layout))
+            binned_width[chain, draw] = _rms(state.width, layout.shown)
+            likelihood[chain, kept == draw] = state.log_likelihood[back]
             if draw in repeats:
-                mean, whole = found.mean + found.centre, found.scatter.widened(found.variance)
+                mean, whole = state.mean + state.centre, state.scatter.widened(state.variance)
                 replicates[chain, repeats == draw] = (mean + whole.draw(rng))[back]
                 below = (1 + np.sign(rows.rm - mean) * whole.within(rows.rm - mean)) / 2
-                sums[chain] += [found.mean, found.variance, np.abs(found.width), below]
+                sums[chain] += [state.mean, state.variance, np.abs(state.width), below]
         return _stacked(parameters)
 
-    values, own = _stacked(thread_map(complete, range(chains))), _own_sites(target)
+    values, by_group = _stacked(thread_map(complete, range(chains))), _sites_by_group(target)
     mean, variance, width, below = sums.sum(axis=0) / (chains * len(repeats))
     columns = {
         **{name: getattr(rows, name) for name in (*ROW_FIELDS, "vip")},
@@ -130,16 +155,18 @@ def population_groups(
         "phi": mean,
         "phi_std": np.sqrt(variance),
         "sigma_e": width,
-        "normal_score": ndtri(np.clip(below, _SURE, 1 - _SURE)),
+        "normal_score": ndtri(np.clip(below, 1e-9, 1 - 1e-9)),  # clipped, so that it is finite
     }
     steps, source = {"chain": range(chains), "draw": range(length)}, {"source": range(len(rows))}
     by_source, dropped = (*SAMPLE_DIMS, "source"), rows.dropped
     groups = {
-        "posterior": _labelled(values, SAMPLE_DIMS, layout, own).assign_attrs(attrs),
+        "posterior": _labelled(values, SAMPLE_DIMS, layout, by_group).assign_attrs(attrs),
         "sample_stats": xr.Dataset(
             {name: (SAMPLE_DIMS, draws[name]) for name in STATISTICS}, steps
         ),
-        "prior": _labelled({name: x[None] for name, x in prior.items()}, SAMPLE_DIMS, layout, own),
+        "prior": _labelled(
+            {name: x[None] for name, x in prior.items()}, SAMPLE_DIMS, layout, by_group
+        ),
         "log_likelihood": xr.Dataset(
             {"rm": (by_source, likelihood)}, steps | source | {"draw": kept}
         ),
@@ -148,7 +175,9 @@ def population_groups(
             {"rm": (by_source, replicates)}, steps | source | {"draw": repeats}
         ),
         "sources": xr.Dataset({name: ("source", x[back]) for name, x in columns.items()}, source),
-        "binned": _binned(describe(target, np.median(draws["z"], axis=(0, 1))), layout, law),
+        "binned": _binned(
+            describe(target, np.median(draws["z"], axis=(0, 1))), layout, binned_width
+        ),
     }
     if len(dropped):
         left_out = {name: ("entry", np.asarray(dropped[name])) for name in dropped.colnames}
@@ -156,23 +185,30 @@ def population_groups(
     return groups
 
 
-def _binned(central: Described, layout: Layout, law: Floats) -> xr.Dataset:
-    """The law's σ_e in each bin, and what that bin's sources alone ask for."""
+def _binned(central: Described, layout: Layout, binned_width: Floats) -> xr.Dataset:
+    """A check of the law's shape: its σ_e in each bin, beside what that bin's sources alone give.
+
+    `law` holds the former for every draw. `data` is the 68% interval and median of the latter: the
+    bin's rms width at the `central` parameters, times the factor that `_factor` infers.
+    """
     bins, residual = layout.shown, layout.rows.rm - central.mean - central.centre
-    own = central.tails * central.width**2
-    rest = np.maximum(central.scatter.variance - own, 0) + central.variance
+    variance_e = central.tails * central.width**2
+    rest = np.maximum(central.scatter.variance - variance_e, 0) + central.variance
     members = [bins.of_row == index for index in range(len(bins.names))]
     factors = np.array(
         [
             _factor(
-                own[:, rows], rest[:, rows], central.scatter.log_weight[:, rows], residual[rows]
+                variance_e[:, rows],
+                rest[:, rows],
+                central.scatter.log_weight[:, rows],
+                residual[rows],
             )
             for rows in members
         ]
     )
     variables: dict[str, Any] = {
         "n": ("bin", np.bincount(bins.of_row)),
-        "law": ((*SAMPLE_DIMS, "bin"), law),
+        "law": ((*SAMPLE_DIMS, "bin"), binned_width),
         "data": (("bin", "quantile"), factors * _rms(central.width, bins)[:, None]),
     }
     if layout.axis is not None:
@@ -180,20 +216,34 @@ def _binned(central: Described, layout: Layout, law: Floats) -> xr.Dataset:
     return xr.Dataset(variables, {"bin": bins.names, "quantile": list(_INTERVAL)})
 
 
-def _factor(own: Floats, rest: Floats, log_weight: Floats, residual: Floats) -> Floats:
-    """The 68% interval and median of a factor on some sources' widths, under a flat prior."""
-    if len(residual) < _FEWEST_BINNED:
+def _factor(variance_e: Floats, rest: Floats, log_weight: Floats, residual: Floats) -> Floats:
+    """The quantiles `_INTERVAL` of a factor f on some sources' widths, under a flat prior on f ≥ 0.
+
+    With all else held fixed, the residuals r_i have the likelihood
+
+        L(f) = Π_i Σ_c w_ci N(r_i; 0, f² e_ci + v_ci),
+
+    where c runs over the classes of the scale mixture.
+
+    Args:
+        variance_e, rest: the variance e of φ_e, and v of the noise and the foreground.
+        log_weight: log w. All three have the shape (classes, sources).
+    """
+    if len(residual) < 5:  # with fewer sources, a flat prior leaves no useful interval
         return np.full(len(_INTERVAL), np.nan)
 
     def likelihood(factors: Floats) -> Floats:
         logs = [
-            ScaleMixture(f**2 * own + rest, log_weight).log_density(residual).sum() for f in factors
+            ScaleMixture(f**2 * variance_e + rest, log_weight).log_density(residual).sum()
+            for f in factors
         ]
         return np.exp(logs - np.max(logs))
 
-    near = np.flatnonzero(likelihood(_FACTORS) > _LIKELY)
-    low, high = _FACTORS.take([near[0] - 1, near[-1] + 1], mode="clip")
-    edges = np.linspace(low, high, _STEPS + 1)
+    # A coarse grid finds where the likelihood matters, and a fine one integrates it there.
+    coarse = np.append(0, np.geomspace(0.01, 1000, 36))
+    near = np.flatnonzero(likelihood(coarse) > 1e-4)
+    low, high = coarse.take([near[0] - 1, near[-1] + 1], mode="clip")
+    edges = np.linspace(low, high, 81)
     below = np.append(0, np.cumsum(likelihood((edges[1:] + edges[:-1]) / 2)))
     return np.interp(_INTERVAL, below / below[-1], edges)
 
@@ -202,7 +252,7 @@ def latitude_group(
     target: PopulationTarget, layout: Layout, bands: Grouping, draws: list[dict[str, Floats]]
 ) -> xr.Dataset:
     """The draws that each band of |b| gives alone, and how many of each group's sources it has."""
-    data = _labelled(_stacked(draws), ("band", "draw"), layout, _own_sites(target))
+    data = _labelled(_stacked(draws), ("band", "draw"), layout, _sites_by_group(target))
     counts = np.zeros((len(bands.names), len(layout.groups.names)), int)
     np.add.at(counts, (bands.of_row, layout.groups.of_row), 1)
     return data.assign(group_size=(("band", "group"), counts)).assign_coords(band=bands.names)

@@ -1,4 +1,9 @@
-"""Laws for the width of φ_e. Each samples its parameters, and returns every source's σ_e."""
+"""Laws for the width σ_e of the extragalactic RMs in a population.
+
+A law is a piece of a NumPyro model. It takes the sample's columns, samples its parameters from
+their priors, and returns σ_e in rad/m² for every source. The built-in laws come first. `UserLaw`
+wraps a user's function, and finds out which columns and rows that can use.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -31,10 +36,6 @@ LUMINOSITY, DISTANCE = 1e27, 5000.0
 #: The priors of its indices: a about 0, and γ about −4, where every Mpc adds the same variance.
 LUMINOSITY_SPREAD, GAMMA, GAMMA_SPREAD = 1.0, -4.0, 3.0
 
-_PATH_NODES = 12  # of a smooth integrand
-
-_TRIALS = 8  # draws from the prior; a row that fails in all of them always will
-
 #: The sites beside the law's, which a user's law cannot name.
 OWN_SITES = (
     "rm",
@@ -49,12 +50,13 @@ OWN_SITES = (
 
 
 def _width(name: str, *shape: int) -> Any:
+    """Sample a width, or an array of them, from the half-Cauchy prior."""
     return numpyro.sample(name, dist.HalfCauchy(WIDTH_SCALE).expand(shape))
 
 
 @dataclass(frozen=True)
 class GroupLaw:
-    """A width for each of `count` groups."""
+    """A free σ_e for each of `count` groups. The column `group` numbers each source's, from 0."""
 
     count: int
 
@@ -63,13 +65,20 @@ class GroupLaw:
 
 
 def power_law(columns: Columns) -> Any:
-    """σ_e = σ_0 x^index."""
+    """σ_e = σ_0 x^index, where the column `log_x` holds the logarithm of each source's x."""
     index = numpyro.sample("index", dist.Normal(0, INDEX_SPREAD))
     return _width("sigma_0") * jnp.exp(index * columns["log_x"])
 
 
 def defrost_law(columns: Columns) -> Any:
-    """σ_e² = σ_int² (L/L_0)^a (1 + z)^−4 + σ_env² ∫ (1 + z′)^(4 + γ) dχ / D_0."""
+    """The law in the code of DEFROST (arXiv:2605.13605): a source's own part, and its path's.
+
+        σ_e² = σ_int² (L/L_0)^a (1 + z)^−4 + σ_env² ∫₀^z (1 + z′)^(4 + γ) dχ / D_0
+
+    L is the luminosity, z the redshift and χ the comoving distance; L_0 and D_0 are `LUMINOSITY`
+    and `DISTANCE`. The site of a is `luminosity_index`, and without luminosities that factor is
+    left out. `columns` comes from `defrost_columns`.
+    """
     intrinsic = _width("sigma_int") ** 2 * columns["dilution"]
     if "log_luminosity" in columns:
         index = numpyro.sample("luminosity_index", dist.Normal(0, LUMINOSITY_SPREAD))
@@ -80,8 +89,23 @@ def defrost_law(columns: Columns) -> Any:
 
 
 def defrost_columns(z: Floats, luminosity: Floats | None, cosmology: Any) -> dict[str, Floats]:
-    """What `defrost_law` takes. The integral is Gauss–Legendre's in log(1 + z′)."""
-    nodes, weights = np.polynomial.legendre.leggauss(_PATH_NODES)
+    """The parts of `defrost_law` that do not depend on its parameters.
+
+    In u = log(1 + z′) the comoving distance has dχ = e^u c du / H(z′). So Gauss–Legendre quadrature
+    over u, with nodes u_j and weights w_j between 0 and log(1 + z), gives
+
+        ∫ (1 + z′)^(4 + γ) dχ / D_0 ≈ Σ_j path_j exp((4 + γ) u_j),
+        path_j = w_j exp(u_j) c / (H_j D_0).
+
+    Args:
+        z, luminosity: shape (sources,); the luminosities are in W/Hz.
+        cosmology: one of astropy's.
+
+    Returns:
+        `log_stretch` (u) and `path`, of shape (nodes, sources); and `dilution`, (1 + z)^−4, and
+        `log_luminosity`, log(L/L_0), of shape (sources,).
+    """
+    nodes, weights = np.polynomial.legendre.leggauss(12)  # the integrand is smooth
     log_stretch = np.outer(nodes + 1, np.log1p(z) / 2)
     slope = cosmology.hubble_distance.to_value("Mpc") * cosmology.inv_efunc(np.expm1(log_stretch))
     path = np.outer(weights, np.log1p(z) / 2) * np.exp(log_stretch) * slope / DISTANCE
@@ -92,7 +116,7 @@ def defrost_columns(z: Floats, luminosity: Floats | None, cosmology: Any) -> dic
 
 
 class SampleColumns(Mapping[str, np.ndarray]):
-    """The columns as NumPy arrays. It remembers those that were asked for."""
+    """A sample's columns as NumPy arrays, for a user's law. `used` keeps those that it read."""
 
     def __init__(self, rows: Catalog) -> None:
         self.rows, self.used = rows, dict[str, np.ma.MaskedArray]()
@@ -117,7 +141,7 @@ class SampleColumns(Mapping[str, np.ndarray]):
 
 @dataclass(frozen=True, eq=False)
 class UserLaw:
-    """The function with its columns bound, so that it can use NumPy and text on them."""
+    """A user's law with its columns bound as constants, so that it can use NumPy and text."""
 
     function: Callable[[Columns], Any]
     columns: SampleColumns
@@ -128,10 +152,13 @@ class UserLaw:
     def tried(self, seed: int) -> np.ndarray:
         """Each row's width and mean at one draw from the prior; shape (2, rows)."""
         with np.errstate(all="ignore"), handlers.trace() as trace, handlers.seed(rng_seed=seed):
-            found = self({})
+            returned = self({})
         if taken := trace.keys() & {*OWN_SITES, "group_sigma_e", "excess_variance"}:
             raise InputError(f"the law names a site {min(taken)!r}, which is taken. Rename it.")
-        size, parts = len(self.columns.rows), found if isinstance(found, tuple) else (found, 0)
+        size, parts = (
+            len(self.columns.rows),
+            returned if isinstance(returned, tuple) else (returned, 0),
+        )
         try:
             width, mean = (np.broadcast_to(np.asarray(x) + 0.0, size) for x in parts)
         except (TypeError, ValueError) as error:
@@ -142,7 +169,11 @@ class UserLaw:
         return np.array([width, mean])
 
     def impossible(self) -> Mask:
-        """Rows that never get a usable width or mean, as with the root of a negative number."""
-        trials = np.array([self.tried(seed) for seed in range(_TRIALS)])
+        """The rows that never get a usable width or mean, as with the root of a negative number.
+
+        A row counts if its values are not finite in one of eight draws from the prior, and each of
+        the others also fails or gives a width of zero. Such a row is taken to fail always.
+        """
+        trials = np.array([self.tried(seed) for seed in range(8)])
         broken = ~np.isfinite(trials).all(axis=1)
         return broken.any(axis=0) & np.all(broken | (trials[:, 0] == 0), axis=0)

@@ -1,4 +1,4 @@
-"""A population's headline numbers, and what the data cannot tell."""
+"""A population's summary.json: its estimates, its checks, and what the data cannot tell."""
 
 from collections import Counter
 from typing import Any
@@ -12,19 +12,6 @@ from ppl_faraday._types import Floats
 from ppl_faraday.errors import InputError
 from ppl_faraday.mcmc.arviz_compat import Groups, groups_of
 from ppl_faraday.mcmc.diagnostics import advice, chain_summary, entry_names
-
-#: A width is only a limit if this much of its posterior lies below a quarter of its median. For a
-#: variance with a Gaussian likelihood, that is a detection of under about 2.5σ.
-_NEAR_ZERO = 0.02
-
-#: The prior decides if the posterior keeps this share of its width, and stays within half of it.
-_KEPT_WIDTH = 0.7
-
-#: Bands of latitude disagree beyond this many standard deviations, given enough sources in each.
-_DISAGREEMENT, _ENOUGH = 3.0, 10
-
-#: A predictive check fails below this p-value.
-_UNLIKELY = 0.001
 
 #: Sites that describe the foreground, the noise or the tails, and not the law.
 NUISANCE = (
@@ -74,16 +61,21 @@ def summarise(groups: Groups) -> dict[str, Any]:
     }
     return summary | {
         "findings": _findings(summary),
-        "warnings": [*advice(summary, "the parameters", "a simpler law"), *_doubts(summary)],
+        "warnings": [*advice(summary, "the parameters", "a simpler law"), *_caveats(summary)],
     }
 
 
 def is_limit(draws: Floats) -> bool:
-    """Whether the posterior of a width reaches down to zero."""
-    return bool(draws.min() >= 0 and np.mean(draws < np.median(draws) / 4) > _NEAR_ZERO)
+    """Whether the posterior of a width reaches down to zero, so that only a limit is quoted.
+
+    It does if over 2% of the draws lie below a quarter of their median. For a variance with a
+    Gaussian likelihood, that means a detection of under about 2.5σ.
+    """
+    return bool(draws.min() >= 0 and np.mean(draws < np.median(draws) / 4) > 0.02)
 
 
 def _moments(draws: Floats, prefix: str = "") -> dict[str, float]:
+    """The draws' mean, standard deviation, median, 68% interval and 95% upper limit."""
     quantiles = np.quantile(draws, [0.5, LOW, HIGH, LIMIT])
     names = "mean", "std", "median", "low", "high", "limit"
     values = draws.mean(), draws.std(), *quantiles
@@ -91,17 +83,25 @@ def _moments(draws: Floats, prefix: str = "") -> dict[str, float]:
 
 
 def _estimates(posterior: xr.DataArray, prior: xr.DataArray) -> list[dict[str, Any]]:
+    """A row for each entry of one site: its `_moments`, and whether the data have told anything.
+
+    The prior decides if the posterior keeps over 70% of the prior's interquartile range, and the
+    median has moved by less than half of that range.
+    """
     rows, names = [], entry_names(posterior)
     after, before = (x.values.reshape(-1, len(names)).T for x in (posterior, prior))
-    for name, draws, first in zip(names, after, before, strict=True):
-        (low, middle, high), old = (np.quantile(x, QUARTILES) for x in (draws, first))
-        unmoved = high - low > _KEPT_WIDTH * np.ptp(old) and abs(middle - old[1]) < np.ptp(old) / 2
+    for name, draws, prior_draws in zip(names, after, before, strict=True):
+        (low, middle, high), quartiles = (np.quantile(x, QUARTILES) for x in (draws, prior_draws))
+        unmoved = (
+            high - low > 0.7 * np.ptp(quartiles)
+            and abs(middle - quartiles[1]) < np.ptp(quartiles) / 2
+        )
         rows.append(
             {
                 "name": name,
                 "of_law": posterior.name not in NUISANCE,
                 **_moments(draws),
-                "is_upper_limit": bool(first.min() >= 0 and is_limit(draws) and not unmoved),
+                "is_upper_limit": bool(prior_draws.min() >= 0 and is_limit(draws) and not unmoved),
                 "prior_decides": bool(unmoved),
             }
         )
@@ -109,6 +109,7 @@ def _estimates(posterior: xr.DataArray, prior: xr.DataArray) -> list[dict[str, A
 
 
 def _group(groups: Groups, name: str) -> dict[str, Any]:
+    """One group's σ_e, its excess variance over the control, and its offset if it has one."""
     posterior = groups["posterior"]
     draws = posterior["group_sigma_e"].sel(group=name).values
     row = {
@@ -127,7 +128,12 @@ def _group(groups: Groups, name: str) -> dict[str, Any]:
 
 
 def _predictive(sources: xr.Dataset) -> list[dict[str, Any]]:
-    """How many residuals lie in the tails: of all sources, and by the foreground's error."""
+    """A check of the residuals' tails, in all sources and in two halves by the foreground's error.
+
+    If the model holds, the number of n normal scores beyond ±t is binomial, with the probability
+    `BEYOND[t]`. Each t gets a two-sided test, and `p_value` is the smallest of the three times 3,
+    which is Bonferroni's correction.
+    """
     score, order = np.abs(sources["normal_score"].values), np.argsort(sources["phi_std"].values)
     subsets = {
         "all sources": order,
@@ -135,16 +141,17 @@ def _predictive(sources: xr.Dataset) -> list[dict[str, Any]]:
         "worse-known foreground": order[len(order) // 2 :],
     }
     rows = []
-    for name, own in subsets.items():
-        counts = {limit: int(np.sum(score[own] > limit)) for limit in BEYOND}
-        tests = [binomtest(counts[limit], len(own), share) for limit, share in BEYOND.items()]
-        shares = {f"beyond_{limit}": count / len(own) for limit, count in counts.items()}
+    for name, members in subsets.items():
+        counts = {limit: int(np.sum(score[members] > limit)) for limit in BEYOND}
+        tests = [binomtest(counts[limit], len(members), share) for limit, share in BEYOND.items()]
+        shares = {f"beyond_{limit}": count / len(members) for limit, count in counts.items()}
         p_value = min(1.0, len(tests) * min(float(test.pvalue) for test in tests))
-        rows.append({"name": name, "n": len(own), **shares, "p_value": p_value})
+        rows.append({"name": name, "n": len(members), **shares, "p_value": p_value})
     return rows
 
 
 def _latitudes(latitude: xr.Dataset) -> list[dict[str, Any]]:
+    """Each group's σ_e as each band of |b| gives it alone."""
     return [
         {
             "band": band,
@@ -193,34 +200,37 @@ def _findings(summary: dict[str, Any]) -> list[str]:
     return lines
 
 
-def _doubts(summary: dict[str, Any]) -> list[str]:
-    found, of_law = [], [row for row in summary["parameters"] if row["of_law"]]
+def _caveats(summary: dict[str, Any]) -> list[str]:
+    """Warnings about what the data cannot tell, and about checks that fail.
+
+    A predictive check fails below p = 0.001. The check by latitude compares a group's σ_e in the
+    lowest and the highest band that has 10 of its sources, and fails beyond 3 standard deviations.
+    """
+    messages, of_law = [], [row for row in summary["parameters"] if row["of_law"]]
     if names := [row["name"] for row in of_law if row["is_upper_limit"]]:
-        found.append(f"the data give only an upper limit on {_listed(names)}.")
+        messages.append(f"the data give only an upper limit on {_listed(names)}.")
     if names := [row["name"] for row in of_law if row["prior_decides"]]:
-        found.append(f"the prior decides {_listed(names)}: the data hardly change it.")
-    if failed := [row["name"] for row in summary["predictive"] if row["p_value"] < _UNLIKELY]:
+        messages.append(f"the prior decides {_listed(names)}: the data hardly change it.")
+    if failed := [row["name"] for row in summary["predictive"] if row["p_value"] < 0.001]:
         remedy = (
             "--extragalactic student" if summary["extragalactic"] == "gaussian" else "another law"
         )
-        found.append(
+        messages.append(
             f"the residuals do not follow the model ({', '.join(failed)}), so its intervals may "
             f"be wrong. Try {remedy}."
         )
     for group in summary["groups"]:
-        rows = [
-            r for r in summary["latitudes"] if r["group"] == group["name"] and r["n"] >= _ENOUGH
-        ]
+        rows = [r for r in summary["latitudes"] if r["group"] == group["name"] and r["n"] >= 10]
         if len(rows) > 1:
             low, high = rows[0], rows[-1]
             gap = abs(low["sigma_e_mean"] - high["sigma_e_mean"])
-            if gap > _DISAGREEMENT * np.hypot(low["sigma_e_std"], high["sigma_e_std"]):
-                found.append(
+            if gap > 3.0 * np.hypot(low["sigma_e_std"], high["sigma_e_std"]):
+                messages.append(
                     f"sigma_e of {group['name']!r} is {low['sigma_e_mean']:.3g} at |b| = "
                     f"{low['band']} but {high['sigma_e_mean']:.3g} at {high['band']}. Foreground "
                     "may have leaked into it: believe the higher latitudes more."
                 )
-    return found
+    return messages
 
 
 def _listed(names: list[str], most: int = 8) -> str:

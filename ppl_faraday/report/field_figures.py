@@ -1,4 +1,9 @@
-"""Figures of the foreground's structure: its strength by scale, and close views of dense fields."""
+"""Figures of the structure that a map of the whole sky does not show.
+
+`amplitude_scales` plots the foreground's strength against angular scale and latitude. The rest of
+the file finds the fields in which a fit's sources crowd together, which on the whole sky are only
+dots, and draws close views of them.
+"""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -24,31 +29,13 @@ from ppl_faraday.sphere.harmonics import modes
 from ppl_faraday.sphere.images import ImageGrid
 from ppl_faraday.sphere.pixels import LATITUDE_EDGES, adjacent_pixels, pixel_of, pixel_vectors
 
-_SOURCES = 5000  # over which the amplitudes are averaged
-_STEPS = 40  # in latitude, each with equally many sources
-
-#: A pixel of this nside is dense with so many distinct positions: 6 per square degree, which the
-#: one of a wide survey seldom reaches by chance. A field joins such pixels, and has so many in all.
-_NSIDE, _DENSE, _FEWEST = 64, 5, 50
-
-#: Positions within a pixel of this nside, about 1′, count once.
-_SAME = 4096
-
-#: In degrees. Of a wider field only the part about its densest pixel is shown, or its sources
-#: would hide the map. A catalogue within the second radius is a field whatever its density.
-_WIDEST, _LONE = 8.0, 25.0
-_RIM = 0.02  # degrees beyond the last source, so that even one position has a field
-
-MOST_FIELDS = 4
-_SIDE = 150  # pixels, about three of the figure's each
-_MARGIN = 1.15  # on a field's radius, to show how the uncertainty grows beyond it
-_MOST_POINTS = 1500  # more would hide the map
-
 
 def _amplitudes(fit: Fit, l: Floats, b: Floats) -> tuple[Floats, Floats]:
     """Scales in degrees, and the prior rms in each at the positions; shape (positions, scales).
 
-    The paper's spectrum is cut into factors of four in l, as the bands are.
+    For a multiscale fit these are its bands and their amplitudes. The paper's spectrum is cut into
+    factors of four in l, as the bands are. A range of l then has the scale 180° / l at its
+    geometric middle, and the rms p √(Σ_l (2l + 1) C_l / 4π), where p is the latitude profile.
     """
     if fit.multiscale:
         return bands.SCALES, np.sqrt(posterior_of(fit).field.band_variances(unit_vectors(l, b)))
@@ -69,20 +56,25 @@ def _spacing(fit: Fit, l: Floats, b: Floats) -> float:
 
 
 def amplitude_scales(fit: Fit) -> Figure:
-    """The foreground's typical rms at the sources, against scale and against latitude."""
-    rows = spaced(len(fit.sources), _SOURCES)
+    """The foreground's typical rms at the sources, against scale and against latitude.
+
+    It is the geometric mean, over the sources, of the rms that the fitted prior gives each scale.
+    """
+    rows = spaced(len(fit.sources), 5000)  # enough to average the amplitudes over
     l, b = fit.column("l")[rows], fit.column("b")[rows]
     scales, amplitudes = _amplitudes(fit, l, b)
     figure, (left, right) = new_figure(1, 2, size=(6, 4.2), sharey=True)
 
-    def typical(own: np.ndarray) -> Floats:
-        return np.exp(np.log(amplitudes[own]).mean(axis=0))
+    def typical(members: np.ndarray) -> Floats:
+        return np.exp(np.log(amplitudes[members]).mean(axis=0))
 
     band = np.digitize(np.abs(b), LATITUDE_EDGES[1:-1])
     shades = colormaps["plasma"](np.linspace(0, 0.85, len(LATITUDE_EDGES) - 1))
     for index, (low, high) in enumerate(pairwise(LATITUDE_EDGES)):
-        if (own := band == index).any():
-            left.loglog(scales, typical(own), "o-", ms=4, c=shades[index], label=f"{low}–{high}°")
+        if (inside := band == index).any():
+            left.loglog(
+                scales, typical(inside), "o-", ms=4, c=shades[index], label=f"{low}–{high}°"
+            )
     if (spacing := min(_spacing(fit, l, b), scales[0])) > scales[-1]:
         style = {"color": GREY, "alpha": 0.15, "lw": 0, "label": "below the\nsources' spacing"}
         left.axvspan(scales[-1] / 2, spacing, **style)
@@ -91,16 +83,28 @@ def amplitude_scales(fit: Fit) -> Figure:
     )
     left.legend(title="$|b|$", fontsize="small", loc="lower right")
 
-    parts = np.array_split(np.argsort(b), min(_STEPS, len(b)))
-    middles, values = [np.median(b[own]) for own in parts], np.array(list(map(typical, parts)))
+    parts = np.array_split(np.argsort(b), min(40, len(b)))  # with equally many sources in each
+    middles, values = [np.median(b[part]) for part in parts], np.array(list(map(typical, parts)))
     shades = colormaps["viridis"](np.linspace(0, 0.9, len(scales)))
-    for scale, own, shade in zip(scales, values.T, shades, strict=True):
-        right.plot(middles, own, ".-", ms=3, c=shade, label=f"{float(f'{scale:.2g}'):g}°")
+    for scale, rms, shade in zip(scales, values.T, shades, strict=True):
+        right.plot(middles, rms, ".-", ms=3, c=shade, label=f"{float(f'{scale:.2g}'):g}°")
     right.set_xlabel(LATITUDE)
     right.legend(title="scale", fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
     for axis in left.xaxis, left.yaxis:
         plain_ticks(axis)
     return figure
+
+
+#: Dense fields are sought among the pixels of this nside, which are 0.9° across.
+_NSIDE = 64
+
+#: The largest radius of a field within a wider catalogue, in degrees. Of a wider field only the
+#: part about its densest pixel is shown, or its sources would hide the map.
+_WIDEST = 8.0
+
+MOST_FIELDS = 4  # in a report
+_SIDE = 150  # pixels of a close view, about three of the figure's each
+_MARGIN = 1.15  # a factor on a field's radius, to show how the uncertainty grows beyond it
 
 
 class DenseField(NamedTuple):
@@ -116,38 +120,47 @@ class DenseField(NamedTuple):
 
 
 def _around(l: Floats, b: Floats) -> DenseField:
+    """The circle about the positions' mean direction that holds them all."""
     centre = degrees_of(unit_vectors(l, b).mean(axis=0))
-    radius = float(separation(l, b, *centre).max()) + _RIM
+    radius = float(separation(l, b, *centre).max()) + 0.02  # so that even one position has a field
     return DenseField(float(centre[0]) % 360, float(centre[1]), radius)
 
 
 def dense_fields(l: Floats, b: Floats, most: int) -> list[DenseField]:
-    """At most so many fields, those with the most sources first."""
-    if (whole := _around(l, b)).radius <= _LONE:
+    """At most `most` fields in which the positions crowd together, those with the most first.
+
+    A catalogue within a radius of 25° is one field, whatever its density. Otherwise positions
+    within about 1′ count once, and a pixel is dense if it holds 5 of them. That is 6 per square
+    degree, which a wide survey, with one, seldom reaches by chance. A field is a connected set of
+    dense pixels with at least 50 positions in all, unless its centre lies in an earlier field.
+    """
+    if (whole := _around(l, b)).radius <= 25.0:
         return [whole]
-    distinct = np.unique(pixel_of(_SAME, l, b), return_index=True)[1]
+    distinct = np.unique(pixel_of(4096, l, b), return_index=True)[1]
     l, b = l[distinct], b[distinct]
     pixels = pixel_of(_NSIDE, l, b)
     counts = np.bincount(pixels, minlength=12 * _NSIDE**2)
-    dense = np.flatnonzero(counts >= _DENSE)
+    dense = np.flatnonzero(counts >= 5)
     if not len(dense):
         return []
     beside = adjacent_pixels(_NSIDE, dense)
     joined = np.isin(beside, dense)
     links = np.nonzero(joined)[0], np.searchsorted(dense, beside[joined])
     label = connected_components(coo_array((joined[joined], links), (len(dense),) * 2))[1]
-    sizes, found = np.bincount(label, counts[dense]), list[DenseField]()
-    for index in np.argsort(-sizes, kind="stable")[: np.sum(sizes >= _FEWEST)]:
-        own = dense[label == index]
-        inside = np.isin(pixels, own)
+    sizes, fields = np.bincount(label, counts[dense]), list[DenseField]()
+    for index in np.argsort(-sizes, kind="stable")[: np.sum(sizes >= 50)]:
+        members = dense[label == index]
+        inside = np.isin(pixels, members)
         if (field := _around(l[inside], b[inside])).radius > _WIDEST:
-            centre = _around(*degrees_of(pixel_vectors(_NSIDE, own[[counts[own].argmax()]])))
+            centre = _around(
+                *degrees_of(pixel_vectors(_NSIDE, members[[counts[members].argmax()]]))
+            )
             field = centre._replace(radius=_WIDEST)
-        if all(separation(*field[:2], *other[:2]) > other.radius for other in found):
-            found.append(field)
-        if len(found) == most:
+        if all(separation(*field[:2], *other[:2]) > other.radius for other in fields):
+            fields.append(field)
+        if len(fields) == most:
             break
-    return found
+    return fields
 
 
 def fields_of(fit: Fit) -> list[DenseField]:
@@ -170,7 +183,7 @@ def draw_field(fit: Fit, field: DenseField) -> Figure:
     phi, std = fit.at(*grid.galactic())
     l, b = fit.column("l"), fit.column("b")
     rows = field._replace(radius=np.sqrt(2) * _MARGIN * field.radius).holds(l, b)
-    rows = rows[spaced(len(rows), _MOST_POINTS)]
+    rows = rows[spaced(len(rows), 1500)]  # more would hide the map
     x, y = grid.wcs.wcs_world2pix(l[rows], b[rows], 0)
     rm, area = fit.column("rm")[rows], np.clip(12_000 / len(rows), 8, 40)
 

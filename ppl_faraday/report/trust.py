@@ -1,4 +1,8 @@
-"""What a fit can be trusted for: a report's first lines, and each survey's calibration."""
+"""What a fit can be trusted for, in the few sentences that open its report.
+
+`calibration` tests the error bars of each survey by leaving its sources out one at a time.
+`what_to_trust` puts that into words, beside verdicts on the foreground and on σ_e.
+"""
 
 from typing import Any
 
@@ -12,16 +16,11 @@ from ppl_faraday.fitting.fit import Fit, rows_of, sigma_e_text
 from ppl_faraday.resources import thread_limit
 from ppl_faraday.sphere.pixels import pixel_of
 
-#: The largest catalogues are checked, on at most so many rows each, which give a share to 2%. One
-#: with fewer than the last would give it to no better than 10%.
-_MOST_CATALOGUES, _MOST_ROWS, FEWEST_ROWS = 40, 500, 20
-
-#: A share is off if it misses by this much, and by so many of its binomial errors.
-_TOLERANCE, _ERRORS = 0.05, 3
+#: A catalogue with fewer rows is not checked, since they give a share to no better than 10%.
+FEWEST_ROWS = 20
 
 _NSIDE = 16  # a pixel of 3.7° with a source counts as covered; wide surveys leave none empty
-_NAMED = 4  # surveys in a line
-_SOURCES = 500  # which give the typical uncertainty at a new position
+_NAMED = 4  # the most surveys that a sentence names
 
 
 def left_out(fit: Fit, l: Floats, b: Floats) -> tuple[Floats, Floats]:
@@ -31,34 +30,41 @@ def left_out(fit: Fit, l: Floats, b: Floats) -> tuple[Floats, Floats]:
 
 
 def calibration(fit: Fit) -> list[dict[str, Any]]:
-    """An entry for each catalogue, the largest first.
+    """How often each survey's RMs lie within the intervals that the other sources predict.
 
-    `within_68` and `within_95` are by the fit's own law of φ_e and noise, and `quoted_68` and
-    `quoted_95` by a Gaussian of σ_e and the error as quoted. `intervals` judges the first.
+    A row's residual is its RM less the foreground predicted without its source. The 40 largest
+    catalogues are checked, each on n ≤ 500 evenly spaced rows; 500 give a share to 2%.
+
+    Returns:
+        An entry for each catalogue, the largest first. `within_68` and `within_95` are the shares
+        inside the central intervals of the fit's own law of φ_e and noise, widened by the
+        foreground's variance. `quoted_68` and `quoted_95` are those for a Gaussian of variance
+        phi_std² + rm_err² + σ_e². `intervals` is "too narrow" or "too wide" if `within_68` misses
+        p = 0.683 by over 0.05 and by over three binomial errors √(p (1 − p) / n), and else "hold".
     """
     names, group, sizes = np.unique(fit.column("catalog"), return_inverse=True, return_counts=True)
-    order = np.argsort(-sizes, kind="stable")[: min(_MOST_CATALOGUES, np.sum(sizes >= FEWEST_ROWS))]
+    order = np.argsort(-sizes, kind="stable")[: min(40, np.sum(sizes >= FEWEST_ROWS))]
     if not len(order):
         return []
     chosen = np.concatenate(
-        [np.flatnonzero(group == own)[spaced(sizes[own], _MOST_ROWS)] for own in order]
+        [np.flatnonzero(group == survey)[spaced(sizes[survey], 500)] for survey in order]
     )
     rows = rows_of(fit)[chosen]
     phi, std = left_out(fit, rows.l, rows.b)
     quoted, entries = np.abs(fit.column("normalized_residual")[chosen]), []
-    for own in order:
-        part = group[chosen] == own
+    for survey in order:
+        part = group[chosen] == survey
         law = fit.posterior.scatter(rows[part]).widened(std[part] ** 2)
         inside = law.within((rows.rm - phi)[part])
         share, error = (
             np.mean(inside <= ONE_SIGMA),
             np.sqrt(ONE_SIGMA * (1 - ONE_SIGMA) / part.sum()),
         )
-        off = abs(share - ONE_SIGMA) > max(_TOLERANCE, _ERRORS * error)
+        off = abs(share - ONE_SIGMA) > max(0.05, 3 * error)
         entries.append(
             {
-                "catalog": str(names[own]),
-                "n_sources": int(sizes[own]),
+                "catalog": str(names[survey]),
+                "n_sources": int(sizes[survey]),
                 "n_checked": int(part.sum()),
                 "within_68": float(share),
                 "within_95": float(np.mean(inside <= WIDE)),
@@ -72,22 +78,24 @@ def calibration(fit: Fit) -> list[dict[str, Any]]:
 
 def what_to_trust(fit: Fit, surveys: list[dict[str, Any]]) -> dict[str, str]:
     """A verdict on each part of the result, given the `calibration` of its surveys."""
-    found = {}
+    verdicts = {}
     if not fit.converged:
-        found["Nothing yet"] = "The run did not converge. Follow the warnings, and run it again."
-    found["Foreground"] = _foreground(fit)
-    found["Error bars"] = _errors(fit, surveys)
-    found["Extragalactic scatter"] = _dispersion(fit)
-    found["Single sources"] = (
+        verdicts["Nothing yet"] = "The run did not converge. Follow the warnings, and run it again."
+    verdicts["Foreground"] = _foreground(fit)
+    verdicts["Error bars"] = _errors(fit, surveys)
+    verdicts["Extragalactic scatter"] = _dispersion(fit)
+    verdicts["Single sources"] = (
         "Do not subtract this map from an RM that it was fitted to: it has absorbed part of that "
         "source's extragalactic RM. “ppl-faraday residuals” leaves the source out."
     )
-    return found
+    return verdicts
 
 
 def _foreground(fit: Fit) -> str:
+    """Where the map can be used, and how uncertain it is there."""
     covered = len(np.unique(pixel_of(_NSIDE, fit.column("l"), fit.column("b")))) / (12 * _NSIDE**2)
-    l, b = (fit.column(name)[spaced(len(fit.sources), _SOURCES)] for name in "lb")
+    # Some sources, each left out, give the typical uncertainty at a new position among them.
+    l, b = (fit.column(name)[spaced(len(fit.sources), 500)] for name in "lb")
     low, middle, high = np.percentile(left_out(fit, l, b)[1], [5, 50, 95])
     text = (
         f"Use it near the sources, which cover {covered:.{int(covered < 0.1)}%} of the sky. "
@@ -101,6 +109,7 @@ def _foreground(fit: Fit) -> str:
 
 
 def _errors(fit: Fit, surveys: list[dict[str, Any]]) -> str:
+    """Whether the error bars hold, overall and for each survey."""
     if not surveys:
         return "Not checked: no survey has enough rows."
     share = np.average([s["within_68"] for s in surveys], weights=[s["n_sources"] for s in surveys])
@@ -119,6 +128,7 @@ def _errors(fit: Fit, surveys: list[dict[str, Any]]) -> str:
 
 
 def _dispersion(fit: Fit) -> str:
+    """Whether σ_e can be quoted, and with what caveat."""
     summary = fit.summary
     value = f"{sigma_e_text(summary, 'σₑ')} rad/m²"
     if not summary["sigma_e_fitted"]:

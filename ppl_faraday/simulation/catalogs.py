@@ -1,4 +1,8 @@
-"""Simulated catalogues with known truth: section 3.3 of the paper, and today's surveys."""
+"""Simulated catalogues with known truth, after section 3.3 of Oppermann et al. 2015.
+
+The defaults follow that section. The options add what newer surveys bring: structure below the
+pixel, dense fields, repeated measurements and heavy tails.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -20,11 +24,6 @@ from ppl_faraday.sphere.pixels import pixel_of, pixel_vectors, rings
 
 _STUDENT_DOF = 3  # the heaviest whole tails that have a variance
 _MOST_SOURCES = 20_000_000  # the reader could not take many more
-#: The paper's simulation: its rows, its corrupted rows' noise, and its spectrum's knee and index.
-_SOURCES, _CORRUPTION, _KNEE, _INDEX = 41_330, 20, 5, 2.5
-
-#: A patchy amplitude's log rms, and its spectrum's band limit, knee and index: patches of some 20°.
-_PATCHINESS, _PATCHY_LMAX, _PATCHY_KNEE, _PATCHY_INDEX = 0.5, 95, 8, 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +80,14 @@ def simulate(
 ) -> Simulation:
     """Draw a Galactic sky, and observe it.
 
+    Each row measures::
+
+        rm = φ_g + φ_e + noise,    φ_g = amplitude × s,
+
+    where s is a random field of variance 1, φ_e is independent from source to source, and the
+    noise is Gaussian with the quoted error. The defaults follow section 3.3 of Oppermann et al.
+    2015.
+
     Args:
         like: take positions, errors and catalogue names from here. As in the paper, the
             RM-synthesis rows are VIP, unless there is a `vip` column.
@@ -126,39 +133,46 @@ def simulate(
         if like is None:
             raise InputError("a split needs real catalogues to split: give --like as well.")
         like = apply_split(like, split, seed)[0]
-    layout, waves, patchy, rows = map(np.random.default_rng, np.random.SeedSequence(seed).spawn(4))
-    catalog = _layout(like, sources, patches, field, centre, median_error, layout)
+    # Each part has its own generator, so that an option leaves the other parts' draws alone.
+    layout_rng, sky_rng, patch_rng, row_rng = map(
+        np.random.default_rng, np.random.SeedSequence(seed).spawn(4)
+    )
+    catalog = _layout(like, sources, patches, field, centre, median_error, layout_rng)
 
     size = len(catalog)
     if sky == "grid":
-        cl, amplitude_map, phi = _grid_sky(nside, waves, patchy if amplitude == "sky" else None)
+        cl, amplitude_map, phi = _grid_sky(
+            nside, sky_rng, patch_rng if amplitude == "sky" else None
+        )
         pixels = pixel_of(nside, catalog.l, catalog.b)
         phi_g, rms = phi[pixels], amplitude_map[pixels]
     else:
         truth = ContinuousSky(
-            waves, kernel or "rough", patchy=amplitude == "sky", filaments=filaments
+            sky_rng, kernel or "rough", patchy=amplitude == "sky", filaments=filaments
         )
         with thread_limit(None):
             phi, amplitude_map = truth.at(pixel_vectors(nside, np.arange(12 * nside**2)))
             phi_g, rms = truth.at(unit_vectors(catalog.l, catalog.b))
         cl = _spectrum(nside, phi / amplitude_map)
-    phi_g = phi_g + subpixel * rms * rows.normal(size=size)
+    phi_g = phi_g + subpixel * rms * row_rng.normal(size=size)
     phi_e: Floats
     if extragalactic == "gaussian":
-        phi_e = sigma_e * rows.normal(size=size)
+        phi_e = sigma_e * row_rng.normal(size=size)
     else:
+        # Dividing by t's 84% quantile puts 68% of the values within sigma_e.
         scale = sigma_e / stdtrit(_STUDENT_DOF, HIGH)
-        phi_e = scale * rows.standard_t(_STUDENT_DOF, size)
+        phi_e = scale * row_rng.standard_t(_STUDENT_DOF, size)
     if repeats:
-        second, again = surveys.second_survey(catalog, repeats, layout)
+        second, again = surveys.second_survey(catalog, repeats, layout_rng)
         catalog, size = surveys.joined([catalog, second]), size + len(again)
         phi_g, phi_e = (np.append(values, values[again]) for values in (phi_g, phi_e))
 
     assert catalog.vip is not None
     sip = np.flatnonzero(~catalog.vip)
     corrupted = np.zeros(size, bool)
-    corrupted[rows.choice(sip, round(outlier_share * len(sip)), replace=False)] = True
-    noise = catalog.rm_err * np.where(corrupted, _CORRUPTION, 1) * rows.normal(size=size)
+    corrupted[row_rng.choice(sip, round(outlier_share * len(sip)), replace=False)] = True
+    excess = np.where(corrupted, 20, 1)  # the paper's factor on the noise of a corrupted row
+    noise = catalog.rm_err * excess * row_rng.normal(size=size)
     observed = Catalog(
         l=catalog.l,
         b=catalog.b,
@@ -182,7 +196,7 @@ def _layout(
     median_error: float,
     rng: np.random.Generator,
 ) -> Catalog:
-    """The positions, errors and trusted rows."""
+    """The rows to observe: their positions, errors and trust, but not yet their RMs."""
     check_count("patches", patches)
     if sources is not None:
         check_count("sources", sources, at_least=1)
@@ -201,7 +215,7 @@ def _layout(
             raise InputError("a field is at most 360 degrees across, about Galactic l and b.")
         return surveys.dense_field(centre, field, sources, median_error, rng)
     if like is None:
-        catalog = surveys.wide_survey(sources or _SOURCES, median_error, rng)
+        catalog = surveys.wide_survey(sources or 41_330, median_error, rng)  # as in the paper
     else:
         catalog = replace(like, vip=_trusted(like))
         if sources is not None:
@@ -209,34 +223,44 @@ def _layout(
     centres = [
         (rng.uniform(0, 360), np.degrees(np.arcsin(rng.uniform(-1, 1)))) for _ in range(patches)
     ]
-    dense = [surveys.dense_field(own, surveys.PATCH, None, median_error, rng) for own in centres]
+    dense = [
+        surveys.dense_field(place, surveys.PATCH, None, median_error, rng) for place in centres
+    ]
     return surveys.joined([catalog, *dense])
 
 
 def _grid_sky(
     nside: int, rng: np.random.Generator, patchy: np.random.Generator | None
 ) -> tuple[Floats, Floats, Floats]:
-    """The paper's sky: its spectrum, amplitude and Faraday depth."""
-    cl, grid = broken_power_law(3 * nside - 1, _KNEE, _INDEX), rings(nside)
+    """The paper's sky: the spectrum C_l, and maps of the amplitude and of φ_g = amplitude × s.
+
+    s is Gaussian with variance 1 and C_l ∝ (1 + (l/5)²)^−1.25 (equation 38), and the amplitude is
+    `latitude_profile`. Given the generator `patchy`, the amplitude is multiplied by exp(g/2), where
+    g is another Gaussian field of variance 1, with patches of some 20°.
+    """
+    cl, grid = broken_power_law(3 * nside - 1, knee=5, index=2.5), rings(nside)
     amplitude = grid.to_map(latitude_profile(grid.latitude))
     if patchy:
-        patchiness = broken_power_law(min(3 * nside - 1, _PATCHY_LMAX), _PATCHY_KNEE, _PATCHY_INDEX)
-        amplitude *= np.exp(_PATCHINESS * _gaussian_field(nside, patchiness, patchy))
+        patchiness = broken_power_law(min(3 * nside - 1, 95), knee=8, index=4)
+        amplitude *= np.exp(0.5 * _gaussian_field(nside, patchiness, patchy))
     return cl, amplitude, amplitude * _gaussian_field(nside, cl, rng)
 
 
 def _gaussian_field(nside: int, cl: Floats, rng: np.random.Generator) -> Floats:
+    """A map of an isotropic Gaussian field with the spectrum `cl`."""
     harmonics = transform(nside, len(cl) - 1)
     return harmonics.synthesis(harmonics.white(rng) * np.sqrt(cl)[harmonics.ell])
 
 
 def _spectrum(nside: int, sky_map: Floats) -> Floats:
+    """A map's C_l = Σ_m |a_lm|² / (2l + 1), with each a_lm as a plain sum over the pixels."""
     harmonics = transform(nside, 3 * nside - 1)
     alm = harmonics.adjoint(sky_map) * 4 * np.pi / len(sky_map)
     return harmonics.power(alm) / modes(harmonics.lmax)
 
 
 def _trusted(catalog: Catalog) -> Mask | None:
+    """The VIP rows: a `vip` column's, else those of RM synthesis, else the default split's."""
     has_method = any("rm_method" in table.colnames for table in catalog.tables.values())
     if catalog.vip is None and has_method:
         return Rule(rm_method="RM Synthesis*").select(catalog)

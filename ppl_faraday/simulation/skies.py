@@ -13,44 +13,47 @@ from ppl_faraday.resources import thread_map
 #: a Gaussian correlation, as θ².
 KERNELS = {"rough": 1 / 3, "kolmogorov": 5 / 6, "smooth": np.inf}
 
-# Scales, in degrees
-_HALO, _OUTER, _SMOOTH, _PLANE, _RIDGES, _PATCHES = 25.0, 5.0, 1.0, 0.5, 4.0, 10.0
-_FINEST = 1e-4  # no wave is shorter; the shortest carry the variance of all beyond
-_RIDGE_WIDTH, _RIDGE_HEIGHT = 0.15, 3.0  # ridges about 1° wide, and four times as strong
-
 _AT_ONCE = 256  # positions, whose phases then stay in the cache
-#: The profiles, in rad/m² and degrees: the halo's floor, peak and height, and the plane's.
-_POLE, _HALO_PEAK, _HALO_HEIGHT, _PLANE_PEAK, _PLANE_HEIGHT = 2, 125, 23, 105, 4
-
-#: Wavenumbers times the scale: the lowest, and the highest of a Gaussian correlation. There is
-#: almost no power beyond them.
-_LOWEST, _HIGHEST_SMOOTH = 0.05, 5
-
-#: The waves of a smooth field, of the plane and of the turbulence, which spans the most scales.
-_FEW, _MORE, _MANY = 256, 1024, 2048
-_UNSEEN = 1e-3  # rad/m²; where the plane's rms is less, its waves are not summed
 
 
 def latitude_profile(b: Floats) -> Floats:
-    """Roughly the Milky Way's: 5 rad/m² at the poles, 35 at b = 30° and 230 in the plane."""
+    """The foreground's rms in rad/m² at the latitudes b, in degrees: a halo plus a thin plane.
+
+    It is roughly the Milky Way's: 5 rad/m² at the poles, 35 at b = 30° and 230 in the plane.
+    """
     return _halo_profile(b) + _plane_profile(b)
 
 
 def _halo_profile(b: Floats) -> Floats:
-    return _POLE + _HALO_PEAK * np.exp(-np.abs(b) / _HALO_HEIGHT)
+    return 2 + 125 * np.exp(-np.abs(b) / 23)
 
 
 def _plane_profile(b: Floats) -> Floats:
-    return _PLANE_PEAK * np.exp(-0.5 * (b / _PLANE_HEIGHT) ** 2)
+    return 105 * np.exp(-0.5 * (b / 4) ** 2)
 
 
 class Waves:
-    """An isotropic Matérn field of variance 1, with its `scale` in degrees."""
+    """An isotropic Matérn field of variance 1, as a sum of plane waves in three dimensions.
+
+    At the unit vector x it is
+
+        s(x) = Σ_j h_j cos(k_j n_j·x / ℓ + ψ_j),    h_j² = 2 k_j³ S(k_j) / Σ_i k_i³ S(k_i),
+
+    with random directions n_j and phases ψ_j. The spectrum S(k) is (1 + k²)^−(ν + 3/2), or
+    exp(−k²/2) for ν = ∞. The wavenumbers k_j are evenly spaced in their logarithm, so that every
+    scale has its share of waves, and each therefore stands for a shell of volume ∝ k³.
+
+    Args:
+        scale: ℓ, in degrees.
+        order: ν. The field is the smoother, the larger this is.
+        count: the number of waves.
+    """
 
     def __init__(self, rng: np.random.Generator, scale: float, order: float, count: int) -> None:
-        # Wavenumbers are even in their logarithm, so that every scale has its share of waves.
-        highest = _HIGHEST_SMOOTH if np.isinf(order) else scale / _FINEST
-        k = np.exp(np.log(_LOWEST) + np.log(highest / _LOWEST) * (np.arange(count) + 0.5) / count)
+        # There is almost no power below k = 0.05, nor above k = 5 for ν = ∞. Other spectra are cut
+        # off at a scale of 1e-4 degrees.
+        lowest, highest = 0.05, 5 if np.isinf(order) else scale / 1e-4
+        k = np.exp(np.log(lowest) + np.log(highest / lowest) * (np.arange(count) + 0.5) / count)
         power = k**3 * (np.exp(-(k**2) / 2) if np.isinf(order) else (1 + k**2) ** -(order + 1.5))
         direction = rng.normal(size=(3, count))
         direction /= np.linalg.norm(direction, axis=0)
@@ -59,7 +62,7 @@ class Waves:
         self._height = np.sqrt(2 * power / power.sum()).astype(np.float32)
 
     def at(self, vectors: Floats) -> Floats:
-        """The field at unit vectors."""
+        """The field at unit vectors of shape (positions, 3)."""
 
         def part(start: int) -> Floats:
             cycles = vectors[start : start + _AT_ONCE] @ self._cycles + self._phase
@@ -70,26 +73,45 @@ class Waves:
 
 
 class ContinuousSky:
-    """A smooth halo, turbulence of equal variance, and rough structure in the Galactic plane."""
+    """A smooth halo, turbulence of equal variance, and rough structure in the Galactic plane.
+
+    The Faraday depth is
+
+        φ = f (h s_halo + t s_turbulence + p s_plane),
+
+    where each s is an independent field of `Waves`. p is the plane's part of `latitude_profile`,
+    and h = t is the halo's part over √2.
+
+    Args:
+        kernel: the turbulence's, one of `KERNELS`.
+        patchy: make f = exp(s_patches / 2), and not 1.
+        filaments: make t four times as large along the zeros of another field, s_ridges, as
+            between them.
+    """
 
     def __init__(
         self, rng: np.random.Generator, kernel: str, *, patchy: bool, filaments: bool
     ) -> None:
         order = KERNELS[kernel]
-        self._halo = Waves(rng, _HALO, np.inf, _FEW)
-        self._turbulence = Waves(rng, _SMOOTH if np.isinf(order) else _OUTER, order, _MANY)
-        self._plane = Waves(rng, _PLANE, KERNELS["rough"], _MORE)
-        patches, ridges = Waves(rng, _PATCHES, np.inf, _FEW), Waves(rng, _RIDGES, np.inf, _FEW)
+        # The more scales a field spans, the more waves it gets.
+        self._halo = Waves(rng, scale=25.0, order=np.inf, count=256)
+        self._turbulence = Waves(
+            rng, scale=1.0 if np.isinf(order) else 5.0, order=order, count=2048
+        )
+        self._plane = Waves(rng, scale=0.5, order=KERNELS["rough"], count=1024)
+        patches = Waves(rng, scale=10.0, order=np.inf, count=256)
+        ridges = Waves(rng, scale=4.0, order=np.inf, count=256)
         self._patches, self._ridges = patches if patchy else None, ridges if filaments else None
 
     def at(self, vectors: Floats) -> tuple[Floats, Floats]:
-        """The Faraday depth at unit vectors, and its rms there."""
+        """φ at unit vectors, and its rms f √(h² + t² + p²); each in rad/m², shape (positions,)."""
         b = np.degrees(np.arcsin(vectors[:, 2]))
         halo, plane = _halo_profile(b) / np.sqrt(2), _plane_profile(b)
-        turbulence, rough, near = halo, np.zeros(len(b)), plane > _UNSEEN
+        # Where the plane's rms is under 1e-3 rad/m², its waves are not summed.
+        turbulence, rough, near = halo, np.zeros(len(b)), plane > 1e-3
         if self._ridges:
-            ridge = np.exp(-0.5 * (self._ridges.at(vectors) / _RIDGE_WIDTH) ** 2)
-            turbulence = halo * (1 + _RIDGE_HEIGHT * ridge) / 1.7  # which keeps the mean square
+            ridge = np.exp(-0.5 * (self._ridges.at(vectors) / 0.15) ** 2)  # about 1° wide
+            turbulence = halo * (1 + 3.0 * ridge) / 1.7  # which keeps the mean square
         if near.any():
             rough[near] = self._plane.at(vectors[near])
         phi = (
