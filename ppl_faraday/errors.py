@@ -1,11 +1,13 @@
-"""The package's exception and warning, and checks of settings that name the setting."""
+"""How the package reports bad input.
+
+`InputError` stops the work and `FaradayWarning` does not. The `check_` functions test one setting
+each, and raise an `InputError` that names it.
+"""
 
 import difflib
 import math
 from collections.abc import Iterable
 from numbers import Integral, Real
-
-_LARGEST_NSIDE = 2048  # one map of the next takes 1.6 GB, and a fit holds dozens
 
 
 class InputError(ValueError):
@@ -41,6 +43,9 @@ def check_choice(name: str, value: object, choices: Iterable[str]) -> None:
         close = difflib.get_close_matches(str(value), choices, n=1)
         hint = f" Did you mean {close[0]!r}?" if close else ""
         raise InputError(f"unknown {name} {value!r}.{hint} Known: {', '.join(choices)}.")
+
+
+_LARGEST_NSIDE = 2048  # one map of the next takes 1.6 GB, and a fit holds dozens
 
 
 def check_nside(nside: int) -> None:

@@ -1,4 +1,9 @@
-"""Writing files so that none is ever seen half-written, and the version that each carries."""
+"""What all the files that the package writes have in common.
+
+Each is written under a hidden name and then renamed, so that none is ever seen half-written. Its
+place is checked before the work starts. A stored result carries the version of its format, and a
+fingerprint can tie it to the content that it came from.
+"""
 
 import hashlib
 import json
@@ -13,8 +18,8 @@ from typing import Any
 from ppl_faraday.errors import InputError
 
 PathLike = str | os.PathLike[str]
-_FINGERPRINT_DIGITS = 16  # 64 bits, so no two fits share one by chance
 
+#: The version that every stored file carries. This release reads it and all earlier ones.
 FORMAT_VERSION = 2
 
 
@@ -30,30 +35,6 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
         os.replace(partial, path)
     finally:
         partial.unlink(missing_ok=True)
-
-
-def as_json(content: Any) -> str:
-    """The text of a JSON file."""
-    return json.dumps(content, indent=1, allow_nan=False, default=_simple) + "\n"
-
-
-def _simple(value: Any) -> Any:
-    return value.item() if hasattr(value, "item") else str(value)
-
-
-def plain(content: Any) -> Any:
-    """The content as a JSON file would give it back: lists for tuples, and no NumPy types."""
-    return json.loads(json.dumps(content, default=_simple))
-
-
-def read_json(path: Path) -> Any:
-    """The content of a JSON file."""
-    return json.loads(path.read_text(encoding="utf-8"))
-
-
-def fingerprint(*parts: bytes) -> str:
-    """A short name for some content."""
-    return hashlib.sha256(b"".join(parts)).hexdigest()[:_FINGERPRINT_DIGITS]
 
 
 def write_text(path: PathLike, text: str) -> None:
@@ -87,10 +68,34 @@ def new_file(path: PathLike, *, overwrite: bool) -> Path:
     return path
 
 
-def check_version(found: object, source: object) -> None:
+def as_json(content: Any) -> str:
+    """The text of a JSON file."""
+    return json.dumps(content, indent=1, allow_nan=False, default=_simple) + "\n"
+
+
+def _simple(value: Any) -> Any:
+    return value.item() if hasattr(value, "item") else str(value)
+
+
+def plain(content: Any) -> Any:
+    """The content as a JSON file would give it back: lists for tuples, and no NumPy types."""
+    return json.loads(json.dumps(content, default=_simple))
+
+
+def read_json(path: Path) -> Any:
+    """The content of a JSON file."""
+    return json.loads(path.read_text(encoding="utf-8"))
+
+
+def fingerprint(*parts: bytes) -> str:
+    """A short name for some content: 64 bits of its hash, which no two fits share by chance."""
+    return hashlib.sha256(b"".join(parts)).hexdigest()[:16]
+
+
+def check_version(version: object, source: object) -> None:
     """Refuse a file that this release cannot read whole."""
-    if found not in range(1, FORMAT_VERSION + 1):
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
-            f"{source} has format version {found}, and this release reads versions up to "
+            f"{source} has format version {version}, and this release reads versions up to "
             f"{FORMAT_VERSION}. Upgrade ppl_faraday."
         )

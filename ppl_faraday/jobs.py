@@ -1,4 +1,8 @@
-"""Independent jobs, here or through any `concurrent.futures.Executor`, and their progress bars."""
+"""Running independent jobs, and showing their progress on stderr.
+
+Jobs run one after another in this process, or through any `concurrent.futures.Executor`, such as
+the one that `dask_executor` makes for a cluster.
+"""
 
 import sys
 import threading
@@ -13,10 +17,6 @@ from tqdm import tqdm
 from ppl_faraday.errors import FaradayWarning, InputError
 
 _Result = TypeVar("_Result")
-_PATIENCE = 30.0  # seconds, for a first worker
-_LOOKS = 6  # at the workers in that time, each of which is a call to the scheduler
-
-_ON_TERMINAL, _IN_LOG = 0.2, 5  # seconds between redrawings, each of which stays in a log
 
 
 def run_jobs(
@@ -37,6 +37,22 @@ def run_jobs(
     finally:
         for future in pending:
             future.cancel()
+
+
+def progress_bar(label: str, total: int | None, show: bool, *, done: int = 0) -> tqdm:
+    """A bar that, in a log file, is redrawn only now and then.
+
+    Jobs finish in bursts, so the time remaining comes from the mean rate.
+    """
+    pace = {
+        "mininterval": 0.2 if sys.stderr.isatty() else 5,  # seconds; a log keeps every redrawing
+        "miniters": 1,
+        "smoothing": 0,
+    }
+    return tqdm(desc=label, total=total, initial=done, disable=not show, **pace)
+
+
+_PATIENCE = 30.0  # seconds to wait for a cluster's first worker
 
 
 @contextmanager
@@ -85,22 +101,9 @@ def _watch_workers(client: Any, address: str, done: threading.Event) -> None:
     """Say so if the last worker goes. Its jobs wait, since another may come."""
     staffed = True
     with suppress(OSError, RuntimeError):  # a lost scheduler fails the jobs themselves
-        while not done.wait(_PATIENCE / _LOOKS):
+        while not done.wait(_PATIENCE / 6):  # seldom, as each look is a call to the scheduler
             if staffed > (staffed := bool(client.nthreads())):
                 message = (
                     f"the Dask scheduler at {address} has lost all its workers. Start another."
                 )
                 warnings.warn(message, FaradayWarning, stacklevel=1)
-
-
-def progress_bar(label: str, total: int | None, show: bool, *, done: int = 0) -> tqdm:
-    """A bar that, in a log file, is redrawn only now and then.
-
-    Jobs finish in bursts, so the time remaining comes from the mean rate.
-    """
-    pace = {
-        "mininterval": _ON_TERMINAL if sys.stderr.isatty() else _IN_LOG,
-        "miniters": 1,
-        "smoothing": 0,
-    }
-    return tqdm(desc=label, total=total, initial=done, disable=not show, **pace)

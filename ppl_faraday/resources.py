@@ -1,4 +1,8 @@
-"""How much memory and how many cores a job may use, and one thread limit for every library."""
+"""How much memory and how many threads a job may use.
+
+The first half finds the limits of the machine, or of the container or batch job. The second keeps
+one limit on threads for every library underneath, and shares it out among parallel calls.
+"""
 
 import math
 import os
@@ -14,11 +18,6 @@ from typing import TypeVar
 from ppl_faraday.errors import InputError
 
 _MEMBERSHIP, _MOUNT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-
-_Item = TypeVar("_Item")
-_Result = TypeVar("_Result")
-_LIMIT: ContextVar[int | None] = ContextVar("threads", default=None)
-_WORTH_A_THREAD = 2000  # items; fewer take less time than starting one
 
 
 def _control_groups(controller: str) -> Iterator[Path]:
@@ -75,6 +74,13 @@ def require_memory(needed: float, job: str, remedy: str) -> None:
             f"{job} needs about {needed / 1e9:.1f} GB of memory, and this machine has "
             f"{limit / 1e9:.1f} GB. {remedy}"
         )
+
+
+_Item = TypeVar("_Item")
+_Result = TypeVar("_Result")
+
+#: The caller's share of the threads, or None for all the cores.
+_LIMIT: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 def thread_count() -> int:
@@ -154,5 +160,6 @@ def thread_map(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> 
 
 def thread_ranges(function: Callable[[int, int], object], size: int) -> None:
     """Call `function(start, stop)` on one part of range(size) per thread."""
-    parts = max(1, min(thread_count(), size // _WORTH_A_THREAD))
+    # Fewer than 2,000 items take less time than starting a thread.
+    parts = max(1, min(thread_count(), size // 2000))
     thread_map(lambda i: function(size * i // parts, size * (i + 1) // parts), range(parts))

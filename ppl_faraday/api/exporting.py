@@ -65,7 +65,7 @@ def export(
     """
     if not isinstance(source, Fit | Foreground):
         raise InputError(f"expected a fit or a map, not {type(source).__name__}: load it first.")
-    region = any(given is not None for given in (centre, size, pixel))
+    region = any(setting is not None for setting in (centre, size, pixel))
     if sum([nside is not None, region, like is not None]) > 1:
         raise InputError("give only one of: --nside; a centre with --size and --pixel; --like.")
     if not region and like is None:
@@ -111,7 +111,7 @@ def image_of(
     source: Fit | Foreground, grid: "ImageGrid", *, progress: bool = False, **where: Any
 ) -> Floats:
     """The mean and uncertainty, shape (2, rows, columns); NaN off the sky and in a map's holes."""
-    found, (rows, columns) = np.full((2, *grid.shape), np.nan, np.float32), grid.shape
+    images, (rows, columns) = np.full((2, *grid.shape), np.nan, np.float32), grid.shape
     step, missing = max(1, _AT_ONCE // columns), 0
     with progress_bar("rows of pixels", rows, progress and rows > step) as bar:
         for part in (slice(first, first + step) for first in range(0, rows, step)):
@@ -121,10 +121,10 @@ def image_of(
                 values = source.at(l[on_sky], b[on_sky], **where)
             else:
                 values = source.lookup(l[on_sky], b[on_sky])
-            found[:, part][:, on_sky] = values
+            images[:, part][:, on_sky] = values
             missing += int(np.isnan(np.add(*values)).sum())
             bar.update(len(l))
     if missing:
         message = f"the map lacks a value or uncertainty at {missing:,} pixels, which are NaN."
         warnings.warn(message, FaradayWarning, stacklevel=3)
-    return found
+    return images

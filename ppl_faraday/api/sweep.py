@@ -62,17 +62,17 @@ def fit_splits(
     from ppl_faraday.report.splits_page import splits_page
 
     base, rows = resolve_model(model), read_catalog(catalog)
-    own = [base.split] if isinstance(base.split, Split) else []
+    custom = [base.split] if isinstance(base.split, Split) else []
     plans, names, skipped = {}, [], []
     density_fits: dict[str, str] = {}  # for each split, its fit with the paper's density
-    for split in splits or [*NAMED_SPLITS, *own]:
+    for split in splits or [*NAMED_SPLITS, *custom]:
         name, variant = _folder_name(split), replace(base, split=split)
         if name in plans:
             raise InputError(f"two splits are named {name!r}. Rename one.")
         try:
             plans[name] = plan_fit(rows, variant, samples, seed)
         except InputError as error:
-            if splits or split in own or split == "all-vip":
+            if splits or split in custom or split == "all-vip":
                 raise
             skipped.append(f"skipped: {error}")
             continue
@@ -102,7 +102,7 @@ def fit_splits(
     for name, result in results.items():
         if not result.converged:
             warnings.warn(f"the split {name} did not converge.", FaradayWarning, stacklevel=2)
-    densities = {name: results[own].sigma_e for name, own in density_fits.items()}
+    densities = {name: results[fitted].sigma_e for name, fitted in density_fits.items()}
     table = Table(rows=[_entry(results[name], name, densities.get(name, np.nan)) for name in names])
     table.meta["format_version"] = FORMAT_VERSION
     write_text(

@@ -57,10 +57,10 @@ class Citation(NamedTuple):
 
 def citation(catalog: str) -> Citation:
     """Author and year if they are known, and otherwise as much as a bibcode says."""
-    if not (found := _BIBCODE.fullmatch(catalog)):
+    if not (match := _BIBCODE.fullmatch(catalog)):
         doi = f"doi:{catalog}" if _DOI.fullmatch(catalog) else None
         return Citation(_NAMES.get(catalog, catalog), doi)
-    year, journal, volume, section, page, initial = (part.strip(".") for part in found.groups())
+    year, journal, volume, section, page, initial = (part.strip(".") for part in match.groups())
     place = f"{journal} {volume}, {section}{page}"
     if journal == "arXiv":
         place = f"arXiv:{volume}.{section}{page.zfill(4)}"
@@ -69,9 +69,9 @@ def citation(catalog: str) -> Citation:
 
 def with_names(text: str) -> str:
     """The text with each bibcode replaced by its short name."""
-    return _BIBCODE.sub(lambda found: citation(found[0]).name, text)
+    return _BIBCODE.sub(lambda match: citation(match[0]).name, text)
 
 
 def bibcodes_of(name: str) -> list[str]:
     """The known catalogues that go by a short name, in any case."""
-    return [bibcode for bibcode, own in _NAMES.items() if own.lower() == name.lower()]
+    return [bibcode for bibcode, short in _NAMES.items() if short.lower() == name.lower()]

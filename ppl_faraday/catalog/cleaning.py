@@ -248,9 +248,9 @@ def _matches(pool: Pool, radius: float) -> tuple[Mask, Mask]:
     l, b, catalog = pool.at(rows, "l", "b", "catalog")
     names, label = np.unique(catalog, return_inverse=True)
     for k in range(len(names)):
-        own, others = np.flatnonzero(label == k), np.flatnonzero(label != k)
-        index, apart = nearest(l[others], b[others], l[own], b[own])
+        members, others = np.flatnonzero(label == k), np.flatnonzero(label != k)
+        index, apart = nearest(l[others], b[others], l[members], b[members])
         close = apart <= radius
         matched[rows[others[close]]] = True
-        beaten[rows[others[close & (own[index] < others)]]] = True
+        beaten[rows[others[close & (members[index] < others)]]] = True
     return matched, beaten

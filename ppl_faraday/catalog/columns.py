@@ -1,4 +1,9 @@
-"""Finding which column of an input plays which role, with its mask, unit and frame."""
+"""Finding which column of an input plays which role.
+
+A role is a meaning that the reader knows, such as `ra`, `rm` or `rm_err`. `find_roles` takes the
+user's mapping first, then the usual names and UCDs, and then a column's place beside another. Its
+result, `Roles`, gives each role's column with its mask, unit and frame.
+"""
 
 import re
 from collections.abc import Collection, Iterable, Mapping
@@ -15,6 +20,11 @@ from ppl_faraday.catalog.values import as_flags, as_floats, as_text
 from ppl_faraday.errors import InputError
 
 Names = tuple[str, ...]
+ColumnMap = Mapping[str, str | int]
+
+# The role of each longitude, and that of its latitude.
+PAIRS = {"l": "b", "ra": "dec"}
+
 # The names of other angles, which stand in for ra and dec, and the frame that they imply.
 OTHER_ANGLES = {
     ("elon", "elat"): frame_in("ecliptic"),
@@ -25,31 +35,15 @@ OTHER_ANGLES = {
 }
 _LISTED = 20  # columns in a message, which has to stay short
 
-ColumnMap = Mapping[str, str | int]
-
-PAIRS = {"l": "b", "ra": "dec"}
-
-# CDS tables spread a sexagesimal angle over several columns.
-_PARTS = {"ra": ("rah", "ram", "ras"), "dec": ("ded", "dem", "des")}
-_SIGN = re.compile(r"(?:de|dec)[-_ ]?(?:-|sign)|sign", re.IGNORECASE)
-_LATER_PARTS = re.compile(r"(?:ra|de|dec)?(?:m|mm|min|arcmin|s|ss|sec|arcsec|)|col\d+|unnamed\d+")
-_BARE_ERROR = re.compile(r"e|err|error|sigma|unc|uncertainty")
-_UCDS = {
-    "l": "pos.galactic.lon",
-    "b": "pos.galactic.lat",
-    "ra": "pos.eq.ra",
-    "dec": "pos.eq.dec",
-    "rm": "phys.polarization.rotmeasure",
-    "rm_err": "stat.error;phys.polarization.rotmeasure",
-}
-_SAMPLE = 1000  # rows that show what a column holds
-
 
 @dataclass(frozen=True)
 class Roles:
     """The columns of one input by role. Only `ra` and `dec` can have more than one.
 
     Attributes:
+        names: each role's columns.
+        mapped: the roles whose columns the user named.
+        units: the user's units, by role.
         hidden: rows whose cells, but for their names, count as blank and so go unchecked.
     """
 
@@ -82,7 +76,7 @@ class Roles:
     @property
     def needed(self) -> list[str]:
         """The names of all columns that the roles use."""
-        names = [name for own in self.names.values() for name in own]
+        names = [name for parts in self.names.values() for name in parts]
         return [*names, *({f"{name}.mask" for name in names} & {*self.source.table.colnames})]
 
     def quiet(self, hidden: Mask | None) -> "Roles":
@@ -92,23 +86,23 @@ class Roles:
     def unit(self, role: str) -> str:
         """The unit from the user, the column or its name, in that order; empty if none."""
         name = self.names[role][0]
-        own = str(getattr(self.source.table[name], "unit", None) or "").strip("- ")
-        return str(self.units.get(role, "")) or own or heading(name).unit
+        declared = str(getattr(self.source.table[name], "unit", None) or "").strip("- ")
+        return str(self.units.get(role, "")) or declared or heading(name).unit
 
     def frame(self, role: str) -> Frame | None:
         """The frame that the column declares, or else its name, description or table does."""
         source, name = self.source, self.names[role][0]
-        own, declared = heading(name), source.frames.get(name)
+        parsed, declared = heading(name), source.frames.get(name)
         # Files put their equinox beside l and b too, where it means nothing.
         if role in ("l", "b"):
             return declared if declared and not declared.equatorial else GALACTIC
         described = frame_in(
             str(source.table[name].info.description or ""), equatorial=role != "position"
         )
-        other = next((frame for keys, frame in OTHER_ANGLES.items() if own.key in keys), None)
-        found = filter(None, (declared, own.frame, other, described, source.frame))
-        general = role == "position" or any(own.key in keys for keys in OTHER_ANGLES)
-        return next((frame for frame in found if general or frame.equatorial), None)
+        other = next((frame for keys, frame in OTHER_ANGLES.items() if parsed.key in keys), None)
+        candidates = filter(None, (declared, parsed.frame, other, described, source.frame))
+        general = role == "position" or any(parsed.key in keys for keys in OTHER_ANGLES)
+        return next((frame for frame in candidates if general or frame.equatorial), None)
 
     def missing(self, what: str, example: str) -> InputError:
         """The error for an input that lacks `what`."""
@@ -138,9 +132,25 @@ class Roles:
                 )
 
 
-def check_roles(given: Iterable[str], allowed: Collection[str], option: str) -> None:
+# CDS tables spread a sexagesimal angle over several columns.
+_PARTS = {"ra": ("rah", "ram", "ras"), "dec": ("ded", "dem", "des")}
+_SIGN = re.compile(r"(?:de|dec)[-_ ]?(?:-|sign)|sign", re.IGNORECASE)
+_LATER_PARTS = re.compile(r"(?:ra|de|dec)?(?:m|mm|min|arcmin|s|ss|sec|arcsec|)|col\d+|unnamed\d+")
+_BARE_ERROR = re.compile(r"e|err|error|sigma|unc|uncertainty")
+_UCDS = {
+    "l": "pos.galactic.lon",
+    "b": "pos.galactic.lat",
+    "ra": "pos.eq.ra",
+    "dec": "pos.eq.dec",
+    "rm": "phys.polarization.rotmeasure",
+    "rm_err": "stat.error;phys.polarization.rotmeasure",
+}
+_SAMPLE = 1000  # rows that show what a column holds
+
+
+def check_roles(keys: Iterable[str], allowed: Collection[str], option: str) -> None:
     """Refuse a mapping whose keys are not roles."""
-    for role in given:
+    for role in keys:
         if role not in allowed:
             raise InputError(
                 f"{option} does not know {role!r}. Before the = put one of: {', '.join(allowed)}."
@@ -153,13 +163,13 @@ def find_roles(
     """Match columns to roles: by the user's mapping where it fits this input, else by name."""
     names: dict[str, Names] = {}
     for role, wanted in columns.items():
-        if found := _mapped(source.table.colnames, role, wanted):
-            twin = next((r for r in MEASURED if names.get(r) == found), None)
+        if matched := _mapped(source.table.colnames, role, wanted):
+            twin = next((r for r in MEASURED if names.get(r) == matched), None)
             if twin and {twin, role} not in map(set, PAIRS.items()):
-                raise InputError(f"{found[0]!r} is given for both {twin} and {role}. Change one.")
-            names[role] = found
+                raise InputError(f"{matched[0]!r} is given for both {twin} and {role}. Change one.")
+            names[role] = matched
     mapped = frozenset(names)
-    taken = {name for found in names.values() for name in found}
+    taken = {name for matched in names.values() for name in matched}
     free = [
         name for name in source.table.colnames if name not in taken and not _SIGN.fullmatch(name)
     ]
@@ -173,7 +183,7 @@ def find_roles(
     parted: dict[str, Names] = {
         role: _with_parts(source, names[role]) for role in ("ra", "dec") if role in names
     }
-    if all(len(own) > 1 for own in parted.values()):  # one alone would be chance
+    if all(len(parts) > 1 for parts in parted.values()):  # one alone would be chance
         names |= parted
     if "rm" in names and "rm_err" not in names and "rm_err" in only:
         names |= _error_beside(source, names["rm"][0])
@@ -184,14 +194,14 @@ def _usual(source: Source, role: str, free: list[str]) -> str | None:
     """The column with the role's best name, or failing that its name's core, or its UCD."""
     for part in "key", "core":
         for alias in ALIASES[role]:
-            if found := [name for name in free if getattr(heading(name), part) == alias]:
+            if matches := [name for name in free if getattr(heading(name), part) == alias]:
                 if part == "core" and role in ("ra", "dec"):  # one position, in several forms
-                    return min(found, key=lambda name: (heading(name).frame or ICRS) != ICRS)
-                return _only(found, role)
+                    return min(matches, key=lambda name: (heading(name).frame or ICRS) != ICRS)
+                return _only(matches, role)
     ucds = {name: str((source.table[name].info.meta or {}).get("ucd", "")).lower() for name in free}
-    found = [name for name in free if ucds[name] == f"{_UCDS.get(role)};meta.main"]
-    found = found or [name for name in free if ucds[name] == _UCDS.get(role)]
-    return _only(found, role) if found else None
+    matches = [name for name in free if ucds[name] == f"{_UCDS.get(role)};meta.main"]
+    matches = matches or [name for name in free if ucds[name] == _UCDS.get(role)]
+    return _only(matches, role) if matches else None
 
 
 def _error_of(rm: str, free: list[str]) -> dict[str, Names]:

@@ -26,8 +26,8 @@ _MOST_LEVELS, MOST_GROUPS = 12, 50
 
 def column_names(rows: Catalog) -> dict[str, str]:
     """Every column that `Catalog.column` has, by its name in lower case."""
-    own = {name.lower(): name for table in rows.tables.values() for name in table.colnames}
-    return own | {name: own.get(name, name) for name in ROW_FIELDS}
+    spellings = {name.lower(): name for table in rows.tables.values() for name in table.colnames}
+    return spellings | {name: spellings.get(name, name) for name in ROW_FIELDS}
 
 
 def first_of(rows: Catalog, names: Iterable[str]) -> str | None:
@@ -73,13 +73,15 @@ def luminosities(rows: Catalog, name: str) -> Floats:
     """Each row's luminosity in W/Hz, with NaN where it has no possible one."""
     values = numbers(rows, name, "Name another with --luminosity.")
     for file, table in rows.tables.items():
-        for own in table.itercols():
-            if own.info.name.lower() == name.lower() and own.info.unit:
+        for column in table.itercols():
+            if column.info.name.lower() == name.lower() and column.info.unit:
                 try:
-                    values[rows.file == file] = own.info.unit.to("W/Hz", values[rows.file == file])
+                    values[rows.file == file] = column.info.unit.to(
+                        "W/Hz", values[rows.file == file]
+                    )
                 except (u.UnitsError, ValueError) as error:
                     raise InputError(
-                        f"{file}: {name} is in {own.info.unit}, which is no luminosity in W/Hz."
+                        f"{file}: {name} is in {column.info.unit}, which is no luminosity in W/Hz."
                     ) from error
     possible = (values > _LUMINOSITY_RANGE[0]) & (values < _LUMINOSITY_RANGE[1])
     if possible.sum() < np.sum(values > 0) / 2 or not possible.any():

@@ -57,7 +57,7 @@ class Disputed(NamedTuple):
 
 
 def reconcile(
-    roles: Roles, given: Pair, other: Pair, equatorial: Pair, insist: bool
+    roles: Roles, stated: Pair, other: Pair, equatorial: Pair, insist: bool
 ) -> tuple[Disputed, bool]:
     """Mend the `given` l and b in place from the `other` ones, which ra and dec give.
 
@@ -66,8 +66,8 @@ def reconcile(
     Args:
         insist: the user has chosen l and b, which then stand.
     """
-    (l, b), source = given, roles.source
-    apart = separation(*given, *other)
+    (l, b), source = stated, roles.source
+    apart = separation(*stated, *other)
     if (gaps := np.isnan(l + b) & ~np.isnan(other[1])).any():
         l[gaps], b[gaps] = other[0][gaps], other[1][gaps]
         source.notes.append(f"took the position from ra and dec in {counted(gaps.sum())}.")
@@ -83,9 +83,9 @@ def reconcile(
         source.warnings.append(f"{message} Used l and b, as you chose.")
         return Disputed.none(), False
 
-    positions = np.array([[angle[rows] for angle in pair] for pair in (given, other)])
+    positions = np.array([[angle[rows] for angle in pair] for pair in (stated, other)])
     steps = [
-        _step(*(angle[~np.isnan(apart)][:_SAMPLE] for angle in p)) for p in (given, equatorial)
+        _step(*(angle[~np.isnan(apart)][:_SAMPLE] for angle in p)) for p in (stated, equatorial)
     ]
     ra, dec = (angle[rows] for angle in equatorial)
     names: list[str] = (
@@ -159,14 +159,14 @@ def _by_name(names: list[str], positions: Floats) -> Ints:
         return np.full(len(names), -1)
     misses = np.full((2, len(names)), np.inf)
     for frame in ICRS, B1950, GALACTIC:
-        rows = [row for row, own in enumerate(boxes) if frame in own]
+        rows = [row for row, row_boxes in enumerate(boxes) if frame in row_boxes]
         for which in range(2 * bool(rows)):
-            found = GALACTIC.coordinates(*positions[which][:, rows])
-            found = found.transform_to(frame.coordinates(0, 0).frame).spherical
+            position = GALACTIC.coordinates(*positions[which][:, rows])
+            position = position.transform_to(frame.coordinates(0, 0).frame).spherical
             lon, lat, width, height = np.array([boxes[row][frame] for row in rows]).T
-            across = np.abs((found.lon.deg - lon + 180) % 360 - 180) - width
+            across = np.abs((position.lon.deg - lon + 180) % 360 - 180) - width
             miss = np.maximum(
-                across * np.cos(np.radians(lat)), np.abs(found.lat.deg - lat) - height
+                across * np.cos(np.radians(lat)), np.abs(position.lat.deg - lat) - height
             )
             misses[which, rows] = np.minimum(misses[which, rows], miss)
     inside = misses <= _ROUNDING
@@ -175,11 +175,11 @@ def _by_name(names: list[str], positions: Floats) -> Ints:
 
 def _boxes(name: str) -> dict[object, tuple[float, ...]]:
     """The centre and half-sizes of the name's box in degrees, in each frame that it may have."""
-    if found := _GALACTIC_NAME.search(name):
-        return {GALACTIC: (float(found[1]), float(found[2]), _NAME_STEP, _NAME_STEP)}
-    if not (found := _IAU_NAME.search(name)):
+    if match := _GALACTIC_NAME.search(name):
+        return {GALACTIC: (float(match[1]), float(match[2]), _NAME_STEP, _NAME_STEP)}
+    if not (match := _IAU_NAME.search(name)):
         return {}
-    kind, hours, minutes, sign, whole, part = found.groups()
+    kind, hours, minutes, sign, whole, part = match.groups()
     height = (1, 0.1, 1 / 60)[len(part)]  # its last digit is a degree, a tenth or a minute
     lat = int(whole) + (int(part or 0) + 0.5) * height
     box = (

@@ -43,9 +43,9 @@ def download_catalog(
     writable_folder(path.parent)
     url = url or _URL
     content = _fetch(url, progress)
-    if (found := _blob_id(content)) != _BLOB_ID:
+    if (blob_id := _blob_id(content)) != _BLOB_ID:
         raise InputError(
-            f"{url} sent a file with the wrong hash ({found}, not {_BLOB_ID}), so nothing was "
+            f"{url} sent a file with the wrong hash ({blob_id}, not {_BLOB_ID}), so nothing was "
             "saved. Try again, or give a mirror with --url."
         )
     with atomic_path(path) as partial:

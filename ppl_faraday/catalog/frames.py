@@ -63,17 +63,17 @@ class Frame(NamedTuple):
             return lon, lat
         if self.system == "apparent":
             raise InputError("its positions are apparent places. Convert them to ICRS.")
-        found = np.empty((2, len(lon)))
+        angles = np.empty((2, len(lon)))
         for start in range(0, len(lon), _AT_ONCE):
             part = slice(start, start + _AT_ONCE)
             if self == ICRS:
-                found[:, part] = degrees_of(
+                angles[:, part] = degrees_of(
                     unit_vectors(lon[part], lat[part]) @ _ICRS_TO_GALACTIC.T
                 )
             else:
                 position = self.coordinates(lon[part], lat[part]).galactic
-                found[:, part] = position.l.deg, position.b.deg
-        return found[0], found[1]
+                angles[:, part] = position.l.deg, position.b.deg
+        return angles[0], angles[1]
 
     def coordinates(self, lon: Any, lat: Any) -> Any:
         """A SkyCoord in this frame, from degrees."""
@@ -116,19 +116,19 @@ def declared_frame(keywords: Mapping[Any, Any]) -> Frame | None:
     if isinstance(inner := keywords.get("keywords"), Mapping):
         keywords = {k: v.get("value") if isinstance(v, Mapping) else v for k, v in inner.items()}
     wanted = (key for key in keywords if str(key).upper() in _KEYWORDS)
-    found = {str(key).upper(): str(keywords[key]).strip() for key in wanted}
-    if re.fullmatch(r"\d{4}(\.\d*)?", year := found.get("EQUINOX", "")):
-        found["EQUINOX"] = f"{'B' if float(year) < _FIRST_FK5 else 'J'}{year}"
-    if "EPOCH" in found:
-        found["EPOCH"] = "" if "EQUINOX" in found else f"epoch {found['EPOCH']}"
-    return frame_in(" ".join(found.get(key, "") for key in _KEYWORDS))
+    values = {str(key).upper(): str(keywords[key]).strip() for key in wanted}
+    if re.fullmatch(r"\d{4}(\.\d*)?", year := values.get("EQUINOX", "")):
+        values["EQUINOX"] = f"{'B' if float(year) < _FIRST_FK5 else 'J'}{year}"
+    if "EPOCH" in values:
+        values["EPOCH"] = "" if "EQUINOX" in values else f"epoch {values['EPOCH']}"
+    return frame_in(" ".join(values.get(key, "") for key in _KEYWORDS))
 
 
 def commented_keywords(comments: list[str]) -> dict[str, str]:
     """The keywords of a frame in comments such as `# EQUINOX = 1950`."""
     pattern = rf"\W*({'|'.join(_KEYWORDS)}|coordinates)\b\s*[:=\s]\s*(.+)"
-    found = (re.match(pattern, str(line), re.IGNORECASE) for line in comments)
-    pairs = [(match[1].upper(), match[2].strip("'\" ")) for match in found if match]
+    matches = (re.match(pattern, str(line), re.IGNORECASE) for line in comments)
+    pairs = [(match[1].upper(), match[2].strip("'\" ")) for match in matches if match]
     # VizieR lists a system for each of several pairs of columns.
     once = [(key, value) for key, value in pairs if sum(key == other for other, _ in pairs) == 1]
     return {key if key in _KEYWORDS else "FRAME": value for key, value in once}

@@ -6,9 +6,9 @@ from collections.abc import Collection, Iterable
 from functools import lru_cache
 from typing import NamedTuple
 
-from ppl_faraday.catalog.formats.latex import plain_text
 from ppl_faraday.catalog.frames import Frame, frame_in
 from ppl_faraday.catalog.units import parse_unit
+from ppl_faraday.catalog.values import plain_text
 
 # The usual names for each role, best first, in lower case and without punctuation.
 _USUAL = {
@@ -72,9 +72,11 @@ def heading(name: str) -> Heading:
     def without_units(brackets: re.Match[str]) -> str:
         parts = [part.strip() for part in (brackets[1] or brackets[2] or "").split(",")]
         # astropy would take J2000 for a power of the joule.
-        own = [p for p in parts if p and not (p.isdigit() or frame_in(p) or parse_unit(p) is None)]
-        units.extend(own if brackets.start() else [])
-        return " " + " ".join(p for p in parts if p not in own or not brackets.start())
+        unit_words = [
+            p for p in parts if p and not (p.isdigit() or frame_in(p) or parse_unit(p) is None)
+        ]
+        units.extend(unit_words if brackets.start() else [])
+        return " " + " ".join(p for p in parts if p not in unit_words or not brackets.start())
 
     text = _BRACKETS.sub(without_units, text).lower().translate(_GREEK).strip()
     text = re.split(r"±|\+/-", text)[0] or ("error" if text else "")
@@ -92,15 +94,15 @@ def heading(name: str) -> Heading:
 
 def known_names(names: Iterable[str], mapped: Collection[str]) -> int:
     """How many different positions, RMs, errors or mapped columns are among `names`."""
-    found = [heading(name) for name in names if name.lstrip("_ $\\(")[:1].isalpha()]
-    roles = {own.role for own in found} & {*MEASURED, "position"}
-    others = {own.key for own in found if not own.role}
+    headings = [heading(name) for name in names if name.lstrip("_ $\\(")[:1].isalpha()]
+    roles = {parsed.role for parsed in headings} & {*MEASURED, "position"}
+    others = {parsed.key for parsed in headings if not parsed.role}
     return len(roles) + len(others & {heading(name).key for name in mapped})
 
 
 def is_identifier(name: str) -> bool:
     """Whether a column holds labels, even if they look like numbers."""
-    own = heading(name)
-    return own.role in ("source_id", "catalog") or bool(
+    parsed = heading(name)
+    return parsed.role in ("source_id", "catalog") or bool(
         re.search(r"(?:name|label|object|field|designation|(?:^|[\W_])id)$", name, re.IGNORECASE)
     )

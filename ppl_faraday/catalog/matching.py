@@ -57,6 +57,6 @@ def crowded(l: NDArray[np.float64], b: NDArray[np.float64], radius: float) -> ND
     tree = KDTree(unit_vectors(l, b), balanced_tree=False)
     # Asking in the tree's own order keeps the search in the processor's cache.
     chord, _ = tree.query(tree.data[tree.indices], k=[2], distance_upper_bound=radius * ARCSEC)
-    found = np.empty(len(l), bool)
-    found[tree.indices] = np.isfinite(chord[:, 0])
-    return found
+    has_neighbour = np.empty(len(l), bool)
+    has_neighbour[tree.indices] = np.isfinite(chord[:, 0])
+    return has_neighbour

@@ -42,8 +42,10 @@ class Pool:
     ) -> "Pool":
         """Join the inputs' values, which are emptied. Each one's `catalog` indexes its `names`."""
         catalogs, sizes = np.unique(np.concatenate(names)), [len(part["l"]) for part in parts]
-        for number, (part, own) in enumerate(zip(parts, names, strict=True)):
-            part["catalog"] = np.searchsorted(catalogs, own).astype(np.int32)[part["catalog"]]
+        for number, (part, part_names) in enumerate(zip(parts, names, strict=True)):
+            part["catalog"] = np.searchsorted(catalogs, part_names).astype(np.int32)[
+                part["catalog"]
+            ]
             part["file"] = np.broadcast_to(np.int32(number), sizes[number])
         values = parts[0]
         if len(parts) > 1:
@@ -73,13 +75,13 @@ class Pool:
         if last:
             self.values = {name: self.values[name] for name in ROW_FIELDS if name != "row"}
         take = self.values.pop if last else self.values.__getitem__
-        found = {name: take(name)[rows] for name in ROW_FIELDS if name != "row"}
-        found["row"] = rows - self.starts[found["file"]]
+        columns = {name: take(name)[rows] for name in ROW_FIELDS if name != "row"}
+        columns["row"] = rows - self.starts[columns["file"]]
         for name, labels in ("catalog", self.catalogs), ("file", self.files):
             shared = len(labels) == 1 and len(rows) > _SHARED_ABOVE
-            found[name] = np.broadcast_to(labels, len(rows)) if shared else labels[found[name]]
-        found["source_id"] = as_text(found["source_id"], stripped=True)
-        return {name: found[name] for name in ROW_FIELDS}
+            columns[name] = np.broadcast_to(labels, len(rows)) if shared else labels[columns[name]]
+        columns["source_id"] = as_text(columns["source_id"], stripped=True)
+        return {name: columns[name] for name in ROW_FIELDS}
 
     def dropped(self) -> tuple[Table, dict[tuple[str, str], int]]:
         """The rows left out, and for reasons that took too many to list, counts by catalogue."""

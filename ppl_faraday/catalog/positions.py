@@ -1,4 +1,9 @@
-"""Galactic positions from an input's coordinate columns, which may be sexagesimal."""
+"""Galactic positions from an input's coordinate columns.
+
+`galactic` chooses the columns, converts them from their frame, and warns if they look like another
+frame or unit. The second half of the file reads a single angle in degrees: from numbers, from
+sexagesimal text, or from separate columns of its parts.
+"""
 
 import re
 import unicodedata
@@ -20,144 +25,8 @@ from ppl_faraday.catalog.units import factor, parse_unit
 from ppl_faraday.catalog.values import MISSING, TYPESET, as_floats, as_text, cell_at, is_numeric
 from ppl_faraday.errors import InputError
 
-_SEXAGESIMAL = re.compile(
-    r"""([-+]?)\s*(\d{1,3})\s*([:hd° ])\s*(\d+(?:\.\d*)?)\s*"""
-    r"""(?:[:m'′ ]\s*(?:(\d+(?:\.\d*)?)\s*(?:[s"″]|''|′′)?)?)?"""
-)
-# A designation such as J122900.0+454500, which is precise enough to be a position.
-_PACKED = re.compile(r"(?:.*J)?(\d\d)(\d\d)(\d\d(?:\.\d*)?)\s?([-+]\d\d)(\d\d)(\d\d(?:\.\d*)?)")
-_LONGEST = 100  # characters of any angle
-
 _SAMPLE = 100  # rows that show whether angles are sexagesimal
 _MARGIN = 1e-5  # degrees; it lets a pole through that was stored as single-precision radians
-_TURN, _QUARTER_TURN = 6.2832, 1.5708  # radians, rounded up as a table would
-
-#: A strip of sky that is 24° wide and more than this long is unlikely, and so suggests hours.
-_LONG_STRIP = 30
-
-
-def degrees(roles: Roles, role: str, column: Any = None, *, hours: bool = False) -> Floats:
-    """The angle of a role, or of a `column` that stands for it.
-
-    Args:
-        hours: whether sexagesimal text without a unit is in hours.
-    """
-    unit, source = roles.unit(role), roles.source
-    if column is None and len(roles.names[role]) > 1:
-        return _from_parts(roles, role, hours)
-    column = roles[role] if column is None else column
-    scale = factor(unit, u.deg, role) if unit else 1.0
-    found, unreadable = as_floats(column)
-    if ":" in unit and np.any(np.abs(found) * scale > 360):
-        raise InputError(f"{role} is sexagesimal without separators. Write it as 12:34:56.7.")
-    found *= scale
-    if scale != 1 and not unreadable.any():
-        source.notes.append(f"converted {role} from {parse_unit(unit)} to degrees.")
-    if unreadable.any():
-        rows = np.flatnonzero(unreadable)
-        size, own = np.array([_sexagesimal(cell) for cell in as_text(column)[rows].tolist()]).T
-        if (bad := np.isnan(size)).any():
-            raise InputError(
-                f"{cell_at(column, rows[np.argmax(bad)])}, which is not an angle. "
-                "Write decimal degrees, or sexagesimal as in 12:34:56.7."
-            )
-        bare = own == 0
-        headed = hours and unit and scale != 15 and role not in roles.units
-        if headed and bare.any() and np.abs(size[bare]).max() <= 24:
-            unit = ""
-            source.warnings.append(
-                f"{cell_at(column, rows[np.argmax(bare)])}, which was read as hours although "
-                f"its heading says {roles.unit(role)}. If not, pass --unit {role}=deg."
-            )
-        found[rows] = size * np.where(bare, 15 if scale == 15 or (hours and not unit) else 1, own)
-    return found
-
-
-def _sexagesimal(cell: str) -> tuple[float, float]:
-    """The size of an angle, NaN if it is none, and its own unit in degrees, 0 if it has none."""
-    cell = unicodedata.normalize("NFKC", cell[:_LONGEST].translate(TYPESET).replace("º", "°"))
-    cell = re.sub(
-        r"""(?:(?:s|"|′′|'')\.|\.(?:s|"|′′|''))(?=\d)""",
-        ".",
-        cell.replace(",", ".").replace("^", ""),
-    )
-    if not (found := _SEXAGESIMAL.fullmatch(cell)):
-        return _by_astropy(cell), 1
-    sign, whole, mark, minutes, seconds = found.groups("0")
-    # Rounding leaves 60.0 in real catalogues.
-    if float(minutes) > 60 or float(seconds) > 60:
-        return np.nan, 0
-    size = int(whole) + float(minutes) / 60 + float(seconds) / 3600
-    return -size if sign == "-" else size, {"h": 15, "d": 1, "°": 1}.get(mark, 0)
-
-
-def _by_astropy(cell: str) -> float:
-    """Degrees of any other angle that names its unit. astropy's parser is too slow for them all."""
-    if re.fullmatch(r"[-+]?\d+(\.\d*)?\s*(°|d|deg)", cell):
-        return float(cell.rstrip("°deg"))
-    from astropy.coordinates import Angle
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")
-            return float(Angle(cell).deg)
-    except (ValueError, TypeError, ArithmeticError, u.UnitsError, Warning):
-        return np.nan
-
-
-def _from_parts(roles: Roles, role: str, hours: bool) -> Floats:
-    """Degrees from columns of an optional sign, hours or degrees, minutes and seconds."""
-    parts = [roles.column(name) for name in roles.names[role]]
-    first = as_text(parts[0])
-    negative = np.isin(first.astype("U1"), ["-", "−", "–"])
-    if (not is_numeric(parts[0]) and set(first) <= {*"+-−–", ""}) or len(parts) > 3:
-        parts = parts[1:]
-    size = np.zeros(len(first))
-    for place, part in enumerate(parts):
-        numbers, unreadable = as_floats(part)
-        if (bad := unreadable | (place > 0) & ((numbers < 0) | (numbers > 60))).any():
-            raise InputError(
-                f"{cell_at(part, int(np.argmax(bad)))}, which is not part of a sexagesimal angle. "
-                f"Check the columns given for {role}."
-            )
-        size += np.abs(numbers) / 60**place
-    unit = roles.units.get(role, "hourangle" if hours else "deg")
-    return np.where(negative, -size, size) * factor(str(unit), u.deg, role)
-
-
-def both_angles(column: Any) -> tuple[Column, Column]:
-    """A column that holds whole positions, cut into its longitudes and latitudes."""
-    name = column.info.name
-    if is_numeric(column) and np.shape(column)[1:] == (2,):
-        return column[:, 0], column[:, 1]
-    halves = []
-    for row, cell in enumerate(as_text(column).tolist()):
-        if (found := _halves(cell[: 2 * _LONGEST].translate(TYPESET))) is None:
-            raise InputError(
-                f"{cell_at(column, row)}, which is not a position. Write it as in "
-                "12:29:00.0 +45:45:00 or 187.25 45.75."
-            )
-        halves.append(found)
-    lon, lat = zip(*halves, strict=True)
-    return Column(lon, name), Column(lat, name)
-
-
-def _halves(cell: str) -> tuple[str, str] | None:
-    if cell.lower() in MISSING:
-        return "", ""
-    if packed := _PACKED.fullmatch(cell):
-        return ":".join(packed.groups()[:3]), ":".join(packed.groups()[3:])
-    cell = cell.strip("()[] ").removeprefix("J")
-    words = cell.split()
-    for parts in (
-        re.split(r"\s*;\s*|,\s+" if " " in cell or ";" in cell else ",", cell),
-        re.split(r"(?<=[\ds ])\s*(?=[-+])", re.sub(r"\s+(?=[-+])", "", cell)),
-        [" ".join(words[: len(words) // 2]), " ".join(words[len(words) // 2 :])]
-        * (1 - len(words) % 2),
-    ):
-        if len(parts) == 2:
-            return parts[0], parts[1]
-    return None
 
 
 def galactic(roles: Roles) -> tuple[Floats, Floats, Disputed]:
@@ -199,13 +68,14 @@ def wrapped(l: Floats) -> Floats:
 
 
 def _one_column(roles: Roles) -> tuple[Floats, Floats]:
+    """l and b from a column of whole positions: a SkyCoord, or both angles in each cell."""
     column, names = roles["position"], roles.names["position"]
     if hasattr(column, "transform_to"):
         if column.ndim != 1:
             raise InputError(f"column {names[0]!r} has several positions in each row. Give one.")
-        found = column.galactic.spherical
-        l, b = np.array(found.lon.deg, float), np.array(found.lat.deg, float)
-        l[getattr(found.lon, "mask", False) | getattr(found.lat, "mask", False)] = np.nan
+        spherical = column.galactic.spherical
+        l, b = np.array(spherical.lon.deg, float), np.array(spherical.lat.deg, float)
+        l[getattr(spherical.lon, "mask", False) | getattr(spherical.lat, "mask", False)] = np.nan
         return l, b
     frame = roles.frame("position")
     lon_role = "l" if frame == GALACTIC or heading(names[0]).key in ("lb", "glonglat") else "ra"
@@ -221,6 +91,7 @@ def _one_column(roles: Roles) -> tuple[Floats, Floats]:
 
 
 def _to_galactic(roles: Roles, lon_role: str, lon: Floats, lat: Floats) -> tuple[Floats, Floats]:
+    """l and b from two angles in degrees, in their declared frame or each row's equinox."""
     lat_role, notes = PAIRS[lon_role], roles.source.notes
     declared = {roles.frame(lon_role), roles.frame(lat_role)} - {None}
     if len(declared) > 1:
@@ -232,12 +103,14 @@ def _to_galactic(roles: Roles, lon_role: str, lon: Floats, lat: Floats) -> tuple
     if lon_role == "ra" and "equinox" in roles and not heading(roles.names["ra"][0]).frame:
         cells, l, b = as_text(roles["equinox"]), *np.empty((2, len(lon)))
         for cell in np.unique(cells):
-            rows, own = cells == cell, declared_frame({"EQUINOX": cell}) if cell else frame
-            if own is None:
+            rows, row_frame = cells == cell, declared_frame({"EQUINOX": cell}) if cell else frame
+            if row_frame is None:
                 where = cell_at(roles["equinox"], int(np.argmax(rows)))
                 raise InputError(f"{where}. Write an equinox as in B1950 or J2000.")
-            l[rows], b[rows] = own.to_galactic(lon[rows], lat[rows])
-            notes += [f"took ra and dec as {own} in {counted(rows.sum())}."] * (own != ICRS)
+            l[rows], b[rows] = row_frame.to_galactic(lon[rows], lat[rows])
+            notes += [f"took ra and dec as {row_frame} in {counted(rows.sum())}."] * (
+                row_frame != ICRS
+            )
         return l, b
     if frame != (ICRS if lon_role == "ra" else GALACTIC):
         names = " and ".join(roles.names[role][0] for role in (lon_role, lat_role))
@@ -246,6 +119,7 @@ def _to_galactic(roles: Roles, lon_role: str, lon: Floats, lat: Floats) -> tuple
 
 
 def _pair(roles: Roles, lon_role: str) -> tuple[Floats, Floats]:
+    """A longitude and its latitude in degrees, in the input's own frame, checked for range."""
     lat_role = PAIRS[lon_role]
     shared = roles.names[lon_role] == roles.names[lat_role]
     columns = both_angles(roles[lon_role]) if shared else (None, None)
@@ -296,13 +170,153 @@ def _check_scale(roles: Roles, lon_role: str, lon: Floats, lat: Floats) -> None:
     if stated or known.sum() < 3 or as_floats(roles[lon_role][:_SAMPLE])[1].any():
         return
     lon, lat = lon[known], lat[known]
-    if not unit and np.abs(lon).max() <= _TURN and np.abs(lat).max() <= _QUARTER_TURN:
+    # The limits are 2π and π/2, rounded up as a table would.
+    if not unit and np.abs(lon).max() <= 6.2832 and np.abs(lat).max() <= 1.5708:
         roles.source.warnings.append(
             f"{lon_role} and {lat_role} look like radians, but were read as degrees. "
             f"Pass --unit {lon_role}=rad --unit {lat_role}=rad, or deg if they are degrees."
         )
-    elif lon_role == "ra" and 0 <= lon.min() <= lon.max() <= 24 and np.ptp(lat) > _LONG_STRIP:
+    # A strip of sky that is 24° wide and over 30° long is unlikely, and so suggests hours.
+    elif lon_role == "ra" and 0 <= lon.min() <= lon.max() <= 24 and np.ptp(lat) > 30:
         roles.source.warnings.append(
             "ra looks like hours, but was read as degrees. "
             "Pass --unit ra=hourangle, or deg if it is degrees."
         )
+
+
+_SEXAGESIMAL = re.compile(
+    r"""([-+]?)\s*(\d{1,3})\s*([:hd° ])\s*(\d+(?:\.\d*)?)\s*"""
+    r"""(?:[:m'′ ]\s*(?:(\d+(?:\.\d*)?)\s*(?:[s"″]|''|′′)?)?)?"""
+)
+# A designation such as J122900.0+454500, which is precise enough to be a position.
+_PACKED = re.compile(r"(?:.*J)?(\d\d)(\d\d)(\d\d(?:\.\d*)?)\s?([-+]\d\d)(\d\d)(\d\d(?:\.\d*)?)")
+_LONGEST = 100  # characters of any angle
+
+
+def degrees(roles: Roles, role: str, column: Any = None, *, hours: bool = False) -> Floats:
+    """The angle of a role, or of a `column` that stands for it.
+
+    Args:
+        hours: whether sexagesimal text without a unit is in hours.
+    """
+    unit, source = roles.unit(role), roles.source
+    if column is None and len(roles.names[role]) > 1:
+        return _from_parts(roles, role, hours)
+    column = roles[role] if column is None else column
+    scale = factor(unit, u.deg, role) if unit else 1.0
+    angle, unreadable = as_floats(column)
+    if ":" in unit and np.any(np.abs(angle) * scale > 360):
+        raise InputError(f"{role} is sexagesimal without separators. Write it as 12:34:56.7.")
+    angle *= scale
+    if scale != 1 and not unreadable.any():
+        source.notes.append(f"converted {role} from {parse_unit(unit)} to degrees.")
+    if unreadable.any():
+        rows = np.flatnonzero(unreadable)
+        size, cell_unit = np.array(
+            [_sexagesimal(cell) for cell in as_text(column)[rows].tolist()]
+        ).T
+        if (bad := np.isnan(size)).any():
+            raise InputError(
+                f"{cell_at(column, rows[np.argmax(bad)])}, which is not an angle. "
+                "Write decimal degrees, or sexagesimal as in 12:34:56.7."
+            )
+        bare = cell_unit == 0
+        headed = hours and unit and scale != 15 and role not in roles.units
+        if headed and bare.any() and np.abs(size[bare]).max() <= 24:
+            unit = ""
+            source.warnings.append(
+                f"{cell_at(column, rows[np.argmax(bare)])}, which was read as hours although "
+                f"its heading says {roles.unit(role)}. If not, pass --unit {role}=deg."
+            )
+        angle[rows] = size * np.where(
+            bare, 15 if scale == 15 or (hours and not unit) else 1, cell_unit
+        )
+    return angle
+
+
+def _sexagesimal(cell: str) -> tuple[float, float]:
+    """The size of an angle, NaN if it is none, and its own unit in degrees, 0 if it has none."""
+    cell = unicodedata.normalize("NFKC", cell[:_LONGEST].translate(TYPESET).replace("º", "°"))
+    cell = re.sub(
+        r"""(?:(?:s|"|′′|'')\.|\.(?:s|"|′′|''))(?=\d)""",
+        ".",
+        cell.replace(",", ".").replace("^", ""),
+    )
+    if not (match := _SEXAGESIMAL.fullmatch(cell)):
+        return _by_astropy(cell), 1
+    sign, whole, mark, minutes, seconds = match.groups("0")
+    # Rounding leaves 60.0 in real catalogues.
+    if float(minutes) > 60 or float(seconds) > 60:
+        return np.nan, 0
+    size = int(whole) + float(minutes) / 60 + float(seconds) / 3600
+    return -size if sign == "-" else size, {"h": 15, "d": 1, "°": 1}.get(mark, 0)
+
+
+def _by_astropy(cell: str) -> float:
+    """Degrees of any other angle that names its unit. astropy's parser is too slow for them all."""
+    if re.fullmatch(r"[-+]?\d+(\.\d*)?\s*(°|d|deg)", cell):
+        return float(cell.rstrip("°deg"))
+    from astropy.coordinates import Angle
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            return float(Angle(cell).deg)
+    except (ValueError, TypeError, ArithmeticError, u.UnitsError, Warning):
+        return np.nan
+
+
+def _from_parts(roles: Roles, role: str, hours: bool) -> Floats:
+    """Degrees from columns of an optional sign, hours or degrees, minutes and seconds."""
+    parts = [roles.column(name) for name in roles.names[role]]
+    first = as_text(parts[0])
+    negative = np.isin(first.astype("U1"), ["-", "−", "–"])
+    if (not is_numeric(parts[0]) and set(first) <= {*"+-−–", ""}) or len(parts) > 3:
+        parts = parts[1:]
+    size = np.zeros(len(first))
+    for place, part in enumerate(parts):
+        numbers, unreadable = as_floats(part)
+        if (bad := unreadable | (place > 0) & ((numbers < 0) | (numbers > 60))).any():
+            raise InputError(
+                f"{cell_at(part, int(np.argmax(bad)))}, which is not part of a sexagesimal angle. "
+                f"Check the columns given for {role}."
+            )
+        size += np.abs(numbers) / 60**place
+    unit = roles.units.get(role, "hourangle" if hours else "deg")
+    return np.where(negative, -size, size) * factor(str(unit), u.deg, role)
+
+
+def both_angles(column: Any) -> tuple[Column, Column]:
+    """A column that holds whole positions, cut into its longitudes and latitudes."""
+    name = column.info.name
+    if is_numeric(column) and np.shape(column)[1:] == (2,):
+        return column[:, 0], column[:, 1]
+    halves = []
+    for row, cell in enumerate(as_text(column).tolist()):
+        if (pair := _halves(cell[: 2 * _LONGEST].translate(TYPESET))) is None:
+            raise InputError(
+                f"{cell_at(column, row)}, which is not a position. Write it as in "
+                "12:29:00.0 +45:45:00 or 187.25 45.75."
+            )
+        halves.append(pair)
+    lon, lat = zip(*halves, strict=True)
+    return Column(lon, name), Column(lat, name)
+
+
+def _halves(cell: str) -> tuple[str, str] | None:
+    """The text of the two angles in a cell, or None if it is no position."""
+    if cell.lower() in MISSING:
+        return "", ""
+    if packed := _PACKED.fullmatch(cell):
+        return ":".join(packed.groups()[:3]), ":".join(packed.groups()[3:])
+    cell = cell.strip("()[] ").removeprefix("J")
+    words = cell.split()
+    for parts in (
+        re.split(r"\s*;\s*|,\s+" if " " in cell or ";" in cell else ",", cell),
+        re.split(r"(?<=[\ds ])\s*(?=[-+])", re.sub(r"\s+(?=[-+])", "", cell)),
+        [" ".join(words[: len(words) // 2]), " ".join(words[len(words) // 2 :])]
+        * (1 - len(words) % 2),
+    ):
+        if len(parts) == 2:
+            return parts[0], parts[1]
+    return None

@@ -1,4 +1,8 @@
-"""Reading catalogues from files and tables."""
+"""Reading catalogues from files and tables.
+
+Each input is opened, matched to the roles of its columns, cut by `--where`, and turned into numbers
+on its own. The inputs are then pooled and cleaned together, since a duplicate may lie in another.
+"""
 
 import hashlib
 import warnings
@@ -70,23 +74,25 @@ def read_catalog(
         return sources
     several = isinstance(sources, Iterable) and not isinstance(sources, Mapping | bytes)
     single = not several or is_path(sources) or is_table(sources)
-    given: list[Any] = [sources] if single else list(cast(Any, sources))
-    if not given:
+    listed: list[Any] = [sources] if single else list(cast(Any, sources))
+    if not listed:
         raise InputError("no catalogue was given. Name at least one file or table.")
     inputs: dict[str, _Input] = {}
-    for source, file in zip(given, _unique_names(given), strict=True):
+    for source, file in zip(listed, _unique_names(listed), strict=True):
         with naming(str(source) if is_path(source) else file):
             inputs[file] = _read(_open(source, columns, units), file, cleaning)
-            limits.check_rows(sum(own.record["rows"] for own in inputs.values()))
-    roles = {file: own.roles for file, own in inputs.items()}
-    _check_mapping_used(roles, columns)
-    check_cuts_used(roles, cleaning)
+            limits.check_rows(sum(entry.record["rows"] for entry in inputs.values()))
+    roles_by_file = {file: entry.roles for file, entry in inputs.items()}
+    _check_mapping_used(roles_by_file, columns)
+    _check_cuts_used(roles_by_file, cleaning)
     _, parts, names, disputes, records = zip(*inputs.values(), strict=True)
     pool = Pool.of(list(inputs), list(parts), names)
-    for own, start, disputed in zip(roles.values(), pool.starts, disputes, strict=False):
-        _cross_match(pool, own, start, disputed)
+    for roles, start, disputed in zip(roles_by_file.values(), pool.starts, disputes, strict=False):
+        _cross_match(pool, roles, start, disputed)
     clean(pool, cleaning)
-    messages = [f"{file}: {text}" for file, own in roles.items() for text in own.source.warnings]
+    messages = [
+        f"{file}: {text}" for file, roles in roles_by_file.items() for text in roles.source.warnings
+    ]
     messages += _report_dropped(pool)
     dropped, unlisted = pool.dropped()
     if unlisted:
@@ -94,16 +100,19 @@ def read_catalog(
             f"{counted(sum(unlisted.values()))} left out are counted, but too many to list."
         )
     catalog = Catalog(
-        vip=pool["vip"].copy() if any("vip" in own for own in roles.values()) else None,
+        vip=pool["vip"].copy() if any("vip" in roles for roles in roles_by_file.values()) else None,
         **pool.fields(pool.left, last=True),
         dropped=dropped,
         inputs=records,
-        notes=(*(f"{f}: {n}" for f, own in roles.items() for n in own.source.notes), *pool.notes),
+        notes=(
+            *(f"{f}: {n}" for f, roles in roles_by_file.items() for n in roles.source.notes),
+            *pool.notes,
+        ),
         warnings=tuple(messages),
-        tables={file: own.source.table for file, own in roles.items()},
+        tables={file: roles.source.table for file, roles in roles_by_file.items()},
         match_radius=cleaning.match_radius,
         unlisted=unlisted,
-        origins={file: own.source for file, own in roles.items()},
+        origins={file: roles.source for file, roles in roles_by_file.items()},
     )
     for message in catalog.warnings:
         warnings.warn(message, FaradayWarning, stacklevel=2)
@@ -148,68 +157,6 @@ class _Input(NamedTuple):
     record: dict[str, Any]
 
 
-def _load(roles: Roles, more: list[str]) -> None:
-    """Read the needed columns of a large input, and note a frame that its output has to keep."""
-    roles.source.load_columns([*roles.needed, *more] or roles.source.table.colnames[:1])
-    roles.check_complete()
-    if "ra" in roles and (frame := roles.frame("ra")) and frame.equatorial and frame.equinox:
-        roles.source.table.meta = {**roles.source.table.meta, **frame.keywords()}
-
-
-def _read(roles: Roles, file: str, cleaning: Cleaning) -> _Input:
-    source = roles.source
-    asked = [name for own in cleaning.conditions for name in own.columns]
-    found = {name: column_for(roles, name) for name in [*asked, cleaning.best_per] if name}
-    _load(roles, [name for name in found.values() if name])
-    cut, size = rows_cut(roles, cleaning, found), len(source.table)
-    hidden = replace(roles, hidden=cut) if cut.any() else roles
-    values, names, disputed = extract(hidden, file, needs_error=cleaning.missing_error is None)
-    if 0 < cut.sum() <= limits.MAX_LISTED:  # their list shows what they hold, if that can be read
-        with suppress(InputError):
-            theirs = replace(roles, source=replace(source, table=source.table[cut])).quiet(None)
-            for name, own in extract(theirs, file, needs_error=False)[0].items():
-                if name in ("l", "b", "rm", "rm_err"):
-                    values[name][cut] = own
-    identifier = found.get(cleaning.best_per or "")
-    values["identifier"] = (
-        as_bytes(roles.column(identifier)) if identifier else np.broadcast_to(b"", size)
-    )
-    values["cut"], values["disputed"] = cut, np.isin(np.arange(size), disputed.rows)
-    record = _describe(file, roles, values)
-    if source.head is not None:
-        source.head.meta, source.table = source.table.meta | source.head.meta, source.head
-    return _Input(roles, values, names, disputed, record)
-
-
-def _cross_match(pool: Pool, roles: Roles, start: int, disputed: Disputed) -> None:
-    """Give rows with two positions the one at which another row lies."""
-    if not len(disputed.rows):
-        return
-    l, b = pool.values["l"], pool.values["b"]
-    settled, position = disputed.cross_match(l[np.isfinite(l)], b[np.isfinite(l)])
-    if settled.any():
-        rows = start + disputed.rows[settled]
-        l[rows], b[rows] = wrapped(position[0, settled]), position[1, settled]
-        pool.values["disputed"][rows] = False
-        roles.source.warnings.append(
-            f"where its two positions disagree, used the one that another source has in "
-            f"{counted(settled.sum())}."
-        )
-
-
-def _open(
-    source: Any,
-    columns: ColumnMap | None,
-    units: Mapping[str, str] | None,
-    only: Iterable[str] = ALIASES,
-) -> Roles:
-    columns, units = columns or {}, units or {}
-    check_roles(columns, ALIASES, "--column")
-    check_roles(units, MEASURED, "--unit")
-    loaded = load(source, [str(name) for name in columns.values()])
-    return find_roles(loaded, columns, units, only)
-
-
 def _unique_names(sources: list[Any]) -> list[str]:
     """Base names, with ~2, ~3 before the extension of any that repeat."""
     names: list[str] = []
@@ -224,13 +171,81 @@ def _unique_names(sources: list[Any]) -> list[str]:
     return names
 
 
-def _check_mapping_used(inputs: dict[str, Roles], columns: ColumnMap | None) -> None:
-    """A mapped name that no input has is a misspelling, even if a usual name stood in for it."""
-    for role, name in (columns or {}).items():
-        if not any(role in roles.mapped for roles in inputs.values()):
-            file, roles = next(iter(inputs.items()))
-            with naming(file):
-                raise roles.missing(f"{role} named {name!r}", f"--column {role}=NAME")
+def _open(
+    source: Any,
+    columns: ColumnMap | None,
+    units: Mapping[str, str] | None,
+    only: Iterable[str] = ALIASES,
+) -> Roles:
+    """Load one input, and find the columns for the roles in `only`."""
+    columns, units = columns or {}, units or {}
+    check_roles(columns, ALIASES, "--column")
+    check_roles(units, MEASURED, "--unit")
+    loaded = load(source, [str(name) for name in columns.values()])
+    return find_roles(loaded, columns, units, only)
+
+
+def _load(roles: Roles, more: list[str]) -> None:
+    """Read the needed columns of a large input, and note a frame that its output has to keep."""
+    roles.source.load_columns([*roles.needed, *more] or roles.source.table.colnames[:1])
+    roles.check_complete()
+    if "ra" in roles and (frame := roles.frame("ra")) and frame.equatorial and frame.equinox:
+        roles.source.table.meta = {**roles.source.table.meta, **frame.keywords()}
+
+
+def _read(roles: Roles, file: str, cleaning: Cleaning) -> _Input:
+    """One input's values in every row, with a mark on the rows that `--where` cuts."""
+    source = roles.source
+    asked = [name for condition in cleaning.conditions for name in condition.columns]
+    cut_columns = {name: _column_for(roles, name) for name in [*asked, cleaning.best_per] if name}
+    _load(roles, [name for name in cut_columns.values() if name])
+    cut, size = _rows_cut(roles, cleaning, cut_columns), len(source.table)
+    hidden = replace(roles, hidden=cut) if cut.any() else roles
+    values, names, disputed = extract(hidden, file, needs_error=cleaning.missing_error is None)
+    if 0 < cut.sum() <= limits.MAX_LISTED:  # their list shows what they hold, if that can be read
+        with suppress(InputError):
+            cut_rows = replace(roles, source=replace(source, table=source.table[cut])).quiet(None)
+            for name, numbers in extract(cut_rows, file, needs_error=False)[0].items():
+                if name in ("l", "b", "rm", "rm_err"):
+                    values[name][cut] = numbers
+    identifier = cut_columns.get(cleaning.best_per or "")
+    values["identifier"] = (
+        as_bytes(roles.column(identifier)) if identifier else np.broadcast_to(b"", size)
+    )
+    values["cut"], values["disputed"] = cut, np.isin(np.arange(size), disputed.rows)
+    record = _describe(file, roles, values)
+    if source.head is not None:
+        source.head.meta, source.table = source.table.meta | source.head.meta, source.head
+    return _Input(roles, values, names, disputed, record)
+
+
+def _column_for(roles: Roles, name: str) -> str | None:
+    """The input's column of that name, or else the one that plays the role of that name."""
+    colnames, role = roles.source.table.colnames, roles.names.get(name.lower(), ())
+    if name in ("l", "b") and name not in colnames:  # B is a magnitude, and the position is derived
+        return None
+    return named(colnames, name) or (role[0] if len(role) == 1 else None)
+
+
+def _rows_cut(roles: Roles, cleaning: Cleaning, cut_columns: dict[str, str | None]) -> Mask:
+    """The rows that fail a condition. One does not apply to an input that lacks its columns."""
+    cut = np.zeros(len(roles.source.table), bool)
+    for condition in cleaning.conditions:
+        if not all(cut_columns[name] or name.lower() in ("l", "b") for name in condition.columns):
+            roles.source.warnings.append(
+                f"it lacks a column of --where {condition.text!r}, so all its rows pass."
+            )
+            continue
+        columns = {
+            name: roles.column(column)
+            for name in condition.columns
+            if (column := cut_columns[name])
+        }
+        if derived := [name for name in condition.columns if name not in columns]:
+            position = dict(zip("lb", galactic(roles.quiet(cut)), strict=False))
+            columns |= {name: Column(position[name.lower()], name) for name in derived}
+        cut |= ~condition.holds(columns)
+    return cut
 
 
 def _describe(file: str, roles: Roles, rows: dict[str, NDArray[Any]]) -> dict[str, Any]:
@@ -250,6 +265,51 @@ def _describe(file: str, roles: Roles, rows: dict[str, NDArray[Any]]) -> dict[st
     }
 
 
+def _check_mapping_used(inputs: dict[str, Roles], columns: ColumnMap | None) -> None:
+    """A mapped name that no input has is a misspelling, even if a usual name stood in for it."""
+    for role, name in (columns or {}).items():
+        if not any(role in roles.mapped for roles in inputs.values()):
+            file, roles = next(iter(inputs.items()))
+            with naming(file):
+                raise roles.missing(f"{role} named {name!r}", f"--column {role}=NAME")
+
+
+def _applies(roles: Roles, names: Iterable[str]) -> bool:
+    """Whether an input has all these columns. Every input has l and b."""
+    return all(name.lower() in ("l", "b") or _column_for(roles, name) for name in names)
+
+
+def _check_cuts_used(inputs: dict[str, Roles], cleaning: Cleaning) -> None:
+    """A cut that no input has the columns for is a misspelling."""
+    wanted = [("--where", condition.columns) for condition in cleaning.conditions]
+    wanted += [("--best-per", (cleaning.best_per,))] if cleaning.best_per else []
+    for option, names in wanted:
+        if not any(_applies(roles, names) for roles in inputs.values()):
+            file, roles = next(iter(inputs.items()))
+            name = next(name for name in names if not _applies(roles, [name]))
+            hint = " Put text to compare with in quotes." * (option == "--where")
+            raise InputError(
+                f"{option} needs a column {name!r}, and {file} has only: "
+                f"{', '.join(roles.source.table.colnames)}.{hint}"
+            )
+
+
+def _cross_match(pool: Pool, roles: Roles, start: int, disputed: Disputed) -> None:
+    """Give rows with two positions the one at which another row lies."""
+    if not len(disputed.rows):
+        return
+    l, b = pool.values["l"], pool.values["b"]
+    settled, position = disputed.cross_match(l[np.isfinite(l)], b[np.isfinite(l)])
+    if settled.any():
+        rows = start + disputed.rows[settled]
+        l[rows], b[rows] = wrapped(position[0, settled]), position[1, settled]
+        pool.values["disputed"][rows] = False
+        roles.source.warnings.append(
+            f"where its two positions disagree, used the one that another source has in "
+            f"{counted(settled.sum())}."
+        )
+
+
 def _report_dropped(pool: Pool) -> list[str]:
     """Warnings about the rows left out. A catalogue with none left is refused."""
     lost: list[Counter[str]] = [Counter() for _ in pool.files]
@@ -261,10 +321,12 @@ def _report_dropped(pool: Pool) -> list[str]:
         return "; ".join(f"{reason}: {count:,}" for reason, count in counts.items())
 
     messages = []
-    for file, own, size in zip(pool.files, lost, np.diff(pool.starts), strict=True):
-        if own.total() == size:
-            advice = [text for reason, text in REMEDIES.items() if reason in own]
-            messages.append(" ".join([f"{file}: no usable row is left ({listed(own)}).", *advice]))
+    for file, reasons, size in zip(pool.files, lost, np.diff(pool.starts), strict=True):
+        if reasons.total() == size:
+            advice = [text for reason, text in REMEDIES.items() if reason in reasons]
+            messages.append(
+                " ".join([f"{file}: no usable row is left ({listed(reasons)}).", *advice])
+            )
     if not len(pool.left):
         raise (InputError if np.any(pool.values["rm_err"]) else ZeroErrors)("\n".join(messages))
     if total := Counter({reason: len(rows) for reason, rows in pool.gone}):
@@ -272,47 +334,3 @@ def _report_dropped(pool: Pool) -> list[str]:
             f"Left out {total.total():,} of {counted(pool.starts[-1])} ({listed(total)})."
         )
     return messages
-
-
-def column_for(roles: Roles, name: str) -> str | None:
-    """The input's column of that name, or else the one that plays the role of that name."""
-    colnames, role = roles.source.table.colnames, roles.names.get(name.lower(), ())
-    if name in ("l", "b") and name not in colnames:  # B is a magnitude, and the position is derived
-        return None
-    return named(colnames, name) or (role[0] if len(role) == 1 else None)
-
-
-def _applies(roles: Roles, names: Iterable[str]) -> bool:
-    return all(name.lower() in ("l", "b") or column_for(roles, name) for name in names)
-
-
-def rows_cut(roles: Roles, cleaning: Cleaning, found: dict[str, str | None]) -> Mask:
-    """The rows that fail a condition. One does not apply to an input that lacks its columns."""
-    cut = np.zeros(len(roles.source.table), bool)
-    for condition in cleaning.conditions:
-        if not all(found[name] or name.lower() in ("l", "b") for name in condition.columns):
-            roles.source.warnings.append(
-                f"it lacks a column of --where {condition.text!r}, so all its rows pass."
-            )
-            continue
-        columns = {name: roles.column(own) for name in condition.columns if (own := found[name])}
-        if derived := [name for name in condition.columns if name not in columns]:
-            position = dict(zip("lb", galactic(roles.quiet(cut)), strict=False))
-            columns |= {name: Column(position[name.lower()], name) for name in derived}
-        cut |= ~condition.holds(columns)
-    return cut
-
-
-def check_cuts_used(inputs: dict[str, Roles], cleaning: Cleaning) -> None:
-    """A cut that no input has the columns for is a misspelling."""
-    wanted = [("--where", own.columns) for own in cleaning.conditions]
-    wanted += [("--best-per", (cleaning.best_per,))] if cleaning.best_per else []
-    for option, names in wanted:
-        if not any(_applies(roles, names) for roles in inputs.values()):
-            file, roles = next(iter(inputs.items()))
-            name = next(name for name in names if not _applies(roles, [name]))
-            hint = " Put text to compare with in quotes." * (option == "--where")
-            raise InputError(
-                f"{option} needs a column {name!r}, and {file} has only: "
-                f"{', '.join(roles.source.table.colnames)}.{hint}"
-            )

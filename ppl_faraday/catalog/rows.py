@@ -88,10 +88,10 @@ def _measurements(roles: Roles, needs_error: bool) -> tuple[Floats, Floats]:
         errors *= factor(roles.unit("rm") or "rad/m2", RM_UNIT, "rm")
     if "rm_err" in roles:
         values, signed, unreadable = with_errors(roles["rm_err"])
-        own = _checked(
+        listed = _checked(
             roles, "rm_err", values if signed is None else np.fmin(values, signed), unreadable
         )
-        return rm, own if errors is None else np.where(np.isnan(own), errors, own)
+        return rm, listed if errors is None else np.where(np.isnan(listed), errors, listed)
     if errors is None and needs_error:
         raise roles.missing(
             "the RM's error (rm_err)", "--column rm_err=NAME, or assume one with --missing-error"

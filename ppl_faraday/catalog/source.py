@@ -1,4 +1,9 @@
-"""One input, as read and before its columns are interpreted, and the joining of its pieces."""
+"""One input, as read and before its columns are interpreted.
+
+A small input is held whole. A large one is read in pieces whenever some of its columns or rows are
+wanted, and `stacked` joins the pieces in little memory. `naming` and `counted` word the messages
+about an input.
+"""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -83,20 +88,6 @@ class Source:
         return stacked(tables())[back]
 
 
-@contextmanager
-def naming(label: str) -> Iterator[None]:
-    """Put the input's name in front of any InputError."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{label}: {error}") from error.__cause__
-
-
-def counted(number: int, noun: str = "row") -> str:
-    """A number with its noun, as in "1 row" and "2,000 rows"."""
-    return f"{number:,} {noun}{'' if number == 1 else 's'}"
-
-
 def stacked(pieces: Iterable[Table]) -> Table:
     """One table, whose text is UTF-8 bytes no wider than they need be. No piece is kept."""
     parts: dict[str, list[Any]] = {}
@@ -110,6 +101,7 @@ def stacked(pieces: Iterable[Table]) -> Table:
 
 
 def _like(column: Column, values: np.ndarray, mask: np.ndarray) -> Column:
+    """A column of these values and this mask, with the name, unit and notes of `column`."""
     about = {key: getattr(column, key) for key in ("name", "unit", "description", "meta")}
     if mask.any():
         return MaskedColumn(values, mask=mask, copy=False, **about)
@@ -117,19 +109,21 @@ def _like(column: Column, values: np.ndarray, mask: np.ndarray) -> Column:
 
 
 def _compact(column: Any, before: int) -> Any:
+    """A copy of one piece's column that does not keep the piece alive. `before` rows precede it."""
     if not isinstance(column, Column) or column.ndim > 1:
         return column.copy()
     if column.dtype.kind in "SU":
-        found = _like(column, as_bytes(column), np.ma.getmask(column))
+        compact = _like(column, as_bytes(column), np.ma.getmask(column))
     else:
         native = np.asarray(column).astype(column.dtype.newbyteorder("="))
-        found = _like(column, native, np.ma.getmask(column))
-    if AMBIGUOUS_ROW in found.meta:
-        found.meta[AMBIGUOUS_ROW] += before
-    return found
+        compact = _like(column, native, np.ma.getmask(column))
+    if AMBIGUOUS_ROW in compact.meta:
+        compact.meta[AMBIGUOUS_ROW] += before
+    return compact
 
 
 def _joined(parts: list[Any]) -> Any:
+    """One column from its pieces. It is text if any piece has text that is not blank."""
     if not isinstance(parts[0], Column) or parts[0].ndim > 1:
         return vstack([Table({"x": part}, copy=False) for part in parts])["x"]
     # A piece of text whose cells are all blank says nothing about their type.
@@ -143,3 +137,17 @@ def _joined(parts: list[Any]) -> Any:
         values = [np.zeros(len(p), first.dtype) if empty else np.asarray(p) for p, empty in pairs]
         masks = [np.ma.getmaskarray(part) | empty for part, empty in pairs]
     return _like(first, np.concatenate(values), np.concatenate(masks))
+
+
+@contextmanager
+def naming(label: str) -> Iterator[None]:
+    """Put the input's name in front of any InputError."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{label}: {error}") from error.__cause__
+
+
+def counted(number: int, noun: str = "row") -> str:
+    """A number with its noun, as in "1 row" and "2,000 rows"."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -1,4 +1,10 @@
-"""Which rows are trusted: rules that choose rows, and the splits of Oppermann et al. 2015, §4.2."""
+"""Choosing rows: which are used, which are trusted, and whose errors are scaled.
+
+Oppermann et al. 2015 split the rows in two. The quoted errors of the VIP rows are trusted, so those
+rows measure σ_e, while the variances of the others (SIP) are fitted. A `Rule` chooses rows, and
+`Split` and `ErrorScale` are made of rules. `NAMED_SPLITS` holds the nine splits of the paper's
+section 4.2, and `apply_split` has the default.
+"""
 
 import difflib
 from dataclasses import dataclass, replace
@@ -14,8 +20,6 @@ from ppl_faraday.catalog.table import HEALD_2009, MAO_2010, Catalog
 from ppl_faraday.errors import InputError, check_choice, check_count, check_number
 
 _BOUNDS = ("b_min", "b_max", "abs_b_min", "abs_b_max", "min", "max")
-_AUTHORS = {MAO_2010: "Mao et al. 2010", HEALD_2009: "Heald et al. 2009"}
-_SUGGESTED = 8  # names in a message, which has to stay short
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,6 +85,7 @@ def _within(values: np.ndarray, low: float | None, high: float | None) -> Mask:
 
 
 def _matches(values: np.ndarray, wanted: Any) -> Mask:
+    """The rows whose value is one of those `wanted`. Text matches as a pattern, in any case."""
     wanted = list(wanted) if isinstance(wanted, list | tuple) else [wanted]
     present, values = ~np.ma.getmaskarray(values), np.ma.getdata(values)
     if values.dtype.kind in "biuf":
@@ -119,8 +124,8 @@ class Split:
         if not isinstance(self.name, str):
             raise InputError(f"a split's name must be text, not {self.name!r}.")
         for name in "vip", "use":
-            given = getattr(self, name)
-            rules = tuple(given) if isinstance(given, list | tuple) else (given,)
+            value = getattr(self, name)
+            rules = tuple(value) if isinstance(value, list | tuple) else (value,)
             if not all(isinstance(rule, Rule) for rule in rules):
                 raise InputError(f"a split's `{name}` must be a Rule, or a sequence of them.")
             object.__setattr__(self, name, rules)
@@ -151,6 +156,7 @@ class ErrorScale:
 _MAO = Rule(catalog=MAO_2010)
 # The paper's two other wide-band lists, O'Sullivan's and Schnitzeler's, are not public.
 _WIDE_BAND = Rule(catalog=(MAO_2010, HEALD_2009))
+_AUTHORS = {MAO_2010: "Mao et al. 2010", HEALD_2009: "Heald et al. 2009"}
 
 NAMED_SPLITS = {
     split.name: split
@@ -190,7 +196,7 @@ def apply_split(
     if trust:
         catalog, name = apply_split(catalog, split or Split(name="trust"), seed)
         assert catalog.vip is not None
-        vip = catalog.vip | np.any([_trusted(catalog, own) for own in trust], axis=0)
+        vip = catalog.vip | np.any([_trusted(catalog, label) for label in trust], axis=0)
         return replace(catalog, vip=vip), name if split is None else f"{name} and trust"
     if split is None:
         if catalog.vip is not None:
@@ -225,10 +231,11 @@ def apply_split(
 
 
 def _trusted(catalog: Catalog, name: str) -> Mask:
+    """The rows of the catalogue or file that one `--trust` names."""
     chosen = Rule(catalog=(name, Path(name).name, *bibcodes_of(name))).select(catalog)
     if not chosen.any():
         known = sorted({*catalog.catalog.tolist(), *catalog.file.tolist()})
-        close = difflib.get_close_matches(name, known, n=_SUGGESTED, cutoff=0)
+        close = difflib.get_close_matches(name, known, n=8, cutoff=0)  # few, for a short message
         raise InputError(
             f"--trust {name} matches no catalogue or file. "
             f"The nearest names are {', '.join(close)}."

@@ -1,4 +1,8 @@
-"""The catalogue that a fit takes, and a count of what was read and left out."""
+"""`Catalog`, the cleaned rows that a fit takes.
+
+It also remembers where each row came from and which rows were left out, and `summarize` gives that
+account in numbers.
+"""
 
 from collections import Counter
 from collections.abc import Mapping
@@ -15,6 +19,7 @@ from ppl_faraday.catalog.source import Source
 from ppl_faraday.catalog.values import as_levels, as_text, is_numeric
 from ppl_faraday.errors import InputError
 
+#: The bibcodes of the catalogues that the paper treats specially.
 TAYLOR_2009 = "2009ApJ...702.1230T"
 MAO_2010 = "2010ApJ...714.1170M"
 HEALD_2009 = "2009A&A...503..409H"
@@ -127,9 +132,9 @@ class Catalog:
         if sum(map(len, members.values())) != len(self) or not len(self):
             return self.to_table()
         parts = [
-            self._origin(file).take(self.row[own], as_written=as_written)
-            for file, own in members.items()
-            if len(own)
+            self._origin(file).take(self.row[rows], as_written=as_written)
+            for file, rows in members.items()
+            if len(rows)
         ]
         for name in {name for part in parts for name in part.colnames}:
             having = [part for part in parts if name in part.colnames]
@@ -150,9 +155,9 @@ class Catalog:
             return np.ma.asarray(getattr(self, name.lower()))
         parts = []
         for file, table in self.tables.items():
-            for found in [c for c in table.colnames if c.lower() == name.lower()][:1]:
+            for spelling in [c for c in table.colnames if c.lower() == name.lower()][:1]:
                 rows = np.flatnonzero(self.file == file)
-                values = _masked(self._origin(file).take(self.row[rows], [found])[found])
+                values = _masked(self._origin(file).take(self.row[rows], [spelling])[spelling])
                 if values.dtype.kind == "S":
                     values = np.ma.array(
                         np.char.decode(values.data, "utf-8", "replace"), mask=values.mask

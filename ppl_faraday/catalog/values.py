@@ -1,4 +1,4 @@
-"""From a column of any type to floats, text or flags."""
+"""From a column of any type to floats, text or flags, however its cells were typeset."""
 
 import re
 from typing import Any
@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ppl_faraday.catalog.formats.latex import plain_text
 from ppl_faraday.errors import InputError
 
 MISSING = frozenset(
@@ -34,6 +33,31 @@ _LONGEST = 100  # characters of any number
 _FLAGS = dict.fromkeys(("true", "t", "yes", "y", "1", "1.0"), True) | dict.fromkeys(
     ("false", "f", "no", "n", "0", "0.0", *MISSING), False
 )
+
+
+# LaTeX turns up in the cells and headings of any format, as when they are pasted from a paper.
+LATEX_GROUP = r"\{(?:[^{}]|\{(?:[^{}]|\{[^{}]*\})*\})*\}"  # braces, nested up to three deep
+_SYMBOLS = {
+    **{"pm": " ± ", "sigma": "σ", "delta": "δ", "Delta": "Δ", "alpha": "α", "phi": "φ", "ell": "l"},
+    **dict.fromkeys(("circ", "degr", "arcdeg", "degree", "textdegree", "deg"), "°"),
+    **{"arcmin": "′", "prime": "′", "arcsec": "″", "fdg": ".", "farcs": ".", "fs": "."},
+    **dict.fromkeys(("nodata", "ldots", "cdots", "dots"), "..."),
+    **{"textminus": "-", "times": "×", "lesssim": "<", "gtrsim": ">", "sim": "~"},
+}
+_UNSEEN = re.compile(
+    rf"\\(?:tablenotemark|tnote|footnote|footnotemark|tablefootmark|[hv]?phantom|[hv]space|label|"
+    rf"caption|noalign|cline|cmidrule(?:\([a-z]*\))?)(?:\[[^]]*\])?\s*{LATEX_GROUP}"
+)
+
+
+def plain_text(cell: str) -> str:
+    """Text without LaTeX's markup. A superscript keeps its caret."""
+    if "\\" not in cell and "$" not in cell:
+        return cell
+    cell = re.sub(r"\\[,;:! ]|~", " ", _UNSEEN.sub("", cell))
+    cell = re.sub(r"\\([a-zA-Z]+)", lambda macro: _SYMBOLS.get(macro[1], ""), cell)
+    cell = re.sub(r"\^(?=[°′″])", "", re.sub(r"[${}\\]", "", cell))
+    return " ".join(re.sub(r"^\s*--(?=\d)", "-", cell).split())
 
 
 def _plain(column: Any) -> tuple[NDArray[Any], NDArray[np.bool_]]:
@@ -125,8 +149,8 @@ def with_errors(
             continue
         cell = _FOOTNOTE.sub("", plain_text(cell[:_LONGEST].translate(TYPESET)))
         try:
-            found = _with_error(cell) if allowed else None
-            numbers[:, i] = found or (_number(cell), np.nan)
+            pair = _with_error(cell) if allowed else None
+            numbers[:, i] = pair or (_number(cell), np.nan)
         except ArithmeticError:
             raise _ambiguous(column, int(np.argmax(where == i))) from None
         except ValueError:
@@ -146,14 +170,14 @@ def _number(cell: str) -> float:
 
 def _with_error(cell: str) -> tuple[float, float] | None:
     """Errors that differ above and below are averaged."""
-    if not (found := WITH_ERROR.fullmatch(cell)):
+    if not (match := WITH_ERROR.fullmatch(cell)):
         return None
-    value = _number(found["value"]) if found["value"] else np.nan
-    if (digits := found["digits"]) is None:
-        sizes = [_number(found[name]) for name in ("error", "one", "other") if found[name]]
+    value = _number(match["value"]) if match["value"] else np.nan
+    if (digits := match["digits"]) is None:
+        sizes = [_number(match[name]) for name in ("error", "one", "other") if match[name]]
         return value, sum(sizes) / len(sizes)
-    decimals = len(re.sub(r"^[^.,]*.?", "", found["value"] or ""))
-    if not found["value"] or "e" in found["value"].lower():
+    decimals = len(re.sub(r"^[^.,]*.?", "", match["value"] or ""))
+    if not match["value"] or "e" in match["value"].lower():
         return None
     if not digits.isdecimal() or not decimals:
         return value, _number(digits)

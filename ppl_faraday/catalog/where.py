@@ -137,8 +137,10 @@ class _Evaluation:
     def _compare(self, left: ast.expr, op: ast.cmpop, right: ast.expr) -> Any:
         if isinstance(op, ast.In | ast.NotIn):
             options = getattr(right, "elts", [right])
-            found = reduce(np.maximum, [self._compare(left, ast.Eq(), own) for own in options])
-            return found if isinstance(op, ast.In) else -found
+            is_member = reduce(
+                np.maximum, [self._compare(left, ast.Eq(), option) for option in options]
+            )
+            return is_member if isinstance(op, ast.In) else -is_member
         compare: Callable[[Any, Any], Any] = _COMPARISONS[type(op)]
         constants = [side.value for side in (left, right) if isinstance(side, ast.Constant)]
         if any(isinstance(value, bool) for value in constants):

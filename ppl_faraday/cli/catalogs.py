@@ -1,4 +1,4 @@
-"""The commands that look at, fetch and simulate catalogues."""
+"""The commands that come before a fit: `inspect`, `download` and `simulate` a catalogue."""
 
 from pathlib import Path
 from typing import Any

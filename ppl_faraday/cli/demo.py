@@ -9,7 +9,7 @@ from ppl_faraday.cli import options
 from ppl_faraday.files import atomic_path, new_file
 
 _NSIDE = 64  # which both models map in seconds
-_DPI = 130  # for a picture as wide as a page
+
 
 #: For each model, its subfolder and a sky of the kind that it is for: the paper's own, and one with
 #: structure on all scales, dense fields and sources that two surveys measure.
@@ -52,7 +52,7 @@ def demo(output: Path, seed: int, threads: int | None, overwrite: bool, quiet: b
         result.save(folder, overwrite=overwrite)
         write_simulation(truth, folder / "simulation.fits")
         with atomic_path(folder / "sky.png") as partial:
-            foreground_map(result).savefig(partial, dpi=_DPI)
+            foreground_map(result).savefig(partial, dpi=130)  # as wide as a page
         covered = np.mean(np.abs(result.foreground.phi - truth.phi) <= result.foreground.phi_std)
         click.echo(
             f"The {model} model, on {len(truth.catalog):,} simulated RMs:\n"

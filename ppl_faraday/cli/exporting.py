@@ -36,7 +36,7 @@ def export(
     choices: dict[str, Any],
     scheduler: str | None,
     quiet: bool,
-    **given: Any,
+    **settings: Any,
 ) -> None:
     """Write the foreground as a HEALPix map, or as a FITS image of a region.
 
@@ -45,13 +45,13 @@ def export(
     """
     from ppl_faraday.api import exporting, result
 
-    centre = _centre(options.pop_position(given))
-    image = centre is not None or given["like"]
+    centre = _centre(options.pop_position(settings))
+    image = centre is not None or settings["like"]
     load = result.load_either if image else result.load_foreground
     loaded = load(options.fit_in(source, full), **choices)
     with dask_executor(scheduler) as executor:
         exporting.export(
-            loaded, output, centre=centre, executor=executor, progress=not quiet, **given
+            loaded, output, centre=centre, executor=executor, progress=not quiet, **settings
         )
     click.echo(f"Wrote {output}")
 

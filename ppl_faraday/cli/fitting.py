@@ -1,4 +1,4 @@
-"""The commands `fit`, `splits` and `validate`."""
+"""The commands that fit catalogues: `fit`, and `splits` and `validate`, which make many fits."""
 
 from functools import partial
 from pathlib import Path
@@ -11,20 +11,6 @@ from ppl_faraday.cli import options
 from ppl_faraday.cli.printing import print_fit, print_table, save_table
 from ppl_faraday.cli.reading import Reader, catalog_options
 from ppl_faraday.jobs import dask_executor
-
-_FITTING = (
-    "by",
-    "folds",
-    "split",
-    "model",
-    "nside",
-    "noise",
-    "amplitude",
-    "extragalactic",
-    "dispersion",
-    "trust",
-    "templates",
-)
 
 
 @click.command()
@@ -109,6 +95,22 @@ def splits(
         )
     print_table(table)
     click.echo(f"The figures are in {output / 'splits.html'}")
+
+
+#: The options of `validate` that only cross-validation uses.
+_FITTING = (
+    "by",
+    "folds",
+    "split",
+    "model",
+    "nside",
+    "noise",
+    "amplitude",
+    "extragalactic",
+    "dispersion",
+    "trust",
+    "templates",
+)
 
 
 @click.command()

@@ -141,9 +141,9 @@ def map_options(command: _Command) -> _Command:
     return stacked(*_MAP_OPTIONS)(with_choices)
 
 
-def pop_position(given: dict[str, Any]) -> dict[str, list[Any]]:
+def pop_position(settings: dict[str, Any]) -> dict[str, list[Any]]:
     """Take the options of `position` out, as the columns of a table with one row."""
-    return {k: [v] for k in ("l", "b", "ra", "dec") if (v := given.pop(k)) is not None}
+    return {k: [v] for k in ("l", "b", "ra", "dec") if (v := settings.pop(k)) is not None}
 
 
 def fit_in(folder: Path, full: bool) -> Path:

@@ -45,7 +45,7 @@ def query(
     output: Path | None,
     as_json: bool,
     overwrite: bool,
-    **given: Any,
+    **settings: Any,
 ) -> None:
     """The foreground at one position or many, and the extragalactic part of new RMs."""
     import numpy as np
@@ -57,29 +57,29 @@ def query(
     from ppl_faraday.resources import thread_limit
     from ppl_faraday.storage.table_files import check_table_file, keeps_text, records
 
-    position = options.pop_position(given)
+    position = options.pop_position(settings)
     ways = [bool(position), table is not None, rms is not None]
     if sum(ways) != 1 or (position and set(position) not in options.POSITIONS):
         raise click.UsageError("give one of: --l and --b, --ra and --dec, --table, --rms.")
     if (rm is None) != (rm_err is None) or (rm is not None and not position):
         raise click.UsageError("--rm and --rm-err go together, with one position.")
-    if given["scheduler"] and not table:
+    if settings["scheduler"] and not table:
         raise click.UsageError("--scheduler goes with --table.")
     check_table_file(output, overwrite)
-    if given["samples"] and output and output.suffix.lower() == ".csv":
+    if settings["samples"] and output and output.suffix.lower() == ".csv":
         raise click.UsageError("CSV cannot hold samples: write .fits or .ecsv.")
-    mapping = {name: given.pop(name) for name in ("columns", "units")}
-    loaded = load_either(options.fit_in(source, given.pop("full")), **given.pop("choices"))
+    mapping = {name: settings.pop(name) for name in ("columns", "units")}
+    loaded = load_either(options.fit_in(source, settings.pop("full")), **settings.pop("choices"))
     context = click.get_current_context()
-    context.with_resource(thread_limit(given["threads"]))
-    executor = context.with_resource(dask_executor(given.pop("scheduler")))
+    context.with_resource(thread_limit(settings["threads"]))
+    executor = context.with_resource(dask_executor(settings.pop("scheduler")))
     if rms or rm is not None:
         from ppl_faraday.api.residuals import extragalactic
         from ppl_faraday.fitting.tables import add_own_columns
 
         measured = rms or Table(position | {"rm": [rm], "rm_err": [rm_err]})
         rows = read_catalog(measured, **mapping)
-        new = extragalactic(loaded, rows, **given)
+        new = extragalactic(loaded, rows, **settings)
         answer = new.sources
         if len(new.samples):
             answer["phi_e_samples"] = new.samples.phi_e.T
@@ -91,10 +91,10 @@ def query(
         check_positions(*np.array([position["l"], position["b"]]))
         answer = _with_foreground(loaded, Table(position), position["l"], position["b"])
     else:
-        found = read_positions(table or Table(position), as_written=keeps_text(output), **mapping)
+        located = read_positions(table or Table(position), as_written=keeps_text(output), **mapping)
         if position:
-            check_positions(*found[1:])
-        answer = _with_foreground(loaded, *found, threads=given["threads"], executor=executor)
+            check_positions(*located[1:])
+        answer = _with_foreground(loaded, *located, threads=settings["threads"], executor=executor)
     if output:
         save_table(answer, output)
     elif position and as_json:
@@ -113,10 +113,10 @@ def _with_foreground(loaded: Any, table: "Table", l: Any, b: Any, **where: Any) 
     from ppl_faraday.fitting.tables import make_room
 
     make_room(table, ("phi", "phi_std", "in_fit"))
-    known, found = np.isfinite(l), np.full((2, len(table)), np.nan)
+    known, estimates = np.isfinite(l), np.full((2, len(table)), np.nan)
     l, b = np.asarray(l)[known], np.asarray(b)[known]
-    found[:, known] = loaded.at(l, b, **where if isinstance(loaded, Fit) else {})
-    for name, values in zip(("phi", "phi_std"), found, strict=True):
+    estimates[:, known] = loaded.at(l, b, **where if isinstance(loaded, Fit) else {})
+    for name, values in zip(("phi", "phi_std"), estimates, strict=True):
         column, blank = Column(values, unit=RM_UNIT), np.isnan(values)
         table[name] = MaskedColumn(column, mask=blank) if blank.any() else column
     if isinstance(loaded, Fit):

@@ -14,9 +14,9 @@ if TYPE_CHECKING:
 Reader = Callable[..., "Catalog"]
 
 
-def _pairs(_: click.Context, option: click.Parameter, given: Sequence[str]) -> dict[str, str]:
+def _pairs(_: click.Context, option: click.Parameter, texts: Sequence[str]) -> dict[str, str]:
     pairs: dict[str, str] = {}
-    for text in given:
+    for text in texts:
         role, _equals, value = (part.strip() for part in text.partition("="))
         if not role or not value:
             raise click.BadParameter(f"write {option.metavar}, not {text!r}.")

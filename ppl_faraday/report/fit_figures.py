@@ -169,11 +169,15 @@ def draw_calibration(surveys: list[dict[str, Any]]) -> Figure:
     figure, panels = new_figure(1, 2, size=size, sharey=True)
     counts = np.array([survey["n_checked"] for survey in surveys])
     for axes, level, ideal in zip(panels, (68, 95), (ONE_SIGMA, WIDE), strict=True):
-        own, quoted = ([100 * s[f"{key}_{level}"] for s in surveys] for key in ("within", "quoted"))
+        fitted, quoted = (
+            [100 * s[f"{key}_{level}"] for s in surveys] for key in ("within", "quoted")
+        )
         error = 100 * np.sqrt(ideal * (1 - ideal) / counts)
         axes.axvline(100 * ideal, c="black", lw=0.8)
         axes.plot(quoted, place, "o", ms=5, mfc="none", c=ORANGE, label="errors as quoted")
-        axes.errorbar(own, place, xerr=error, fmt="o", ms=5, c=BLUE, label="the fit's own errors")
+        axes.errorbar(
+            fitted, place, xerr=error, fmt="o", ms=5, c=BLUE, label="the fit's own errors"
+        )
         axes.set_xlabel(f"RMs within their {level}% interval (%)")
         axes.set_xlim(min(axes.get_xlim()[0], level - 15), 101)
         axes.grid(axis="y", lw=0.3)

@@ -1,4 +1,9 @@
-"""Self-contained HTML pages. The template escapes all text, so users' names stay text."""
+"""The parts from which every report is built, as a self-contained HTML page.
+
+A page is a list of `Section`s, which hold text, `Picture`s and `Grid`s, and `render` fills the
+template with them. That escapes all text, so users' names stay text. Two sections that several
+pages share follow: the health of a run of NUTS, and what to cite, with which every page ends.
+"""
 
 import base64
 import io
@@ -17,18 +22,6 @@ from ppl_faraday.catalog.citations import citation, with_names
 from ppl_faraday.catalog.download import FILE_NAME
 from ppl_faraday.fitting.fit import Fit
 
-_DPI = 110  # a wide figure then about fills the page
-_PHONE = 10  # inches; a map with its colour bar is narrower
-
-_DIAGNOSTICS = {"name": "", "rhat": "R-hat", "ess_bulk": "bulk ESS", "ess_tail": "tail ESS"}
-
-_CREDITS = {
-    "catalog": "catalogue",
-    "reference": "published in",
-    "bibcode": "name in the files",
-    "n": "rows",
-}
-
 
 @dataclass(frozen=True)
 class Picture:
@@ -41,7 +34,8 @@ class Picture:
     @property
     def panels(self) -> bool:
         """Whether it has panels side by side, too small to read at the width of a phone."""
-        return len(self.figure.axes) > 1 and self.figure.get_figwidth() > _PHONE
+        # A map with its colour bar also has two axes, but is under 10 inches wide.
+        return len(self.figure.axes) > 1 and self.figure.get_figwidth() > 10
 
     @property
     def data(self) -> str:
@@ -49,7 +43,7 @@ class Picture:
         buffer = io.BytesIO()
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing")  # the tables have the names
-            self.figure.savefig(buffer, format="png", dpi=_DPI)
+            self.figure.savefig(buffer, format="png", dpi=110)  # a wide one then fills the page
         return base64.b64encode(buffer.getvalue()).decode()
 
 
@@ -106,6 +100,9 @@ def render(
     )
 
 
+_DIAGNOSTICS = {"name": "", "rhat": "R-hat", "ess_bulk": "bulk ESS", "ess_tail": "tail ESS"}
+
+
 def _shown(numbers: dict[str, Any], key: str) -> str | None:
     return numbers[key] and format(numbers[key], ".3f" if "rhat" in key else ",.0f")
 
@@ -127,6 +124,14 @@ def chain_section(summary: dict[str, Any], watched: str, pictures: Sequence[Pict
         facts["largest R-hat, map"] = _shown(summary, "max_rhat_s")
         facts["smallest bulk ESS, map"] = _shown(summary, "min_ess_bulk_s")
     return Section("Chains", facts=facts, pictures=pictures, tables=[Grid(_DIAGNOSTICS, rows)])
+
+
+_CREDITS = {
+    "catalog": "catalogue",
+    "reference": "published in",
+    "bibcode": "name in the files",
+    "n": "rows",
+}
 
 
 def citing(fits: Iterable[Fit], sample: Iterable[str] = ()) -> Section:

@@ -68,9 +68,9 @@ def population_residuals(posterior: Any) -> Figure:
     figure, (left, right) = new_figure(1, 2)
     names = np.unique(sources["group"].values)
     for name, colour in zip(names if len(names) <= len(SERIES) else [None], SERIES, strict=False):
-        own = np.sort(score if name is None else score[sources["group"].values == name])
-        expected = ndtri((np.arange(len(own)) + 0.5) / len(own))
-        left.plot(expected, own, ".", ms=3, c=colour, label=f" {literal(name or 'all')}")
+        ordered = np.sort(score if name is None else score[sources["group"].values == name])
+        expected = ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
+        left.plot(expected, ordered, ".", ms=3, c=colour, label=f" {literal(name or 'all')}")
     left.axline((0, 0), slope=1, c=GREY, lw=0.8)
     left.set(xlabel="expected score", ylabel="observed score")
     left.legend(markerscale=3, fontsize="small")
@@ -101,8 +101,8 @@ def population_latitudes(posterior: Any) -> Figure:
     axes.bar(x, high - low, 0.8, low, color=GREY, alpha=0.3, label="all latitudes")
     for index, band in enumerate(latitude["band"].values):
         draws = latitude["group_sigma_e"].values[index]
-        found = np.quantile(draws, [_BANDS[1][0], 0.5, _BANDS[1][1]], axis=0)
-        low, middle, high = np.where(latitude["group_size"].values[index] > 0, found, np.nan)
+        quantiles = np.quantile(draws, [_BANDS[1][0], 0.5, _BANDS[1][1]], axis=0)
+        low, middle, high = np.where(latitude["group_size"].values[index] > 0, quantiles, np.nan)
         place, bars = (
             x + 0.22 * (index - (latitude.sizes["band"] - 1) / 2),
             [middle - low, high - middle],

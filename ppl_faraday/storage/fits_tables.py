@@ -1,4 +1,7 @@
-"""Tables in FITS files, with text in any language: a fit's, and a simulation with its truth."""
+"""Tables in FITS files that the package writes: those of a fit, and a simulation with its truth.
+
+FITS has no Unicode, so text is stored as UTF-8 bytes. Every table carries the format's version.
+"""
 
 import warnings
 from pathlib import Path

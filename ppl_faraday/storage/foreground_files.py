@@ -1,4 +1,9 @@
-"""Finding the foreground and its uncertainty, or a template, among the maps of a file."""
+"""Choosing among the maps of a HEALPix file, whoever wrote it.
+
+`healpix_files` lists the maps that a file holds. `read_foreground` finds the Faraday depth and its
+uncertainty among them. `read_template` takes the first as a template, a map that guides the
+multiscale model's amplitude, and checks that it can serve as one.
+"""
 
 import hashlib
 import re
@@ -29,10 +34,6 @@ _UNCERTAIN = re.compile(r"std|err|sigma|unc|rms", re.IGNORECASE)
 _FINEST_ARRAYS = 1024
 _LISTED = 20  # maps in a message, which has to stay short
 
-#: A finer map is averaged to this resolution, 7′, since the fit's folder keeps a copy.
-_FINEST = 512
-_FLAT = 1e-6  # a smaller relative range is rounding
-
 
 def read_foreground(
     path: PathLike,
@@ -45,7 +46,7 @@ def read_foreground(
         check_choice("ordering", ordering := str(ordering).lower(), ("ring", "nested"))
     path, nested, remarks = Path(path), None if ordering is None else ordering == "nested", []
     with map_file(path, str(path)) as stored:
-        maps = [own for own in stored if own.is_map]
+        maps = [entry for entry in stored if entry.is_map]
         if not maps:
             raise InputError(
                 "holds no foreground, nor any HEALPix map. Give a map or a fit's folder."
@@ -66,16 +67,16 @@ def read_foreground(
             remarks.append(
                 "it declares no ORDERING, and was read as RING. If not, pass --ordering."
             )
-        layers = [_in_rm_units(own, nested) for own in (first, second) if own]
+        layers = [_in_rm_units(entry, nested) for entry in (first, second) if entry]
         more = {
-            attribute: own.values() if attribute == "cl" else own.layer(nested)
+            attribute: entry.values() if attribute == "cl" else entry.layer(nested)
             for name, attribute, _ in LAYOUT
-            for own in stored
-            if known and _key(name) in _keys(own) and not attribute.startswith("phi")
+            for entry in stored
+            if known and _key(name) in _keys(entry) and not attribute.startswith("phi")
         }
     if elsewhere:
         with map_file(Path(str(std)), str(std)) as stored:
-            if not (maps := [own for own in stored if own.is_map]):
+            if not (maps := [entry for entry in stored if entry.is_map]):
                 raise InputError("holds no HEALPix map. Give --std a map of the uncertainty.")
             layers.append(_in_rm_units(maps[0], nested))
     phi, spread = (*layers, Layer(layers[0].grid, np.nan * layers[0].values))[:2]
@@ -88,7 +89,8 @@ def read_foreground(
         nside = min(1 << (nside - 1).bit_length(), _FINEST_ARRAYS)
     parts = {"phi": phi, "phi_std": spread, **more}
     arrays = {
-        name: own.ring_map(nside) if isinstance(own, Layer) else own for name, own in parts.items()
+        name: part.ring_map(nside) if isinstance(part, Layer) else part
+        for name, part in parts.items()
     }
     return Foreground(**arrays, stored=None if exact else (phi, spread))
 
@@ -97,33 +99,34 @@ def _key(name: str) -> str:
     return re.sub(r"[\W_]", "", name.lower())
 
 
-def _keys(own: Stored) -> set[str]:
+def _keys(entry: Stored) -> set[str]:
     """Its column's and HDU's names, or in HDF5 the last one and two parts of its path."""
-    parts = own.name.split("/")
-    return {_key(name) for name in (own.name, parts[-1], "".join(parts[-2:]), own.title)}
+    parts = entry.name.split("/")
+    return {_key(name) for name in (entry.name, parts[-1], "".join(parts[-2:]), entry.title)}
 
 
 def _published(maps: list[Stored]) -> list[Stored]:
+    """The mean and its uncertainty if they have the names of a published file, or else nothing."""
     for names in _PUBLISHED:
-        found = [next((own for own in maps if name in _keys(own)), None) for name in names]
-        if found[0] and found[1]:
-            return [found[0], found[1]]
+        pair = [next((entry for entry in maps if name in _keys(entry)), None) for name in names]
+        if pair[0] and pair[1]:
+            return [pair[0], pair[1]]
     return []
 
 
 def _guessed(maps: list[Stored]) -> list[Stored]:
     """The 2012 release has a map in each HDU: the signal, its error, the depth and its error."""
-    if [own.place for own in maps[:4]] == [1, 2, 3, 4]:
+    if [entry.place for entry in maps[:4]] == [1, 2, 3, 4]:
         return maps[2:]
-    return [own for own in maps if not _UNCERTAIN.search(own.name + own.title)] or maps
+    return [entry for entry in maps if not _UNCERTAIN.search(entry.name + entry.title)] or maps
 
 
 def _uncertainty(maps: list[Stored], mean: Stored) -> Stored | None:
     """The first later map that is named as an uncertainty, or else the next, if it can be one."""
-    place = next(k for k, own in enumerate(maps) if own is mean)
+    place = next(k for k, entry in enumerate(maps) if entry is mean)
     later = maps[place + 1 :]
-    named = [own for own in later + maps[:place] if _UNCERTAIN.search(own.name + own.title)]
-    return next((own for own in named + later[:1] if not np.any(own.values() < 0)), None)
+    named = [entry for entry in later + maps[:place] if _UNCERTAIN.search(entry.name + entry.title)]
+    return next((entry for entry in named + later[:1] if not np.any(entry.values() < 0)), None)
 
 
 def _chosen(maps: list[Stored], wanted: str | int | None, option: str) -> Stored | None:
@@ -132,34 +135,40 @@ def _chosen(maps: list[Stored], wanted: str | int | None, option: str) -> Stored
         return None
     text = str(wanted)
     numbered = maps[int(text[:9]) - 1 :][:1] if text.isdecimal() and int(text[:9]) else []
-    found = [own for own in maps if str(own) == text] or [
-        own for own in maps if _key(text) in _keys(own)
+    matches = [entry for entry in maps if str(entry) == text] or [
+        entry for entry in maps if _key(text) in _keys(entry)
     ]
-    if len(found := numbered or found) != 1:
+    if len(matches := numbered or matches) != 1:
         raise InputError(
-            f"has {'several maps' if found else 'no map'} for {option} {text}. Choose among "
-            f"{', '.join(map(str, found or maps[:_LISTED]))}."
+            f"has {'several maps' if matches else 'no map'} for {option} {text}. Choose among "
+            f"{', '.join(map(str, matches or maps[:_LISTED]))}."
         )
-    return found[0]
+    return matches[0]
 
 
-def _in_rm_units(own: Stored, nested: bool | None) -> Layer:
-    layer, unit = own.layer(nested), parse_unit(own.unit) if own.unit else RM_UNIT
+def _in_rm_units(entry: Stored, nested: bool | None) -> Layer:
+    layer, unit = entry.layer(nested), parse_unit(entry.unit) if entry.unit else RM_UNIT
     if unit is None or not unit.is_equivalent(RM_UNIT):
         raise InputError(
-            f"has {own} in {own.unit!r}, which is no Faraday depth. Choose with --mean and --std."
+            f"has {entry} in {entry.unit!r}, which is no Faraday depth. "
+            "Choose with --mean and --std."
         )
     return layer._replace(values=layer.values * unit.to(RM_UNIT))
+
+
+#: A finer template is averaged to this resolution, 7′, since the fit's folder keeps a copy.
+_FINEST = 512
 
 
 def read_template(path: PathLike) -> Template:
     """The first map of a HEALPix file."""
     with map_file(Path(path), f"the template {path}") as stored:
-        values = _checked([own for own in stored if own.is_map])
+        values = _checked([entry for entry in stored if entry.is_map])
     return Template(Path(path).name, hashlib.sha256(values.tobytes()).hexdigest(), values)
 
 
 def _checked(maps: list[Stored]) -> Floats:
+    """The first map in RING order, once it is known to be whole, positive and not constant."""
     import healpy
 
     if not maps:
@@ -178,7 +187,7 @@ def _checked(maps: list[Stored]) -> Floats:
             f"is zero or negative in {low:,} pixels, and the model takes its logarithm. Clip it at "
             "a positive floor, such as its noise level."
         )
-    if values.max() < values.min() * (1 + _FLAT):
+    if values.max() < values.min() * (1 + 1e-6):  # a smaller relative range is rounding
         raise InputError("is the same everywhere, so it cannot guide the amplitude. Leave it out.")
     nside = min(1 << (layer.grid.nside - 1).bit_length(), _FINEST)
     return values if healpy.get_nside(values) == nside else healpy.ud_grade(values, nside)

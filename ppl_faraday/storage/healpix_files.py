@@ -195,11 +195,11 @@ def _in_fits(hdus: Any) -> Iterator[Stored]:
             return lambda: hdu.data[name]
 
         for column in columns:
-            own = about | {"unit": column.unit, "null": column.null}
+            keys = about | {"unit": column.unit, "null": column.null}
             size, pixels = about["naxis2"] * column.format.repeat, index and (index, reader(index))
             if column.name != index:
                 yield Stored(
-                    place, column.name, hdu.name, own, size, reader(column.name), pixels or None
+                    place, column.name, hdu.name, keys, size, reader(column.name), pixels or None
                 )
 
 
@@ -210,15 +210,15 @@ def _in_hdf5(file: Any) -> Iterator[Stored]:
         fields = node.dtype.names or ()
         siblings = {name: partial(np.asarray, node.fields(name)) for name in fields}
         siblings = siblings or {
-            own.name.rpartition("/")[2]: partial(np.asarray, own)
-            for own in nodes
-            if own.size == node.size and own.parent.name in (node.parent.name, "/")
+            dataset.name.rpartition("/")[2]: partial(np.asarray, dataset)
+            for dataset in nodes
+            if dataset.size == node.size and dataset.parent.name in (node.parent.name, "/")
         }
         index = next((pair for pair in siblings.items() if _INDEX.fullmatch(pair[0])), None)
         about = attributes(node)
         for key in "nside", "ordering", "coordsys":  # some files store these as datasets
-            if getattr(own := node.parent.get(key, file.get(key)), "size", 0) == 1:
-                value = np.asarray(own).item()
+            if getattr(dataset := node.parent.get(key, file.get(key)), "size", 0) == 1:
+                value = np.asarray(dataset).item()
                 about.setdefault(key, value.decode() if isinstance(value, bytes) else value)
         for name in fields or [node.name.rpartition("/")[2]]:
             if (node.dtype[name] if fields else node.dtype).kind in "iuf" and not _INDEX.fullmatch(

@@ -55,7 +55,7 @@ def _wcs(header: fits.Header, hdus: fits.HDUList | None = None) -> WCS:
 def _in_file(path: Path) -> WCS | None:
     with fits.open(path) as hdus:
         images = (hdu.header for hdu in hdus if hdu.is_image and hdu.header["NAXIS"] > 1)
-        return next((wcs for own in images if (wcs := _wcs(own, hdus)).has_celestial), None)
+        return next((wcs for image in images if (wcs := _wcs(image, hdus)).has_celestial), None)
 
 
 def write_image(grid: ImageGrid, mean: Floats, std: Floats, path: Path) -> None:

@@ -76,11 +76,11 @@ def write_hdf5(foreground: Foreground, path: Path) -> None:
 
 def _resampled(sky_map: Floats, nside: int) -> Floats:
     """Repeat each pixel on a finer grid, or average onto a coarser one."""
-    own = nside_of(sky_map)
-    if nside >= own:
-        return sky_map[parent_pixel(nside, np.arange(12 * nside**2), own)]
-    parents = parent_pixel(own, np.arange(len(sky_map)), nside)
-    return np.bincount(parents, sky_map) / (own // nside) ** 2
+    old_nside = nside_of(sky_map)
+    if nside >= old_nside:
+        return sky_map[parent_pixel(nside, np.arange(12 * nside**2), old_nside)]
+    parents = parent_pixel(old_nside, np.arange(len(sky_map)), nside)
+    return np.bincount(parents, sky_map) / (old_nside // nside) ** 2
 
 
 def export_2020(foreground: Foreground, path: PathLike, nside: int, overwrite: bool) -> None:

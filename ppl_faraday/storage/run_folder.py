@@ -49,27 +49,29 @@ class Run:
     def resume(self, chains: int) -> list[list[Piece]]:
         """Each chain's finished pieces. With `overwrite`, those of another run are discarded."""
         try:
-            found = self._read(chains)
+            by_chain = self._read(chains)
         except InputError:
             if not self.overwrite:
                 raise
             shutil.rmtree(self.pieces)
-            found = [[] for _ in range(chains)]
+            by_chain = [[] for _ in range(chains)]
         write_text(writable_folder(self.pieces) / _IDENTITY, as_json(self.identity))
-        return found
+        return by_chain
 
     def _path(self, chain: int, before: list[Piece]) -> Path:
         return self.pieces / f"chain{chain}-from{sum(map(len, before))}.npz"
 
     def _read(self, chains: int) -> list[list[Piece]]:
-        found: list[list[Piece]] = [[] for _ in range(chains)]
+        by_chain: list[list[Piece]] = [[] for _ in range(chains)]
         if not any(self.pieces.glob("chain*.npz")):
-            return found
+            return by_chain
         path, remedy = self.pieces / _IDENTITY, "pass --overwrite to start afresh."
         try:
-            theirs = read_json(path)
-            others = [key for key, value in self.identity.items() if theirs.get(key) != value]
-            for chain, pieces in enumerate([] if others else found):
+            saved_identity = read_json(path)
+            others = [
+                key for key, value in self.identity.items() if saved_identity.get(key) != value
+            ]
+            for chain, pieces in enumerate([] if others else by_chain):
                 while (path := self._path(chain, pieces)).exists():
                     with np.load(path) as saved:
                         names = [name for name in saved if not name.startswith("arr_")]
@@ -78,12 +80,12 @@ class Run:
         except (OSError, ValueError, KeyError, AttributeError, EOFError, zipfile.BadZipFile) as e:
             raise InputError(f"{path} is damaged: {remedy}") from e
         if others:
-            differences = ", ".join(f"{key} ({theirs.get(key)})" for key in others)
+            differences = ", ".join(f"{key} ({saved_identity.get(key)})" for key in others)
             raise InputError(
                 f"{self.folder} holds an unfinished run with another {differences}. Repeat the "
                 f"original command to resume it, or {remedy}"
             )
-        return found
+        return by_chain
 
     def save(self, chain: int, before: list[Piece], piece: Piece) -> None:
         """Keep the piece that follows a chain's earlier ones."""

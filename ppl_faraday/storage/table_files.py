@@ -155,7 +155,7 @@ def records(table: Table) -> list[dict[str, Any]]:
 
     def plain(value: Any) -> Any:
         if isinstance(value, list | tuple | np.ndarray):
-            return [plain(own) for own in (value.tolist() if hasattr(value, "tolist") else value)]
+            return [plain(item) for item in (value.tolist() if hasattr(value, "tolist") else value)]
         if isinstance(value, bytes):
             return value.decode(errors="replace")
         return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -38,15 +38,17 @@ def typed_columns(columns: Sequence[Cells], labels: Sequence[bool]) -> list[Colu
     point = any(_DECIMAL_POINT.search(text) for text in joined)
     typed = []
     for cells, text, label in zip(columns, joined, labels, strict=True):
-        doubt = _EITHER_POINT.search(text) if comma and not point else None
-        column = None if doubt else _numbers(_standard(text, comma, point) if "," in text else text)
+        ambiguous = _EITHER_POINT.search(text) if comma and not point else None
+        column = (
+            None if ambiguous else _numbers(_standard(text, comma, point) if "," in text else text)
+        )
         # A cell with a line break in it is text, whatever its lines hold.
         if column is None or len(column) != len(cells) or (label and column.dtype.kind == "f"):
             if "'" in text:
                 cells = [_ESCAPED.sub("", cell) for cell in cells]
             column = Column(np.char.strip(np.array(cells, str)))
-        if doubt:
-            column.meta[AMBIGUOUS_ROW] = min(text.count("\n", 0, doubt.start()), len(cells) - 1)
+        if ambiguous:
+            column.meta[AMBIGUOUS_ROW] = min(text.count("\n", 0, ambiguous.start()), len(cells) - 1)
         typed.append(column)
     return typed
 

@@ -1,4 +1,9 @@
-"""Tables from Parquet, HDF5, xlsx and VOTable files."""
+"""Tables from the formats that another library parses: Parquet, HDF5, xlsx and VOTable.
+
+The readers here keep the units, masks and frames that such a file declares. Parquet and HDF5 files
+of over `PIECE_ROWS` rows are read in pieces. A workbook only gives rows of cells, for the reader of
+text.
+"""
 
 import datetime
 import io
@@ -25,6 +30,7 @@ PIECE_ROWS = 100_000
 
 
 def _library(name: str, kind: str) -> Any:
+    """Import an optional dependency, or say how to get it."""
     try:
         return import_module(name)
     except ImportError as error:
@@ -48,10 +54,19 @@ def _with_astropy_header(table: Table, lines: list[str]) -> Table:
 
 
 def _source(pieces: Any, rows: int, kind: str) -> Source:
+    """The first piece of a table, which can read the others if there are more."""
     limits.check_rows(rows)
     source = next(pieces(None), Source(Table(), kind))
     source.pieces = pieces if rows > PIECE_ROWS else None
     return source
+
+
+def _column(name: str, values: np.ndarray, about: dict[str, Any], mask: Any = False) -> Column:
+    """A column with the unit, description and UCD that its attributes `about` give."""
+    column = Column(values, name, unit=about.get("unit") or about.get("units") or None, copy=False)
+    column.description = about.get("description")
+    column.meta.update({"ucd": about["ucd"]} if "ucd" in about else {})
+    return MaskedColumn(column, mask=mask) if np.any(mask) and values.ndim == 1 else column
 
 
 def parquet_source(stored: Stored) -> Source:
@@ -95,29 +110,22 @@ def _arrow_column(field: Any, stored: Any) -> Column:
     return _column(field.name, values, about, mask)
 
 
-def _column(name: str, values: np.ndarray, about: dict[str, Any], mask: Any = False) -> Column:
-    column = Column(values, name, unit=about.get("unit") or about.get("units") or None, copy=False)
-    column.description = about.get("description")
-    column.meta.update({"ucd": about["ucd"]} if "ucd" in about else {})
-    return MaskedColumn(column, mask=mask) if np.any(mask) and values.ndim == 1 else column
-
-
 def attributes(node: Any) -> dict[str, Any]:
     """The single-valued attributes of an HDF5 node and its parents, by lower-case name."""
-    found = {} if node.name == "/" else attributes(node.parent)
+    values = {} if node.name == "/" else attributes(node.parent)
     for key, value in node.attrs.items():
         if np.size(value) == 1 and isinstance(value := np.asarray(value).item(), bytes):
             value = value.decode(errors="replace")
         if isinstance(value, str | int | float):
-            found[key.lower()] = value
-    return found
+            values[key.lower()] = value
+    return values
 
 
 def hdf5_sources(stored: Stored) -> list[Source]:
     """The tables of an HDF5 file: datasets of records, and groups of equally long datasets."""
     import h5py
 
-    found: dict[str, int] = {}
+    lengths: dict[str, int] = {}
 
     def note(_: str, node: Any) -> None:
         if (
@@ -126,14 +134,15 @@ def hdf5_sources(stored: Stored) -> list[Source]:
             and "__table_column_meta__" not in node.name
         ):
             name = node.name if node.dtype.names else node.parent.name
-            found[name] = max(found.get(name, 0), len(node))
+            lengths[name] = max(lengths.get(name, 0), len(node))
         if "pandas_type" in node.attrs:
             raise InputError("it is in pandas' own HDF5 layout. Save it with to_parquet or to_csv.")
 
     with h5py.File(stored) as file:
         file.visititems(note)
     return [
-        _source(partial(_hdf5_pieces, stored, *table), table[1], "HDF5") for table in found.items()
+        _source(partial(_hdf5_pieces, stored, *table), table[1], "HDF5")
+        for table in lengths.items()
     ]
 
 
@@ -149,9 +158,9 @@ def _hdf5_pieces(stored: Stored, path: str, rows: int, names: list[str] | None) 
             if isinstance(node, h5py.Dataset):
                 records = node.fields(wanted or list(node.dtype.names))[part]
                 columns = [Column(records[name], name) for name in records.dtype.names]
-            for name, own in [] if columns else node.items():
-                if getattr(own, "shape", ())[:1] == (rows,) and name in (wanted or [name]):
-                    about, values = attributes(own), own[part]
+            for name, dataset in [] if columns else node.items():
+                if getattr(dataset, "shape", ())[:1] == (rows,) and name in (wanted or [name]):
+                    about, values = attributes(dataset), dataset[part]
                     fill = about.get("_fillvalue", about.get("missing_value"))
                     columns.append(
                         _column(name, values, about, fill is not None and values == fill)
@@ -185,7 +194,7 @@ def _cell_text(value: Any) -> str:
 
 
 def votable_sources(text: str) -> list[Source]:
-    """Every table in the document."""
+    """Every table of a VOTable document, with the frames that it declares."""
     from astropy.io import votable
 
     # The text is decoded already, so the encoding that it declares no longer holds.
@@ -195,8 +204,8 @@ def votable_sources(text: str) -> list[Source]:
         raise InputError("the VOTable only links to its data. Save it with the data inside.")
     document = votable.parse(io.BytesIO(declared), verify="ignore")
     systems = {
-        own.ID: declared_frame({"FRAME": own.system or "", "EQUINOX": own.equinox or ""})
-        for own in document.iter_coosys()
+        system.ID: declared_frame({"FRAME": system.system or "", "EQUINOX": system.equinox or ""})
+        for system in document.iter_coosys()
     }
     return [_votable_source(table, systems) for table in document.iter_tables()]
 

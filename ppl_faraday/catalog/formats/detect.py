@@ -1,4 +1,8 @@
-"""Recognising an input by its content, and reading it into a table."""
+"""Recognising an input by its content, and handing it to the reader of its format.
+
+Binary formats are known by their first bytes, and kinds of text by marks near the top. Of a large
+file only the first rows are kept, with a function that reads any of its columns in pieces.
+"""
 
 import hashlib
 import io
@@ -17,7 +21,6 @@ from astropy.table import Table
 
 from ppl_faraday.catalog import limits
 from ppl_faraday.catalog.formats import containers, latex, psrcat, taylor, unpack
-from ppl_faraday.catalog.formats.containers import votable_sources
 from ppl_faraday.catalog.formats.fits_table import fits_sources
 from ppl_faraday.catalog.formats.layout import find_layout
 from ppl_faraday.catalog.formats.text import read_rows, read_text
@@ -89,6 +92,7 @@ def _reading(kind: str) -> Iterator[None]:
 
 
 def _read(path: Path, mapped: Collection[str]) -> Source:
+    """A file's table and checksum, whatever its format and compression."""
     with unpack.opened(path) as stream:
         start = stream.read(limits.PIECE_BYTES + 1)
         large, packed = len(start) > limits.PIECE_BYTES, not isinstance(stream, io.BufferedReader)
@@ -117,19 +121,8 @@ def _read(path: Path, mapped: Collection[str]) -> Source:
     return loaded
 
 
-def _stamp(path: Path) -> tuple[int, int] | None:
-    return (path.stat().st_size, path.stat().st_mtime_ns) if path.exists() else None
-
-
-def _checked(pieces: Any, kind: str, path: Path, stamp: Any, names: list[str]) -> Iterator[Source]:
-    """The pieces of a large file, which is read again whenever other columns are wanted."""
-    if _stamp(path) != stamp:
-        raise InputError(f"{path.name} has changed or gone since it was read. Read it again.")
-    with _reading(kind):
-        yield from pieces(names)
-
-
 def _parse(content: bytes, path: Path, mapped: Collection[str]) -> Source:
+    """The table of a workbook or a text that is wholly in memory."""
     if content.startswith(b"PK\x03\x04"):
         with _reading("a spreadsheet"):
             sheets = containers.workbook_rows(content)
@@ -162,7 +155,7 @@ def _kind(start: str) -> str | None:
         and "|" not in after
         and after[0] == " ",
     }
-    return next((kind for kind, found in marks.items() if found), None)
+    return next((kind for kind, marked in marks.items() if marked), None)
 
 
 def _parse_text(text: str, path: Path, mapped: Collection[str]) -> Source:
@@ -170,7 +163,7 @@ def _parse_text(text: str, path: Path, mapped: Collection[str]) -> Source:
     match kind := _kind(text):
         case "VOTable":
             with _reading(kind):
-                return _choose(votable_sources(text), kind, mapped)
+                return _choose(containers.votable_sources(text), kind, mapped)
         case "LaTeX":
             return _choose(_grids(latex.latex_rows(text), kind, mapped), kind, mapped)
         case "psrcat":
@@ -198,6 +191,68 @@ def _grids(grids: list[list[list[str]]], kind: str, mapped: Collection[str]) -> 
     if errors and not any(known_names(s.table.colnames, mapped) >= _COMPLETE - 1 for s in sources):
         raise errors[0]
     return sources
+
+
+def _choose(sources: Iterable[Source], kind: str, mapped: Collection[str]) -> Source:
+    """The first of a file's tables that has the most columns the reader knows."""
+    tables, scores = [], []
+    for source in sources:
+        tables.append(source)
+        scores.append(known_names(source.table.colnames, mapped))
+        if source.pieces and kind == "FITS" and scores[-1] >= _COMPLETE:
+            break  # to reach the next would take as long as reading this one
+    if not tables:
+        raise InputError(f"this {kind} file holds no table. Check that it is the catalogue.")
+    best = scores.index(max(scores))
+    loaded = tables[best]
+    if len(tables) > 1:
+        rivals = sum(score >= min(_COMPLETE, max(scores)) for score in scores) > 1
+        (loaded.warnings if rivals else loaded.notes).append(
+            f"read only table {best + 1} of {len(tables)}. To use another, save it as its own file."
+        )
+    return loaded
+
+
+def _ascii(lines: list[str], kind: str) -> Source:
+    """A table in one of astropy's text formats: ECSV, CDS or IPAC."""
+    with _reading(kind):
+        filled = [line for line in lines if line.strip()]
+        table = Table.read(filled, format=f"ascii.{kind.lower()}", guess=False)
+    if kind == "CDS" and (name := re.match(r"\s*(J/\S+)", filled[0])):
+        table.meta["name"] = name[1]
+    return Source(table, kind)
+
+
+def _described_by_readme(lines: list[str], path: Path) -> Source | None:
+    """A CDS data file, if a ReadMe in its folder describes it."""
+    readme = path.with_name("ReadMe")
+    if not readme.is_file():
+        return None
+    description, _ = unpack.decode(unpack.whole(readme))
+    name = re.sub(r"\.(gz|zip|bz2|xz)$", "", path.name)
+    listed = " ".join(re.findall(f"^{_CDS_MARK} of file:(.*)", description, re.MULTILINE))
+    if not any(Path(name).match(pattern) for pattern in listed.replace(",", " ").split()):
+        return None
+    from astropy.io import ascii
+
+    with _reading("the CDS table that its ReadMe describes"):
+        reader = ascii.get_reader(ascii.Cds, readme=str(readme))
+        reader.data.table_name = name
+        table = reader.read([line for line in lines if line.strip()])
+    table.meta["name"] = description.split()[0]
+    return Source(table, "CDS")
+
+
+def _stamp(path: Path) -> tuple[int, int] | None:
+    return (path.stat().st_size, path.stat().st_mtime_ns) if path.exists() else None
+
+
+def _checked(pieces: Any, kind: str, path: Path, stamp: Any, names: list[str]) -> Iterator[Source]:
+    """The pieces of a large file, which is read again whenever other columns are wanted."""
+    if _stamp(path) != stamp:
+        raise InputError(f"{path.name} has changed or gone since it was read. Read it again.")
+    with _reading(kind):
+        yield from pieces(names)
 
 
 def _text_head(start: bytes, path: Path, mapped: Collection[str]) -> Source | None:
@@ -249,52 +304,3 @@ def _text_pieces(
             if len(piece.table) or not names:
                 piece.table.keep_columns(names or piece.table.colnames)
                 yield piece
-
-
-def _ascii(lines: list[str], kind: str) -> Source:
-    with _reading(kind):
-        filled = [line for line in lines if line.strip()]
-        table = Table.read(filled, format=f"ascii.{kind.lower()}", guess=False)
-    if kind == "CDS" and (name := re.match(r"\s*(J/\S+)", filled[0])):
-        table.meta["name"] = name[1]
-    return Source(table, kind)
-
-
-def _described_by_readme(lines: list[str], path: Path) -> Source | None:
-    """A CDS data file, if a ReadMe in its folder describes it."""
-    readme = path.with_name("ReadMe")
-    if not readme.is_file():
-        return None
-    description, _ = unpack.decode(unpack.whole(readme))
-    name = re.sub(r"\.(gz|zip|bz2|xz)$", "", path.name)
-    listed = " ".join(re.findall(f"^{_CDS_MARK} of file:(.*)", description, re.MULTILINE))
-    if not any(Path(name).match(pattern) for pattern in listed.replace(",", " ").split()):
-        return None
-    from astropy.io import ascii
-
-    with _reading("the CDS table that its ReadMe describes"):
-        reader = ascii.get_reader(ascii.Cds, readme=str(readme))
-        reader.data.table_name = name
-        table = reader.read([line for line in lines if line.strip()])
-    table.meta["name"] = description.split()[0]
-    return Source(table, "CDS")
-
-
-def _choose(sources: Iterable[Source], kind: str, mapped: Collection[str]) -> Source:
-    """The first of a file's tables that has the most columns the reader knows."""
-    found, scores = [], []
-    for source in sources:
-        found.append(source)
-        scores.append(known_names(source.table.colnames, mapped))
-        if source.pieces and kind == "FITS" and scores[-1] >= _COMPLETE:
-            break  # to reach the next would take as long as reading this one
-    if not found:
-        raise InputError(f"this {kind} file holds no table. Check that it is the catalogue.")
-    best = scores.index(max(scores))
-    loaded = found[best]
-    if len(found) > 1:
-        rivals = sum(score >= min(_COMPLETE, max(scores)) for score in scores) > 1
-        (loaded.warnings if rivals else loaded.notes).append(
-            f"read only table {best + 1} of {len(found)}. To use another, save it as its own file."
-        )
-    return loaded

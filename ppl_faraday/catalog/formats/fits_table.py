@@ -79,8 +79,8 @@ def _declarations(source: Source, header: fits.Header, primary: fits.Header) -> 
     for k in range(1, header["TFIELDS"] + 1):
         if (name := header.get(f"TTYPE{k}")) not in source.table.colnames:
             continue
-        own = {"RADESYS": header.get(f"RADE{k}", ""), "EQUINOX": header.get(f"EQUI{k}", "")}
-        if any(own.values()) and (frame := declared_frame(own)):
+        keywords = {"RADESYS": header.get(f"RADE{k}", ""), "EQUINOX": header.get(f"EQUI{k}", "")}
+        if any(keywords.values()) and (frame := declared_frame(keywords)):
             source.frames[name] = frame
         if isinstance(column := source.table[name], Column):
             described = header.get(f"TCOMM{k}") or header.comments[f"TTYPE{k}"] or None
@@ -103,19 +103,21 @@ def _tables(
     rows, width = header["NAXIS2"], header["NAXIS1"]
     step = max(1, limits.PIECE_BYTES // max(width, 1) if large else rows)
     for first in range(0, max(rows, 1), step):
-        own = header.copy() if large else header
+        piece_header = header.copy() if large else header
         if large:  # arrays of varying length lie after all the rows, and are left there
-            own.update(NAXIS2=min(step, rows - first), PCOUNT=0)
-            own.remove("THEAP", ignore_missing=True)
+            piece_header.update(NAXIS2=min(step, rows - first), PCOUNT=0)
+            piece_header.remove("THEAP", ignore_missing=True)
             for key, form in header["TFORM*"].items():
-                if found := re.match(r"1?([PQ])", form):
-                    own[key] = f"{_BYTES[found[1]]}B"
-        if len(content := stream.read(_size(own))) < _size(own):
+                if variable := re.match(r"1?([PQ])", form):
+                    piece_header[key] = f"{_BYTES[variable[1]]}B"
+        if len(content := stream.read(_size(piece_header))) < _size(piece_header):
             raise InputError(_CUT_SHORT)
-        table = _viewed(own, content, names)
-        table = _converted(own, content) if table is None else table
+        table = _viewed(piece_header, content, names)
+        table = _converted(piece_header, content) if table is None else table
         varying = [
-            header.get(f"TTYPE{key[5:]}") for key in own["TFORM*"] if own[key] != header[key]
+            header.get(f"TTYPE{key[5:]}")
+            for key in piece_header["TFORM*"]
+            if piece_header[key] != header[key]
         ]
         table.keep_columns([name for name in names or table.colnames if name not in varying])
         yield table
@@ -166,12 +168,15 @@ def _described(comments: tuple[str, ...]) -> dict[str, dict[str, Any]] | None:
     try:
         cards = comments[comments.index(_YAML[0]) + 1 : comments.index(_YAML[1])]
         text = "".join(card[:_YAML_WIDTH] + "\n" * (len(card) <= _YAML_WIDTH) for card in cards)
-        found = yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
-        if any(dict(found["meta"]).values()):
+        document = yaml.load(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+        if any(dict(document["meta"]).values()):
             return None
         return {
-            own["name"]: {"description": own.get("description"), "meta": dict(own.get("meta", ()))}
-            for own in found["datatype"]
+            column["name"]: {
+                "description": column.get("description"),
+                "meta": dict(column.get("meta", ())),
+            }
+            for column in document["datatype"]
         }
     except (yaml.YAMLError, ValueError, KeyError, TypeError):
         return None

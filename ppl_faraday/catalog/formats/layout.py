@@ -77,13 +77,13 @@ def glued(line: str) -> str:
 
 def numbers_in(cells: list[str]) -> list[str]:
     """The cells that look like a number, with or without its error, an angle or a position."""
-    found = []
+    numbers = []
     for cell in (cell.translate(TYPESET) for cell in cells if len(cell) <= _LONGEST):
         if _NUMBER.fullmatch(cell):
-            found.append(cell)
+            numbers.append(cell)
         elif (cell[:1] != "(" and WITH_ERROR.fullmatch(cell)) or _POSITION.fullmatch(cell):
-            found += [cell, ""]  # it holds two
-    return found
+            numbers += [cell, ""]  # it holds two
+    return numbers
 
 
 def find_layout(lines: list[str], mapped: Collection[str], separator: str | None = None) -> Layout:
@@ -135,11 +135,13 @@ def find_layout(lines: list[str], mapped: Collection[str], separator: str | None
         if FILLER.match(lines[i]):
             continue
         line = re.sub(r"^\s*#", lambda mark: " " * len(mark[0]), lines[i])
-        own = _SUBHEADING.findall(line) if separator == WHITESPACE else split(line, separator)
-        if not _is_subheading(own):
+        subheading = (
+            _SUBHEADING.findall(line) if separator == WHITESPACE else split(line, separator)
+        )
+        if not _is_subheading(subheading):
             break
-        start, below[i] = i + 1, own
-        if separator == WHITESPACE and len(own) != len(names):
+        start, below[i] = i + 1, subheading
+        if separator == WHITESPACE and len(subheading) != len(names):
             below[i] = _aligned(lines[header], line, len(names))
     return Layout(separator, header, start, names, below)
 
@@ -201,7 +203,7 @@ def _separator(lines: list[str], mapped: Collection[str]) -> str:
     }
     known = {mark: max(known_names(row, mapped) for row in rows[mark][:_TOP]) for mark in rows}
     digits = {mark: sum(len(c) for row in data[mark] for c in numbers_in(row)) for mark in rows}
-    most = max(len(found) for found in data.values())
+    most = max(len(numbers) for numbers in data.values())
     for mark in ("\t", ";", "|", ","):
         if 2 * len(data[mark]) < most or not (data[mark] or known[mark] >= 2):
             continue

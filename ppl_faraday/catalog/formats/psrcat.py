@@ -17,14 +17,14 @@ def psrcat_rows(text: str) -> list[list[str]]:
     assert ecliptic is not None
     for record in RECORD_END.split(text):
         lines = (line.split() for line in record.split("\n"))
-        found = {words[0]: words[1:] for words in lines if words[1:] and words[0] in _FIELDS}
-        name, ra, dec, lon, lat, rm = (found.get(field, [""])[0] for field in _FIELDS)
+        fields = {words[0]: words[1:] for words in lines if words[1:] and words[0] in _FIELDS}
+        name, ra, dec, lon, lat, rm = (fields.get(field, [""])[0] for field in _FIELDS)
         if lon and lat and not ra:
             position = ecliptic.coordinates(float(lon), float(lat)).icrs
             ra, dec = f"{position.ra.deg:.7f}", f"{position.dec.deg:.7f}"
-        if error := next((word for word in found.get("RM", [])[1:2] if word.isdecimal()), None):
+        if error := next((word for word in fields.get("RM", [])[1:2] if word.isdecimal()), None):
             rm = f"{rm}({error})"
-        rows += [[name, ra, dec, rm]] if found else []
+        rows += [[name, ra, dec, rm]] if fields else []
     return rows
 
 
@@ -48,7 +48,7 @@ def listing_rows(lines: list[str]) -> list[list[str]] | None:
             ]
             for name in names[1:]
         ]
-        if any(len(own) != 1 for own in under):
+        if any(len(matches) != 1 for matches in under):
             return None
         for name, (k,) in zip(rows[0], under, strict=True):
             error = words[k + 1][0] if k + 1 < len(words) and [k + 1] not in under else ""

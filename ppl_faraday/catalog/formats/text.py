@@ -102,18 +102,18 @@ def _declarations(source: Source, top: list[str], layout: Layout, names: list[st
                 "column. If they are not degrees, J2000 and rad/m², give them with --unit."
             )
         for name, cell in zip(names, cells or [], strict=False):
-            own = heading(f"x {cell}" if cell[:1] in ("(", "[") else f"x ({cell})")
-            if own.frame and name in table.colnames:
-                source.frames[name] = own.frame
+            parsed = heading(f"x {cell}" if cell[:1] in ("(", "[") else f"x ({cell})")
+            if parsed.frame and name in table.colnames:
+                source.frames[name] = parsed.frame
             if name in table.colnames and (
-                own.unit or not (own.frame or re.fullmatch(r"\W*\d*\W*", cell))
+                parsed.unit or not (parsed.frame or re.fullmatch(r"\W*\d*\W*", cell))
             ):
-                table[name].unit = own.unit or cell.strip("[]()")
+                table[name].unit = parsed.unit or cell.strip("[]()")
     for line in top:
-        if found := re.match(r"#\s*(Name|ERRSCALD)\s*[:=]\s*(\S+)", line):
-            table.meta["name" if found[1] == "Name" else found[1]] = found[2]
-        if (found := re.match(r"#Column\s+(\S+)\s+(.*)", line)) and found[1] in table.colnames:
-            table[found[1]].description = found[2]
+        if match := re.match(r"#\s*(Name|ERRSCALD)\s*[:=]\s*(\S+)", line):
+            table.meta["name" if match[1] == "Name" else match[1]] = match[2]
+        if (match := re.match(r"#Column\s+(\S+)\s+(.*)", line)) and match[1] in table.colnames:
+            table[match[1]].description = match[2]
     source.frame = declared_frame(commented_keywords(top[: layout.header]))
     titles = {frame_in(line) for line in top[: layout.header] if re.search(r"\b[BJ]\d{4}", line)}
     if source.frame is None and len(titles) == 1 and (titled := titles.pop()) and titled.equinox:
@@ -214,9 +214,9 @@ def _split_on_spaces(lines: list[str], body: list[int], layout: Layout) -> Rows:
         # The error shares the heading of its value, or has its own.
         joined = [split(glued(lines[i].partition(" #")[0]), WHITESPACE) for i in body]
         parted = [[c for c in row if not re.fullmatch(PLUS_MINUS, c)] for row in rows]
-        for found in joined, parted:
-            if set(map(len, found)) in ({width}, {width + 4}):
-                rows, lengths = list(map(tuple, found)), {len(found[0])}
+        for candidate in joined, parted:
+            if set(map(len, candidate)) in ({width}, {width + 4}):
+                rows, lengths = list(map(tuple, candidate)), {len(candidate[0])}
                 break
         if lengths == {width}:
             return rows
