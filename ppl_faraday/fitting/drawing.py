@@ -1,4 +1,4 @@
-"""Drawing joint samples in batches, here or on other machines, into memory or a file."""
+"""Drawing joint samples of φ_e in batches, here or on other machines, into memory or a file."""
 
 import shutil
 import tempfile
@@ -34,7 +34,10 @@ class MapVariance(Protocol):
 
 
 class SampleStore:
-    """A (samples, sources) array, filled row by row. A large one lives in a nameless file."""
+    """A (samples, sources) array of single precision, filled draw by draw.
+
+    A large one lives in a nameless file in `folder`, or else in the temporary folder.
+    """
 
     def __init__(self, samples: int, sources: int, folder: Path | None) -> None:
         self.shape, size = (samples, sources), 4 * samples * sources
@@ -65,21 +68,6 @@ class SampleStore:
             return np.memmap(self._file, np.float32, "r", shape=self.shape)
 
 
-def _batches(start: int, stop: int, size: int) -> list[range]:
-    return [range(first, min(first + size, stop)) for first in range(start, stop, size)]
-
-
-def _draw_batch(
-    posterior: JointPosterior, seed: int, batch: range, threads: int | None
-) -> list[tuple[Floats, bool]]:
-    def one(index: int) -> tuple[Floats, bool]:
-        draw, converged = posterior.sample(seed, index)
-        return draw.astype(np.float32), converged
-
-    with thread_limit(threads):
-        return thread_map(one, batch)
-
-
 def draw_samples(
     posterior: JointPosterior,
     store: SampleStore,
@@ -90,29 +78,38 @@ def draw_samples(
     threads: int | None = None,
     progress: bool = False,
 ) -> bool:
-    """Fill `store` with draws, and the `variance` of a map on a grid with the first ones.
+    """Fill `store` with joint draws from the posterior.
 
     Each draw depends on the seed and its number alone, so any executor gives the same result.
-    Returns whether every solve converged.
+
+    Args:
+        variance: that of a map on a grid. The first `VARIANCE_DRAWS` draws are added to it, even
+            if the store keeps fewer, and are always made here.
+        executor: where the other draws are made, with at most `threads` threads for each batch.
+
+    Returns:
+        Whether every solve converged.
     """
     samples, first = store.shape[0], VARIANCE_DRAWS if variance else 0
-    local, converged = 2 * thread_count(), True
+    local_batch, converged = 2 * thread_count(), True
     with progress_bar("samples", max(samples, first), progress) as bar:
         if variance:
-            one = partial(variance.draw, posterior, seed)
-            for batch in _batches(0, first, local):
-                for index, (draw, terms, good) in zip(batch, thread_map(one, batch), strict=True):
+            draw_one = partial(variance.draw, posterior, seed)
+            for batch in _batches(0, first, local_batch):
+                for index, (draw, terms, solved) in zip(
+                    batch, thread_map(draw_one, batch), strict=True
+                ):
                     variance.add(terms)
-                    converged &= good
+                    converged &= solved
                     if index < samples:
                         store.put(index, draw)
                 bar.update(len(batch))
-        batches = _batches(first, samples, _REMOTE_BATCH if executor else local)
+        batches = _batches(first, samples, _REMOTE_BATCH if executor else local_batch)
         jobs = ((posterior, seed, batch, threads) for batch in batches)
         for position, draws in run_jobs(_draw_batch, jobs, executor):
-            for index, (draw, good) in zip(batches[position], draws, strict=True):
+            for index, (draw, solved) in zip(batches[position], draws, strict=True):
                 store.put(index, draw)
-                converged &= good
+                converged &= solved
             bar.update(len(draws))
     return converged
 
@@ -120,3 +117,20 @@ def draw_samples(
 def samples_of(posterior: JointPosterior, store: SampleStore) -> Samples:
     """The draws in a store that `draw_samples` has filled."""
     return Samples(store.finish(), np.sqrt(posterior.prior), **posterior.sharing)
+
+
+def _batches(start: int, stop: int, size: int) -> list[range]:
+    return [range(first, min(first + size, stop)) for first in range(start, stop, size)]
+
+
+def _draw_batch(
+    posterior: JointPosterior, seed: int, batch: range, threads: int | None
+) -> list[tuple[Floats, bool]]:
+    """The draws with these numbers, each with whether its solve converged."""
+
+    def draw_one(index: int) -> tuple[Floats, bool]:
+        draw, converged = posterior.sample(seed, index)
+        return draw.astype(np.float32), converged
+
+    with thread_limit(threads):
+        return thread_map(draw_one, batch)

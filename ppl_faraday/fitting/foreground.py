@@ -1,4 +1,7 @@
-"""A map of the Galactic foreground, which is queried by position."""
+"""The maps of the Galactic foreground and its uncertainty, and looking positions up in them.
+
+A look-up gives the values of the pixel that holds the position, without interpolation.
+"""
 
 import warnings
 from dataclasses import dataclass
@@ -23,28 +26,6 @@ class Estimate(NamedTuple):
 
     phi: u.Quantity
     phi_std: u.Quantity
-
-
-def galactic_degrees(coords: "SkyCoord") -> tuple[Floats, Floats]:
-    """Galactic l and b of coordinates in any frame."""
-    from astropy.coordinates import BaseCoordinateFrame, SkyCoord
-
-    if not isinstance(coords, SkyCoord | BaseCoordinateFrame):
-        raise InputError(f"positions must be an astropy SkyCoord, not {type(coords).__name__}.")
-    galactic = SkyCoord(coords, copy=False).galactic.spherical
-    return galactic.lon.deg, galactic.lat.deg
-
-
-def check_positions(l: Floats, b: Floats) -> None:
-    """Require Galactic degrees on the sky."""
-    l, b = np.broadcast_arrays(l, b)
-    bad = ~(np.isfinite(l) & (np.abs(b) <= 90))
-    if bad.any():
-        first = np.flatnonzero(bad)[0]
-        raise InputError(
-            f"l = {np.ravel(l)[first]}, b = {np.ravel(b)[first]} is not on the sky. "
-            "Give finite degrees, with b from -90 to 90."
-        )
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -96,7 +77,7 @@ class Foreground:
         return self.subpixel_std[pixels] ** 2
 
     def point_std(self, pixels: Any = slice(None)) -> Floats:
-        """The uncertainty along one line of sight: the pixel's and the scatter within it."""
+        """The uncertainty along one line of sight, √(phi_std² + subpixel_std²), in some pixels."""
         if self.subpixel_std is None:
             return self.phi_std[pixels]
         return np.hypot(self.phi_std[pixels], self.subpixel_std[pixels])
@@ -130,3 +111,25 @@ class Foreground:
         """The foreground in the pixels that hold `coords`, which may have any frame and shape."""
         phi, std = self.at(*galactic_degrees(coords))
         return Estimate(phi * RM_UNIT, std * RM_UNIT)
+
+
+def galactic_degrees(coords: "SkyCoord") -> tuple[Floats, Floats]:
+    """Galactic l and b of coordinates in any frame."""
+    from astropy.coordinates import BaseCoordinateFrame, SkyCoord
+
+    if not isinstance(coords, SkyCoord | BaseCoordinateFrame):
+        raise InputError(f"positions must be an astropy SkyCoord, not {type(coords).__name__}.")
+    galactic = SkyCoord(coords, copy=False).galactic.spherical
+    return galactic.lon.deg, galactic.lat.deg
+
+
+def check_positions(l: Floats, b: Floats) -> None:
+    """Require Galactic degrees on the sky."""
+    l, b = np.broadcast_arrays(l, b)
+    bad = ~(np.isfinite(l) & (np.abs(b) <= 90))
+    if bad.any():
+        first = np.flatnonzero(bad)[0]
+        raise InputError(
+            f"l = {np.ravel(l)[first]}, b = {np.ravel(b)[first]} is not on the sky. "
+            "Give finite degrees, with b from -90 to 90."
+        )

@@ -1,4 +1,8 @@
-"""What a fit of either model offers the workflows."""
+"""The interface through which a finished fit of either model makes predictions.
+
+`Posterior` is that interface, and the other classes are what its methods return. Queries,
+residuals, validation and populations use it without knowing which model was fitted.
+"""
 
 from collections.abc import Callable
 from concurrent.futures import Executor
@@ -21,13 +25,10 @@ _FEWEST, _MOST_JOBS = 32_768, 32
 #: `in_batches`, bound to an executor and its threads.
 BatchMap = Callable[[Callable[[Floats], Any], Floats], Floats]
 
-#: The sampled level scales this band and all smaller ones, and the slope tilts those below it.
+#: Indices of the multiscale model's bands, which run from large scales to small. In a population's
+#: model, the sampled level scales band `FIRST_SMALL` and all smaller ones, and the sampled slope
+#: tilts those smaller than `PIVOT`.
 FIRST_SMALL, PIVOT = 2, 3
-
-
-def _job(function: Callable[[Floats], Any], targets: Floats, threads: int | None) -> Floats:
-    with thread_limit(threads):
-        return np.asarray(function(targets))
 
 
 def in_batches(
@@ -36,29 +37,44 @@ def in_batches(
     executor: Executor | None = None,
     threads: int | None = None,
 ) -> Floats:
-    """`function(targets)`, whose last axis is that of the unit vectors, region by region.
+    """`function(targets)`, worked out region by region of the sky.
 
-    The regions do not depend on the executor, and so nor does the result. One region stays here.
+    The regions do not depend on the executor, and so nor does the result. If there is only one, it
+    is worked out here.
+
+    Args:
+        function: takes unit vectors, shape (n, 3), and returns values of shape (quantities, n).
+        targets: unit vectors, shape (targets, 3).
+        threads: at most this many for each region.
     """
     count = min(len(targets) // _FEWEST, _MOST_JOBS)
     if count < 2:
         return _job(function, targets, threads)
-    batches, found = np.array_split(np.argsort(finest_pixel(targets), kind="stable"), count), None
+    batches, result = np.array_split(np.argsort(finest_pixel(targets), kind="stable"), count), None
     jobs = ((function, targets[batch], threads) for batch in batches)
     for index, values in run_jobs(_job, jobs, executor):
-        found = np.empty((len(values), len(targets))) if found is None else found
-        found[:, batches[index]] = values
-    assert found is not None
-    return found
+        result = np.empty((len(values), len(targets))) if result is None else result
+        result[:, batches[index]] = values
+    assert result is not None
+    return result
+
+
+def _job(function: Callable[[Floats], Any], targets: Floats, threads: int | None) -> Floats:
+    with thread_limit(threads):
+        return np.asarray(function(targets))
 
 
 class ConditioningSet(NamedTuple):
-    """The sample's sources, followed by the fit's that help to predict them.
+    """What it takes to predict the foreground at a sample's sources jointly.
+
+    The points are the sample's sources, followed by those of the fit that help to predict them.
 
     Attributes:
-        graph: for each of the sample's sources, some of the fit's and some earlier ones.
-        log_amplitude: of every point, shape (points, bands).
-        log_noise, value: of the fit's sources as neighbours.
+        graph: the neighbours of each of the sample's sources: some of the fit's, and some earlier
+            ones of the sample.
+        log_amplitude: of each band of the foreground at every point, shape (points, bands).
+        log_noise, value: the log variance and the value with which each of the fit's sources
+            measures the foreground.
         step: the fit's step in log amplitude from one unresolved band to the next.
         spreads: the fit's own uncertainty of the small bands' level, and of that step.
     """
@@ -72,11 +88,11 @@ class ConditioningSet(NamedTuple):
 
 
 class SampleForeground(NamedTuple):
-    """A sample within a fit.
+    """What a fit knows about the foreground at a sample of sources.
 
     Attributes:
         mean, variance: of the foreground at each source, predicted without that source.
-        neighbourhood: None if those predictions are all that the fit can give.
+        neighbourhood: what correlates those predictions, or None if the fit cannot tell.
         error_scales: for each catalogue whose errors the fit learned, the mean and spread of its
             log error scale, and the share of its sources that are not in the sample.
     """
@@ -107,7 +123,7 @@ class JointPosterior(Protocol):
         """Any `source` and `prior_stds`, as `Samples` takes them."""
 
     def sample(self, seed: int, index: int) -> tuple[Floats, bool]:
-        """JointPosterior draw number `index`, and whether its solve converged."""
+        """Joint draw number `index`, and whether its solve converged."""
 
 
 class UnresolvedVariance(NamedTuple):
@@ -147,10 +163,14 @@ class Posterior(Protocol):
     def left_out(
         self, l: Floats, b: Floats, chord: float, spread: BatchMap = in_batches
     ) -> tuple[Floats, Floats]:
-        """The same for a list of positions, each without the rows within `chord` of it."""
+        """The same for a list of positions, each predicted without the rows near it.
+
+        Args:
+            chord: how near, as the straight distance between unit vectors.
+        """
 
     def scatter(self, rows: Catalog) -> ScaleMixture:
-        """The law of φ_e plus noise for rows that the fit has not seen."""
+        """The distribution of φ_e plus noise for rows that the fit has not seen."""
 
     def joined(self, new: Catalog, prior: Floats | None, kept: Mask) -> JointPosterior:
         """The φ_e of `new` rows with trusted errors, once they join the fit's `kept` rows.
@@ -160,7 +180,7 @@ class Posterior(Protocol):
         """
 
     def around(self, sample: Catalog, chord: float) -> SampleForeground:
-        """What a population needs, with the fit's sources within `chord` of its own set aside."""
+        """The foreground at a sample's sources, without the fit's rows within `chord` of them."""
 
     def reduced(self, lmax: int) -> UnresolvedVariance:
-        """The fit's part in a model with the band limit `lmax`."""
+        """What a map with the band limit `lmax` cannot hold, and has to take from the fit."""

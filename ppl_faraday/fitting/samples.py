@@ -1,4 +1,8 @@
-"""Joint posterior samples of φ_e, and what appendix D of the paper does with them."""
+"""Joint posterior samples of φ_e, and what appendix D of Oppermann et al. 2015 does with them.
+
+The sources share one uncertain foreground, so their φ_e are correlated. Evaluating a statistic on
+each joint draw carries those correlations into its uncertainty.
+"""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -13,17 +17,8 @@ from ppl_faraday._types import Floats, Ints
 from ppl_faraday.errors import FaradayWarning, InputError
 
 _BLOCK_VALUES = 4_000_000  # 16 MB of a mapped array at a time
-#: Pareto smoothing's rules: the tail is a fifth of the weights or 3√n, whichever is less, it needs
-#: five of them, and a shape above 0.7 is unreliable.
-_TAIL_SHARE, _TAIL_ROOTS, _SHORTEST_TAIL, _LARGEST_K = 1 / 5, 3, 5, 0.7
-_DOMINANT = 1e-12  # a tail whose median is this far below its top is one weight
+_LARGEST_K = 0.7  # the usual limit of the Pareto shape
 _FEWEST_EFFECTIVE = 50  # samples, which give a mean to a seventh of its scatter
-
-
-def blocks(array: Any) -> Iterator[slice]:
-    """Slices over the samples of a (samples, sources) array, each of a bounded size."""
-    step = max(1, _BLOCK_VALUES // max(array.shape[1], 1))
-    return (slice(start, start + step) for start in range(0, array.shape[0], step))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,20 +65,26 @@ class Samples:
 
     @property
     def ess(self) -> float:
-        """The effective number of samples."""
+        """The effective number of samples, 1 / Σ w² of the `weights` (Kish's formula)."""
         return float(1 / np.sum(self.weights**2))
 
     @property
     def pareto_k(self) -> float:
-        """The shape of the weights' upper tail. Above 0.7, weighted averages are unreliable."""
+        """The shape of the weights' upper tail. Above 0.7, weighted averages are unreliable.
+
+        As in Pareto-smoothed importance sampling, a generalised Pareto distribution is fitted to
+        the largest min(n / 5, 3 √n) of the n weights. The result is −inf if those are all equal,
+        and inf if they are too few or too uneven to fit.
+        """
         from scipy.stats import genpareto
 
         ordered = np.sort(self.weights)
-        size = int(min(_TAIL_SHARE * len(self), _TAIL_ROOTS * np.sqrt(len(self))))
+        size = int(min(1 / 5 * len(self), 3 * np.sqrt(len(self))))
         tail = ordered[len(self) - size :] - ordered[-size - 1]
         if ordered[-1] == ordered[-size - 1]:
             return -np.inf
-        if size < _SHORTEST_TAIL or np.median(tail) < _DOMINANT * tail[-1]:
+        # No shape can be fitted to a very short tail, or to one that is all in one weight.
+        if size < 5 or np.median(tail) < 1e-12 * tail[-1]:
             return np.inf
         return float(genpareto.fit(tail / np.median(tail), 0.5, floc=0)[0])
 
@@ -95,14 +96,20 @@ class Samples:
             raise InputError(f"`sources` must index {len(index)} sources: {error}") from error
 
     def evaluate(self, function: Callable[[Floats], ArrayLike], sources: Any = None) -> np.ndarray:
-        """Apply `function` to each draw of the chosen sources; shape (samples, ...)."""
+        """Apply `function` to each draw of the chosen sources (the paper's equation D.2).
+
+        The result has shape (samples, ...), and takes no account of the weights.
+        """
         chosen = self._chosen(sources)
         return np.array([function(draw[chosen].astype(float)) for draw in self.phi_e])
 
     def mean(
         self, function: Callable[[Floats], ArrayLike] = np.asarray, sources: Any = None
     ) -> np.ndarray:
-        """The posterior mean of `function`, which by default returns φ_e itself."""
+        """The posterior mean of `function`, which by default returns φ_e itself.
+
+        It is Σ w f(φ_e) over the draws and their `weights` (equations D.3, D.5 and D.8).
+        """
         chosen = self._chosen(sources)
         pairs = zip(self.weights, self.phi_e, strict=True)
         return np.asarray(sum(w * np.asarray(function(x[chosen].astype(float))) for w, x in pairs))
@@ -110,12 +117,12 @@ class Samples:
     def std(
         self, function: Callable[[Floats], ArrayLike] = np.asarray, sources: Any = None
     ) -> np.ndarray:
-        """The posterior standard deviation of `function`."""
+        """The posterior standard deviation of `function`, √(Σ w (f − mean)²) (equation D.6)."""
         centre = self.mean(function, sources)
         return np.sqrt(self.mean(lambda x: (function(x) - centre) ** 2, sources))
 
     def correlation(self, sources: Any) -> Floats:
-        """The posterior correlation matrix of the chosen sources."""
+        """The posterior correlation matrix of the chosen sources, from equation D.4."""
         draws = self.phi_e[:, self._chosen(sources)]
         covariance = np.atleast_2d(np.cov(draws, rowvar=False, aweights=self.weights, ddof=0))
         std = np.sqrt(covariance.diagonal())
@@ -125,6 +132,10 @@ class Samples:
         self, prior: float | Callable[[Floats], ArrayLike], sources: Any = None
     ) -> "Samples":
         """The same draws, weighted for another prior on the chosen sources.
+
+        This is importance sampling: a draw's weight is its density under the new prior over that
+        under the fit's (equation D.9). Rows of one source count once. There is a warning if too
+        few draws carry the weight.
 
         Args:
             prior: the width of a zero-mean Gaussian, or a function that takes one draw of the
@@ -142,20 +153,20 @@ class Samples:
 
         def log_ratio(index: int) -> float:
             draw, std = self.phi_e[index][chosen].astype(float), stds[index % len(stds)]
-            new = np.asarray(prior(draw) if callable(prior) else -0.5 * (draw / prior) ** 2)
-            old = -0.5 * (draw / std) ** 2 - np.log(std / stds[0])
-            if new.shape == draw.shape:
-                return float(np.sum((new - old)[once]))
-            if len(old[once]) < len(old):
+            log_new = np.asarray(prior(draw) if callable(prior) else -0.5 * (draw / prior) ** 2)
+            log_old = -0.5 * (draw / std) ** 2 - np.log(std / stds[0])
+            if log_new.shape == draw.shape:
+                return float(np.sum((log_new - log_old)[once]))
+            if len(log_old[once]) < len(log_old):
                 raise InputError(
                     "some chosen rows share a source: let the prior return one value per row."
                 )
-            return float(new.sum() - old.sum())
+            return float(log_new.sum() - log_old.sum())
 
-        logs = np.array([log_ratio(index) for index in range(len(self))])
-        if len(self) and not np.isfinite(logs.max()):
+        log_weights = np.array([log_ratio(index) for index in range(len(self))])
+        if len(self) and not np.isfinite(log_weights.max()):
             raise InputError("the new prior is NaN or infinite for a sample, or 0 for them all.")
-        weighted = replace(self, log_weights=logs)
+        weighted = replace(self, log_weights=log_weights)
         ess, k = weighted.ess, weighted.pareto_k
         if k > _LARGEST_K or ess < min(_FEWEST_EFFECTIVE, len(self) / 2):
             warnings.warn(
@@ -166,3 +177,9 @@ class Samples:
                 stacklevel=2,
             )
         return weighted
+
+
+def blocks(array: Any) -> Iterator[slice]:
+    """Slices over the samples of a (samples, sources) array, each of a bounded size."""
+    step = max(1, _BLOCK_VALUES // max(array.shape[1], 1))
+    return (slice(start, start + step) for start in range(0, array.shape[0], step))

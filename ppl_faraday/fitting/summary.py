@@ -17,12 +17,6 @@ from ppl_faraday.settings.model import Model
 FEW_POSITIONS = 200  # fewer leave only a handful for each scale and latitude
 _FEW_VIP = 30  # which give σ_e to 13% at best
 _INFLUENTIAL_ROWS = 25  # a table that can still be read
-#: Without one in so many of the largest Gaussian residuals σ_e falls by a tenth, so it has to
-#: change by this share to be worth a warning.
-_ONE_IN, _NOTABLE = 50, 0.17
-
-#: The sky's latitudes in so many bands of equal area, and the share that should hold a source.
-_BANDS, _COVERED = 20, 0.9
 
 
 def source_table(
@@ -35,11 +29,18 @@ def source_table(
     left_out: tuple[Floats, Floats],
     **more: np.ndarray,
 ) -> Table:
-    """The table of sources.fits.
+    """The table of sources.fits, with one row for each of the catalogue's.
+
+    Two columns are derived here. `eta` is the row's variance over σ_i² + σ_e² if it is VIP, and
+    over σ_i² + σ_0² otherwise, with σ_0 the first guess of σ_e. `normalized_residual` is the
+    left-out residual over √(the prediction's variance + σ_i² + σ_e²), which has variance 1 if the
+    model and the row's quoted error σ_i are right.
 
     Args:
         galactic: the mean and standard deviation of each row's Galactic part.
+        variance: each row's fitted variance about the foreground, of φ_e and noise together.
         left_out: each RM less its prediction without it, and that prediction's variance.
+        more: further columns. Every array has shape (rows,).
     """
     catalog = plan.catalog
     assert catalog.vip is not None
@@ -63,15 +64,19 @@ def source_table(
 def dispersion_summary(
     curve: DispersionLikelihood | None, sigma_e: float, sources: Table, vip: Ints
 ) -> dict[str, Any]:
-    """The interval of σ_e, its value without the SIP term, and the rows that move it.
+    """The intervals of σ_e, its value without the paper's SIP term, and the rows that move it.
+
+    `influence` lists the rows whose likelihoods are steepest, each with the σ_e that results
+    without it alone, and without it and all before it.
 
     Args:
+        curve: the likelihood of σ_e, or None if no row is VIP.
         vip: the rows of `sources` that make up the curve.
     """
-    known: dict[str, Any] = {"sigma_e_fitted": curve is not None, "sigma_e_is_upper_limit": False}
+    flags: dict[str, Any] = {"sigma_e_fitted": curve is not None, "sigma_e_is_upper_limit": False}
     if curve is None:
         empty = dict.fromkeys(("sigma_e_interval", "sigma_e_interval_95", "sigma_e_vip_only"))
-        return {**known, **empty, "influence": []}
+        return {**flags, **empty, "influence": []}
     vip_only = curve.untilted().sigma_e_without(np.zeros(0, int), sigma_e)
     curve = curve.centred(sigma_e)
     ranked = curve.most_influential(sigma_e, min(_INFLUENTIAL_ROWS, len(vip) - 1))
@@ -87,7 +92,7 @@ def dispersion_summary(
         for rank, row in enumerate(ranked)
     ]
     return {
-        **known,
+        **flags,
         "sigma_e_interval": list(curve.interval(sigma_e)),
         "sigma_e_interval_95": list(curve.interval(sigma_e, WIDE_SIGMAS)),
         "sigma_e_vip_only": vip_only,
@@ -103,17 +108,17 @@ def catalog_members(sources: Table) -> dict[str, Ints]:
 
 
 def catalog_summary(sources: Table) -> list[dict[str, Any]]:
-    """One entry per catalogue."""
+    """For each catalogue, its counts, its median η and the robust width of its residuals."""
     vip, eta, residual = (np.asarray(sources[n]) for n in ("vip", "eta", "normalized_residual"))
     return [
         {
             "catalog": name,
-            "n_sources": len(own),
-            "n_vip": int(vip[own].sum()),
-            "median_eta": float(np.median(eta[own])),
-            "residual_width": float(robust_width(residual[own])),
+            "n_sources": len(rows),
+            "n_vip": int(vip[rows].sum()),
+            "median_eta": float(np.median(eta[rows])),
+            "residual_width": float(robust_width(residual[rows])),
         }
-        for name, own in catalog_members(sources).items()
+        for name, rows in catalog_members(sources).items()
     ]
 
 
@@ -124,14 +129,18 @@ def subpixel_variance(foreground: Foreground) -> float:
 
 
 def history_summary(names: tuple[str, ...], steps: Floats) -> dict[str, Any]:
-    """Every step's size, and the last one's as the drift that remains."""
+    """Every step's size, and the last one's as the drift that remains.
+
+    Args:
+        names: the columns of `steps`, which has shape (steps, names).
+    """
     history = {name: steps[:, i].tolist() for i, name in enumerate(names)}
     drift = {n.removeprefix("step_"): history[n][-1] for n in names if n.startswith("step_")}
     return {"iterations": len(steps), "drift": drift, "history": history}
 
 
 def dispersion_warnings(summary: dict[str, Any], n_vip: int, model: Model) -> list[str]:
-    """Whether σ_e rests on no row, or on few."""
+    """A warning if σ_e rests on no row, on few, or on a few outliers among many."""
     sigma_e = summary["sigma_e"]
     if not n_vip:
         return [
@@ -140,9 +149,11 @@ def dispersion_warnings(summary: dict[str, Any], n_vip: int, model: Model) -> li
         ]
     if n_vip < _FEW_VIP:
         return [f"sigma_e rests on only {n_vip} VIP rows. Read it with its interval."]
-    few = summary["influence"][: max(1, n_vip // _ONE_IN)]
+    # Even Gaussian residuals lose a tenth of σ_e without their largest one in 50, so σ_e has to
+    # change by well over that to be worth a warning.
+    few = summary["influence"][: max(1, n_vip // 50)]
     without, (low, high) = few[-1]["sigma_e_without_all_so_far"], summary["sigma_e_interval"]
-    if abs(without - sigma_e) <= max(_NOTABLE * sigma_e, high - low):
+    if abs(without - sigma_e) <= max(0.17 * sigma_e, high - low):
         return []
     advice = ", and try --extragalactic student" * (model.extragalactic == "gaussian")
     return [
@@ -152,9 +163,13 @@ def dispersion_warnings(summary: dict[str, Any], n_vip: int, model: Model) -> li
 
 
 def coverage_warnings(vectors: Floats) -> list[str]:
-    """Whether the sources, at unit vectors, leave latitudes empty."""
-    covered = np.mean(np.histogram(vectors[:, 2], bins=_BANDS, range=(-1, 1))[0] > 0)
-    if covered >= _COVERED:
+    """A warning if the sources leave over a tenth of the sky's latitudes empty.
+
+    Args:
+        vectors: the sources' unit vectors, shape (sources, 3). Bins of z have equal areas.
+    """
+    covered = np.mean(np.histogram(vectors[:, 2], bins=20, range=(-1, 1))[0] > 0)
+    if covered >= 0.9:
         return []
     return [
         f"the sources reach only {covered:.0%} of the sky's latitudes. Elsewhere the "

@@ -18,7 +18,7 @@ UNITS = {"l": "deg", "b": "deg", "variance": "rad2 / m4"} | dict.fromkeys(
 def with_units(columns: dict[str, np.ndarray]) -> Table:
     """A table whose well-known columns carry their units, and whose errors are final.
 
-    ERRSCALD keeps the reader from scaling them again.
+    The header keyword ERRSCALD says so, and keeps `read_catalog` from scaling them again.
     """
     units = {name: UNITS[name] for name in columns if name in UNITS}
     return Table(columns, units=units, meta={"ERRSCALD": True})
@@ -38,28 +38,28 @@ def make_room(table: Table, names: Collection[str]) -> None:
         warnings.warn(message, FaradayWarning, stacklevel=4)
 
 
-def add_own_columns(answer: Table, own: Table) -> None:
+def add_own_columns(answer: Table, user_table: Table) -> None:
     """Add a user's columns, but for those that the answer holds by the same name and values."""
     taken = {name.lower(): column for name, column in answer.columns.items()}
-    own = own.copy(copy_data=False)
-    own.remove_columns(
+    user_table = user_table.copy(copy_data=False)
+    user_table.remove_columns(
         [
             name
-            for name, column in own.columns.items()
+            for name, column in user_table.columns.items()
             if name.lower() in taken and _same_values(column, taken[name.lower()])
         ]
     )
-    make_room(own, taken)
-    answer.update(own)
-    answer.meta = {**own.meta, **answer.meta}
+    make_room(user_table, taken)
+    answer.update(user_table)
+    answer.meta = {**user_table.meta, **answer.meta}
 
 
-def _same_values(given: Column, read: Column) -> bool:
-    """Whether a column, which may hold numbers as text, says no more than it does as `read`."""
-    kind = str if read.dtype.kind in "SU" else float
+def _same_values(column: Column, parsed: Column) -> bool:
+    """Whether a column, which may hold numbers as text, says no more than `parsed` does."""
+    kind = str if parsed.dtype.kind in "SU" else float
     try:
-        return not np.ma.is_masked(given) and np.array_equal(
-            np.asarray(given).astype(kind), np.asarray(read).astype(kind)
+        return not np.ma.is_masked(column) and np.array_equal(
+            np.asarray(column).astype(kind), np.asarray(parsed).astype(kind)
         )
     except (ValueError, TypeError):
         return False

@@ -1,4 +1,7 @@
-"""All that differs between ArviZ 0.23 and 1.x. The rest of the package works on xarray Datasets."""
+"""ArviZ's containers, diagnostics and plots, behind one interface for its versions 0.23 and 1.x.
+
+The rest of the package holds a posterior as `Groups`: xarray Datasets under ArviZ's names for them.
+"""
 
 import warnings
 from collections.abc import Iterator, Mapping
@@ -11,12 +14,12 @@ import numpy as np
 import xarray as xr
 from matplotlib.figure import Figure
 
-_TAILS = 0.05, 0.95  # of the tail ESS in 0.23, which 1.x has to be told
-_CURVES = 50  # replicates in a plot; more would hide the data
-
 
 def _import_arviz() -> Any:
-    """0.23 announces 1.0 once a day, and fails if it cannot note the date in the user's cache."""
+    """Import ArviZ quietly, even if the user's cache cannot be written.
+
+    0.23 announces 1.0 once a day, and fails if it cannot note the date in that cache.
+    """
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)
         try:
@@ -61,26 +64,33 @@ def _several_chains(draws: xr.DataArray) -> np.ndarray:
 
 
 def convergence(draws: xr.DataArray) -> dict[str, np.ndarray]:
-    """Rank-normalised R-hat, and bulk and tail ESS, of every entry of a variable."""
+    """The rank-normalised R-hat, and the bulk and tail ESS, of every entry of a variable.
+
+    Args:
+        draws: shape (chains, draws, ...).
+
+    Returns:
+        "rhat", "ess_bulk" and "ess_tail", each flattened to shape (entries,).
+    """
     values = _several_chains(draws)
     values = values.reshape(*values.shape[:2], -1)
     data = container({"posterior": xr.Dataset({"x": (("chain", "draw", "entry"), values)})})
-    tail: dict[str, Any] = {} if LEGACY else {"prob": _TAILS}
+    tail: dict[str, Any] = {} if LEGACY else {"prob": (0.05, 0.95)}  # the quantiles of 0.23
     with np.errstate(invalid="ignore", divide="ignore"):
-        found = az.rhat(data), az.ess(data, method="bulk"), az.ess(data, method="tail", **tail)
+        results = az.rhat(data), az.ess(data, method="bulk"), az.ess(data, method="tail", **tail)
     names = ("rhat", "ess_bulk", "ess_tail")
-    return {name: np.asarray(result["x"]) for name, result in zip(names, found, strict=True)}
+    return {name: np.asarray(result["x"]) for name, result in zip(names, results, strict=True)}
 
 
 def bfmi(stats: xr.Dataset) -> np.ndarray:
     """Each chain's Bayesian fraction of missing information."""
-    found: Any = az.bfmi(container({"sample_stats": stats}))
-    return np.asarray(found if LEGACY else found["energy"])
+    result: Any = az.bfmi(container({"sample_stats": stats}))
+    return np.asarray(result if LEGACY else result["energy"])
 
 
 @contextmanager
 def _outside_pyplot() -> Iterator[None]:
-    """ArviZ opens figures through pyplot, which would keep them for ever."""
+    """Close the figures that ArviZ opens through pyplot, which would keep them for ever."""
     import matplotlib.pyplot as plt
 
     before = set(plt.get_fignums())
@@ -92,11 +102,11 @@ def _outside_pyplot() -> Iterator[None]:
 
 
 def _plot(name: str, groups: Groups, size: tuple[float, float], **options: Any) -> Figure:
+    """The figure of ArviZ's plotting function `name`, with a `size` in inches."""
     with _outside_pyplot():
         if LEGACY:
-            figure = np.ravel(getattr(az, name)(container(groups), figsize=size, **options))[
-                0
-            ].figure
+            axes = getattr(az, name)(container(groups), figsize=size, **options)
+            figure = np.ravel(axes)[0].figure
             figure.set_layout_engine("constrained")
             return figure
         layout = {"figsize": size, "layout": "constrained"}
@@ -124,7 +134,8 @@ def plot_energy(stats: xr.Dataset) -> Figure:
 def plot_predictive(observed: xr.Dataset, replicated: xr.Dataset) -> Figure:
     """Each variable's distribution in the data and in replicates."""
     groups = {"observed_data": observed, "posterior_predictive": replicated}
-    count = min(_CURVES, replicated.sizes["chain"] * replicated.sizes["draw"])
+    # More curves than this would hide the data.
+    count = min(50, replicated.sizes["chain"] * replicated.sizes["draw"])
     if LEGACY:
         options = {"num_pp_samples": count, "random_seed": 0, "mean": False, "textsize": 10}
         return _plot("plot_ppc", groups, (12, 3.8), **options)

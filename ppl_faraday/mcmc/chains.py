@@ -1,4 +1,9 @@
-"""A sampler's settings, and chains that run side by side in pieces that can be saved."""
+"""Running several chains of NUTS side by side, in pieces that can be saved and resumed.
+
+A model offers its posterior as a `Target`. A chain is a list of `Piece`s, each a few transitions
+and the sampler's state after them, so it can stop after any piece and go on in another process.
+The transitions themselves are made in `mcmc.nuts`, which imports JAX.
+"""
 
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, nullcontext
@@ -30,14 +35,16 @@ _LOCAL_PIECE, _REMOTE_PIECE = (25, 8.0), (100, 25.0)
 #: The most values that one per-source variable holds, if that allows one row and draw a chain.
 MOST_VALUES = 2_000_000
 
-
 #: Replicates of the data, and their rows: enough to see a tail of 1%, in under 2 MB.
 REPLICATES, REPLICATED_ROWS = 100, 4000
 SAMPLE_DIMS = ("chain", "draw")
 
 
 class Target(Protocol):
-    """A density in coordinates in which it is near a standard normal. It is a pytree of JAX."""
+    """A posterior to sample, in coordinates z in which it is near a standard normal.
+
+    It must be a JAX pytree, since it is an argument of the compiled transition.
+    """
 
     @property
     def adapts_metric(self) -> bool:
@@ -47,7 +54,7 @@ class Target(Protocol):
         """A chain's first position."""
 
     def potential(self, z: Any) -> Any:
-        """Minus the log density."""
+        """Minus the log density of z, which includes the Jacobian of the coordinates."""
 
     def record(self, z: Any) -> tuple[dict[str, Any], Any]:
         """What to keep of a draw, and the log Jacobian of the coordinates."""
@@ -55,9 +62,11 @@ class Target(Protocol):
 
 @dataclass(frozen=True, kw_only=True)
 class Tuning:
-    """What decides a chain's path, apart from the problem.
+    """The sampler's settings: all that decides a chain's path, apart from its target.
 
     Attributes:
+        warmup: the number of first transitions, which tune the step size and are not kept.
+        target_accept: the mean acceptance rate that they tune for.
         warmup_depth, max_depth: a trajectory is doubled at most this often, in warm-up and after.
     """
 
@@ -77,7 +86,12 @@ class Tuning:
 
 @dataclass(frozen=True)
 class Piece:
-    """Consecutive transitions of one chain, warm-up included, and its state after them."""
+    """Consecutive transitions of one chain, warm-up included, and its state after them.
+
+    Attributes:
+        draws: the target's record and the `STATISTICS`, each of shape (transitions, ...).
+        state: the leaves of NumPyro's `HMCState`.
+    """
 
     draws: dict[str, np.ndarray]
     state: list[np.ndarray]
@@ -91,6 +105,76 @@ class PieceStore(Protocol):
 
     def save(self, chain: int, before: list[Piece], piece: Piece) -> None:
         """Keep the piece that follows a chain's earlier ones."""
+
+
+def run_chains(
+    target: Target,
+    tuning: Tuning,
+    chains: list[list[Piece]],
+    draws: int,
+    *,
+    run: PieceStore | None = None,
+    executor: Executor | None = None,
+    progress: bool = False,
+) -> dict[str, np.ndarray]:
+    """Run the chains until each has `draws` transitions after warm-up.
+
+    Args:
+        chains: each chain's pieces so far, which may be none. New pieces are appended in place.
+        run: where each new piece is saved.
+        executor: where the pieces are computed; by default, in threads here.
+
+    Returns:
+        Those transitions, as arrays of shape (chains, draws, ...).
+    """
+    length = tuning.warmup + draws
+    with chain_bar(chains, [length] * len(chains), progress) as bar:
+        extend(target, tuning, dict(enumerate(chains)), length, run, executor, bar)
+    return join(chains, slice(tuning.warmup, length))
+
+
+def extend(
+    target: Target,
+    tuning: Tuning,
+    chains: dict[int, list[Piece]],
+    length: int,
+    run: PieceStore | None,
+    executor: Executor | None,
+    bar: tqdm,
+) -> None:
+    """Append pieces to the chains until each has `length` transitions, warm-up included.
+
+    `chains` maps each chain's number, which seeds it, to its pieces. A chain has one piece under
+    way at a time, and the next is submitted as soon as that one is saved.
+    """
+    from ppl_faraday.mcmc.nuts import advance
+
+    most_transitions, seconds = _REMOTE_PIECE if executor else _LOCAL_PIECE
+    running: dict[Future[Piece], int] = {}
+
+    def missing(chain: int) -> int:
+        return max(0, length - sum(map(len, chains[chain])))
+
+    def submit_next(chain: int) -> None:
+        state = chains[chain][-1].state if chains[chain] else None
+        if count := min(most_transitions, missing(chain)):
+            running[pool.submit(advance, target, tuning, chain, state, count, seconds)] = chain
+
+    with chain_pool(executor) as pool:
+        try:
+            for chain in chains:
+                submit_next(chain)
+            while running:
+                for finished in wait(running, return_when=FIRST_COMPLETED).done:
+                    chain, piece = running.pop(finished), finished.result()
+                    if run:
+                        run.save(chain, chains[chain], piece)
+                    chains[chain].append(piece)
+                    bar.update(len(piece))
+                    submit_next(chain)
+        finally:
+            for future in running:
+                future.cancel()
 
 
 def join(chains: list[list[Piece]], keep: slice) -> dict[str, np.ndarray]:
@@ -125,65 +209,11 @@ def chain_bar(chains: list[list[Piece]], lengths: list[int], show: bool) -> tqdm
     )
 
 
-def run_chains(
-    target: Target,
-    tuning: Tuning,
-    chains: list[list[Piece]],
-    draws: int,
-    *,
-    run: PieceStore | None = None,
-    executor: Executor | None = None,
-    progress: bool = False,
-) -> dict[str, np.ndarray]:
-    """Extend each chain's list of pieces to `draws` after warm-up, and return those draws."""
-    length = tuning.warmup + draws
-    with chain_bar(chains, [length] * len(chains), progress) as bar:
-        extend(target, tuning, dict(enumerate(chains)), length, run, executor, bar)
-    return join(chains, slice(tuning.warmup, length))
-
-
-def extend(
-    target: Target,
-    tuning: Tuning,
-    chains: dict[int, list[Piece]],
-    length: int,
-    run: PieceStore | None,
-    executor: Executor | None,
-    bar: tqdm,
-) -> None:
-    """Add pieces to the chains, by their numbers, until each has `length` transitions."""
-    from ppl_faraday.mcmc.nuts import advance
-
-    most, seconds = _REMOTE_PIECE if executor else _LOCAL_PIECE
-    running: dict[Future[Piece], int] = {}
-
-    def missing(chain: int) -> int:
-        return max(0, length - sum(map(len, chains[chain])))
-
-    def go_on(chain: int) -> None:
-        state = chains[chain][-1].state if chains[chain] else None
-        if count := min(most, missing(chain)):
-            running[pool.submit(advance, target, tuning, chain, state, count, seconds)] = chain
-
-    with chain_pool(executor) as pool:
-        try:
-            for chain in chains:
-                go_on(chain)
-            while running:
-                for finished in wait(running, return_when=FIRST_COMPLETED).done:
-                    chain, piece = running.pop(finished), finished.result()
-                    if run:
-                        run.save(chain, chains[chain], piece)
-                    chains[chain].append(piece)
-                    bar.update(len(piece))
-                    go_on(chain)
-        finally:
-            for future in running:
-                future.cancel()
-
-
 def chosen_rows(trusted: Mask, most: int) -> Ints:
-    """At most `most` rows, the same in every run, and half of them trusted if there are enough."""
+    """The sorted indices of at most `most` rows whose draws are kept.
+
+    They are the same in every run, and half of them are trusted if there are enough of both kinds.
+    """
     vip, sip = (
         np.random.default_rng(0).permutation(np.flatnonzero(x)) for x in (trusted, ~trusted)
     )

@@ -16,20 +16,26 @@ from ppl_faraday.resources import thread_map
 #: A potential and its gradient. Where they are not finite, the former is infinite.
 Objective = Callable[[Floats], tuple[float, Floats]]
 
-_MOST_STEPS, _FLAT = 200, 1e-2  # of a climb
-
 #: With more parameters there is no curvature or skew, and warm-up alone finds their scales.
 MOST_CURVED = 300
 _DIFFERENCE = 1e-4  # the step of a forward difference, in widths of the prior
 
 #: Each side is measured where the density has fallen as a Gaussian's does at this many widths.
-_REACH, _BISECTIONS = 3.0, 5
+_REACH = 3.0
 _MOST_SKEW = 0.85  # at 1 the stretch would stop rising
-_MEMORY = 30  # of L-BFGS; with so few parameters that is nearly their whole curvature
 
 
 class SkewedCoordinates(NamedTuple):
-    """centre + scale (y + skew (√(1 + y²) − 1)), of correlated standard normals y = root z."""
+    """A map from the sampler's coordinates z, which are near standard normal, to parameters x:
+
+        y = root z,    x = centre + scale (y + skew (√(1 + y²) − 1)).
+
+    Far from the centre the slope is scale (1 + skew) on one side and scale (1 − skew) on the other.
+
+    Attributes:
+        centre, scale, skew: shape (parameters,), with every skew between −1 and 1.
+        root: a square root of the correlation matrix of y, shape (parameters, parameters).
+    """
 
     centre: Floats
     scale: Floats
@@ -42,33 +48,44 @@ class SkewedCoordinates(NamedTuple):
         return cls(centre, scale, 0 * scale, np.eye(len(scale)))
 
     def parameters(self, z: Any, xp: Any = np) -> tuple[Any, Any]:
-        """The parameters at `z`, and the log Jacobian up to a constant. `xp` is NumPy or JAX's."""
+        """The parameters at `z`, and the log Jacobian up to a constant.
+
+        That is Σ log(1 + skew y / √(1 + y²)). `xp` is NumPy or JAX's.
+        """
         y = self.root @ z
-        bent = xp.sqrt(1 + y**2)
-        values = self.centre + self.scale * (y + self.skew * (bent - 1))
-        return values, xp.sum(xp.log1p(self.skew * y / bent))
+        hyperbola = xp.sqrt(1 + y**2)
+        values = self.centre + self.scale * (y + self.skew * (hyperbola - 1))
+        return values, xp.sum(xp.log1p(self.skew * y / hyperbola))
 
 
 def mode(objective: Objective, z: Floats) -> Floats:
-    """The minimum that a climb from `z` finds."""
-    options = {"maxiter": _MOST_STEPS, "gtol": _FLAT, "maxcor": _MEMORY}
+    """The minimum of the potential that L-BFGS finds from `z`."""
+    # With so few parameters, a memory of 30 steps holds nearly their whole curvature.
+    options = {"maxiter": 200, "gtol": 1e-2, "maxcor": 30}
     return minimize(objective, z, jac=True, method="L-BFGS-B", options=options).x
 
 
 def approximation(objective: Objective, z: Floats) -> SkewedCoordinates:
-    """About the mode `z`, in units of the prior's widths, which the curvature never exceeds."""
+    """Coordinates from a Laplace approximation at the mode `z`, corrected for skew.
+
+    The covariance is the inverse of the Hessian, from forward differences of the gradient. The
+    parameters must be in units of their prior's widths, since no direction may be wider than 1.
+
+    Each parameter is then moved up and down, with the others following by regression, until the
+    potential has risen by `_REACH`² / 2. Its scale and skew put y = ±`_REACH` at those two points.
+    """
     if len(z) > MOST_CURVED:
         return SkewedCoordinates.plain(z, np.ones(len(z)))
-    lowest, here = objective(z)
-    moved = thread_map(lambda step: objective(z + step)[1], _DIFFERENCE * np.eye(len(z)))
-    curvature = (np.array(moved) - here) / _DIFFERENCE
-    values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
+    lowest, gradient = objective(z)
+    moved_gradients = thread_map(lambda step: objective(z + step)[1], _DIFFERENCE * np.eye(len(z)))
+    hessian = (np.array(moved_gradients) - gradient) / _DIFFERENCE
+    values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
     covariance = (vectors / np.maximum(np.abs(values), 1)) @ vectors.T
     std = np.sqrt(covariance.diagonal())
 
     def reach(direction: Floats) -> float:
         distance, factor = _REACH, 2.0
-        for _ in range(_BISECTIONS):
+        for _ in range(5):  # bisection, in the logarithm of the distance
             beyond = objective(z + distance * direction)[0] - lowest > _REACH**2 / 2
             distance, factor = distance / factor if beyond else distance * factor, np.sqrt(factor)
         return distance

@@ -1,4 +1,8 @@
-"""NumPyro's NUTS on any `Target`, in pieces that can be saved and run anywhere."""
+"""NumPyro's No-U-Turn Sampler on any `Target`, one transition at a time.
+
+NumPyro's own `MCMC` runs a chain in one go. Stepping its kernel here lets a chain be cut into
+pieces that can be saved and run anywhere.
+"""
 
 import time
 from dataclasses import replace
@@ -14,55 +18,6 @@ from numpyro.infer.util import ParamInfo
 from ppl_faraday._stats import Stream
 from ppl_faraday.kernels.jax_runtime import double_precision, serial_jit
 from ppl_faraday.mcmc.chains import Piece, Target, Tuning
-
-_FIRST_STEP = 0.1  # safely small for a whitened target; warm-up raises it
-
-
-@serial_jit
-def potential_and_gradient(target: Target, z: Any) -> tuple[jax.Array, jax.Array]:
-    """The target's potential at `z`, and its gradient."""
-    return jax.value_and_grad(target.potential)(z)
-
-
-def _kernel(target: Target, start: ParamInfo, key: Any, tuning: Tuning) -> tuple[HMCState, Any]:
-    """A first state, and the transition. NumPyro makes the two together."""
-    first, transition = hmc(target.potential, algo="NUTS")
-    state = first(
-        start,
-        tuning.warmup,
-        step_size=_FIRST_STEP,
-        adapt_mass_matrix=target.adapts_metric,
-        target_accept_prob=tuning.target_accept,
-        max_tree_depth=(tuning.warmup_depth, tuning.max_depth),
-        rng_key=key,
-    )
-    if not target.adapts_metric:
-        # Each window of warm-up would restart the step size's tuning, so go straight to the last.
-        last = len(build_adaptation_schedule(tuning.warmup)) - 1
-        window = state.adapt_state.window_idx + last
-        state = state._replace(adapt_state=state.adapt_state._replace(window_idx=window))
-    return state, transition
-
-
-@partial(serial_jit, static_argnames="tuning")
-def _start(target: Target, start: ParamInfo, key: Any, tuning: Tuning) -> HMCState:
-    return _kernel(target, start, key, tuning)[0]
-
-
-@partial(serial_jit, static_argnames="tuning")
-def _step(target: Target, state: HMCState, tuning: Tuning) -> tuple[HMCState, dict[str, Any]]:
-    start = ParamInfo(state.z, state.potential_energy, state.z_grad)
-    new = _kernel(target, start, state.rng_key, tuning)[1](state)
-    kept, log_jacobian = target.record(new.z)
-    return new, {
-        **kept,
-        "lp": -new.potential_energy - log_jacobian,
-        "energy": new.energy,
-        "diverging": new.diverging,
-        "n_steps": new.num_steps,
-        "acceptance_rate": new.accept_prob,
-        "step_size": state.adapt_state.step_size,
-    }
 
 
 def advance(
@@ -84,8 +39,11 @@ def advance(
     tuning = replace(tuning, seed=0)  # so that every seed shares one compiled kernel
     with double_precision():
         target = jax.device_put(target)
-        given = (np.zeros(()), z) if saved else jax.device_get(potential_and_gradient(target, z))
-        leaves, layout = jax.tree.flatten(_start(target, ParamInfo(z, *given), key, tuning))
+        # A saved state needs only the layout of a first one, so placeholders spare the gradient.
+        evaluated = (
+            (np.zeros(()), z) if saved else jax.device_get(potential_and_gradient(target, z))
+        )
+        leaves, layout = jax.tree.flatten(_start(target, ParamInfo(z, *evaluated), key, tuning))
         state = jax.tree.unflatten(layout, saved or jax.device_get(leaves))
         records: list[dict[str, Any]] = []
         while not records or (len(records) < count and time.monotonic() < deadline):
@@ -93,3 +51,55 @@ def advance(
             records.append(record)
     draws = {name: np.array([record[name] for record in records]) for name in records[0]}
     return Piece(draws, [np.asarray(leaf) for leaf in jax.tree.leaves(state)])
+
+
+@serial_jit
+def potential_and_gradient(target: Target, z: Any) -> tuple[jax.Array, jax.Array]:
+    """The target's potential at `z`, and its gradient."""
+    return jax.value_and_grad(target.potential)(z)
+
+
+@partial(serial_jit, static_argnames="tuning")
+def _start(target: Target, start: ParamInfo, key: Any, tuning: Tuning) -> HMCState:
+    """The state before a chain's first transition."""
+    return _kernel(target, start, key, tuning)[0]
+
+
+@partial(serial_jit, static_argnames="tuning")
+def _step(target: Target, state: HMCState, tuning: Tuning) -> tuple[HMCState, dict[str, Any]]:
+    """One transition: the new state, and its record with the sampler's statistics.
+
+    `lp` is the log density of the model's own parameters, without the coordinates' Jacobian.
+    """
+    start = ParamInfo(state.z, state.potential_energy, state.z_grad)
+    new = _kernel(target, start, state.rng_key, tuning)[1](state)
+    kept, log_jacobian = target.record(new.z)
+    return new, {
+        **kept,
+        "lp": -new.potential_energy - log_jacobian,
+        "energy": new.energy,
+        "diverging": new.diverging,
+        "n_steps": new.num_steps,
+        "acceptance_rate": new.accept_prob,
+        "step_size": state.adapt_state.step_size,
+    }
+
+
+def _kernel(target: Target, start: ParamInfo, key: Any, tuning: Tuning) -> tuple[HMCState, Any]:
+    """A first state, and the transition. NumPyro makes the two together."""
+    initialise, transition = hmc(target.potential, algo="NUTS")
+    state = initialise(
+        start,
+        tuning.warmup,
+        step_size=0.1,  # safely small for a whitened target; warm-up raises it
+        adapt_mass_matrix=target.adapts_metric,
+        target_accept_prob=tuning.target_accept,
+        max_tree_depth=(tuning.warmup_depth, tuning.max_depth),
+        rng_key=key,
+    )
+    if not target.adapts_metric:
+        # Each window of warm-up would restart the step size's tuning, so go straight to the last.
+        last = len(build_adaptation_schedule(tuning.warmup)) - 1
+        window = state.adapt_state.window_idx + last
+        state = state._replace(adapt_state=state.adapt_state._replace(window_idx=window))
+    return state, transition

@@ -69,42 +69,58 @@ class Basis(NamedTuple):
         return len(self.legendre) - 1
 
     def synthesis(self, coefficients: Floats) -> Floats:
-        """The field at the points."""
+        """Y a: the field at the points, shape (points,), for (lmax + 1)² coefficients a."""
         return _synthesis(*self, np.ascontiguousarray(coefficients, float))
 
     def adjoint(self, values: Floats) -> Floats:
-        """Yᵀ values."""
+        """Yᵀ v, shape (coefficients,), for values v of shape (points,)."""
         return _adjoint(*self, np.ascontiguousarray(values, float))
 
     def _factors(self) -> tuple[Floats, Ints]:
-        """The latitude factors, shape (rings, coefficients), and each coefficient's wave."""
+        """The latitude factors, shape (rings, coefficients), and each coefficient's wave.
+
+        A wave is numbered m + lmax, which is its column in `_waves`.
+        """
         m = orders(self.lmax)
         return self.legendre[np.abs(m), multipoles(self.lmax)].T.copy(), m + self.lmax
 
     def _waves(self) -> Iterator[tuple[Ints, Floats]]:
-        """Each ring's points, and there sin |m|φ for m < 0 and cos mφ for m ≥ 0."""
+        """For each ring, its points and their waves in longitude, shape (points, 2 lmax + 1).
+
+        The columns run from m = −lmax, and hold sin |m|φ for m < 0 and cos mφ for m ≥ 0.
+        """
         for span in map(slice, self.starts[:-1], self.starts[1:]):
             turns = np.vander(self.cos[span] + 1j * self.sin[span], self.lmax + 1, increasing=True)
             yield self.order[span], np.hstack([turns.imag[:, :0:-1], turns.real])
 
     def normal_matrix(self, weights: Floats) -> Floats:
-        """Yᵀ diag(weights) Y."""
+        """Yᵀ diag(weights) Y, shape (coefficients, coefficients), without forming Y.
+
+        With λ the latitude factors and w the waves, the entry for (l, m) and (l′, m′) is
+
+            Σ_rings λ_lm λ_l′m′ Σ_points weight × w_m w_m′,
+
+        and the inner sum is shared by all l and l′.
+        """
         factors, wave = self._factors()
         products = np.array([w.T @ (weights[points, None] * w) for points, w in self._waves()])
         matrix = np.empty((len(wave), len(wave)))
         for column in range(2 * self.lmax + 1):
-            own = wave == column
-            matrix[own] = factors[:, own].T @ (factors * products[:, column][:, wave])
+            has_wave = wave == column
+            matrix[has_wave] = factors[:, has_wave].T @ (factors * products[:, column][:, wave])
         return matrix
 
     def variance(self, covariance: Floats) -> Floats:
-        """The field's variance at the points, diag(Y covariance Yᵀ)."""
+        """diag(Y covariance Yᵀ): the field's variance at the points, shape (points,).
+
+        As in `normal_matrix`, the sums over l and l′ are done once for each ring.
+        """
         (factors, wave), width = self._factors(), 2 * self.lmax + 1
         by_wave = np.argsort(wave, kind="stable")
         firsts = np.searchsorted(wave[by_wave], np.arange(width))
         factors, products = factors[:, by_wave].copy(), np.empty((len(factors), width, width))
-        for column, own in enumerate(map(slice, firsts, [*firsts[1:], None])):
-            terms = factors * (factors[:, own] @ covariance[by_wave[own]][:, by_wave])
+        for column, span in enumerate(map(slice, firsts, [*firsts[1:], None])):
+            terms = factors * (factors[:, span] @ covariance[by_wave[span]][:, by_wave])
             products[:, column] = np.add.reduceat(terms, firsts, axis=1)
         variance = np.empty(len(self.order))
         for product, (points, waves) in zip(products, self._waves(), strict=True):
@@ -116,6 +132,10 @@ class Basis(NamedTuple):
 def _synthesis(
     legendre: Floats, order: Ints, starts: Ints, cos: Floats, sin: Floats, coefficients: Floats
 ) -> Floats:
+    """`Basis.synthesis`: sum over l on each ring, and then over m at each point.
+
+    `even` and `odd` are a ring's coefficients of cos mφ and of sin mφ.
+    """
     size, _, count = legendre.shape
     even, odd = np.zeros((size, count)), np.zeros((size, count))
     for m in range(size):
@@ -143,6 +163,7 @@ def _synthesis(
 def _adjoint(
     legendre: Floats, order: Ints, starts: Ints, cos: Floats, sin: Floats, values: Floats
 ) -> Floats:
+    """`Basis.adjoint`: sum the values times cos mφ and sin mφ on each ring, and then over rings."""
     size, _, count = legendre.shape
     even, odd = np.empty((size, count)), np.empty((size, count))
     for ring in range(count):

@@ -1,4 +1,7 @@
-"""The groups of posterior.nc, from the chains' draws.
+"""Completing the draws of NUTS on the reduced map, and arranging them as posterior.nc.
+
+NUTS samples the collapsed model. For each of its draws, η_i and φ_e are drawn here from their exact
+conditional distributions, which gives a draw of the whole hierarchical model.
 
 Per-source draws would outgrow everything else, so their number is bounded twice over: every draw
 is kept for a few sources, and a few draws for every source. Means and widths use all draws.
@@ -31,22 +34,33 @@ _PER_SOURCE = ("phi_g", "phi_e", "log_eta")
 def posterior_groups(
     problem: ReducedProblem, draws: dict[str, np.ndarray], seed: int, attrs: dict[str, Any]
 ) -> dict[str, xr.Dataset]:
-    """Draw η_i, φ_e and replicated data for `draws` (chains, draws, ...), and label it all."""
+    """Draw η_i, φ_e and replicated data for the chains' draws, and label it all.
+
+    Args:
+        draws: `s`, `log_cl`, `log_eta_e` and the sampler's statistics, shape (chains, draws, ...).
+        attrs: the attributes of the group `posterior`.
+
+    Returns:
+        ArviZ's usual groups, and two more. `sources` has every row's posterior means and standard
+        deviations, and `source_draws` a few joint draws of every row.
+    """
     sigma_e = problem.priors.sigma_e * np.exp(draws["log_eta_e"] / 2)
     (chains, length), size = sigma_e.shape, len(problem.rm)
     vip = np.isin(np.arange(size), problem.vip)
     followed = chosen_rows(vip, max(1, MOST_VALUES // sigma_e.size))
     replicated = chosen_rows(vip, REPLICATED_ROWS)
-    joint = spaced(length, MOST_VALUES // (size * chains))
-    repeats = spaced(length, REPLICATES // chains)
+    joint_indices = spaced(length, MOST_VALUES // (size * chains))
+    replicate_draws = spaced(length, REPLICATES // chains)
+    # The first axes are (φ_e, log η, log likelihood) and (φ_e, log η).
     traces = np.empty((3, chains, length, len(followed)), np.float32)
-    skies = np.empty((2, chains, len(joint), size), np.float32)
-    replicates = np.empty((chains, len(repeats), len(replicated)), np.float32)
+    joint_draws = np.empty((2, chains, len(joint_indices), size), np.float32)
+    replicates = np.empty((chains, len(replicate_draws), len(replicated)), np.float32)
 
     def depth(s: Floats) -> Floats:
         return problem.amplitude * problem.basis.synthesis(s)
 
     def complete(chain: int) -> Floats:
+        """Fill in one chain, and return the sums and sums of squares of `_PER_SOURCE`."""
         rng, sums = Stream.SOURCES.rng(seed, chain), np.zeros((2, len(_PER_SOURCE), size))
         for draw, (s, sigma) in enumerate(zip(draws["s"][chain], sigma_e[chain], strict=True)):
             phi_g = depth(s)
@@ -56,9 +70,9 @@ def posterior_groups(
             sums[1] += values**2
             traces[:2, chain, draw] = values[1:, followed]
             traces[2, chain, draw] = log_likelihood(problem, problem.rm - phi_g, sigma, followed)
-            for place in np.flatnonzero(joint == draw):
-                skies[:, chain, place] = values[1:]
-            for place in np.flatnonzero(repeats == draw):
+            for place in np.flatnonzero(joint_indices == draw):
+                joint_draws[:, chain, place] = values[1:]
+            for place in np.flatnonzero(replicate_draws == draw):
                 replicates[chain, place] = (phi_g + draw_scatter(problem, sigma, rng))[replicated]
         return sums
 
@@ -66,13 +80,13 @@ def posterior_groups(
     std = np.sqrt(np.maximum(square - mean**2, 0))
     if problem.held_eta is not None:
         std[-1] = 0
-    by_source, steps = (
-        (*SAMPLE_DIMS, "source"),
-        {"chain": np.arange(chains), "draw": np.arange(length)},
-    )
+    by_source = (*SAMPLE_DIMS, "source")
+    labels = {"chain": np.arange(chains), "draw": np.arange(length)}
     scale = np.sqrt(problem.noise + sigma_e.mean() ** 2)
     firsts = 2 ** np.arange(problem.lmax.bit_length())
-    octaves = [part.mean(axis=-1) for part in np.split(draws["log_cl"], firsts[1:] - 1, axis=-1)]
+    octaves = [
+        octave.mean(axis=-1) for octave in np.split(draws["log_cl"], firsts[1:] - 1, axis=-1)
+    ]
     attrs = attrs | {"plot_variables": "sigma_e " * bool(vip.any()) + "log_cl_octave"}
     return {
         "posterior": xr.Dataset(
@@ -86,7 +100,7 @@ def posterior_groups(
                 "log_eta": ((*SAMPLE_DIMS, "sip_source"), traces[1][..., ~vip[followed]]),
             },
             {
-                **steps,
+                **labels,
                 "ell": np.arange(1, problem.lmax + 1),
                 "first_ell": firsts,
                 "mode": np.arange((problem.lmax + 1) ** 2),
@@ -96,14 +110,17 @@ def posterior_groups(
             attrs,
         ).drop_dims([] if len(problem.sip) else ["sip_source"]),
         "sample_stats": xr.Dataset(
-            {name: (SAMPLE_DIMS, draws[name]) for name in STATISTICS}, steps
+            {name: (SAMPLE_DIMS, draws[name]) for name in STATISTICS}, labels
         ),
-        "log_likelihood": xr.Dataset({"rm": (by_source, traces[2])}, {**steps, "source": followed}),
+        "log_likelihood": xr.Dataset(
+            {"rm": (by_source, traces[2])}, {**labels, "source": followed}
+        ),
         "observed_data": xr.Dataset(
             {"rm": ("source", problem.rm[replicated])}, {"source": replicated}
         ),
         "posterior_predictive": xr.Dataset(
-            {"rm": (by_source, replicates)}, {**steps, "draw": repeats, "source": replicated}
+            {"rm": (by_source, replicates)},
+            {**labels, "draw": replicate_draws, "source": replicated},
         ),
         "constant_data": xr.Dataset(
             {"mode_l": ("mode", multipoles(problem.lmax)), "mode_m": ("mode", orders(problem.lmax))}
@@ -118,8 +135,8 @@ def posterior_groups(
             {"source": np.arange(size)},
         ),
         "source_draws": xr.Dataset(
-            {"phi_e": (by_source, skies[0]), "log_eta": (by_source, skies[1])},
-            {**steps, "draw": joint, "source": np.arange(size)},
+            {"phi_e": (by_source, joint_draws[0]), "log_eta": (by_source, joint_draws[1])},
+            {**labels, "draw": joint_indices, "source": np.arange(size)},
         ),
     }
 
@@ -127,21 +144,31 @@ def posterior_groups(
 def draw_sources(
     problem: ReducedProblem, residual: Floats, sigma_e: float, rng: np.random.Generator
 ) -> tuple[Floats, Floats]:
-    """Every row's η (1 for VIP rows) and φ_e, given each RM less its Galactic depth."""
+    """Draw every row's η and φ_e, given its residual x = d − φ_g.
+
+    A SIP row's η is conjugate, and a VIP row draws a component of the mixture for φ_e. Either
+    settles the row's total variance V and the part E of it that is φ_e's. With w = E / V,
+
+        η_i | x ~ InverseGamma(β − ½, r_i + x² / (2 sip_unit)),    φ_e | x ~ N(w x, E (1 − w)).
+
+    Returns:
+        η, which is 1 for VIP rows, and φ_e. Both have shape (rows,), like `residual`.
+    """
     vip, sip, unit = problem.vip, problem.sip, problem.sip_unit
     eta, prior, total = np.ones((3, len(residual)))
     if problem.held_eta is None:
-        size = problem.cutoff + residual[sip] ** 2 / (2 * unit)
-        eta[sip] = size / rng.standard_gamma(problem.priors.eta_beta - 0.5, len(sip))
+        scale = problem.cutoff + residual[sip] ** 2 / (2 * unit)
+        eta[sip] = scale / rng.standard_gamma(problem.priors.eta_beta - 0.5, len(sip))
     else:
         eta[sip] = problem.held_eta
     total[sip] = eta[sip] * unit
     prior[sip] = problem.sip_extragalactic(total[sip], sigma_e)
 
     factors, weights = problem.scales
-    options = problem.noise[vip, None] + factors * sigma_e**2
-    odds = np.log(weights) - (np.log(options) + residual[vip, None] ** 2 / options) / 2
-    prior[vip] = factors[np.argmax(odds + rng.gumbel(size=odds.shape), axis=1)] * sigma_e**2
+    variances = problem.noise[vip, None] + factors * sigma_e**2
+    log_odds = np.log(weights) - (np.log(variances) + residual[vip, None] ** 2 / variances) / 2
+    # The Gumbel-max trick draws each row's component with those odds.
+    prior[vip] = factors[np.argmax(log_odds + rng.gumbel(size=log_odds.shape), axis=1)] * sigma_e**2
     total[vip] = problem.noise[vip] + prior[vip]
 
     share = prior / total
@@ -149,24 +176,28 @@ def draw_sources(
 
 
 def log_likelihood(problem: ReducedProblem, residual: Floats, sigma_e: float, rows: Ints) -> Floats:
-    """The log density of some `rows`' residuals, with their η and φ_e integrated out."""
+    """The log density of some `rows`' residuals d − φ_g, with their η and φ_e integrated out.
+
+    It is the likelihood of `collapsed_model`. `residual` holds all rows, and the result has the
+    shape of `rows`.
+    """
     factors, weights = problem.scales
     variance = problem.noise[rows] + factors[:, None] * sigma_e**2
-    found = ScaleMixture.of_weights(variance, weights[:, None]).log_density(residual[rows])
+    log_density = ScaleMixture.of_weights(variance, weights[:, None]).log_density(residual[rows])
     untrusted = np.isin(rows, problem.sip)
-    own, place = residual[rows[untrusted]], np.searchsorted(problem.sip, rows[untrusted])
+    sip_residual, place = residual[rows[untrusted]], np.searchsorted(problem.sip, rows[untrusted])
     if problem.held_eta is None:
         shape = problem.priors.eta_beta - 1
         scale = np.sqrt((problem.cutoff * problem.sip_unit)[place] / shape)
-        found[untrusted] = stats.t.logpdf(own, 2 * shape, scale=scale)
+        log_density[untrusted] = stats.t.logpdf(sip_residual, 2 * shape, scale=scale)
     else:
         scale = np.sqrt((problem.held_eta * problem.sip_unit)[place])
-        found[untrusted] = stats.norm.logpdf(own, scale=scale)
-    return found
+        log_density[untrusted] = stats.norm.logpdf(sip_residual, scale=scale)
+    return log_density
 
 
 def draw_scatter(problem: ReducedProblem, sigma_e: float, rng: np.random.Generator) -> Floats:
-    """What new sources on the same sight lines would add to the Galactic depth."""
+    """Draw φ_e plus noise from their priors, for a replicate of the data; shape (rows,)."""
     vip, sip, eta = problem.vip, problem.sip, problem.held_eta
     if eta is None:
         eta = problem.cutoff / rng.standard_gamma(problem.priors.eta_beta - 1, len(sip))

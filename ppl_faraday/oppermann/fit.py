@@ -1,4 +1,4 @@
-"""The paper's model: from a plan to its solver, and from the last state to the results."""
+"""A fit of the paper's model: setting up its solver, and turning the last state into results."""
 
 from dataclasses import replace
 from typing import Any
@@ -19,19 +19,8 @@ from ppl_faraday.resources import thread_count
 from ppl_faraday.settings.model import Model
 from ppl_faraday.sphere.pixels import rings
 
-#: Bytes: for the libraries; for each pixel, and more for each thread's solve; and for each row.
-_BASE, _PER_PIXEL, _PER_THREAD_PIXEL, _PER_ROW = 3e8, 500, 120, 2000
-
 _NEAR_END = 10  # a σ_e within this factor of its range's end has run away
 _BIASED = 1.25  # the SIP term changing σ_e by this factor is far beyond its interval
-
-
-def _earlier(fit: Fit, rows: Rows) -> Earlier:
-    maps, pixels = fit.foreground, rows.sightlines.row_pixels
-    assert maps.cl is not None and maps.profile is not None
-    mean_square = (rows.rm - maps.phi[pixels]) ** 2 + maps.phi_std[pixels] ** 2
-    profile = np.array(maps.profile[rings(maps.nside).start], float)
-    return Earlier(np.array(maps.cl, float), profile, fit.sigma_e, mean_square)
 
 
 class PaperEngine:
@@ -65,18 +54,27 @@ class PaperEngine:
     @staticmethod
     def memory(plan: Plan) -> float:
         """About how many bytes the fit needs."""
-        per_pixel = _PER_PIXEL + _PER_THREAD_PIXEL * thread_count()
-        return _BASE + 12 * plan.model.nside**2 * per_pixel + _PER_ROW * len(plan.catalog)
+        libraries, per_row = 3e8, 2000
+        per_pixel = 500 + 120 * thread_count()  # each thread's solve has maps of its own
+        return libraries + 12 * plan.model.nside**2 * per_pixel + per_row * len(plan.catalog)
 
     def finish(self, state: State, draw: Draw, spread: BatchMap) -> Outcome:
-        """Solve exactly for the Gaussian posterior that the state defines."""
+        """The maps, sources and summary of the Gaussian posterior that the last state defines.
+
+        The foreground is p m, with the variance p² diag D (equations B.4 and B.5). The prior
+        variance of φ_e is σ_e², or the row's whole variance where a low η_i makes that smaller.
+
+        Args:
+            draw: makes the joint draws of φ_e, whose solves also estimate diag D.
+            spread: unused, since the filter gives the whole map at once.
+        """
         rows, wiener = self.solver.rows, self.solver.filter(state, many=True)
         mean = wiener.solve(wiener.merge(rows.rm), start=state.starts[0])
         prior = np.minimum(state.sigma_e**2, state.variance)
         extragalactic = GridJointPosterior(wiener, wiener.residual(rows.rm, mean), prior)
-        pixels = PixelVariance(wiener)
-        solved = mean.converged & draw(extragalactic, variance=pixels)
-        amplitude, s_std = wiener.amplitude, np.sqrt(pixels.variance)
+        pixel_variance = PixelVariance(wiener)
+        solved = mean.converged & draw(extragalactic, variance=pixel_variance)
+        amplitude, s_std = wiener.amplitude, np.sqrt(pixel_variance.variance)
         foreground = Foreground(
             cl=state.cl,
             profile=amplitude,
@@ -85,12 +83,12 @@ class PaperEngine:
             s_std=s_std,
             phi_std=amplitude * s_std,
         )
-        own = rows.sightlines.row_pixels
+        row_pixels = rows.sightlines.row_pixels
         sources = summaries.source_table(
             self.plan,
             state.sigma_e,
             extragalactic,
-            galactic=(foreground.phi[own], foreground.phi_std[own]),
+            galactic=(foreground.phi[row_pixels], foreground.phi_std[row_pixels]),
             variance=state.variance,
             left_out=wiener.leave_one_out(rows.rm, mean),
         )
@@ -108,37 +106,39 @@ class PaperEngine:
         return Outcome(foreground, sources, summary, warnings, extragalactic)
 
     def _warnings(self, summary: dict[str, Any], solved: bool) -> list[str]:
-        found, sigma_e, n_vip = [], summary["sigma_e"], int(self.solver.rows.vip.sum())
+        """The warnings about convergence and about σ_e."""
+        messages, sigma_e, n_vip = [], summary["sigma_e"], int(self.solver.rows.vip.sum())
         if not solved:
-            found.append(
+            messages.append(
                 "a linear solve did not converge, so the maps are approximate. Look for errors "
                 "that are far too small."
             )
         elif not summary["converged"]:
-            found.append(
+            messages.append(
                 f"the fit stopped at its step limit of {self.plan.model.stopping.max_steps} "
                 f"without converging (last step in log C_l: {summary['drift']['spectrum']:.3f} "
                 "rms). Raise --max-steps."
             )
         if n_vip and not _NEAR_END * SIGMA_E_RANGE[0] < sigma_e < SIGMA_E_RANGE[1] / _NEAR_END:
-            found.append(
+            messages.append(
                 f"sigma_e ran to {sigma_e:.3g} rad/m², the end of its range: the VIP rows do not "
                 "determine it. Check their errors, or trust more rows."
             )
         else:
-            found += summaries.dispersion_warnings(summary, n_vip, self.plan.model)
+            messages += summaries.dispersion_warnings(summary, n_vip, self.plan.model)
         if (
             self.solver.density
             and not 1 / _BIASED < sigma_e / summary["sigma_e_vip_only"] < _BIASED
         ):
-            found.append(
+            messages.append(
                 f"the VIP rows alone give sigma_e = {summary['sigma_e_vip_only']:.1f} rad/m². The "
                 f"paper's term for the SIP rows makes it {sigma_e:.1f}, so neither that value nor "
                 "its interval is reliable. Drop --dispersion paper."
             )
-        return found
+        return messages
 
     def _sky_warnings(self) -> list[str]:
+        """A warning if the sources are too few, or cover too little sky, to give the profile."""
         cells = self.solver.rows.sightlines
         if len(cells) >= summaries.FEW_POSITIONS:
             return summaries.coverage_warnings(cells.vectors)
@@ -146,3 +146,12 @@ class PaperEngine:
             f"the sources lie in only {len(cells)} pixels, too few to determine the "
             "spectrum and profile. The map's uncertainty leaves that out, and is too small."
         ]
+
+
+def _earlier(fit: Fit, rows: Rows) -> Earlier:
+    """What the solver takes from a fit that it starts from."""
+    maps, pixels = fit.foreground, rows.sightlines.row_pixels
+    assert maps.cl is not None and maps.profile is not None
+    mean_square = (rows.rm - maps.phi[pixels]) ** 2 + maps.phi_std[pixels] ** 2
+    profile = np.array(maps.profile[rings(maps.nside).start], float)
+    return Earlier(np.array(maps.cl, float), profile, fit.sigma_e, mean_square)

@@ -1,6 +1,6 @@
 """The hierarchical model of Oppermann et al. 2015 in NumPyro, explicit and collapsed.
 
-Both take a `Problem`, and are ordinary NumPyro models: hand them to MCMC, SVI or Predictive.
+Both take a `ReducedProblem`, and are ordinary NumPyro models: hand them to MCMC, SVI or Predictive.
 """
 
 from dataclasses import fields
@@ -19,12 +19,29 @@ from ppl_faraday.kernels.jax_runtime import on_host
 from ppl_faraday.oppermann.basis import Basis, spectrum_index
 from ppl_faraday.oppermann.reduced import ReducedProblem, spectrum_prior
 
-#: Its operands are the values and then the fields of a `Basis`. `adjoint` is its one parameter.
-_transform = Primitive("ppl_faraday_transform")
+# As a pytree, a problem can be an argument of a compiled function. Its priors are static.
+jax.tree_util.register_dataclass(
+    ReducedProblem,
+    [field.name for field in fields(ReducedProblem) if field.name != "priors"],
+    ["priors"],
+)
 
 
 def hierarchical_model(problem: ReducedProblem, *, observed: bool = True) -> None:
-    """rm = amplitude × s + φ_e + noise, with every unknown as a named site.
+    """The paper's model (equations 3 to 7 and 21 to 30), with every unknown as a named site.
+
+    With Y the harmonics at the rows, and v_i a row's `problem.noise`::
+
+        log C     ~ a broad normal that favours smooth spectra
+        s_lm      ~ N(0, C_l)
+        log η_e   ~ N(0, log_eta_e_std²),    σ_e² = η_e σ_0²
+        η_i       ~ InverseGamma(β − 1, r_i)     for SIP rows
+        φ_e,i     ~ N(0, σ_e²)
+        rm_i      ~ N(amplitude_i (Y s)_i + φ_e,i, N_i)
+
+    The noise variance N_i is v_i for a VIP row, and η_i (v_i + σ_0²) − σ_e² for a SIP row
+    (equation 37). Where a low η_i leaves no room for σ_e², φ_e gets a smaller variance. After a
+    multiscale fit, φ_e of the VIP rows may be a mixture of Gaussians, and the η_i may be held.
 
     The sites are `log_cl` (from l = 1), `s` (real harmonic coefficients), `log_eta_e`,
     `log_eta` (SIP rows), `phi_e` and `rm`; `sigma_e` and `phi_g` are deterministic. Without
@@ -57,7 +74,13 @@ def hierarchical_model(problem: ReducedProblem, *, observed: bool = True) -> Non
 def collapsed_model(problem: ReducedProblem, *, observed: bool = True) -> None:
     """The same model with η_i and φ_e integrated out, which is far easier to sample.
 
-    The latent sites are `log_cl`, `s` and `log_eta_e`, and the data `rm_vip` and `rm_sip`.
+    A normal whose variance is inverse-gamma is Student's t, so about the Galactic depth φ_g::
+
+        rm_i ~ N(φ_g,i, v_i + σ_e²)                         for VIP rows
+        rm_i ~ t(2 (β − 1) degrees of freedom, φ_g,i, scale² = r_i (v_i + σ_0²) / (β − 1))
+
+    The second line is for SIP rows; if their η_i are held, they are normal too. The latent sites
+    are `log_cl`, `s` and `log_eta_e`, and the data `rm_vip` and `rm_sip`.
     """
     phi_g, sigma_e = _foreground(problem), _dispersion(problem)
     vip, sip, rm = problem.vip, problem.sip, jnp.asarray(problem.rm)
@@ -79,7 +102,7 @@ def collapsed_model(problem: ReducedProblem, *, observed: bool = True) -> None:
 
 
 def _foreground(problem: ReducedProblem) -> Any:
-    """The spectrum and the field; returns each row's Galactic depth."""
+    """Sample the spectrum and the field, and return each row's Galactic depth."""
     mean, precision = spectrum_prior(problem.priors, problem.lmax)
     smooth = dist.MultivariateNormal(mean, scale_tril=np.linalg.cholesky(np.linalg.inv(precision)))
     log_cl = numpyro.sample("log_cl", smooth)
@@ -89,7 +112,7 @@ def _foreground(problem: ReducedProblem) -> Any:
 
 
 def _dispersion(problem: ReducedProblem) -> Any:
-    """σ_e. Without a VIP row nothing measures it, and it stays at the first guess."""
+    """Sample σ_e. Without a VIP row nothing measures it, and it stays at the first guess."""
     priors = problem.priors
     if len(problem.vip):
         log_eta_e = numpyro.sample("log_eta_e", dist.Normal(0.0, priors.log_eta_e_std))
@@ -100,24 +123,42 @@ def _dispersion(problem: ReducedProblem) -> Any:
 
 
 def _inverse_gamma_factor(name: str, log_x: Any, power: float, cutoff: float) -> None:
-    """The prior x^−power exp(−cutoff / x), which with the defaults is flat in log x."""
+    """Multiply by the prior x^−power exp(−cutoff / x) of equations 24 and 30.
+
+    As a density of log x it gains a factor x, so with the paper's defaults it is flat.
+    """
     if power != 1 or cutoff:
         numpyro.factor(f"{name}_prior", jnp.sum((1 - power) * log_x - cutoff * jnp.exp(-log_x)))
 
 
 def _scale_mixture(mean: Any, variances: Any, weights: Any) -> dist.Distribution:
-    """For each row of `variances`, a mixture of Gaussians; usually there is only one."""
+    """For each row of `variances`, shape (rows, components), a mixture of Gaussians.
+
+    Usually there is only one component.
+    """
     mean, std = jnp.broadcast_arrays(mean, jnp.sqrt(variances))
     if len(weights) == 1:
         return dist.Normal(mean[:, 0], std[:, 0])
     return dist.MixtureSameFamily(dist.Categorical(jnp.asarray(weights)), dist.Normal(mean, std))
 
 
-jax.tree_util.register_dataclass(
-    ReducedProblem,
-    [field.name for field in fields(ReducedProblem) if field.name != "priors"],
-    ["priors"],
-)
+def galactic_depth(problem: ReducedProblem, s: Any) -> jax.Array:
+    """Each row's Galactic Faraday depth, amplitude × Y s (equation 21); shape (rows,).
+
+    Args:
+        s: the real harmonic coefficients, shape ((lmax + 1)²,).
+    """
+    expected = ((problem.lmax + 1) ** 2,)
+    if jnp.shape(s) != expected:  # the compiled loops do not check their bounds
+        raise ValueError(f"s must have shape {expected}, not {jnp.shape(s)}.")
+    basis = map(jnp.asarray, problem.basis)
+    return problem.amplitude * _transform.bind(jnp.asarray(s, float), *basis, adjoint=False)
+
+
+# The harmonic synthesis Y a as a JAX primitive, so that the compiled loops of `Basis` can be
+# differentiated. It is linear, so its derivative is itself and its transpose is `Basis.adjoint`.
+# The operands are the values and then the fields of a `Basis`; `adjoint` is the one parameter.
+_transform = Primitive("ppl_faraday_transform")
 
 
 def _shape(values: Any, *basis: Any, adjoint: bool) -> Any:
@@ -138,18 +179,21 @@ def _derivative(tangent: Any, _: Any, *basis: Any, adjoint: bool) -> jax.Array:
 
 
 def _transpose(cotangent: Any, _: Any, *basis: Any, adjoint: bool) -> list[Any]:
-    found = _transform.bind(ad.instantiate_zeros(cotangent), *basis, adjoint=not adjoint)
-    return [found, *[None] * len(basis)]
+    transposed = _transform.bind(ad.instantiate_zeros(cotangent), *basis, adjoint=not adjoint)
+    return [transposed, *[None] * len(basis)]
 
 
 def _batch(operands: Any, axes: Any, *, adjoint: bool) -> tuple[jax.Array, int]:
+    """The rule for `jax.vmap`: apply the primitive to one member of the batch at a time."""
     pairs = list(enumerate(zip(operands, axes, strict=True)))
     mapped = {k: jnp.moveaxis(operand, axis, 0) for k, (operand, axis) in pairs if axis is not None}
 
-    def one(own: dict[int, Any]) -> jax.Array:
-        return _transform.bind(*(own.get(k, x) for k, x in enumerate(operands)), adjoint=adjoint)
+    def apply_one(entries: dict[int, Any]) -> jax.Array:
+        return _transform.bind(
+            *(entries.get(k, x) for k, x in enumerate(operands)), adjoint=adjoint
+        )
 
-    return jax.lax.map(one, mapped), 0
+    return jax.lax.map(apply_one, mapped), 0
 
 
 _transform.def_impl(jax.jit(_apply, static_argnames="adjoint"))
@@ -158,12 +202,3 @@ mlir.register_lowering(_transform, mlir.lower_fun(_apply, multiple_results=False
 ad.defjvp(_transform, _derivative, *[None] * len(Basis._fields))
 ad.primitive_transposes[_transform] = _transpose
 batching.primitive_batchers[_transform] = _batch
-
-
-def galactic_depth(problem: ReducedProblem, s: Any) -> jax.Array:
-    """Each row's Galactic Faraday depth, given the harmonic coefficients of s."""
-    expected = ((problem.lmax + 1) ** 2,)
-    if jnp.shape(s) != expected:  # the compiled loops do not check their bounds
-        raise ValueError(f"s must have shape {expected}, not {jnp.shape(s)}.")
-    basis = map(jnp.asarray, problem.basis)
-    return problem.amplitude * _transform.bind(jnp.asarray(s, float), *basis, adjoint=False)

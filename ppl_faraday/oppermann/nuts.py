@@ -16,11 +16,7 @@ from ppl_faraday.oppermann.model import collapsed_model
 from ppl_faraday.oppermann.reduced import ReducedProblem, spectrum_prior
 from ppl_faraday.oppermann.reduced_bayes import PointEstimate, precision_root
 
-#: The peak of log η_e is sought on a grid of so many points, first over so many widths of its
-#: prior, and on finer ones until so many points lie within two standard deviations.
-_GRID, _FIRST_REACH, _RESOLVED = 31, 5, 6
-
-_OVERDISPERSED = 1.5  # the spread of the chains' first spectra and σ_e, in posterior widths
+_GRID = 31  # points of each grid on which the peak of log η_e is sought
 
 
 class Whitening(NamedTuple):
@@ -48,9 +44,16 @@ class Whitening(NamedTuple):
     def parameters(self, z: Any, xp: Any = np) -> tuple[dict[str, Any], Any]:
         """The model's sites at the coordinates `z`, and the log Jacobian up to a constant.
 
-        Each coefficient's mean and variance follow C_l as a lone Wiener-filtered mode's would.
-        So the map is centred where the data decide and non-centred where the prior does, which
-        avoids a funnel in either case. `xp` is NumPy or JAX's.
+        The last coordinates give the shift δ = hyper_root z of log C_l and log η_e from
+        `hyper_mean`, and the first ones the coefficients. With a their `prior_share`,
+
+            s = g mean + √g (root z),    g = 1 / (1 − a + a exp(−δ_l)),
+
+        and the log Jacobian is ½ Σ log g. A lone Wiener-filtered mode's mean and variance would
+        both change by that factor g. So the map is centred where the data decide (a near 0) and
+        non-centred where the prior does (a near 1), which avoids a funnel in either case.
+
+        `xp` is NumPy or JAX's.
         """
         count, share = len(self.mean), self.prior_share
         shift = self.hyper_root @ z[count:]
@@ -61,7 +64,15 @@ class Whitening(NamedTuple):
 
 
 def whiten(problem: ReducedProblem, point: PointEstimate) -> Whitening:
-    """The approximation about the empirical-Bayes estimate."""
+    """The Gaussian approximation of the posterior about the empirical-Bayes estimate.
+
+    The coefficients have the covariance D, with each SIP row weighted by the curvature of its
+    Student's t. The precision of log C_l is the prior's plus the Fisher information
+
+        F_ll′ = ½ Σ_m Σ_m′ (A_lm,l′m′)²,    A = I − S^−½ D S^−½.
+
+    log η_e is taken as independent of both.
+    """
     priors, index, weights = problem.priors, spectrum_index(problem.lmax), 1 / point.variance
     if problem.samples_eta:  # the curvature of Student's t, where it is positive
         square = point.gaussian.residual[problem.sip] ** 2 * weights[problem.sip]
@@ -69,11 +80,13 @@ def whiten(problem: ReducedProblem, point: PointEstimate) -> Whitening:
     root = lapack.dtrtri(precision_root(problem, point.cl, weights), True, overwrite_c=True)[0].T
 
     std = np.sqrt(point.cl[1:][index])[:, None]
-    share = (root / std) @ (root / std).T
-    prior_share = np.minimum(share.diagonal(), 1)
-    share[np.diag_indices_from(share)] -= 1
+    whitened_covariance = (root / std) @ (root / std).T
+    prior_share = np.minimum(whitened_covariance.diagonal(), 1)
+    whitened_covariance[np.diag_indices_from(whitened_covariance)] -= 1
     firsts = np.searchsorted(index, np.arange(problem.lmax))
-    fisher = np.add.reduceat(np.add.reduceat(share**2, firsts, axis=0), firsts, axis=1) / 2
+    fisher = (
+        np.add.reduceat(np.add.reduceat(whitened_covariance**2, firsts, axis=0), firsts, axis=1) / 2
+    )
     fisher += spectrum_prior(priors, problem.lmax)[1] + np.diag(priors.cl_q / point.cl[1:])
     spectrum_root = np.linalg.cholesky(np.linalg.inv(fisher))
 
@@ -88,41 +101,48 @@ def whiten(problem: ReducedProblem, point: PointEstimate) -> Whitening:
 
 
 def _dispersion(problem: ReducedProblem, point: PointEstimate) -> tuple[float, Floats]:
-    """The peak of log η_e under its proper prior, and its width on the steeper side."""
+    """The peak of log η_e under its proper prior, and its width on the steeper side.
+
+    The grid first spans at least five widths of the prior to each side, and shrinks about the peak
+    until six points lie within two standard deviations.
+
+    Returns:
+        The peak, and the width as a matrix of shape (1, 1), or (1, 0) if σ_e is not sampled.
+    """
     if point.curve is None:
         return 0.0, np.zeros((1, 0))
     curve, priors = point.curve, problem.priors
-    first = 2 * np.log(priors.sigma_e)
+    log_first_guess = 2 * np.log(priors.sigma_e)
     centre, reach = (
         0.0,
-        max(_FIRST_REACH * priors.log_eta_e_std, abs(2 * np.log(point.sigma_e) - first)),
+        max(5 * priors.log_eta_e_std, abs(2 * np.log(point.sigma_e) - log_first_guess)),
     )
     while True:
         grid = centre + reach * np.linspace(-1, 1, _GRID)
-        values = np.array([curve.value(first + x) for x in grid])
-        values -= (grid / priors.log_eta_e_std) ** 2 / 2
-        centre, near = grid[values.argmax()], grid[values > values.max() - 2]
-        if len(near) >= _RESOLVED:  # a Gaussian falls by 2 at two standard deviations
+        log_posterior = np.array([curve.value(log_first_guess + x) for x in grid])
+        log_posterior -= (grid / priors.log_eta_e_std) ** 2 / 2
+        centre, near = grid[log_posterior.argmax()], grid[log_posterior > log_posterior.max() - 2]
+        if len(near) >= 6:  # a Gaussian falls by 2 at two standard deviations
             width = min(near[-1] - centre, centre - near[0]) + reach / (_GRID - 1)
             return float(centre), np.array([[width / 2]])
         reach /= 3
 
 
 class ReducedTarget(NamedTuple):
-    """The posterior in the whitened coordinates."""
+    """The posterior of `collapsed_model` in the whitened coordinates."""
 
     problem: ReducedProblem
     whitening: Whitening
 
     @property
     def adapts_metric(self) -> bool:
-        """The fit supplies the metric."""
+        """No: the whitening has already scaled every coordinate."""
         return False
 
     def start(self, rng: np.random.Generator) -> Floats:
-        """A chain's first position."""
+        """A chain's first position. Its spectrum and σ_e are overdispersed, as R-hat assumes."""
         z = rng.normal(size=self.whitening.size)
-        z[len(self.whitening.mean) :] *= _OVERDISPERSED
+        z[len(self.whitening.mean) :] *= 1.5
         return z
 
     def potential(self, z: Any) -> Any:

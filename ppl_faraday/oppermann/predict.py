@@ -1,4 +1,7 @@
-"""The posterior of a fit on a pixel grid, rebuilt from its maps and its table of sources."""
+"""Predictions from a finished fit of the paper's model: at new positions, and for new sources.
+
+The posterior is rebuilt from the fit's maps and its table of sources, so a saved fit is enough.
+"""
 
 from dataclasses import dataclass
 from typing import ClassVar
@@ -25,8 +28,7 @@ from ppl_faraday.sphere.pixels import pixel_of, pixel_vectors
 #: η_i over its cutoff r_i, on a grid that holds its prior.
 _ETAS = np.geomspace(0.05, 1e5, 30)
 
-#: The nearest rows and those of each thinning that predict a position, and the positions at once.
-_SURROUNDINGS, _AT_ONCE = (64, 6), 1024
+_AT_ONCE = 1024  # positions in one batch
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,42 +58,54 @@ class GridPosterior:
     def left_out(
         self, l: Floats, b: Floats, chord: float, spread: BatchMap = in_batches
     ) -> tuple[Floats, Floats]:
-        """The map in the same pixels, less what the rows within `chord` gave it.
+        """The map in the positions' pixels, as it would be without the rows within `chord` of each.
 
-        That is their weight in the exact solve, times their covariance with the pixel given all
-        other rows. The surroundings are enough for that covariance, and for the variance.
+        In units of s the rows are y = d / p, with the covariance K, and α = K⁻¹ y is each row's
+        residual over its noise variance. Leaving out a set I of rows changes the mean at x to
+
+            m(x) − Cov(s(x), y_I | all other rows) α_I.
+
+        That covariance, and the variance of s(x), come from kriging with the nearest other rows and
+        a few distant ones.
+
+        Returns:
+            The mean and the standard deviation in rad/m², shape (positions,).
         """
         from scipy.spatial import KDTree
 
-        maps, own_l, own_b = self.foreground, self._column("l"), self._column("b")
+        maps, row_l, row_b = self.foreground, self._column("l"), self._column("b")
         assert maps.cl is not None and maps.profile is not None
-        theirs, pixels = pixel_of(maps.nside, own_l, own_b), pixel_of(maps.nside, l, b)
-        scale, amplitude = maps.profile[theirs], maps.profile[pixels]
-        noise = self._column("variance") / scale**2
-        pull = (self._column("rm") - maps.phi[theirs]) / (scale * noise)
-        vectors, kernel = unit_vectors(own_l, own_b), Kernel(maps.cl)
-        search, points = (
-            NeighbourSearch(vectors, spread_order(vectors, noise)),
-            pixel_vectors(maps.nside, theirs),
-        )
-        (given, variance), tree = np.zeros((2, len(pixels))), KDTree(vectors)
+        row_pixels, pixels = pixel_of(maps.nside, row_l, row_b), pixel_of(maps.nside, l, b)
+        row_amplitude, amplitude = maps.profile[row_pixels], maps.profile[pixels]
+        noise = self._column("variance") / row_amplitude**2
+        alpha = (self._column("rm") - maps.phi[row_pixels]) / (row_amplitude * noise)
+        vectors, kernel = unit_vectors(row_l, row_b), Kernel(maps.cl)
+        search, tree = NeighbourSearch(vectors, spread_order(vectors, noise)), KDTree(vectors)
+        points = pixel_vectors(maps.nside, row_pixels)
+        contribution, variance = np.zeros((2, len(pixels)))
 
-        def part(start: int) -> None:
-            own = slice(start, start + _AT_ONCE)
-            exact, centres = unit_vectors(l[own], b[own]), pixel_vectors(maps.nside, pixels[own])
-            around = search.of(exact, *_SURROUNDINGS, chord)
-            weights, variance[own] = kernel.krige(centres, points, noise, around)
-            for i, inside in enumerate(tree.query_ball_point(exact, chord)):
+        def fill_batch(start: int) -> None:
+            batch = slice(start, start + _AT_ONCE)
+            targets = unit_vectors(l[batch], b[batch])
+            centres = pixel_vectors(maps.nside, pixels[batch])
+            neighbours = search.of(targets, near=64, far=6, exclude=chord)
+            weights, variance[batch] = kernel.krige(centres, points, noise, neighbours)
+            for i, inside in enumerate(tree.query_ball_point(targets, chord)):
                 if inside:
-                    both = kernel.matrix(np.vstack([centres[i], points[around[i]]]), points[inside])
-                    given[start + i] = (both[0] - weights[i] @ both[1:]) @ pull[inside]
+                    centre_and_neighbours = np.vstack([centres[i], points[neighbours[i]]])
+                    prior = kernel.matrix(centre_and_neighbours, points[inside])
+                    contribution[start + i] = (prior[0] - weights[i] @ prior[1:]) @ alpha[inside]
 
-        thread_map(part, range(0, len(pixels), _AT_ONCE))
+        thread_map(fill_batch, range(0, len(pixels), _AT_ONCE))
         std = np.sqrt(amplitude**2 * variance + maps.subpixel_variance(pixels))
-        return maps.phi[pixels] - amplitude * given, std
+        return maps.phi[pixels] - amplitude * contribution, std
 
     def scatter(self, rows: Catalog) -> ScaleMixture:
-        """A trusted row's Gaussian, or for any other the prior on η_i."""
+        """The distribution of φ_e plus noise for rows that the fit has not seen.
+
+        For a trusted row it is N(0, σ_i² + σ_e²). For any other it is N(0, η_i (σ_i² + σ_0²)),
+        mixed over a grid of η_i with the weights of its prior (equation 30).
+        """
         priors, edges = self.model.priors, np.sqrt(_ETAS[1:] * _ETAS[:-1])
         weights = priors.eta_weights(edges)[:, None]
         unit = priors.eta_cutoff(rows.rm_err, self.sigma_e) * priors.sip_unit(rows.rm_err)
@@ -104,19 +118,25 @@ class GridPosterior:
         return np.full(len(new), self.sigma_e**2)
 
     def joined(self, new: Catalog, prior: Floats | None, kept: Mask) -> GridJointPosterior:
-        """The φ_e of `new` rows with trusted errors, once they join the fit's `kept` rows."""
+        """The φ_e of `new` rows with trusted errors, once they join the fit's `kept` rows.
+
+        The Wiener filter is solved again for both sets, with the fit's parameters unchanged.
+        """
         maps, prior = self.foreground, self.prior(new) if prior is None else prior
         assert maps.cl is not None and maps.profile is not None
 
-        def both(name: str, values: Floats) -> Floats:
+        def with_kept(name: str, values: Floats) -> Floats:
             return np.concatenate([values, self._column(name)[kept]])
 
-        pixels, rm = pixel_of(maps.nside, both("l", new.l), both("b", new.b)), both("rm", new.rm)
+        pixels, rm = (
+            pixel_of(maps.nside, with_kept("l", new.l), with_kept("b", new.b)),
+            with_kept("rm", new.rm),
+        )
         variance = prior + new.rm_err**2 + maps.subpixel_variance(pixels[: len(new)])
         sightlines = Sightlines(maps.nside, pixels)
-        wiener = WienerFilter(sightlines, maps.cl, maps.profile, both("variance", variance))
+        wiener = WienerFilter(sightlines, maps.cl, maps.profile, with_kept("variance", variance))
         residual = wiener.residual(rm, wiener.solve(wiener.merge(rm)))
-        priors = both("phi_e_prior_std", np.sqrt(prior)) ** 2
+        priors = with_kept("phi_e_prior_std", np.sqrt(prior)) ** 2
         return GridJointPosterior(wiener, residual, priors, slice(len(new)))
 
     def around(self, sample: Catalog, chord: float) -> SampleForeground:
@@ -125,7 +145,7 @@ class GridPosterior:
         return SampleForeground(mean, std**2, None, {})
 
     def reduced(self, lmax: int) -> UnresolvedVariance:
-        """The power above `lmax` is unresolved."""
+        """What a map that ends at `lmax` cannot hold: p² Σ (2l + 1) C_l / 4π over all higher l."""
         maps = self.foreground
         assert maps.cl is not None and maps.profile is not None
         pixels = pixel_of(maps.nside, self._column("l"), self._column("b"))

@@ -1,4 +1,9 @@
-"""The data and constants of the hierarchical model on a map of reduced resolution."""
+"""The data and constants of the hierarchical model on a map of reduced resolution.
+
+A full map has too many coefficients for NUTS. So the field is cut off at a low multipole, and the
+Galactic variance above that is taken from a finished fit and counted as noise. Without that step it
+would be mistaken for extragalactic scatter.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,8 +23,6 @@ from ppl_faraday.sphere.pixels import pixel_of
 LARGEST_SHARE = 0.9
 
 DEFAULT_LMAX = 31  # about a thousand coefficients, which NUTS samples in minutes
-#: Bytes: for the libraries; for each entry of the dense matrices; each drawn value; and each row.
-_BASE, _PER_ENTRY, _PER_VALUE, _PER_ROW = 1e9, 56, 32, 1000
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -65,32 +68,56 @@ class ReducedProblem:
 
     @property
     def sip_unit(self) -> Floats:
-        """The variance that η_i multiplies."""
+        """The variance that η_i multiplies, noise + σ_0², for each SIP row."""
         return self.noise[self.sip] + self.priors.sigma_e**2
 
     def sip_extragalactic(self, variance: Any, sigma_e: Any, xp: Any = np) -> Any:
-        """The part of the SIP rows' `variance` that belongs to φ_e. `xp` is NumPy or JAX's.
+        """The part of the SIP rows' total `variance` V that belongs to φ_e; shape (SIP rows,).
 
-        It is σ_e², unless a low η_i leaves no room for that: the paper's pure noise variance
-        would then be negative.
+        The paper gives it σ_e², and leaves V − σ_e² to the noise (equation 37). A low η_i would
+        make that negative, so with E = sip_scale × σ_e² it is
+
+            min(E, V × max(E / (E + noise), LARGEST_SHARE)).
+
+        `xp` is NumPy or JAX's.
         """
-        wanted = self.sip_scale * sigma_e**2
-        trusted_share = wanted / (wanted + self.noise[self.sip])
-        return xp.minimum(wanted, variance * xp.maximum(trusted_share, LARGEST_SHARE))
+        nominal = self.sip_scale * sigma_e**2
+        trusted_share = nominal / (nominal + self.noise[self.sip])
+        return xp.minimum(nominal, variance * xp.maximum(trusted_share, LARGEST_SHARE))
 
 
-def spectrum_prior(priors: Priors, lmax: int) -> tuple[Floats, Floats]:
-    """The mean and precision matrix of the normal prior on log C_l, from l = 1.
+def reduced_problem(fit: Fit, *, lmax: int | None = None) -> ReducedProblem:
+    """The whole catalogue of a fit on a map with l ≤ `lmax`, by default 31.
 
-    The paper's smoothness prior is flat along power laws. Broad normal priors on the mean level
-    and the least-squares slope, about the first guess, make it proper.
+    The fit supplies the amplitude, r_i, and the Galactic variance at higher l and within pixels,
+    which is added to every row's squared error.
     """
-    log_ell = np.log(np.arange(1, lmax + 1))
-    log_ell -= log_ell.mean()
-    level = np.full(lmax, 1 / (lmax * priors.log_cl_std))
-    slope = log_ell / (log_ell @ log_ell * priors.cl_slope_std)
-    root = np.vstack([priors.curvature(lmax).toarray(), level, slope])
-    return np.log(power_law(lmax, priors.cl_amplitude, priors.cl_slope)[1:]), root.T @ root
+    lmax, model, foreground = band_limit(fit, lmax), fit.model, fit.foreground
+    assert foreground.cl is not None and foreground.profile is not None
+    pixels = pixel_of(model.nside, fit.column("l"), fit.column("b"))
+    trusted, priors = fit.column("vip"), model.priors
+    vip, sip = np.flatnonzero(trusted), np.flatnonzero(~trusted)
+    if not len(vip):  # σ_e is then held, and the fit knows it best
+        priors = replace(priors, sigma_e=fit.sigma_e)
+    amplitude, from_fit = np.asarray(foreground.profile[pixels], float), fit.posterior.reduced(lmax)
+    noise, held_eta = fit.column("rm_err") ** 2 + from_fit.unresolved + from_fit.subpixel, None
+    if model.noise == "learned":
+        held_eta = ((fit.column("variance") + from_fit.unresolved) / (noise + priors.sigma_e**2))[
+            sip
+        ]
+    return ReducedProblem(
+        rm=fit.column("rm").astype(float),
+        amplitude=amplitude,
+        noise=noise,
+        vip=vip,
+        sip=sip,
+        cutoff=priors.eta_cutoff(np.sqrt(noise[sip]), fit.sigma_e),
+        held_eta=held_eta,
+        scales=np.array(from_fit.scales),
+        sip_scale=from_fit.factors[sip],
+        basis=Basis.at(model.nside, pixels, lmax),
+        priors=priors,
+    )
 
 
 def band_limit(fit: Fit, lmax: int | None) -> int:
@@ -110,38 +137,25 @@ def band_limit(fit: Fit, lmax: int | None) -> int:
 def check_memory(fit: Fit, lmax: int, draws: int) -> None:
     """Refuse a band limit, or a total number of draws, that cannot fit in memory."""
     size = (lmax + 1) ** 2
-    needed = _BASE + _PER_ENTRY * size**2 + _PER_VALUE * size * draws + _PER_ROW * len(fit.sources)
+    # Bytes for the libraries, the dense matrices, the drawn coefficients and the rows.
+    needed = 1e9 + 56 * size**2 + 32 * size * draws + 1000 * len(fit.sources)
     job = f"sampling {draws:,} draws at lmax {lmax}"
     require_memory(needed, job, "Lower --lmax (memory grows as its fourth power) or --draws.")
 
 
-def reduced_problem(fit: Fit, *, lmax: int | None = None) -> ReducedProblem:
-    """The whole catalogue of a fit on a map with l ≤ `lmax`, by default 31.
+def spectrum_prior(priors: Priors, lmax: int) -> tuple[Floats, Floats]:
+    """The normal prior on log C_l, from l = 1.
 
-    The fit supplies the amplitude, r_i, and the Galactic variance at higher l and within pixels,
-    which is added to every row's squared error.
+    The paper's smoothness prior, with the precision T of equation 25, is flat along power laws.
+    Broad normal priors on the mean level of log C_l and on its least-squares slope against log l,
+    both about the first guess, make it proper.
+
+    Returns:
+        The mean, shape (lmax,), and the precision matrix, shape (lmax, lmax).
     """
-    lmax, model, foreground = band_limit(fit, lmax), fit.model, fit.foreground
-    assert foreground.cl is not None and foreground.profile is not None
-    pixels = pixel_of(model.nside, fit.column("l"), fit.column("b"))
-    trusted, priors = fit.column("vip"), model.priors
-    vip, sip = np.flatnonzero(trusted), np.flatnonzero(~trusted)
-    if not len(vip):  # σ_e is then held, and the fit knows it best
-        priors = replace(priors, sigma_e=fit.sigma_e)
-    amplitude, given = np.asarray(foreground.profile[pixels], float), fit.posterior.reduced(lmax)
-    noise, held_eta = fit.column("rm_err") ** 2 + given.unresolved + given.subpixel, None
-    if model.noise == "learned":
-        held_eta = ((fit.column("variance") + given.unresolved) / (noise + priors.sigma_e**2))[sip]
-    return ReducedProblem(
-        rm=fit.column("rm").astype(float),
-        amplitude=amplitude,
-        noise=noise,
-        vip=vip,
-        sip=sip,
-        cutoff=priors.eta_cutoff(np.sqrt(noise[sip]), fit.sigma_e),
-        held_eta=held_eta,
-        scales=np.array(given.scales),
-        sip_scale=given.factors[sip],
-        basis=Basis.at(model.nside, pixels, lmax),
-        priors=priors,
-    )
+    log_ell = np.log(np.arange(1, lmax + 1))
+    log_ell -= log_ell.mean()
+    level = np.full(lmax, 1 / (lmax * priors.log_cl_std))
+    slope = log_ell / (log_ell @ log_ell * priors.cl_slope_std)
+    root = np.vstack([priors.curvature(lmax).toarray(), level, slope])
+    return np.log(power_law(lmax, priors.cl_amplitude, priors.cl_slope)[1:]), root.T @ root

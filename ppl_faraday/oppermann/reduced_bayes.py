@@ -19,20 +19,20 @@ from ppl_faraday.oppermann.reduced import DEFAULT_LMAX, ReducedProblem
 from ppl_faraday.oppermann.updates import update_spectrum
 from ppl_faraday.sphere.harmonics import modes
 
-#: It ends once no logarithm moves by this much (rms), far below a posterior width; or gives up.
+#: The iteration ends once no logarithm moves by this much (rms), far below a posterior width.
 _TOLERANCE = 0.005
 MAX_STEPS = 100
-_LEAST_SHARE = 1e-9  # of a row's variance that the map leaves, which is divided by
 _ROUGH_STEPS = 6  # the estimate only whitens, so its error costs time and no accuracy
 
 
 @dataclass(frozen=True)
 class Gaussian:
-    """The exact posterior of the coefficients for a known spectrum and known row variances.
+    """The exact posterior of the coefficients of s, for a known spectrum and known row variances.
 
     Attributes:
-        residual, row_variance: each row's RM less its mean Galactic depth, and the variance
-            of that depth.
+        mean, covariance: m and D, shapes (coefficients,) and (coefficients, coefficients).
+        residual: d − R m, each row's RM less its mean Galactic depth, shape (rows,).
+        row_variance: (R D R†)_ii, the variance of that depth.
     """
 
     mean: Floats
@@ -43,10 +43,11 @@ class Gaussian:
 
 @dataclass(frozen=True)
 class PointEstimate:
-    """Where the iteration ended.
+    """The parameters at which the iteration ended, and the posterior that they define.
 
     Attributes:
-        variance, extragalactic: each row's variance about the map, and φ_e's part of it.
+        cl: the spectrum, shape (lmax + 1,).
+        variance, extragalactic: each row's variance V about the map, and φ_e's part E of it.
         curve: the likelihood of σ_e, or None without VIP rows.
     """
 
@@ -60,69 +61,13 @@ class PointEstimate:
 
     @property
     def phi_e(self) -> tuple[Floats, Floats]:
-        """Each row's posterior mean and standard deviation."""
+        """Each row's posterior mean and standard deviation of φ_e (equations B.7 and B.8).
+
+        With w = E / V, the mean is w (d − R m), and the variance E (1 − w) + w² (R D R†)_ii.
+        """
         share = self.extragalactic / self.variance
         variance = self.extragalactic * (1 - share) + share**2 * self.gaussian.row_variance
         return share * self.gaussian.residual, np.sqrt(variance)
-
-
-def precision_root(problem: ReducedProblem, cl: Floats, weights: Floats) -> Floats:
-    """The lower Cholesky factor of the coefficients' precision, given each row's weight."""
-    precision = problem.basis.normal_matrix(problem.amplitude**2 * weights)
-    precision[np.diag_indices_from(precision)] += 1 / cl[multipoles(problem.lmax)]
-    return cholesky(precision.T, lower=True, overwrite_a=True, check_finite=False)
-
-
-def wiener(problem: ReducedProblem, cl: Floats, variance: Floats) -> Gaussian:
-    """The Wiener filter of the reduced map."""
-    basis, amplitude = problem.basis, problem.amplitude
-    covariance = lapack.dpotri(precision_root(problem, cl, 1 / variance), True, True)[0].T
-    covariance += np.triu(covariance, 1).T
-    mean = covariance @ basis.adjoint(amplitude * problem.rm / variance)
-    residual = problem.rm - amplitude * basis.synthesis(mean)
-    return Gaussian(mean, covariance, residual, amplitude**2 * basis.variance(covariance))
-
-
-def point_estimate(
-    problem: ReducedProblem,
-    cl: Floats,
-    sigma_e: float,
-    max_steps: int = MAX_STEPS,
-    on_step: Callable[[], object] = lambda: None,
-) -> PointEstimate:
-    """Iterate from a spectrum (from l = 0) and a σ_e until neither they nor the η_i move."""
-    vip, sip, priors, ell = problem.vip, problem.sip, problem.priors, multipoles(problem.lmax)
-    factors, weights = problem.scales
-    variance, extragalactic = problem.noise + sigma_e**2, np.full(len(problem.rm), sigma_e**2)
-    eta = problem.cutoff if problem.held_eta is None else problem.held_eta
-    variance[sip] = eta * problem.sip_unit
-    curve, change = None, np.inf
-    for step in range(max_steps + 1):
-        gaussian = wiener(problem, cl, variance)
-        on_step()
-        if change < _TOLERANCE or step == max_steps:
-            break
-        old_cl, old_sigma_e, old_variance = cl, sigma_e, variance.copy()
-        if len(vip):
-            unexplained = np.maximum(1 - gaussian.row_variance[vip] / variance[vip], _LEAST_SHARE)
-            residual = gaussian.residual[vip] / unexplained
-            other = gaussian.row_variance[vip] / unexplained + problem.noise[vip]
-            curve = DispersionLikelihood(residual, other, priors, (factors, weights))
-            sigma_e = float(np.exp(curve.peak(2 * np.log(sigma_e), reach=1) / 2))
-            extragalactic[vip] = effective_prior(residual, other, sigma_e, curve.scales)
-            variance[vip] = problem.noise[vip] + extragalactic[vip]
-        if problem.samples_eta:
-            square = (gaussian.residual**2 + gaussian.row_variance)[sip]
-            size = problem.cutoff * problem.sip_unit + square / 2
-            variance[sip] = size / (priors.eta_beta - 0.5)
-        power = np.bincount(ell, gaussian.mean**2) / cl
-        resolved = modes(problem.lmax) - np.bincount(ell, gaussian.covariance.diagonal()) / cl
-        cl = update_spectrum(cl, power, resolved, priors)
-        ratios = cl / old_cl, sigma_e / old_sigma_e, variance / old_variance
-        change = max(np.sqrt(np.mean(np.log(ratio) ** 2)) for ratio in ratios)
-    extragalactic[sip] = problem.sip_extragalactic(variance[sip], sigma_e)
-    converged = bool(change < _TOLERANCE)
-    return PointEstimate(cl, sigma_e, variance, extragalactic, gaussian, curve, converged)
 
 
 def reduced_estimate(
@@ -138,3 +83,74 @@ def reduced_estimate(
     cl = np.asarray(fit.foreground.cl[: problem.lmax + 1], float)
     with progress_bar("steps on the reduced map", None, progress) as bar:
         return point_estimate(problem, cl, fit.sigma_e, steps, bar.update)
+
+
+def point_estimate(
+    problem: ReducedProblem,
+    cl: Floats,
+    sigma_e: float,
+    max_steps: int = MAX_STEPS,
+    on_step: Callable[[], object] = lambda: None,
+) -> PointEstimate:
+    """Iterate from a spectrum (from l = 0) and a σ_e until neither they nor the η_i move.
+
+    A step solves the Wiener filter, and then updates σ_e, the η_i (equation B.15, corrected) and
+    the spectrum (equation B.12). D is at hand, so its traces are exact. Unlike in the fit, the
+    amplitude and the r_i stay fixed, as they do in the sampled model.
+
+    Args:
+        on_step: is called after each solve, for a progress bar.
+    """
+    vip, sip, priors, ell = problem.vip, problem.sip, problem.priors, multipoles(problem.lmax)
+    factors, weights = problem.scales
+    variance, extragalactic = problem.noise + sigma_e**2, np.full(len(problem.rm), sigma_e**2)
+    eta = problem.cutoff if problem.held_eta is None else problem.held_eta
+    variance[sip] = eta * problem.sip_unit
+    curve, change = None, np.inf
+    for step in range(max_steps + 1):
+        gaussian = wiener(problem, cl, variance)
+        on_step()
+        if change < _TOLERANCE or step == max_steps:
+            break
+        old_cl, old_sigma_e, old_variance = cl, sigma_e, variance.copy()
+        if len(vip):
+            # As in `WienerFilter.leave_one_out`. The floor keeps the divisor above zero.
+            unexplained = np.maximum(1 - gaussian.row_variance[vip] / variance[vip], 1e-9)
+            residual = gaussian.residual[vip] / unexplained
+            other_variance = gaussian.row_variance[vip] / unexplained + problem.noise[vip]
+            curve = DispersionLikelihood(residual, other_variance, priors, (factors, weights))
+            sigma_e = float(np.exp(curve.peak(2 * np.log(sigma_e), reach=1) / 2))
+            extragalactic[vip] = effective_prior(residual, other_variance, sigma_e, curve.scales)
+            variance[vip] = problem.noise[vip] + extragalactic[vip]
+        if problem.samples_eta:
+            mean_square = (gaussian.residual**2 + gaussian.row_variance)[sip]
+            numerator = problem.cutoff * problem.sip_unit + mean_square / 2
+            variance[sip] = numerator / (priors.eta_beta - 0.5)
+        power = np.bincount(ell, gaussian.mean**2) / cl
+        resolved = modes(problem.lmax) - np.bincount(ell, gaussian.covariance.diagonal()) / cl
+        cl = update_spectrum(cl, power, resolved, priors)
+        ratios = cl / old_cl, sigma_e / old_sigma_e, variance / old_variance
+        change = max(np.sqrt(np.mean(np.log(ratio) ** 2)) for ratio in ratios)
+    extragalactic[sip] = problem.sip_extragalactic(variance[sip], sigma_e)
+    converged = bool(change < _TOLERANCE)
+    return PointEstimate(cl, sigma_e, variance, extragalactic, gaussian, curve, converged)
+
+
+def wiener(problem: ReducedProblem, cl: Floats, variance: Floats) -> Gaussian:
+    """The Wiener filter of the reduced map, m = D R† V⁻¹ d (equation B.3). `variance` is V."""
+    basis, amplitude = problem.basis, problem.amplitude
+    covariance = lapack.dpotri(precision_root(problem, cl, 1 / variance), True, True)[0].T
+    covariance += np.triu(covariance, 1).T
+    mean = covariance @ basis.adjoint(amplitude * problem.rm / variance)
+    residual = problem.rm - amplitude * basis.synthesis(mean)
+    return Gaussian(mean, covariance, residual, amplitude**2 * basis.variance(covariance))
+
+
+def precision_root(problem: ReducedProblem, cl: Floats, weights: Floats) -> Floats:
+    """The lower Cholesky factor of the coefficients' precision, S⁻¹ + R† diag(weights) R.
+
+    With the weights 1 / V, shape (rows,), that precision is D⁻¹ (equation B.2).
+    """
+    precision = problem.basis.normal_matrix(problem.amplitude**2 * weights)
+    precision[np.diag_indices_from(precision)] += 1 / cl[multipoles(problem.lmax)]
+    return cholesky(precision.T, lower=True, overwrite_a=True, check_finite=False)

@@ -1,6 +1,7 @@
-"""Where the rows lie, and approximate inverses of their covariance over the occupied cells.
+"""Which pixels the rows lie in, and approximate inverses of the covariance between those pixels.
 
-Those precondition the solves, and give the diagonal of the inverse without probing.
+A pixel that holds any row is called a cell. The covariance is K = S + diag(n), as in `wiener`. Its
+approximate inverse preconditions the solves there, and gives the diagonal of K⁻¹ at no extra solve.
 """
 
 from copy import copy
@@ -17,18 +18,13 @@ from ppl_faraday.kernels.neighbours import coarse_to_fine, earlier_neighbours
 from ppl_faraday.kernels.tree import Tree
 from ppl_faraday.sphere.pixels import nested_index, pixel_of, pixel_vectors
 
-#: The neighbours of `refined`: the nearest, and some from each of three coarser thinnings.
-_NEAR, _FAR = 40, (8, 8, 8)
-
-#: The transforms outweigh the factor from this resolution up, with at most this share occupied.
+#: From this nside up, with at most this share of the pixels occupied, an iteration's transforms
+#: cost more than its preconditioner.
 _COSTLY_NSIDE, _SPARSE = 128, 1 / 3
-_USUAL = 32  # neighbours; more save iterations, but a factor costs their cube
+_NEIGHBOURS = 32  # more save iterations, but a factor costs their cube
 
 #: Up to this many cells the dense factor is used.
 DENSE_LIMIT = 1200
-#: The error of the kernel's table, over its variance. Less noise than those errors add up to
-#: would not factorise.
-_TABLE_ERROR = 1e-8
 
 
 class Sightlines:
@@ -41,7 +37,7 @@ class Sightlines:
         vectors: unit vectors to the occupied pixels, shape (cells, 3).
     """
 
-    def __init__(self, nside: int, row_pixels: Ints, neighbours: int = _USUAL) -> None:
+    def __init__(self, nside: int, row_pixels: Ints, neighbours: int = _NEIGHBOURS) -> None:
         self.nside, self.row_pixels, self._neighbours = nside, row_pixels, neighbours
         self._nested, first, self.cell = np.unique(
             nested_index(nside, row_pixels), return_index=True, return_inverse=True
@@ -53,7 +49,7 @@ class Sightlines:
         return len(self.pixels)
 
     def total(self, row_values: Floats) -> Floats:
-        """Sum over the rows of each cell."""
+        """Sum values of shape (rows,) over the rows of each cell; shape (cells,)."""
         return np.asarray(np.bincount(self.cell, row_values, len(self)), float)
 
     def nearest(self, targets: Floats, k: int) -> Ints:
@@ -62,29 +58,64 @@ class Sightlines:
 
     @cached_property
     def earlier_neighbours(self) -> Ints:
-        """Each cell's nearest cells among those before it, coarse to fine; −1 pads."""
+        """Each cell's nearest cells among those before it in a coarse-to-fine order.
+
+        The shape is (cells, neighbours), and −1 pads the first cells' lists.
+        """
         order = coarse_to_fine(self._nested, self.nside)
         return earlier_neighbours(self.vectors, order, self._neighbours)
 
     def refined(self, noise: Floats) -> "Sightlines":
-        """The same, with more and better neighbours for cells of that `noise`, if those pay.
+        """A copy with more and better neighbours, or this object itself where those would not pay.
 
         They halve a solve's iterations, at four times the cost of a factor. That pays for many
-        solves, while the transforms are what an iteration costs.
+        solves, as long as the transforms are what an iteration costs.
+
+        Args:
+            noise: each cell's noise variance. Precise cells come early in the order.
         """
         if self.nside < _COSTLY_NSIDE or len(self) > _SPARSE * 12 * self.nside**2:
             return self
         other, order = copy(self), coarse_to_fine(self._nested, self.nside, noise)
-        other.earlier_neighbours = earlier_neighbours(self.vectors, order, _NEAR, far=_FAR)
+        # The 40 nearest, and 8 from each of three ever coarser thinnings of the cells.
+        other.earlier_neighbours = earlier_neighbours(self.vectors, order, 40, far=(8, 8, 8))
         return other
 
 
+@dataclass(frozen=True)
+class Rows:
+    """The data as the solver needs them.
+
+    Attributes:
+        rm, error: the measurements d_i and their quoted errors σ_i, in rad/m², shape (rows,).
+        vip: whether each row's error is trusted.
+    """
+
+    rm: Floats
+    error: Floats
+    vip: Mask
+    sightlines: Sightlines
+
+    @classmethod
+    def of(cls, catalog: Catalog, nside: int) -> "Rows":
+        """The rows of a catalogue whose split has been applied."""
+        assert catalog.vip is not None
+        sightlines = Sightlines(nside, pixel_of(nside, catalog.l, catalog.b))
+        return cls(catalog.rm, catalog.rm_err, catalog.vip, sightlines)
+
+
 class DenseFactor:
-    """The whole inverse Cholesky factor: exact but for the kernel's table."""
+    """K⁻¹ = L⁻ᵀ L⁻¹ from the Cholesky factor L of K. It is exact but for the kernel's table.
+
+    Attributes:
+        diagonal: that of K⁻¹, shape (cells,).
+    """
 
     def __init__(self, sightlines: Sightlines, kernel: Kernel, noise: Floats) -> None:
         covariance = kernel.matrix(sightlines.vectors, sightlines.vectors)
-        floor = _TABLE_ERROR * kernel.variance * np.sqrt(len(noise))
+        # The kernel's table errs by 1e-8 of its variance. With less noise than those errors add up
+        # to, the matrix would not factorise.
+        floor = 1e-8 * kernel.variance * np.sqrt(len(noise))
         covariance[np.diag_indices(len(noise))] += np.maximum(noise, floor)
         lower = cholesky(covariance.T, lower=True, overwrite_a=True, check_finite=False)
         self._inverse = lapack.dtrtri(lower, lower=True, overwrite_c=True)[0]
@@ -95,13 +126,19 @@ class DenseFactor:
         return self._inverse.T @ (self._inverse @ values)
 
     def log_density(self, values: Floats) -> float:
-        """The Gaussian log density of `values`, up to a constant."""
+        """log N(values; 0, K), up to a constant."""
         white = self._inverse @ values
         return float(np.log(self._inverse.diagonal()).sum() - 0.5 * white @ white)
 
 
 class NeighbourFactor:
-    """A sparse inverse Cholesky factor: each cell conditioned on its nearest earlier cells."""
+    """Vecchia's approximation of K⁻¹, a sparse inverse Cholesky factor (1988, JRSS B 50, 297).
+
+    Each cell is conditioned on its nearest earlier cells, in place of all earlier ones. With the
+    kriging weights as the rows of B, and v the variances of those predictions,
+
+        K⁻¹ ≈ (I − B)ᵀ diag(1 / (v + n)) (I − B).
+    """
 
     def __init__(self, sightlines: Sightlines, kernel: Kernel, noise: Floats) -> None:
         self._neighbours = sightlines.earlier_neighbours
@@ -110,6 +147,7 @@ class NeighbourFactor:
         self._precision = 1 / (variance + noise)
 
     def _innovations(self, values: Floats) -> Floats:
+        """(I − B) values: each cell's value less its prediction from earlier cells."""
         return values - gather(self._weights, self._neighbours, values)
 
     def apply(self, values: Floats) -> Floats:
@@ -131,23 +169,6 @@ class NeighbourFactor:
 def factorise(
     sightlines: Sightlines, kernel: Kernel, noise: Floats
 ) -> DenseFactor | NeighbourFactor:
-    """The factor that suits the number of cells."""
+    """An approximation of K⁻¹ that suits the number of cells. `noise` is n, shape (cells,)."""
     kind = DenseFactor if len(sightlines) <= DENSE_LIMIT else NeighbourFactor
     return kind(sightlines, kernel, noise)
-
-
-@dataclass(frozen=True)
-class Rows:
-    """The data. Arrays have shape (rows,)."""
-
-    rm: Floats
-    error: Floats
-    vip: Mask
-    sightlines: Sightlines
-
-    @classmethod
-    def of(cls, catalog: Catalog, nside: int) -> "Rows":
-        """The rows of a catalogue whose split has been applied."""
-        assert catalog.vip is not None
-        sightlines = Sightlines(nside, pixel_of(nside, catalog.l, catalog.b))
-        return cls(catalog.rm, catalog.rm_err, catalog.vip, sightlines)

@@ -1,4 +1,12 @@
-"""The iteration that estimates the spectrum, the profile, σ_e and each row's variance."""
+"""The paper's empirical-Bayes iteration, which estimates C_l, the profile, σ_e and the η_i.
+
+The paper replaces the integrals over those parameters by point estimates (equations 31 to 35).
+A step solves for the Gaussian posterior of s at the current estimates, and then updates each of
+them from that posterior (appendix B).
+
+The iteration is stopped once its steps are small, and is not run to its fixed point, where the
+spectrum has lost its small scales.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
@@ -59,13 +67,21 @@ class State:
 
 
 class EmpiricalBayes:
-    """The solver for one data set and model."""
+    """The iteration for one data set and model.
+
+    Args:
+        seed: of the mock data from which traces are estimated.
+        earlier: a fit to start from, in place of the paper's first guesses.
+
+    Attributes:
+        density: the paper's own density of η_e, if the model takes σ_e from that; else None.
+    """
 
     def __init__(self, rows: Rows, model: Model, seed: int, earlier: Earlier | None = None) -> None:
         self.earlier = earlier
         self.rows, self.model, self.priors, self.seed = rows, model, model.priors, seed
-        papers = rows.vip.any() and model.dispersion == "paper"
-        self.density = PaperDensity(rows, self.priors, seed) if papers else None
+        uses_density = rows.vip.any() and model.dispersion == "paper"
+        self.density = PaperDensity(rows, self.priors, seed) if uses_density else None
         self._data_rms = self._first_profile(robust=True)
 
     def _first_profile(self, *, robust: bool) -> Floats:
@@ -74,7 +90,10 @@ class EmpiricalBayes:
         return first_profile(self.model.nside, *data, priors.profile_fwhm, robust=robust)
 
     def first_state(self) -> State:
-        """The earlier fit, or else the paper's start: a power law, the data's rms, every η at 1."""
+        """The earlier fit, or else the paper's start.
+
+        That is the power law of equation B.28, the data's rms as the profile, and every η at 1.
+        """
         if self.earlier:
             cl, profile, sigma_e, mean_square = self.earlier
             sigma_e = sigma_e if self.rows.vip.any() else self.priors.sigma_e
@@ -95,7 +114,7 @@ class EmpiricalBayes:
             yield state
 
     def converged(self, state: State) -> bool:
-        """Whether the last step met the stopping rule."""
+        """Whether the last step changed C_l, the profile and σ_e by less than their limits."""
         rule = self.model.stopping
         limits = [rule.spectrum, rule.amplitude, rule.sigma_e]
         return len(state.history) >= _FEWEST_STEPS and bool(np.all(state.history[-1, 1:4] < limits))
@@ -112,19 +131,25 @@ class EmpiricalBayes:
     def dispersion(
         self, state: State, wiener: WienerFilter, mean: Solution
     ) -> DispersionLikelihood | None:
-        """The likelihood of σ_e near the state's value, if there are VIP rows."""
+        """The likelihood of σ_e near the state's value, or None without VIP rows.
+
+        By default each VIP row is set against its prediction from all other rows.
+        """
         rows, vip = self.rows, self.rows.vip
         if self.density:
             cutoff = self.priors.eta_cutoff(rows.error, state.sigma_e)
             return self.density.curve(state.cl, wiener.amplitude, state.sigma_e, cutoff)
-        residual, predicted = wiener.leave_one_out(rows.rm, mean)
+        residual, predicted_variance = wiener.leave_one_out(rows.rm, mean)
         return (
-            DispersionLikelihood(residual[vip], (predicted + rows.error**2)[vip], self.priors)
+            DispersionLikelihood(
+                residual[vip], (predicted_variance + rows.error**2)[vip], self.priors
+            )
             if vip.any()
             else None
         )
 
     def _update_sigma_e(self, state: State, wiener: WienerFilter, mean: Solution) -> float:
+        """The maximum of the paper's density, or of the likelihood within 1 of log σ_e²."""
         if self.density:
             return self.density.maximise(state.cl, wiener.amplitude, state.sigma_e)
         if (curve := self.dispersion(state, wiener, mean)) is None:
@@ -132,13 +157,21 @@ class EmpiricalBayes:
         return float(np.exp(curve.peak(2 * np.log(state.sigma_e), reach=1) / 2))
 
     def _variance(self, mean_square: Floats, sigma_e: float) -> Floats:
-        """Each row's variance about the map, given its mean square."""
+        """Each row's variance V about the map (equations 27 to 29), with the η_i updated.
+
+        Args:
+            mean_square: (d − R m)_i² + (R D R†)_ii, shape (rows,).
+        """
         rows, priors = self.rows, self.priors
         eta = updates.update_eta(mean_square, rows.error, sigma_e, priors)
         return np.where(rows.vip, rows.error**2 + sigma_e**2, eta * priors.sip_unit(rows.error))
 
     def step(self, state: State) -> State:
-        """Solve once with the state's parameters, and update them all."""
+        """Solve once with the state's parameters, and update them all.
+
+        The history gains a row. The size of a step in any parameter is the rms of log(new / old),
+        which for the profile is taken over the rows.
+        """
         rows, priors, wiener = self.rows, self.priors, self.filter(state)
         statistics = Statistics.solve(wiener, rows.rm, self.seed, state.starts, _TOLERANCE)
         sigma_e = self._update_sigma_e(state, wiener, statistics.mean)
@@ -158,9 +191,9 @@ class EmpiricalBayes:
             new.sigma_e / state.sigma_e,
             new.variance / state.variance,
         )
-        sizes = [np.sqrt(np.mean(np.log(ratio) ** 2)) for ratio in ratios]
+        step_sizes = [np.sqrt(np.mean(np.log(ratio) ** 2)) for ratio in ratios]
         rule = self.model.stopping
-        if self.earlier and sizes[0] < rule.spectrum and sizes[1] < rule.amplitude:
+        if self.earlier and step_sizes[0] < rule.spectrum and step_sizes[1] < rule.amplitude:
             # The iteration drifts on for ever, so each restart would add to its predecessor's.
             new = replace(new, cl=state.cl, profile=state.profile)
-        return replace(new, history=np.vstack([state.history, [sigma_e, *sizes]]))
+        return replace(new, history=np.vstack([state.history, [sigma_e, *step_sizes]]))

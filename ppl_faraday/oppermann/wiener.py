@@ -1,8 +1,16 @@
-"""The Gaussian posterior of the field for a known spectrum, amplitude and noise.
+"""The Wiener filter: the Gaussian posterior of s and φ_e for a known spectrum, profile and noise.
 
-The rows follow d = amplitude × s(pixel) + noise. Merged by pixel and divided by the
-amplitude, they become y = s + noise with covariance K = kernel + diag(noise), and every
-quantity here comes from solving K x = y by preconditioned conjugate gradients.
+The paper states it in the space of maps (equations B.2 and B.3):
+
+    D = (S⁻¹ + R† V⁻¹ R)⁻¹,    m = D R† V⁻¹ d.
+
+Here it is solved in the space of the data, as in equation 15. A pixel that holds any row is called
+a cell. The rows of a cell merge, without loss, into one measurement of s there:
+
+    y = n Σ_i p_i d_i / V_i,    with the noise variance n = 1 / Σ_i (p_i² / V_i).
+
+The y have the covariance K = S + diag(n), with S taken between the cells. Every quantity here comes
+from solving K x = y by preconditioned conjugate gradients; m is then S x.
 """
 
 from dataclasses import dataclass, field
@@ -23,20 +31,17 @@ EXACT = 1e-5
 ROUGH = 1e-2
 
 _MAX_ITERATIONS = 1000  # a solve takes tens, so one that gets here has failed
-_LEAST_SHARE = 1e-9  # keeps an approximate leverage inside (0, 1), where it is divided by
-
-#: The cells that predict a pixel. Above this nside half as many do, to bound the weights' memory.
-_NEAREST, _LARGE_NSIDE = 32, 256
+_LEAST_LEVERAGE = 1e-9  # keeps an approximate leverage inside (0, 1), where it is divided by
 
 
 @dataclass(frozen=True)
 class Solution:
-    """One solve.
+    """The result of one solve of K x = y.
 
     Attributes:
-        weights: x = K⁻¹ y, shape (cells,).
-        white: the coefficients of the posterior mean, divided by √C_l.
-        field: the posterior mean of s, as a map.
+        weights: x, shape (cells,).
+        white: the harmonic coefficients of the posterior mean, divided by √C_l.
+        field: the posterior mean m of s, shape (pixels,).
     """
 
     weights: Floats
@@ -48,7 +53,12 @@ class Solution:
 
 @dataclass(frozen=True)
 class Mock:
-    """A field drawn from the prior, its mock data, and the solve for those data."""
+    """A field drawn from the prior, mock data of it, and the solve for those data.
+
+    Attributes:
+        white, field: the true field, in the two forms of a `Solution`.
+        data: the merged mock data y, shape (cells,).
+    """
 
     white: Alm
     field: Floats
@@ -57,18 +67,22 @@ class Mock:
 
     @property
     def error(self) -> Floats:
-        """Truth less estimate: a draw from the posterior of s, about its mean."""
+        """The truth less its estimate: a map drawn from N(0, D). Add m for a posterior draw."""
         return self.field - self.solution.field
 
 
 class WienerFilter:
-    """The posterior of s.
+    """The posterior of s, given the spectrum, the profile and every row's variance.
 
     Args:
         sightlines: the rows' pixels.
-        cl: the spectrum of s, from l = 0.
-        amplitude: the map that multiplies s, in rad/m².
-        variance: each row's variance about the map, shape (rows,).
+        cl: the spectrum of s, shape (lmax + 1,).
+        amplitude: the map p that multiplies s, in rad/m², shape (pixels,).
+        variance: each row's variance V about the map, shape (rows,).
+
+    Attributes:
+        noise: each cell's noise variance n, in units of s², shape (cells,).
+        factor: an approximation of K⁻¹, which preconditions the solves.
     """
 
     def __init__(
@@ -84,15 +98,18 @@ class WienerFilter:
         self._root_cl = np.sqrt(cl)[self.transform.ell]
 
     def merge(self, row_values: Floats) -> Floats:
-        """The rows' weighted mean in each cell, in units of s."""
+        """The merged data y, shape (cells,), of values in rad/m², shape (rows,)."""
         return self.noise * self.sightlines.total(self.row_amplitude * row_values / self.variance)
 
     def at_rows(self, field: Floats) -> Floats:
-        """The Faraday depth that a map of s gives each row."""
+        """R s, the Faraday depth that a map of s gives each row (equation 21)."""
         return self.row_amplitude * field[self.sightlines.row_pixels]
 
-    def _spread(self, weights: Floats) -> tuple[Alm, Floats]:
-        """The kernel times weights on the cells, as whitened coefficients and as a map."""
+    def _apply_kernel(self, weights: Floats) -> tuple[Alm, Floats]:
+        """S x for weights x on the cells, as whitened coefficients and as a map.
+
+        With Y the harmonic synthesis, those are √C Y† x and Y C Y† x: one pair of transforms.
+        """
         sparse = np.zeros(self.transform.npix)
         sparse[self.sightlines.pixels] = weights
         white = self.transform.adjoint(sparse)
@@ -102,29 +119,34 @@ class WienerFilter:
     def solve(
         self, data: Floats, tolerance: float = EXACT, start: Floats | None = None
     ) -> Solution:
-        """Solve for merged `data`, starting from the weights `start` if given.
+        """Solve K x = y by preconditioned conjugate gradients.
 
-        The error e of the field obeys eᵀ D⁻¹ e ≤ cells × tolerance², where D is the
-        posterior covariance.
+        It stops once the mean of (y − K x)² / n over the cells is at most tolerance². The error e
+        of the field then obeys eᵀ D⁻¹ e ≤ cells × tolerance², so it is small beside the posterior's
+        own width.
+
+        Args:
+            data: the merged data y, shape (cells,).
+            start: a first guess of x, such as the weights of an earlier solve.
         """
         pixels = self.sightlines.pixels
         if start is not None:
             weights = start.copy()
-            white, field = self._spread(weights)
+            white, field = self._apply_kernel(weights)
         else:
             weights = np.zeros(len(data))
             white, field = np.zeros(len(self._root_cl), complex), np.zeros(self.transform.npix)
         residual = data - field[pixels] - self.noise * weights
-        direction, previous = np.zeros(len(data)), 1.0
+        direction, previous_product = np.zeros(len(data)), 1.0
         for iteration in range(_MAX_ITERATIONS):
-            size = np.mean(residual**2 / self.noise)
-            if size == 0 or (iteration and size <= tolerance**2):
+            mean_square = np.mean(residual**2 / self.noise)
+            if mean_square == 0 or (iteration and mean_square <= tolerance**2):
                 return Solution(weights, white, field, iteration, True)
             preconditioned = self.factor.apply(residual)
             product = float(residual @ preconditioned)
-            direction = preconditioned + product / previous * direction
-            previous = product
-            white_step, field_step = self._spread(direction)
+            direction = preconditioned + product / previous_product * direction
+            previous_product = product
+            white_step, field_step = self._apply_kernel(direction)
             image = field_step[pixels] + self.noise * direction
             length = product / (direction @ image)
             weights += length * direction
@@ -141,7 +163,13 @@ class WienerFilter:
         signs: bool = False,
         start: Floats | None = None,
     ) -> Mock:
-        """Simulate data from the model and filter them. With `signs`, use ±1 for Gaussians."""
+        """Simulate merged data from the model, and filter them.
+
+        Args:
+            tolerance, start: as in `solve`.
+            signs: use ±1 in place of standard normals. That keeps every covariance, and gives
+                less noisy estimates of traces, but the result is no posterior draw.
+        """
         white = self.transform.white(rng, signs=signs)
         field = self.transform.synthesis(white * self._root_cl)
         noise = np.sqrt(self.noise) * unit_noise(rng, len(self.noise), signs=signs)
@@ -150,8 +178,13 @@ class WienerFilter:
 
     @cached_property
     def cell_variance(self) -> Floats:
-        """The posterior variance of s in each cell, from the factor's diagonal."""
-        leverage = np.clip(1 - self.noise * self.factor.diagonal, _LEAST_SHARE, 1 - _LEAST_SHARE)
+        """The posterior variance of s in each cell, n − n² (K⁻¹)_cc, shape (cells,).
+
+        The diagonal of K⁻¹ is the preconditioner's, so it is approximate for many cells.
+        """
+        leverage = np.clip(
+            1 - self.noise * self.factor.diagonal, _LEAST_LEVERAGE, 1 - _LEAST_LEVERAGE
+        )
         return np.minimum(self.noise * leverage, self.kernel.variance)
 
     @cached_property
@@ -160,37 +193,43 @@ class WienerFilter:
         return self.row_amplitude**2 * self.cell_variance[self.sightlines.cell]
 
     def residual(self, rm: Floats, solution: Solution) -> Floats:
-        """Each row's RM less the posterior mean of its Galactic depth.
+        """d − R m: each row's RM less the posterior mean of its Galactic depth.
 
-        Taken from the weights, whose error is far below the map's where noise is small.
+        In the cells m = y − n x. That form is used, since it is far more accurate than the
+        solution's map where the noise is small.
         """
         fitted = self.merge(rm) - self.noise * solution.weights
         return rm - self.row_amplitude * fitted[self.sightlines.cell]
 
     def leave_one_out(self, rm: Floats, solution: Solution) -> tuple[Floats, Floats]:
-        """Each row's RM less its prediction from all other rows, and that prediction's variance."""
+        """Predict each row's Galactic depth from all other rows, without solving again.
+
+        With the leverage h_i = (R D R†)_ii / V_i, the leave-one-out identities of a linear model
+        give the residual (d − R m)_i / (1 − h_i) and the variance (R D R†)_ii / (1 − h_i).
+
+        Returns:
+            Each RM less that prediction, and the variance of the prediction, which leaves out the
+            row's own V_i. Both have shape (rows,).
+        """
         unexplained = 1 - self.row_variance / self.variance
         return self.residual(rm, solution) / unexplained, self.row_variance / unexplained
 
 
-def combine(direct: Floats, total: Floats | float, complement: Floats) -> Floats:
-    """Estimate a variance from two independent mean squares: its own, and the rest of `total`.
-
-    Each has an error proportional to its size, so the smaller gets the larger weight.
-    """
-    weight = complement**2 / (complement**2 + direct**2 + TINY)
-    blend = weight * direct + (1 - weight) * (total - complement)
-    return np.clip(blend, 0.5 * np.minimum(direct, total), total)
-
-
 @dataclass(frozen=True)
 class GridJointPosterior:
-    """The posterior of φ_e.
+    """The joint posterior of the rows' φ_e under the paper's model (equations 40 and B.6 to B.8).
+
+    Let E_i be the prior variance of φ_e,i, and w_i = E_i / V_i its share of the row's variance.
+    Given the Galactic sky, the rows are independent:
+
+        φ_e,i | s, d ~ N(w_i (d − R s)_i, E_i (1 − w_i)).
+
+    Averaging that over the posterior of s gives the moments below, and correlates the rows.
 
     Attributes:
-        residual: each row's RM less the posterior mean of its Galactic depth.
-        priors: the prior variance of each row's φ_e, which is part of `wiener.variance`.
-        rows: those that the estimates and draws are of.
+        residual: d − R m, shape (all rows,).
+        priors: the prior variances E, shape (all rows,). They are part of `wiener.variance`.
+        rows: the rows that the estimates and draws are returned for.
     """
 
     wiener: WienerFilter
@@ -200,6 +239,7 @@ class GridJointPosterior:
 
     @property
     def _share(self) -> Floats:
+        """w = E / V for all rows, kept at or below 1."""
         return np.minimum(self.priors / self.wiener.variance, 1)
 
     @property
@@ -214,17 +254,24 @@ class GridJointPosterior:
 
     @property
     def mean(self) -> Floats:
-        """Each row's posterior mean."""
+        """Each row's posterior mean, w_i (d − R m)_i (equations 16, 41 and 42)."""
         return (self._share * self.residual)[self.rows]
 
     @property
     def std(self) -> Floats:
-        """Each row's posterior standard deviation, which never exceeds the prior's."""
+        """Each row's posterior standard deviation, which never exceeds the prior's.
+
+        The variance is E_i (1 − w_i) + w_i² (R D R†)_ii, the diagonal of equation B.7.
+        """
         unexplained = 1 - self.wiener.row_variance / self.wiener.variance
         return np.sqrt(self.priors * (1 - self._share * unexplained))[self.rows]
 
     def draw(self, seed: int, index: int) -> tuple[Floats, Mock]:
-        """Joint draw number `index`: a Galactic sky, then every φ_e given that sky."""
+        """Joint draw number `index`: a Galactic sky, then every φ_e given that sky.
+
+        Returns:
+            The draw of φ_e, shape (rows,), and the mock whose error is that sky less m.
+        """
         wiener, rng = self.wiener, Stream.SAMPLES.rng(seed, index)
         mock = wiener.mock(rng)
         galactic = wiener.at_rows(mock.error)
@@ -232,32 +279,37 @@ class GridJointPosterior:
         return (self._share * (self.residual - galactic) + scatter)[self.rows], mock
 
     def sample(self, seed: int, index: int) -> tuple[Floats, bool]:
-        """That draw, and whether its solve converged."""
+        """The φ_e of `draw`, and whether its solve converged."""
         draw, mock = self.draw(seed, index)
         return draw, mock.solution.converged
 
 
 class PixelVariance:
-    """The posterior variance of s in every pixel, from draws and a control variate.
+    """The posterior variance of s in every pixel (equation B.5), from draws and a control variate.
 
-    The prediction of a pixel from its nearest cells alone has a known variance. The full
-    filter improves on it by the variance of their difference, and only that small part has
-    to be estimated from draws.
+    Kriging a pixel from its nearest cells alone gives an estimate m′ whose error variance is known.
+    The error of the full filter's m is uncorrelated with any function of the data, so
+
+        Var(s − m′) = Var(s − m) + Var(m − m′).
+
+    Mocks estimate both terms on the right, and `combine` weighs them. The second is usually small,
+    so few mocks give the first accurately.
     """
 
     def __init__(self, wiener: WienerFilter) -> None:
         cells, npix = wiener.sightlines, wiener.transform.npix
         vectors = pixel_vectors(cells.nside, np.arange(npix))
-        self._nearest = cells.nearest(vectors, _NEAREST // (1 + (cells.nside > _LARGE_NSIDE)))
-        self._weights, self._local = wiener.kernel.krige(
+        # Fewer neighbours on a large map bound the memory of their weights.
+        self._nearest = cells.nearest(vectors, 16 if cells.nside > 256 else 32)
+        self._weights, self._local_variance = wiener.kernel.krige(
             vectors, cells.vectors, wiener.noise, self._nearest
         )
         self._sums, self._count = np.zeros((2, npix)), 0
 
     def terms(self, mock: Mock) -> Floats:
-        """One draw's contribution, for `add`."""
-        gain = mock.solution.field - gather(self._weights, self._nearest, mock.data)
-        return np.array([mock.error, gain]) ** 2
+        """One mock's (s − m)² and (m − m′)², shape (2, pixels), for `add`."""
+        improvement = mock.solution.field - gather(self._weights, self._nearest, mock.data)
+        return np.array([mock.error, improvement]) ** 2
 
     def draw(
         self, posterior: GridJointPosterior, seed: int, index: int
@@ -273,6 +325,21 @@ class PixelVariance:
 
     @property
     def variance(self) -> Floats:
-        """The estimate from the draws so far."""
-        direct, gain = self._sums / self._count
-        return combine(direct, self._local, gain)
+        """The diagonal of D as the draws so far estimate it, shape (pixels,)."""
+        direct, improvement = self._sums / self._count
+        return combine(direct, self._local_variance, improvement)
+
+
+def combine(direct: Floats, total: Floats | float, complement: Floats) -> Floats:
+    """Estimate one of two variances whose sum is known, from a noisy estimate of each.
+
+    Both `direct` and total − `complement` estimate it. The error of a mean square is proportional
+    to its size, so inverse-variance weighting gives
+
+        a direct + (1 − a) (total − complement),    a = complement² / (complement² + direct²).
+
+    The result is kept at or below `total`, and at or above half of min(direct, total).
+    """
+    weight = complement**2 / (complement**2 + direct**2 + TINY)
+    blend = weight * direct + (1 - weight) * (total - complement)
+    return np.clip(blend, 0.5 * np.minimum(direct, total), total)

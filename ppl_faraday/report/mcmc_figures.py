@@ -1,4 +1,8 @@
-"""Figures of a comparison between a fit and NUTS."""
+"""The figures of a comparison between a fit and NUTS.
+
+Each takes a `Comparison`. Those that need a run on the reduced map, or a full run of the multiscale
+model, refuse the other kind.
+"""
 
 from typing import Any
 
@@ -16,16 +20,16 @@ from ppl_faraday.report.sky_figures import draw_map
 from ppl_faraday.report.style import BLUE, GREEN, GREY, ORANGE, RED, RM, legend_above, new_figure
 
 _POINT, _FULL = "empirical Bayes, same map", "full-resolution fit"
-_MOST_POINTS = 20_000
 
 
-def _reduced(comparison: Comparison) -> Comparison:
+def _require_reduced(comparison: Comparison) -> Comparison:
     if comparison.summary.get("full"):
         raise InputError("this figure is for a run on the reduced map, not for a full one.")
     return comparison
 
 
-def _shade(axes: Axes, x: Floats, table: dict[str, Floats]) -> None:
+def _shade_intervals(axes: Axes, x: Floats, table: dict[str, Floats]) -> None:
+    """Shade the central 68% and 95% intervals of NUTS, from a table of its quantiles."""
     style: dict[str, Any] = {"color": BLUE, "lw": 0}
     axes.fill_between(x, table["low_95"], table["high_95"], alpha=0.2, **style)
     axes.fill_between(x, table["low"], table["high"], alpha=0.4, label="NUTS, 68% and 95%", **style)
@@ -52,11 +56,11 @@ def sigma_e_posterior(comparison: Comparison) -> Figure:
 
 def spectrum_bands(comparison: Comparison) -> Figure:
     """The posterior bands of C_l, and the point estimates."""
-    rows = _reduced(comparison).summary["spectrum"]
+    rows = _require_reduced(comparison).summary["spectrum"]
     table = {key: np.array([row[key] for row in rows]) for key in rows[0]}
     ell = table["ell"]
     figure, axes = new_figure()
-    _shade(axes, ell, table)
+    _shade_intervals(axes, ell, table)
     axes.loglog(ell, table["empirical_bayes"], c=ORANGE, label=_POINT)
     axes.loglog(ell, table["full_fit"], c="black", ls="--", label=_FULL)
     axes.set(xlabel=r"multipole $\ell$", ylabel=r"$C_\ell$ of the dimensionless field")
@@ -72,7 +76,7 @@ def band_levels(comparison: Comparison) -> Figure:
     table = {key: np.array([row[key] for row in rows]) for key in rows[0]}
     figure, axes = new_figure()
     scale, fit = table["scale"], table["fit"]
-    _shade(axes, scale, table)
+    _shade_intervals(axes, scale, table)
     errors = fit * np.abs(np.expm1(np.outer([-1, 1], table["fit_log_std"])))
     axes.errorbar(scale, fit, errors, fmt="o", ms=4, c=ORANGE, label=f"{comparison.method}, 68%")
     axes.set(xscale="log", yscale="log", xlabel="band (deg)", ylabel=f"typical rms ({RM})")
@@ -113,9 +117,9 @@ def source_changes(comparison: Comparison) -> Figure:
 
 def eta_changes(comparison: Comparison) -> Figure:
     """Each SIP row's η_i by both methods."""
-    sources = _reduced(comparison).groups["sources"]
+    sources = _require_reduced(comparison).groups["sources"]
     rows = np.flatnonzero(~sources["vip"].values)
-    rows = rows[:: len(rows) // _MOST_POINTS + 1]
+    rows = rows[:: len(rows) // 20_000 + 1]  # thinned to at most so many points
     point, mean = comparison.eta[rows], np.exp(sources["log_eta"].values[rows])
     spread = np.exp(sources["log_eta_std"].values[rows])
     figure, axes = new_figure()
@@ -149,8 +153,8 @@ def chain_energy(comparison: Comparison) -> Figure:
 def predictive_check(comparison: Comparison) -> Figure:
     """ArviZ's posterior-predictive plot of the scaled residuals, with their tails compressed."""
     observed, replicated = {}, {}
-    for kind, (data, copies) in scaled_residuals(_reduced(comparison).groups).items():
+    for kind, (data, replicates) in scaled_residuals(_require_reduced(comparison).groups).items():
         name = f"asinh of {kind.upper()} residual"
         observed[name] = (kind, np.arcsinh(data))
-        replicated[name] = (("chain", "draw", kind), np.arcsinh(copies))
+        replicated[name] = (("chain", "draw", kind), np.arcsinh(replicates))
     return plot_predictive(xr.Dataset(observed), xr.Dataset(replicated))

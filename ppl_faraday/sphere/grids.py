@@ -1,4 +1,7 @@
-"""The pixels of a HEALPix map as a file stores them: in any order and frame, whole or in part."""
+"""The pixels of a HEALPix map as a file stores them: in any order and frame, whole or in part.
+
+Looking a position up in the stored pixels avoids the error of first resampling the map.
+"""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -15,12 +18,14 @@ _AT_ONCE = 2**20  # pixels
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """Which row of a map lies at which position.
+    """Which row of a stored map lies at which position.
 
     Attributes:
         nside: that of the finest pixels.
-        starts, ends, rows: unless the map is whole, the sorted ranges of pixels at `nside` that it
-            has, and the row of each.
+        nested: whether the pixels are numbered in NESTED order, and not in RING order.
+        frame: the coordinates that the pixels are laid out in.
+        starts, ends, rows: None for a whole map. Otherwise row `rows[k]` covers the pixels from
+            `starts[k]` up to but excluding `ends[k]`, and those ranges are sorted.
     """
 
     nside: int
@@ -36,14 +41,14 @@ class Grid:
         return self.frame == GALACTIC and self.starts is None and self.nside.bit_count() == 1
 
     def angles(self, l: Floats, b: Floats) -> tuple[Floats, Floats]:
-        """Galactic degrees in the grid's own frame."""
+        """Convert Galactic l and b to longitude and latitude in the grid's frame, in degrees."""
         if self.frame == GALACTIC:
             return l, b
         axes = unit_vectors(*self.frame.to_galactic(np.array([0.0, 90, 0]), np.array([0.0, 0, 90])))
         return degrees_of(unit_vectors(l, b) @ axes.T)
 
     def row_at(self, l: Floats, b: Floats) -> Ints:
-        """The row at each position in Galactic degrees, or −1."""
+        """The row at each position in Galactic degrees, or −1 where the map has none."""
         l, b = np.broadcast_arrays(l, b)
         pixels = pixel_of(self.nside, *self.angles(l.ravel(), b.ravel()))
         if self.nested and l.size:
@@ -71,8 +76,8 @@ class Layer(NamedTuple):
         if grid.plain and grid.nside == nside:
             everywhere = np.arange(12 * nside**2)
             return self.values[nested_index(nside, everywhere)] if grid.nested else self.values
-        found = np.empty(12 * nside**2)
-        for start in range(0, len(found), _AT_ONCE):
-            pixels = np.arange(start, min(start + _AT_ONCE, len(found)))
-            found[pixels] = self.at(*degrees_of(pixel_vectors(nside, pixels)))
-        return found
+        sky_map = np.empty(12 * nside**2)
+        for start in range(0, len(sky_map), _AT_ONCE):
+            pixels = np.arange(start, min(start + _AT_ONCE, len(sky_map)))
+            sky_map[pixels] = self.at(*degrees_of(pixel_vectors(nside, pixels)))
+        return sky_map

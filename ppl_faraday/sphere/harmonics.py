@@ -1,6 +1,7 @@
-"""Spherical harmonics: power spectra, and the synthesis with its exact adjoint.
+"""Spherical harmonics: power spectra, and the synthesis of a map with its exact adjoint.
 
-The conventions are healpy's. `cl[l]` runs from l = 0, and C_0 = C_1.
+The conventions are healpy's. A spectrum `cl` has shape (lmax + 1,) and runs from l = 0, and each
+coefficient a_lm of a field has the variance C_l. The monopole shares the dipole's power: C_0 = C_1.
 """
 
 from functools import lru_cache
@@ -19,17 +20,20 @@ def modes(lmax: int) -> Floats:
 
 
 def field_variance(cl: Floats, above: int = -1) -> float:
-    """The variance that the multipoles l > `above` give the field."""
+    """The variance Σ (2l + 1) C_l / 4π that the multipoles l > `above` give the field."""
     return float(np.sum((modes(len(cl) - 1) * cl)[above + 1 :]) / (4 * np.pi))
 
 
 def power_law(lmax: int, amplitude: float, slope: float) -> Floats:
-    """C_l = amplitude × l^slope."""
+    """C_l = amplitude × l^slope, as in equation B.28 of Oppermann et al. 2015."""
     return amplitude * np.maximum(np.arange(lmax + 1.0), 1) ** slope
 
 
 def broken_power_law(lmax: int, knee: float, index: float) -> Floats:
-    """C_l ∝ (1 + (l / knee)²)^(−index / 2), for a field of variance 1."""
+    """C_l ∝ (1 + (l / knee)²)^(−index / 2), for a field of variance 1.
+
+    It is the spectrum of the simulation in Oppermann et al. 2015, equation 38.
+    """
     cl = (1 + (np.maximum(np.arange(lmax + 1), 1) / knee) ** 2) ** (-index / 2)
     return cl / field_variance(cl)
 
@@ -45,7 +49,9 @@ def with_monopole(values: Floats) -> Floats:
 
 
 class Transform:
-    """Between coefficients `alm` (m ≥ 0, healpy's order) and RING maps.
+    """The transforms between harmonic coefficients `alm` and RING maps of shape (pixels,).
+
+    The maps are real, so `alm` holds only m ≥ 0, in healpy's order.
 
     Attributes:
         ell: the multipole of each coefficient, so that `cl[ell]` lines up with `alm`.
@@ -72,19 +78,23 @@ class Transform:
         return 2 * np.bincount(self.ell, squares) - squares[: self.lmax + 1]
 
     def white(self, rng: np.random.Generator, *, signs: bool = False) -> Alm:
-        """Coefficients of a field with C_l = 1: Gaussian, or of fixed size with random signs."""
-        parts = unit_noise(rng, 2 * len(self.ell), signs=signs)
-        alm = parts.view(np.complex128) * np.sqrt(0.5)
-        alm[: self.lmax + 1] = parts[: 2 * (self.lmax + 1) : 2]
+        """Coefficients of a field with C_l = 1: Gaussian, or of fixed size with random signs.
+
+        Those with m = 0 are real with variance 1. The others have variance ½ in each of their real
+        and imaginary parts.
+        """
+        noise = unit_noise(rng, 2 * len(self.ell), signs=signs)
+        alm = noise.view(np.complex128) * np.sqrt(0.5)
+        alm[: self.lmax + 1] = noise[: 2 * (self.lmax + 1) : 2]
         return alm
-
-
-def unit_noise(rng: np.random.Generator, size: int, *, signs: bool = False) -> Floats:
-    """Independent numbers of mean 0 and variance 1: Gaussian, or ±1."""
-    return 2.0 * rng.integers(2, size=size, dtype=np.int8) - 1 if signs else rng.normal(size=size)
 
 
 @lru_cache(maxsize=8)
 def transform(nside: int, lmax: int) -> Transform:
     """The transform at a resolution and band limit."""
     return Transform(nside, lmax)
+
+
+def unit_noise(rng: np.random.Generator, size: int, *, signs: bool = False) -> Floats:
+    """Independent numbers of mean 0 and variance 1: Gaussian, or ±1."""
+    return 2.0 * rng.integers(2, size=size, dtype=np.int8) - 1 if signs else rng.normal(size=size)

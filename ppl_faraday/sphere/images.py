@@ -1,4 +1,4 @@
-"""Grids of image pixels on the sky."""
+"""The pixels of a flat image of the sky, placed by a FITS world coordinate system (WCS)."""
 
 from dataclasses import dataclass
 
@@ -21,7 +21,11 @@ class ImageGrid:
 
     @classmethod
     def about(cls, centre: SkyCoord, shape: tuple[int, int], pixel: float) -> "ImageGrid":
-        """With north up and pixels of so many degrees: Galactic if the centre is, or else ICRS."""
+        """A grid of `shape` (rows, columns) around a centre, with pixels `pixel` degrees wide.
+
+        North is up and longitude rises to the left. The axes are Galactic if the centre is, and
+        otherwise ICRS.
+        """
         galactic, wcs = centre.frame.name == "galactic", WCS(naxis=2)
         angles = (centre if galactic else centre.icrs).spherical
         names = ("GLON", "GLAT") if galactic else ("RA--", "DEC-")
@@ -36,5 +40,5 @@ class ImageGrid:
         """Galactic degrees of the pixels' centres in some rows; NaN where they are off the sky."""
         x, y = np.meshgrid(np.arange(self.shape[1]), np.arange(self.shape[0])[rows])
         with np.errstate(invalid="ignore"):
-            found = self.wcs.pixel_to_world(x, y).galactic.spherical
-        return found.lon.deg, found.lat.deg
+            angles = self.wcs.pixel_to_world(x, y).galactic.spherical
+        return angles.lon.deg, angles.lat.deg

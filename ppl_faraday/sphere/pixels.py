@@ -1,4 +1,7 @@
-"""HEALPix pixels in RING order and Galactic coordinates, and matching positions through them."""
+"""HEALPix pixels and their rings, and matching positions to sources through them.
+
+Pixels are numbered in RING order unless a function says otherwise, and positions are Galactic.
+"""
 
 from functools import lru_cache
 
@@ -14,17 +17,6 @@ from ppl_faraday.resources import thread_count
 FINEST_NSIDE = 2**20
 #: The edges of bands of |b|, narrower toward the plane, where the foreground changes fastest.
 LATITUDE_EDGES = (0, 5, 15, 30, 60, 90)
-
-#: nside times the radius in arcseconds is at most this, so a pixel is over six radii wide. The
-#: finest order keeps the mask of pixels to 13 MB.
-_NSIDE_ARCSEC, _FINEST_ORDER = 32_000, 10
-
-#: A source touches the pixels of so many points, this many radii around it.
-_AROUND, _REACH = 16, 2.5
-
-#: That circle is drawn in l and b, which fails within so many of its radii from a pole.
-_POLAR = 24
-_LEAST_COSINE = 1e-9  # at a pole itself
 
 
 def nside_of(sky_map: np.ndarray) -> int:
@@ -68,7 +60,13 @@ def parent_pixel(nside: int, pixels: Ints, coarse: int) -> Ints:
 
 
 class Rings:
-    """The rings of equal latitude, from north to south."""
+    """The 4 nside − 1 rings of pixels of equal latitude, from north to south.
+
+    Attributes:
+        geometry: the rings as ducc0's transforms take them; "theta" is the colatitude in radians.
+        size, start: each ring's number of pixels, and its first pixel.
+        latitude: in degrees.
+    """
 
     def __init__(self, nside: int) -> None:
         self.geometry = Healpix_Base(nside, "RING").sht_info()
@@ -95,25 +93,35 @@ def rings(nside: int) -> Rings:
     return Rings(nside)
 
 
-def match(l: Floats, b: Floats, own_l: Floats, own_b: Floats, radius: float) -> Ints:
-    """For each position, the nearest of the `own` ones within `radius` arcseconds, or −1.
+def match(l: Floats, b: Floats, source_l: Floats, source_b: Floats, radius: float) -> Ints:
+    """For each position (l, b), the index of the nearest source within `radius` arcseconds, or −1.
 
-    Only sources at the latitude of a position are worth a search, and only positions in a fine
-    pixel that such a source touches.
+    Most positions have no such source, so two cheap cuts come before the search. A source is kept
+    only if some position has nearly its latitude, and a position only if its pixel is touched by a
+    small circle around such a source.
+
+    Args:
+        l, b: Galactic degrees of any shape, which the result has too.
+        source_l, source_b: Galactic degrees, shape (sources,).
     """
-    shape, l, b, step = np.shape(l), np.ravel(l), np.ravel(b), _REACH * radius / 3600
-    ends = np.searchsorted(np.sort(b), own_b + np.c_[[-step, step]])
+    shape, l, b = np.shape(l), np.ravel(l), np.ravel(b)
+    reach = 2.5 * radius / 3600  # the circle's radius, in degrees
+    ends = np.searchsorted(np.sort(b), source_b + np.c_[[-reach, reach]])
     rows = np.flatnonzero(ends[0] < ends[1])
-    own_l, own_b = own_l[rows], own_b[rows]
-    nside = 2 ** int(np.clip(np.log2(_NSIDE_ARCSEC / radius), 0, _FINEST_ORDER))
+    source_l, source_b = source_l[rows], source_b[rows]
+
+    # A pixel is over six radii wide, and the finest order keeps the mask of pixels to 13 MB.
+    nside = 2 ** int(np.clip(np.log2(32_000 / radius), 0, 10))
     touched = np.zeros(12 * nside**2, bool)
-    stretch = 1 / np.maximum(np.cos(np.radians(own_b)), _LEAST_COSINE)
-    for angle in np.arange(_AROUND) * 2 * np.pi / _AROUND:
-        moved_b = np.clip(own_b + step * np.sin(angle), -90, 90)
-        touched[pixel_of(nside, own_l + step * np.cos(angle) * stretch, moved_b)] = True
-    near = np.flatnonzero(touched[pixel_of(nside, l, b)] | (np.abs(b) > 90 - _POLAR * step))
-    found = np.full(len(l), -1)
+    stretch = 1 / np.maximum(np.cos(np.radians(source_b)), 1e-9)  # finite at a pole itself
+    for angle in np.arange(16) * 2 * np.pi / 16:
+        moved_b = np.clip(source_b + reach * np.sin(angle), -90, 90)
+        touched[pixel_of(nside, source_l + reach * np.cos(angle) * stretch, moved_b)] = True
+    # The circle is drawn in l and b, which fails close to a pole, so positions there are all kept.
+    near = np.flatnonzero(touched[pixel_of(nside, l, b)] | (np.abs(b) > 90 - 24 * reach))
+
+    matches = np.full(len(l), -1)
     if len(near) and len(rows):
-        index, separation = nearest(l[near], b[near], own_l, own_b)
-        found[near] = np.where(separation <= radius, rows[index], -1)
-    return found.reshape(shape)
+        index, separation = nearest(l[near], b[near], source_l, source_b)
+        matches[near] = np.where(separation <= radius, rows[index], -1)
+    return matches.reshape(shape)
