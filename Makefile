@@ -3,15 +3,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 WORKERS ?= auto
-PYTEST = $(BIN)/python -m pytest -n $(WORKERS) --maxprocesses 4 --dist loadfile --no-loadscope-reorder
+PYTEST = $(BIN)/python -m pytest -n $(WORKERS) --maxprocesses 4 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: demo test lint docs tutorials benchmark fuzz test-oldest
+.PHONY: demo test test-slow lint docs tutorials benchmark fuzz test-oldest
 
 demo: $(VENV)/.installed
 	$(BIN)/ppl-faraday demo -o demo --overwrite
 
 test: $(VENV)/.installed-test
-	$(PYTEST) $(TESTS)
+	$(PYTEST) -m "not slow" $(TESTS)
+
+# The long statistical tests, and those that run the manual, the notebooks and an installed copy.
+test-slow: $(VENV)/.installed-test
+	$(PYTEST) -m slow $(TESTS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -32,7 +36,7 @@ test-oldest: $(VENV)/.installed-oldest
 	$(PYTEST) -m oldest
 
 fuzz: $(VENV)/.installed-test
-	PYTHONPATH=tests/catalog:tests/results $(BIN)/python tests/fuzz.py $(OPTIONS)
+	$(BIN)/python tests/fuzz.py $(OPTIONS)
 
 benchmark: $(VENV)/.installed-benchmark
 	$(BIN)/python benchmarks/run.py $(CASES)

@@ -1,40 +1,63 @@
+"""Fixtures that several folders share, and how the tests are dealt out to the workers."""
+
+import io
 import os
 import runpy
+import shutil
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
 import pytest
 
 import ppl_faraday as pf
 from ppl_faraday.cli import main
+from ppl_faraday.storage.fits_tables import write_simulation
 
-ROOT = Path(__file__).parents[1]
+TESTS = Path(__file__).parent
 
-# Which tests `.ci/run` repeats in its other environments, by the start of their names.
-MARKED = {
-    "arviz": ("mcmc/test_mcmc_commands",),
-    "oldest": (
-        "catalog/test_catalog_forms.py::test_every_form_gives_the_same_rows[",
-        "catalog/test_catalog_forms.py::test_a_",
-        "results/test_map_files",
-        "results/test_table_files",
-        "compatibility/test_releases.py::test_saved",
-        "mcmc/test_mcmc_commands.py::test_sample_then_compare",
-        "commands/test_machines.py::test_threads",
-        "commands/test_machines.py::test_a_scheduler",
-    ),
-}
-
-# These files take minutes. Started last, one of them would leave the other workers idle.
-FIRST = ("test_mcmc_examples", "test_manual", "test_installation", "test_population_commands")
+# These take longest. Started last, one of them would leave the other workers idle.
+FIRST = (
+    "project/test_manual",
+    "multiscale/",
+    "project/test_notebooks",
+    "oppermann/test_nuts",
+    "cli/test_population",
+    "project/test_installation",
+    "test_jobs",
+    "cli/test_sample",
+)
 
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    items.sort(key=lambda item: item.path.stem not in FIRST)
+    """Keep each file on one worker, with its fixtures, unless a test names another group."""
+
+    def file_of(item):
+        return item.path.relative_to(TESTS).as_posix()
+
+    items.sort(key=lambda item: [not file_of(item).startswith(start) for start in FIRST])
     for item in items:
-        for marker, starts in MARKED.items():
-            if item.nodeid.removeprefix("tests/").startswith(starts):
-                item.add_marker(marker)
+        if not item.get_closest_marker("xdist_group"):
+            item.add_marker(pytest.mark.xdist_group(file_of(item)))
+
+
+@pytest.fixture(scope="session")
+def run():
+    """Run a command in this process; returns its exit status, stdout and stderr."""
+
+    def command(*arguments):
+        out, err = io.StringIO(), io.StringIO()
+        with redirect_stdout(out), redirect_stderr(err), pytest.raises(SystemExit) as stop:
+            main([str(argument) for argument in arguments])
+        return stop.value.code, out.getvalue(), err.getvalue()
+
+    return command
+
+
+@pytest.fixture(scope="session")
+def script():
+    """Load a script of the project, without running its command."""
+    return lambda path: runpy.run_path(str(TESTS.parent / path))
 
 
 @pytest.fixture(scope="session")
@@ -43,6 +66,13 @@ def data_dir():
     if not folder or not Path(folder).is_dir():
         pytest.skip("PPL_FARADAY_DATA does not name the folder of real catalogues")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def simulated_file(tmp_path_factory):
+    path = tmp_path_factory.mktemp("rows") / "rows.fits"
+    write_simulation(pf.simulate(sources=700, nside=8, seed=9), path)
+    return path
 
 
 @pytest.fixture(scope="session")
@@ -55,23 +85,17 @@ def small_fit(small_truth):
     return pf.fit(small_truth.catalog, nside=16, samples=200)
 
 
-@pytest.fixture
-def run(capsys):
-    """Run a command in this process; returns its exit status, stdout and stderr."""
-
-    def command(*arguments):
-        with pytest.raises(SystemExit) as stop:
-            main([str(argument) for argument in arguments])
-        captured = capsys.readouterr()
-        return stop.value.code, captured.out, captured.err
-
-    return command
-
-
 @pytest.fixture(scope="session")
-def script():
-    """Load a script of the project, without running its command."""
-    return lambda path: runpy.run_path(str(ROOT / path))
+def saved_fit(small_fit, tmp_path_factory):
+    """The folder of `small_fit`, for tests that only read it."""
+    small_fit.save(path := tmp_path_factory.mktemp("fit"), report=False)
+    return path
+
+
+@pytest.fixture
+def fit_folder(saved_fit, tmp_path):
+    """A copy of that folder, which a test may change."""
+    return shutil.copytree(saved_fit, tmp_path / "fit")
 
 
 @pytest.fixture(scope="session")
@@ -81,11 +105,6 @@ def small_run():
 
 @pytest.fixture(scope="session")
 def small_posterior(small_fit, small_run):
+    """NUTS takes seconds to compile, so the `xdist_group` of this name shares a worker."""
     with pytest.warns(pf.FaradayWarning):
         return pf.sample(small_fit, **small_run)
-
-
-@pytest.fixture
-def fit_folder(small_fit, tmp_path):
-    small_fit.save(tmp_path / "fit", report=False)
-    return tmp_path / "fit"

@@ -21,7 +21,7 @@ from collections import Counter
 from pathlib import Path
 
 from forms import FORMS, Sources
-from test_map_files import WRITERS
+from map_forms import WRITERS
 
 import ppl_faraday as pf
 from ppl_faraday.catalog import limits

@@ -2,8 +2,10 @@
 
 import json
 import runpy
+from functools import cache
 from pathlib import Path
 
+import dense
 import numpy as np
 import pytest
 
@@ -30,6 +32,7 @@ def test_every_name_parameter_and_flag_is_still_there(release):
             assert [member for member in present[name] if member in members] == members
 
 
+@pytest.mark.oldest
 @pytest.mark.parametrize("name", FOLDERS)
 def test_saved_results_open_whole_and_give_the_same_answers(name, tmp_path):
     fit = pf.load(HERE / name)
@@ -42,16 +45,60 @@ def test_saved_results_open_whole_and_give_the_same_answers(name, tmp_path):
             np.testing.assert_allclose(found[key], expected, rtol=1e-5, atol=1e-5, err_msg=key)
 
 
-@pytest.mark.parametrize("name", ["format-1-paper", "format-1-student"])
-def test_a_new_fit_has_all_that_the_same_settings_once_gave(name):
+@cache
+def refitted(name):
+    """A saved fit, and a new one of the same rows with the same settings."""
     old = pf.load(HERE / name)
     table = old.sources["l", "b", "rm", "rm_err", "catalog", "vip"]
-    new = pf.fit(table, model=old.model, samples=3)
-    assert old.model.multiscale or new.sigma_e == pytest.approx(old.sigma_e, rel=1e-6)
+    return old, pf.fit(table, model=old.model, samples=3)
+
+
+def shift(new, old, column):
+    """The rms change of a column, in units of the two fits' joint standard deviation."""
+    std = np.hypot(new.column(f"{column}_std"), old.column(f"{column}_std"))
+    return dense.rms((new.column(column) - old.column(column)) / std)
+
+
+@pytest.mark.parametrize("name", FOLDERS)
+def test_a_new_fit_has_all_that_the_same_settings_once_gave(name):
+    old, new = refitted(name)
     present = RECORD["contents"](new)
     for kind, names in FOLDERS[name]["contents"][name].items():
         assert set(names) <= set(present[kind]), kind
     assert present["columns"][: len(old.sources.colnames)] == old.sources.colnames
+
+
+@pytest.mark.parametrize("name", ["format-1-paper", "format-2-paper"])
+def test_the_papers_model_gives_the_saved_numbers_again(name):
+    old, new = refitted(name)
+    assert new.sigma_e == pytest.approx(old.sigma_e, rel=1e-6)
+    for column in "phi_g", "phi_e":
+        assert shift(new, old, column) < 1e-6, column
+
+
+def test_the_multiscale_model_gives_the_saved_posterior_again():
+    """The fit is a stochastic approximation, so only a small part of each width may differ."""
+    old, new = refitted("format-2-multiscale")
+    interval = old.summary["sigma_e_interval"]
+    assert new.converged
+    assert new.sigma_e == pytest.approx(old.sigma_e, abs=0.05 * np.ptp(interval))
+    assert new.summary["sigma_e_interval"] == pytest.approx(interval, abs=0.05 * np.ptp(interval))
+    assert dense.rms((new.foreground.phi - old.foreground.phi) / old.foreground.phi_std) < 0.1
+    for column in "phi_g", "phi_e":
+        assert shift(new, old, column) < 0.1, column
+        assert dense.rms(new.column(f"{column}_std") / old.column(f"{column}_std") - 1) < 0.1
+
+
+@pytest.mark.parametrize("name", ["format-1", "format-1-student"])
+def test_settings_once_fitted_on_a_grid_give_a_multiscale_fit_that_agrees_within_its_errors(name):
+    old, new = refitted(name)
+    low, high = new.summary["sigma_e_interval"]
+    assert (old.multiscale is None, new.multiscale is None) == (True, False)
+    assert new.converged
+    assert low < old.sigma_e < high
+    assert dense.rms((new.foreground.phi - old.foreground.phi) / old.foreground.phi_std) < 1
+    for column in "phi_g", "phi_e":
+        assert shift(new, old, column) < 1, column
 
 
 def test_an_old_learned_fit_is_scored_by_its_own_noise_law():

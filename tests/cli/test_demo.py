@@ -1,0 +1,27 @@
+"""`demo`, on small skies. The tests of the installation run it at full size."""
+
+import pytest
+
+import ppl_faraday as pf
+from ppl_faraday.cli import demo
+
+
+@pytest.fixture
+def small_skies(monkeypatch):
+    monkeypatch.setattr(demo, "_NSIDE", 4)
+    for _, sky in demo._SKIES.values():
+        monkeypatch.setitem(sky, "sources", 300)
+        if "patches" in sky:
+            monkeypatch.setitem(sky, "patches", 0)
+
+
+def test_demo_fits_both_models_and_keeps_what_it_wrote(run, small_skies, tmp_path):
+    status, out, _ = run("demo", "-o", tmp_path, "-q")
+    assert status == 0
+    for folder, multiscale in (tmp_path, False), (tmp_path / "multiscale", True):
+        fit = pf.load(folder)
+        assert fit.model.multiscale == multiscale
+        assert f"sigma_e = {fit.sigma_e:.2f}" in out
+        assert {"sky.png", "report.html", "simulation.fits"} < {p.name for p in folder.iterdir()}
+    status, _, errors = run("demo", "-o", tmp_path)
+    assert (status, "--overwrite" in errors) == (2, True)

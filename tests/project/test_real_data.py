@@ -1,0 +1,59 @@
+"""The paper-era catalogues, at full size."""
+
+import numpy as np
+import pytest
+from astropy.coordinates import SkyCoord
+
+import ppl_faraday as pf
+from ppl_faraday.catalog.splits import apply_split
+
+pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
+
+
+@pytest.fixture(scope="module")
+def catalog(data_dir):
+    return pf.read_catalog(sorted((data_dir / "paper-era").iterdir()))
+
+
+@pytest.fixture(scope="module")
+def published(data_dir):
+    return pf.load_foreground(data_dir / "published" / "opp14_foreground.fits")
+
+
+@pytest.mark.slow
+def test_default_fit_resembles_the_published_map(catalog, published):
+    result = pf.fit(catalog, samples=0)
+    ours = result.foreground
+    assert result.converged
+    assert (result.summary["split"], result.summary["n_vip"]) == ("polar-caps", 813)
+    assert np.mean(np.abs(ours.phi - published.phi) <= published.phi_std) >= 0.95
+    assert np.corrcoef(ours.phi, published.phi)[0, 1] >= 0.94
+    assert 0.85 <= np.median(ours.phi_std / published.phi_std) <= 1.15
+    assert result.sigma_e - result.influence["sigma_e_without_all_so_far"][14] > 1.5
+    assert any("VIP rows move sigma_e" in text for text in result.summary["warnings"])
+
+
+@pytest.mark.slow
+def test_multiscale_model_predicts_unseen_sources_better(catalog, published, data_dir):
+    later = pf.read_catalog(
+        sorted([*(data_dir / "later").iterdir(), *(data_dir / "modern").iterdir()])
+    )
+    result = pf.fit(catalog, model="multiscale", nside=2, samples=0)
+    later = later[result.source_at(later.l, later.b) < 0]
+    ours, theirs = (pf.score(source, later)[1] for source in (result, published))
+    assert result.converged
+    assert ours["name"] == "mean of catalogues"
+    assert ours["log_density"] >= theirs["log_density"] + 0.18
+
+
+def test_released_file_gives_the_value_that_other_packages_test_for(published):
+    phi, _ = published.query(SkyCoord("05h31m58.698s +33d08m52.59s"))
+    assert phi.to_value("rad / m2") == pytest.approx(-17.728, abs=5e-4)
+
+
+@pytest.mark.parametrize(
+    ("name", "vip"),
+    [("north-polar", 472), ("south-polar", 341), ("polar-caps-only", 813), ("random", 10_000)],
+)
+def test_splits_select_the_documented_rows(catalog, name, vip):
+    assert apply_split(catalog, name)[0].vip.sum() == vip
