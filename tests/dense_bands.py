@@ -1,5 +1,7 @@
 """Dense algebra for the multiscale model, built on none of the fast code."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 from scipy.spatial.distance import cdist
@@ -7,12 +9,19 @@ from scipy.spatial.distance import cdist
 SCALES = np.radians([40 / 4**band for band in range(7)])
 
 
+@lru_cache(maxsize=2)
+def correlations(left, right):
+    """Each band's, for unit vectors given as bytes, so that all draws of a fit share the result."""
+    chord = cdist(*(np.frombuffer(vectors).reshape(-1, 3) for vectors in (left, right)))
+    return [(1 + x) * np.exp(-x) for x in (np.sqrt(3) * chord / scale for scale in SCALES)]
+
+
 def covariance(left, left_amplitude, right, right_amplitude):
     """Between two sets of unit vectors, whose amplitudes have shape (points, bands)."""
-    chord, total = cdist(left, right), 0
-    for scale, one, other in zip(SCALES, left_amplitude.T, right_amplitude.T, strict=True):
-        x = np.sqrt(3) * chord / scale
-        total += np.outer(one, other) * (1 + x) * np.exp(-x)
+    bands = correlations(*(np.asarray(vectors, float).tobytes() for vectors in (left, right)))
+    total = 0
+    for correlation, one, other in zip(bands, left_amplitude.T, right_amplitude.T, strict=True):
+        total += np.outer(one, other) * correlation
     return total
 
 

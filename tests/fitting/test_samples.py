@@ -1,5 +1,7 @@
 """Joint draws of φ_e and their reweighting, against dense algebra."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import dense
 import numpy as np
 import pytest
@@ -11,8 +13,10 @@ pytestmark = pytest.mark.filterwarnings("error::ppl_faraday.FaradayWarning")
 
 @pytest.fixture(scope="module")
 def fit():
-    with pytest.warns(pf.FaradayWarning, match="too few"):
-        return pf.fit(pf.simulate(sources=300, nside=4, seed=4).catalog, nside=4, samples=4000)
+    rows = pf.simulate(sources=300, nside=4, seed=4).catalog
+    # An executor takes the draws in large batches, which is much quicker for so small a problem.
+    with ThreadPoolExecutor(1) as executor, pytest.warns(pf.FaradayWarning, match="too few"):
+        return pf.fit(rows, nside=4, samples=4000, executor=executor, threads=1)
 
 
 @pytest.fixture(scope="module")
