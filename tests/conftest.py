@@ -1,5 +1,6 @@
 """Fixtures that several folders share, and how the tests are dealt out to the workers."""
 
+import gc
 import io
 import os
 import runpy
@@ -15,6 +16,9 @@ from ppl_faraday.storage.fits_tables import write_simulation
 
 TESTS = Path(__file__).parent
 
+# As the command does: at its default the collector walks every library while the others load.
+gc.set_threshold(100_000)
+
 # These take longest. Started last, one of them would leave the other workers idle.
 FIRST = (
     "project/test_manual",
@@ -24,6 +28,7 @@ FIRST = (
     "cli/test_population",
     "project/test_installation",
     "test_jobs",
+    "project/test_real_data",
     "cli/test_sample",
 )
 
