@@ -39,6 +39,7 @@ from .populations.summary import population_summary as population_summary
 from .settings.model import Model as Model
 from .settings.model import Stopping as Stopping
 from .settings.model import read_model as read_model
+from .settings.priors import MultiscalePriors as MultiscalePriors
 from .settings.priors import Priors as Priors
 from .simulation.catalogs import Simulation as Simulation
 from .simulation.catalogs import simulate as simulate

@@ -20,7 +20,7 @@ from ppl_faraday.errors import InputError
 PathLike = str | os.PathLike[str]
 
 #: The version that every stored file carries. This release reads it and all earlier ones.
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 @contextmanager

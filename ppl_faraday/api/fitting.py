@@ -17,7 +17,7 @@ from ppl_faraday.catalog.cleaning import Cleaning
 from ppl_faraday.catalog.read import CatalogLike, ZeroErrors, read_catalog
 from ppl_faraday.catalog.splits import Split
 from ppl_faraday.catalog.table import Catalog
-from ppl_faraday.errors import FaradayWarning, check_count
+from ppl_faraday.errors import FaradayWarning, InputError, check_count
 from ppl_faraday.files import FORMAT_VERSION, PathLike, plain, writable_folder
 from ppl_faraday.fitting.drawing import SampleStore, draw_samples, samples_of
 from ppl_faraday.fitting.fit import Fit
@@ -50,6 +50,7 @@ def fit(
     executor: Executor | None = None,
     progress: bool = False,
     start: Fit | PathLike | None = None,
+    numpyro_model: Callable[..., Any] | None = None,
 ) -> FitResult:
     """Separate a catalogue's RMs into Galactic foreground, extragalactic part and noise.
 
@@ -64,6 +65,10 @@ def fit(
         progress: show progress bars on stderr.
         start: an earlier fit of the same model, or its folder, to begin from. That saves steps
             when the catalogue has changed little. The result rests on `catalog` alone.
+        numpyro_model: with the multiscale model, a NumPyro function of the problem that runs in
+            place of `multiscale_model`. It calls that model, and may add sites and factors or
+            condition a site. `summary["numpyro_model"]["sites"]` holds the posterior of the sites
+            that it adds.
     """
     model = resolve_model(
         model,
@@ -77,9 +82,68 @@ def fit(
         dispersion=dispersion,
     )
     rows = read_for(model, lambda **switches: read_catalog(catalog, cleaning=Cleaning(**switches)))
-    plan = plan_fit(rows, model, samples, seed, None if start is None else fit_and_folder(start)[0])
+    earlier = None if start is None else fit_and_folder(start)[0]
+    plan = plan_fit(rows, model, samples, seed, earlier, users_function(numpyro_model))
     folder = None if checkpoint is None else writable_folder(checkpoint)
     return carry_out(plan, threads, folder, executor, progress)
+
+
+def resolve_model(model: Model | PathLike | None, **overrides: Any) -> Model:
+    """The model, by name or from its file if need be, with the overrides that are not None."""
+    if not isinstance(model, Model):
+        name = "paper" if model is None else os.fspath(model)
+        named = name in NAMED_MODELS and (model is None or not os.path.isfile(name))
+        model = NAMED_MODELS[name] if named else read_model(name)
+    return replace(model, **{name: value for name, value in overrides.items() if value is not None})
+
+
+def read_for(model: Model, read: Callable[..., Catalog]) -> Catalog:
+    """`read()`. If every error is zero and the model learns a floor, that floor stands in."""
+    try:
+        return read()
+    except ZeroErrors:
+        if model.noise != "learned":
+            raise
+    catalog = read(missing_error=SMALLEST_ERROR)
+    message = "every error is zero, so the noise cannot be told from the extragalactic scatter."
+    warnings.warn(message, FaradayWarning, stacklevel=3)
+    return replace(catalog, warnings=(*catalog.warnings, message))
+
+
+def users_function(numpyro_model: Callable[..., Any] | None) -> Callable[..., Any] | None:
+    """The argument `numpyro_model`, or None if it is only our own model by its name."""
+    if numpyro_model is None:
+        return None
+    if not callable(numpyro_model):
+        raise InputError(f"numpyro_model must be a function of the problem, not {numpyro_model!r}.")
+    from ppl_faraday.multiscale.model import multiscale_model  # which imports JAX
+
+    return None if numpyro_model is multiscale_model else numpyro_model
+
+
+def engine_for(model: Model) -> type[Engine]:
+    """The engine that fits the model. This is the one place where that is decided."""
+    if not model.multiscale:
+        return PaperEngine
+    from ppl_faraday.multiscale.fit import MultiscaleEngine  # which imports JAX
+
+    return MultiscaleEngine
+
+
+def plan_fit(
+    catalog: Catalog,
+    model: Model,
+    samples: int,
+    seed: int,
+    start: Fit | None = None,
+    numpyro_model: Callable[..., Any] | None = None,
+) -> Plan:
+    """Check the settings, apply the model's split and read its templates, before any long work."""
+    check_count("samples", samples)
+    check_count("seed", seed)
+    engine_for(model).check(model, start, numpyro_model)
+    templates, rows = tuple(map(read_template, model.templates)), prepare(catalog, model, seed)
+    return Plan(*rows, model, templates, int(samples), int(seed), start, numpyro_model)
 
 
 def carry_out(
@@ -98,6 +162,7 @@ def carry_out(
         job = f"a fit of {len(catalog)} rows at nside {model.nside} with {thread_count()} threads"
         require_memory(kind.memory(plan), job, "Lower --nside or --threads.")
         store, engine = SampleStore(plan.samples, len(catalog), folder), kind(plan)
+        plan = engine.plan
         state = _iterate(engine, Checkpoint(folder, plan.identity) if folder else None, progress)
         where: dict[str, Any] = {"executor": executor, "threads": threads}
         draw = partial(draw_samples, store=store, seed=plan.seed, progress=progress, **where)
@@ -142,15 +207,6 @@ def fit_quietly(plan: Plan, threads: int | None) -> FitResult:
     return carry_out(plan, threads, quiet=True)
 
 
-def engine_for(model: Model) -> type[Engine]:
-    """The engine that fits the model. This is the one place where that is decided."""
-    if not model.multiscale:
-        return PaperEngine
-    from ppl_faraday.multiscale.fit import MultiscaleEngine  # which imports JAX
-
-    return MultiscaleEngine
-
-
 def _iterate(engine: Engine, checkpoint: Checkpoint | None, progress: bool) -> Any:
     state = (checkpoint and checkpoint.load(engine.state_type)) or engine.solver.first_state()
     if checkpoint:
@@ -164,36 +220,3 @@ def _iterate(engine: Engine, checkpoint: Checkpoint | None, progress: bool) -> A
             bar.set_postfix_str(f"sigma_e {sigma_e:.2f}, spectrum step {step:.3f}", refresh=False)
             bar.update()
     return state
-
-
-def resolve_model(model: Model | PathLike | None, **overrides: Any) -> Model:
-    """The model, by name or from its file if need be, with the overrides that are not None."""
-    if not isinstance(model, Model):
-        name = "paper" if model is None else os.fspath(model)
-        named = name in NAMED_MODELS and (model is None or not os.path.isfile(name))
-        model = NAMED_MODELS[name] if named else read_model(name)
-    return replace(model, **{name: value for name, value in overrides.items() if value is not None})
-
-
-def read_for(model: Model, read: Callable[..., Catalog]) -> Catalog:
-    """`read()`. If every error is zero and the model learns a floor, that floor stands in."""
-    try:
-        return read()
-    except ZeroErrors:
-        if model.noise != "learned":
-            raise
-    catalog = read(missing_error=SMALLEST_ERROR)
-    message = "every error is zero, so the noise cannot be told from the extragalactic scatter."
-    warnings.warn(message, FaradayWarning, stacklevel=3)
-    return replace(catalog, warnings=(*catalog.warnings, message))
-
-
-def plan_fit(
-    catalog: Catalog, model: Model, samples: int, seed: int, start: Fit | None = None
-) -> Plan:
-    """Check the settings, apply the model's split and read its templates, before any long work."""
-    check_count("samples", samples)
-    check_count("seed", seed)
-    engine_for(model).check(model, start)
-    templates, rows = tuple(map(read_template, model.templates)), prepare(catalog, model, seed)
-    return Plan(*rows, model, templates, int(samples), int(seed), start)

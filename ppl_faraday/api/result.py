@@ -11,6 +11,7 @@ from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.fitting.foreground import Foreground
 from ppl_faraday.fitting.posterior import Posterior
 from ppl_faraday.oppermann.predict import GridPosterior
+from ppl_faraday.settings.model import Model
 from ppl_faraday.storage.folder import (
     CHECKPOINT,
     check_free,
@@ -20,7 +21,7 @@ from ppl_faraday.storage.folder import (
     write_fit,
 )
 from ppl_faraday.storage.foreground_files import read_foreground
-from ppl_faraday.storage.legacy import Format1Posterior
+from ppl_faraday.storage.legacy import Format1Posterior, saved_model
 
 
 class FitResult(Fit):
@@ -33,6 +34,11 @@ class FitResult(Fit):
         dropped: a table of the rows left out, each with its reason.
         summary: the numbers, settings and warnings of summary.json.
     """
+
+    @property
+    def model(self) -> Model:
+        """The settings of the fit."""
+        return saved_model(self.summary)
 
     @cached_property
     def posterior(self) -> Posterior:

@@ -1,89 +1,54 @@
-"""Sampling a fit's hierarchical posterior with NUTS."""
+"""Sampling a fit's posterior with NUTS, averaging over the chains, and comparing them with the fit.
+
+JAX and ArviZ take seconds to import, which a refusal should not have to wait for. So the modules
+that need them are imported once the arguments have been checked.
+"""
 
 import shlex
 import warnings
+from collections.abc import Callable
 from concurrent.futures import Executor
-from dataclasses import replace
-from functools import partial
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-import xarray as xr
-from scipy.special import log_softmax
-
-from ppl_faraday._stats import spaced
+from ppl_faraday.api.fitting import users_function
 from ppl_faraday.api.result import FitResult, fit_and_folder, load
 from ppl_faraday.errors import FaradayWarning, InputError, check_count
-from ppl_faraday.files import (
-    FORMAT_VERSION,
-    PathLike,
-    as_json,
-    fingerprint,
-    new_file,
-    plain,
-    write_text,
-)
-from ppl_faraday.fitting.drawing import SampleStore, draw_samples, samples_of
-from ppl_faraday.fitting.fit import Fit, rows_of
-from ppl_faraday.fitting.plan import Plan
-from ppl_faraday.fitting.posterior import in_batches
-from ppl_faraday.mcmc.chains import (
-    DRAWS,
-    FEWEST,
-    Tuning,
-    chain_bar,
-    chosen_rows,
-    extend,
-    join,
-    run_chains,
-    run_identity,
-)
-from ppl_faraday.multiscale.amplitude import Amplitudes
+from ppl_faraday.files import FORMAT_VERSION, PathLike, as_json, new_file, write_text
+from ppl_faraday.fitting.fit import Fit
+from ppl_faraday.mcmc.chains import DRAWS, FEWEST, Tuning, run_chains, run_identity
+from ppl_faraday.multiscale import draws as full_draws
 from ppl_faraday.multiscale.fit_data import FitData
-from ppl_faraday.multiscale.noise import NoiseParameters
-from ppl_faraday.multiscale.nuts import full_groups
-from ppl_faraday.multiscale.outcome import Draws, outcome
-from ppl_faraday.multiscale.predict import posterior_of
-from ppl_faraday.multiscale.problem import Parameters
 from ppl_faraday.oppermann.draws import posterior_groups
-from ppl_faraday.oppermann.nuts import whiten
 from ppl_faraday.oppermann.reduced import band_limit, check_memory, reduced_problem
 from ppl_faraday.oppermann.reduced_bayes import reduced_estimate
-from ppl_faraday.resources import require_memory, thread_count, thread_limit
+from ppl_faraday.resources import thread_count, thread_limit
 from ppl_faraday.storage.folder import MCMC, MCMC_FULL, finished_run
 from ppl_faraday.storage.run_folder import COMPARISON_HTML, COMPARISON_JSON, Run, read_posterior
 
 if TYPE_CHECKING:
     from ppl_faraday.mcmc.arviz_compat import Groups
     from ppl_faraday.mcmc.comparison import Comparison
-    from ppl_faraday.multiscale.variational import Variational
 
-WARMUP = 50  # short, since only the step size is tuned
 
-#: So many pilot chains, of this length, run first. Their later halves settle the whitening.
-_PILOTS, _PILOT_LENGTH = 2, 30
+@dataclass(frozen=True)
+class _Request:
+    """The arguments of `sample` that both kinds of run take."""
 
-#: Draws of each chain, for a fit of up to `_MANY_SOURCES` and for a larger one.
-_DRAWS, _FEWER_DRAWS, _MANY_SOURCES = 500, 200, 10_000
+    fit: Fit
+    folder: Path | None
+    tuning: Tuning
+    chains: int
+    executor: Executor | None
+    overwrite: bool
+    progress: bool
 
-#: Early warm-up tries steps that are far too short, which must not be followed to the end.
-_WARMUP_DEPTH, _MAX_DEPTH = 5, 7
-
-_FOLLOWED = 1000  # sources whose terms are kept
-#: Bytes: to start with; for each entry of the dense curvatures; for each row, and more for each
-#: running chain; and for each latent value and followed source of every draw.
-_BASE, _PER_ENTRY, _PER_ROW, _PER_CHAIN_ROW, _PER_VALUE, _PER_FOLLOWED = (
-    1.3e9,
-    60,
-    7000,
-    4000,
-    40,
-    24,
-)
-
-#: How many draws, spread evenly over the chains, every prediction averages over.
-SETS = 48
+    def open_run(self, subfolder: str, identity: dict[str, Any]) -> Run | None:
+        """Where the run is saved, if the fit was given as a folder."""
+        if self.folder is None:
+            return None
+        return Run(self.folder / subfolder, identity, overwrite=self.overwrite)
 
 
 def sample(
@@ -100,6 +65,7 @@ def sample(
     executor: Executor | None = None,
     overwrite: bool = False,
     progress: bool = False,
+    numpyro_model: Callable[..., Any] | None = None,
 ) -> Any:
     """Sample with NUTS what a fit takes as given.
 
@@ -121,23 +87,34 @@ def sample(
         executor: where the chains run instead.
         overwrite: replace a run that the folder already holds.
         progress: show a progress bar on stderr.
+        numpyro_model: with `full`, a function as `fit` takes it. A fit that was made with one needs
+            it again. For any other function than the fit's, the rows are first fitted with it. The
+            sites that it adds join the posterior. An `executor` must be able to pickle it.
     """
     check_count("chains", chains, at_least=1)
     if draws is not None:
         check_count("draws", draws, at_least=FEWEST)
     if warmup is None:
-        warmup = WARMUP if full else Tuning.warmup
+        warmup = 50 if full else Tuning.warmup  # a full run tunes only its step size
     tuning = Tuning(warmup=warmup, target_accept=target_accept, seed=seed)
     if full and lmax is not None:
         raise InputError("--full samples every scale, and takes no --lmax.")
+    if numpyro_model is not None and not full:
+        raise InputError("numpyro_model wraps the whole multiscale model. Add full=True.")
     fit, folder = fit_and_folder(fit)
-    where: dict[str, Any] = {"executor": executor, "overwrite": overwrite, "progress": progress}
+    if (function := fit.summary.get("numpyro_model")) and numpyro_model is None:
+        raise InputError(
+            f"this fit was made with the NumPyro function {function['name']}, which a fit cannot "
+            "save. Sample it from Python, with pf.sample(fit, full=True, numpyro_model=...) and "
+            "that function."
+        )
+    request = _Request(fit, folder, tuning, chains, executor, overwrite, progress)
     with thread_limit(threads):
         if full:
-            groups, advice = _full(fit, folder, tuning, chains, draws, **where)
+            groups, summary = _sample_full(request, draws, users_function(numpyro_model))
         else:
-            groups, advice = _reduced(fit, folder, tuning, chains, draws or DRAWS, lmax, **where)
-    for message in advice:
+            groups, summary = _sample_reduced(request, draws or DRAWS, lmax)
+    for message in summary["warnings"]:
         warnings.warn(message, FaradayWarning, stacklevel=2)
 
     from ppl_faraday.mcmc.arviz_compat import container
@@ -145,42 +122,35 @@ def sample(
     return container(groups)
 
 
-def _reduced(
-    fit: Fit,
-    folder: Path | None,
-    tuning: Tuning,
-    chains: int,
-    draws: int,
-    lmax: int | None,
-    *,
-    executor: Executor | None,
-    overwrite: bool,
-    progress: bool,
-) -> tuple[dict[str, xr.Dataset], list[str]]:
-    """The posterior's groups, and any warnings."""
+def _sample_reduced(
+    request: _Request, draws: int, lmax: int | None
+) -> tuple["Groups", dict[str, Any]]:
+    """The groups and the summary of a run on the paper's model, on a reduced map."""
+    fit, tuning, chains, progress = request.fit, request.tuning, request.chains, request.progress
     lmax = band_limit(fit, lmax)
     check_memory(fit, lmax, chains * (draws + tuning.warmup))
     identity = run_identity(fit, tuning, lmax=lmax)
-    run = None if folder is None else Run(folder / MCMC, identity, overwrite=overwrite)
+    run = request.open_run(MCMC, identity)
     pieces = run.resume(chains) if run else [[] for _ in range(chains)]
-    problem = reduced_problem(fit, lmax=lmax)
-    whitening = whiten(problem, reduced_estimate(fit, problem, rough=True, progress=progress))
 
-    # JAX and ArviZ take seconds to import, which a refusal should not have to wait for.
     from ppl_faraday.mcmc.diagnostics import summarise
-    from ppl_faraday.oppermann.nuts import ReducedTarget
+    from ppl_faraday.oppermann.nuts import ReducedTarget, whiten
 
-    target = ReducedTarget(problem, whitening)
-    found = run_chains(target, tuning, pieces, draws, run=run, executor=executor, progress=progress)
+    problem = reduced_problem(fit, lmax=lmax)
+    estimate = reduced_estimate(fit, problem, rough=True, progress=progress)
+    target = ReducedTarget(problem, whiten(problem, estimate))
+    records = run_chains(
+        target, tuning, pieces, draws, run=run, executor=request.executor, progress=progress
+    )
     attrs = {"format_version": FORMAT_VERSION, **identity}
-    groups = posterior_groups(problem, found, tuning.seed, attrs)
+    groups = posterior_groups(problem, records, tuning.seed, attrs)
     summary = summarise(groups)
     if run:
         run.finish(groups, summary)
-    return groups, summary["warnings"]
+    return groups, summary
 
 
-def require_multiscale(fit: Fit, folder: Path | None) -> None:
+def _require_multiscale(fit: Fit, folder: Path | None) -> None:
     """Refuse a fit on a pixel grid, with the commands that would work."""
     if fit.multiscale:
         return
@@ -195,63 +165,41 @@ def require_multiscale(fit: Fit, folder: Path | None) -> None:
     )
 
 
-def _full(
-    fit: Fit,
-    folder: Path | None,
-    tuning: Tuning,
-    chains: int,
-    draws: int | None,
-    *,
-    executor: Executor | None,
-    overwrite: bool,
-    progress: bool,
-) -> tuple[dict[str, xr.Dataset], list[str]]:
-    """The posterior's groups, and any warnings. A `folder` also gets the averaged fit."""
-    require_multiscale(fit, folder)
-    rows, mean = posterior_of(fit).field.rows, posterior_of(fit).latent_mean
-    draws = draws or (_DRAWS if len(rows.leader) <= _MANY_SOURCES else _FEWER_DRAWS)
-    at_once = 0 if executor else min(chains, thread_count())
-    needed = (
-        _BASE + _PER_ENTRY * len(mean) ** 2 + (_PER_ROW + _PER_CHAIN_ROW * at_once) * len(rows.rm)
-    )
-    needed += (
-        (_PER_VALUE * len(mean) + _PER_FOLLOWED * _FOLLOWED) * chains * (draws + tuning.warmup)
-    )
-    job = f"sampling {chains} x {draws:,} draws of {len(mean):,} parameters"
-    require_memory(needed, job, "Lower --draws, --chains or --threads.")
-
-    tuning = replace(tuning, warmup_depth=_WARMUP_DEPTH, max_depth=_MAX_DEPTH)
-    identity = run_identity(fit, tuning)
-    run = None if folder is None else Run(folder / MCMC_FULL, identity, overwrite=overwrite)
-    pieces = run.resume(_PILOTS + chains) if run else [[] for _ in range(_PILOTS + chains)]
+def _sample_full(
+    request: _Request, draws: int | None, function: Callable[..., Any] | None
+) -> tuple["Groups", dict[str, Any]]:
+    """The same for the whole multiscale model. A folder also gets the averaged fit."""
+    fit, chains, executor = request.fit, request.chains, request.executor
+    _require_multiscale(fit, request.folder)
+    # Early warm-up tries steps that are far too short, which must not be followed to the end.
+    tuning = replace(request.tuning, warmup_depth=5, max_depth=7)
+    draws, at_once = draws or full_draws.usual_draws(fit), min(chains, thread_count())
+    full_draws.check_memory(fit, chains, draws, tuning.warmup, 0 if executor else at_once)
+    request.open_run(MCMC_FULL, {})  # which refuses to replace a result unasked
 
     from ppl_faraday.mcmc.diagnostics import summarise_full
-    from ppl_faraday.multiscale.nuts import first_target, settled_target
+    from ppl_faraday.multiscale.nuts import PILOTS, FullSampler
 
-    solver, followed = solver_of(fit), chosen_rows(rows.trusted[rows.leader], _FOLLOWED)
-    followed = followed[np.argsort(rows.leader[followed])]
-    target, length = (
-        first_target(solver, mean, posterior_of(fit).judged, followed),
-        tuning.warmup + draws,
-    )
-    with chain_bar(pieces, [_PILOT_LENGTH] * _PILOTS + [length] * chains, progress) as bar:
-        numbered, where = list(enumerate(pieces)), (run, executor, bar)
-        extend(target, tuning, dict(numbered[:_PILOTS]), _PILOT_LENGTH, *where)
-        typical = join(pieces[:_PILOTS], slice(_PILOT_LENGTH // 2, None))["latent"]
-        target = settled_target(solver, target, typical.reshape(-1, len(mean)).astype(float))
-        extend(target, tuning, dict(numbered[_PILOTS:]), length, *where)
-    found = join(pieces[_PILOTS:], slice(tuning.warmup, length))
-    del target, pieces, numbered
-    parameters = solver.constrain(found["latent"].reshape(-1, len(mean)).astype(float))
-    attrs = {"format_version": FORMAT_VERSION, **identity}
-    groups = full_groups(solver.setting, parameters, found, followed, attrs)
+    sampler = FullSampler(fit, function)
+    if fit.summary.get("numpyro_model") and not sampler.is_the_fits_model:
+        message = "numpyro_model is not the function that the fit was made with, so it fits again."
+        warnings.warn(message, FaradayWarning, stacklevel=3)
+    described = {f"numpyro_model_{k}": v for k, v in (sampler.solver.description or {}).items()}
+    identity = run_identity(fit, tuning, **described)
+    run = request.open_run(MCMC_FULL, identity)
+    pieces = run.resume(PILOTS + chains) if run else [[] for _ in range(PILOTS + chains)]
+    records = sampler.run(tuning, pieces, draws, run, executor, request.progress)
+    del pieces
+    groups = sampler.groups(records, {"format_version": FORMAT_VERSION, **identity})
     summary = summarise_full(groups)
     if run:
         from ppl_faraday.report.fit_page import fit_page
 
-        result = average(fit, solver, groups, summary, executor=executor, progress=progress)
+        result = full_draws.average(
+            fit, sampler.solver.data, groups, summary, executor=executor, progress=request.progress
+        )
         run.finish(groups, result, {"report.html": fit_page(result)})
-    return groups, summary["warnings"]
+    return groups, summary
 
 
 def averaged(fit: Fit | PathLike, posterior: Any, *, threads: int | None = None) -> FitResult:
@@ -261,85 +209,23 @@ def averaged(fit: Fit | PathLike, posterior: Any, *, threads: int | None = None)
         fit: a multiscale fit, or its folder.
         posterior: what `sample(fit, full=True)` returned.
     """
+    from ppl_faraday.mcmc.arviz_compat import groups_of
     from ppl_faraday.mcmc.diagnostics import summarise_full
 
-    fit = fit_and_folder(fit)[0]
-    groups = full_run(fit, posterior)
+    fit, groups = fit_and_folder(fit)[0], groups_of(posterior)
+    _check_whole(fit, groups, full=True)
+    assert isinstance(fit, FitResult)
     with thread_limit(threads):
-        return average(fit, solver_of(fit), groups, summarise_full(groups))
+        return full_draws.average(fit, FitData.of_fit(fit), groups, summarise_full(groups))
 
 
-def full_run(fit: Fit, posterior: Any) -> "Groups":
-    """The groups of a posterior, once it is known to be the whole of a full run on `fit`."""
-    from ppl_faraday.mcmc.arviz_compat import groups_of
-
-    groups = groups_of(posterior)
-    if not {"posterior", "sample_stats", "latent"} <= groups.keys():
-        raise InputError(
-            "the posterior must be the whole object that `sample(full=True)` returned."
-        )
-    check_origin(fit, groups)
-    return groups
-
-
-def check_origin(fit: Fit, groups: "Groups") -> None:
-    """Refuse the draws of another fit."""
+def _check_whole(fit: Fit, groups: "Groups", *, full: bool) -> None:
+    """Refuse a part of a posterior, the other kind of run, and the draws of another fit."""
+    if not {"posterior", "sample_stats", "latent" if full else "sources"} <= groups.keys():
+        call = "sample(full=True)" if full else "sample"
+        raise InputError(f"the posterior must be the whole object that `{call}` returned.")
     if groups["posterior"].attrs.get("fit_fingerprint") != fit.summary["fingerprint"]:
         raise InputError("the posterior was sampled from another fit. Sample this one first.")
-
-
-def solver_of(fit: Fit) -> "Variational":
-    """The solver that made a multiscale fit."""
-    from ppl_faraday.multiscale.variational import Variational
-
-    field = posterior_of(fit).field
-    setting = FitData(field.rows, field.basis, posterior_of(fit).groups, fit.model)
-    return Variational(setting, fit.summary["settings"]["seed"])
-
-
-def average(
-    fit: Fit,
-    solver: "Variational",
-    groups: "Groups",
-    chains: dict[str, Any],
-    *,
-    sets: int = SETS,
-    executor: Executor | None = None,
-    progress: bool = False,
-) -> FitResult:
-    """`averaged`, given the summary of the `chains`, whose keys its own then has too."""
-    z = groups["latent"]["z"].values
-    z = z.reshape(-1, z.shape[-1]).astype(float)
-    every, chosen = solver.constrain(z), spaced(len(z), sets)
-    amplitudes, law = (
-        [np.concatenate([x.mean(axis=0, keepdims=True), x[chosen]]) for x in part] for part in every
-    )
-    law[-1] = log_softmax(law[-1], axis=-1)
-    parameters = Parameters(Amplitudes(*amplitudes), NoiseParameters(*law))
-    draws = Draws(parameters, every.law, z.mean(axis=0), posterior_of(fit).judged)
-
-    rows = rows_of(fit)
-    plan = Plan(rows, fit.summary["split"], fit.model, (), len(fit.samples), chains["seed"])
-    store = SampleStore(plan.samples, len(rows), None)
-    draw = partial(draw_samples, store=store, seed=plan.seed, executor=executor, progress=progress)
-    found = outcome(plan, solver.setting, draws, draw, partial(in_batches, executor=executor))
-    summary = {
-        **fit.summary,
-        **chains,
-        **found.summary,
-        "eta_e": (found.summary["sigma_e"] / fit.model.priors.sigma_e) ** 2,
-        "fingerprint": fingerprint(fit.summary["fingerprint"].encode(), z.tobytes()),
-        "converged": not chains["warnings"],
-        "warnings": [*chains["warnings"], *found.warnings],
-    }
-    return FitResult(
-        foreground=found.foreground,
-        sources=found.sources,
-        samples=samples_of(found.joint, store),
-        dropped=fit.dropped,
-        summary=plain(summary),
-        multiscale=found.multiscale,
-    )
 
 
 def compare(
@@ -366,46 +252,36 @@ def compare(
     """
     fit, folder = fit_and_folder(fit)
     if full:
-        require_multiscale(fit, folder)
-    if posterior is not None:
-        with thread_limit(threads):
-            return _given(fit, posterior, full, progress)
-    if folder is None:
+        _require_multiscale(fit, folder)
+    if posterior is None and folder is None:
         raise InputError("compare needs the fit's folder, or the posterior that `sample` returned.")
-    groups, run = read_posterior(folder, full=full), finished_run(folder, full=full)
-    check_origin(fit, groups)
+
+    from ppl_faraday.mcmc.arviz_compat import groups_of
+
+    run = finished_run(folder, full=full) if folder and posterior is None else None
+    groups = read_posterior(run.parent, full=full) if run else groups_of(posterior)
+    full = full or "latent" in groups
+    _check_whole(fit, groups, full=full)
     names = COMPARISON_HTML, COMPARISON_JSON
-    paths = [new_file(run / name, overwrite=overwrite) for name in names]
-
-    from ppl_faraday.multiscale.comparison import full_comparison
-    from ppl_faraday.report.compare_page import compare_page
-
+    paths = [new_file(run / name, overwrite=overwrite) for name in names] if run else []
     with thread_limit(threads):
-        result = (
-            full_comparison(fit, load(run), groups)
-            if full
-            else _compare_reduced(fit, groups, progress)
-        )
-    page = compare_page(result, fit)
-    for path, text in zip(paths, (page, as_json(result.summary)), strict=True):
-        write_text(path, text)
+        if full:
+            from ppl_faraday.multiscale.comparison import full_comparison
+
+            result = full_comparison(fit, load(run) if run else averaged(fit, posterior), groups)
+        else:
+            result = _compare_reduced(fit, groups, progress)
+    if paths:
+        from ppl_faraday.report.compare_page import compare_page
+
+        texts = compare_page(result, fit), as_json(result.summary)
+        for path, text in zip(paths, texts, strict=True):
+            write_text(path, text)
     return result
 
 
-def _given(fit: Fit, posterior: Any, full: bool, progress: bool) -> "Comparison":
-    from ppl_faraday.mcmc.arviz_compat import groups_of
-    from ppl_faraday.multiscale.comparison import full_comparison
-
-    groups = groups_of(posterior)
-    if full or "latent" in groups:
-        return full_comparison(fit, averaged(fit, posterior), groups)
-    if not {"posterior", "sample_stats", "sources"} <= groups.keys():
-        raise InputError("the posterior must be the whole object that `sample` returned.")
-    check_origin(fit, groups)
-    return _compare_reduced(fit, groups, progress)
-
-
 def _compare_reduced(fit: Fit, groups: "Groups", progress: bool) -> "Comparison":
+    """NUTS against empirical Bayes on the same reduced map, which is worked out here."""
     from ppl_faraday.oppermann.comparison import comparison
 
     lmax = int(groups["posterior"].attrs["lmax"])

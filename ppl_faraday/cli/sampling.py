@@ -62,11 +62,11 @@ def sample(folder: Path, full: bool, scheduler: str | None, quiet: bool, **setti
 @options.quiet
 def compare(folder: Path, full: bool, as_json: bool, quiet: bool, **settings: Any) -> None:
     """Compare the fit in DIR with its NUTS run, like for like."""
-    from ppl_faraday.api import sampling as comparing
+    from ppl_faraday.api import sampling
     from ppl_faraday.storage.folder import finished_run
     from ppl_faraday.storage.run_folder import COMPARISON_HTML
 
-    summary = comparing.compare(folder, full=full, progress=not quiet, **settings).summary
+    summary = sampling.compare(folder, full=full, progress=not quiet, **settings).summary
     if as_json:
         print_json(summary)
         return

@@ -20,7 +20,7 @@ from ppl_faraday.fitting.foreground import Estimate, Foreground, check_positions
 from ppl_faraday.fitting.posterior import Posterior, in_batches
 from ppl_faraday.fitting.samples import Samples
 from ppl_faraday.resources import thread_limit
-from ppl_faraday.settings.model import IMPLIED_SETTINGS, Model, model_from_dict
+from ppl_faraday.settings.model import Model
 from ppl_faraday.sphere.pixels import match
 
 if TYPE_CHECKING:
@@ -63,9 +63,9 @@ class Fit(ABC):
         return bool(self.summary["converged"])
 
     @property
+    @abstractmethod
     def model(self) -> Model:
         """The settings of the fit."""
-        return model_from_dict(IMPLIED_SETTINGS | self.summary["settings"]["model"])
 
     @cached_property
     @abstractmethod
@@ -158,6 +158,12 @@ def overview(fit: Fit) -> dict[str, str]:
         "Converged": f"{'yes' if fit.converged else 'no'}, {summary['iterations']} steps",
         "Samples": f"{len(fit.samples):,}, seed {summary['settings']['seed']}",
     }
+    if function := summary.get("numpyro_model"):
+        facts["NumPyro function"] = function["name"]
+        for name, site in function["sites"].items():
+            if np.ndim(site["median"]) == 0:
+                interval = "{median:.3g} (68% interval {low:.3g} to {high:.3g})"
+                facts[f"Its site {name}"] = interval.format(**site)
     if "chains" in summary:
         facts["Converged"] = "yes" if fit.converged else "no: see the warnings"
         facts["Averaged over"] = (

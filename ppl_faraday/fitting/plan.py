@@ -51,6 +51,8 @@ class Plan:
     Attributes:
         catalog, split: as `prepare` returns them.
         start: an earlier fit of the same model, which the iteration begins from.
+        numpyro_model: a user's function, in place of `multiscale_model`.
+        function_description: its name and fingerprint, once an engine has tried it.
     """
 
     catalog: Catalog
@@ -60,6 +62,8 @@ class Plan:
     samples: int
     seed: int
     start: Fit | None = None
+    numpyro_model: Callable[..., Any] | None = None
+    function_description: dict[str, str] | None = None
 
     @property
     def identity(self) -> dict[str, Any]:
@@ -76,6 +80,7 @@ class Plan:
             "samples": self.samples,
             "seed": self.seed,
             "start": self.start and self.start.summary["fingerprint"],
+            "numpyro_model": self.function_description and self.function_description["fingerprint"],
             "package version": __version__,
         }
 
@@ -121,8 +126,12 @@ class Engine(Protocol):
 
     def __init__(self, plan: Plan) -> None: ...
 
+    @property
+    def plan(self) -> Plan:
+        """The plan, completed by what only the engine can know."""
+
     @staticmethod
-    def check(model: Model, start: Fit | None) -> None:
+    def check(model: Model, start: Fit | None, numpyro_model: object) -> None:
         """Refuse a setting, or a fit to start from, that this kind of model cannot use."""
 
     @staticmethod

@@ -67,9 +67,9 @@ def on_host(function: Callable[..., Any], *shapes: tuple[int, ...]) -> Callable[
 
     def in_place(_: Any, outputs: Any, *arguments: Any) -> None:
         wanted = [np.asarray(x) for x in outputs]
-        found = [x if x.dtype == float else np.empty(x.shape) for x in wanted]
-        function(*jax.tree.map(np.asarray, arguments), *found)
-        for output, result in zip(wanted, found, strict=True):
+        doubles = [x if x.dtype == float else np.empty(x.shape) for x in wanted]
+        function(*jax.tree.map(np.asarray, arguments), *doubles)
+        for output, result in zip(wanted, doubles, strict=True):
             if output is not result:
                 output[...] = result
 

@@ -1,12 +1,24 @@
-"""The rows' mixtures in `multiscale_model`, and their derivatives, as compiled loops.
+"""Compiled loops over the rows' scale mixtures, with their derivatives in reverse mode.
 
-Each follows its namesake in that model, with all of a row's classes side by side in two rows of
-lanes. A class's variance is linear in the square of the quoted error, so one small table holds the
-classes of every kind of row. The derivatives are by that table.
+All classes of one row lie side by side in two rows of lanes. A class's variance is linear in the
+square of the row's quoted error, so one small table describes the classes of every kind of row, and
+the derivatives are taken with respect to that table. Its shape is (kinds, 3, 4, 2 WIDTH):
+
+- Each kind has three sets of classes. The first is φ_e plus noise, for a source's best row. The
+  others serve a repeated row: its usual class of noise, in every lane, and its unusual ones.
+- Each set has four numbers for each class: the variance of φ_e, the variance of the noise at zero
+  error, the slope of that variance with the squared error, and the log weight.
+
+A variable `by_x` holds ∂L/∂x, for the function L that is being differentiated. Every derivation
+uses two facts. For a Gaussian of precision p = 1 / V and residual r,
+
+    ∂ log N / ∂V = p (p r² − 1) / 2,    ∂ log N / ∂r = −p r.
+
+And if q = softmax(ℓ), then ∂L/∂ℓ_c = q_c (∂L/∂q_c − Σ_d q_d ∂L/∂q_d).
 """
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,217 +26,292 @@ from ppl_faraday._types import Floats, Ints
 from ppl_faraday.kernels.compiling import compiled, inlined
 from ppl_faraday.kernels.lanes import largest, load_two, maximum, sqrt, store, total
 
-#: The table has three sets of classes for each kind: those of a source's best row, and for a
-#: repeated row its usual class of noise, in every lane, and its unusual ones.
-_BEST, _USUAL, _UNUSUAL = range(3)
-
-#: Each set has the variance of φ_e, that of the noise at zero error, its slope, and the log weight.
-_SET, _KIND = 4 * 2, 3 * 4 * 2  # rows of lanes
+_BEST, _USUAL, _UNUSUAL = range(3)  # the sets of classes
+_SET, _KIND = 4 * 2, 3 * 4 * 2  # their lengths in the table, in rows of lanes
 
 _LEAST_EXPONENT, _HALVINGS = -60.0, 7  # a smaller share is lost in rounding
-#: The exponential of an argument halved so often, which squaring undoes.
+#: The Taylor series of exp(x / 2^halvings), whose repeated squaring gives exp(x).
 _TAYLOR = tuple(0.5 ** (_HALVINGS * n) / math.factorial(n) for n in range(11, -1, -1))
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
 _compiled = compiled(error_model="numpy")
 
 
+class Measurements(NamedTuple):
+    """Some rows: each one's kind in the table, its quoted error and its RM; shape (rows,)."""
+
+    kind: Ints
+    error: Floats
+    rm: Floats
+
+
 @inlined
 def _exp(exponent: Any) -> Any:
-    """Of lanes that are at most zero."""
+    """The exponential of lanes that are at most zero."""
     exponent = maximum(exponent, _LEAST_EXPONENT)
-    found = exponent * _TAYLOR[0] + _TAYLOR[1]
+    series = exponent * _TAYLOR[0] + _TAYLOR[1]
     for power in range(2, len(_TAYLOR)):
-        found = found * exponent + _TAYLOR[power]
+        series = series * exponent + _TAYLOR[power]
     for _ in range(_HALVINGS):
-        found *= found
-    return found
+        series *= series
+    return series
 
 
 @inlined
 def _classes(table: Floats, kind: int, which: int, error: float) -> tuple[Any, Any, Any]:
-    """The whole variances, the noise's part in them, and the log weights."""
+    """One row's set of classes: their variances, the noise's part in those, and log weights."""
     first = kind * _KIND + which * _SET
     noise = load_two(table, first + 2) + load_two(table, first + 4) * (error * error)
     return load_two(table, first) + noise, noise, load_two(table, first + 6)
 
 
 @inlined
-def _add(
-    sums: Floats, kind: int, which: int, error: float, by_variance: Any, by_noise: Any, by_log: Any
+def _pull_back_classes(
+    by_table: Floats,
+    kind: int,
+    which: int,
+    error: float,
+    by_variance: Any,
+    by_noise: Any,
+    by_log_weight: Any,
 ) -> None:
-    """The transpose of `_classes`."""
+    """Add the transpose of `_classes`, which is linear in the table, to `by_table`."""
     first, by_noise = kind * _KIND + which * _SET, by_variance + by_noise
-    store(sums, first, load_two(sums, first) + by_variance)
-    store(sums, first + 2, load_two(sums, first + 2) + by_noise)
-    store(sums, first + 4, load_two(sums, first + 4) + by_noise * (error * error))
-    store(sums, first + 6, load_two(sums, first + 6) + by_log)
+    store(by_table, first, load_two(by_table, first) + by_variance)
+    store(by_table, first + 2, load_two(by_table, first + 2) + by_noise)
+    store(by_table, first + 4, load_two(by_table, first + 4) + by_noise * (error * error))
+    store(by_table, first + 6, load_two(by_table, first + 6) + by_log_weight)
 
 
 @inlined
-def _by_variance(precision: Any, residual: Any) -> Any:
-    """The derivative of a Gaussian's log density by its variance."""
+def _variance_score(precision: Any, residual: Any) -> Any:
+    """∂ log N / ∂V."""
     return 0.5 * precision * (precision * (residual * residual) - 1.0)
 
 
 @inlined
-def _shares(variance: Any, log_weight: Any, residual: float, held: float) -> tuple[Any, ...]:
-    """The precisions, shares, noise and spread of `Classes.as_neighbour`."""
-    precision = 1.0 / (variance + held)
+def _shares(variance: Any, log_weight: Any, residual: float, prior: float) -> tuple[Any, ...]:
+    """p_c, q_c, n and S of `pull_back_matched`, for a field of the variance `prior`."""
+    precision = 1.0 / (variance + prior)
     exponent = log_weight - precision * (0.5 * residual * residual)
     share = _exp(exponent - largest(exponent)) * sqrt(precision) * precision
     share *= 1.0 / total(share)
     noise = total(share * variance)
-    return (
-        precision,
-        share,
-        noise,
-        total(share * precision * (variance - noise) * (variance - noise)),
-    )
+    spread = total(share * precision * (variance - noise) * (variance - noise))
+    return precision, share, noise, spread
 
 
 @_compiled
-def as_neighbours(
-    table: Floats, kinds: Ints, errors: Floats, rm: Floats, mean: Floats, held: Floats
-) -> Floats:
-    """`Classes.as_neighbour` of the best rows, whose field has the variance `held`."""
-    found = np.empty((2, len(rm)))
-    for i in range(len(rm)):
-        variance, _, log_weight = _classes(table, kinds[i], _BEST, errors[i])
-        residual = rm[i] - mean[i]
-        _, _, noise, spread = _shares(variance, log_weight, residual, held[i])
-        doubt = spread * (residual / (noise + held[i])) ** 2
-        found[0, i], found[1, i] = noise + doubt * (noise + held[i]), rm[i] + doubt * residual
-    return found
+def match_moments(table: Floats, best: Measurements, mean: Floats, prior: Floats) -> Floats:
+    """`ScaleMixture.match_moments` of the best rows, for a field of this mean and variance.
+
+    Returns:
+        The Gaussian measurements' variances and values; shape (2, sources).
+    """
+    matched = np.empty((2, len(mean)))
+    for i in range(len(mean)):
+        variance, _, log_weight = _classes(table, best.kind[i], _BEST, best.error[i])
+        residual = best.rm[i] - mean[i]
+        _, _, noise, spread = _shares(variance, log_weight, residual, prior[i])
+        stretch = spread * (residual / (noise + prior[i])) ** 2
+        matched[0, i] = noise + stretch * (noise + prior[i])
+        matched[1, i] = best.rm[i] + stretch * residual
+    return matched
 
 
 @_compiled
-def pull_back_neighbours(
+def pull_back_matched(
     table: Floats,
-    kinds: Ints,
-    errors: Floats,
-    rm: Floats,
+    best: Measurements,
     mean: Floats,
-    held: Floats,
+    prior: Floats,
     cotangents: Floats,
-    sums: Floats,
+    by_table: Floats,
 ) -> None:
-    """Add to `sums` what follows from the derivatives by those log variances and values."""
-    for i in range(len(rm)):
-        variance, _, log_weight = _classes(table, kinds[i], _BEST, errors[i])
-        residual = rm[i] - mean[i]
-        precision, share, noise, spread = _shares(variance, log_weight, residual, held[i])
-        whole, gap = noise + held[i], variance - noise
-        doubt, pull = spread * (residual / whole) ** 2, precision * gap
-        by_taken = cotangents[i, 0] / (noise + doubt * whole)
-        by_doubt = by_taken * whole + cotangents[i, 1] * residual
-        by_spread = by_doubt * (residual / whole) ** 2
-        by_noise = by_taken * (1 + doubt) - 2 * by_doubt * doubt / whole
-        by_noise -= 2 * by_spread * total(share * pull)
-        by_log = share * (by_noise * gap + by_spread * (pull * gap - spread))
-        by_variance = by_log * (_by_variance(precision, residual) - precision)
-        by_variance += share * (by_noise + by_spread * pull * (2.0 - pull))
-        _add(sums, kinds[i], _BEST, errors[i], by_variance, 0.0, by_log)
+    """The adjoint of `match_moments`, added to `by_table`.
+
+    With the field's variance s and the residual r, the forward pass is
+
+        p_c = 1 / (v_c + s),    q = softmax(ℓ),    ℓ_c = log w_c + log N(r; 0, 1 / p_c) + log p_c,
+        n = Σ q_c v_c,    g_c = v_c − n,    S = Σ q_c p_c g_c²,    ε = S r² / (n + s)²,
+
+    and its results are the variance t = n + ε (n + s) and the value y + ε r. Writing x̄ for ∂L/∂x,
+    and going backward,
+
+        ε̄ = t̄ (n + s) + ȳ r,    S̄ = ε̄ r² / (n + s)²,
+        n̄ = t̄ (1 + ε) − 2 ε̄ ε / (n + s) − 2 S̄ Σ q_c p_c g_c,
+        ℓ̄_c = q_c (n̄ g_c + S̄ (p_c g_c² − S)),
+        v̄_c = ℓ̄_c (∂ log N / ∂V − p_c) + q_c (n̄ + S̄ p_c g_c (2 − p_c g_c)),
+
+    and the derivative by log w_c is ℓ̄_c.
+
+    Args:
+        cotangents: the derivatives by each log t and by each value; shape (sources, 2).
+    """
+    for i in range(len(mean)):
+        kind, error, residual = best.kind[i], best.error[i], best.rm[i] - mean[i]
+        variance, _, log_weight = _classes(table, kind, _BEST, error)
+        precision, share, noise, spread = _shares(variance, log_weight, residual, prior[i])
+        whole, gap = noise + prior[i], variance - noise
+        stretch, scaled_gap = spread * (residual / whole) ** 2, precision * gap
+        by_matched = cotangents[i, 0] / (noise + stretch * whole)
+        by_stretch = by_matched * whole + cotangents[i, 1] * residual
+        by_spread = by_stretch * (residual / whole) ** 2
+        by_noise = by_matched * (1 + stretch) - 2 * by_stretch * stretch / whole
+        by_noise -= 2 * by_spread * total(share * scaled_gap)
+        by_logit = share * (by_noise * gap + by_spread * (scaled_gap * gap - spread))
+        by_variance = by_logit * (_variance_score(precision, residual) - precision)
+        by_variance += share * (by_noise + by_spread * scaled_gap * (2.0 - scaled_gap))
+        _pull_back_classes(by_table, kind, _BEST, error, by_variance, 0.0, by_logit)
 
 
 @inlined
-def _posterior(variance: Any, log_weight: Any, residual: float) -> tuple[Any, ...]:
-    """The classes' precisions and probabilities, and the parts of the log density."""
+def _class_posterior(variance: Any, log_weight: Any, residual: float) -> tuple[Any, ...]:
+    """The classes' posterior, given a residual.
+
+    Returns:
+        Their precisions p_c and probabilities; the exponents e_c = log w_c − p_c r² / 2 less the
+        largest; that largest; and the sum Σ √p_c exp(e_c − largest).
+    """
     precision = 1.0 / variance
     exponent = log_weight - precision * (0.5 * residual * residual)
     top = largest(exponent)
-    chances = _exp(exponent - top) * sqrt(precision)
-    whole = total(chances)
-    return precision, chances * (1.0 / whole), exponent - top, top, whole
+    terms = _exp(exponent - top) * sqrt(precision)
+    norm = total(terms)
+    return precision, terms * (1.0 / norm), exponent - top, top, norm
 
 
 @_compiled
-def best_rows(
+def best_rows(table: Floats, best: Measurements, moments: Floats, log_density: Floats) -> None:
+    """Fill `log_density` with log Σ_c w_c N(y; m, v_c + s) for each source's best row y.
+
+    Args:
+        moments: the field's mean m and variance s at each source; shape (sources, 2).
+    """
+    for i in range(len(moments)):
+        variance, _, log_weight = _classes(table, best.kind[i], _BEST, best.error[i])
+        residual = best.rm[i] - moments[i, 0]
+        _, _, _, top, norm = _class_posterior(variance + moments[i, 1], log_weight, residual)
+        log_density[i] = top + np.log(norm) - _HALF_LOG_2PI
+
+
+@_compiled
+def pull_back_best_rows(
     table: Floats,
-    kinds: Ints,
-    errors: Floats,
-    rm: Floats,
+    best: Measurements,
     moments: Floats,
+    cotangents: Floats,
+    by_table: Floats,
     by_moments: Floats,
-    sums: Floats,
-) -> float:
-    """The log density of the site `rm`. It fills `by_moments`, and adds to `sums`."""
-    found = 0.0
-    for i in range(len(rm)):
-        variance, _, log_weight = _classes(table, kinds[i], _BEST, errors[i])
-        residual = rm[i] - moments[i, 0]
-        precision, chances, _, top, whole = _posterior(
+) -> None:
+    """The adjoint of `best_rows`. It adds to `by_table`, and fills `by_moments`.
+
+    A mixture's score is its classes' scores, averaged with their posterior probabilities π_c. So
+    the derivative is π_c by log w_c, π_c ∂ log N / ∂V by v_c, the sum of the latter by s, and
+    (y − m) Σ π_c / (v_c + s) by m. Each is multiplied by the row's entry in `cotangents`.
+    """
+    for i in range(len(moments)):
+        kind, error, residual = best.kind[i], best.error[i], best.rm[i] - moments[i, 0]
+        variance, _, log_weight = _classes(table, kind, _BEST, error)
+        precision, chance, _, _, _ = _class_posterior(
             variance + moments[i, 1], log_weight, residual
         )
-        by_variance = chances * _by_variance(precision, residual)
-        by_moments[i, 0], by_moments[i, 1] = (
-            residual * total(chances * precision),
-            total(by_variance),
-        )
-        _add(sums, kinds[i], _BEST, errors[i], by_variance, 0.0, chances)
-        found += top + np.log(whole) - _HALF_LOG_2PI
-    return found
+        by_log_weight = chance * cotangents[i]
+        by_variance = by_log_weight * _variance_score(precision, residual)
+        by_moments[i, 0] = residual * total(by_log_weight * precision)
+        by_moments[i, 1] = total(by_variance)
+        _pull_back_classes(by_table, kind, _BEST, error, by_variance, 0.0, by_log_weight)
 
 
 @_compiled
 def repeated_rows(
     table: Floats,
-    best: tuple[Ints, Floats, Floats],
-    again: tuple[Ints, Floats, Floats],
+    best: Measurements,
+    repeats: Measurements,
     sources: Ints,
     moments: Floats,
+    cotangents: Floats,
+    log_density: Floats,
+    by_table: Floats,
     by_moments: Floats,
-    sums: Floats,
-) -> float:
-    """The log density of the site `rm_repeat`. It adds to `by_moments` and `sums`.
+    by_rm: Floats,
+) -> None:
+    """The log density of each repeated row y₂, given its source's best row y₁, and its adjoint.
+
+    The best row misses the field's mean by r. In its class c it has the total variance 1 / p_c,
+    of which n_c is noise, and the posterior probability π = softmax(ℓ). The source's depth then is
+    N(y₁ − a_c r, h_c), with the noise's share a_c = n_c p_c and h_c = n_c (1 − a_c). Over all
+    classes it has the mean y₁ − a r, with a = Σ π_c a_c, and the variance H = Σ π_c k_c, with
+    k_c = h_c + (a_c − a)² r². The repeat's noise has the classes (u_d, m_d), so with δ = y₂ − y₁
+
+        p(y₂) = u_0 Σ_c π_c N(δ + a_c r; 0, h_c + m_0) + Σ_{d > 0} u_d N(δ + a r; 0, H + m_d).
+
+    Write x̄ for ∂L/∂x. Let U_c and O_d be the posterior shares of those terms, times the cotangent.
+    They are the derivatives by the terms' log weights. Times the Gaussian's scores they give
+    those by the terms' variances, V̄_c and W̄_d, and by their residuals, ē_c and, summed, f̄. Then
+
+        k̄_c = π_c Σ W̄_d,    h̄_c = V̄_c + k̄_c,
+        ā_c = r (ē_c + f̄ π_c) + 2 r² k̄_c (a_c − a) − h̄_c n_c,
+        b_c = U_c + f̄ r π_c a_c + k̄_c k_c,    ℓ̄_c = b_c − π_c Σ b,
+        n̄_c = h̄_c (1 − a_c) + ā_c p_c,
+        ∂L/∂(1 / p_c) = ℓ̄_c ∂ log N / ∂V − ā_c a_c p_c,
+        r̄ = Σ_c (ē_c a_c + 2 r k̄_c (a_c − a)² − ℓ̄_c p_c r) + f̄ a.
+
+    H does not depend on a to first order, since Σ π_c (a_c − a) = 0.
 
     Args:
-        best, again: the kinds, errors and RMs of all best rows, and of the repeated ones.
-        sources: of the repeated ones.
+        sources: each repeated row's source.
+        moments: the field's mean and variance at each source; shape (sources, 2).
+        cotangents: the derivatives by each log density. If it is empty, only `log_density` is
+            filled. Otherwise `by_rm` is too, and `by_table` and `by_moments` are added to.
     """
-    found = 0.0
     for row, i in enumerate(sources):
-        kind, error, change = again[0][row], again[1][row], again[2][row] - best[2][i]
-        variance, noise, log_weight = _classes(table, best[0][i], _BEST, best[1][i])
-        miss = best[2][i] - moments[i, 0]
-        precision, chances, exponent, _, whole = _posterior(
+        kind, error, change = repeats.kind[row], repeats.error[row], repeats.rm[row] - best.rm[i]
+        variance, noise, log_weight = _classes(table, best.kind[i], _BEST, best.error[i])
+        miss = best.rm[i] - moments[i, 0]
+        precision, chance, exponent, _, norm = _class_posterior(
             variance + moments[i, 1], log_weight, miss
         )
         share = noise * precision
-        left, mean_share = noise * (1.0 - share), total(chances * share)
+        depth_variance, mean_share = noise * (1.0 - share), total(chance * share)
         gap = share - mean_share
-        scatter = left + gap * gap * (miss * miss)
+        scatter = depth_variance + gap * gap * (miss * miss)
 
-        # The usual noise beside each class of the best row, and the others beside one Gaussian.
         added, _, log_usual = _classes(table, kind, _USUAL, error)
-        near, usual = change + share * miss, 1.0 / (left + added)
+        usual_residual, usual_precision = change + share * miss, 1.0 / (depth_variance + added)
         added, _, log_other = _classes(table, kind, _UNUSUAL, error)
-        far, other = change + mean_share * miss, 1.0 / (total(chances * scatter) + added)
-        log_usual += exponent - 0.5 * usual * near * near
-        log_other -= other * (0.5 * far * far)
+        other_residual = change + mean_share * miss
+        other_precision = 1.0 / (total(chance * scatter) + added)
+        log_usual += exponent - 0.5 * usual_precision * usual_residual * usual_residual
+        log_other -= other_precision * (0.5 * other_residual * other_residual)
         top = max(largest(log_usual), largest(log_other))
-        of_usual = _exp(log_usual - top) * sqrt(usual * precision) * (1.0 / whole)
-        of_other = _exp(log_other - top) * sqrt(other)
-        density = total(of_usual + of_other)
-        found += top + np.log(density) - _HALF_LOG_2PI
+        usual = _exp(log_usual - top) * sqrt(usual_precision * precision) * (1.0 / norm)
+        other = _exp(log_other - top) * sqrt(other_precision)
+        density = total(usual + other)
+        log_density[row] = top + np.log(density) - _HALF_LOG_2PI
+        if not len(cotangents):
+            continue
 
-        of_usual, of_other = of_usual * (1.0 / density), of_other * (1.0 / density)
-        by_usual, by_other = (
-            of_usual * _by_variance(usual, near),
-            of_other * _by_variance(other, far),
+        usual, other = usual * (cotangents[row] / density), other * (cotangents[row] / density)
+        by_usual_variance = usual * _variance_score(usual_precision, usual_residual)
+        by_other_variance = other * _variance_score(other_precision, other_residual)
+        _pull_back_classes(by_table, kind, _USUAL, error, by_usual_variance, 0.0, usual)
+        _pull_back_classes(by_table, kind, _UNUSUAL, error, by_other_variance, 0.0, other)
+        by_usual_residual = 0.0 - usual * usual_precision * usual_residual
+        by_other_residual = -other_residual * total(other * other_precision)
+        by_rm[row] = total(by_usual_residual) + by_other_residual
+
+        by_scatter = chance * total(by_other_variance)
+        by_depth_variance, by_gap = by_usual_variance + by_scatter, 2.0 * miss * by_scatter * gap
+        by_share = miss * (by_usual_residual + by_other_residual * chance + by_gap)
+        by_share -= by_depth_variance * noise
+        by_logit = usual + chance * share * (by_other_residual * miss) + by_scatter * scatter
+        by_logit -= chance * total(by_logit)
+        by_variance = by_logit * _variance_score(precision, miss) - by_share * share * precision
+        by_noise = by_depth_variance * (1.0 - share) + by_share * precision
+        _pull_back_classes(
+            by_table, best.kind[i], _BEST, best.error[i], by_variance, by_noise, by_logit
         )
-        _add(sums, kind, _USUAL, error, by_usual, 0.0, of_usual)
-        _add(sums, kind, _UNUSUAL, error, by_other, 0.0, of_other)
-        by_near, by_far = 0.0 - of_usual * usual * near, -far * total(of_other * other)
-        by_scatter = chances * total(by_other)
-        by_left, by_gap = by_usual + by_scatter, 2.0 * miss * by_scatter * gap
-        by_share = miss * (by_near + by_far * chances + by_gap) - by_left * noise
-        by_log = of_usual + chances * share * (by_far * miss) + by_scatter * scatter
-        by_log -= chances * total(by_log)
-        by_variance = by_log * _by_variance(precision, miss) - by_share * share * precision
-        by_noise = by_left * (1.0 - share) + by_share * precision
-        _add(sums, best[0][i], _BEST, best[1][i], by_variance, by_noise, by_log)
-        by_miss = by_near * share + by_gap * gap - by_log * precision * miss
-        by_moments[i, 0] -= total(by_miss) + by_far * mean_share
+        by_miss = by_usual_residual * share + by_gap * gap - by_logit * precision * miss
+        by_moments[i, 0] -= total(by_miss) + by_other_residual * mean_share
         by_moments[i, 1] += total(by_variance)
-    return found

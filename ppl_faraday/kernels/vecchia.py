@@ -1,4 +1,4 @@
-"""The one primitive of the multiscale model, as a JAX operation, and its plain-JAX twin.
+"""Kriging from fixed neighbours as a JAX operation, and its plain-JAX twin.
 
 Both predict the field at each target from the noisy values of its neighbours. If those all come
 earlier in some order, the predictions' densities multiply to an approximation of the whole
@@ -22,14 +22,21 @@ Inputs = tuple[jax.Array, jax.Array, jax.Array]
 _BATCH = 64  # targets of the plain twin at once, which bounds its memory
 
 
-def predict(graph: Graph, log_amplitude: Any, log_noise: Any, value: Any, threads: Any) -> Moments:
+def predict(
+    graph: Graph, log_amplitude: Any, log_noise: Any, value: Any, threads: int = 1
+) -> Moments:
     """The mean and variance of the field at each target, by compiled code on the CPU.
 
-    It has reverse-mode derivatives by its three middle arguments, of first order.
+    Let K be the covariance of the neighbours' values y, k their covariance with the field at the
+    target, and k₀ its variance there. The mean is kᵀ K⁻¹ y, and the variance k₀ − kᵀ K⁻¹ k. It has
+    first derivatives in reverse mode by the three arrays, which `Graph.pull_back` derives.
 
     Args:
         log_amplitude: shape (points, bands).
         log_noise, value: the log variance and the value of each point's measurement.
+
+    Returns:
+        Two arrays of shape (targets,).
     """
     size = len(graph.vectors)
     shapes = jnp.shape(log_amplitude), jnp.shape(log_noise), jnp.shape(value)
@@ -44,23 +51,23 @@ def predict(graph: Graph, log_amplitude: Any, log_noise: Any, value: Any, thread
     return moments[:, 0], moments[:, 1]
 
 
-def predict_plain(graph: Graph, log_amplitude: Any, log_noise: Any, value: Any, _: Any) -> Moments:
+def predict_plain(graph: Graph, log_amplitude: Any, log_noise: Any, value: Any) -> Moments:
     """`predict` in plain JAX: far slower on a CPU, but it runs on any device."""
     graph, value = jax.tree.map(jnp.asarray, (graph, value))
     amplitude, noise = jnp.exp(log_amplitude), jnp.exp(log_noise)
 
     @jax.checkpoint
-    def one(target_and_neighbours: tuple[jax.Array, jax.Array]) -> Moments:
+    def at_target(target_and_neighbours: tuple[jax.Array, jax.Array]) -> Moments:
         target, neighbours = target_and_neighbours
         points, present = jnp.append(neighbours, target), jnp.append(neighbours >= 0, True)
-        vectors, own = graph.vectors[points], amplitude[points] * present[:, None]
+        vectors, scale = graph.vectors[points], amplitude[points] * present[:, None]
         chord = jnp.linalg.norm(vectors[:, None] - vectors, axis=-1)
-        joint = jnp.einsum("ik,jk,ijk->ij", own, own, correlations(chord, jnp))
+        joint = jnp.einsum("ik,jk,ijk->ij", scale, scale, correlations(chord, jnp))
         joint *= 1 + JITTER * jnp.eye(len(points))
         joint += jnp.diag(jnp.append(jnp.where(neighbours >= 0, noise[neighbours], 1), 0))
         misses = jnp.append(value[neighbours] * present[:-1], 0)
 
-        # One neighbour at a time: batched LAPACK calls can deadlock XLA's threads on few cores.
+        # Condition on one neighbour at a time: batched LAPACK can deadlock XLA on few cores.
         def learn(known: Moments, i: jax.Array) -> tuple[Moments, None]:
             misses, joint = known
             gain = joint[i] / joint[i, i]
@@ -69,7 +76,7 @@ def predict_plain(graph: Graph, log_amplitude: Any, log_noise: Any, value: Any, 
         misses, joint = jax.lax.scan(learn, (misses, joint), jnp.arange(len(neighbours)))[0]
         return -misses[-1], joint[-1, -1]
 
-    return jax.lax.map(one, (graph.targets, graph.neighbours), batch_size=_BATCH)
+    return jax.lax.map(at_target, (graph.targets, graph.neighbours), batch_size=_BATCH)
 
 
 def _on_host(function: Callable[..., Any], *shapes: tuple[int, ...]) -> Callable[..., Any]:
@@ -90,14 +97,14 @@ def _predict(graph: Graph, threads: jax.Array, inputs: Inputs) -> jax.Array:
 def _forward(graph: Graph, threads: jax.Array, inputs: Inputs) -> tuple[jax.Array, Any]:
     log_amplitude, log_noise, value = inputs
     shapes = (len(graph.targets), 2), graph.solutions_shape
-    given = graph, threads, jnp.exp(log_amplitude), jnp.exp(log_noise)
-    moments, solutions = _on_host(Graph.predict, *shapes)(*given, value)
-    return moments, (*given, solutions)
+    arguments = graph, threads, jnp.exp(log_amplitude), jnp.exp(log_noise)
+    moments, solutions = _on_host(Graph.predict, *shapes)(*arguments, value)
+    return moments, (*arguments, solutions)
 
 
 def _backward(saved: Any, cotangents: jax.Array) -> tuple[None, None, Inputs]:
-    (found,) = _on_host(Graph.pull_back, (len(saved[2]), BANDS + 2))(*saved, cotangents)
-    return None, None, (found[:, :BANDS], found[:, BANDS], found[:, BANDS + 1])
+    (by_points,) = _on_host(Graph.pull_back, (len(saved[2]), BANDS + 2))(*saved, cotangents)
+    return None, None, (by_points[:, :BANDS], by_points[:, BANDS], by_points[:, BANDS + 1])
 
 
 _predict.defvjp(_forward, _backward)

@@ -42,7 +42,9 @@ def summarise_full(groups: Groups) -> dict[str, Any]:
     posterior = groups["posterior"]
     names = posterior.attrs["plot_variables"].split()
     watched = [posterior[name] for name in names]
-    watched += [groups["catalogs"]["sigma_e"]] if "catalogs" in groups else []
+    watched += (
+        [groups["catalogs"]["sigma_e"]] if "catalogs" in groups and "sigma_e" in names else []
+    )
     summary = {
         **_sigma_e(posterior["sigma_e"].values, "sigma_e" in names),
         **field_summary(groups["latent"]["log_amplitude"]),

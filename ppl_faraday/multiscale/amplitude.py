@@ -1,4 +1,10 @@
-"""Each band's amplitude over the sky: what it depends on, and how."""
+"""Each band's amplitude over the sky: what it depends on, and how.
+
+    log a_k(x) = Σ_j column_j(x) coefficient_jk + Σ_l layer_l(x) loading_lk
+
+The columns are a constant, a piecewise linear basis in latitude, and any templates. A layer is a
+sum of bumps, each the value of its knot times (1 − θ² / θ_max²)².
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -62,42 +68,48 @@ class Features(NamedTuple):
     knot: Any
     weight: Any
 
-    def fields(self, knots: Any, xp: Any = np) -> Any:
+    def layers(self, knots: Any, xp: Any = np) -> Any:
         """The sky fields' layers, shape (positions, layers). `xp` is NumPy or JAX's."""
         size = LAYERS * len(self.columns)
         if xp is np:
-            found = _product(self.cell, self.knot, self.weight, knots, size)
-            return found.reshape(-1, LAYERS, *knots.shape[1:])
+            layers = _product(self.cell, self.knot, self.weight, knots, size)
+            return layers.reshape(-1, LAYERS, *knots.shape[1:])
         unchecked = {"mode": "promise_in_bounds"}  # which halves the cost
         terms = self.weight * xp.asarray(knots).at[self.knot].get(**unchecked)
         return xp.zeros(size).at[self.cell].add(terms, **unchecked).reshape(-1, LAYERS)
 
     def log_amplitude(self, amplitudes: Amplitudes, xp: Any = np) -> Any:
         """The log of each band's amplitude in rad/m², shape (positions, bands)."""
-        return self.combined(amplitudes, self.fields(amplitudes.knots, xp))
+        return self.combine(amplitudes, self.layers(amplitudes.knots, xp))
 
-    def combined(self, amplitudes: Amplitudes, fields: Any) -> Any:
-        """`log_amplitude`, given the `fields`."""
-        return self.columns @ amplitudes.coefficients + fields @ amplitudes.loading
+    def combine(self, amplitudes: Amplitudes, layers: Any) -> Any:
+        """`log_amplitude`, given the `layers`."""
+        return self.columns @ amplitudes.coefficients + layers @ amplitudes.loading
 
     def log_amplitudes(self, sets: Amplitudes) -> Floats:
         """The same for several sets along a first axis; shape (positions, bands, sets)."""
         coefficients, loading, knots = (np.moveaxis(x, 0, -1).copy() for x in sets)
-        found = np.tensordot(self.columns, coefficients, 1)
-        return found + np.einsum("nls,lbs->nbs", self.fields(knots), loading)
+        by_columns = np.tensordot(self.columns, coefficients, 1)
+        return by_columns + np.einsum("nls,lbs->nbs", self.layers(knots), loading)
 
-    def pull_back(self, amplitudes: Amplitudes, fields: Floats, by_log: Floats) -> Amplitudes:
-        """A function's derivatives by the parameters, from those by `log_amplitude`."""
-        by_fields = (by_log @ amplitudes.loading.T).ravel()
-        by_knots = _product(self.knot, self.cell, self.weight, by_fields, len(amplitudes.knots))
-        return Amplitudes(self.columns.T @ by_log, fields.T @ by_log, by_knots)
+    def pull_back(self, amplitudes: Amplitudes, layers: Floats, by_log: Floats) -> Amplitudes:
+        """A function's derivatives by the parameters, from those by `log_amplitude`.
+
+        Write that as A = C X + Y L, with the columns C, coefficients X, loading L, and layers
+        Y = W k, which are linear in the knots k. Given G = ∂f/∂A, of shape (positions, bands),
+
+            ∂f/∂X = Cᵀ G,    ∂f/∂L = Yᵀ G,    ∂f/∂k = Wᵀ (G Lᵀ).
+        """
+        by_layers = (by_log @ amplitudes.loading.T).ravel()
+        by_knots = _product(self.knot, self.cell, self.weight, by_layers, len(amplitudes.knots))
+        return Amplitudes(self.columns.T @ by_log, layers.T @ by_log, by_knots)
 
 
 def _product(rows: Ints, columns: Ints, entries: Floats, values: Floats, size: int) -> Floats:
     """A sparse matrix of `size` rows, times a vector or a matrix."""
-    found = np.zeros((size, *values.shape[1:]))
-    _add_entries(rows, columns, entries, np.ascontiguousarray(values), found)
-    return found
+    product = np.zeros((size, *values.shape[1:]))
+    _add_entries(rows, columns, entries, np.ascontiguousarray(values), product)
+    return product
 
 
 @compiled()
@@ -130,15 +142,15 @@ class AmplitudeBasis:
     @classmethod
     def of(cls, vectors: Floats, templates: tuple[Floats, ...], *, sky: bool) -> "AmplitudeBasis":
         """The basis for sources at `vectors`, given positive maps. Without `sky`, no knots."""
-        found = [np.zeros((3, 0))]
+        occupied = [np.zeros((3, 0))]
         extent = np.sqrt(vectors.var(axis=0).sum())  # a coarser grid would only repeat the level
         for order in [order for order in ORDERS if sky and _spacing(order) < extent]:
             grid = Healpix_Base(2**order, "RING")
             pixels, counts = np.unique(grid.vec2pix(vectors), return_counts=True)
             if counts.max() < _SUPPORT[0]:
                 break
-            found.append(np.array([np.full(len(pixels), order), pixels, counts]))
-        orders, pixels, counts = np.concatenate(found, axis=1).astype(np.int64)
+            occupied.append(np.array([np.full(len(pixels), order), pixels, counts]))
+        orders, pixels, counts = np.concatenate(occupied, axis=1).astype(np.int64)
         best = np.argsort(-counts, kind="stable")
         chosen = [
             np.sort(best[counts[best] >= least][:most])
@@ -167,9 +179,9 @@ class AmplitudeBasis:
         (orders, pixels), grids = self._sites[0], []
         vectors = np.empty((len(orders), 3))
         for order in map(int, np.unique(orders)):
-            own = np.flatnonzero(orders == order)
-            vectors[own] = pixel_vectors(2**order, pixels[own])
-            grids.append((_REACH * _spacing(order), Tree.of(vectors, own)))
+            sites = np.flatnonzero(orders == order)
+            vectors[sites] = pixel_vectors(2**order, pixels[sites])
+            grids.append((_REACH * _spacing(order), Tree.of(vectors, sites)))
         return grids
 
     def features(self, vectors: Floats) -> Features:
@@ -184,13 +196,18 @@ class AmplitudeBasis:
         ]
         return Features(columns, *map(np.concatenate, zip(*parts, strict=True)))
 
+    def mean_layer_weights(self, features: Features) -> Floats:
+        """The matrix from the knots to the layers' means over the positions; (layers, knots)."""
+        means = np.bincount(features.knot, features.weight, len(self.order)) / len(features.columns)
+        return (self.layer == np.arange(LAYERS)[:, None]) * means
+
     def _entries(self, vectors: Floats, first: int) -> tuple[Ints, Ints, Floats]:
         """The sparse matrix's rows for some positions, which are numbered from `first`."""
         shape = len(self._grids), len(vectors), _WITHIN_REACH + 1
         points, squares = np.empty(shape, np.int32), np.empty(shape)
         for grid, (reach, tree) in enumerate(self._grids):
-            found = tree.extend(vectors, points[grid], 0, shape[2], within=reach)
-            np.minimum(found, reach**2, out=squares[grid])
+            nearest = tree.extend(vectors, points[grid], 0, shape[2], within=reach)
+            np.minimum(nearest, reach**2, out=squares[grid])
         return _bumps(points, squares, self._sites[1], self.layer, first)
 
 
@@ -198,7 +215,15 @@ class AmplitudeBasis:
 def _bumps(
     points: Ints, squares: Floats, knots: Ints, layer: Ints, first: int
 ) -> tuple[Ints, Ints, Floats]:
-    """The bumps end at the first knot that is left out, so that their sum has no step."""
+    """The entries `cell`, `knot` and `weight` of `Features`, from each position's nearest knots.
+
+    θ_max is the distance to the first knot that is left out, or the grid's reach if that is less.
+    So the sum of the bumps has no step where the set of nearest knots changes.
+
+    Args:
+        points, squares: the nearest sites and their squared chords; shape (grids, positions, k).
+        knots, layer: each site's knot in both fields, or −1, and each knot's layer.
+    """
     most, count = points.size * knots.shape[1], 0
     cell, knot, weight = np.empty(most, np.uint32), np.empty(most, np.uint32), np.empty(most)
     for position in range(points.shape[1]):
@@ -206,15 +231,16 @@ def _bumps(
             for rank in range(_WITHIN_REACH):
                 left = 1 - squares[grid, position, rank] / squares[grid, position, -1]
                 for field in range(knots.shape[1] if left > 0 else 0):
-                    own = knots[points[grid, position, rank], field]
-                    if own >= 0:
-                        cell[count] = LAYERS * (first + position) + layer[own]
-                        knot[count], weight[count] = own, left * left
+                    number = knots[points[grid, position, rank], field]
+                    if number >= 0:
+                        cell[count] = LAYERS * (first + position) + layer[number]
+                        knot[count], weight[count] = number, left * left
                         count += 1
     return cell[:count].copy(), knot[:count].copy(), weight[:count].copy()
 
 
 def _spacing(order: int) -> float:
+    """The side of a HEALPix pixel, in radians."""
     return float(np.sqrt(np.pi / 3) / 2**order)
 
 

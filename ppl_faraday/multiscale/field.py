@@ -1,7 +1,7 @@
-"""The posterior of the Galactic field at any position, averaged over draws of the parameters.
+"""The posterior of the Galactic foreground at any position, averaged over draws of the parameters.
 
-Each position is kriged from its surroundings at the central parameters. How that answer changes
-from draw to draw is taken from its nearest sources alone, which costs far less.
+Each position is kriged from the sources around it, at the central parameters. How that answer
+changes from draw to draw is taken from its nearest sources alone, which costs far less.
 """
 
 from collections.abc import Callable
@@ -15,32 +15,30 @@ from ppl_faraday._types import Floats, Ints
 from ppl_faraday.kernels.kriging import Kriged, krige, krige_draws, records
 from ppl_faraday.kernels.neighbours import NeighbourSearch, spread_order
 from ppl_faraday.multiscale.amplitude import AmplitudeBasis, Features
-from ppl_faraday.multiscale.problem import Parameters, PseudoObservations, Rows
+from ppl_faraday.multiscale.problem import Parameters, Rows
+from ppl_faraday.multiscale.weights import PseudoObservations
 from ppl_faraday.resources import thread_map
 from ppl_faraday.sphere.pixels import finest_pixel
 
-#: How many of the nearest sources a prediction uses, and how many from each thinning.
+#: How many of the nearest sources a prediction uses, and how many from each thinning of them.
 _USUAL, _WIDE = (32, 4), (64, 12)
 
-#: How many show its change with the parameters.
-NEAREST = 16
+#: How many of the nearest sources show its change with the parameters.
+_NEAREST = 16
 
-#: Where the others take away more than this share of the variance that those leave, still more
-#: would matter too, and the prediction is made `_WIDE`.
+#: Where the other sources take away more than this share of the variance that those leave, still
+#: more would matter too, and the prediction is made `_WIDE`.
 _FAR_GAIN = 0.04
 
 _AT_ONCE = 4096  # positions, which bounds the memory of each thread
 
-#: The sets of parameters after the central one.
-DRAWS = slice(1, None)
-
 
 class Prediction(NamedTuple):
-    """The field at some positions.
+    """The foreground at some positions.
 
     Attributes:
         means, variances: for the central parameters and then each draw; shape (sets, positions).
-        neighbours, weights: of the central prediction; shape (positions, k).
+        neighbours, weights: of the kriging at the central parameters; shape (positions, k).
     """
 
     means: Floats
@@ -54,154 +52,161 @@ class Prediction(NamedTuple):
 
 
 def mixture_moments(means: Floats, variances: Floats) -> tuple[Floats, Floats]:
-    """The mean and standard deviation of an equal mixture along the first axis."""
+    """The mean and standard deviation of an equal mixture along the first axis.
+
+    By the law of total variance, its variance is the mean variance plus the variance of the means.
+    """
     return means.mean(axis=0), np.sqrt(variances.mean(axis=0) + means.var(axis=0))
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class FieldPosterior:
-    """The sources as neighbours, and the parameters.
+    """All that a prediction needs: the sources as Gaussian measurements, and the parameters.
 
     Attributes:
         parameters: the central set, followed by the draws.
     """
 
     rows: Rows
-    held: PseudoObservations
+    observations: PseudoObservations
     basis: AmplitudeBasis
     parameters: Parameters
 
     @property
     def sets(self) -> range:
         """The numbers of the sets of parameters."""
-        return range(len(self.parameters.law.log_sigma_e))
+        return range(len(self.parameters.noise.log_sigma_e))
 
     @cached_property
-    def surroundings(self) -> NeighbourSearch:
-        """The search for neighbours."""
-        scatter = self.held.as_neighbours(self.parameters.draw(0).law, self.rows)[0]
+    def search(self) -> NeighbourSearch:
+        """The search for neighbours, whose thinnings keep precise sources first."""
+        scatter = self.observations.as_neighbours(self.parameters.draw(0).noise, self.rows)[0]
         return NeighbourSearch(self.rows.vectors, spread_order(self.rows.vectors, scatter))
 
     def prepared(self) -> "FieldPosterior":
         """Itself, having built its search, as before it is shared between threads or machines."""
-        _ = self.surroundings
+        _ = self.search
         return self
+
+    def _rows_of(self, sources: Ints | slice) -> Rows:
+        return self.rows._replace(best_row=self.rows.best_row[sources])
 
     def variances(self, sets: Any, sources: Ints | slice = slice(None)) -> tuple[Floats, Floats]:
         """The variances of the sources' φ_e and noise, for one set of parameters or a slice."""
-        return self.held.of(sources).variances(self.parameters.draw(sets).law, self._led(sources))
+        noise = self.parameters.draw(sets).noise
+        return self.observations.of(sources).variances(noise, self._rows_of(sources))
 
-    def _led(self, sources: Ints | slice) -> Rows:
-        return self.rows._replace(leader=self.rows.leader[sources])
-
-    def points(self, sources: Ints, features: Features) -> Floats:
-        """The records of some sources, whose `features` are given, at the central parameters."""
-        amplitudes, law = self.parameters.draw(0)
-        data = self.held.of(sources).as_neighbours(law, self._led(sources))
-        return records(self.rows.vectors[sources], features.log_amplitude(amplitudes), *data)
+    def points(self, sources: Ints) -> Floats:
+        """Some sources as `krige` takes them, at the central parameters."""
+        vectors, (amplitudes, noise) = self.rows.vectors[sources], self.parameters.draw(0)
+        measured = self.observations.of(sources).as_neighbours(noise, self._rows_of(sources))
+        return records(vectors, self.basis.features(vectors).log_amplitude(amplitudes), *measured)
 
     def among(self, *indices: Ints) -> tuple[Ints, Ints]:
         """The sources that the indices name, and every source's place among them; −1 stays."""
-        used = np.zeros(len(self.rows.leader) + 1, bool)
-        for own in indices:
-            used[own] = True
+        used = np.zeros(len(self.rows.best_row) + 1, bool)
+        for sources in indices:
+            used[sources] = True
         place = np.cumsum(used, dtype=np.int32) - 1
         place[-1] = -1
         return np.flatnonzero(used[:-1]), place
 
-    def _records(self, targets: Floats, features: Features) -> Floats:
-        return records(targets, features.log_amplitude(self.parameters.draw(0).amplitudes))
+    def _targets(self, vectors: Floats, features: Features) -> Floats:
+        """Positions as `krige` takes them, at the central parameters."""
+        return records(vectors, features.log_amplitude(self.parameters.draw(0).amplitudes))
 
-    def _kriged(self, own: Floats, neighbours: Ints) -> Kriged:
-        """The targets with the records `own`, at the central parameters."""
+    def _krige(self, targets: Floats, neighbours: Ints) -> Kriged:
         sources, place = self.among(neighbours)
-        points = self.points(sources, self.basis.features(self.rows.vectors[sources]))
-        return krige(own, points, place[neighbours])
+        return krige(targets, self.points(sources), place[neighbours])
 
-    def _drawn(self, targets: Floats, features: Features, neighbours: Ints) -> Floats:
-        """The means and variances in each draw; shape (2, draws, targets)."""
-        (sources, place), (amplitudes, law) = self.among(neighbours), self.parameters.draw(DRAWS)
-        vectors = self.rows.vectors[sources]
-        noise, value = self.held.of(sources).as_neighbours(law, self._led(sources))
-        theirs = self.basis.features(vectors).log_amplitudes(amplitudes)
-        points = theirs, noise.T, np.broadcast_to(value, noise.shape).T
-        own = features.log_amplitudes(amplitudes)
-        return krige_draws(targets, own, vectors, points, place[neighbours])
+    def _krige_draws(self, vectors: Floats, features: Features, neighbours: Ints) -> Floats:
+        """The means and variances in each draw; shape (2, draws, positions)."""
+        sources, place = self.among(neighbours)
+        amplitudes, noise = self.parameters.draw(slice(1, None))
+        at_sources = self.rows.vectors[sources]
+        variance, value = self.observations.of(sources).as_neighbours(noise, self._rows_of(sources))
+        log_amplitudes = self.basis.features(at_sources).log_amplitudes(amplitudes)
+        points = log_amplitudes, variance.T, np.broadcast_to(value, variance.shape).T
+        at_targets = features.log_amplitudes(amplitudes)
+        return krige_draws(vectors, at_targets, at_sources, points, place[neighbours])
 
-    def _predict(self, targets: Floats, exclude: float | None, weights: bool = False) -> Prediction:
-        neighbours = self.surroundings.of(targets, *_USUAL, exclude)
-        (sources, place), features = self.among(neighbours), self.basis.features(targets)
-        own = self._records(targets, features)
-        points = self.points(sources, self.basis.features(self.rows.vectors[sources]))
-        whole = krige(own, points, place[neighbours], solutions=int(weights))
-        near = neighbours if exclude else neighbours[:, :NEAREST]  # beyond a hole, too few
-        central, drawn = krige(own, points, place[near]), self._drawn(targets, features, near)
-        means, variances = (
-            np.vstack([central.mean, drawn[0]]),
-            np.vstack([central.variance, drawn[1]]),
-        )
-        if (wide := (whole.variance < (1 - _FAR_GAIN) * variances[0]) | bool(exclude)).any():
-            more = self.surroundings.of(targets[wide], *_WIDE, exclude)
-            whole.mean[wide], whole.variance[wide], _ = self._kriged(own[wide], more)
-        ratio = whole.variance / variances[0]
-        means = whole.mean + (means - means[0]) * np.sqrt(ratio)
-        return Prediction(
-            means, variances * ratio, neighbours, whole.solutions.reshape(len(targets), -1)
-        )
+    def _predict(self, vectors: Floats, exclude: float | None, weights: bool = False) -> Prediction:
+        """Krige from many sources at the central parameters, and from few in each draw.
 
-    def predict(self, targets: Floats, exclude: float | None = None) -> Prediction:
-        """The field at unit vectors, without the sources within a chord `exclude` of each."""
-        shape = len(targets), NeighbourSearch.width(*_USUAL)
-        moments = np.empty((2, len(self.sets), len(targets)))
-        found = Prediction(moments[0], moments[1], np.empty(shape, "i4"), np.empty(shape, "f4"))
+        Let (M, V) be the mean and variance from many sources, and (m_s, v_s) those from few, for
+        the set s of parameters. With ρ = V / v_0, set s gets M + √ρ (m_s − m_0) and ρ v_s.
+        """
+        neighbours = self.search.of(vectors, *_USUAL, exclude)
+        (sources, place), features = self.among(neighbours), self.basis.features(vectors)
+        targets, points = self._targets(vectors, features), self.points(sources)
+        many = krige(targets, points, place[neighbours], solutions=int(weights))
+        near = neighbours if exclude else neighbours[:, :_NEAREST]  # beyond a hole, too few
+        central = krige(targets, points, place[near])
+        drawn = self._krige_draws(vectors, features, near)
+        means = np.vstack([central.mean, drawn[0]])
+        variances = np.vstack([central.variance, drawn[1]])
+        if (wide := (many.variance < (1 - _FAR_GAIN) * variances[0]) | bool(exclude)).any():
+            more = self.search.of(vectors[wide], *_WIDE, exclude)
+            many.mean[wide], many.variance[wide], _ = self._krige(targets[wide], more)
+        ratio = many.variance / variances[0]
+        means = many.mean + (means - means[0]) * np.sqrt(ratio)
+        solutions = many.solutions.reshape(len(vectors), -1)
+        return Prediction(means, variances * ratio, neighbours, solutions)
 
-        def fill(part: Ints) -> None:
-            own = self._predict(targets[part], exclude, weights=True)
-            moments[:, :, part], found.neighbours[part], found.weights[part] = own[:2], *own[2:]
+    def predict(self, vectors: Floats, exclude: float | None = None) -> Prediction:
+        """The foreground at unit vectors, without the sources within a chord `exclude` of each."""
+        shape = len(vectors), NeighbourSearch.width(*_USUAL)
+        moments = np.empty((2, len(self.sets), len(vectors)))
+        neighbours, weights = np.empty(shape, "i4"), np.empty(shape, "f4")
 
-        thread_map(fill, _parts(targets))
-        return found
+        def fill(batch: Ints) -> None:
+            result = self._predict(vectors[batch], exclude, weights=True)
+            moments[:, :, batch], neighbours[batch], weights[batch] = result[:2], *result[2:]
 
-    def moments(self, targets: Floats, exclude: float | None = None) -> Floats:
-        """The mean and standard deviation of `predict`, in little memory; shape (2, targets)."""
-        return _in_parts(lambda part: self._predict(part, exclude).moments(), targets, 2)
+        thread_map(fill, _batches(vectors))
+        return Prediction(moments[0], moments[1], neighbours, weights)
 
-    def rough_means(self, targets: Floats) -> Floats:
+    def moments(self, vectors: Floats, exclude: float | None = None) -> Floats:
+        """The mean and standard deviation of `predict`, in little memory; shape (2, positions)."""
+        return _by_batch(lambda batch: self._predict(batch, exclude).moments(), vectors, 2)
+
+    def rough_means(self, clusters: Floats) -> Floats:
         """The mean from the nearest sources and the central parameters alone.
 
         Args:
-            targets: clusters of unit vectors, shape (clusters, members, 3).
+            clusters: of nearby unit vectors, shape (clusters, members, 3).
         """
 
-        def part(clusters: Floats) -> Floats:
-            own = clusters.reshape(-1, 3)
-            nearest = self.surroundings.tree.nearest(own, NEAREST)
-            found = self._kriged(self._records(own, self.basis.features(own)), nearest)
-            return found.mean.reshape(len(clusters), -1).T
+        def of_batch(batch: Floats) -> Floats:
+            vectors = batch.reshape(-1, 3)
+            targets = self._targets(vectors, self.basis.features(vectors))
+            kriged = self._krige(targets, self.search.tree.nearest(vectors, _NEAREST))
+            return kriged.mean.reshape(len(batch), -1).T
 
-        return _in_parts(part, targets, targets.shape[1]).T
+        return _by_batch(of_batch, clusters, clusters.shape[1]).T
 
-    def band_variances(self, targets: Floats) -> Floats:
-        """Each band's prior variance at the central parameters; shape (targets, bands)."""
+    def band_variances(self, vectors: Floats) -> Floats:
+        """Each band's prior variance a_k² at the central parameters; shape (positions, bands)."""
         amplitudes = self.parameters.draw(0).amplitudes
 
-        def part(own: Floats) -> Floats:
-            return np.exp(2 * self.basis.features(own).log_amplitude(amplitudes)).T
+        def of_batch(batch: Floats) -> Floats:
+            return np.exp(2 * self.basis.features(batch).log_amplitude(amplitudes)).T
 
-        return _in_parts(part, targets, amplitudes.loading.shape[1]).T
+        return _by_batch(of_batch, vectors, amplitudes.loading.shape[1]).T
 
 
-def _parts(targets: Floats) -> list[Ints]:
-    """Targets that lie together, and so share their neighbours."""
-    order = np.argsort(finest_pixel(targets if targets.ndim == 2 else targets[:, 0]), kind="stable")
+def _batches(vectors: Floats) -> list[Ints]:
+    """Positions that lie together, and so share their neighbours."""
+    order = np.argsort(finest_pixel(vectors if vectors.ndim == 2 else vectors[:, 0]), kind="stable")
     return [order[start : start + _AT_ONCE] for start in range(0, len(order), _AT_ONCE)]
 
 
-def _in_parts(function: Callable[[Floats], Any], targets: Floats, width: int) -> Floats:
-    found = np.empty((width, len(targets)))
+def _by_batch(function: Callable[[Floats], Any], vectors: Floats, width: int) -> Floats:
+    """`function(vectors)`, of shape (width, positions), batch by batch on all threads."""
+    result = np.empty((width, len(vectors)))
 
-    def fill(part: Ints) -> None:
-        found[:, part] = function(targets[part])
+    def fill(batch: Ints) -> None:
+        result[:, batch] = function(vectors[batch])
 
-    thread_map(fill, _parts(targets) if len(targets) else [])
-    return found
+    thread_map(fill, _batches(vectors) if len(vectors) else [])
+    return result

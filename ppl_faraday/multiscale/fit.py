@@ -10,12 +10,12 @@ from ppl_faraday.fitting.posterior import BatchMap
 from ppl_faraday.multiscale.fit_data import FitData
 from ppl_faraday.multiscale.outcome import Draws, outcome
 from ppl_faraday.multiscale.predict import posterior_of
+from ppl_faraday.multiscale.summary import user_function
 from ppl_faraday.multiscale.variational import HISTORY, MOST_UPDATES, State, Variational
 from ppl_faraday.settings.model import Model
 
 #: Bytes: for JAX and the guide's dense covariance, for each pixel's maps, and each row's graph.
 _BASE, _PER_PIXEL, _PER_ROW = 1.5e9, 300, 7000
-_ENOUGH_STEPS = 30  # over twice what a fit usually takes
 
 
 class MultiscaleEngine:
@@ -24,13 +24,14 @@ class MultiscaleEngine:
     state_type = State
 
     def __init__(self, plan: Plan) -> None:
-        self.plan, templates = plan, tuple(template.values for template in plan.templates)
-        self.setting = FitData.of(plan.catalog, plan.model, templates)
+        templates = tuple(template.values for template in plan.templates)
+        self.data = FitData.of(plan.catalog, plan.model, templates)
         earlier = posterior_of(plan.start) if plan.start else None
-        self.solver = Variational(self.setting, plan.seed, earlier)
+        self.solver = Variational(self.data, plan.seed, earlier, plan.numpyro_model)
+        self.plan = replace(plan, function_description=self.solver.description)
 
     @staticmethod
-    def check(model: Model, start: Fit | None) -> None:
+    def check(model: Model, start: Fit | None, numpyro_model: object) -> None:
         """Refuse a fit to start from that has another model."""
         if start is None:
             return
@@ -55,20 +56,28 @@ class MultiscaleEngine:
 
     def finish(self, state: State, draw: Draw, spread: BatchMap) -> Outcome:
         """Average every estimate over draws from the guide. The solver is given up first."""
-        plan, converged = self.plan, self.solver.converged(state)
-        drawn = self.solver.draws(state), self.solver.laws(state)
-        draws = Draws(*drawn, state.mean, state.judged, by_curvature=True)
-        del self.solver
-        self.setting.drop_graph()
-        found = outcome(plan, self.setting, draws, draw, spread)
+        plan, solver = self.plan, self.solver
+        converged, description = solver.converged(state), solver.description
+        many, added = solver.constrain(solver.draws(state, pairs=256)[1:])
+        draws = Draws(
+            parameters=solver.constrain(solver.draws(state))[0],
+            noise=many.noise,
+            latent_mean=solver.latent.split(state.mean),
+            frozen=state.frozen,
+            span_tails=description is None,  # that grid knows only the model's own priors
+        )
+        del self.solver, solver, many
+        self.data.drop_graph()
+        result = outcome(plan, self.data, draws, draw, spread)
         summary = {
             "converged": converged,
-            **found.summary,
+            **result.summary,
             **summaries.history_summary(HISTORY, state.history),
+            "numpyro_model": description and user_function(description, added),
             "templates": [{"name": t.name, "sha256": t.sha256} for t in plan.templates],
         }
         warnings = [] if converged else [unconverged(plan, state)]
-        return found._replace(summary=summary, warnings=warnings + found.warnings)
+        return result._replace(summary=summary, warnings=warnings + result.warnings)
 
 
 def unconverged(plan: Plan, state: State) -> str:
@@ -77,7 +86,7 @@ def unconverged(plan: Plan, state: State) -> str:
     moving = state.unsettled(rule)
     what = ", ".join(f"{name} by {shift:.2f}" for name, shift in moving.items())
     cause = f"its last steps moved {what} standard deviations (limit {rule.shift:g})"
-    remedy = f"Raise --max-steps to {max(2 * rule.max_steps, _ENOUGH_STEPS)}."
+    remedy = f"Raise --max-steps to {max(2 * rule.max_steps, 30)}."  # 30 is twice the usual
     if not moving:
         cause = "it had not yet averaged over three steps"
     elif state.updates >= MOST_UPDATES:

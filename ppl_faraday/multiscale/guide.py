@@ -1,12 +1,13 @@
-"""The guide, one Gaussian over the latent sites, and NumPyro's SVI on its mean.
+"""The guide, one Gaussian over the latent vector z, and NumPyro's SVI on its mean.
 
 Two kinds of site have a curved joint posterior with the amplitudes, which no Gaussian can follow.
-They come last in the vector, so a draw whose last white numbers are zero is one given them.
+They come last in z, so a draw whose last white numbers are zero is a draw given them.
 
-- The factors, such as the sky fields' strengths, get a point estimate.
+- The scales, such as the sky fields' strengths, get a point estimate.
 - σ_e² and the smallest bands' variance add up to what the data see. A Gaussian that has to lie
-  inside that valley slides to one of its ends, and is far too narrow. So SVI holds the laws at a
-  point too, and their width is the curvature there, jointly with the amplitudes.
+  inside that valley slides to one of its ends, and is far too narrow. So SVI holds the noise
+  parameters at their mode, and their width is the curvature there, jointly with the amplitudes.
+  A user's added sites are treated likewise.
 """
 
 from dataclasses import replace
@@ -27,107 +28,102 @@ from ppl_faraday._stats import TINY
 from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.kernels.graph import aligned
 from ppl_faraday.kernels.jax_runtime import QUICKEST, double_precision, serial_jit
-from ppl_faraday.multiscale import latent
-from ppl_faraday.multiscale.likelihood import summed_model
-from ppl_faraday.multiscale.priors import FACTOR_SITES, LAW_SITES
+from ppl_faraday.multiscale.latent import LatentModel
+from ppl_faraday.multiscale.priors import Role
 from ppl_faraday.multiscale.problem import MultiscaleProblem
 from ppl_faraday.resources import thread_count, thread_map
 
-#: No update moves a latent site by more than this, in widths of its prior.
-_TRUST_RADIUS = 0.7
-#: Holding some sites back can push others out. That is repeated so often, with this much slack.
-_PROJECTIONS, _SLACK = 3, 1.05
-
-#: The first rate of a climb, and by what each loss divides it.
-_FIRST_RATE, _RETREAT = 0.7, 2.5
-
-#: A draw now and then lands where the density falls steeply. No whitened entry of a gradient
-#: counts for more than this.
-_LARGEST_PULL = 3.0
-
-_LARGEST_EXPONENT = 50.0  # far inside the wall
-_MOST_SKEW = 0.85  # at 1 the bend would fold back
-_SLOPES = np.linspace(-5, 5, 4001)  # in widths of the prior
-_SCORES = np.linspace(-2.5, 2.5, 21)  # where the bend is fitted: the range of the few draws
-_BELOW_ONE = 1 - 1e-12  # the last quantile needs a finite score
+#: No update moves an entry of z by more than this, in widths of its prior, with this much slack.
+_TRUST_RADIUS, _SLACK = 0.7, 1.05
 
 
-@partial(serial_jit, options=QUICKEST, static_argnames="layout")
-def _update(
-    problem: MultiscaleProblem, layout: latent.Layout, centre: Any, root: Any, key: Any, spread: Any
+@partial(serial_jit, options=QUICKEST, static_argnames="model")
+def _svi_update(
+    problem: MultiscaleProblem, model: LatentModel, mean: Any, root: Any, key: Any, spread: Any
 ) -> tuple[Any, Any]:
-    """One update of SVI from the mean `centre`: its whitened move at rate 1, and the ELBO.
+    """One update of SVI: the gradient of the ELBO by the whitened mean, and the ELBO.
 
-    In the coordinates that the guide whitens, a plain gradient step is a natural-gradient step.
-    `spread` multiplies the white draw, so its negative gives the mirror image.
+    The guide is z = mean + R⁻¹ (shift + spread ε), with ε standard normal and the precision RᵀR.
+    A plain gradient step in `shift` is therefore a natural-gradient step in the mean.
+
+    Args:
+        root: R, which is upper triangular.
+        spread: 0 for the entries that are not drawn. Its negative gives the mirror image.
     """
 
     def guide(_: MultiscaleProblem) -> None:
-        shift = numpyro.param("shift", jnp.zeros_like(centre))
-        unit = dist.Normal().expand(centre.shape).to_event(1)
+        shift = numpyro.param("shift", jnp.zeros_like(mean))
+        unit = dist.Normal().expand(mean.shape).to_event(1)
         white = shift + spread * numpyro.sample("noise", unit, infer={"is_auxiliary": True})
-        z = centre + jax.scipy.linalg.solve_triangular(root.T, white, lower=True, trans="T")
-        share = jnp.sum(spread**2 * jnp.log(jnp.diagonal(root))) / len(layout)
-        for name, value in latent.sites(layout, z).items():
-            numpyro.sample(name, dist.Delta(value, log_density=share, event_dim=value.ndim))
+        z = mean + jax.scipy.linalg.solve_triangular(root.T, white, lower=True, trans="T")
+        log_density = jnp.sum(spread**2 * jnp.log(jnp.diagonal(root))) / len(model.sites)
+        for name, value in model.split(z).items():
+            numpyro.sample(name, dist.Delta(value, log_density=log_density, event_dim=value.ndim))
 
-    svi = SVI(summed_model, guide, SGD(1.0), Trace_ELBO())
+    svi = SVI(model.function, guide, SGD(1.0), Trace_ELBO())
     state, loss = svi.update(svi.init(key, problem), problem)
     return svi.get_params(state)["shift"], -loss
 
 
 class Guide:
-    """Gaussians of one precision matrix over the latent vector."""
+    """Gaussians over z that share one precision matrix L Lᵀ.
 
-    def __init__(self, layout: latent.Layout, precision: Floats) -> None:
-        self.layout, self.precision = layout, precision
-        self._drawn = ~latent.marked(layout, FACTOR_SITES)
-        self._amplitudes = self._drawn & ~latent.marked(layout, LAW_SITES)
+    A white vector w, which is standard normal, stands for the offset L⁻ᵀ w from the mean.
+
+    Attributes:
+        root: L, the lower Cholesky factor.
+    """
+
+    def __init__(self, model: LatentModel, precision: Floats) -> None:
+        self.model, self.precision = model, precision
+        self._uncertain = ~model.entries(Role.SCALE)
+        self._amplitudes = model.entries(Role.AMPLITUDE)
         space = aligned(precision.shape, float)
         space[...] = precision
         self.root = cholesky(space.T, lower=True, overwrite_a=True, check_finite=False)
         with double_precision():
             self._on_device = jax.device_put(self.root.T)  # which lies as LAPACK wants it
 
-    def offsets(self, white: Floats, *, laws: bool = True) -> Floats:
-        """Draws about zero, from standard normal ones of shape (sites, draws)."""
-        return self._solve(white * (self._drawn if laws else self._amplitudes)[:, None], "T")
+    def offsets(self, white: Floats, *, amplitudes_only: bool = False) -> Floats:
+        """The offsets of white draws of shape (entries, draws), with the scales held fixed."""
+        drawn = self._amplitudes if amplitudes_only else self._uncertain
+        return self._solve(white * drawn[:, None], "T")
 
-    def directions(self, sites: Ints) -> Floats:
-        """Orthonormal columns that span the white draws on which some entries of z depend."""
-        return np.linalg.qr(self._solve(self._units(sites)) * self._drawn[:, None])[0]
+    def whiten(self, offset: Floats) -> Floats:
+        """The white vector Lᵀ offset."""
+        return self.root.T @ offset
+
+    def directions(self, entries: Ints) -> Floats:
+        """Orthonormal columns that span the white vectors on which some entries of z depend."""
+        return np.linalg.qr(self._solve(self._units(entries)) * self._uncertain[:, None])[0]
 
     def _solve(self, values: Floats, trans: str = "N") -> Floats:
         return solve_triangular(self.root, values, trans, lower=True, check_finite=False)
 
-    def _units(self, sites: Ints) -> Floats:
-        return (np.arange(len(self.root))[:, None] == sites).astype(float)
+    def _units(self, entries: Ints) -> Floats:
+        return (np.arange(len(self.root))[:, None] == entries).astype(float)
 
-    def _pull(self, problem: MultiscaleProblem, mean: Floats, key: Any, sign: float) -> Any:
+    def _gradient(self, problem: MultiscaleProblem, mean: Floats, key: Any, sign: float) -> Any:
+        """`_svi_update` with the amplitudes drawn, mirrored or, for a `sign` of 0, at the mean."""
+        spread = sign * self._amplitudes
         with double_precision():
-            found = _update(
-                problem, self.layout, mean, self._on_device, key, sign * self._amplitudes
-            )
-            return jax.device_get(found)
-
-    def whiten(self, offset: Floats) -> Floats:
-        """The white vector that gives an offset."""
-        return self.root.T @ offset
+            result = _svi_update(problem, self.model, mean, self._on_device, key, spread)
+            return jax.device_get(result)
 
     def climb(self, problem: MultiscaleProblem, mean: Floats, trials: int) -> tuple[Floats, float]:
-        """A mean nearer to the mode, by Newton's method without draws, and its log density.
+        """A mean nearer to the mode, by damped Newton steps without draws, and its log density.
 
-        The `FACTOR_SITES`, which have no mode, stay. A move that loses is tried again shorter.
+        The scales, which have no mode, stay as they are. A step that loses is tried again shorter.
         """
-        key, rate = np.zeros(2, np.uint32), _FIRST_RATE
-        pull, best = self._pull(problem, mean, key, 0.0)
+        key, rate, free = np.zeros(2, np.uint32), 0.7, self._uncertain
+        gradient, best = self._gradient(problem, mean, key, 0.0)
         for _ in range(trials):
-            move = rate * self._trusted(self._solve(pull * self._drawn, "T"), self._drawn)
-            new, value = self._pull(problem, mean + move, key, 0.0)
-            if value > best and np.isfinite(new).all():
-                mean, pull, best = mean + move, new, value
+            move = rate * self._within_trust_radius(self._solve(gradient * free, "T"), free)
+            new_gradient, value = self._gradient(problem, mean + move, key, 0.0)
+            if value > best and np.isfinite(new_gradient).all():
+                mean, gradient, best = mean + move, new_gradient, value
             else:
-                rate /= _RETREAT
+                rate /= 2.5
         return mean, float(best)
 
     def update(
@@ -135,40 +131,45 @@ class Guide:
     ) -> tuple[Floats, float]:
         """The next mean and the ELBO, from a draw and its mirror image, to cancel their noise."""
         problem = replace(problem, threads=np.int32(max(1, thread_count() // 2)))
-        pulls, values = zip(
-            *thread_map(partial(self._pull, problem, mean, key), (1.0, -1.0)), strict=True
-        )
-        pull = np.mean(pulls, axis=0)
-        if not np.isfinite(pull).all():
+        results = thread_map(partial(self._gradient, problem, mean, key), (1.0, -1.0))
+        gradient, elbo = (np.mean(pair, axis=0) for pair in zip(*results, strict=True))
+        if not np.isfinite(gradient).all():
             return mean, np.nan
-        pull = np.clip(pull, -_LARGEST_PULL, _LARGEST_PULL)
-        move = self._trusted(self._solve(rate * pull, "T"), np.ones(len(mean), bool))
-        return mean + move, float(np.mean(values))
+        gradient = np.clip(gradient, -3, 3)  # a draw now and then lands where the density is steep
+        move = self._solve(rate * gradient, "T")
+        return mean + self._within_trust_radius(move, np.ones(len(mean), bool)), float(elbo)
 
-    def _trusted(self, move: Floats, free: Mask) -> Floats:
+    def _within_trust_radius(self, move: Floats, free: Mask) -> Floats:
         """The nearest move, in the guide's metric, that stays within the trust radius.
 
-        Only the sites that leave it are held back, and the others make up for them.
+        The entries A that leave it are held at its edge, and the other `free` ones make up for
+        them, as in conditioning a Gaussian: move − Σ_·A Σ_AA⁻¹ excess. That can push other entries
+        out, so it is done three times, and whatever is left is scaled back.
         """
-        held, columns, found = np.zeros(0, int), np.zeros((len(move), 0)), move
-        for _ in range(_PROJECTIONS):
-            beyond = np.flatnonzero(np.abs(found) > _SLACK * _TRUST_RADIUS)
+        held, covariance, limited = np.zeros(0, int), np.zeros((len(move), 0)), move
+        for _ in range(3):
+            beyond = np.flatnonzero(np.abs(limited) > _SLACK * _TRUST_RADIUS)
             if not len(beyond):
                 break
             white = free[:, None] * self._solve(self._units(beyond))
-            columns = np.hstack([columns, self._solve(white, "T")])
+            covariance = np.hstack([covariance, self._solve(white, "T")])
             held = np.append(held, beyond)
-            excess = move[held] - np.sign(found[held]) * _TRUST_RADIUS
-            found = move - columns @ np.linalg.solve(columns[held], excess)
-        return found / max(1, np.abs(found).max() / (_SLACK * _TRUST_RADIUS))
+            excess = move[held] - np.sign(limited[held]) * _TRUST_RADIUS
+            limited = move - covariance @ np.linalg.solve(covariance[held], excess)
+        return limited / max(1, np.abs(limited).max() / (_SLACK * _TRUST_RADIUS))
 
 
-def _shapes(y: Any, xp: Any = np) -> Any:
+def _ridge_basis(y: Any, xp: Any = np) -> Any:
     return xp.stack([xp.ones_like(y), y, xp.sqrt(1 + y**2) - 1])
 
 
 class Ridge(NamedTuple):
-    """A map of white draws. Their part y along `direction` becomes a point on the ridge.
+    """A bend of the guide along the one direction that is far from Gaussian.
+
+    That is the slope of the unresolved bands. The data see the variance in those bands, not its
+    logarithm. A shallow slope soon adds too much, while a steep one has ever less left to hand to
+    φ_e. So the posterior has a wall on one side, and on the other a long tail in which σ_e levels
+    off. A white vector's component y along `direction` is replaced by a point on that ridge.
 
     Attributes:
         curve: that point is these three columns times 1, y and √(1 + y²) − 1.
@@ -177,33 +178,48 @@ class Ridge(NamedTuple):
     direction: Floats
     curve: Floats
 
+    @classmethod
+    def straight(cls, size: int) -> "Ridge":
+        """The bend that changes nothing."""
+        direction = np.eye(1, size)[0]
+        return cls(direction, np.outer(direction, [0, 1, 0]))
+
+    @classmethod
+    def of(
+        cls, direction: Floats, by_noise: Floats, mean: float, std: float, growth: float
+    ) -> "Ridge":
+        """The ridge whose likelihood is Gaussian in the variance, as the guide's is in the slope.
+
+        At y the unresolved variance has changed by v(y) = (exp(g y) − 1) / g, in units in which
+        v ≈ y near zero. The guide's likelihood, which is what remains of it without the prior, is
+        taken as a function of v. The quantiles of the resulting posterior give the curve.
+
+        Args:
+            direction: the white unit vector along which the slope's latent site rises.
+            by_noise: the part of it that moves the noise parameters, which follow v and not y.
+            mean, std: of that site in the guide. Its prior is standard normal.
+            growth: g, the change of the log of the unresolved variance along the direction.
+        """
+        grid = np.linspace(-5, 5, 4001)
+        y = np.union1d((grid - mean) / std, grid)  # fine in widths of the prior and of the guide
+        v = y * exprel(np.minimum(growth * y, 50.0))  # which is far inside the wall
+        log_density = mean * std * v - (max(1 - std**2, 0) * v**2 + (mean + std * y) ** 2) / 2
+        mass = np.exp(log_density - log_density.max()) * np.gradient(y)
+        scores = ndtri((np.cumsum(mass) - mass / 2) / mass.sum() * (1 - 1e-12))  # all finite
+        nodes = np.linspace(-2.5, 2.5, 21)  # the range of the few draws that are made
+        points = np.array([np.interp(nodes, scores, values) for values in (y, v - y)])
+        weight = np.exp(-(nodes**2) / 4)
+        fitted = np.linalg.lstsq((_ridge_basis(nodes) * weight).T, (points * weight).T)[0].T
+        # With a ratio of 1 between these two coefficients the bend would fold back.
+        fitted[:, 2] *= min(1, 0.85 * fitted[0, 1] / (abs(fitted[0, 2]) + TINY))
+        return cls(direction, np.column_stack([direction, by_noise]) @ fitted)
+
     def bend(self, white: Any, xp: Any = np) -> Any:
-        """For one draw, or for draws along a second axis. `xp` is NumPy or JAX's."""
+        """Bend one white vector, or several along a second axis. `xp` is NumPy or JAX's."""
         y = self.direction @ white
-        return white - xp.tensordot(self.direction, y, 0) + self.curve @ _shapes(y, xp)
+        return white - xp.tensordot(self.direction, y, 0) + self.curve @ _ridge_basis(y, xp)
 
     def log_jacobian(self, white: Any, xp: Any = np) -> Any:
-        """Of `bend`."""
+        """The log determinant of the derivative of `bend`."""
         y, (_, linear, curved) = self.direction @ white, self.direction @ self.curve
         return xp.log(linear + curved * y / xp.sqrt(1 + y**2))
-
-
-def ridge_of(direction: Floats, by_laws: Floats, mean: float, std: float, growth: float) -> Ridge:
-    """The ridge whose likelihood is Gaussian in the variance, as the guide's is in the slope.
-
-    Args:
-        direction: the white unit vector along which the slope's latent site rises.
-        by_laws: the part of it that moves the laws, which follow the variance.
-        mean, std: of that site in the guide. Its prior is standard normal.
-        growth: of the log of the unresolved variance, along the direction.
-    """
-    along = np.union1d((_SLOPES - mean) / std, _SLOPES)
-    seen = along * exprel(np.minimum(growth * along, _LARGEST_EXPONENT))
-    logs = mean * std * seen - (max(1 - std**2, 0) * seen**2 + (mean + std * along) ** 2) / 2
-    weights = np.exp(logs - logs.max()) * np.gradient(along)
-    scores = ndtri((np.cumsum(weights) - weights / 2) / weights.sum() * _BELOW_ONE)
-    points = np.array([np.interp(_SCORES, scores, values) for values in (along, seen - along)])
-    weight = np.exp(-(_SCORES**2) / 4)
-    fitted = np.linalg.lstsq((_shapes(_SCORES) * weight).T, (points * weight).T)[0].T
-    fitted[:, 2] *= min(1, _MOST_SKEW * fitted[0, 1] / (abs(fitted[0, 2]) + TINY))
-    return Ridge(direction, np.column_stack([direction, by_laws]) @ fitted)

@@ -1,8 +1,14 @@
 """The Fisher information of the multiscale model, which gives the guide its covariance.
 
-A row's term depends on the parameters through its predicted mean, its predicted variance and its
-own law. The chain rule carries the information on those few numbers to the amplitudes and noise of
-the row's neighbours.
+A source's term of the likelihood depends on the parameters θ through its predicted mean m, its
+predicted variance s, and its own noise parameters. Its mixture is symmetric, so m is uncorrelated
+with the others, and
+
+    F = Σ_sources (I_m ∇m ∇mᵀ + I_s g gᵀ) + R,    g = ∇s + u.
+
+I_m and I_s are the term's information on m and on s, and ∇ reaches the amplitudes and the noise of
+its neighbours. u is the part of a change in its own noise parameters that acts like a change in s.
+R is what remains of the information on those parameters, with that of the repeated rows.
 """
 
 from typing import NamedTuple
@@ -40,7 +46,7 @@ _TILE = 16  # rows that are mirrored together, and stay in the cache
 
 _NODES = 20  # few, since the information only sets the guide's covariance
 _ROWS_AT_ONCE = 2048  # which bounds the memory of each thread
-_DIFFERENCE = 1e-6  # the step of a forward difference in a law's logarithms
+_DIFFERENCE = 1e-6  # the step of a forward difference in the parameters' logarithms
 _USUAL = 3  # standard deviations; a best row that misses by more is in another class
 
 #: The weight of the observed residual beside the quadrature. It changes nothing on average once
@@ -53,140 +59,14 @@ _WIDEST_REACH, _LEAST_REACH = 3, 100
 _LEAST_SHARE, _LEAST_DENSITY = -30, -50
 
 
-def sampled(problem: MultiscaleProblem, rng: np.random.Generator, *, alone: bool) -> Floats:
-    """For a sample of the sources, how many each stands for; zero for the others.
-
-    It takes every so many in their NESTED order, and so is spread as they are.
-
-    Args:
-        alone: whether the information will be used as it is, and not averaged with others'.
-    """
-    rows = problem.rows
-    latitude = problem.features.columns[:, 1 : 1 + len(LATITUDE_KNOTS)].argmax(axis=1)
-    stride = np.bincount(latitude)[latitude] // _AT_A_LATITUDE
-    by_group = np.rint(
-        np.sqrt(np.bincount(rows.group) / (_WHOLE_ALONE if alone else _WHOLE))
-    ).astype(int)
-    np.minimum.at(stride, rows.source, by_group[rows.group])
-    stride = np.maximum(stride, 1)
-    return np.where((np.arange(len(stride)) + rng.integers(2**31)) % stride, 0.0, stride)
-
-
-def information(
-    problem: MultiscaleProblem, parameters: Parameters, count: Floats | None = None
-) -> Floats:
-    """The information on the flat parameters, from all sources or from the `sampled` ones."""
-    rows, features, (amplitudes, law) = problem.rows, problem.features, parameters
-    points, group = problem.points(parameters), rows.group[rows.leader]
-    count = np.ones(len(points)) if count is None else count
-    chosen, moments = np.flatnonzero(count), np.ones((2, len(points)))
-    targets, neighbours = points[chosen], problem.graph.neighbours[chosen]
-    moments[0, chosen], moments[1, chosen], solutions = krige(targets, points, neighbours, 2)
-
-    own = row_information(problem, law, moments[0], moments[1], count)
-    first_knot = amplitudes.coefficients.size + amplitudes.loading.size
-    first_law = first_knot + len(amplitudes.knots)
-    size, members = first_law + len(own.rest), np.column_stack([neighbours, chosen])
-    by_band = features.columns, features.fields(amplitudes.knots)
-    starts = np.searchsorted(features.cell // LAYERS, np.arange(len(points) + 1, dtype=np.uint32))
-    by_knot = starts, features.knot, features.weight, problem.knot_layer
-    by_law = first_law + own.as_variance.shape[1] * group, np.ascontiguousarray(own.as_neighbour)
-    least = np.sqrt(_NEGLIGIBLE / len(chosen))
-
-    def moment(which: int) -> Floats:
-        total, cotangents = np.zeros((size, size)), np.zeros((len(chosen), 2))
-        cotangents[:, which] = np.sqrt(own.on_moments[chosen, which])
-        direct = cotangents[:, 1:] * own.as_variance[chosen]
-        for start in range(0, len(chosen), _AT_ONCE):
-            part = slice(start, start + _AT_ONCE)
-            slots = np.arange(members[part].size, dtype=np.int32).reshape(-1, members.shape[1])
-            gradient = np.zeros((slots.size, BANDS + 2))
-            given = neighbours[part], solutions[part], cotangents[part], slots
-            band_solves.pull_back(targets[part], points, *given, gradient)
-            gradient = np.hstack([gradient[:, :-1], gradient[:, :BANDS] @ amplitudes.loading.T])
-            slopes = by_band, by_knot, by_law, direct[part]
-            _add_squares(members[part], gradient, *slopes, least, total)
-        return total
-
-    total, other = thread_map(moment, range(2))
-    total += other
-    _mirror(total)
-    total[first_law:, first_law:] += own.rest
-    return total
-
-
-@compiled(fastmath=True)
-def _add_squares(
-    members: Ints,
-    gradient: Floats,
-    by_band: tuple[Floats, Floats],
-    by_knot: tuple[Ints, Ints, Floats, Ints],
-    by_law: tuple[Ints, Floats],
-    direct: Floats,
-    least: float,
-    total: Floats,
-) -> None:
-    """Add the outer product of each target's derivatives to the lower triangle of `total`.
-
-    Args:
-        members: each target's neighbours, and then itself.
-        gradient: its derivatives by what a parameter can act through at each of those.
-        by_band: what the coefficients multiply at each point, and then the loadings.
-        by_knot: where each point's entries start, their knots and weights, and the knots' layers.
-        by_law: each point's first entry of the laws, and the slopes of its log variance.
-        direct: each target's derivatives by its own law.
-    """
-    row, used = np.zeros(len(total)), np.empty(len(total), np.uint32)
-    packed, (starts, knots, weights, layers) = np.empty(len(total)), by_knot
-    for target in range(len(members)):
-        for i, point in enumerate(members[target]):
-            if point < 0:
-                continue
-            own, first = np.uint64(target * members.shape[1] + i), np.uint64(0)
-            for factors in by_band:
-                for column in range(np.uint64(factors.shape[1])):
-                    factor = factors[np.uint32(point), column]
-                    if factor:
-                        for band in range(np.uint64(BANDS)):
-                            row[first + band] += factor * gradient[own, band]
-                    first += np.uint64(BANDS)
-            for entry in range(np.uint64(starts[point]), np.uint64(starts[point + 1])):
-                layer = np.uint32(_FIRST_LAYER + layers[knots[entry]])
-                row[first + knots[entry]] += weights[entry] * gradient[own, layer]
-            first = np.uint64(by_law[0][point])
-            for entry in range(np.uint64(direct.shape[1])):
-                row[first + entry] += by_law[1][np.uint32(point), entry] * gradient[own, _NOISE]
-        for i in range(direct.shape[1]):
-            row[by_law[0][members[target, -1]] + i] += direct[target, i]
-        count = 0
-        for column in range(len(row)):
-            if abs(row[column]) > least:
-                used[count], packed[count] = column, row[column]
-                count += 1
-        row[:] = 0
-        for i in range(count):
-            line, value = total[used[i]], packed[i]
-            for j in range(i + 1):
-                line[used[j]] += value * packed[j]
-
-
-@compiled()
-def _mirror(matrix: Floats) -> None:
-    """Copy the lower triangle to the upper."""
-    for first in range(0, len(matrix), _TILE):
-        for j in range(len(matrix)):
-            for i in range(max(first, j + 1), min(first + _TILE, len(matrix))):
-                matrix[j, i] = matrix[i, j]
-
-
 class RowInformation(NamedTuple):
-    """Each source's information on its mean and variance, and the laws' part in it.
+    """The ingredients of F that belong to the rows' own terms.
 
     Attributes:
-        on_moments: shape (sources, 2).
-        as_variance: how much a change in each entry of its law acts as one in that variance.
-        as_neighbour: the derivative of its log variance as a neighbour by each entry.
-        rest: the information on all laws that is left besides, in the order of `Law.table`.
+        on_moments: I_m and I_s; shape (sources, 2).
+        as_variance: u, for each of the noise parameters of the source's group.
+        as_neighbour: the derivative of its log variance as a neighbour by each of those.
+        rest: R, in the order of `Law.table`.
     """
 
     on_moments: Floats
@@ -196,85 +76,98 @@ class RowInformation(NamedTuple):
 
 
 def row_information(
-    problem: MultiscaleProblem, law: NoiseParameters, mean: Floats, variance: Floats, count: Floats
+    problem: MultiscaleProblem,
+    noise: NoiseParameters,
+    mean: Floats,
+    variance: Floats,
+    count: Floats,
 ) -> RowInformation:
-    """The information, given each source's predicted `mean` and `variance`.
+    """The information in each row's own term, given each source's predicted mean and variance.
+
+    It is the expected outer product of the scores, E[∇ log p ∇ log pᵀ], by a quadrature over the
+    row's residual. A repeated row is taken as its difference from its source's best row.
 
     Args:
         count: how many sources each stands for, which may be none.
     """
-    rows, table, heavy = problem.rows, law.table(), problem.heavy
-    (groups, width), best = table.shape, rows.leader[rows.source]
+    rows, table, heavy = problem.rows, noise.table(), problem.heavy
+    (groups, width), best = table.shape, rows.best_row[rows.source]
     nudged = [NoiseParameters.of_table(table + _DIFFERENCE * entry) for entry in np.eye(width)]
     leads = best == np.arange(len(best))
     residual = rows.rm - np.where(leads, mean[rows.source], rows.rm[best])
     on_moments, as_variance = np.zeros((len(best), 2)), np.zeros((len(best), width))
 
-    def part(chosen: Ints) -> list[tuple[Ints, Floats]]:
+    def of_batch(chosen: Ints) -> list[tuple[Ints, Floats]]:
         """Rows that all lead their sources, or none of which does."""
-        own, other = rows.described(chosen), rows.described(best[chosen])
+        columns, of_best = rows.noise_columns(chosen), rows.noise_columns(best[chosen])
         leading, predicted = bool(leads[chosen[0]]), variance[rows.source[chosen]]
 
-        def classes(own_law: NoiseParameters, best_law: NoiseParameters) -> ScaleMixture:
+        def classes(row_noise: NoiseParameters, best_noise: NoiseParameters) -> ScaleMixture:
             if leading:
-                first = own_law.extragalactic(own[0], heavy).widened(predicted)
+                first = row_noise.extragalactic(columns[0], heavy).widened(predicted)
             else:
-                first = best_law.noise(*other)
+                first = best_noise.measurement(*of_best)
                 first = first._replace(
-                    variance=first.variance * (1 - share(best_law, first.variance))
+                    variance=first.variance * (1 - share(best_noise, first.variance))
                 )
-            return first.plus(own_law.noise(*own))
+            return first.plus(row_noise.measurement(*columns))
 
-        def share(best_law: NoiseParameters, noise: Floats | None = None) -> Floats:
+        def share(best_noise: NoiseParameters, variance: Floats | None = None) -> Floats:
             """How much of the best row's residual is its noise, and so not seen again."""
-            noise = best_law.noise_variance(*other) if noise is None else noise
-            return noise / (noise + predicted + best_law.variance_e(other[0]))
+            if variance is None:
+                variance = best_noise.measurement_variance(*of_best)
+            return variance / (variance + predicted + best_noise.variance_e(of_best[0]))
 
-        changed = [classes(one, law) for one in nudged]
-        changed += [] if leading else [classes(law, one) for one in nudged]
-        by_moments, by_laws = _scores(classes(law, law), changed, residual[chosen])
-        kinds, root = own[0], np.sqrt(count[rows.source[chosen], None, None]).astype(np.float32)
-        by_moments, by_laws = by_moments * root, by_laws * root
+        changed = [classes(one, noise) for one in nudged]
+        changed += [] if leading else [classes(noise, one) for one in nudged]
+        by_moments, by_noise = _scores(classes(noise, noise), changed, residual[chosen])
+        kinds, root = columns[0], np.sqrt(count[rows.source[chosen], None, None]).astype(np.float32)
+        by_moments, by_noise = by_moments * root, by_noise * root
         if leading:
             on_moments[chosen] = squares = np.sum(by_moments**2, axis=1, dtype=float)
-            along = by_moments[:, None, :, 1] @ by_laws / (squares[:, None, 1:] + TINY)
-            as_variance[chosen], by_laws = along[:, 0], by_laws - by_moments[..., 1:] * along
+            along = by_moments[:, None, :, 1] @ by_noise / (squares[:, None, 1:] + TINY)
+            as_variance[chosen], by_noise = along[:, 0], by_noise - by_moments[..., 1:] * along
         else:
-            reach = _USUAL * np.sqrt(law.noise_variance(*other) / share(law))
+            reach = _USUAL * np.sqrt(noise.measurement_variance(*of_best) / share(noise))
             miss = np.clip(residual[best[chosen]], -reach, reach)
-            slopes = np.array([share(one) - share(law) for one in nudged]).T / _DIFFERENCE
+            slopes = np.array([share(one) - share(noise) for one in nudged]).T / _DIFFERENCE
             by_mean = miss * np.linalg.norm(by_moments[..., 0], axis=1)
             slopes = np.pad(by_mean[:, None, None] * slopes[:, None], ((0, 0), (0, 0), (width, 0)))
-            by_laws = np.concatenate([by_laws, slopes], axis=1)
-            kinds = kinds * groups + other[0]
+            by_noise = np.concatenate([by_noise, slopes], axis=1)
+            kinds = kinds * groups + of_best[0]
         blocks = []
         for kind in np.unique(kinds):
-            block = by_laws[kinds == kind].reshape(-1, len(changed)).astype(float, copy=False)
+            block = by_noise[kinds == kind].reshape(-1, len(changed)).astype(float, copy=False)
             owners = np.array([kind] if leading else divmod(kind, groups))
             blocks.append(((width * owners[:, None] + np.arange(width)).ravel(), block.T @ block))
         return blocks
 
     order = np.lexsort([rows.group[best], rows.group])
     order = order[count[rows.source[order]] > 0]
-    parts = [
+    batches = [
         alike[start : start + _ROWS_AT_ONCE]
         for alike in (order[leads[order]], order[~leads[order]])
         for start in range(0, len(alike), _ROWS_AT_ONCE)
     ]
     rest = np.zeros((table.size, table.size))
-    for blocks in thread_map(part, parts):
-        for columns, block in blocks:
-            np.add.at(rest, np.ix_(columns, columns), block)
-    first = rows.described(rows.leader)
-    logs = np.log([one.variance_e(first[0]) + one.noise_variance(*first) for one in (law, *nudged)])
+    for blocks in thread_map(of_batch, batches):
+        for entries, block in blocks:
+            np.add.at(rest, np.ix_(entries, entries), block)
+    first = rows.noise_columns(rows.best_row)
+    logs = np.log(
+        [one.variance_e(first[0]) + one.measurement_variance(*first) for one in (noise, *nudged)]
+    )
     as_neighbour = (logs[1:] - logs[0]).T / _DIFFERENCE
-    return RowInformation(on_moments[rows.leader], as_variance[rows.leader], as_neighbour, rest)
+    return RowInformation(on_moments[rows.best_row], as_variance[rows.best_row], as_neighbour, rest)
 
 
 def _scores(
     classes: ScaleMixture, changed: list[ScaleMixture], observed: Floats
 ) -> tuple[Floats, Floats]:
     """The scores at each node, times the root of its weight; shape (rows, nodes, parameters).
+
+    A mixture's score is its classes' scores, averaged with their posterior probabilities π_c: it is
+    π_c (r² / v_c − 1) / 2 by log v_c, and π_c by log w_c.
 
     The first are by the mean and by a variance added to every class. The second are by the
     parameters whose small changes gave `changed`.
@@ -306,3 +199,138 @@ def _scores(
     by_class = np.ascontiguousarray(np.concatenate([by_log_variance, shares]).T)
     slopes = np.ascontiguousarray(slopes.reshape(len(changed), -1, len(unit)).T)
     return np.stack([by_mean.T, by_variance.T], axis=-1), by_class @ slopes
+
+
+def sampled(problem: MultiscaleProblem, rng: np.random.Generator, *, alone: bool) -> Floats:
+    """For a sample of the sources, how many each stands for; zero for the others.
+
+    It takes every so many in their NESTED order, and so is spread as they are.
+
+    Args:
+        alone: whether the information will be used as it is, and not averaged with others'.
+    """
+    rows = problem.rows
+    latitude = problem.features.columns[:, 1 : 1 + len(LATITUDE_KNOTS)].argmax(axis=1)
+    stride = np.bincount(latitude)[latitude] // _AT_A_LATITUDE
+    by_group = np.rint(
+        np.sqrt(np.bincount(rows.group) / (_WHOLE_ALONE if alone else _WHOLE))
+    ).astype(int)
+    np.minimum.at(stride, rows.source, by_group[rows.group])
+    stride = np.maximum(stride, 1)
+    return np.where((np.arange(len(stride)) + rng.integers(2**31)) % stride, 0.0, stride)
+
+
+def information(
+    problem: MultiscaleProblem, parameters: Parameters, count: Floats | None = None
+) -> Floats:
+    """F, from all sources or from the `sampled` ones, in the order of `Parameters.flat`.
+
+    Args:
+        count: how many sources each stands for.
+    """
+    rows, features, (amplitudes, noise) = problem.rows, problem.features, parameters
+    points, group = problem.points(parameters), rows.group[rows.best_row]
+    count = np.ones(len(points)) if count is None else count
+    chosen, moments = np.flatnonzero(count), np.ones((2, len(points)))
+    targets, neighbours = points[chosen], problem.graph.neighbours[chosen]
+    moments[0, chosen], moments[1, chosen], solutions = krige(targets, points, neighbours, 2)
+
+    terms = row_information(problem, noise, moments[0], moments[1], count)
+    first_knot = amplitudes.coefficients.size + amplitudes.loading.size
+    first_noise = first_knot + len(amplitudes.knots)
+    size, members = first_noise + len(terms.rest), np.column_stack([neighbours, chosen])
+    by_band = features.columns, features.layers(amplitudes.knots)
+    starts = np.searchsorted(features.cell // LAYERS, np.arange(len(points) + 1, dtype=np.uint32))
+    by_knot = starts, features.knot, features.weight, problem.knot_layer
+    by_group_noise = (
+        first_noise + terms.as_variance.shape[1] * group,
+        np.ascontiguousarray(terms.as_neighbour),
+    )
+    least = np.sqrt(_NEGLIGIBLE / len(chosen))
+
+    def moment(which: int) -> Floats:
+        total, cotangents = np.zeros((size, size)), np.zeros((len(chosen), 2))
+        cotangents[:, which] = np.sqrt(terms.on_moments[chosen, which])
+        direct = cotangents[:, 1:] * terms.as_variance[chosen]
+        for start in range(0, len(chosen), _AT_ONCE):
+            part = slice(start, start + _AT_ONCE)
+            slots = np.arange(members[part].size, dtype=np.int32).reshape(-1, members.shape[1])
+            gradient = np.zeros((slots.size, BANDS + 2))
+            inputs = neighbours[part], solutions[part], cotangents[part], slots
+            band_solves.pull_back(targets[part], points, *inputs, gradient)
+            gradient = np.hstack([gradient[:, :-1], gradient[:, :BANDS] @ amplitudes.loading.T])
+            slopes = by_band, by_knot, by_group_noise, direct[part]
+            _add_squares(members[part], gradient, *slopes, least, total)
+        return total
+
+    total, other = thread_map(moment, range(2))
+    total += other
+    _mirror(total)
+    total[first_noise:, first_noise:] += terms.rest
+    return total
+
+
+@compiled(fastmath=True)
+def _add_squares(
+    members: Ints,
+    gradient: Floats,
+    by_band: tuple[Floats, Floats],
+    by_knot: tuple[Ints, Ints, Floats, Ints],
+    by_group_noise: tuple[Ints, Floats],
+    direct: Floats,
+    least: float,
+    total: Floats,
+) -> None:
+    """Add the outer product of each target's derivatives to the lower triangle of `total`.
+
+    Args:
+        members: each target's neighbours, and then itself.
+        gradient: its derivatives by what a parameter can act through at each of those.
+        by_band: what the coefficients multiply at each point, and then the loadings.
+        by_knot: where each point's entries start, their knots and weights, and the knots' layers.
+        by_group_noise: each point's first noise parameter, and the slopes of its log variance.
+        direct: each target's derivatives by its own noise parameters.
+    """
+    row, used = np.zeros(len(total)), np.empty(len(total), np.uint32)
+    packed, (starts, knots, weights, layers) = np.empty(len(total)), by_knot
+    for target in range(len(members)):
+        for i, point in enumerate(members[target]):
+            if point < 0:
+                continue
+            slot, first = np.uint64(target * members.shape[1] + i), np.uint64(0)
+            for factors in by_band:
+                for column in range(np.uint64(factors.shape[1])):
+                    factor = factors[np.uint32(point), column]
+                    if factor:
+                        for band in range(np.uint64(BANDS)):
+                            row[first + band] += factor * gradient[slot, band]
+                    first += np.uint64(BANDS)
+            for entry in range(np.uint64(starts[point]), np.uint64(starts[point + 1])):
+                layer = np.uint32(_FIRST_LAYER + layers[knots[entry]])
+                row[first + knots[entry]] += weights[entry] * gradient[slot, layer]
+            first = np.uint64(by_group_noise[0][point])
+            for entry in range(np.uint64(direct.shape[1])):
+                row[first + entry] += (
+                    by_group_noise[1][np.uint32(point), entry] * gradient[slot, _NOISE]
+                )
+        for i in range(direct.shape[1]):
+            row[by_group_noise[0][members[target, -1]] + i] += direct[target, i]
+        count = 0
+        for column in range(len(row)):
+            if abs(row[column]) > least:
+                used[count], packed[count] = column, row[column]
+                count += 1
+        row[:] = 0
+        for i in range(count):
+            line, value = total[used[i]], packed[i]
+            for j in range(i + 1):
+                line[used[j]] += value * packed[j]
+
+
+@compiled()
+def _mirror(matrix: Floats) -> None:
+    """Copy the lower triangle to the upper."""
+    for first in range(0, len(matrix), _TILE):
+        for j in range(len(matrix)):
+            for i in range(max(first, j + 1), min(first + _TILE, len(matrix))):
+                matrix[j, i] = matrix[i, j]

@@ -1,111 +1,230 @@
-"""The latent sites of the multiscale model as one vector, and the parameters that it gives."""
+"""A NumPyro model's latent sites as one vector z, and what the fit needs to know as functions of z.
+
+All of it is read from the model's trace, so it holds for `multiscale_model` and for a user's
+function alike.
+"""
 
 import math
-from functools import partial
-from typing import Any
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
+from numpyro.infer.util import compute_log_probs
 from scipy import sparse
 
 from ppl_faraday._types import Floats, Mask
-from ppl_faraday.kernels.jax_runtime import QUICKER, double_precision, serial_jit
-from ppl_faraday.multiscale.priors import FACTOR_SITES, LAW_SITES, parameter_prior
+from ppl_faraday.kernels.jax_runtime import QUICKER, QUICKEST, double_precision, serial_jit
+from ppl_faraday.mcmc.sites import split_sites
+from ppl_faraday.multiscale.likelihood import RowDistribution
+from ppl_faraday.multiscale.priors import Role
 from ppl_faraday.multiscale.problem import MultiscaleProblem, Parameters
 
-#: Each latent site's name and shape, in the vector's order.
-Layout = tuple[tuple[str, tuple[int, ...]], ...]
-
-_BATCH = 32  # one size, so that it is compiled once
-#: The step of a forward difference, and the slope below which that is only rounding.
-_DIFFERENCE, _ROUNDING = 1e-6, 1e-8
+_BATCH = 32  # vectors that are constrained at once; one size, so that it is compiled once
 
 
-def layout_of(problem: MultiscaleProblem) -> Layout:
-    """The sites that the problem's model has, with the laws and then the factors last."""
-    found = []
+class Site(NamedTuple):
+    """A latent site, with the `Hints` that it gave."""
 
-    def note(site: dict[str, Any]) -> Any:
-        if site["type"] == "sample":
-            found.append((site["name"], site["fn"].shape()))
-            return jnp.zeros(site["fn"].shape())
-        return None
-
-    jax.eval_shape(handlers.substitute(parameter_prior, substitute_fn=note), problem)
-    return tuple(sorted(found, key=lambda site: (site[0] in FACTOR_SITES, site[0] in LAW_SITES)))
+    name: str
+    shape: tuple[int, ...]
+    role: Role
+    one_for_each: str | None
 
 
-def sites(layout: Layout, z: Any) -> dict[str, Any]:
-    """The vector cut into its sites."""
-    ends = np.cumsum([math.prod(shape) for _, shape in layout])
-    pairs = zip(layout, ends, strict=True)
-    return {name: z[end - math.prod(shape) : end].reshape(shape) for (name, shape), end in pairs}
+def is_latent(site: Mapping[str, Any]) -> bool:
+    """Whether an entry of a NumPyro trace is a random variable that has not been observed."""
+    return site["type"] == "sample" and not site["is_observed"]
 
 
-def vector(layout: Layout, given: dict[str, Floats]) -> Floats:
-    """The inverse of `sites`, with zeros for any that are not given."""
-    return np.concatenate([np.ravel(given.get(name, np.zeros(shape))) for name, shape in layout])
+def row_site(trace: Mapping[str, Any]) -> Any:
+    """The entry of a trace that observes the sources' best rows, whatever its name."""
+    rows = (site for site in trace.values() if isinstance(site.get("fn"), RowDistribution))
+    return next(site for site in rows if not site["fn"].repeats)
 
 
-def marked(layout: Layout, names: tuple[str, ...]) -> Mask:
-    """The entries of the vector that belong to some sites."""
-    return vector(layout, {name: np.ones(shape) for name, shape in layout if name in names}) > 0
+def inspect_trace(function: Callable[..., Any], problem: Any, read: Callable[..., Any]) -> Any:
+    """`read(problem, trace)` for one run of a model on abstract arrays, which computes nothing."""
+    results = []
 
+    def placeholder(site: dict[str, Any]) -> Any:
+        if not is_latent(site) or site["value"] is not None:
+            return None
+        shape = site["fn"].shape(site["kwargs"]["sample_shape"])
+        return site["fn"].support.feasible_like(jnp.zeros(shape))
 
-@partial(serial_jit, options=QUICKER, static_argnames="layout")
-def _constrain(problem: MultiscaleProblem, layout: Layout, z: Any) -> Parameters:
-    return jax.vmap(lambda z: handlers.substitute(parameter_prior, sites(layout, z))(problem))(z)
+    def run(problem: MultiscaleProblem) -> None:
+        model = handlers.substitute(function, substitute_fn=placeholder)
+        results.append(read(problem, handlers.trace(model).get_trace(problem)))
 
-
-def constrain(problem: MultiscaleProblem, layout: Layout, z: Floats) -> Parameters:
-    """The parameters at each row of `z`, as NumPy arrays with that first axis."""
-    padded = np.pad(z, ((0, -len(z) % _BATCH), (0, 0))).reshape(-1, _BATCH, z.shape[1])
     with double_precision():
-        batches = [jax.device_get(_constrain(problem, layout, batch)) for batch in padded]
-    return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(z)], *batches)
+        jax.eval_shape(run, problem)
+    return results[0]
 
 
-def jacobian(problem: MultiscaleProblem, layout: Layout, z: Floats) -> sparse.csr_array:
-    """The derivatives of the flat parameters by `z`.
+@dataclass(frozen=True)
+class LatentModel:
+    """A NumPyro model whose latent sites are all real numbers with priors of about unit width.
 
-    Forward differences are as good as a covariance needs, and cost no compilation. Each knot has
-    a latent value of its own, so all of those move at once.
+    Attributes:
+        sites: in the order of z: the amplitudes, then the sites that the fit holds at their mode,
+            and last the scales.
+        added: the sites of a user's own whose values are reported.
     """
-    knots = marked(layout, ("knots_raw",))
-    others = np.flatnonzero(~knots)
-    moves = np.zeros((len(others) + 1, len(z)))
-    moves[np.arange(len(others)), others], moves[-1] = 1, knots
-    slopes = _differences(problem, layout, z, moves)
-    move, parameter = np.nonzero(np.abs(slopes) > _ROUNDING)
-    column = np.concatenate([others[move[move < len(others)]], np.flatnonzero(knots)])
-    return sparse.csr_array(
-        (slopes[move, parameter], (parameter, column)), (slopes.shape[1], len(z))
+
+    function: Callable[[MultiscaleProblem], Any]
+    sites: tuple[Site, ...]
+    added: tuple[str, ...] = ()
+
+    @classmethod
+    def of(
+        cls, function: Callable[..., Any], problem: MultiscaleProblem, added: tuple[str, ...] = ()
+    ) -> "LatentModel":
+        """Find the sites that `function` has for this problem."""
+
+        def read(_: MultiscaleProblem, trace: dict[str, Any]) -> list[Site]:
+            latent = {name: site for name, site in trace.items() if is_latent(site)}
+            return [
+                Site(name, x["value"].shape, *x["infer"]["hints"]) for name, x in latent.items()
+            ]
+
+        sites = inspect_trace(function, problem, read)
+        sites.sort(key=lambda site: (site.role is Role.SCALE, site.role in Role.AT_MODE))
+        return cls(function, tuple(sites), added)
+
+    @cached_property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        """Each site's shape."""
+        return {site.name: site.shape for site in self.sites}
+
+    @property
+    def size(self) -> int:
+        """The length of z."""
+        return sum(map(math.prod, self.shapes.values()))
+
+    def split(self, z: Any) -> dict[str, Any]:
+        """The vector cut into its sites."""
+        return split_sites(self.shapes.items(), z)
+
+    def join(self, values: Mapping[str, Any]) -> Floats:
+        """The inverse of `split`, with zeros for the sites that are not given."""
+        parts = [values.get(name, np.zeros(shape)) for name, shape in self.shapes.items()]
+        return np.concatenate([np.ravel(part) for part in parts])
+
+    def entries(self, roles: Role) -> Mask:
+        """The entries of z whose sites have one of the `roles`."""
+        return self.join({x.name: np.ones(x.shape) for x in self.sites if x.role in roles}) > 0
+
+    @cached_property
+    def _knots(self) -> Mask:
+        sites = [site for site in self.sites if site.one_for_each == "knot"]
+        return self.join({site.name: np.ones(site.shape) for site in sites}) > 0
+
+    def trace(self, problem: MultiscaleProblem, z: Any) -> dict[str, Any]:
+        """The model's trace at z. The likelihood is computed only if it is asked for."""
+        return handlers.trace(handlers.substitute(self.function, self.split(z))).get_trace(problem)
+
+    def constrain(
+        self, problem: MultiscaleProblem, z: Floats
+    ) -> tuple[Parameters, dict[str, Floats]]:
+        """The parameters and the `added` sites at each row of `z`, with that first axis."""
+        padded = np.pad(z, ((0, -len(z) % _BATCH), (0, 0))).reshape(-1, _BATCH, z.shape[1])
+        with double_precision():
+            batches = [jax.device_get(_constrain(problem, self, batch)) for batch in padded]
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[: len(z)], *batches)
+
+    def slopes(self, problem: MultiscaleProblem, z: Floats, moves: Any) -> Floats:
+        """The derivatives of the flat parameters along each row of `moves`.
+
+        Forward differences are as good as a covariance needs, and cost no compilation.
+        """
+        step = 1e-6
+        values = self.constrain(problem, np.vstack([z + step * moves, z]))[0].flat()
+        return (values[:-1] - values[-1]) / step
+
+    def jacobian(self, problem: MultiscaleProblem, z: Floats) -> sparse.csr_array:
+        """J, the derivatives of the flat parameters by z; shape (parameters, entries of z).
+
+        A knot's latent value moves that knot alone, so one difference serves all the knots.
+        """
+        others = np.flatnonzero(~self._knots)
+        moves = np.zeros((len(others) + 1, len(z)))
+        moves[np.arange(len(others)), others], moves[-1] = 1, self._knots
+        slopes = self.slopes(problem, z, moves)
+        move, parameter = np.nonzero(np.abs(slopes) > 1e-8)  # a smaller slope is rounding
+        column = np.concatenate([others[move[move < len(others)]], np.flatnonzero(self._knots)])
+        shape = slopes.shape[1], len(z)
+        return sparse.csr_array((slopes[move, parameter], (parameter, column)), shape)
+
+    def pull_back(self, matrix: Floats, jacobian: sparse.csr_array) -> Floats:
+        """Jᵀ F J, for a symmetric `matrix` F. The knots' block of J is diagonal."""
+        knots, transposed = self._knots, jacobian.T.tocsr()
+        product, others = np.empty((len(knots), len(knots))), np.flatnonzero(~knots)
+        product[:, others] = transposed @ np.ascontiguousarray((transposed[others] @ matrix).T)
+        product[others] = product[:, others].T
+        if knots.any():
+            in_z, scales = slice(knots.argmax(), knots.argmax() + knots.sum()), transposed[knots]
+            in_flat = slice(scales.indices[0], scales.indices[-1] + 1)
+            np.multiply(matrix[in_flat, in_flat], scales.data, out=product[in_z, in_z])
+            product[in_z, in_z] *= scales.data[:, None]
+        return product
+
+    def prior_terms(
+        self, problem: MultiscaleProblem, z: Floats, direction: Floats
+    ) -> tuple[dict[str, Floats], Floats]:
+        """The log density of each site but the rows, and minus their Hessian times `direction`."""
+        with double_precision():
+            return jax.device_get(_prior_terms(problem, self, z, direction))
+
+    def add_prior_curvature(self, problem: MultiscaleProblem, z: Floats, precision: Floats) -> None:
+        """Add to `precision` the curvature at z of the priors and of any added factors.
+
+        That is H = −∇² log p, for all terms of the density but the rows, by automatic
+        differentiation. Most of H is diagonal. A row of H that has only its diagonal entry d gives
+        (H 1)_i = d and (H r)_i = d r_i for a random r, so two products with a vector find those
+        rows, and only the others cost one product each.
+
+        Far from its peak a factor can curve the wrong way. So H's eigenvalues are replaced by their
+        sizes, which keeps a Newton step going uphill, and are at least a hundredth of a prior's.
+        """
+
+        def times(vector: Floats) -> Floats:
+            return self.prior_terms(problem, z, vector)[1]
+
+        probe, least = np.random.default_rng(0).uniform(1, 2, len(z)), 0.01
+        diagonal = times(np.ones(len(z)))
+        alone = np.isclose(times(probe), diagonal * probe, rtol=1e-9, atol=1e-9)
+        precision[alone, alone] += np.maximum(np.abs(diagonal[alone]), least)
+        if len(coupled := np.flatnonzero(~alone)):
+            block = [times(np.eye(1, len(z), int(entry))[0])[coupled] for entry in coupled]
+            values, vectors = np.linalg.eigh(block)
+            sizes = np.maximum(np.abs(values), least)
+            precision[np.ix_(coupled, coupled)] += (vectors * sizes) @ vectors.T
+
+
+@partial(serial_jit, options=QUICKER, static_argnames="model")
+def _constrain(problem: MultiscaleProblem, model: LatentModel, batch: Any) -> Any:
+    def at(z: jax.Array) -> tuple[Parameters, dict[str, Any]]:
+        trace = model.trace(problem, z)
+        added = {name: jnp.asarray(trace[name]["value"], float) for name in model.added}
+        return row_site(trace)["fn"].likelihood.parameters, added
+
+    return jax.vmap(at)(batch)
+
+
+@partial(serial_jit, options=QUICKEST, static_argnames="model")
+def _prior_terms(problem: MultiscaleProblem, model: LatentModel, z: Any, direction: Any) -> Any:
+    without_rows = handlers.block(
+        model.function, hide_fn=lambda site: isinstance(site.get("fn"), RowDistribution)
     )
 
+    def potential(z: jax.Array) -> tuple[Any, dict[str, Any]]:
+        terms = compute_log_probs(without_rows, (problem,), {}, model.split(z))[0]
+        return -sum(terms.values()), terms
 
-def carried_back(matrix: Floats, slopes: sparse.csr_array, layout: Layout) -> Floats:
-    """Jᵀ matrix J, for a symmetric matrix and a `jacobian`. Each knot's part is only scaled."""
-    knots, by_site = marked(layout, ("knots_raw",)), slopes.T.tocsr()
-    found, others = np.empty((len(knots), len(knots))), np.flatnonzero(~knots)
-    found[:, others] = by_site @ np.ascontiguousarray((by_site[others] @ matrix).T)
-    found[others] = found[:, others].T
-    if knots.any():
-        own, scales = slice(knots.argmax(), knots.argmax() + knots.sum()), by_site[knots]
-        theirs = slice(scales.indices[0], scales.indices[-1] + 1)
-        np.multiply(matrix[theirs, theirs], scales.data, out=found[own, own])
-        found[own, own] *= scales.data[:, None]
-    return found
-
-
-def factor_slopes(problem: MultiscaleProblem, layout: Layout, z: Floats) -> Floats:
-    """The rows of the transposed `jacobian` that belong to the `FACTOR_SITES`."""
-    factors = np.flatnonzero(marked(layout, FACTOR_SITES))
-    return _differences(problem, layout, z, np.arange(len(z)) == factors[:, None])
-
-
-def _differences(problem: MultiscaleProblem, layout: Layout, z: Floats, moves: Any) -> Floats:
-    """The slope of the flat parameters along each row of `moves`."""
-    values = constrain(problem, layout, np.vstack([z + _DIFFERENCE * moves, z])).flat()
-    return (values[:-1] - values[-1]) / _DIFFERENCE
+    _, product, terms = jax.jvp(jax.grad(potential, has_aux=True), (z,), (direction,), has_aux=True)
+    return terms, product

@@ -1,5 +1,7 @@
-"""The whole multiscale model as a `Target`, whitened by the fit's curvature."""
+"""NUTS on the whole multiscale model, in coordinates that the fit's curvature whitens."""
 
+from collections.abc import Callable
+from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -7,48 +9,35 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from numpyro import handlers
 from numpyro.infer.util import log_density
 from scipy.linalg import lapack
 
 from ppl_faraday._stats import spaced
 from ppl_faraday._types import Floats, Ints
-from ppl_faraday.kernels import bands
-from ppl_faraday.mcmc.chains import MOST_VALUES, REPLICATES, SAMPLE_DIMS, STATISTICS
-from ppl_faraday.multiscale import latent
+from ppl_faraday.fitting.fit import Fit
+from ppl_faraday.mcmc.chains import Piece, PieceStore, Tuning, chain_bar, chosen_rows, extend, join
+from ppl_faraday.multiscale.draws import FOLLOWED, posterior_groups
 from ppl_faraday.multiscale.fit_data import FitData
 from ppl_faraday.multiscale.guide import Ridge
-from ppl_faraday.multiscale.likelihood import summed_model
-from ppl_faraday.multiscale.model import NormalMixture, multiscale_model
-from ppl_faraday.multiscale.priors import FACTOR_SITES
-from ppl_faraday.multiscale.problem import FrozenPredictions, MultiscaleProblem, Parameters
+from ppl_faraday.multiscale.latent import LatentModel, row_site
+from ppl_faraday.multiscale.predict import posterior_of
+from ppl_faraday.multiscale.priors import Role
+from ppl_faraday.multiscale.problem import MultiscaleProblem
 from ppl_faraday.multiscale.variational import Variational
 
-#: How many of the pilot chains' draws the curvature is averaged over.
-_CURVATURES = 8
-
-#: The curvature gives the factors' widths with all that they multiply held, and the slope's with
-#: the factors held. Their own are wider, and a few directions too wide cost NUTS nothing.
-_WIDER = 1.4
-
-#: A small catalogue's white scatter can be measured in one mode, and all but free in another in
-#: which the amplitude explains it. So its width is stretched by up to this, toward the prior's.
-_WHITE_STRETCH = 2.5
-
-#: The multipoles of `log_cl`.
-MULTIPOLES = np.array([1, 4, 16, 64, 256])
-
-_POSITIONS = 100  # at which the amplitude is kept
+#: So many pilot chains, of this length, run first. Their later halves settle the whitening.
+PILOTS, _PILOT_LENGTH = 2, 30
 
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class FullTarget:
-    """The posterior of the latent vector `mean + root @ ridge.bend(z)`.
+    """The posterior of the latent vector z = mean + root · ridge.bend(w), as a `Target` in w.
 
     Attributes:
-        root: large, and in need of no accuracy, so it has single precision.
-        followed: the sources whose log likelihood is kept.
+        root: a square root of z's covariance. It is large, and needs no accuracy, so it has single
+            precision.
+        followed: the sources whose terms of the likelihood are kept.
     """
 
     problem: MultiscaleProblem
@@ -56,7 +45,7 @@ class FullTarget:
     root: Floats
     ridge: Ridge
     followed: Ints
-    layout: latent.Layout = field(metadata={"static": True})
+    model: LatentModel = field(metadata={"static": True})
 
     @property
     def adapts_metric(self) -> bool:
@@ -67,137 +56,129 @@ class FullTarget:
         """A draw from the fit's Gaussian."""
         return rng.normal(size=len(self.mean))
 
-    def latent(self, z: Any) -> Any:
-        """The latent vector."""
-        return self.mean + self.root @ self.ridge.bend(z, jnp).astype(np.float32)
+    def latent(self, white: Any) -> Any:
+        """The latent vector z."""
+        return self.mean + self.root @ self.ridge.bend(white, jnp).astype(np.float32)
 
-    def potential(self, z: Any) -> Any:
+    def potential(self, white: Any) -> Any:
         """Minus the log posterior."""
-        given = latent.sites(self.layout, self.latent(z))
-        density = log_density(summed_model, (self.problem,), {}, given)[0]
-        return -density - self.ridge.log_jacobian(z, jnp)
+        sites = self.model.split(self.latent(white))
+        density = log_density(self.model.function, (self.problem,), {}, sites)[0]
+        return -density - self.ridge.log_jacobian(white, jnp)
 
-    def record(self, z: Any) -> tuple[dict[str, Any], Any]:
-        """The latent vector, and the followed sources' terms and replicates."""
-        vector = self.latent(z)
-        model = handlers.substitute(multiscale_model, latent.sites(self.layout, vector))
-        site = handlers.trace(model).get_trace(self.problem)["rm"]
-        parts = site["fn"].means, site["fn"].classes
-        law = NormalMixture(*jax.tree.map(lambda x: x[:, self.followed], parts))
-        key = jax.lax.bitcast_convert_type(z[0], jnp.uint32)  # a position's digits are random
+    def record(self, white: Any) -> tuple[dict[str, Any], Any]:
+        """z, and the log densities and replicates of the followed sources' best rows."""
+        z = self.latent(white)
+        rows = row_site(self.model.trace(self.problem, z))["fn"]
+        followed = rows.likelihood.best_rows(self.followed)
+        key = jax.lax.bitcast_convert_type(white[0], jnp.uint32)  # a position's digits are random
         kept = {
-            "latent": vector,
-            "log_likelihood": law.log_prob(site["value"][self.followed]),
-            "replicate": law.sample(key),
+            "latent": z,
+            "log_likelihood": followed.log_prob(rows.observed[self.followed]),
+            "replicate": followed.sample(key),
         }
         kept = {name: values.astype(jnp.float32) for name, values in kept.items()}
-        return kept, self.ridge.log_jacobian(z, jnp)
+        return kept, self.ridge.log_jacobian(white, jnp)
 
 
-def first_target(
-    solver: Variational, mean: Floats, judged: FrozenPredictions, followed: Ints
-) -> FullTarget:
-    """The target as whitened about a fit's `mean`. Each chain has one thread."""
-    rng = np.random.default_rng(0)
-    guide = solver.guide(solver.curvature(mean, judged, None, rng))
-    problem = replace(solver.setting.problem, judged=judged, threads=np.int32(1))
-    return _whitened(solver, problem, followed, mean, solver.curvature(mean, judged, guide, rng))
-
-
-def settled_target(solver: Variational, first: FullTarget, draws: Floats) -> FullTarget:
-    """The same density, whitened by its mean curvature at some latent vectors drawn from it.
-
-    The fit holds the laws at their mode, where the curvature can be far from the typical one.
-    """
-    rng, judged = np.random.default_rng(0), first.problem.judged
-    chosen = draws[spaced(len(draws), _CURVATURES)]
-    precision = sum(solver.curvature(z, judged, None, rng) for z in chosen) / _CURVATURES
-    return _whitened(solver, first.problem, first.followed, draws.mean(axis=0), precision)
-
-
-def _whitened(
-    solver: Variational, problem: MultiscaleProblem, followed: Ints, mean: Floats, precision: Any
-) -> FullTarget:
-    root = np.ascontiguousarray(lapack.dtrtri(solver.guide(precision).root, True)[0].T, np.float32)
-    root[:, latent.marked(solver.layout, FACTOR_SITES)] *= _WIDER
-    white = latent.marked(solver.layout, ("white_raw",))
-    root[:, white] *= np.clip(1 / root.diagonal()[white], 1, _WHITE_STRETCH)
-    ridge = solver.ridge(mean, precision)
-    ridge = ridge._replace(curve=ridge.curve * _WIDER)
-    return FullTarget(problem, mean, root, ridge, followed, solver.layout)
-
-
-def full_groups(
-    setting: FitData,
-    parameters: Parameters,
-    draws: dict[str, np.ndarray],
-    followed: Ints,
-    attrs: dict[str, Any],
-) -> dict[str, xr.Dataset]:
-    """Label the `draws` (chains, draws, ...), whose `parameters` lie along one first axis.
+class FullSampler:
+    """A run of NUTS on a fit's rows.
 
     Args:
-        followed: the sources whose terms the chains have kept.
+        function: a user's NumPyro function, in place of `multiscale_model`.
     """
-    rows, (chains, length) = setting.rows, draws["energy"].shape
-    steps = {"chain": np.arange(chains), "draw": np.arange(length)}
 
-    def labelled(values: Floats, *dims: str) -> tuple[tuple[str, ...], Floats]:
-        return (*SAMPLE_DIMS, *dims), values.reshape(chains, length, *values.shape[1:])
+    def __init__(self, fit: Fit, function: Callable[..., Any] | None = None) -> None:
+        self.fit, seed = fit, fit.summary["settings"]["seed"]
+        self.solver = Variational(FitData.of_fit(fit), seed, posterior_of(fit), function)
+        rows = self.solver.data.rows
+        followed = chosen_rows(rows.trusted[rows.best_row], FOLLOWED)
+        self.followed = followed[np.argsort(rows.best_row[followed])]
 
-    level, shares, amplitude = _amplitudes(setting, parameters)
-    posterior = {
-        "sigma_e": labelled(setting.reported(parameters.law).draws),
-        "level": labelled(level, "band"),
-        "log_cl": labelled(np.log(shares @ bands.spectra(MULTIPOLES[-1])[:, MULTIPOLES]), "ell"),
-    }
-    attrs = attrs | {"plot_variables": "sigma_e " * setting.samples_sigma_e + "level"}
-    kept, repeats = spaced(len(followed), MOST_VALUES // len(level)), spaced(length, REPLICATES)
-    by_source, best = (*SAMPLE_DIMS, "source"), {"source": rows.leader[followed[kept]]}
-    groups = {
-        "posterior": xr.Dataset(
-            posterior, steps | {"band": bands.SCALES, "ell": MULTIPOLES}, attrs
-        ),
-        "sample_stats": xr.Dataset(
-            {name: (SAMPLE_DIMS, draws[name]) for name in STATISTICS}, steps
-        ),
-        "log_likelihood": xr.Dataset(
-            {"rm": (by_source, draws["log_likelihood"][..., kept])}, steps | best
-        ),
-        "observed_data": xr.Dataset({"rm": ("source", rows.rm[best["source"]])}, best),
-        "posterior_predictive": xr.Dataset(
-            {"rm": (by_source, draws["replicate"][:, repeats][..., kept])},
-            steps | {"draw": repeats} | best,
-        ),
-        "latent": xr.Dataset(
-            {
-                "z": ((*SAMPLE_DIMS, "entry"), draws["latent"]),
-                "log_amplitude": labelled(amplitude, "position"),
-            },
-            steps,
-        ),
-    }
-    if setting.model.noise == "learned":
-        names = ["sigma_e", "error_scale", "floor"]
-        names += ["dof"] * (setting.model.extragalactic == "student")
-        logs = {name: getattr(parameters.law, f"log_{name}") for name in names}
-        groups["catalogs"] = xr.Dataset(
-            {
-                name: labelled(np.exp(values[:, setting.groups.entries]), "catalog")
-                for name, values in logs.items()
-            },
-            steps | {"catalog": setting.groups.names},
+    @property
+    def is_the_fits_model(self) -> bool:
+        """Whether the NumPyro function is the one that the fit was made with."""
+        ours, saved = self.solver.description or {}, self.fit.summary.get("numpyro_model") or {}
+        return ours.get("fingerprint") == saved.get("fingerprint")
+
+    def first_target(self) -> FullTarget:
+        """The target as whitened about the fit, which is made again for any other function."""
+        solver, posterior = self.solver, posterior_of(self.fit)
+        if self.is_the_fits_model:
+            mean, frozen = solver.latent.join(posterior.latent_mean), posterior.frozen
+        else:
+            *_, state = solver.iterate(solver.first_state())
+            mean, frozen = state.mean, state.frozen
+        rng = np.random.default_rng(0)
+        guide = solver.guide(solver.curvature(mean, frozen, None, rng))
+        problem = replace(solver.data.problem, frozen=frozen, threads=np.int32(1))  # for each chain
+        return self._whitened(problem, mean, solver.curvature(mean, frozen, guide, rng))
+
+    def settled_target(self, first: FullTarget, draws: Floats) -> FullTarget:
+        """The same density, whitened by its mean curvature at eight of its `draws` of z.
+
+        The fit holds the noise parameters at their mode, where the curvature can be far from the
+        typical one.
+        """
+        rng, frozen, chosen = np.random.default_rng(0), first.problem.frozen, spaced(len(draws), 8)
+        total = sum(self.solver.curvature(z, frozen, None, rng) for z in draws[chosen])
+        return self._whitened(first.problem, draws.mean(axis=0), total / len(chosen))
+
+    def _whitened(self, problem: MultiscaleProblem, mean: Floats, precision: Any) -> FullTarget:
+        """The target whose coordinates are white for this precision, but for a few wider ones.
+
+        A few directions that are too wide cost NUTS nothing. The curvature gives the scales' widths
+        with all that they multiply held fixed, and the slope's with the scales held fixed, so both
+        are widened. And a small catalogue's white scatter can be measured in one mode, but all but
+        free in another in which the amplitude explains it, so it is stretched toward its prior.
+        """
+        model, wider = self.solver.latent, 1.4
+        inverse = lapack.dtrtri(self.solver.guide(precision).root, True)[0]
+        root = np.ascontiguousarray(inverse.T, np.float32)
+        root[:, model.entries(Role.SCALE)] *= wider
+        white = model.entries(Role.WHITE)
+        root[:, white] *= np.clip(1 / root.diagonal()[white], 1, 2.5)
+        ridge = self.solver.ridge(mean, precision)
+        ridge = ridge._replace(curve=ridge.curve * wider)
+        return FullTarget(problem, mean, root, ridge, self.followed, model)
+
+    def run(
+        self,
+        tuning: Tuning,
+        pieces: list[list[Piece]],
+        draws: int,
+        store: PieceStore | None,
+        executor: Executor | None,
+        progress: bool,
+    ) -> dict[str, np.ndarray]:
+        """Run the `PILOTS` and then the other chains, which go on from their `pieces`.
+
+        Returns:
+            The chains' records after warm-up, as arrays of shape (chains, draws, ...).
+        """
+        target, length = self.first_target(), tuning.warmup + draws
+        lengths = [_PILOT_LENGTH] * PILOTS + [length] * (len(pieces) - PILOTS)
+        with chain_bar(pieces, lengths, progress) as bar:
+            numbered = list(enumerate(pieces))
+            extend(target, tuning, dict(numbered[:PILOTS]), _PILOT_LENGTH, store, executor, bar)
+            typical = join(pieces[:PILOTS], slice(_PILOT_LENGTH // 2, None))["latent"]
+            target = self.settled_target(target, np.concatenate(typical, dtype=float))
+            extend(target, tuning, dict(numbered[PILOTS:]), length, store, executor, bar)
+        return join(pieces[PILOTS:], slice(tuning.warmup, length))
+
+    def groups(
+        self, records: dict[str, np.ndarray], attrs: dict[str, Any]
+    ) -> dict[str, xr.Dataset]:
+        """The groups of the posterior, from the result of `run`."""
+        solver, z = self.solver, np.concatenate(records["latent"], dtype=float)
+        # σ_e is sampled if it differs between two draws from the prior, however the chains moved.
+        probes = solver.constrain(np.random.default_rng(0).normal(size=(2, z.shape[1])))[0]
+        return posterior_groups(
+            solver.data,
+            records,
+            *solver.constrain(z),
+            followed=self.followed,
+            shapes=solver.latent.shapes,
+            samples_sigma_e=bool(np.ptp(probes.noise.log_sigma_e[:, :-1], axis=0).any()),
+            attrs=attrs,
         )
-    return groups
-
-
-def _amplitudes(setting: FitData, parameters: Parameters) -> list[Floats]:
-    """For each draw, the bands' levels and shares, and the whole log amplitude at some sources."""
-    typical = setting.rows.typical
-    features, shown, found = setting.basis.features(typical), spaced(len(typical), _POSITIONS), []
-    for number in range(len(parameters.law.log_sigma_e)):
-        log_amplitude = features.log_amplitude(parameters.draw(number).amplitudes)
-        variances = np.exp(2 * log_amplitude)
-        total, shares = variances.sum(axis=1), bands.shares(variances)
-        found.append((log_amplitude.mean(axis=0), shares, np.log(total[shown]) / 2))
-    return [np.array(values) for values in zip(*found, strict=True)]

@@ -6,23 +6,22 @@ from typing import NamedTuple
 import numpy as np
 
 from ppl_faraday._types import Floats
-from ppl_faraday.fitting import summary as summaries
 from ppl_faraday.fitting.dispersion import DispersionLikelihood
 from ppl_faraday.fitting.foreground import Foreground
 from ppl_faraday.fitting.plan import Draw, Outcome, Plan
 from ppl_faraday.fitting.posterior import BatchMap
+from ppl_faraday.fitting.summary import dispersion_summary, source_table, subpixel_variance
 from ppl_faraday.kernels import bands
-from ppl_faraday.multiscale import summary as ms
+from ppl_faraday.multiscale import summary as summaries
 from ppl_faraday.multiscale.dispersion import over_tails
 from ppl_faraday.multiscale.field import FieldPosterior
 from ppl_faraday.multiscale.fit_data import FitData
+from ppl_faraday.multiscale.joint import SourcePosterior
 from ppl_faraday.multiscale.noise import NoiseParameters
-from ppl_faraday.multiscale.predict import MultiscalePosterior, SourcePosterior
+from ppl_faraday.multiscale.predict import MultiscalePosterior
 from ppl_faraday.multiscale.problem import FrozenPredictions, Parameters
 from ppl_faraday.sphere.harmonics import with_monopole
 from ppl_faraday.sphere.pixels import pixel_of, pixel_vectors
-
-_AROUND = 3  # the fewest points that show a gradient in any direction alike
 
 
 class Draws(NamedTuple):
@@ -30,31 +29,35 @@ class Draws(NamedTuple):
 
     Attributes:
         parameters: the central set, followed by the few draws that every prediction averages over.
-        laws: enough draws of the law for its intervals.
-        latent_mean, judged: as `MultiscalePosterior` keeps them.
-        by_curvature: whether the laws' widths are only the curvature at one point.
+        noise: enough draws of the noise parameters for their intervals.
+        latent_mean, frozen: as `MultiscalePosterior` keeps them.
+        span_tails: whether the intervals of σ_e also span those of `over_tails`.
     """
 
     parameters: Parameters
-    laws: NoiseParameters
-    latent_mean: Floats
-    judged: FrozenPredictions
-    by_curvature: bool = False
+    noise: NoiseParameters
+    latent_mean: dict[str, Floats]
+    frozen: FrozenPredictions
+    span_tails: bool = False
 
 
-def outcome(plan: Plan, setting: FitData, draws: Draws, draw: Draw, spread: BatchMap) -> Outcome:
-    """Average every estimate over the draws."""
-    rows, (parameters, laws, latent_mean, judged, by_curvature) = setting.rows, draws
-    reported, central = setting.reported(laws), parameters.draw(0)
-    weights, outlier_probability = setting.weigh(central, judged)
-    held = weights.hold(rows, central.law)
-    field = FieldPosterior(rows=rows, held=held, basis=setting.basis, parameters=parameters)
+def outcome(plan: Plan, data: FitData, draws: Draws, draw: Draw, spread: BatchMap) -> Outcome:
+    """The maps, the table of sources and the summary, each averaged over the draws."""
+    rows, parameters, central = data.rows, draws.parameters, draws.parameters.draw(0)
+    reported = data.reported(draws.noise)
+    weights, outlier_probability = data.weigh(central, draws.frozen)
+    field = FieldPosterior(
+        rows=rows,
+        observations=weights.observations(rows, central.noise),
+        basis=data.basis,
+        parameters=parameters,
+    )
     posterior = MultiscalePosterior(
         field=field,
-        groups=setting.groups,
-        reference=reported.law(parameters.law),
-        latent_mean=latent_mean,
-        judged=judged,
+        groups=data.groups,
+        reference=reported.reference(parameters.noise),
+        latent_mean=draws.latent_mean,
+        frozen=draws.frozen,
         model=plan.model,
     )
     joint = SourcePosterior(field)
@@ -62,48 +65,49 @@ def outcome(plan: Plan, setting: FitData, draws: Draws, draw: Draw, spread: Batc
         draw(joint.prepared())
     foreground = foreground_maps(field, plan.model.nside, spread)
 
-    (mean, std), others = joint.others.moments(), laws.log_sigma_e
-    if by_curvature and posterior.heavy and plan.model.noise == "learned":
-        others = over_tails(rows, laws, mean, std**2)
-    mean, std = mean[rows.source], std[rows.source]
+    (mean, std), others = joint.left_out.moments(), draws.noise.log_sigma_e
+    if draws.span_tails and posterior.heavy and plan.model.noise == "learned":
+        others = over_tails(rows, draws.noise, mean, std**2)
+    residual, std = rows.rm - mean[rows.source], std[rows.source]
+    usual_noise = central.noise.measurement_variance(*rows.noise_columns())
     pixels = pixel_of(foreground.nside, plan.catalog.l, plan.catalog.b)
-    sources = summaries.source_table(
+    sources = source_table(
         plan,
-        np.sqrt(central.law.variance_e(rows.group[rows.leader]))[rows.source],
+        np.sqrt(central.noise.variance_e(rows.group[rows.best_row]))[rows.source],
         joint,
         galactic=joint.galactic,
-        variance=joint.prior + weights.noise * central.law.noise_variance(*rows.described()),
-        left_out=(rows.rm - mean, std**2),
+        variance=joint.prior + weights.noise_factor * usual_noise,
+        left_out=(residual, std**2),
         subpixel_std=np.sqrt(foreground.subpixel_variance(pixels)),
         outlier_probability=outlier_probability,
         source=rows.source,
     )
-    trusted, curve = rows.leader[rows.trusted[rows.leader]], None
+    trusted, likelihood = rows.best_row[rows.trusted[rows.best_row]], None
     if len(trusted):
-        residual, other = (rows.rm - mean)[trusted], (std**2 + rows.error**2)[trusted]
-        curve = DispersionLikelihood(residual, other, plan.model.priors, posterior.scales())
+        variance, scales = (std**2 + rows.error**2)[trusted], posterior.scales()
+        likelihood = DispersionLikelihood(residual[trusted], variance, plan.model.priors, scales)
     summary = {
-        "n_distinct_sources": len(rows.leader),
-        **summaries.dispersion_summary(curve, reported.value, sources, trusted),
-        **ms.dispersion(plan, rows, reported, others),
-        **ms.structure_summary(foreground, field if plan.model.amplitude == "sky" else None),
-        "bands": ms.bands(setting, parameters),
-        "catalogs": ms.catalogs(plan, setting, sources, central.law, laws, others),
+        "n_distinct_sources": len(rows.best_row),
+        **dispersion_summary(likelihood, reported.value, sources, trusted),
+        **summaries.dispersion(plan, rows, reported, others),
+        "subpixel_variance": subpixel_variance(foreground),
+        "sky_amplitude": summaries.sky_amplitude(field) if plan.model.amplitude == "sky" else None,
+        "bands": summaries.bands(data, parameters),
+        "catalogs": summaries.catalogs(plan, data, sources, central.noise, draws.noise, others),
     }
-    warnings = ms.warnings(plan, rows, summary, std[trusted])
+    warnings = summaries.warnings(plan, rows, summary, std[trusted])
     return Outcome(foreground, sources, summary, warnings, joint, posterior)
 
 
 def foreground_maps(field: FieldPosterior, nside: int, spread: BatchMap) -> Foreground:
-    """The posterior at each pixel's centre, and the paper's factors of it.
+    """The posterior at each pixel's centre, and the paper's factors of it, φ_g = profile × s.
 
-    The profile is the rms of all bands together. The spectrum is that of the field over the
-    profile, with each band's share as it typically is at the sources.
+    The profile is the rms of all bands together, √Σ a_k². The spectrum is that of s, with each
+    band's share of the variance as it typically is at the sources.
     """
     centres = pixel_vectors(nside, np.arange(12 * nside**2))
-    job = partial(_pixels, field.prepared(), nside)
-    phi, std, profile, subpixel_std = spread(job, centres)
-    shares = bands.shares(field.band_variances(field.rows.typical))
+    phi, std, profile, subpixel_std = spread(partial(_pixels, field.prepared(), nside), centres)
+    shares = bands.shares(field.band_variances(field.rows.typical_vectors))
     return Foreground(
         cl=with_monopole(shares @ bands.spectra(3 * nside - 1)[:, 1:]),
         profile=profile,
@@ -121,11 +125,15 @@ def _pixels(field: FieldPosterior, nside: int, centres: Floats) -> list[Floats]:
 
 
 def _within_pixels(field: FieldPosterior, centres: Floats, nside: int) -> Floats:
-    """The rms change of the posterior mean from a pixel's centre to elsewhere in it."""
-    radius = np.sqrt(np.pi / 18) / nside  # the rms distance from the centre of a square
+    """The rms change of the posterior mean from a pixel's centre to elsewhere in it.
+
+    It is taken at three points, the fewest that show a gradient in any direction alike, which lie
+    at the rms distance from the centre of a square.
+    """
+    radius, turns = np.sqrt(np.pi / 18) / nside, 2 * np.pi * np.arange(3) / 3
     east = np.cross([0, 0, 1], centres)
     east /= np.linalg.norm(east, axis=1, keepdims=True)
-    north, turns = np.cross(centres, east), 2 * np.pi * np.arange(_AROUND) / _AROUND
+    north = np.cross(centres, east)
     aside = np.sin(radius) * np.array([np.cos(t) * east + np.sin(t) * north for t in turns])
     means = field.rough_means(np.stack([centres, *(np.cos(radius) * centres + aside)], axis=1))
     return np.sqrt(np.mean((means[:, 1:] - means[:, :1]) ** 2, axis=1))

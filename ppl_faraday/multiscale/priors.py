@@ -1,9 +1,12 @@
-"""The priors of the multiscale model. Every latent site is standard normal."""
+"""The priors of the multiscale model. Their numbers are the fields of `MultiscalePriors`.
 
-from dataclasses import fields
-from typing import Any
+Every latent site is standard normal, and the parameters are functions of those sites: the model is
+non-centred. Each site declares its `Role`, which is all that the fit knows about it.
+"""
 
-import jax
+from enum import Flag, auto
+from typing import Any, NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -14,234 +17,252 @@ from ppl_faraday._types import Floats
 from ppl_faraday.kernels.bands import BANDS
 from ppl_faraday.multiscale.amplitude import LATITUDE_KNOTS, LAYER_BANDS, LAYERS, ORDERS, Amplitudes
 from ppl_faraday.multiscale.noise import NO_WIDTH, NOISE_ADDED, NOISE_FACTORS, NoiseParameters
-from ppl_faraday.multiscale.problem import MultiscaleProblem, Parameters
-from ppl_faraday.settings.priors import Priors
-
-# All that follows is in the natural logarithm of an amplitude or a width.
-
-jax.tree_util.register_dataclass(
-    MultiscaleProblem, [f.name for f in fields(MultiscaleProblem) if f.name != "model"], ["model"]
-)
-
-#: The level of the bands near one degree, in rad/m², and its spread.
-LEVEL, LEVEL_SPREAD = np.log(10.0), 2.5
-
-#: The expected step from each band to the next smaller. A structure function θ^α has steps of
-#: −α ln 2, so turbulence lies between −0.46 and −1.16. It flattens toward the outer scale.
-STEPS = np.array([0, -0.3, -0.6, -0.6, -0.6, -0.6])
-
-#: The spread of each step about the next one, and that of the last. No survey resolves the
-#: smallest bands, so they keep close to a power law.
-STEP_SPREADS = np.array([0.6, 0.6, 0.3, 0.15, 0.1, 0.5])
-
-#: From this step on the bands must fall, by at least this much. Ones that did not would be white
-#: noise, which the model calls φ_e. The limit's edge is rounded over the last number.
-FIRST_FALLING, SHALLOWEST, _ROUNDING = 4, -0.2, 0.1
-
-#: That power law goes on for this many more bands, to 0.5″. The last band holds their variance,
-#: which would otherwise pass for φ_e.
-FURTHER_BANDS = 3
-
-#: The latitude profile common to all bands: its spread, and its scale in asinh(b / 2°).
-PROFILE_SPREAD, PROFILE_SCALE = 1.0, 3.0
-
-#: The spread of a template's coefficient.
-TEMPLATE_SPREAD = 0.5
-
-#: How much the profile, a template or the sky field may differ between bands, in STEP_SPREADS.
-BAND_FREEDOM = 0.3
-
-#: Each sky field's expected strength on one grid, the spread of that, and of each grid about it.
-STRENGTH, STRENGTH_SPREADS = np.log([0.2, 0.1]), (0.6, 0.4)
-
-#: The second sky field's loading, which tilts large scales against small.
-TILT = np.arange(BANDS) / 2.5 - 1
-
-#: The spread of the value common to all catalogues, and that of each catalogue about it.
-WHITE_SPREADS, DOF_SPREADS, LOGIT_SPREADS = (1.5, 1.0), (1.0, 0.5), (1.5, 1.0)
-
-#: floor² / σ_e²: its expected value and its spread. The excess of a catalogue's white scatter
-#: over the others' is more likely its floor, so the ratio grows with that excess, squared.
-FLOOR_RATIO, FLOOR_RATIO_SPREAD = np.log(0.1), 2.0
-
-#: The expected weights of the noise classes after the first. That one keeps at least half of the
-#: rows, or a larger class could pass for it.
-OUTLIER_WEIGHTS = np.array([0.05, 0.02, 0.01, 0.005, 0.005, 0.0001])
-
-#: The spreads of the logit of `Law.log_white_share`. They reach from outliers that grow with the
-#: error alone to ones that multiply the whole variance, as the paper's do.
-WHITE_SHARE_SPREADS = 2.0, 2.0
-
-#: The expected log odds of an extreme φ_e, and the largest. σ_e leaves those sight lines out, so
-#: they must be rare: given a tenth of them, it would be the width of a core of the core.
-EXTREME, MOST_EXTREME = np.log(0.002), np.log(0.02)
-
-#: The latent sites of the bands' levels.
-LEVEL_SITES = ("level_raw", "steps_raw")
-
-#: Those of the laws.
-LAW_SITES = tuple(
-    f"{shared}{name}_raw"
-    for shared in ("common_", "")
-    for name in ("white", "floor_ratio", "dof", "extreme", "error_scale", "white_share", "classes")
-)
-
-#: Those that multiply other latent sites.
-FACTOR_SITES = ("common_strength_raw", "strength_raw", "loading_raw")
-
-_DEFAULT_POOLING_ROWS = Priors().pooling_rows
-#: With the paper's noise: the least weight of a class, whose logarithm is taken, and the factor by
-#: which the two wild classes, which the paper lacks, are rarer.
-_LEAST_WEIGHT, _RARER = 1e-12, 10
-
-#: The first guess adds the errors over this to the RMs' differences, which may be zero. Neighbours
-#: are far from independent, so its prior counts for so many of them.
-_ERRORS_OVER, _PRIOR_ROWS = 10, 100
+from ppl_faraday.multiscale.problem import MultiscaleProblem
+from ppl_faraday.settings.priors import MultiscalePriors
 
 
-def _from_steps(steps: Floats) -> Floats:
+class Role(Flag):
+    """What a latent site does. `guide.py` says why each kind is treated as it is."""
+
+    LEVEL = auto()  #: the level of all bands together
+    STEPS = auto()  #: the steps from each band to the next
+    PATTERN = auto()  #: how the amplitudes vary over the sky
+    WHITE = auto()  #: each catalogue's own white scatter
+    NOISE = auto()  #: any other parameter of φ_e or the noise
+    ADDED = auto()  #: a site that a user's function adds
+    SCALE = auto()  #: it multiplies other latent sites
+
+    AMPLITUDE = LEVEL | STEPS | PATTERN
+    AT_MODE = WHITE | NOISE | ADDED
+
+
+class Hints(NamedTuple):
+    """What a latent site tells the fit, as `infer["hints"]`.
+
+    Attributes:
+        one_for_each: "catalog", "template" or "knot", if that is what its first axis runs over.
+    """
+
+    role: Role
+    one_for_each: str | None = None
+
+
+def _normal(name: str, role: Role, *shape: int, one_for_each: str | None = None) -> Any:
+    """A latent site of standard normal numbers."""
+    if 0 in shape:
+        return jnp.zeros(shape)
+    prior = dist.Normal().expand(shape).to_event(len(shape))
+    return numpyro.sample(f"{name}_raw", prior, infer={"hints": Hints(role, one_for_each)})
+
+
+def _pooled(name: str, spreads: tuple[float, ...], catalogs: int, *shape: int) -> Any:
+    """A deviation for each catalogue: one that all share, plus its own, of those two `spreads`."""
+    common = _normal(f"common_{name}", Role.NOISE, *shape)
+    each = _normal(name, Role.NOISE, catalogs, *shape, one_for_each="catalog")
+    return spreads[0] * common + spreads[1] * each
+
+
+def sample_amplitudes(problem: MultiscaleProblem) -> tuple[Amplitudes, dict[str, Any]]:
+    """The parameters of the bands' amplitudes, and the deterministic sites that they give.
+
+        log a_k(x) = level_k + profile_k(b) + Σ_t c_tk template_t(x) + Σ_l loading_lk layer_l(x).
+
+    The profile is a Matérn-3/2 process in asinh(b / 2°). It and the templates are centred on their
+    means over the sources, so that they say nothing about the levels.
+    """
+    priors, knots = problem.model.multiscale_priors, len(LATITUDE_KNOTS)
+    level = _band_levels(priors)
+    profile = _profile_root(priors) @ _by_band("profile", priors, knots)
+    templates = _by_band("template", priors, len(problem.mean_column) - 1 - knots, "template")
+    weights = jnp.concatenate([profile, priors.template_spread * templates])
+    coefficients = jnp.vstack([level - problem.mean_column[1:] @ weights, weights])
+    loading, knot_values, sites = _sky_fields(problem)
+    mean_layers = problem.mean_layer_weights @ knot_values
+    sites["level"] = numpyro.deterministic("level", level + mean_layers @ loading)
+    return Amplitudes(coefficients, loading, knot_values), sites
+
+
+def _band_levels(priors: MultiscalePriors) -> Any:
+    """Each band's log amplitude before the sky fields act; shape (bands,).
+
+    The steps from band to band are a random walk that starts at the smallest band, so the levels
+    are smooth in k.
+    """
+    steps = np.array(priors.steps) + _step_root(priors) @ _normal("steps", Role.STEPS, BANDS - 1)
+    falls = np.arange(BANDS - 1) >= priors.first_falling_step
+    steps = jnp.where(falls, falling(steps, priors), steps)
+    level = np.log(priors.level) + priors.level_spread * _normal("level", Role.LEVEL)
+    level = level + _levels_of_steps(np.eye(BANDS - 1)) @ steps
+    return level.at[-1].add(further_bands(steps[-1], priors))
+
+
+def _step_root(priors: MultiscalePriors) -> Floats:
+    """A square root of the steps' prior covariance."""
+    return np.triu(np.ones((BANDS - 1, BANDS - 1))) * priors.step_spreads
+
+
+def _levels_of_steps(steps: Floats) -> Floats:
     """Levels from steps along the first axis, with the bands either side of 1° averaging zero."""
     levels = np.concatenate([np.zeros_like(steps[:1]), np.cumsum(steps, axis=0)])
     return levels - levels[2:4].mean(axis=0)
 
 
-_STEP_ROOT = np.triu(np.ones((BANDS - 1, BANDS - 1))) * STEP_SPREADS
-_SHAPES = _from_steps(_STEP_ROOT).T
-_GAP = np.sqrt(3) * np.abs(LATITUDE_KNOTS[:, None] - LATITUDE_KNOTS) / PROFILE_SCALE
-_PROFILES = PROFILE_SPREAD * np.linalg.cholesky((1 + _GAP) * np.exp(-_GAP))
+def _band_differences(raw: Any, priors: MultiscalePriors) -> Any:
+    """Small differences between the bands, smooth in k, from `raw` of shape (..., bands − 1)."""
+    return priors.band_freedom * raw @ _levels_of_steps(_step_root(priors)).T
 
 
-def _raw(name: str, *shape: int) -> Any:
-    if 0 in shape:
-        return jnp.zeros(shape)
-    return numpyro.sample(f"{name}_raw", dist.Normal().expand(shape).to_event(len(shape)))
+def _by_band(
+    name: str, priors: MultiscalePriors, count: int, one_for_each: str | None = None
+) -> Any:
+    """Coefficients of about unit variance that the bands mostly share; shape (count, bands)."""
+    common = _normal(name, Role.PATTERN, count, 1, one_for_each=one_for_each)
+    raw = _normal(f"{name}_by_band", Role.PATTERN, count, BANDS - 1, one_for_each=one_for_each)
+    return common + _band_differences(raw, priors)
 
 
-def parameter_prior(problem: MultiscaleProblem) -> Parameters:
-    """The latent sites of `multiscale_model`, and the parameters that they give."""
-    law = _learned_law(problem) if problem.model.noise == "learned" else _papers_law(problem)
-    for name in "sigma_e", "dof", "error_scale", "floor":
-        numpyro.deterministic(name, jnp.exp(getattr(law, f"log_{name}")[:-1]))
-    return Parameters(_amplitudes(problem), law)
+def _profile_root(priors: MultiscalePriors) -> Floats:
+    """The Cholesky factor of the profile's prior covariance at its knots."""
+    gap = np.sqrt(3) * np.abs(LATITUDE_KNOTS[:, None] - LATITUDE_KNOTS) / priors.profile_scale
+    return priors.profile_spread * np.linalg.cholesky((1 + gap) * np.exp(-gap))
 
 
-def _by_band(name: str, count: int) -> Any:
-    """`count` coefficients for each band, mostly common to the bands."""
-    return _raw(name, count, 1) + BAND_FREEDOM * _raw(f"{name}_by_band", count, BANDS - 1) @ _SHAPES
+def falling(steps: Any, priors: MultiscalePriors) -> Any:
+    """Steps between bands, held below their limit s₀: s₀ − r softplus((s₀ − step) / r)."""
+    limit, rounding = priors.shallowest_step, priors.step_rounding
+    return limit - rounding * softplus((limit - steps) / rounding)
 
 
-def falling(steps: Any) -> Any:
-    """Steps between bands, held below `SHALLOWEST`."""
-    return SHALLOWEST - _ROUNDING * softplus((SHALLOWEST - steps) / _ROUNDING)
-
-
-def unlimited(steps: Any) -> Any:
+def unlimited(steps: Any, priors: MultiscalePriors) -> Any:
     """The inverse of `falling`. A step near the limit or beyond it gives one at its edge."""
-    depth = jnp.maximum((SHALLOWEST - steps) / _ROUNDING, np.log(2))
-    return SHALLOWEST - _ROUNDING * (depth + jnp.log(-jnp.expm1(-depth)))
+    limit, rounding = priors.shallowest_step, priors.step_rounding
+    depth = jnp.maximum((limit - steps) / rounding, np.log(2))
+    return limit - rounding * (depth + jnp.log(-jnp.expm1(-depth)))
 
 
-def further_bands(step: Any) -> Any:
-    """What the power law beyond the last band adds to that band's log amplitude."""
-    return jnp.log(jnp.exp(2 * step * np.arange(FURTHER_BANDS + 1)).sum()) / 2
+def further_bands(step: Any, priors: MultiscalePriors) -> Any:
+    """What the power law beyond the last band adds to its log amplitude: ½ log Σ_j e^(2 j step)."""
+    return jnp.log(jnp.exp(2 * step * np.arange(priors.further_bands + 1)).sum()) / 2
 
 
-def log_class_weights(logits: Any) -> Any:
-    """The noise classes' log weights, given the outliers' logits about the expected ones."""
-    odds = jnp.exp(logits) * OUTLIER_WEIGHTS / (0.5 - OUTLIER_WEIGHTS.sum())
+def _sky_fields(problem: MultiscaleProblem) -> tuple[Any, Any, dict[str, Any]]:
+    """The two sky fields' loadings and knots, and the site `strength` if there are knots.
+
+    A knot is normal, with the strength of its field on its grid as the standard deviation. The
+    first field scales all bands about alike, and the second tilts large bands against small.
+    """
+    priors, order = problem.model.multiscale_priors, problem.knot_order
+    if not len(order):
+        return jnp.zeros(LAYER_BANDS.shape), jnp.zeros(0), {}
+    common = priors.strength_spreads[0] * _normal("common_strength", Role.SCALE, 2)
+    by_grid = priors.strength_spreads[1] * _normal("strength", Role.SCALE, len(ORDERS), 2)
+    strength = jnp.exp(np.log(priors.strengths) + common + by_grid)
+    strength = jnp.broadcast_to(numpyro.deterministic("strength", strength), strength.shape)
+    scaling = 1 + _band_differences(_normal("loading", Role.SCALE, BANDS - 1), priors)
+    tilting = priors.tilt * np.arange(BANDS) - 1
+    loading = jnp.repeat(jnp.stack([scaling, tilting]), LAYERS // 2, axis=0) * LAYER_BANDS
+    raw = _normal("knots", Role.PATTERN, len(order), one_for_each="knot")
+    knots = strength[order - ORDERS[0], problem.knot_layer // (LAYERS // 2)] * raw
+    return loading, knots, {"strength": strength}
+
+
+def sample_noise(problem: MultiscaleProblem) -> tuple[NoiseParameters, dict[str, Any]]:
+    """The parameters of φ_e and the noise, and the deterministic sites that they give.
+
+    The sites leave out the last group, which stands for a catalogue that is not in the fit. A value
+    that a user substitutes for one of them takes effect.
+    """
+    learned = problem.model.noise == "learned"
+    noise, sites = _learned_noise(problem) if learned else _papers_noise(problem), {}
+    for name in "sigma_e", "dof", "error_scale", "floor":
+        logs = jnp.asarray(getattr(noise, f"log_{name}"))
+        sites[name] = numpyro.deterministic(name, value := jnp.exp(logs[:-1]))
+        if sites[name] is not value:
+            substituted = jnp.maximum(jnp.log(jnp.asarray(sites[name], float)), NO_WIDTH)
+            noise = noise._replace(**{f"log_{name}": logs.at[:-1].set(substituted)})
+    return noise, sites
+
+
+def _tails(problem: MultiscaleProblem, count: int) -> tuple[Any, Any]:
+    """The log degrees of freedom of φ_e, and the log odds of an extreme one; shape (count,)."""
+    priors = problem.model.multiscale_priors
+    log_dof = jnp.full(count, np.log(problem.model.priors.student_dof))
+    log_extreme = jnp.full(count, np.log(priors.extreme_odds))
+    if problem.heavy:
+        log_dof += _pooled("dof", priors.dof_spreads, count)
+        log_extreme += _pooled("extreme", priors.extreme_spreads, count)
+        limit = np.log(priors.largest_extreme_odds)
+        log_extreme = limit - softplus(limit - log_extreme)
+    return log_dof, log_extreme
+
+
+def log_class_weights(logits: Any, priors: MultiscalePriors) -> Any:
+    """The log weights of the classes of noise; shape (groups, classes).
+
+    The unusual classes get w_c = ½ o_c / (1 + Σ o), with odds o_c that are the expected ones times
+    exp(logits). So the usual class keeps at least half of the rows, or a wider one could pass for
+    it.
+    """
+    expected = np.array(priors.outlier_weights)
+    odds = jnp.exp(logits) * expected / (0.5 - expected.sum())
     weights = 0.5 * odds / (1 + odds.sum(axis=1, keepdims=True))
     return jnp.log(jnp.column_stack([1 - weights.sum(axis=1), weights]))
 
 
-def _amplitudes(problem: MultiscaleProblem) -> Amplitudes:
-    steps = STEPS + _STEP_ROOT @ _raw("steps", BANDS - 1)
-    steps = jnp.where(np.arange(BANDS - 1) >= FIRST_FALLING, falling(steps), steps)
-    level = LEVEL + LEVEL_SPREAD * _raw("level") + _from_steps(np.eye(BANDS - 1)) @ steps
-    level = level.at[-1].add(further_bands(steps[-1]))
+def _learned_noise(problem: MultiscaleProblem) -> NoiseParameters:
+    """Each catalogue's own parameters, partially pooled.
 
-    profile = _PROFILES @ _by_band("profile", len(LATITUDE_KNOTS))
-    templates = len(problem.mean_column) - 1 - len(LATITUDE_KNOTS)
-    weights = jnp.concatenate([profile, TEMPLATE_SPREAD * _by_band("template", templates)])
-    constant = level - problem.mean_column[1:] @ weights  # the level is the mean over the sources
-    return Amplitudes(jnp.vstack([constant, weights]), *_sky_fields(problem))
+    Data without trusted or repeated rows measure only the white scatter w² = σ_e² + floor². So w
+    and the ratio ρ = floor² / σ_e² are what the latent sites give, which keeps the posterior
+    simple:
 
+        σ_e² = w² / (1 + ρ),    floor² = w² ρ / (1 + ρ).
 
-def _sky_fields(problem: MultiscaleProblem) -> tuple[Any, Any]:
-    order = problem.knot_order
-    if not len(order):
-        return jnp.zeros(LAYER_BANDS.shape), jnp.zeros(0)
-    common, own = _pooled("strength", STRENGTH_SPREADS, len(ORDERS), 2)
-    strength = numpyro.deterministic("strength", jnp.exp(STRENGTH + common + own))
-    loading = 1 + BAND_FREEDOM * _raw("loading", BANDS - 1) @ _SHAPES
-    field = problem.knot_layer // (LAYERS // 2)
-    knots = strength[order - ORDERS[0], field] * _raw("knots", len(order))
-    return jnp.repeat(jnp.stack([loading, TILT]), LAYERS // 2, axis=0) * LAYER_BANDS, knots
-
-
-def _pooled(name: str, spreads: tuple[float, float], *shape: int) -> tuple[Any, Any]:
-    """The part common to all catalogues, and each one's own."""
-    return spreads[0] * _raw(f"common_{name}", *shape[1:]), spreads[1] * _raw(name, *shape)
-
-
-def _tails(problem: MultiscaleProblem, count: int) -> tuple[Any, Any]:
-    """The log degrees of freedom of φ_e, and the log odds of an extreme one."""
-    dof, extreme = (
-        jnp.full(count, np.log(problem.model.priors.student_dof)),
-        jnp.full(count, EXTREME),
-    )
-    if problem.model.extragalactic == "student":
-        dof += sum(_pooled("dof", DOF_SPREADS, count))
-        extreme += sum(_pooled("extreme", LOGIT_SPREADS, count))
-        extreme = MOST_EXTREME - softplus(MOST_EXTREME - extreme)
-    return dof, extreme
-
-
-def _learned_law(problem: MultiscaleProblem) -> NoiseParameters:
-    """Data without trusted or repeated rows measure only the white scatter, σ_e² + floor².
-
-    So that and the ratio of its parts are the latent sites, which keeps the posterior simple.
+    A catalogue whose rows are all trusted has no floor.
     """
-    priors, count = problem.model.priors, len(problem.has_floor)
-    common, excess = _pooled("white", WHITE_SPREADS, count)
-    log_white = np.log(priors.sigma_e) + common + excess
-    ratio = FLOOR_RATIO + np.log(priors.error_floor_spread) + 2 * excess
-    ratio += FLOOR_RATIO_SPREAD * _raw("floor_ratio", count)
-
-    scale_spreads = priors.error_scale_spread / 2, priors.error_scale_spread
-    logit_spreads = (
-        LOGIT_SPREADS[0],
-        LOGIT_SPREADS[1] * np.sqrt(_DEFAULT_POOLING_ROWS / priors.pooling_rows),
+    shared, priors = problem.model.priors, problem.model.multiscale_priors
+    has_floor, count = problem.has_floor, len(problem.has_floor)
+    common = priors.white_spreads[0] * _normal("common_white", Role.NOISE)
+    excess = priors.white_spreads[1] * _normal("white", Role.WHITE, count, one_for_each="catalog")
+    log_white = np.log(shared.sigma_e) + common + excess
+    log_ratio = np.log(priors.floor_ratio * shared.error_floor_spread)
+    log_ratio += priors.floor_growth * excess + priors.floor_ratio_spread * _normal(
+        "floor_ratio", Role.NOISE, count, one_for_each="catalog"
     )
-    logits = sum(_pooled("classes", logit_spreads, count, len(OUTLIER_WEIGHTS)))
+
+    # The setting `outlier_spreads` is that for `pooling_rows` = 30.
+    own_spread = priors.outlier_spreads[1] * np.sqrt(30 / shared.pooling_rows)
+    spreads = priors.outlier_spreads[0], own_spread
+    logits = _pooled("classes", spreads, count, len(priors.outlier_weights))
     log_dof, log_extreme = _tails(problem, count)
+    spreads = priors.common_error_scale * shared.error_scale_spread, shared.error_scale_spread
     return NoiseParameters(
-        log_sigma_e=log_white - problem.has_floor * softplus(ratio) / 2,
+        log_sigma_e=log_white - has_floor * softplus(log_ratio) / 2,
         log_dof=log_dof,
         log_extreme=log_extreme,
-        log_error_scale=problem.has_floor * sum(_pooled("error_scale", scale_spreads, count)),
-        log_floor=jnp.where(problem.has_floor, log_white - softplus(-ratio) / 2, NO_WIDTH),
-        log_white_share=-softplus(-sum(_pooled("white_share", WHITE_SHARE_SPREADS, count))),
-        log_weights=log_class_weights(logits),
+        log_error_scale=has_floor * _pooled("error_scale", spreads, count),
+        log_floor=jnp.where(has_floor, log_white - softplus(-log_ratio) / 2, NO_WIDTH),
+        log_white_share=-softplus(-_pooled("white_share", priors.white_share_spreads, count)),
+        log_weights=log_class_weights(logits, priors),
     )
 
 
-def _papers_law(problem: MultiscaleProblem) -> NoiseParameters:
-    """Errors as quoted, and the paper's prior on η_i binned into the noise classes.
+def _papers_noise(problem: MultiscaleProblem) -> NoiseParameters:
+    """Errors as quoted, and the paper's prior on η_i binned into the classes of noise.
 
     The first group is the trusted rows. As in the paper they alone measure σ_e, and the others
     are given its value.
     """
-    priors, count = problem.model.priors, len(problem.has_floor)
+    shared, priors = problem.model.priors, problem.model.multiscale_priors
     edges = 2 * NOISE_FACTORS[NOISE_ADDED == 0][:-1]
-    weights = priors.eta_weights(edges, priors.eta_r)
-    weights = np.append(
-        np.maximum(weights, _LEAST_WEIGHT), OUTLIER_WEIGHTS[NOISE_ADDED[1:] > 0] / _RARER
-    )
-    shift = problem.any_trusted * priors.log_eta_e_std / 2 * _raw("common_white")
+    weights = np.maximum(shared.eta_weights(edges, shared.eta_r), 1e-12)  # whose log is taken
+    wild = priors.paper_wild_factor * np.array(priors.outlier_weights)[NOISE_ADDED[1:] > 0]
+    weights, count = np.append(weights, wild), len(problem.has_floor)
+    shift = problem.any_trusted * shared.log_eta_e_std / 2 * _normal("common_white", Role.NOISE)
     log_dof, log_extreme = _tails(problem, 1)
-    held = jnp.full(count, problem.judged.log_sigma_e)
+    frozen = jnp.full(count, problem.frozen.log_sigma_e)
     return NoiseParameters(
-        log_sigma_e=held.at[0].set(np.log(priors.sigma_e) + shift),
+        log_sigma_e=frozen.at[0].set(np.log(shared.sigma_e) + shift),
         log_dof=jnp.broadcast_to(log_dof, count),
         log_extreme=jnp.broadcast_to(log_extreme, count),
         log_error_scale=jnp.zeros(count),
@@ -252,24 +273,24 @@ def _papers_law(problem: MultiscaleProblem) -> NoiseParameters:
 
 
 def first_guess(problem: MultiscaleProblem) -> dict[str, Floats]:
-    """Latent values at which the amplitude follows the sizes of the RMs with latitude.
+    """Values of some latent sites, at which the amplitude follows the RMs' sizes with latitude.
 
-    The smallest bands and the white scatter can stand in for each other. The fit finds its way
-    from too little in the former, so that is where it starts.
+    The size at a source is its difference from its nearest earlier neighbour, and the profile is a
+    ridge regression of the log sizes. The smallest bands and the white scatter can stand in for
+    each other. The fit finds its way from too little in the former, so that is where it starts.
     """
-    rows, knots = problem.rows, slice(1, 1 + len(LATITUDE_KNOTS))
-    rm, error = rows.rm[rows.leader], rows.error[rows.leader]
-    change = np.abs(rm - rm[np.maximum(problem.graph.neighbours[:, 0], 0)])
-    log_size = np.log(np.hypot(change, error / _ERRORS_OVER))
-    design = (problem.features.columns - problem.mean_column)[:, knots] @ _PROFILES
-    target = log_size - log_size.mean()
-    profile = np.linalg.solve(
-        design.T @ design + _PRIOR_ROWS * np.eye(len(_PROFILES)), design.T @ target
-    )
-    white = np.median(change) / 2 + np.median(error) / _ERRORS_OVER
-    spread = WHITE_SPREADS[0] if problem.model.noise == "learned" else np.inf
+    priors, rows = problem.model.multiscale_priors, problem.rows
+    rm, least = rows.rm[rows.best_row], rows.error[rows.best_row] / 10  # a difference may be zero
+    difference = np.abs(rm - rm[np.maximum(problem.graph.neighbours[:, 0], 0)])
+    log_size = np.log(np.hypot(difference, least))
+    centred = (problem.features.columns - problem.mean_column)[:, 1 : 1 + len(LATITUDE_KNOTS)]
+    design = centred @ _profile_root(priors)
+    penalty = 100 * np.eye(len(LATITUDE_KNOTS))  # in rows, which are far from independent
+    profile = np.linalg.solve(design.T @ design + penalty, design.T @ (log_size - log_size.mean()))
+    white = np.median(difference) / 2 + np.median(least)
+    spread = priors.white_spreads[0] if problem.model.noise == "learned" else np.inf
     return {
-        "level_raw": np.asarray((log_size.mean() - LEVEL) / LEVEL_SPREAD),
+        "level_raw": np.asarray((log_size.mean() - np.log(priors.level)) / priors.level_spread),
         "profile_raw": profile[:, None],
         "common_white_raw": np.asarray(np.log(white / problem.model.priors.sigma_e) / spread),
     }

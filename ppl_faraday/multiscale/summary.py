@@ -6,10 +6,9 @@ import numpy as np
 from astropy.table import Table
 from scipy.special import expit
 
-from ppl_faraday._stats import LIMIT, ONE_SIGMA, WIDE
+from ppl_faraday._stats import LIMIT, ONE_SIGMA, QUANTILES, WIDE
 from ppl_faraday._types import Floats
 from ppl_faraday.fitting import summary as summaries
-from ppl_faraday.fitting.foreground import Foreground
 from ppl_faraday.fitting.plan import SMALLEST_ERROR, Plan
 from ppl_faraday.kernels.bands import SCALES
 from ppl_faraday.kernels.mixture import ScaleMixture
@@ -24,7 +23,6 @@ _ENOUGH_REPEATS = 30
 
 #: A 95% interval of σ_e whose ends differ by this factor is hardly more than a limit.
 _UNMEASURED = 4
-_DECIMALS = 10  # rounding to these makes zero of `NO_WIDTH`
 
 #: The grid of `inflation_weights`. Factor f adds (f − 1)(σ_i² + σ_0²) to a row's variance.
 INFLATION = 4.0 ** np.arange(8)
@@ -53,51 +51,69 @@ def dispersion(
     }
 
 
-def bands(setting: FitData, parameters: Parameters) -> list[dict[str, float]]:
+def bands(data: FitData, parameters: Parameters) -> list[dict[str, float]]:
     """Each band's scale, and its geometric mean amplitude over the sources."""
-    sets = range(len(parameters.law.log_sigma_e))
-    levels = np.array([setting.watched(parameters.draw(number))["spectrum"] for number in sets])
+    sets = range(len(parameters.noise.log_sigma_e))
+    levels = np.array([data.watched(parameters.draw(number))["spectrum"] for number in sets])
     return [
-        {"scale": float(scale), "amplitude": float(np.exp(own[0])), "log_std": float(own[1:].std())}
-        for scale, own in zip(SCALES, levels.T, strict=True)
+        {"scale": float(scale), "amplitude": float(np.exp(log[0])), "log_std": float(log[1:].std())}
+        for scale, log in zip(SCALES, levels.T, strict=True)
     ]
 
 
 def catalogs(
     plan: Plan,
-    setting: FitData,
+    data: FitData,
     sources: Table,
-    law: NoiseParameters,
+    central: NoiseParameters,
     draws: NoiseParameters,
     others: Floats,
 ) -> list[dict[str, Any]]:
-    """Each catalogue's entry, with its φ_e and noise."""
-    rows, heavy = setting.rows, plan.model.extragalactic == "student"
-    repeated = np.bincount(rows.source)[rows.source] > 1
+    """Each catalogue's entry in the summary, with its φ_e and noise.
+
+    Args:
+        others: as in `dispersion`.
+    """
+    rows, heavy = data.rows, plan.model.extragalactic == "student"
+    is_repeated = np.bincount(rows.source)[rows.source] > 1
     ends = np.exp(spanning(ONE_SIGMA, draws.log_sigma_e, others))
     limits, entries = np.quantile(white_scatter(draws), LIMIT, axis=0), []
-    members = summaries.catalog_members(sources).values()
-    for entry, own in zip(summaries.catalog_summary(sources), members, strict=True):
-        trusted = np.array([rows.trusted[own].all()])
-        error = np.median(rows.error[own], keepdims=True)
-        group = setting.groups.of(np.array([entry["catalog"]]), trusted)
-        noise, index = law.noise(group, error, trusted), group[0]
-        found = {
-            "n_repeated": int(repeated[own].sum()),
-            "sigma_e": float(np.exp(law.log_sigma_e[index])),
-            "sigma_e_low": float(ends[0, index]),
-            "sigma_e_high": float(ends[1, index]),
-            "sigma_e_limit": float(limits[index]),
-            "sigma_e_measured": bool(entry["n_vip"] or repeated[own].sum() >= _ENOUGH_REPEATS),
-            "student_dof": float(np.exp(law.log_dof[index])) if heavy else None,
-            "extreme_share": float(expit(law.log_extreme[index])) if heavy else None,
-            "error_scale": 1.0 if trusted else float(np.exp(law.log_error_scale[index])),
-            "error_floor": 0.0 if trusted else float(np.exp(law.log_floor[index]).round(_DECIMALS)),
+    all_members = summaries.catalog_members(sources).values()
+    for entry, members in zip(summaries.catalog_summary(sources), all_members, strict=True):
+        trusted, repeated = np.array([rows.trusted[members].all()]), is_repeated[members].sum()
+        error = np.median(rows.error[members], keepdims=True)
+        groups = data.groups.of(np.array([entry["catalog"]]), trusted)
+        noise, group = central.measurement(groups, error, trusted), groups[0]
+        floor = np.exp(central.log_floor[group]).round(10)  # which makes zero of `NO_WIDTH`
+        learned = {
+            "n_repeated": int(repeated),
+            "sigma_e": float(np.exp(central.log_sigma_e[group])),
+            "sigma_e_low": float(ends[0, group]),
+            "sigma_e_high": float(ends[1, group]),
+            "sigma_e_limit": float(limits[group]),
+            "sigma_e_measured": bool(entry["n_vip"] or repeated >= _ENOUGH_REPEATS),
+            "student_dof": float(np.exp(central.log_dof[group])) if heavy else None,
+            "extreme_share": float(expit(central.log_extreme[group])) if heavy else None,
+            "error_scale": 1.0 if trusted else float(np.exp(central.log_error_scale[group])),
+            "error_floor": 0.0 if trusted else float(floor),
             "outlier_share": float(np.exp(noise.log_weight[OUTLYING]).sum()),
             "inflation_weights": inflation_weights(noise, plan.model.priors.sip_unit(error).item()),
         }
-        entries.append(entry | found)
+        entries.append(entry | learned)
     return entries
+
+
+def user_function(description: dict[str, str], added: dict[str, Floats]) -> dict[str, Any]:
+    """A user's NumPyro function, and each added site's posterior from its draws along axis 0."""
+    sites = {
+        name: {
+            "mean": draws.mean(axis=0).tolist(),
+            "std": draws.std(axis=0).tolist(),
+            **{key: np.quantile(draws, q, axis=0).tolist() for key, q in QUANTILES.items()},
+        }
+        for name, draws in added.items()
+    }
+    return {**description, "sites": sites}
 
 
 def warnings(plan: Plan, rows: Rows, summary: dict[str, Any], unresolved: Floats) -> list[str]:
@@ -108,28 +124,32 @@ def warnings(plan: Plan, rows: Rows, summary: dict[str, Any], unresolved: Floats
     """
     n_trusted = len(unresolved)
     if summary["sigma_e_is_upper_limit"]:
-        found = [
+        messages = [
             f"no row is trusted, so sigma_e < {summary['sigma_e']:.2f} rad/m² is only an upper "
             "limit (95%): it includes any floor under the quoted errors. If the errors are right, "
             "name their catalogue with --trust."
         ]
     elif n_trusted and (ends := summary["sigma_e_interval_95"])[1] > _UNMEASURED * ends[0]:
-        found = [f"the trusted rows hardly measure sigma_e: read it as below {ends[1]:.2f} rad/m²."]
+        messages = [
+            f"the trusted rows hardly measure sigma_e: read it as below {ends[1]:.2f} rad/m²."
+        ]
     else:
-        found = summaries.dispersion_warnings(summary, n_trusted, plan.model)
+        messages = summaries.dispersion_warnings(summary, n_trusted, plan.model)
     if n_trusted and (typical := np.median(unresolved)) > summary["sigma_e"]:
-        found.append(
+        messages.append(
             f"at the trusted sources the foreground is uncertain by {typical:.1f} rad/m², more "
             "than sigma_e. So sigma_e rests on how the Galaxy's spectrum goes on below their "
             "spacing, and may lie well outside its interval."
         )
     if tiny := int(np.sum(plan.catalog.rm_err < SMALLEST_ERROR)):
-        found.append(f"{tiny} errors are below {SMALLEST_ERROR:g} rad/m², and were taken as that.")
-    if len(rows.leader) >= summaries.FEW_POSITIONS:
-        return found + summaries.coverage_warnings(rows.vectors)
+        messages.append(
+            f"{tiny} errors are below {SMALLEST_ERROR:g} rad/m², and were taken as that."
+        )
+    if len(rows.best_row) >= summaries.FEW_POSITIONS:
+        return messages + summaries.coverage_warnings(rows.vectors)
     return [
-        *found,
-        f"the sources lie at only {len(rows.leader)} positions, too few to determine the "
+        *messages,
+        f"the sources lie at only {len(rows.best_row)} positions, too few to determine the "
         "foreground's scales. The priors decide much of the map and its uncertainty.",
     ]
 
@@ -142,16 +162,17 @@ def inflation_weights(noise: ScaleMixture, unit: float) -> list[float]:
     return np.bincount(place, weights, len(INFLATION)).tolist()
 
 
-def structure_summary(foreground: Foreground, field: FieldPosterior | None) -> dict[str, Any]:
-    """The variance of s within a pixel, and the strength and typical multipole of the sky field."""
-    sky = None if field is None else {"log_rms": 0.0, "knee_multipole": 0.0}
-    if field is not None and len(field.basis.order):
-        features = field.basis.features(field.rows.typical)
-        knots = field.parameters.amplitudes.knots[1:] * (field.basis.field == 0)
-        values = [features.fields(draw).sum(axis=1) for draw in knots]
-        power = np.bincount(features.knot, features.weight**2, knots.shape[1]) * np.mean(
-            knots**2, 0
-        )
-        multipole = 2 * 2 ** np.average(field.basis.order, weights=power)
-        sky = {"log_rms": float(np.std(values, axis=1).mean()), "knee_multipole": float(multipole)}
-    return {"subpixel_variance": summaries.subpixel_variance(foreground), "sky_amplitude": sky}
+def sky_amplitude(field: FieldPosterior) -> dict[str, float]:
+    """The first sky field's rms over the sources, and its typical multipole.
+
+    That multipole is 2 nside, averaged in its logarithm over the knots' grids, which are weighted
+    by the variance that they give.
+    """
+    if not len(field.basis.order):
+        return {"log_rms": 0.0, "knee_multipole": 0.0}
+    features = field.basis.features(field.rows.typical_vectors)
+    knots = field.parameters.amplitudes.knots[1:] * (field.basis.field == 0)
+    values = [features.layers(draw).sum(axis=1) for draw in knots]
+    reach = np.bincount(features.knot, features.weight**2, knots.shape[1])
+    multipole = 2 * 2 ** np.average(field.basis.order, weights=reach * np.mean(knots**2, axis=0))
+    return {"log_rms": float(np.std(values, axis=1).mean()), "knee_multipole": float(multipole)}

@@ -2,10 +2,10 @@
 
 At the maximum the guide's precision is the expected curvature of the log density. So it is set
 from the Fisher information and not learned, which would take thousands of updates. SVI moves the
-mean. A step renews the precision, takes some updates, and judges the sources again.
+mean. A step renews the precision, takes some updates, and renews the frozen predictions.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,45 +18,21 @@ from ppl_faraday._stats import Stream
 from ppl_faraday._types import Floats
 from ppl_faraday.errors import InputError
 from ppl_faraday.kernels.jax_runtime import double_precision
-from ppl_faraday.multiscale import latent
 from ppl_faraday.multiscale.fit_data import FitData
-from ppl_faraday.multiscale.guide import Guide, Ridge, ridge_of
+from ppl_faraday.multiscale.guide import Guide, Ridge
 from ppl_faraday.multiscale.information import information, sampled
-from ppl_faraday.multiscale.noise import NoiseParameters
 from ppl_faraday.multiscale.predict import MultiscalePosterior
-from ppl_faraday.multiscale.priors import FIRST_FALLING, LAW_SITES, LEVEL_SITES, first_guess
+from ppl_faraday.multiscale.priors import Role, first_guess
 from ppl_faraday.multiscale.problem import FrozenPredictions, Parameters
-from ppl_faraday.multiscale.start import carried
+from ppl_faraday.multiscale.start import carry_over
+from ppl_faraday.multiscale.user_model import describe, latent_model
 from ppl_faraday.settings.model import Stopping
-
-#: The learning rates of a step's updates add up to this. However many updates share it, a step
-#: covers most of the way to the maximum, so a small step means that the maximum is near.
-_TRAVEL = 1.5
-_FIRST_UPDATES = 4  # few, since a step doubles them once their noise shows
 
 #: Pairs of mirrored draws that stand for the posterior in every prediction.
 PAIRS = 8
 
-#: How many pairs give the laws' intervals.
-_MANY_PAIRS = 256
-
-#: The first steps climb toward the mode, each by so many trials. They end once one moves no part
-#: by this many standard deviations, or after so many steps.
-_TRIALS, _NEAR, _MOST_CLIMBS = 3, 1.5, 8
-
-#: At the mode the sky fields fit the noise, which they can do only through the smallest bands. So
-#: a climb would inflate those. This much precision holds their slope until there are draws.
-#: It also holds the amplitudes of an earlier fit, which are where the draws would take them.
-_HELD = 1e3
-
-_FIRST_JUDGINGS = 3  # each rests on the one before, and the first believes every source
-_FACTOR_DRAWS = 6  # for the factors' curvature
-_MEMORY = 1.5  # in the precision's running mean, a new step counts as this many earlier ones
-_FIXED = 1e-9  # a posterior spread below this belongs to a parameter that the model holds
-_FEWEST_AVERAGED = 3  # steps with draws: one to leave the mode, and two for the stopping rule
-
-#: The most updates of SVI in one step.
-MOST_UPDATES = 256
+#: The updates of SVI in the first step that has draws, and the most in any step.
+FIRST_UPDATES, MOST_UPDATES = 4, 256
 
 #: What the stopping rule watches, and what a warning calls it.
 PARTS = {
@@ -85,7 +61,7 @@ class State:
         mean, precision: of the guide.
         predicted, variance, log_sigma_e: the `FrozenPredictions`.
         move: the last step's change of the mean.
-        updates: how many updates of SVI with draws the next step takes.
+        updates: how many updates of SVI the next step takes; 0 while it climbs toward the mode.
         history: one row per step, with the columns of `HISTORY`.
     """
 
@@ -99,13 +75,13 @@ class State:
     history: Floats = field(default_factory=lambda: np.zeros((0, len(HISTORY))))
 
     @property
-    def judged(self) -> FrozenPredictions:
-        """What the likelihood holds."""
+    def frozen(self) -> FrozenPredictions:
+        """What the likelihood holds fixed."""
         return FrozenPredictions(self.predicted, self.variance, np.asarray(self.log_sigma_e))
 
     @property
-    def averaged(self) -> int:
-        """How many steps have used draws. Those before them climbed toward the mode."""
+    def steps_with_draws(self) -> int:
+        """How many steps have used SVI. Those before them climbed toward the mode."""
         return int(np.count_nonzero(self.history[:, HISTORY.index("updates")]))
 
     def unsettled(self, rule: Stopping) -> dict[str, float]:
@@ -123,52 +99,67 @@ class State:
 
 
 class Variational:
-    """The solver for one data set and model, which may start from an `earlier` fit."""
+    """The solver for one data set and model.
+
+    Args:
+        earlier: a fit to start from.
+        function: a user's NumPyro function, in place of `multiscale_model`.
+
+    Attributes:
+        latent: the NumPyro model, as a function of the latent vector z.
+        description: the name and fingerprint of a user's function, or None.
+    """
 
     def __init__(
-        self, setting: FitData, seed: int, earlier: MultiscalePosterior | None = None
+        self,
+        data: FitData,
+        seed: int,
+        earlier: MultiscalePosterior | None = None,
+        function: Callable[..., Any] | None = None,
     ) -> None:
-        self.setting, self.seed, self.model = setting, seed, setting.model
+        self.data, self.seed, self.model = data, seed, data.model
         with double_precision():
-            self._on_device = jax.device_put(setting.problem)
-            self.layout = latent.layout_of(self._on_device)
+            self._on_device = jax.device_put(data.problem)
+        self.latent = latent_model(function, self._on_device)
+        self.description = function and describe(function, self.latent, self._on_device)
         self._guide: Guide | None = None
-        self._slopes = np.flatnonzero(latent.marked(self.layout, ("steps_raw",)))[
-            FIRST_FALLING - 1 :
-        ]
-        self._start = earlier and carried(earlier, setting, self.layout)
-        self._held = np.isin(np.arange(len(latent.marked(self.layout, ()))), self._slopes)
+        self._first_falling = self.model.multiscale_priors.first_falling_step
+        self._slopes = np.flatnonzero(self.latent.entries(Role.STEPS))[self._first_falling - 1 :]
+        self._start = earlier and carry_over(earlier, data, self.latent)
+
+        # At the mode the sky fields fit the noise, which they can do only through the smallest
+        # bands. So a climb would inflate those, and their slope is held until there are draws. So
+        # are the amplitudes of an earlier fit, which are where the draws would take them.
+        self._held = np.isin(np.arange(self.latent.size), self._slopes)
         if self._start:
-            self._held |= self._start.known & ~latent.marked(self.layout, LAW_SITES)
+            self._held |= self._start.known & ~self.latent.entries(Role.AT_MODE)
 
     def guide(self, precision: Floats) -> Guide:
         """The guide with that precision. The last one is kept, to spare its factorisation."""
         if self._guide is None or self._guide.precision is not precision:
-            self._guide = Guide(self.layout, precision)
+            self._guide = Guide(self.latent, precision)
         return self._guide
 
-    def parameters(self, z: Floats) -> Parameters:
-        """The parameters at a latent vector."""
-        return self.constrain(z[None]).draw(0)
-
-    def constrain(self, z: Floats) -> Parameters:
-        """The parameters at each row of `z`."""
-        found = latent.constrain(self._on_device, self.layout, z)
+    def constrain(self, z: Floats) -> tuple[Parameters, dict[str, Floats]]:
+        """The parameters, and a user's added sites, at each row of `z`."""
+        parameters, added = self.latent.constrain(self._on_device, z)
         if self.model.noise == "paper":  # the untrusted rows are given the trusted rows' σ_e
-            found.law.log_sigma_e[:] = found.law.log_sigma_e[:, :1]
-        return found
+            parameters.noise.log_sigma_e[:] = parameters.noise.log_sigma_e[:, :1]
+        return parameters, added
+
+    def parameters(self, z: Floats) -> Parameters:
+        """The parameters at one latent vector."""
+        return self.constrain(z[None])[0].draw(0)
 
     def first_state(self) -> State:
         """The earlier fit, or else amplitudes that follow the RMs' sizes."""
-        if self._start:
-            mean = self._start.mean
-        else:
-            mean = latent.vector(self.layout, first_guess(self.setting.problem))
-        judged = self.setting.problem.judged
-        for _ in range(_FIRST_JUDGINGS):
-            judged = self.setting.judge(self.parameters(mean), judged)
+        problem = self.data.problem
+        mean = self._start.mean if self._start else self.latent.join(first_guess(problem))
+        frozen = problem.frozen
+        for _ in range(3):  # each rests on the one before, and the first believes every source
+            frozen = self.data.freeze(self.parameters(mean), frozen)
         return State(
-            mean=mean, precision=np.zeros((0, 0)), **_held(judged), move=0 * mean, updates=0
+            mean=mean, precision=np.zeros((0, 0)), **_as_fields(frozen), move=0 * mean, updates=0
         )
 
     def iterate(self, state: State) -> Iterator[State]:
@@ -178,113 +169,136 @@ class Variational:
             yield state
 
     def converged(self, state: State) -> bool:
-        """Whether the last two steps met the stopping rule."""
-        return state.averaged >= _FEWEST_AVERAGED and not state.unsettled(self.model.stopping)
-
-    def ridge(self, mean: Floats, precision: Floats) -> Ridge:
-        """How the posterior bends away from the guide."""
-        guide, slope = self.guide(precision), self._slopes[-1:]
-        direction = guide.directions(slope)
-        direction *= np.sign(guide.offsets(direction)[slope])
-        move = guide.offsets(direction)[:, 0]
-        ends = self.constrain(np.array([mean - move / 2, mean + move / 2])).amplitudes.coefficients
-        unresolved = logsumexp(
-            2 * (self.setting.problem.mean_column @ ends)[:, FIRST_FALLING + 1 :], 1
-        )
-        by_laws = guide.whiten(move * latent.marked(self.layout, LAW_SITES))
-        return ridge_of(
-            direction[:, 0], by_laws, mean[slope[0]], move[slope[0]], np.diff(unresolved)[0]
-        )
+        """Whether two steps of SVI met the stopping rule, after one that left the mode."""
+        return state.steps_with_draws >= 3 and not state.unsettled(self.model.stopping)
 
     def step(self, state: State) -> State:
-        """Renew the guide's precision, move its mean by SVI, and judge the sources again."""
-        rng, mean = Stream.STEPS.rng(self.seed, len(state.history)), state.mean
-        before = self.guide(state.precision) if state.updates else None
-        precision = self.curvature(mean, state.judged, before, rng)
-        if earlier := state.averaged:
-            precision += (state.precision - precision) * (earlier / (earlier + _MEMORY))
-        if not state.updates:
-            precision[self._held, self._held] += _HELD
-        guide = self.guide(precision)
-        with double_precision():
-            problem = replace(self._on_device, judged=jax.device_put(state.judged))
-        elbos = np.empty(state.updates or 1)
-        if not state.updates:
-            mean, elbos[0] = guide.climb(problem, mean, _TRIALS)
-        for index, key in enumerate(rng.integers(2**32, size=(state.updates, 2), dtype=np.uint32)):
-            mean, elbos[index] = guide.update(problem, mean, key, _TRAVEL / state.updates)
-        if not len(elbos := elbos[np.isfinite(elbos)]):
-            raise InputError("the fit's density overflowed. Look for absurd RMs or errors.")
-        judged = _held(self.setting.judge(self.parameters(mean), state.judged))
-        new = replace(state, mean=mean, precision=precision, move=mean - state.mean, **judged)
-        elbo = np.median(elbos).round(2)  # NumPyro adds its terms in an order that varies
+        """Renew the guide's precision, move its mean, and renew the frozen predictions."""
+        rng = Stream.STEPS.rng(self.seed, len(state.history))
+        precision = self._next_precision(state, rng)
+        mean, elbo = self._next_mean(state, self.guide(precision), rng)
+        frozen = _as_fields(self.data.freeze(self.parameters(mean), state.frozen))
+        new = replace(state, mean=mean, precision=precision, move=mean - state.mean, **frozen)
         record = self._record(state, new) | {"elbo": elbo, "updates": state.updates}
         history = np.vstack([state.history, [record[key] for key in HISTORY]])
 
         updates = state.updates
         if not updates:
-            near = max(record[f"shift_{part}"] for part in PARTS) < _NEAR
-            updates = _FIRST_UPDATES if near or len(history) >= _MOST_CLIMBS else 0
-        elif state.averaged and new.move @ guide.precision @ state.move < 0:
+            # The climb ends within 1.5 standard deviations of the mode, or after eight steps.
+            near = max(record[f"shift_{part}"] for part in PARTS) < 1.5
+            updates = FIRST_UPDATES if near or len(history) >= 8 else 0
+        elif state.steps_with_draws and new.move @ precision @ state.move < 0:
             # The step undid the last: the draws' noise moves the mean, and needs more averaging.
             updates = min(2 * updates, MOST_UPDATES)
         return replace(new, history=history, updates=updates)
 
-    def curvature(
-        self, mean: Floats, judged: FrozenPredictions, guide: Guide | None, rng: np.random.Generator
-    ) -> Floats:
-        """The prior's precision plus the information, at a draw from the guide if there is one."""
-        draws, data = mean[None], (self._on_device, self.layout)
-        if guide:
-            draws = mean + guide.offsets(rng.normal(size=(len(mean), _FACTOR_DRAWS)), laws=False).T
-        problem = replace(self.setting.problem, judged=judged)
-        known = information(
-            problem, self.parameters(draws[0]), sampled(problem, rng, alone=not guide)
-        )
-        found = latent.carried_back(known, latent.jacobian(*data, mean), self.layout)
-        found[np.diag_indices(len(mean))] += 1
-        # A factor also scales the uncertainty of what it multiplies, which the mean does not show.
-        at_mean = latent.factor_slopes(*data, mean)
-        last = slice(len(mean) - len(at_mean), None)
-        for draw in draws:
-            change = sparse.csr_array(latent.factor_slopes(*data, draw) - at_mean)
-            found[last, last] += change @ (change @ known).T / len(draws)
-        return found
+    def _next_precision(self, state: State, rng: np.random.Generator) -> Floats:
+        """A running mean of the `curvature`, in which the newest counts as 1.5 earlier ones."""
+        guide = self.guide(state.precision) if state.updates else None
+        precision = self.curvature(state.mean, state.frozen, guide, rng)
+        if earlier := state.steps_with_draws:
+            precision += (state.precision - precision) * (earlier / (earlier + 1.5))
+        if not state.updates:
+            precision[self._held, self._held] += 1e3  # beside a prior's precision of 1
+        return precision
 
-    def draws(self, state: State, pairs: int = PAIRS) -> Parameters:
-        """The parameters at the guide's mean, and then at mirrored draws.
+    def _next_mean(
+        self, state: State, guide: Guide, rng: np.random.Generator
+    ) -> tuple[Floats, float]:
+        """The mean after a climb or after a step's updates of SVI, and the median ELBO.
+
+        However many updates a step has, their learning rates add up to 1.5. So a step covers most
+        of the way to the maximum, and a small step means that the maximum is near.
+        """
+        with double_precision():
+            problem = replace(self._on_device, frozen=jax.device_put(state.frozen))
+        mean, elbos = state.mean, np.empty(state.updates or 1)
+        if not state.updates:
+            mean, elbos[0] = guide.climb(problem, mean, trials=3)
+        for index, key in enumerate(rng.integers(2**32, size=(state.updates, 2), dtype=np.uint32)):
+            mean, elbos[index] = guide.update(problem, mean, key, rate=1.5 / state.updates)
+        if not len(elbos := elbos[np.isfinite(elbos)]):
+            suspects = ", or a term of numpyro_model that is not finite" * bool(self.description)
+            raise InputError(
+                f"the fit's density overflowed. Look for absurd RMs or errors{suspects}."
+            )
+        return mean, np.median(elbos).round(2)  # NumPyro adds its terms in an order that varies
+
+    def curvature(
+        self, mean: Floats, frozen: FrozenPredictions, guide: Guide | None, rng: np.random.Generator
+    ) -> Floats:
+        """The precision Jᵀ F J + H, of shape (entries of z, entries of z).
+
+        F is the rows' Fisher information on the parameters, at a draw from the `guide` if there is
+        one, and J the parameters' Jacobian by z. H is the curvature of all the other terms.
+
+        A scale also multiplies the uncertainty of what it scales, which J at the mean does not
+        show. So its block gains the mean of ΔJᵀ F ΔJ over six draws, where ΔJ is the change in J.
+        """
+        draws = mean[None]
+        if guide:
+            white = rng.normal(size=(len(mean), 6))
+            draws = mean + guide.offsets(white, amplitudes_only=True).T
+        problem = replace(self.data.problem, frozen=frozen)
+        counts = sampled(problem, rng, alone=not guide)
+        fisher = information(problem, self.parameters(draws[0]), counts)
+        precision = self.latent.pull_back(fisher, self.latent.jacobian(self._on_device, mean))
+        self.latent.add_prior_curvature(self._on_device, mean, precision)
+
+        scales = np.flatnonzero(self.latent.entries(Role.SCALE))
+        moves = np.arange(len(mean)) == scales[:, None]
+        at_mean = self.latent.slopes(self._on_device, mean, moves)
+        for draw in draws:
+            change = sparse.csr_array(self.latent.slopes(self._on_device, draw, moves) - at_mean)
+            precision[np.ix_(scales, scales)] += change @ (change @ fisher).T / len(draws)
+        return precision
+
+    def ridge(self, mean: Floats, precision: Floats) -> Ridge:
+        """How the posterior bends away from the guide, along the slope of the smallest bands."""
+        if not len(self._slopes):
+            return Ridge.straight(len(mean))
+        guide, slope = self.guide(precision), self._slopes[-1]
+        direction = guide.directions(self._slopes[-1:])
+        direction *= np.sign(guide.offsets(direction)[slope])
+        move = guide.offsets(direction)[:, 0]
+        ends = self.constrain(np.array([mean - move / 2, mean + move / 2]))[0]
+        levels = self.data.problem.mean_column @ ends.amplitudes.coefficients
+        growth = np.diff(logsumexp(2 * levels[:, self._first_falling + 1 :], 1))[0]
+        by_noise = guide.whiten(move * self.latent.entries(Role.AT_MODE))
+        return Ridge.of(direction[:, 0], by_noise, mean[slope], move[slope], growth)
+
+    def draws(self, state: State, pairs: int = PAIRS) -> Floats:
+        """The guide's mean, followed by `pairs` of mirrored draws; shape (1 + 2 pairs, entries).
 
         The bands' levels decide how much structure no source resolves, which few random draws
-        would get wrong. So these have exactly the guide's covariance in them.
+        would get wrong. So the draws are given exactly the guide's covariance in those directions.
         """
         guide, rng = self.guide(state.precision), Stream.GUIDE.rng(self.seed)
-        levels = guide.directions(np.flatnonzero(latent.marked(self.layout, LEVEL_SITES)))
+        levels = guide.directions(np.flatnonzero(self.latent.entries(Role.LEVEL | Role.STEPS)))
         white = rng.normal(size=(len(state.mean), pairs))
         even = np.sqrt(pairs) * np.linalg.qr(rng.normal(size=(pairs, levels.shape[1])))[0].T
         white += levels @ (even - levels.T @ white)
         white = np.stack([white, -white], axis=2).reshape(len(white), -1)
         offsets = guide.offsets(self.ridge(state.mean, state.precision).bend(white)).T
-        return self.constrain(state.mean + np.vstack([0 * state.mean, offsets]))
-
-    def laws(self, state: State) -> NoiseParameters:
-        """Enough draws of the law for its intervals."""
-        return self.draws(state, _MANY_PAIRS).draw(slice(1, None)).law
+        return state.mean + np.vstack([0 * state.mean, offsets])
 
     def _record(self, before: State, after: State) -> dict[str, float]:
         """How far each part moved: in its logarithm, and in posterior standard deviations."""
-        old, draws = self.setting.watched(self.parameters(before.mean)), self.draws(after)
-        new, *drawn = (self.setting.watched(draws.draw(index)) for index in range(1 + 2 * PAIRS))
-        record = {"sigma_e": self.setting.reported(draws.draw(slice(1, None)).law).value}
+        old = self.data.watched(self.parameters(before.mean))
+        draws = self.constrain(self.draws(after))[0]
+        new, *drawn = (self.data.watched(draws.draw(index)) for index in range(1 + 2 * PAIRS))
+        record = {"sigma_e": self.data.reported(draws.draw(slice(1, None)).noise).value}
         for part in PARTS:
             change, spread = new[part] - old[part], np.std([draw[part] for draw in drawn], axis=0)
-            free = spread > _FIXED
+            free = spread > 1e-9  # the model holds the others fixed
             record[f"step_{part}"] = _rms(change[free])
             record[f"shift_{part}"] = _rms(change[free] / spread[free])
         return record | {"step_variance": _rms(np.log(after.variance / before.variance))}
 
 
-def _held(judged: FrozenPredictions) -> dict[str, Any]:
-    return dict(zip(("predicted", "variance", "log_sigma_e"), judged, strict=True))
+def _as_fields(frozen: FrozenPredictions) -> dict[str, Any]:
+    """The predictions as fields of a `State`."""
+    return dict(zip(("predicted", "variance", "log_sigma_e"), frozen, strict=True))
 
 
 def _rms(values: Floats) -> float:

@@ -1,116 +1,152 @@
-"""How much each source counts in a prediction.
+"""Each source as one Gaussian measurement of the foreground, from which predictions are kriged.
 
 A row's classes are weighed by its residual from all other rows. It then takes the one variance at
-which a Gaussian row would pull on the field as hard as its mixture does.
+which a Gaussian row would move the foreground as far as its mixture does.
 
 A row that might have been in another class knows less than such a Gaussian. Left at that, the map
-would be too confident. So a source's residual and its variance are both stretched, which keeps the
-pull, until its information is right on average.
+would be too confident. So a source's residual and its variance are both stretched, which moves the
+foreground just as far, until its Fisher information is right on average.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ppl_faraday._types import Floats
 from ppl_faraday.kernels.mixture import ScaleMixture
-from ppl_faraday.multiscale.noise import OUTLYING, NoiseParameters, gaussian
-from ppl_faraday.multiscale.problem import PseudoObservations, Rows
+from ppl_faraday.multiscale.noise import OUTLYING, NoiseParameters, gaussian_mixture
+from ppl_faraday.multiscale.problem import Rows
 from ppl_faraday.resources import thread_map
 
 _AT_ONCE = 1024  # rows, whose pairs of classes then stay in the cache
-_NODES = np.arange(0.25, 5, 0.5)[:, None]  # asinh of a residual, in widths of the first class
-#: The least log weight in double and in single precision; subnormal numbers are slow.
-_LEAST_DOUBLE, _LEAST_SINGLE = -300, -60
-_DECIMALS = 100  # rounding to these makes zero of a chance that only that floor has left
+
+
+class PseudoObservations(NamedTuple):
+    """Each source as one value with Gaussian scatter, whatever its rows' classes.
+
+    The variances are kept as factors, so that they follow the parameters from draw to draw. Every
+    array has the shape (sources,).
+
+    Attributes:
+        value: the weighted mean of the source's rows.
+        extragalactic_factor: the variance of its φ_e, over σ_e².
+        noise_factor: the variance of the value's noise, over the usual one of its best row.
+        total_factor: the sum of those two variances, over the sum of their units.
+        shift, extra_variance: what the stretch adds to the value and to its variance.
+    """
+
+    value: Floats
+    extragalactic_factor: Floats
+    noise_factor: Floats
+    total_factor: Floats
+    shift: Floats
+    extra_variance: Floats
+
+    def of(self, sources: Any) -> "PseudoObservations":
+        """Some of the sources."""
+        return PseudoObservations._make(values[sources] for values in self)
+
+    def as_neighbours(self, noise: NoiseParameters, rows: Rows) -> tuple[Any, Any]:
+        """The variance about the foreground, and the value, with which each predicts others."""
+        best = rows.noise_columns(rows.best_row)
+        unit = noise.variance_e(best[0]) + noise.measurement_variance(*best)
+        return self.total_factor * unit + self.extra_variance, self.value + self.shift
+
+    def variances(self, noise: NoiseParameters, rows: Rows) -> tuple[Any, Any]:
+        """The variances of each source's φ_e and of its value's noise."""
+        best = rows.noise_columns(rows.best_row)
+        return (
+            self.extragalactic_factor * noise.variance_e(best[0]),
+            self.noise_factor * noise.measurement_variance(*best),
+        )
 
 
 class Weights(NamedTuple):
     """What turns the mixtures into Gaussians.
 
     Attributes:
-        extragalactic: for each source, the variance of its φ_e over σ_e².
-        noise: for each row, its variance over that which it has if it is no outlier.
-        shift, extra: what the stretch adds to each source's value and variance.
+        extragalactic_factor: for each source, the variance of its φ_e over σ_e².
+        noise_factor: for each row, the variance of its noise over the usual one.
+        shift, extra_variance: what the stretch adds to each source's value and variance.
     """
 
-    extragalactic: Floats
-    noise: Floats
+    extragalactic_factor: Floats
+    noise_factor: Floats
     shift: Floats
-    extra: Floats
+    extra_variance: Floats
 
     @classmethod
     def plain(cls, rows: Rows) -> "Weights":
-        """Those of Gaussian rows."""
-        sources = len(rows.leader)
+        """The weights of Gaussian rows."""
+        sources = len(rows.best_row)
         return cls(np.ones(sources), np.ones(len(rows.rm)), np.zeros(sources), np.zeros(sources))
 
     def halfway(self, other: "Weights") -> "Weights":
-        """Geometric means of the variances' ratios, and plain means of the rest."""
+        """Geometric means of the factors, and plain means of the rest."""
         return Weights(
-            np.sqrt(self.extragalactic * other.extragalactic),
-            np.sqrt(self.noise * other.noise),
+            np.sqrt(self.extragalactic_factor * other.extragalactic_factor),
+            np.sqrt(self.noise_factor * other.noise_factor),
             (self.shift + other.shift) / 2,
-            (self.extra + other.extra) / 2,
+            (self.extra_variance + other.extra_variance) / 2,
         )
 
-    def hold(self, rows: Rows, law: NoiseParameters) -> PseudoObservations:
-        """The sources as neighbours."""
-        core = law.noise_variance(*rows.described())
-        weight = 1 / (self.noise * core)
-        precision, unit = rows.total(weight), law.variance_e(rows.group[rows.leader])
+    def observations(self, rows: Rows, noise: NoiseParameters) -> PseudoObservations:
+        """The sources, each with its rows averaged by their inverse variances."""
+        usual = noise.measurement_variance(*rows.noise_columns())
+        weight = 1 / (self.noise_factor * usual)
+        precision, usual = rows.sum_by_source(weight), usual[rows.best_row]
+        variance_e = noise.variance_e(rows.group[rows.best_row])
+        total = self.extragalactic_factor * variance_e + 1 / precision
         return PseudoObservations(
-            value=rows.total(weight * rows.rm) / precision,
-            extragalactic=self.extragalactic,
-            noise=1 / (precision * core[rows.leader]),
-            whole=(self.extragalactic * unit + 1 / precision) / (unit + core[rows.leader]),
+            value=rows.sum_by_source(weight * rows.rm) / precision,
+            extragalactic_factor=self.extragalactic_factor,
+            noise_factor=1 / (precision * usual),
+            total_factor=total / (variance_e + usual),
             shift=self.shift,
-            extra=self.extra,
+            extra_variance=self.extra_variance,
         )
 
 
-def weigh(
-    rows: Rows, law: NoiseParameters, heavy: bool, before: Weights, mean: Floats, variance: Floats
+def reweigh(
+    rows: Rows, noise: NoiseParameters, heavy: bool, before: Weights, mean: Floats, variance: Floats
 ) -> tuple[Weights, Floats]:
     """The weights that follow from those `before`, and each row's chance of being an outlier.
 
     Args:
-        mean, variance: the field at each source, as the other sources predict it.
+        heavy: whether φ_e has heavy tails.
+        mean, variance: the foreground at each source, as the other sources predict it.
     """
-    core, best = law.noise_variance(*rows.described()), rows.leader[rows.source]
-    residual, weight = rows.rm - mean[rows.source], 1 / (before.noise * core)
-    precision = np.maximum(rows.total(weight)[rows.source] - weight, 0)
-    others = rows.total(weight * residual)[rows.source] - weight * residual
-    others = np.divide(others, precision, out=np.zeros(len(core)), where=precision > 0)
+    usual, best = noise.measurement_variance(*rows.noise_columns()), rows.best_row[rows.source]
+    residual, weight = rows.rm - mean[rows.source], 1 / (before.noise_factor * usual)
+    # What the other rows of its source say of each row's residual.
+    precision = np.maximum(rows.sum_by_source(weight)[rows.source] - weight, 0)
+    others = rows.sum_by_source(weight * residual)[rows.source] - weight * residual
+    others = np.divide(others, precision, out=np.zeros(len(usual)), where=precision > 0)
 
-    def part(start: int) -> Floats:
-        own = slice(start, start + _AT_ONCE)
-        source, noise = (
-            law.extragalactic(rows.group[best[own]], heavy),
-            law.noise(*rows.described(own)),
-        )
-        predicted = variance[rows.source[own]]
-        found = _effective(source, noise, residual[own], predicted, others[own], precision[own])
+    def of_batch(start: int) -> Floats:
+        batch = slice(start, start + _AT_ONCE)
+        source = noise.extragalactic(rows.group[best[batch]], heavy)
+        measured = noise.measurement(*rows.noise_columns(batch))
+        predicted, repeats = variance[rows.source[batch]], (others[batch], precision[batch])
+        effective = _effective_variances(source, measured, residual[batch], predicted, *repeats)
         # Repeated rows settle each other's class of noise.
-        settled = gaussian(1 / (precision[own] + 1 / found[1]))
-        noise = ScaleMixture(
-            *(np.where(precision[own] > 0, a, b) for a, b in zip(settled, noise, strict=True))
-        )
-        return np.array([*found, _stretch(source.widened(predicted).plus(noise))])
+        settled = gaussian_mixture(1 / (precision[batch] + 1 / effective[1]))
+        measured = ScaleMixture._make(np.where(precision[batch] > 0, settled, measured))
+        return np.array([*effective, _stretch(source.widened(predicted).plus(measured))])
 
-    parts = thread_map(part, range(0, len(core), _AT_ONCE))
-    extragalactic, noise, outlier_probability, stretch = np.hstack(parts)
+    batches = thread_map(of_batch, range(0, len(usual), _AT_ONCE))
+    variance_e, noise_variance, outlier_probability, stretch = np.hstack(batches)
     new = before._replace(
-        extragalactic=(extragalactic / law.variance_e(rows.group))[rows.leader], noise=noise / core
+        extragalactic_factor=(variance_e / noise.variance_e(rows.group))[rows.best_row],
+        noise_factor=noise_variance / usual,
     )
-    held, stretch = new.hold(rows, law), stretch[rows.leader]
-    whole = variance + sum(held.variances(law, rows))
-    return new._replace(
-        shift=stretch * (held.value - mean), extra=stretch * whole
-    ), outlier_probability
+    observations, stretch = new.observations(rows, noise), stretch[rows.best_row]
+    total = variance + sum(observations.variances(noise, rows))
+    new = new._replace(shift=stretch * (observations.value - mean), extra_variance=stretch * total)
+    return new, outlier_probability
 
 
-def _effective(
+def _effective_variances(
     source: ScaleMixture,
     noise: ScaleMixture,
     residual: Floats,
@@ -120,9 +156,13 @@ def _effective(
 ) -> tuple[Floats, Floats, Floats]:
     """Each row's effective variances of φ_e and of its noise, and its chance of being an outlier.
 
+    Let π_cd be the posterior probability of class c of φ_e with class d of the noise. An effective
+    variance is the mean of the classes' variances, weighted by π_cd over the total variance of the
+    residual. A Gaussian with it has the same posterior mean as the mixture.
+
     Args:
-        residual, variance: the row less the field as other sources predict it, and the variance
-            of that prediction.
+        residual, variance: the row less the foreground as other sources predict it, and the
+            variance of that prediction.
         others, precision: the mean residual of the source's other rows, and its precision, which
             is zero if there are none.
     """
@@ -133,26 +173,34 @@ def _effective(
     inverse = 1 / ((prior * shrink)[:, None] + noise.variance)
     exponent = evidence[:, None] + noise.log_weight - 0.5 * miss[:, None] ** 2 * inverse
     exponent -= exponent.max(axis=(0, 1))
-    posterior = np.exp(np.maximum(exponent, _LEAST_DOUBLE)) * np.sqrt(inverse)
+    posterior = np.exp(np.maximum(exponent, -300)) * np.sqrt(inverse)  # subnormals are slow
     merged = 1 / (precision + 1 / noise.variance)
     chances = posterior.sum(axis=0)
     return (
         np.average(source.variance, 0, np.sum(posterior / (prior[:, None] + merged), axis=1)),
         np.average(noise.variance, 0, np.sum(posterior * inverse, axis=0)),
-        np.round(chances[OUTLYING].sum(axis=0) / chances.sum(axis=0), _DECIMALS),
+        # Rounding makes zero of a chance that only the exponent's floor has left.
+        np.round(chances[OUTLYING].sum(axis=0) / chances.sum(axis=0), 100),
     )
 
 
 def _stretch(classes: ScaleMixture) -> Floats:
-    """The mean precision of each row's classes over the information on its mean, less one."""
+    """Σ_c w_c / v_c over the mixture's Fisher information on its mean, less one, for each row.
+
+    Were the class known, the information would be Σ_c w_c / v_c. What is lost by not knowing it is
+    the expected variance of the score r / v_c among the classes, given the residual r. That is
+    integrated by the midpoint rule in asinh(r / √v_0).
+    """
+    step = 0.5
+    nodes = np.arange(step / 2, 5, step)[:, None]
     unit, weight = classes.variance[0], np.exp(classes.log_weight)
-    precision, square = (unit / classes.variance).astype(np.float32), np.sinh(_NODES) ** 2
-    exponent = np.maximum(-0.5 * precision[:, None] * square.astype(np.float32), _LEAST_SINGLE)
+    precision, square = (unit / classes.variance).astype(np.float32), np.sinh(nodes) ** 2
+    exponent = -0.5 * precision[:, None] * square.astype(np.float32)
+    exponent = np.maximum(exponent, -60)  # subnormal numbers are slow
     terms = (weight * np.sqrt(precision)).astype(np.float32)[:, None] * np.exp(exponent)
     density = terms.sum(axis=0, dtype=float)
     first = np.sum(terms * precision[:, None], axis=0, dtype=float)
     second = np.sum(terms * precision[:, None] ** 2, axis=0, dtype=float)
-    # What is lost by not knowing the class: the variance of the score among the classes.
-    lost = np.sum(np.cosh(_NODES) * square * (second - first**2 / density), axis=0)
-    lost *= 2 * (_NODES[1] - _NODES[0]) / np.sqrt(2 * np.pi)
+    lost = np.sum(np.cosh(nodes) * square * (second - first**2 / density), axis=0)
+    lost *= 2 * step / np.sqrt(2 * np.pi)
     return np.maximum(lost, 0) / (np.sum(weight * precision, axis=0) - lost)

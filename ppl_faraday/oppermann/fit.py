@@ -34,10 +34,12 @@ class PaperEngine:
         self.solver = EmpiricalBayes(rows, plan.model, plan.seed, start)
 
     @staticmethod
-    def check(model: Model, start: Fit | None) -> None:
-        """Refuse templates, and a fit to start from that has another model or grid."""
+    def check(model: Model, start: Fit | None, numpyro_model: object) -> None:
+        """Refuse what is for the multiscale model, and a start with another model or grid."""
         if model.templates:
             raise InputError("the paper's model takes no template. Add --model multiscale.")
+        if numpyro_model is not None:
+            raise InputError("numpyro_model wraps the multiscale model. Add model='multiscale'.")
         if start is not None:
             check_start(start, model, "nside")
 

@@ -2,9 +2,11 @@
 
     rm = foreground + offset + φ_e + noise,    with the width of φ_e given by a law
 
-The foreground, every φ_e and every row's class of noise are integrated out.
+The foreground, every φ_e and every row's class of noise are integrated out. The noise and the
+likelihood are built from the multiscale model's own blocks.
 """
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -16,13 +18,18 @@ import numpyro.distributions as dist
 
 from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.fitting.posterior import FIRST_SMALL, PIVOT, ConditioningSet
-from ppl_faraday.kernels import vecchia
 from ppl_faraday.kernels.bands import BANDS
 from ppl_faraday.kernels.mixture import ScaleMixture
-from ppl_faraday.multiscale import priors as shared
-from ppl_faraday.multiscale.model import NormalMixture
-from ppl_faraday.multiscale.noise import NO_WIDTH, OUTLYING, NoiseParameters
+from ppl_faraday.multiscale.likelihood import NormalMixture, observed_rms, predict_foreground
+from ppl_faraday.multiscale.noise import (
+    NO_WIDTH,
+    OUTLYING,
+    noise_mixture,
+    student_mixture,
+)
+from ppl_faraday.multiscale.priors import falling, further_bands, log_class_weights, unlimited
 from ppl_faraday.populations.laws import Columns, WidthLaw
+from ppl_faraday.settings.priors import MultiscalePriors
 
 #: The prior spreads of the small bands' log level and of their step, before the fit's own
 #: uncertainty is added. They are far wider than what a sample in the fit has told it already.
@@ -38,12 +45,6 @@ DOF, DOF_SPREAD = 6.0, 1.0
 #: The prior spread of an offset, in rad/m².
 OFFSET_SPREAD = 100.0
 
-_BANDS = np.arange(BANDS)
-
-#: Each unusual class of noise's own logit. The two wild ones share theirs. The class that only
-#: doubles an error gets no weight, since one sample can hardly tell it from the error scale.
-_OUTLIER_LOGIT = np.array([0, 0, 1, 2, 3, 3])
-
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -54,9 +55,10 @@ class PopulationProblem:
         catalog: each source's entry in `scale_prior`.
         scale_prior: the mean and spread of each untrusted catalogue's log error scale.
         mean, variance: the foreground at each source, from the sources before it. With a
-            `neighbourhood` they only judge how far the source can be believed as a neighbour.
+            `neighbourhood` they are the `frozen` moments of `predict_foreground`.
         terms, counted: the sources whose densities are found, and which of those count.
         offset: each source's entry among the `offsets`.
+        priors: the fit's, of which those on outliers and on the smallest bands apply here too.
     """
 
     rm: Floats
@@ -74,6 +76,7 @@ class PopulationProblem:
     offsets: int = field(metadata={"static": True})
     law: WidthLaw = field(metadata={"static": True})
     heavy: bool = field(metadata={"static": True})
+    priors: MultiscalePriors = field(metadata={"static": True})
 
 
 class Parts(NamedTuple):
@@ -82,7 +85,7 @@ class Parts(NamedTuple):
     Attributes:
         width, centre: of its φ_e.
         tails: for each class of the scatter, the variance of φ_e over the width².
-        scatter: the law of φ_e plus noise, about that centre.
+        scatter: the distribution of φ_e plus noise, about that centre.
         level, slope: the changes to the foreground's small bands.
     """
 
@@ -96,8 +99,8 @@ class Parts(NamedTuple):
 
 def population_prior(problem: PopulationProblem) -> Parts:
     """The latent sites of `population_model`."""
-    found, ones = problem.law(problem.columns), jnp.ones(len(problem.rm))
-    width, centre = found if isinstance(found, tuple) else (found, 0)
+    answer, ones = problem.law(problem.columns), jnp.ones(len(problem.rm))
+    width, centre = answer if isinstance(answer, tuple) else (answer, 0)
     if problem.offsets:
         prior = dist.Normal(0, OFFSET_SPREAD).expand([problem.offsets])
         centre = centre + numpyro.sample("offset", prior)[problem.offset]
@@ -108,46 +111,53 @@ def population_prior(problem: PopulationProblem) -> Parts:
     if around is not None:
         prior = dist.Normal(0, jnp.hypot(STEP_SPREAD, around.spreads[1]))
         slope = numpyro.sample("foreground_slope", prior)
-    return Parts(width * ones, centre * ones, *_scatter(problem, width**2 * ones), level, slope)
+
+    unit, noise = _extragalactic(problem), _noise(problem)
+    source = ScaleMixture(unit.variance * width**2 * ones, unit.log_weight * ones)
+    tails = unit.plus(ScaleMixture(*jnp.zeros((2, len(noise.variance), 1))), jnp).variance
+    return Parts(width * ones, centre * ones, tails, source.plus(noise, jnp), level, slope)
 
 
-def _scatter(problem: PopulationProblem, variance_e: Any) -> tuple[Any, ScaleMixture]:
-    """φ_e plus noise. An outlier class multiplies the noise alone, or it would take φ_e's tails."""
-    one, first = jnp.zeros(1), np.zeros(1, int)
-    law = NoiseParameters(one, one, one, one, one + NO_WIDTH, one, None)
-    unit = ScaleMixture(1 + one[None], one[None])
-    if problem.heavy:
-        above = dist.TransformedDistribution(
-            dist.LogNormal(np.log(DOF - 1), DOF_SPREAD),
-            dist.transforms.AffineTransform(1, 1, dist.constraints.positive),
-        )
-        log_dof = jnp.log(numpyro.sample("student_dof", above))
-        law = law._replace(log_dof=log_dof + one, log_extreme=shared.EXTREME + one)
-        unit = law.extragalactic(first, True, jnp)
-    source = ScaleMixture(unit.variance * variance_e, unit.log_weight + 0 * variance_e)
-    if not len(problem.scale_prior):
-        return unit.variance, source.widened(problem.error**2)
-
-    scale = numpyro.sample("error_scale", dist.LogNormal(*problem.scale_prior.T))
-    prior = dist.Normal(0, np.hypot(*shared.LOGIT_SPREADS)).expand([_OUTLIER_LOGIT.max() + 1])
-    logits = jnp.where(
-        OUTLYING[1:], numpyro.sample("outlier_logits", prior)[_OUTLIER_LOGIT], NO_WIDTH
+def _extragalactic(problem: PopulationProblem) -> ScaleMixture:
+    """The distribution of φ_e / σ_e, which all sources share; shape (classes, 1)."""
+    zero = jnp.zeros(1)
+    if not problem.heavy:
+        return ScaleMixture(1 + zero[None], zero[None])
+    above_one = dist.TransformedDistribution(
+        dist.LogNormal(np.log(DOF - 1), DOF_SPREAD),
+        dist.transforms.AffineTransform(1, 1, dist.constraints.positive),
     )
-    log_weights = shared.log_class_weights(logits[None])
+    log_dof = jnp.log(numpyro.sample("student_dof", above_one))
+    return student_mixture(zero, log_dof + zero, np.log(problem.priors.extreme_odds), jnp)
+
+
+def _noise(problem: PopulationProblem) -> ScaleMixture:
+    """Each source's noise. An outlier multiplies the noise alone, or it would take φ_e's tails.
+
+    Each unusual class has its own logit, but the two wild ones share theirs. The class that only
+    doubles an error gets no weight, since one sample can hardly tell it from the error scale.
+    """
+    if not len(problem.scale_prior):
+        return ScaleMixture(problem.error[None] ** 2, jnp.zeros((1, len(problem.error))))
+    scale = numpyro.sample("error_scale", dist.LogNormal(*problem.scale_prior.T))
+    prior = dist.Normal(0, math.hypot(*problem.priors.outlier_spreads)).expand([4])
+    logits = numpyro.sample("outlier_logits", prior)[np.array([0, 0, 1, 2, 3, 3])]
+    log_weights = log_class_weights(jnp.where(OUTLYING[1:], logits, NO_WIDTH)[None], problem.priors)
     numpyro.deterministic("outlier_share", jnp.exp(log_weights[0, OUTLYING]).sum())
-    error = problem.error * jnp.where(problem.trusted, 1, scale[problem.catalog])
-    law = law._replace(log_sigma_e=one + NO_WIDTH, log_weights=log_weights)
-    noise = law.noise(first, error, problem.trusted, jnp)
-    silent = ScaleMixture(*jnp.zeros((2, len(noise.variance), 1)))
-    return unit.plus(silent, jnp).variance, source.plus(noise, jnp)
+    variance = (problem.error * jnp.where(problem.trusted, 1, scale[problem.catalog])) ** 2
+    return noise_mixture(variance, variance, log_weights.T, problem.trusted, jnp)
 
 
-def band_shifts(step: Any, level: Any, slope: Any) -> Any:
-    """The change of each band's log amplitude. As in the fit, the smallest must keep falling."""
-    before = shared.unlimited(step)
-    old, new = shared.falling(before), shared.falling(before + slope)
-    shifts = level * (_BANDS >= FIRST_SMALL) + (new - old) * np.maximum(_BANDS - PIVOT, 0)
-    return shifts.at[-1].add(shared.further_bands(new) - shared.further_bands(old))
+def band_shifts(step: Any, level: Any, slope: Any, priors: MultiscalePriors) -> Any:
+    """The change of each band's log amplitude; shape (bands,).
+
+    The small bands all move by `level`, and the `step` between those beyond the pivot changes by
+    about `slope`. As in the fit, they must keep falling, and the last holds all further bands.
+    """
+    before, band = unlimited(step, priors), np.arange(BANDS)
+    old, new = falling(before, priors), falling(before + slope, priors)
+    shifts = level * (band >= FIRST_SMALL) + (new - old) * np.maximum(band - PIVOT, 0)
+    return shifts.at[-1].add(further_bands(new, priors) - further_bands(old, priors))
 
 
 def foreground(problem: PopulationProblem, parts: Parts) -> tuple[Any, Any]:
@@ -156,26 +166,26 @@ def foreground(problem: PopulationProblem, parts: Parts) -> tuple[Any, Any]:
     if around is None:
         mean, variance = problem.mean[problem.terms], problem.variance[problem.terms]
         return mean, variance * jnp.exp(2 * parts.level)
-    own = problem.rm - parts.centre
-    noise, value = parts.scatter.as_neighbour(own, problem.mean, problem.variance, jnp)
-    return vecchia.predict(
+    return predict_foreground(
         around.graph,
-        around.log_amplitude + band_shifts(around.step, parts.level, parts.slope),
-        jnp.append(jnp.log(noise), around.log_noise),
-        jnp.append(value, around.value),
-        np.int32(1),
+        around.log_amplitude + band_shifts(around.step, parts.level, parts.slope, problem.priors),
+        parts.scatter,
+        problem.rm - parts.centre,
+        (problem.mean, problem.variance),
+        others=(around.log_noise, around.value),
+        compiled=True,
     )
 
 
 def observed(problem: PopulationProblem, parts: Parts, mean: Any, variance: Any) -> NormalMixture:
-    """The law of the RMs of the `terms`, given the foreground's moments there."""
-    scatter = ScaleMixture(*(values[:, problem.terms] for values in parts.scatter))
-    return NormalMixture((mean + parts.centre[problem.terms])[None], scatter.widened(variance))
+    """The distribution of the RMs of the `terms`, given the foreground's moments there."""
+    scatter = parts.scatter.of_rows(problem.terms)
+    return observed_rms(mean + parts.centre[problem.terms], variance, scatter)
 
 
 def population_model(problem: PopulationProblem) -> None:
     """The model. Its observed site, `rm`, is each source given the fit's and earlier ones."""
     parts = population_prior(problem)
-    law = observed(problem, parts, *foreground(problem, parts))
+    rms = observed(problem, parts, *foreground(problem, parts))
     with numpyro.handlers.mask(mask=problem.counted):
-        numpyro.sample("rm", law, obs=problem.rm[problem.terms])
+        numpyro.sample("rm", rms, obs=problem.rm[problem.terms])

@@ -13,7 +13,6 @@ from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.infer.util import potential_energy
 
-from ppl_faraday._stats import QUARTILES
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.errors import InputError
 from ppl_faraday.kernels.graph import Graph, alike
@@ -21,7 +20,7 @@ from ppl_faraday.kernels.jax_runtime import double_precision, serial_jit
 from ppl_faraday.kernels.mixture import ScaleMixture
 from ppl_faraday.mcmc.coordinates import MOST_CURVED, SkewedCoordinates, approximation, mode
 from ppl_faraday.mcmc.nuts import potential_and_gradient
-from ppl_faraday.multiscale.latent import Layout, sites
+from ppl_faraday.mcmc.sites import PRIOR_DRAWS, centre_and_scale, split_sites
 from ppl_faraday.populations.model import (
     PopulationProblem,
     foreground,
@@ -30,12 +29,6 @@ from ppl_faraday.populations.model import (
     population_prior,
 )
 from ppl_faraday.resources import thread_map
-
-_PRIOR_DRAWS = 400  # which give its quartiles to about a tenth of its width
-_NORMAL_QUARTILES = 1.349  # their distance, in standard deviations
-
-#: How often the sources are judged anew before each climb, and how many climbs there are.
-_JUDGINGS, _CLIMBS = 3, 2
 
 
 class Described(NamedTuple):
@@ -59,11 +52,11 @@ class Described(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class PopulationTarget:
-    """The posterior of the unconstrained sites, in the `coordinates`."""
+    """The posterior of the unconstrained sites, whose names and shapes are the `layout`."""
 
     problem: PopulationProblem
     coordinates: SkewedCoordinates
-    layout: Layout = field(metadata={"static": True})
+    layout: tuple[tuple[str, tuple[int, ...]], ...] = field(metadata={"static": True})
 
     @property
     def adapts_metric(self) -> bool:
@@ -77,8 +70,8 @@ class PopulationTarget:
     def potential(self, z: Any) -> Any:
         """Minus the log posterior."""
         values, log_jacobian = self.coordinates.parameters(z, jnp)
-        given = sites(self.layout, values)
-        return potential_energy(population_model, (self.problem,), {}, given) - log_jacobian
+        unconstrained = split_sites(self.layout, values)
+        return potential_energy(population_model, (self.problem,), {}, unconstrained) - log_jacobian
 
     def record(self, z: Any) -> tuple[dict[str, Any], Any]:
         """The coordinates, from which `describe` finds the rest, and the log Jacobian."""
@@ -87,11 +80,14 @@ class PopulationTarget:
 
 @serial_jit
 def _describe(target: PopulationTarget, z: Any) -> Described:
-    problem, given = target.problem, sites(target.layout, target.coordinates.parameters(z, jnp)[0])
+    problem, unconstrained = (
+        target.problem,
+        split_sites(target.layout, target.coordinates.parameters(z, jnp)[0]),
+    )
 
     def constrained(site: dict[str, Any]) -> Any:
-        if site["type"] == "sample" and site["name"] in given:
-            return biject_to(site["fn"].support)(given[site["name"]])
+        if site["type"] == "sample" and site["name"] in unconstrained:
+            return biject_to(site["fn"].support)(unconstrained[site["name"]])
         return None
 
     with handlers.trace() as trace, handlers.substitute(substitute_fn=constrained):
@@ -100,7 +96,7 @@ def _describe(target: PopulationTarget, z: Any) -> Described:
     kept = {
         name: site["value"]
         for name, site in trace.items()
-        if name in given or site["type"] == "deterministic"
+        if name in unconstrained or site["type"] == "deterministic"
     }
     density = observed(problem, parts, *moments).log_prob(problem.rm[problem.terms])
     return Described(kept, parts.width, parts.centre, parts.tails, parts.scatter, *moments, density)
@@ -135,7 +131,7 @@ def _prior_draw(problem: PopulationProblem, key: Any) -> tuple[dict[str, Any], d
 
 @serial_jit
 def _prior_draws(problem: PopulationProblem) -> Any:
-    keys = jax.random.split(jax.random.key(0, impl="rbg"), _PRIOR_DRAWS)
+    keys = jax.random.split(jax.random.key(0, impl="rbg"), PRIOR_DRAWS)
     return jax.lax.map(partial(_prior_draw, problem), keys)
 
 
@@ -144,9 +140,8 @@ def prior_draws(problem: PopulationProblem) -> tuple[dict[str, Floats], Populati
     with double_precision():
         values, free = jax.device_get(_prior_draws(problem))
     layout = tuple((name, draws.shape[1:]) for name, draws in free.items())
-    flat = np.hstack([draws.reshape(_PRIOR_DRAWS, -1) for draws in free.values()])
-    low, centre, high = np.quantile(flat, QUARTILES, axis=0)
-    coordinates = SkewedCoordinates.plain(centre, (high - low) / _NORMAL_QUARTILES)
+    flat = np.hstack([draws.reshape(PRIOR_DRAWS, -1) for draws in free.values()])
+    coordinates = SkewedCoordinates.plain(*centre_and_scale(flat))
     return values, PopulationTarget(problem, coordinates, layout)
 
 
@@ -167,21 +162,24 @@ def _mode(prior: PopulationTarget, z: Floats) -> Floats:
 
 
 def _whitened(prior: PopulationTarget, z: Floats) -> PopulationTarget:
-    found, old = approximation(partial(_objective, prior), z), prior.coordinates
-    new = found._replace(centre=old.centre + old.scale * z, scale=old.scale * found.scale)
+    near, old = approximation(partial(_objective, prior), z), prior.coordinates
+    new = near._replace(centre=old.centre + old.scale * z, scale=old.scale * near.scale)
     return replace(prior, coordinates=new)
 
 
 def settled(target: PopulationTarget) -> PopulationTarget:
-    """From the prior's target: the sources judged at the mode, and the posterior whitened."""
+    """From the prior's target, the posterior whitened about its mode.
+
+    The frozen predictions and the mode depend on each other, so there are two climbs. After each
+    the predictions are renewed three times, since each source's rests on those before it.
+    """
     z: Floats = np.zeros_like(target.coordinates.centre)
-    joint = target.problem.neighbourhood is not None
-    for _ in range(_CLIMBS):
+    for _ in range(2):
         z = _mode(target, z)
-        for _ in range(_JUDGINGS * joint):
-            found = describe(target, z)
-            judged = replace(target.problem, mean=found.mean, variance=found.variance)
-            target = replace(target, problem=judged)
+        for _ in range(0 if target.problem.neighbourhood is None else 3):
+            at_mode = describe(target, z)
+            problem = replace(target.problem, mean=at_mode.mean, variance=at_mode.variance)
+            target = replace(target, problem=problem)
     return _whitened(target, z)
 
 
@@ -192,12 +190,12 @@ def restricted(
     size = max(map(len, parts))
     terms, around = [np.resize(part, size) for part in parts], problem.neighbourhood
     problems = [
-        replace(problem, terms=own, counted=np.arange(size) < len(part))
-        for own, part in zip(terms, parts, strict=True)
+        replace(problem, terms=chosen, counted=np.arange(size) < len(part))
+        for chosen, part in zip(terms, parts, strict=True)
     ]
     if around is not None:
         graphs = [Graph.of(around.graph.vectors, t, around.graph.neighbours[t]) for t in terms]
         for index, graph in enumerate(alike(graphs)):
             problems[index] = replace(problems[index], neighbourhood=around._replace(graph=graph))
-    targets = [replace(prior, problem=own) for own in problems]
-    return thread_map(lambda own: _whitened(own, _mode(own, 0 * prior.coordinates.centre)), targets)
+    targets = [replace(prior, problem=part) for part in problems]
+    return thread_map(lambda one: _whitened(one, _mode(one, 0 * prior.coordinates.centre)), targets)

@@ -298,6 +298,7 @@ def population_problem(fit: Fit, sample: Sample, *, offset: bool, heavy: bool) -
         offsets=bool(offset) * (len(sample.groups.names) if by_group else 1),
         law=sample.law,
         heavy=heavy,
+        priors=fit.model.multiscale_priors,
     )
 
 

@@ -9,10 +9,7 @@ from typing import Any
 from ppl_faraday.catalog.splits import NAMED_SPLITS, ErrorScale, Rule, Split
 from ppl_faraday.errors import InputError, check_choice, check_count, check_nside, check_number
 from ppl_faraday.files import PathLike, plain
-from ppl_faraday.settings.priors import Priors
-
-#: What a saved model that lacks these keys was fitted with.
-IMPLIED_SETTINGS = {"dispersion": "paper"}
+from ppl_faraday.settings.priors import MultiscalePriors, Priors
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +53,7 @@ class Model:
         templates: HEALPix FITS files that may guide the amplitude.
         dispersion: how the paper's model finds σ_e. "vip" maximises the VIP rows' likelihood given
             all other rows. "paper" maximises the paper's own density, which is biased low.
+        priors, multiscale_priors: the priors of both models, and those of the multiscale one alone.
 
     With the first choice of `noise`, `amplitude` and `extragalactic` it is the paper's model. Any
     other combination is multiscale.
@@ -72,6 +70,7 @@ class Model:
     trust: tuple[str, ...] = ()
     templates: tuple[str, ...] = ()
     dispersion: str = "vip"
+    multiscale_priors: MultiscalePriors = field(default_factory=MultiscalePriors)
 
     def __post_init__(self) -> None:
         check_nside(self.nside)
@@ -132,7 +131,8 @@ def model_to_dict(model: Model) -> dict[str, Any]:
 def model_from_dict(content: dict[str, Any]) -> Model:
     """The inverse of `model_to_dict`."""
     keys = _keys(Model, content, "the top level")
-    for name, kind in ("priors", Priors), ("stopping", Stopping):
+    tables = {"priors": Priors, "multiscale_priors": MultiscalePriors, "stopping": Stopping}
+    for name, kind in tables.items():
         keys[name] = kind(**_keys(kind, keys.get(name, {}), f"[{name}]"))
     if isinstance(keys.get("split"), dict):
         split = _keys(Split, keys["split"], "[split]")

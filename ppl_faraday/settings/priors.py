@@ -1,13 +1,13 @@
 """The priors, which the empirical-Bayes solver and the NumPyro model share."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 from scipy import sparse
 from scipy.special import gammaincc
 
 from ppl_faraday._types import Floats
-from ppl_faraday.errors import check_number
+from ppl_faraday.errors import InputError, check_count, check_number
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,3 +82,101 @@ class Priors:
         weight = 1 / np.sqrt(self.cl_smoothness * (gap[:-1] + gap[1:]) / 2)
         bands = [weight * left, -weight * (left + right), weight * right]
         return sparse.diags_array(bands, offsets=[0, 1, 2], shape=(lmax - 2, lmax)).tocsr()
+
+
+@dataclass(frozen=True, kw_only=True)
+class MultiscalePriors:
+    """The priors that only the multiscale model has. It also uses five fields of `Priors`.
+
+    A spread is the standard deviation of a normal prior, on the natural logarithm of an amplitude,
+    a width or some odds. Where there are two, the first is that of the value which all catalogues
+    or grids share, and the second that of each one about it.
+
+    Attributes:
+        level, level_spread: the amplitude of the bands near one degree, in rad/m².
+        steps: the expected change of the log amplitude from each band to the next smaller. A
+            structure function θ^α has steps of −α ln 2, so turbulence lies between −0.46 and
+            −1.16. It flattens toward the outer scale.
+        step_spreads: that of each step about the next one, and that of the last. No survey
+            resolves the smallest bands, so they keep close to a power law.
+        first_falling_step, shallowest_step, step_rounding: from this step on, counted from 0, the
+            steps stay below that limit, whose edge is rounded over that range. Bands that did not
+            fall would be white noise, which the model calls φ_e.
+        further_bands: the power law goes on for this many more bands, by default to 0.5″. The last
+            band holds their variance, which would otherwise pass for φ_e.
+        profile_spread, profile_scale: the latitude profile's spread, and its correlation length in
+            asinh(b / 2°).
+        template_spread: that of a template's coefficient.
+        band_freedom: how much the profile, a template or the first sky field may differ between
+            the bands, in units of `step_spreads`.
+        strengths, strength_spreads: the standard deviation of a knot in each of the two sky fields.
+        tilt: the second sky field acts on band k with the loading tilt × k − 1.
+        white_spreads: those of the white scatter √(σ_e² + floor²), about `Priors.sigma_e`.
+        floor_ratio, floor_ratio_spread: floor² / σ_e².
+        floor_growth: a catalogue's excess of white scatter over the others' is more likely its
+            floor, so the expected ratio grows with this power of that excess.
+        common_error_scale: the spread of the error scale that all catalogues share, as a fraction
+            of `Priors.error_scale_spread`.
+        outlier_weights, outlier_spreads: the expected shares of the six unusual classes of noise,
+            which must add up to less than a half.
+        white_share_spreads: those of the log odds of the share of the white variance that outliers
+            multiply. They reach from outliers that grow with the error alone to ones that multiply
+            the whole variance, as the paper's do.
+        dof_spreads: those of the degrees of freedom of φ_e, about `Priors.student_dof`.
+        extreme_odds, extreme_spreads, largest_extreme_odds: the odds of an extreme sight line. σ_e
+            leaves those out, so they must be rare: given a tenth of the sight lines, σ_e would be
+            the width of a core of the core.
+        paper_wild_factor: with the paper's noise, the factor on the weights of the last two
+            classes, which the paper lacks.
+    """
+
+    level: float = 10.0
+    level_spread: float = 2.5
+    steps: tuple[float, ...] = (0.0, -0.3, -0.6, -0.6, -0.6, -0.6)
+    step_spreads: tuple[float, ...] = (0.6, 0.6, 0.3, 0.15, 0.1, 0.5)
+    first_falling_step: int = 4
+    shallowest_step: float = -0.2
+    step_rounding: float = 0.1
+    further_bands: int = 3
+    profile_spread: float = 1.0
+    profile_scale: float = 3.0
+    template_spread: float = 0.5
+    band_freedom: float = 0.3
+    strengths: tuple[float, ...] = (0.2, 0.1)
+    strength_spreads: tuple[float, ...] = (0.6, 0.4)
+    tilt: float = 0.4
+    white_spreads: tuple[float, ...] = (1.5, 1.0)
+    floor_ratio: float = 0.1
+    floor_ratio_spread: float = 2.0
+    floor_growth: float = 2.0
+    common_error_scale: float = 0.5
+    outlier_weights: tuple[float, ...] = (0.05, 0.02, 0.01, 0.005, 0.005, 0.0001)
+    outlier_spreads: tuple[float, ...] = (1.5, 1.0)
+    white_share_spreads: tuple[float, ...] = (2.0, 2.0)
+    dof_spreads: tuple[float, ...] = (1.0, 0.5)
+    extreme_odds: float = 0.002
+    extreme_spreads: tuple[float, ...] = (1.5, 1.0)
+    largest_extreme_odds: float = 0.02
+    paper_wild_factor: float = 0.1
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            name, value = field.name, getattr(self, field.name)
+            above = -np.inf if name in ("steps", "shallowest_step", "floor_growth") else 0
+            if isinstance(field.default, tuple):
+                if np.iterable(value) and len(value := tuple(value)) == len(field.default):
+                    for number in value:
+                        check_number(f"each of {name}", number, above=above)
+                    object.__setattr__(self, name, tuple(map(float, value)))
+                else:
+                    count = len(field.default)
+                    raise InputError(f"{name} must be a list of {count} numbers, not {value!r}.")
+            elif isinstance(field.default, int):
+                check_count(name, value)
+            else:
+                check_number(name, value, above=above)
+        if not 0 < self.first_falling_step < len(self.steps):
+            last = len(self.steps) - 1
+            raise InputError(f"first_falling_step must lie from 1 to {last}.")
+        if sum(self.outlier_weights) >= 0.5:
+            raise InputError("outlier_weights must add up to less than 0.5.")

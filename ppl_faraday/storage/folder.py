@@ -28,9 +28,9 @@ from ppl_faraday.files import (
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.fitting.samples import Samples, blocks
 from ppl_faraday.multiscale.predict import posterior_of
-from ppl_faraday.settings.model import model_from_dict
 from ppl_faraday.storage.fits_tables import read_table, utf8, write_table
 from ppl_faraday.storage.foreground_files import read_foreground
+from ppl_faraday.storage.legacy import saved_model
 from ppl_faraday.storage.map_files import write_fits, write_hdf5
 from ppl_faraday.storage.multiscale_file import MULTISCALE, read_multiscale, write_multiscale
 
@@ -144,7 +144,7 @@ def read_fit(folder: PathLike) -> dict[str, Any]:
         "dropped.fits": read_table,
         "samples.hdf5": read_samples,
     }
-    model = model_from_dict(summary["settings"]["model"])
+    model = saved_model(summary)
     if model.multiscale and summary["format_version"] > 1:
         readers[MULTISCALE] = partial(read_multiscale, model=model)
     for name, read in readers.items():

@@ -1,7 +1,7 @@
-"""What exists only to keep the names and files of release 0.1.0 working.
+"""What exists only to keep the files of earlier releases working.
 
-That release fitted every model on a pixel grid. Its results in format 1 answer as they did, and
-a multiscale fit fills in the summary's keys that described them.
+Format 1, of release 0.1.0, has every model on a pixel grid. Format 2, of release 0.2.0, records
+neither the multiscale model's priors nor the names of its latent sites.
 """
 
 from dataclasses import dataclass
@@ -16,9 +16,73 @@ from ppl_faraday.fitting.posterior import UnresolvedVariance
 from ppl_faraday.kernels.mixture import ScaleMixture
 from ppl_faraday.multiscale.summary import INFLATION
 from ppl_faraday.oppermann.predict import GridPosterior
+from ppl_faraday.settings.model import Model, model_from_dict
 
 #: That release's grid for Student's t: its widest spacing in log variance, and its points.
 _SPACING, _POINTS = 0.9, np.arange(-3, 10)
+
+
+#: The multiscale priors of format 2. They must stay as they are if the defaults change.
+_FORMAT_2_PRIORS = {
+    "level": 10.0,
+    "level_spread": 2.5,
+    "steps": (0.0, -0.3, -0.6, -0.6, -0.6, -0.6),
+    "step_spreads": (0.6, 0.6, 0.3, 0.15, 0.1, 0.5),
+    "first_falling_step": 4,
+    "shallowest_step": -0.2,
+    "step_rounding": 0.1,
+    "further_bands": 3,
+    "profile_spread": 1.0,
+    "profile_scale": 3.0,
+    "template_spread": 0.5,
+    "band_freedom": 0.3,
+    "strengths": (0.2, 0.1),
+    "strength_spreads": (0.6, 0.4),
+    "tilt": 0.4,
+    "white_spreads": (1.5, 1.0),
+    "floor_ratio": 0.1,
+    "floor_ratio_spread": 2.0,
+    "floor_growth": 2.0,
+    "common_error_scale": 0.5,
+    "outlier_weights": (0.05, 0.02, 0.01, 0.005, 0.005, 0.0001),
+    "outlier_spreads": (1.5, 1.0),
+    "white_share_spreads": (2.0, 2.0),
+    "dof_spreads": (1.0, 0.5),
+    "extreme_odds": 0.002,
+    "extreme_spreads": (1.5, 1.0),
+    "largest_extreme_odds": 0.02,
+    "paper_wild_factor": 0.1,
+}
+
+
+def saved_model(summary: dict[str, Any]) -> Model:
+    """The model of a fit's summary, with the settings that its format left unsaid."""
+    implied = {"dispersion": "paper", "multiscale_priors": _FORMAT_2_PRIORS}
+    return model_from_dict(implied | summary["settings"]["model"])
+
+
+def format_2_sites(
+    model: Model, groups: int, templates: int, knots: int
+) -> list[tuple[str, tuple[int, ...]]]:
+    """The names and shapes of the latent sites in a vector of format 2, in its order."""
+
+    def pooled(name: str, count: int, *shape: int) -> dict[str, tuple[int, ...]]:
+        return {f"common_{name}": shape, name: (count, *shape)}
+
+    sites = {"steps": (6,), "level": (), "profile": (21, 1), "profile_by_band": (21, 6)}
+    sites |= {"template": (templates, 1), "template_by_band": (templates, 6), "knots": (knots,)}
+    learned = model.noise == "learned"
+    sites["common_white"] = ()
+    if learned:
+        sites |= {"white": (groups,), "floor_ratio": (groups,)} | pooled("classes", groups, 6)
+    if model.extragalactic == "student":
+        count = groups if learned else 1
+        sites |= pooled("dof", count) | pooled("extreme", count)
+    if learned:
+        sites |= pooled("error_scale", groups) | pooled("white_share", groups)
+    if knots:
+        sites |= pooled("strength", 12, 2) | {"loading": (6,)}
+    return [(f"{name}_raw", shape) for name, shape in sites.items() if 0 not in shape]
 
 
 def student_scales(dof: float) -> tuple[Floats, Floats]:

@@ -68,9 +68,8 @@ class Run:
         path, remedy = self.pieces / _IDENTITY, "pass --overwrite to start afresh."
         try:
             saved_identity = read_json(path)
-            others = [
-                key for key, value in self.identity.items() if saved_identity.get(key) != value
-            ]
+            keys = self.identity | saved_identity
+            others = [key for key in keys if saved_identity.get(key) != self.identity.get(key)]
             for chain, pieces in enumerate([] if others else by_chain):
                 while (path := self._path(chain, pieces)).exists():
                     with np.load(path) as saved:
