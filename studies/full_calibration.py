@@ -15,12 +15,11 @@ from ranks import KEPT, print_ranks
 from scipy.spatial.distance import cdist
 
 import ppl_faraday as pf
-from ppl_faraday.api.sampling import average
 from ppl_faraday.catalog.matching import unit_vectors
 from ppl_faraday.kernels.bands import SCALES, correlations
 from ppl_faraday.mcmc.arviz_compat import groups_of
+from ppl_faraday.multiscale.draws import average
 from ppl_faraday.multiscale.fit_data import FitData
-from ppl_faraday.multiscale.latent import vector
 from ppl_faraday.multiscale.variational import Variational
 from ppl_faraday.simulation.surveys import dense_field
 
@@ -36,27 +35,26 @@ PLACES = {
 
 
 def replicate(solver, number):
-    rng, setting = np.random.default_rng([1, number]), solver.setting
-    truth = solver.parameters(rng.normal(size=len(vector(solver.layout, {}))))
+    rng, data = np.random.default_rng([1, number]), solver.data
+    truth = solver.parameters(rng.normal(size=solver.latent.size))
     places = unit_vectors(*np.transpose(list(PLACES.values())))
     vectors = np.vstack([unit_vectors(ROWS.l, ROWS.b), places])
-    log_amplitude = setting.basis.features(vectors).log_amplitude(truth.amplitudes)
+    log_amplitude = data.basis.features(vectors).log_amplitude(truth.amplitudes)
     amplitude, correlation = np.exp(log_amplitude), correlations(cdist(vectors, vectors))
     covariance = np.einsum("ik,jk,ijk->ij", amplitude, amplitude, correlation)
     sky = rng.multivariate_normal(np.zeros(len(vectors)), covariance, method="eigh")
-    phi_e = truth.law.extragalactic(np.zeros(SOURCES, int), True).draw(rng)
+    phi_e = truth.noise.extragalactic(np.zeros(SOURCES, int), True).draw(rng)
     rows = replace(ROWS, rm=sky[:SOURCES] + phi_e + rng.normal(0, ROWS.rm_err))
 
     fit = pf.fit(rows, model=MODEL, samples=0)
     groups = groups_of(pf.sample(fit, full=True, chains=1, draws=KEPT * THINNING, seed=number))
-    own = Variational(FitData.of(rows, MODEL, ()), 0)
-    result = average(fit, own, groups, {"seed": 0, "warnings": []}, sets=KEPT)
+    result = average(fit, FitData.of_fit(fit), groups, {"seed": 0, "warnings": []}, sets=KEPT)
     predicted = result.multiscale.field.predict(places)
     depths = rng.normal(predicted.means[1:], np.sqrt(predicted.variances[1:]))
     draws = groups["posterior"].isel(chain=0, draw=slice(None, None, THINNING))
     levels = np.sum(draws["level"].values < log_amplitude[:SOURCES].mean(axis=0), axis=0)
     ranks = {
-        "sigma_e": np.sum(draws["sigma_e"].values < np.exp(truth.law.log_sigma_e[0])),
+        "sigma_e": np.sum(draws["sigma_e"].values < np.exp(truth.noise.log_sigma_e[0])),
         **{f"level at {scale:.2g} deg": rank for scale, rank in zip(SCALES, levels, strict=True)},
         **dict(zip(PLACES, np.sum(depths < sky[SOURCES:], axis=0), strict=True)),
     }

@@ -37,9 +37,11 @@ def table_of(rows, **columns):
     return Table(own | columns)
 
 
-def exact_foreground(around, level, slope, rng):
+def exact_foreground(problem, level, slope, rng):
     """A draw at the sample's sources given the fit's, by dense algebra."""
-    amplitude = np.exp(around.log_amplitude + np.asarray(band_shifts(around.step, level, slope)))
+    around = problem.neighbourhood
+    shifts = band_shifts(around.step, level, slope, problem.priors)
+    amplitude = np.exp(around.log_amplitude + np.asarray(shifts))
     chord, size = cdist(around.graph.vectors, around.graph.vectors), len(around.graph.targets)
     joint = np.einsum("ik,jk,ijk->ij", amplitude, amplitude, correlations(chord))
     theirs = joint[size:, size:] + np.diag(np.exp(around.log_noise))
@@ -68,7 +70,7 @@ def calibration(arguments):
         with double_precision():
             with handlers.trace() as truth, handlers.seed(rng_seed=seed):
                 parts = population_prior(problem)
-            phi_g = exact_foreground(problem.neighbourhood, parts.level, parts.slope, rng)
+            phi_g = exact_foreground(problem, parts.level, parts.slope, rng)
         scatter = ScaleMixture(*map(np.asarray, parts.scatter)).draw(rng)
         sample["rm"][chosen.rows.row] = phi_g + np.asarray(parts.centre) + scatter
         settings = SHORT | {"draws": KEPT * THINNING, "seed": seed}

@@ -12,7 +12,7 @@ import pytest
 
 import ppl_faraday as pf
 from ppl_faraday.cli import main
-from ppl_faraday.storage.fits_tables import write_simulation
+from ppl_faraday.storage.simulation_file import write_simulation
 
 TESTS = Path(__file__).parent
 

@@ -33,7 +33,7 @@ class Exact:
         sources = slice(None) if sources is None else sources
         self.vectors = field.rows.vectors[sources]
         self.amplitude = self.amplitude_at(self.vectors)
-        scatter, value = field.held.as_neighbours(self.parameters.law, field.rows)
+        scatter, value = field.observations.as_neighbours(self.parameters.noise, field.rows)
         own = covariance(self.vectors, self.amplitude, self.vectors, self.amplitude)
         self.factor = cho_factor(own + np.diag(scatter[sources]))
         self.alpha = cho_solve(self.factor, value[sources])
@@ -60,3 +60,11 @@ def averaged(field, vectors, sources=None):
         [Exact(field, n, sources).at(vectors) for n in field.sets[1:]], 0, 1
     )
     return means.mean(axis=0), np.sqrt(variances.mean(axis=0) + means.var(axis=0))
+
+
+def scattered(size, seed):
+    """Points at every separation from arcseconds to the whole sky, with their data."""
+    rng = np.random.default_rng(seed)
+    vectors = [0, 0, 1] + rng.normal(size=(size, 3)) * 10 ** rng.uniform(-4.5, 0.5, (size, 1))
+    vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
+    return vectors, rng.normal(1, 0.7, (size, 7)), rng.normal(0, 2, size), rng.normal(0, 9, size)

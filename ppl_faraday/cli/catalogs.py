@@ -165,7 +165,7 @@ def simulate(
 ) -> None:
     """Simulate a catalogue, and save it with its truth."""
     from ppl_faraday.simulation import catalogs as simulator
-    from ppl_faraday.storage.fits_tables import write_simulation
+    from ppl_faraday.storage.simulation_file import write_simulation
 
     if more and not like:
         raise click.UsageError("catalogues go after --like.")

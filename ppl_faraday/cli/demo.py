@@ -38,8 +38,8 @@ def demo(output: Path, seed: int, threads: int | None, overwrite: bool, quiet: b
     from ppl_faraday.fitting.fit import sigma_e_remark, sigma_e_text
     from ppl_faraday.report.sky_figures import foreground_map
     from ppl_faraday.simulation.catalogs import simulate
-    from ppl_faraday.storage.fits_tables import write_simulation
     from ppl_faraday.storage.folder import check_free
+    from ppl_faraday.storage.simulation_file import write_simulation
 
     for subfolder, _ in _SKIES.values():
         check_free(output / subfolder, overwrite=overwrite)

@@ -3,6 +3,7 @@
 It computes in double precision on the CPU, with results that no thread count changes.
 """
 
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cache, wraps
@@ -26,6 +27,9 @@ _NO_FUSION_LIBRARY = ("xla_cpu_experimental_ynn_fusion_type", "")
 QUICKER = (("xla_cpu_use_fusion_emitters", False),)
 QUICKEST = (*QUICKER, ("xla_backend_optimization_level", 0))
 
+#: NumPyro has one stack of handlers for the whole process, so only one thread may trace at a time.
+_TRACING = threading.RLock()
+
 
 @cache
 def _known(name: str, value: Any) -> bool:
@@ -41,10 +45,15 @@ def serial_jit(
 ) -> Callable[..., Any]:
     """`jax.jit` on one thread. It starts no backend before the first call."""
 
+    @wraps(function)
+    def traced_alone(*arguments: Any) -> Any:
+        with _TRACING:
+            return function(*arguments)
+
     @cache
     def compiled() -> Callable[..., Any]:
         known = dict(option for option in (_NO_FUSION_LIBRARY, *options) if _known(*option))
-        return jax.jit(function, compiler_options=ONE_THREAD | known, **settings)
+        return jax.jit(traced_alone, compiler_options=ONE_THREAD | known, **settings)
 
     return wraps(function)(lambda *arguments: compiled()(*arguments))
 

@@ -289,8 +289,10 @@ def first_guess(problem: MultiscaleProblem) -> dict[str, Floats]:
     profile = np.linalg.solve(design.T @ design + penalty, design.T @ (log_size - log_size.mean()))
     white = np.median(difference) / 2 + np.median(least)
     spread = priors.white_spreads[0] if problem.model.noise == "learned" else np.inf
-    return {
-        "level_raw": np.asarray((log_size.mean() - np.log(priors.level)) / priors.level_spread),
+    guess = {
+        "level_raw": (log_size.mean() - np.log(priors.level)) / priors.level_spread,
         "profile_raw": profile[:, None],
-        "common_white_raw": np.asarray(np.log(white / problem.model.priors.sigma_e) / spread),
+        "common_white_raw": np.log(white / problem.model.priors.sigma_e) / spread,
     }
+    # The fit moves by under one width of a prior at a time, so it cannot start far outside one.
+    return {name: np.clip(value, -5, 5) for name, value in guess.items()}

@@ -168,10 +168,10 @@ def sky_amplitude(field: FieldPosterior) -> dict[str, float]:
     That multipole is 2 nside, averaged in its logarithm over the knots' grids, which are weighted
     by the variance that they give.
     """
-    if not len(field.basis.order):
+    knots = field.parameters.amplitudes.knots[1:] * (field.basis.field == 0)
+    if not knots.any():
         return {"log_rms": 0.0, "knee_multipole": 0.0}
     features = field.basis.features(field.rows.typical_vectors)
-    knots = field.parameters.amplitudes.knots[1:] * (field.basis.field == 0)
     values = [features.layers(draw).sum(axis=1) for draw in knots]
     reach = np.bincount(features.knot, features.weight**2, knots.shape[1])
     multipole = 2 * 2 ** np.average(field.basis.order, weights=reach * np.mean(knots**2, axis=0))

@@ -124,7 +124,7 @@ def _cause(error: Exception) -> str:
             "that likelihood, pass compiled=False to multiscale_model."
         )
     else:
-        remedy = " It is called with one argument, the problem."
+        remedy = " It is called with one argument, the problem." * isinstance(error, TypeError)
     first_line = str(error).partition("\n")[0].rstrip(".")
     return f"it raised {type(error).__name__}: {first_line}.{remedy}"
 

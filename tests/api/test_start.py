@@ -5,11 +5,10 @@ import numpy as np
 import pytest
 
 import ppl_faraday as pf
-from ppl_faraday.kernels.jax_runtime import double_precision
-from ppl_faraday.multiscale import latent
 from ppl_faraday.multiscale.fit_data import FitData
-from ppl_faraday.multiscale.start import carried
-from ppl_faraday.storage.fits_tables import write_simulation
+from ppl_faraday.multiscale.latent import LatentModel
+from ppl_faraday.multiscale.start import carry_over
+from ppl_faraday.storage.simulation_file import write_simulation
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
 
@@ -79,19 +78,18 @@ def test_what_is_carried_over_gives_the_earlier_amplitudes_and_laws(surveys):
     _, others, earlier = surveys
     rows = others[np.ones(len(others), bool)]
     rows.catalog[rows.catalog == "polar-fields"] = "a-new-name"
-    setting = FitData.of(rows, earlier.model, (np.random.default_rng(0).lognormal(size=48),))
-    with double_precision():
-        layout = latent.layout_of(setting.problem)
-    start = carried(earlier.multiscale, setting, layout)
-    new = latent.constrain(setting.problem, layout, start.mean[None]).draw(0)
+    data = FitData.of(rows, earlier.model, (np.random.default_rng(0).lognormal(size=48),))
+    model = LatentModel.of(pf.multiscale_model, data.problem)
+    start = carry_over(earlier.multiscale, data, model)
+    new = model.constrain(data.problem, start.mean[None])[0].draw(0)
     field = earlier.multiscale.field
     old, vectors = field.parameters.draw(0), field.rows.vectors
     np.testing.assert_allclose(
-        setting.basis.features(vectors).log_amplitude(new.amplitudes),
+        data.basis.features(vectors).log_amplitude(new.amplitudes),
         field.basis.features(vectors).log_amplitude(old.amplitudes),
         atol=1e-6,
     )
-    kept, dof = rows.catalog != "a-new-name", new.law.log_dof[setting.rows.group]
-    np.testing.assert_allclose(dof[kept], old.law.log_dof[field.rows.group][kept])
-    np.testing.assert_allclose(dof[~kept], new.law.log_dof[-1])
-    assert not start.known[latent.marked(layout, ("template_raw",))].any()
+    kept, dof = rows.catalog != "a-new-name", new.noise.log_dof[data.rows.group]
+    np.testing.assert_allclose(dof[kept], old.noise.log_dof[field.rows.group][kept])
+    np.testing.assert_allclose(dof[~kept], new.noise.log_dof[-1])
+    assert not model.split(start.known)["template_raw"].any()

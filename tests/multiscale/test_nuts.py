@@ -2,27 +2,40 @@
 
 import json
 import shlex
+import shutil
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import jax
 import numpy as np
 import pytest
 import xarray as xr
 from matplotlib import pyplot as plt
-from numpyro.infer.util import log_density, log_likelihood
+from numpyro import handlers
+from numpyro.infer.util import log_density
 
 import ppl_faraday as pf
-from ppl_faraday.api.sampling import solver_of
 from ppl_faraday.kernels.jax_runtime import double_precision
 from ppl_faraday.mcmc.arviz_compat import az, groups_of
 from ppl_faraday.mcmc.diagnostics import summarise_full
-from ppl_faraday.multiscale import latent
+from ppl_faraday.multiscale.guide import Ridge
+from ppl_faraday.multiscale.latent import LatentModel
 from ppl_faraday.storage import run_folder as mcmc_folder
 
-pytestmark = [pytest.mark.arviz, pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.arviz,
+    pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning"),
+]
+
 
 RUN = {"chains": 2, "draws": 60, "warmup": 30}
+
+
 FLAGS = ["--full", *(f"--{name}={value}" for name, value in RUN.items())]
+
+
+PLACE = "--l", 0, "--b", -60.2, "--json"
 
 
 @pytest.fixture(scope="module")
@@ -43,22 +56,71 @@ def posterior(fit):
 
 @pytest.mark.oldest
 def test_the_chains_follow_the_public_model(fit, posterior):
-    layout, problem = solver_of(fit).layout, pf.multiscale_problem(fit)
+    problem = pf.multiscale_problem(fit)
+    model = LatentModel.of(pf.multiscale_model, problem)
     with double_precision():
         density = jax.jit(lambda sites: log_density(pf.multiscale_model, (problem,), {}, sites)[0])
         for chain, draw in (0, 0), (1, 59):
             z = posterior.latent["z"].values[chain, draw].astype(float)
             lp = float(posterior.sample_stats["lp"][chain, draw])
-            assert density(latent.sites(layout, z)) == pytest.approx(lp, abs=0.01)
-    sigma_e = posterior.posterior["sigma_e"]
-    assert abs(float(sigma_e.mean()) - 8) < 3 * float(sigma_e.std()) < 5
+            assert density(model.split(z)) == pytest.approx(lp, abs=0.01)
 
 
-def test_sample_resume_compare_and_use(run, fit, truth, posterior, tmp_path, monkeypatch):
-    fit.save(folder := tmp_path / "fit", report=False)
-    place = "--l", 0, "--b", -60.2, "--json"
-    assert "sample" in run("query", folder, *place, "--full")[2]
-    save, saved = mcmc_folder.Run.save, []
+def test_sigma_e_is_near_that_of_the_true_values_and_as_uncertain_as_their_number_says(
+    truth, posterior
+):
+    """N exact values would give a Gaussian's width to σ / √(2N). Noise and tails add to that.
+
+    Below the median there is also the long tail in which the smallest bands stand in for φ_e.
+    """
+    values, draws = np.unique(truth.phi_e), posterior.posterior["sigma_e"].values
+    median, high = np.quantile(draws, [0.5, 0.84])
+    assert median == pytest.approx(values.std(), rel=0.1)
+    assert 0.9 < (high - median) / (8 / np.sqrt(2 * len(values))) < 2
+
+
+def test_the_chains_match_a_quadrature_when_two_sites_are_free(fit):
+    """They are those of σ_e and of the bands' level, which trade off against each other."""
+    problem, free = pf.multiscale_problem(fit), ("common_white_raw", "level_raw")
+    fixed = {name: x for name, x in fit.multiscale.latent_mean.items() if name not in free}
+    model = handlers.condition(pf.multiscale_model, fixed)
+    run = pf.sample(fit, full=True, numpyro_model=model, chains=2, draws=700)
+    names = [name for name, _ in json.loads(run.latent.attrs["sites"])]
+    draws = np.concatenate(run.latent["z"].values).astype(float)
+
+    axes = draws.mean(axis=0) + np.linspace(-6, 6, 41)[:, None] * draws.std(axis=0)
+    grid = np.array(np.meshgrid(*axes.T)).reshape(2, -1).T
+    with double_precision():
+        density = jax.jit(
+            lambda z: log_density(model, (problem,), {}, dict(zip(names, z, strict=True)))[0]
+        )
+        logs = np.array([density(z) for z in grid])
+    weights = np.exp(logs - logs.max())
+    mean, std = (
+        np.average(grid, 0, weights),
+        np.sqrt(np.cov(grid.T, aweights=weights, ddof=0).diagonal()),
+    )
+    assert sorted(names) == list(free)
+    np.testing.assert_allclose((draws.mean(axis=0) - mean) / std, 0, atol=0.15)
+    np.testing.assert_allclose(draws.std(axis=0), std, rtol=0.1)
+
+
+def test_the_bend_of_the_coordinates_knows_its_jacobian():
+    rng = np.random.default_rng(0)
+    direction = np.linalg.qr(rng.normal(size=(4, 1)))[0][:, 0]
+    ridge = Ridge.of(direction, 0.3 * rng.normal(size=4), mean=0.5, std=0.4, growth=0.6)
+    for white in rng.normal(0, 2, (5, 4)):
+        slopes = [
+            (ridge.bend(white + step) - ridge.bend(white)) / 1e-7 for step in 1e-7 * np.eye(4)
+        ]
+        assert np.linalg.slogdet(slopes)[1] == pytest.approx(ridge.log_jacobian(white), abs=1e-5)
+
+
+@pytest.fixture(scope="module")
+def sampled(run, fit, tmp_path_factory):
+    """The fit's folder after `sample --full`, which was interrupted twice."""
+    fit.save(folder := tmp_path_factory.mktemp("fit"), report=False)
+    too_early, save, saved = run("query", folder, *PLACE, "--full"), mcmc_folder.Run.save, []
 
     def save_then_stop(self, chain, before, piece):
         save(self, chain, before, piece)
@@ -66,34 +128,65 @@ def test_sample_resume_compare_and_use(run, fit, truth, posterior, tmp_path, mon
         if len(saved) in (1, 7):  # among the pilots, and after them
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(mcmc_folder.Run, "save", save_then_stop)
-    assert [run("sample", folder, *FLAGS)[0] for _ in range(2)] == [1, 1]
-    status, out, err = run("sample", folder, *FLAGS)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(mcmc_folder.Run, "save", save_then_stop)
+        attempts = [run("sample", folder, *FLAGS) for _ in range(3)]
+    return SimpleNamespace(folder=folder, too_early=too_early, attempts=attempts, saved=saved)
+
+
+@pytest.fixture(scope="module")
+def averaged(fit, posterior):
+    return pf.averaged(fit, posterior)
+
+
+def test_an_interrupted_run_resumes_to_the_same_draws(sampled, posterior):
+    *stopped, (status, _, err) = sampled.attempts
+    assert [attempt[0] for attempt in stopped] == [1, 1]
     assert (status, "resumed" in err, "too few effective" in err) == (0, True, True)
-    assert sum(saved) == 2 * (30 + 30 + 60)
-    for name, group in groups_of(az.from_netcdf(folder / "mcmc-full/posterior.nc")).items():
+    assert sum(sampled.saved) == 2 * (30 + 30 + 60)
+    for name, group in groups_of(az.from_netcdf(sampled.folder / "mcmc-full/posterior.nc")).items():
         xr.testing.assert_equal(group, groups_of(posterior)[name])
-    summary = json.loads((folder / "mcmc-full/summary.json").read_text())
+
+
+def test_the_command_prints_and_saves_its_summary(sampled):
+    summary = json.loads((sampled.folder / "mcmc-full/summary.json").read_text())
+    out = sampled.attempts[-1][1]
     assert f"sigma_e = {summary['sigma_e_mean']:.2f} +/- {summary['sigma_e_std']:.2f}" in out
     assert {"max_rhat", "min_ess_bulk", "divergences"} < summary.keys()
 
-    averaged, opened = pf.averaged(fit, posterior), pf.load(folder, full=True)
+
+def test_the_folder_answers_with_the_average_over_the_chains(run, fit, sampled, averaged):
+    assert "sample" in sampled.too_early[2]
+    opened = pf.load(sampled.folder, full=True)
     np.testing.assert_array_equal(opened.samples.phi_e, averaged.samples.phi_e)
-    answer = json.loads(run("query", folder, *place, "--full")[1])
+    answer = json.loads(run("query", sampled.folder, *PLACE, "--full")[1])
     assert answer["phi"] == pytest.approx(averaged.at(0, -60.2)[0])
     assert answer["phi"] != pytest.approx(fit.at(0, -60.2)[0])
+
+
+def test_the_averaged_intervals_of_phi_e_hold(averaged, truth):
     inside = np.abs(averaged.column("phi_e") - truth.phi_e) < averaged.column("phi_e_std")
     assert inside.mean() == pytest.approx(0.68, abs=0.1)
+
+
+def test_residuals_and_export_take_the_average(run, sampled, averaged, truth, tmp_path):
     truth.catalog.to_table().write(tmp_path / "rows.fits")
     for command, *rest in ("residuals", tmp_path / "rows.fits"), ("export", "--nside", 8):
-        assert run(command, folder, *rest, "--full", "-o", tmp_path / f"{command}.fits")[0] == 0
+        output = tmp_path / f"{command}.fits"
+        assert run(command, sampled.folder, *rest, "--full", "-o", output)[0] == 0
     exported = pf.load_foreground(tmp_path / "export.fits")
     np.testing.assert_array_equal(exported.phi, averaged.foreground.phi)
 
-    status, out, _ = run("compare", folder, "--full")
+
+def test_compare_gives_one_verdict_from_the_folder_and_from_memory(run, fit, sampled, posterior):
+    status, out, _ = run("compare", sampled.folder, "--full")
     assert (status, "phi_e of VIP rows: the variational fit holds" in out) == (0, True)
-    assert (folder / "mcmc-full/comparison.html").read_text().count("data:image/png") == 6
+    assert (sampled.folder / "mcmc-full/comparison.html").read_text().count("data:image/png") == 6
     assert repr(pf.compare(fit, posterior)) in out
+
+
+def test_a_run_is_replaced_only_when_asked_and_goes_with_its_fit(run, sampled, averaged, tmp_path):
+    folder = shutil.copytree(sampled.folder, tmp_path / "fit")
     assert "--overwrite" in run("sample", folder, *FLAGS)[2]
     averaged.save(folder, overwrite=True, report=False)
     assert not (folder / "mcmc-full").exists()
@@ -124,18 +217,6 @@ def test_arviz_works_as_users_call_it(which, request):
     az.plot_trace(found, **options)
     assert 2 <= len(plt.gcf().axes) <= 40
     plt.close("all")
-
-
-def test_the_reduced_log_likelihood_is_the_models(small_fit, small_posterior):
-    problem = pf.reduced_problem(small_fit, lmax=7)
-    draw = small_posterior.posterior
-    sites = {name: draw[name].values[1, 5:6].astype(float) for name in ("s", "log_cl", "log_eta_e")}
-    with double_precision():
-        terms = log_likelihood(pf.collapsed_model, sites, problem)
-    expected = np.empty(len(problem.rm))
-    expected[problem.vip], expected[problem.sip] = terms["rm_vip"][0], terms["rm_sip"][0]
-    stored = small_posterior.log_likelihood["rm"][1, 5]
-    np.testing.assert_allclose(stored, expected[stored["source"]], rtol=1e-5)
 
 
 def test_a_warning_names_the_catalogue_whose_chains_disagree(posterior):

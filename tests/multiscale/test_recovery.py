@@ -9,10 +9,9 @@ import pytest
 from astropy.table import Table
 
 import ppl_faraday as pf
-from ppl_faraday.catalog.matching import unit_vectors
-from ppl_faraday.simulation.skies import Waves
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
+
 
 FITTED = 2000
 
@@ -25,17 +24,6 @@ def field():
 @pytest.fixture(scope="module")
 def trusted(quiet_fit, field):
     return quiet_fit(replace(field.catalog[:FITTED], vip=None), trust="dense-fields")
-
-
-def test_the_waves_have_the_structure_function_that_they_claim():
-    rng, theta = np.random.default_rng(0), np.radians([0.01, 0.1])
-    l, b = rng.uniform(0, 360, 4000), rng.uniform(-60, 60, 4000)
-    for order, index in (1 / 3, 2 / 3), (5 / 6, 5 / 3), (np.inf, 2):
-        waves = Waves(rng, 5, order, 2048)
-        here = waves.at(unit_vectors(l, b))
-        near, far = (np.var(waves.at(unit_vectors(l, b + np.degrees(t))) - here) for t in theta)
-        assert np.log10(far / near) == pytest.approx(index, abs=0.12)
-        assert here.var() == pytest.approx(1, abs=0.2)
 
 
 def test_a_dense_field_gives_sigma_e_and_honest_errors(field, trusted):
@@ -55,6 +43,7 @@ def test_a_dense_field_gives_sigma_e_and_honest_errors(field, trusted):
     assert scores["robust_residual"] < scores["neighbours_robust_residual"]
 
 
+@pytest.mark.slow
 def test_a_lone_survey_gets_a_labelled_limit_whatever_the_first_guess(quiet_fit, field):
     model = pf.Model(noise="learned", amplitude="sky", priors=pf.Priors(sigma_e=20))
     lone = quiet_fit(replace(field.catalog[:FITTED], vip=None), model=model)
@@ -64,6 +53,7 @@ def test_a_lone_survey_gets_a_labelled_limit_whatever_the_first_guess(quiet_fit,
     assert any("upper limit" in text and "--trust" in text for text in lone.summary["warnings"])
 
 
+@pytest.mark.slow
 def test_repeats_tell_the_floor_from_sigma_e_and_count_once(quiet_fit, field, trusted):
     """Two untrusted surveys of the same sources; one has a floor of 4, and a scale of 1.5."""
     rng, first = np.random.default_rng(3), field.catalog[:FITTED]
@@ -103,6 +93,7 @@ def test_outliers_are_found_and_each_catalogue_has_its_own_law(clustered, cluste
     assert shares["dense-fields"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("share", [0, 1])
 def test_outliers_leave_the_white_scatter_whether_or_not_they_grow_with_it(quiet_fit, share):
     """Classes that always multiply σ_e² too give 3.4 for the first of these."""
@@ -113,7 +104,7 @@ def test_outliers_leave_the_white_scatter_whether_or_not_they_grow_with_it(quiet
     noise = error * rng.normal(size=FITTED) + wrong * rng.normal(size=FITTED)
     table["rm"] = sky.phi_g + sky.phi_e + noise
     fit = quiet_fit(table, model=pf.Model(nside=4, noise="learned"))
-    (found,), law = fit.catalogs, fit.multiscale.field.parameters.draw(0).law
+    (found,), law = fit.catalogs, fit.multiscale.field.parameters.draw(0).noise
     assert np.hypot(found["sigma_e"], found["error_floor"]) == pytest.approx(10, rel=0.1)
     assert found["sigma_e_limit"] > 10
     assert np.exp(law.log_white_share[0]) == pytest.approx(share, abs=0.15)
@@ -133,6 +124,7 @@ def test_heavy_tails_keep_cluster_sight_lines_from_setting_sigma_e(quiet_fit, fi
     )
 
 
+@pytest.mark.slow
 def test_the_papers_noise_takes_sigma_e_from_the_trusted_rows_alone(quiet_fit, small_truth):
     fit = quiet_fit(small_truth.catalog, model=None, amplitude="sky")
     assert fit.converged
@@ -142,6 +134,7 @@ def test_the_papers_noise_takes_sigma_e_from_the_trusted_rows_alone(quiet_fit, s
     assert set(fit.catalogs["error_scale"]) == {1}
 
 
+@pytest.mark.slow
 def test_a_true_template_sharpens_the_amplitude_and_a_false_one_is_ignored(quiet_fit, tmp_path):
     truth = pf.simulate(
         sky="continuous", amplitude="sky", sources=3000, median_error=2, sigma_e=2, nside=16, seed=4

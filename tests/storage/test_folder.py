@@ -13,6 +13,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 import ppl_faraday as pf
+from ppl_faraday.files import FORMAT_VERSION
 from ppl_faraday.fitting import drawing
 from ppl_faraday.storage import folder as folder_module
 from ppl_faraday.storage import folder as samples_file
@@ -86,7 +87,7 @@ def test_sources_and_samples_have_the_layout_that_other_programs_read(saved_fit)
 def test_the_summary_is_plain_json_with_its_version(saved_fit):
     summary = json.loads((saved_fit / "summary.json").read_text())
     assert (summary["format_version"], summary["n_sources"], summary["converged"]) == (
-        2,
+        3,
         2000,
         True,
     )
@@ -173,7 +174,7 @@ def test_a_truncated_file_is_named(small_fit, tmp_path, name):
 
 
 def test_a_later_format_asks_for_an_upgrade(small_fit, tmp_path):
-    replace(small_fit, summary=small_fit.summary | {"format_version": 3}).save(
+    replace(small_fit, summary=small_fit.summary | {"format_version": FORMAT_VERSION + 1}).save(
         tmp_path, report=False
     )
     with pytest.raises(pf.InputError, match="Upgrade"):

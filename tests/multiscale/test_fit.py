@@ -15,7 +15,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 import ppl_faraday as pf
-from ppl_faraday.multiscale.predict import SourcePosterior
+from ppl_faraday.multiscale.joint import SourcePosterior
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
 
@@ -132,6 +132,7 @@ def test_another_seed_gives_nearly_the_same_map(quiet_fit, clustered, clustered_
     assert 0 < np.sqrt(np.mean(((ours.phi - other.phi) / ours.phi_std) ** 2)) < 0.2
 
 
+@pytest.mark.slow
 def test_a_fit_cut_short_names_what_moved_and_a_remedy(clustered_truth):
     model = pf.Model(nside=2, noise="learned", stopping=pf.Stopping(max_steps=1))
     with pytest.warns(pf.FaradayWarning, match="moved the bands' levels by .* Raise --max-steps"):
@@ -175,6 +176,7 @@ def test_unusable_templates_and_names_are_refused_with_their_cause(run, clustere
     assert not (tmp_path / "run").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "warning"),
     [
@@ -204,24 +206,3 @@ def test_awkward_catalogues_give_finite_results_and_a_warning(name, warning, tmp
         assert np.isfinite(values).all()
     assert any(warning in text for text in fit.summary["warnings"])
     fit.save(tmp_path, report=name == "one row")
-
-
-def test_simulate_writes_a_continuous_sky_with_repeats(run, tmp_path):
-    options = (
-        "--sky",
-        "continuous",
-        "--field",
-        3,
-        "--centre",
-        100,
-        40,
-        "--repeats",
-        0.25,
-        "--filaments",
-    )
-    assert run("simulate", "-o", tmp_path / "rows.fits", "--nside", 2, *options)[0] == 0
-    table = Table.read(tmp_path / "rows.fits", hdu=1)
-    distance = SkyCoord(table["l"], table["b"]).separation(SkyCoord(100, 40, unit="deg")).deg
-    assert 1.45 < distance.max() < 1.501
-    assert len(set(table["phi_g_true"])) == len(set(table["phi_e_true"])) == 283 == len(table) - 71
-    assert "--sky continuous" in run("simulate", "-o", tmp_path / "other.fits", "--filaments")[2]

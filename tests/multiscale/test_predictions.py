@@ -1,21 +1,16 @@
-"""A fit's predictions, draws and curvature, against dense algebra on clustered positions."""
+"""A fit's predictions and draws, against dense algebra on clustered positions."""
 
 from dataclasses import replace
 
 import dense
 import dense_bands
 import healpy as hp
-import jax
 import numpy as np
 import pytest
-from numpyro.infer.util import log_density
 
 import ppl_faraday as pf
 from ppl_faraday.catalog.matching import unit_vectors
-from ppl_faraday.kernels.jax_runtime import double_precision
-from ppl_faraday.multiscale import latent
-from ppl_faraday.multiscale.information import information
-from ppl_faraday.multiscale.predict import SourcePosterior
+from ppl_faraday.multiscale.joint import SourcePosterior
 
 
 def positions(fit, size=300):
@@ -48,9 +43,11 @@ def test_saved_maps_hold_the_answers_at_the_pixel_centres(clustered):
 def test_draws_have_the_dense_covariance(clustered):
     """At the central parameters, and for Gaussian rows, for which the dense answer is exact."""
     field = clustered.multiscale.field
-    held = field.held._replace(shift=0 * field.held.shift, extra=0 * field.held.extra)
-    field = replace(field, held=held, parameters=field.parameters.draw(np.zeros(2, int)))
-    joint = SourcePosterior(field, field.rows.leader)
+    held = field.observations._replace(
+        shift=0 * field.observations.shift, extra_variance=0 * field.observations.extra_variance
+    )
+    field = replace(field, observations=held, parameters=field.parameters.draw(np.zeros(2, int)))
+    joint = SourcePosterior(field, field.rows.best_row)
     mean, covariance = dense_bands.Exact(field).phi_e(joint.prior)
     std, draws = (
         np.sqrt(covariance.diagonal()),
@@ -64,7 +61,7 @@ def test_draws_have_the_dense_covariance(clustered):
     strong = np.triu(correlation, 1) > 0.15
     assert strong.sum() > 100
     assert dense.rms((np.corrcoef(draws.T) - correlation)[strong]) < 0.025
-    patch = (clustered.column("catalog") == "dense-fields")[field.rows.leader]
+    patch = (clustered.column("catalog") == "dense-fields")[field.rows.best_row]
     assert patch @ covariance @ patch > 1.2 * np.sum(std[patch] ** 2)
     assert draws[:, patch].sum(axis=1).std() == pytest.approx(
         np.sqrt(patch @ covariance @ patch), rel=0.05
@@ -114,28 +111,3 @@ def test_new_rows_join_the_fit_as_dense_algebra_says(clustered):
 
 def cdist_min(left, right):
     return dense_bands.cdist(left, right).min(axis=1)
-
-
-def test_the_public_model_matches_its_twin_and_its_curvature_the_information(clustered):
-    problem, z = pf.multiscale_problem(clustered), clustered.multiscale.latent_mean
-    with double_precision():
-        problem_there = jax.device_put(problem)
-        layout = latent.layout_of(problem_there)
-
-        def density(z, compiled=True):
-            sites = latent.sites(layout, z)
-            return log_density(
-                pf.multiscale_model, (problem_there,), {"compiled": compiled}, sites
-            )[0]
-
-        fast = jax.jit(density)
-        np.testing.assert_allclose(fast(z), jax.jit(lambda z: density(z, False))(z), rtol=1e-8)
-        slopes = latent.jacobian(problem_there, layout, z).toarray()
-        precision = (
-            slopes.T @ information(problem, clustered.multiscale.field.parameters.draw(0)) @ slopes
-        )
-        rng = np.random.default_rng(0)
-        for name in "level_raw", "knots_raw", "white_raw", "profile_raw", "error_scale_raw":
-            step = 0.01 * latent.marked(layout, (name,)) * rng.normal(size=len(z))
-            curvature = float(2 * fast(z) - fast(z + step) - fast(z - step))
-            assert step @ precision @ step + step @ step == pytest.approx(curvature, rel=0.35), name

@@ -12,9 +12,7 @@ from scipy.integrate import quad
 from scipy.stats import multivariate_normal, norm
 
 import ppl_faraday as pf
-from ppl_faraday.catalog import covariates
 from ppl_faraday.kernels.jax_runtime import double_precision
-from ppl_faraday.mcmc.coordinates import approximation, mode
 from ppl_faraday.multiscale import predict as surrounding
 from ppl_faraday.populations import model
 from ppl_faraday.populations.laws import defrost_columns, defrost_law
@@ -50,7 +48,7 @@ def test_density_is_the_dense_one_given_the_others(fit, rows, monkeypatch, neigh
         with double_precision():
             site = log_density(model.population_model, (problem,), {}, sites)[1]["rm"]
             found.append(float(site["fn"].log_prob(site["value"]).sum()))
-            shifts = np.asarray(model.band_shifts(around.step, level, slope))
+            shifts = np.asarray(model.band_shifts(around.step, level, slope, problem.priors))
         amplitude, vectors = np.exp(around.log_amplitude + shifts), around.graph.vectors
         joint = covariance(vectors, amplitude, vectors, amplitude)
         joint += np.diag(np.append(width**2 + problem.error**2, np.exp(around.log_noise)))
@@ -88,22 +86,6 @@ def test_defrost_law_is_its_integral(gamma):
     assert np.asarray(found) ** 2 == pytest.approx(expected, rel=1e-6)
 
 
-def test_skewed_coordinates_even_out_a_wall_and_know_their_jacobian():
-    def objective(x):  # the log of a half-normal width, and a normal that follows it
-        wall, gap = np.exp(2 * x[0]), (x[1] - x[0]) / 0.5
-        return wall / 2 - x[0] + gap**2 / 2, np.array([wall - 1 - 2 * gap, 2 * gap])
-
-    found = approximation(objective, mode(objective, np.ones(2)))
-    assert found.centre == pytest.approx([0, 0], abs=0.02)
-    assert found.skew[0] < -0.5
-    logs = []
-    for z in np.random.default_rng(0).normal(0, 2, (5, 2)):
-        values, log_jacobian = found.parameters(z)
-        slopes = [(found.parameters(z + step)[0] - values) / 1e-7 for step in 1e-7 * np.eye(2)]
-        logs.append(np.linalg.slogdet(slopes)[1] - log_jacobian)
-    assert np.ptp(logs) < 1e-5
-
-
 @pytest.mark.parametrize(("sigmas", "limit"), [(0, True), (1.5, True), (4, False)])
 def test_a_weak_detection_is_an_upper_limit(sigmas, limit):
     width = np.linspace(0, 5, 5000)
@@ -111,16 +93,3 @@ def test_a_weak_detection_is_an_upper_limit(sigmas, limit):
     assert (
         is_limit(np.random.default_rng(0).choice(width, 4000, p=weights / weights.sum())) == limit
     )
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_every_value_within_the_edges_has_one_bin(seed):
-    rng = np.random.default_rng(seed)
-    edges = np.sort(rng.choice(20, rng.integers(2, 8), replace=False)) / 2
-    values = rng.integers(-2, 22, 200) / 2
-    names, index = covariates.binned(values, edges)
-    inside = (values >= edges[0]) & (values <= edges[-1])
-    assert np.array_equal(index >= 0, inside)
-    assert np.all(edges[index[inside]] <= values[inside])
-    assert np.all((values < edges[index + 1]) | (values == edges[-1]) | ~inside)
-    assert len(set(names)) == len(edges) - 1

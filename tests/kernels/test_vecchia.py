@@ -6,24 +6,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from dense_bands import scattered
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from numpy.polynomial.legendre import legval
-from scipy.spatial.distance import cdist
 
-from ppl_faraday.kernels import bands, vecchia
+from ppl_faraday.kernels import vecchia
 from ppl_faraday.kernels.graph import Graph
 from ppl_faraday.kernels.jax_runtime import double_precision
 from ppl_faraday.kernels.kriging import krige, records
-from ppl_faraday.kernels.neighbours import NeighbourSearch, earlier_neighbours, spread_order
-
-
-def scattered(size, seed):
-    """Points at every separation from arcseconds to the whole sky, with their data."""
-    rng = np.random.default_rng(seed)
-    vectors = [0, 0, 1] + rng.normal(size=(size, 3)) * 10 ** rng.uniform(-4.5, 0.5, (size, 1))
-    vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
-    return vectors, rng.normal(1, 0.7, (size, 7)), rng.normal(0, 2, size), rng.normal(0, 9, size)
+from ppl_faraday.kernels.neighbours import earlier_neighbours, spread_order
 
 
 def graph_of(vectors, k):
@@ -32,9 +23,9 @@ def graph_of(vectors, k):
     )
 
 
-def log_density(predict, graph, threads=1):
+def log_density(predict, graph, **options):
     def function(log_amplitude, log_noise, value):
-        mean, variance = predict(graph, log_amplitude, log_noise, value, threads)
+        mean, variance = predict(graph, log_amplitude, log_noise, value, **options)
         total = variance + jnp.exp(log_noise)
         return -0.5 * jnp.sum(jnp.log(total) + (value - mean) ** 2 / total)
 
@@ -81,7 +72,9 @@ def test_gradient_is_the_same_on_any_number_of_threads():
     vectors, *data = scattered(7000, 1)
     graph = graph_of(vectors, 5)
     with double_precision():
-        one, three = (jax.grad(log_density(vecchia.predict, graph, n))(*data) for n in (1, 3))
+        one, three = (
+            jax.grad(log_density(vecchia.predict, graph, threads=n))(*data) for n in (1, 3)
+        )
     np.testing.assert_array_equal(one, three)
 
 
@@ -89,24 +82,3 @@ def test_wrong_shapes_never_reach_the_compiled_code():
     vectors, log_amplitude, *rest = scattered(5, 0)
     with pytest.raises(ValueError, match="5 points of 7 bands"):
         vecchia.predict(graph_of(vectors, 2), log_amplitude[:4], *rest, 1)
-
-
-def test_spectra_sum_to_the_correlations():
-    cl, theta = bands.spectra(1500), np.radians([0.5, 3, 30, 120])
-    series = (2 * np.arange(1501) + 1) * cl[:3] / (4 * np.pi)
-    found = legval(np.cos(theta), series.T)
-    np.testing.assert_allclose(found.T, bands.correlations(2 * np.sin(theta / 2))[:, :3], atol=1e-5)
-
-
-@settings(derandomize=True, deadline=None, max_examples=20)
-@given(st.integers(1, 400), st.integers(0, 2**32), st.sampled_from([None, 0, 1e-3, 0.5]))
-def test_surroundings_are_distinct_start_with_the_nearest_and_obey_the_exclusion(
-    size, seed, exclude
-):
-    vectors = scattered(size, seed)[0]
-    found = NeighbourSearch(vectors, spread_order(vectors)).of(vectors[:20], 10, 3, exclude)
-    for chords, row in zip(cdist(vectors[:20], vectors), found, strict=True):
-        row, allowed = row[row >= 0], np.sort(chords[chords > (-1 if exclude is None else exclude)])
-        assert len(set(row)) == len(row)
-        assert set(chords[row]) <= set(allowed)
-        np.testing.assert_array_equal(chords[row[:10]], allowed[:10])
