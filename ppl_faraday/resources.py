@@ -4,8 +4,10 @@ The first half finds the limits of the machine, or of the container or batch job
 one limit on threads for every library underneath, and shares it out among parallel calls.
 """
 
+import ctypes
 import math
 import os
+import platform
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -81,6 +83,28 @@ _Result = TypeVar("_Result")
 
 #: The caller's share of the threads, or None for all the cores.
 _LIMIT: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+@contextmanager
+def returning_large_blocks() -> Iterator[None]:
+    """Inside the block, memory is handed back to the system as soon as 12 MiB or more are freed.
+
+    glibc keeps freed blocks of up to 32 MiB, separately for each thread, and reuses aligned ones
+    such as JAX's poorly. Over the updates of a large fit that wastes a fifth of its memory.
+    Afterward the limit is 32 MiB again, to which glibc raises it by itself in any such program.
+    """
+
+    def keep_below(size: int) -> None:
+        if platform.libc_ver()[0] == "glibc":
+            mallopt, mmap_threshold, trim_threshold = ctypes.CDLL(None).mallopt, -3, -1
+            mallopt(mmap_threshold, size)
+            mallopt(trim_threshold, 2 * size)
+
+    keep_below(12 * 2**20)
+    try:
+        yield
+    finally:
+        keep_below(32 * 2**20)
 
 
 def thread_count() -> int:

@@ -248,8 +248,12 @@ def information(
     )
     least = np.sqrt(_NEGLIGIBLE / len(chosen))
 
-    def moment(which: int) -> Floats:
-        total, cotangents = np.zeros((size, size)), np.zeros((len(chosen), 2))
+    # The matrix is most of a fit's memory, so the two threads share one, and fill a triangle each.
+    shared = np.zeros((size + 1, size))
+    triangles = shared[1:], shared[:-1]
+
+    def add_moment(which: int) -> None:
+        cotangents = np.zeros((len(chosen), 2))
         cotangents[:, which] = np.sqrt(terms.on_moments[chosen, which])
         direct = cotangents[:, 1:] * terms.as_variance[chosen]
         for start in range(0, len(chosen), _AT_ONCE):
@@ -260,12 +264,11 @@ def information(
             band_solves.pull_back(targets[part], points, *inputs, gradient)
             gradient = np.hstack([gradient[:, :-1], gradient[:, :BANDS] @ amplitudes.loading.T])
             slopes = by_band, by_knot, by_group_noise, direct[part]
-            _add_squares(members[part], gradient, *slopes, least, total)
-        return total
+            _add_squares(members[part], gradient, *slopes, least, which == 1, triangles[which])
 
-    total, other = thread_map(moment, range(2))
-    total += other
-    _mirror(total)
+    thread_map(add_moment, range(2))
+    _fold_triangles(shared)
+    total = triangles[0]
     total[first_noise:, first_noise:] += terms.rest
     return total
 
@@ -279,9 +282,10 @@ def _add_squares(
     by_group_noise: tuple[Ints, Floats],
     direct: Floats,
     least: float,
+    upper: bool,
     total: Floats,
 ) -> None:
-    """Add the outer product of each target's derivatives to the lower triangle of `total`.
+    """Add the outer product of each target's derivatives to one triangle of `total`.
 
     Args:
         members: each target's neighbours, and then itself.
@@ -323,14 +327,19 @@ def _add_squares(
         row[:] = 0
         for i in range(count):
             line, value = total[used[i]], packed[i]
-            for j in range(i + 1):
+            for j in range(i if upper else 0, count if upper else i + 1):
                 line[used[j]] += value * packed[j]
 
 
 @compiled()
-def _mirror(matrix: Floats) -> None:
-    """Copy the lower triangle to the upper."""
-    for first in range(0, len(matrix), _TILE):
-        for j in range(len(matrix)):
-            for i in range(max(first, j + 1), min(first + _TILE, len(matrix))):
-                matrix[j, i] = matrix[i, j]
+def _fold_triangles(shared: Floats) -> None:
+    """Make shared[1:] the symmetric sum of its lower triangle and the upper one of shared[:-1]."""
+    size = shared.shape[1]
+    for first in range(0, size, _TILE):
+        for j in range(size):
+            for i in range(max(first, j), min(first + _TILE, size)):
+                shared[i + 1, j] += shared[j, i]
+    for first in range(0, size, _TILE):
+        for j in range(size):
+            for i in range(max(first, j + 1), min(first + _TILE, size)):
+                shared[j + 1, i] = shared[i + 1, j]

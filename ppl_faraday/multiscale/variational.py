@@ -26,6 +26,7 @@ from ppl_faraday.multiscale.priors import Role, first_guess
 from ppl_faraday.multiscale.problem import FrozenPredictions, Parameters
 from ppl_faraday.multiscale.start import carry_over
 from ppl_faraday.multiscale.user_model import describe, latent_model
+from ppl_faraday.resources import returning_large_blocks
 from ppl_faraday.settings.model import Stopping
 
 #: Pairs of mirrored draws that stand for the posterior in every prediction.
@@ -176,7 +177,8 @@ class Variational:
         """Renew the guide's precision, move its mean, and renew the frozen predictions."""
         rng = Stream.STEPS.rng(self.seed, len(state.history))
         precision = self._next_precision(state, rng)
-        mean, elbo = self._next_mean(state, self.guide(precision), rng)
+        with returning_large_blocks():
+            mean, elbo = self._next_mean(state, self.guide(precision), rng)
         frozen = _as_fields(self.data.freeze(self.parameters(mean), state.frozen))
         new = replace(state, mean=mean, precision=precision, move=mean - state.mean, **frozen)
         record = self._record(state, new) | {"elbo": elbo, "updates": state.updates}

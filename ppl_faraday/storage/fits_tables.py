@@ -1,4 +1,7 @@
-"""Tables in FITS files, with text in any language."""
+"""Tables in FITS files, with text in any language.
+
+FITS has no Unicode, so text is stored as UTF-8 bytes. Every table carries the format's version.
+"""
 
 import warnings
 from pathlib import Path
