@@ -66,7 +66,7 @@ class RowInformation(NamedTuple):
         on_moments: I_m and I_s; shape (sources, 2).
         as_variance: u, for each of the noise parameters of the source's group.
         as_neighbour: the derivative of its log variance as a neighbour by each of those.
-        rest: R, in the order of `Law.table`.
+        rest: R, in the order of `NoiseParameters.table`.
     """
 
     on_moments: Floats

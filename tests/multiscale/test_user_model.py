@@ -65,6 +65,7 @@ def folder(convinced, tmp_path_factory):
     return path
 
 
+@pytest.mark.oldest
 def test_a_firm_belief_overrules_the_data_in_the_fit(plain, convinced):
     assert plain.sigma_e == pytest.approx(5, rel=0.15)
     assert convinced.converged
@@ -189,7 +190,7 @@ def tempered(problem):
 FAULTS = {
     "must call multiscale_model": lambda _: numpyro.sample("x", dist.Normal()),
     "leave the observed sites": handlers.scale(pf.multiscale_model, 0.5),
-    "as they are": handlers.uncondition(pf.multiscale_model),
+    "as they are": handlers.condition(pf.multiscale_model, {"rm": 0.0}),
     "edit the catalogue": with_other_rms,
     "called with one argument": lambda: None,
     "ZeroDivisionError": adding(lambda _: 1 / 0),
