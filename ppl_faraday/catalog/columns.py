@@ -169,7 +169,8 @@ def find_roles(
                 raise InputError(f"{matched[0]!r} is given for both {twin} and {role}. Change one.")
             names[role] = matched
     mapped = frozenset(names)
-    taken = {name for matched in names.values() for name in matched}
+    # The hosts' names may be the sources' names too.
+    taken = {name for role, matched in names.items() if role != "host" for name in matched}
     free = [
         name for name in source.table.colnames if name not in taken and not _SIGN.fullmatch(name)
     ]

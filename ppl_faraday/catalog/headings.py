@@ -30,6 +30,8 @@ _USUAL = {
     "polint": "polint",
     "fracpol": "fracpol",
     "equinox": "equinox",
+    "maxfreq": "maxfreq",
+    "host": "",  # never guessed: a column called so may as well hold a galaxy's type or a flag
 }
 ALIASES = {role: names.split() for role, names in _USUAL.items()}
 MEASURED = ("l", "b", "ra", "dec", "rm", "rm_err")

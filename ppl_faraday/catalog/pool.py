@@ -47,6 +47,10 @@ class Pool:
                 part["catalog"]
             ]
             part["file"] = np.broadcast_to(np.int32(number), sizes[number])
+        for key, blank in ("host", b""), ("maxfreq", np.float32("nan")):
+            if any(key in part for part in parts):
+                for part, size in zip(parts, sizes, strict=True):
+                    part.setdefault(key, np.broadcast_to(blank, size))
         values = parts[0]
         if len(parts) > 1:
             values = {

@@ -29,7 +29,7 @@ from ppl_faraday.catalog.positions import galactic, wrapped
 from ppl_faraday.catalog.rows import extract
 from ppl_faraday.catalog.source import counted, naming
 from ppl_faraday.catalog.table import Catalog
-from ppl_faraday.catalog.values import as_bytes
+from ppl_faraday.catalog.values import as_bytes, as_text
 from ppl_faraday.errors import FaradayWarning, InputError
 from ppl_faraday.files import PathLike
 
@@ -61,8 +61,10 @@ def read_catalog(
         sources: a path, an astropy Table or a pandas DataFrame, or a sequence of them.
             A Catalog is returned as it is.
         columns: the column for a role, by name or by number from 1, as in `{"rm": "RM_peak"}`.
-            An input that lacks a name given here is searched for the usual names.
-        units: the unit of `l`, `b`, `ra`, `dec`, `rm` or `rm_err`, overriding the input's own.
+            An input that lacks a name given here is searched for the usual names. The role
+            `host`, which says which rows are components of one galaxy, has no usual name.
+        units: the unit of `l`, `b`, `ra`, `dec`, `rm`, `rm_err` or `maxfreq`, overriding the
+            input's own.
         cleaning: which rows to leave out, and whether to scale the errors of Taylor 2009.
 
     Raises:
@@ -101,6 +103,8 @@ def read_catalog(
         )
     catalog = Catalog(
         vip=pool["vip"].copy() if any("vip" in roles for roles in roles_by_file.values()) else None,
+        host=as_text(pool["host"], stripped=True) if "host" in pool.values else None,
+        max_frequency=np.array(pool["maxfreq"]) if "maxfreq" in pool.values else None,
         **pool.fields(pool.left, last=True),
         dropped=dropped,
         inputs=records,
@@ -180,7 +184,7 @@ def _open(
     """Load one input, and find the columns for the roles in `only`."""
     columns, units = columns or {}, units or {}
     check_roles(columns, ALIASES, "--column")
-    check_roles(units, MEASURED, "--unit")
+    check_roles(units, (*MEASURED, "maxfreq"), "--unit")
     loaded = load(source, [str(name) for name in columns.values()])
     return find_roles(loaded, columns, units, only)
 

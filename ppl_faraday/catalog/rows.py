@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy import units as u
 from astropy.table import Table
 from numpy.typing import NDArray
 
@@ -21,6 +22,7 @@ from ppl_faraday.catalog.values import (
     as_bytes,
     as_flags,
     as_floats,
+    as_labels,
     as_levels,
     cell_at,
     with_errors,
@@ -77,7 +79,32 @@ def extract(
         "polint": optional("polint", strength, np.float32("nan")),
         "fracpol": optional("fracpol", strength, np.float32("nan")),
     }
+    if "host" in roles:
+        rows["host"] = as_labels(roles["host"])
+    if "maxfreq" in roles:
+        rows["maxfreq"] = _max_frequency(roles)
     return rows, names, disputed
+
+
+def _max_frequency(roles: Roles) -> NDArray[np.float32]:
+    """The top of each row's band in Hz. No RM depends on it, so a fault is only a warning."""
+    try:
+        values = as_floats(roles["maxfreq"])[0]
+        scale = factor(roles.unit("maxfreq") or "Hz", u.Hz, "maxfreq")
+    except InputError as error:
+        roles.source.warnings.append(f"its frequencies count as unknown: {error}")
+        return np.broadcast_to(np.float32("nan"), len(roles.source.table))
+    with np.errstate(over="ignore"):
+        hertz = np.multiply(values, scale, out=values).astype(np.float32)
+    lowest = 1e6  # no radio wave below it passes the ionosphere
+    if (low := (hertz > 0) & (hertz < lowest)).any():
+        roles.source.warnings.append(
+            f"{cell_at(roles['maxfreq'], int(np.argmax(low)))}, which is under 1 MHz, so the "
+            f"frequency counts as unknown in {counted(low.sum())}. Give its unit, as in "
+            "--unit maxfreq=MHz."
+        )
+    hertz[(hertz < lowest) | np.isinf(hertz)] = np.nan
+    return hertz
 
 
 def _measurements(roles: Roles, needs_error: bool) -> tuple[Floats, Floats]:

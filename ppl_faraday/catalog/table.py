@@ -27,6 +27,7 @@ HEALD_2009 = "2009A&A...503..409H"
 MATCH_RADIUS = 30.0  # arcseconds
 
 ROW_FIELDS = ("l", "b", "rm", "rm_err", "catalog", "file", "row", "source_id")
+_OPTIONAL_FIELDS = ("vip", "host", "max_frequency")
 _DROPPED_COLUMNS = (*ROW_FIELDS, "reason")
 _NAMED = 5  # catalogues in a notebook's summary
 
@@ -58,6 +59,8 @@ class Catalog:
         match_radius: rows of different catalogues this close, in arcseconds, are one source.
         unlisted: by catalogue and reason, the counts of rows left out that are too many to list.
         origins: by `file`, what reads any rows and columns of a large input again. Not public.
+        host: the name of each row's host, or "", if the user named a column of them.
+        max_frequency: the top of each row's band in Hz, or NaN, if any input has `maxfreq`.
     """
 
     l: NDArray[np.float64]
@@ -77,6 +80,8 @@ class Catalog:
     match_radius: float = MATCH_RADIUS
     unlisted: Mapping[tuple[str, str], int] = field(default_factory=dict)
     origins: Mapping[str, Source] = field(default_factory=dict)
+    host: NDArray[np.str_] | None = None
+    max_frequency: NDArray[np.float32] | None = None
 
     @property
     def n_dropped(self) -> int:
@@ -104,9 +109,9 @@ class Catalog:
 
     def __getitem__(self, rows: Any) -> "Catalog":
         """The catalogue of the rows chosen by a mask, an index array or a slice."""
-        chosen = {name: np.atleast_1d(getattr(self, name)[rows]) for name in ROW_FIELDS}
-        vip = None if self.vip is None else np.atleast_1d(self.vip[rows])
-        return replace(self, vip=vip, **chosen)  # type: ignore[arg-type]
+        names = [*ROW_FIELDS, *(n for n in _OPTIONAL_FIELDS if getattr(self, n) is not None)]
+        chosen = {name: np.atleast_1d(getattr(self, name)[rows]) for name in names}
+        return replace(self, **chosen)  # type: ignore[arg-type]
 
     def without(self, rows: NDArray[np.bool_], reason: str) -> "Catalog":
         """Leave out the masked rows, and record them in `dropped`."""

@@ -28,6 +28,7 @@ WITH_ERROR = re.compile(
     rf"(?P<other>{_UNSIGNED})\}}?|\((?P<digits>{_UNSIGNED})\))(?:\s*rad\s*(?:/m\^?2|m\^?-2))?",
     re.IGNORECASE,
 )
+_WHOLE = re.compile(r"^(-?\d+)\.0*$")
 _FOOTNOTE = re.compile(r"(?<=[\d)])\s*(?:\^[a-z*](?:,[a-z])*|[*†‡]+)$")
 _LONGEST = 100  # characters of any number
 _FLAGS = dict.fromkeys(("true", "t", "yes", "y", "1", "1.0"), True) | dict.fromkeys(
@@ -105,6 +106,23 @@ def as_levels(column: Any) -> tuple[NDArray[np.str_], NDArray[np.int32]]:
     changes = np.append(True, values[1:] != values[:-1])[: len(values)]
     levels, index = np.unique(values[changes], return_inverse=True)
     return as_text(levels), index.astype(np.int32)[np.cumsum(changes, dtype=np.int32) - 1]
+
+
+def as_labels(column: Any) -> NDArray[np.bytes_]:
+    """`as_bytes`, but empty for any missing value, and with whole numbers written as integers."""
+    values, mask = _plain(column)
+    if values.dtype.kind in "iu":
+        return as_bytes(column)
+    if values.dtype.kind == "f":
+        with np.errstate(invalid="ignore"):
+            whole = (np.abs(values) < 2.0**63) & (values == np.rint(values))
+        text = np.where(
+            whole, np.where(whole, values, 0).astype(np.int64).astype("S"), values.astype("S")
+        )
+        return as_bytes(np.ma.array(text, mask=mask | np.isnan(values)))
+    cells, where = as_levels(column)
+    labels = ["" if cell.lower() in MISSING else _WHOLE.sub(r"\1", cell) for cell in cells.tolist()]
+    return as_bytes(np.array(labels, str))[where]
 
 
 def _strings(column: Any) -> NDArray[Any]:

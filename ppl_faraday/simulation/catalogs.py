@@ -1,17 +1,17 @@
 """Simulated catalogues with known truth, after section 3.3 of Oppermann et al. 2015.
 
 The defaults follow that section. The options add what newer surveys bring: structure below the
-pixel, dense fields, repeated measurements and heavy tails.
+pixel, dense fields, hosts with several components, repeated measurements and heavy tails.
 """
 
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import stdtr, stdtrit
 
 from ppl_faraday._cards import card
 from ppl_faraday._stats import HIGH
-from ppl_faraday._types import Floats, Mask
+from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.catalog.matching import unit_vectors
 from ppl_faraday.catalog.splits import Rule, Split, apply_split
 from ppl_faraday.catalog.table import Catalog
@@ -37,6 +37,8 @@ class Simulation:
             continuous sky they hold the pixels' centres, and `cl` is measured from them.
         phi_g, phi_e: each row's Galactic and extragalactic part.
         corrupted: the rows whose noise is 20 times their quoted error.
+        host: the number of each row's host, from 0. A host's components, and their repeated
+            measurements, have the same one.
     """
 
     catalog: Catalog
@@ -47,6 +49,7 @@ class Simulation:
     phi_g: Floats
     phi_e: Floats
     corrupted: Mask
+    host: Ints
 
     def _repr_html_(self) -> str:
         facts = {
@@ -77,6 +80,9 @@ def simulate(
     centre: tuple[float, float] = (0.0, -60.0),
     repeats: float = 0.0,
     extragalactic: str = "gaussian",
+    multiple: float = 0.0,
+    separation: float = 40.0,
+    shared: float = 0.875,
 ) -> Simulation:
     """Draw a Galactic sky, and observe it.
 
@@ -84,7 +90,7 @@ def simulate(
 
         rm = φ_g + φ_e + noise,    φ_g = amplitude × s,
 
-    where s is a random field of variance 1, φ_e is independent from source to source, and the
+    where s is a random field of variance 1, φ_e is independent from host to host, and the
     noise is Gaussian with the quoted error. The defaults follow section 3.3 of Oppermann et al.
     2015.
 
@@ -92,8 +98,8 @@ def simulate(
         like: take positions, errors and catalogue names from here. As in the paper, the
             RM-synthesis rows are VIP, unless there is a `vip` column.
         split: take the rows and VIP rows of this split of `like` instead.
-        sources: the number of rows: 41,330 at synthetic positions by default, or a random
-            subset of `like`.
+        sources: the number of hosts: 41,330 at synthetic positions by default, or a random
+            subset of `like`. Further components and repeated measurements add rows.
         sigma_e: the dispersion of the extragalactic parts, in rad/m².
         amplitude: "latitude", or "sky" to multiply the profile by a patchy log-normal field.
         median_error: the typical quoted error of the synthetic survey, in rad/m².
@@ -106,9 +112,14 @@ def simulate(
         patches: add this many dense, precise, trusted fields 6° across, at random places.
         field, centre: observe only one such field, of this diameter in degrees, about Galactic
             (l, b). It has 40 sources per square degree, unless `sources` is given.
-        repeats: the share of the sources that a second survey measures again.
+        repeats: the share of the components that a second survey measures again.
         extragalactic: "gaussian", or "student" for 3 degrees of freedom. Either way 68% of the
             extragalactic parts lie within `sigma_e`.
+        multiple: the share of the hosts that have more than one component, as a radio galaxy has
+            lobes. A fifth of those have three, and the others two.
+        separation: the median distance of a further component from the first, in arcseconds.
+        shared: the share of the variance of φ_e that a host's components have in common. It
+            matters only if `multiple` is above 0.
     """
     check_nside(nside)
     check_count("seed", seed)
@@ -119,14 +130,18 @@ def simulate(
     if sky == "grid" and (kernel or filaments):
         raise InputError("a kernel and filaments need a continuous sky: add --sky continuous.")
     check_number("median_error", median_error, above=0)
-    for name, value in (
-        ("sigma_e", sigma_e),
-        ("outlier_share", outlier_share),
-        ("subpixel", subpixel),
-        ("repeats", repeats),
-    ):
+    check_number("separation", separation, above=0)
+    if separation > 3600:
+        raise InputError(f"separation must be at most 3600 arcseconds, not {separation}.")
+    shares = {
+        "outlier_share": outlier_share,
+        "repeats": repeats,
+        "multiple": multiple,
+        "shared": shared,
+    }
+    for name, value in (("sigma_e", sigma_e), ("subpixel", subpixel), *shares.items()):
         check_number(name, value, at_least=0)
-    for name, value in ("outlier_share", outlier_share), ("repeats", repeats):
+    for name, value in shares.items():
         if value > 1:
             raise InputError(f"{name} must be at most 1, not {value}.")
     if split is not None:
@@ -134,10 +149,14 @@ def simulate(
             raise InputError("a split needs real catalogues to split: give --like as well.")
         like = apply_split(like, split, seed)[0]
     # Each part has its own generator, so that an option leaves the other parts' draws alone.
-    layout_rng, sky_rng, patch_rng, row_rng = map(
-        np.random.default_rng, np.random.SeedSequence(seed).spawn(4)
+    layout_rng, sky_rng, patch_rng, row_rng, host_rng = map(
+        np.random.default_rng, np.random.SeedSequence(seed).spawn(5)
     )
     catalog = _layout(like, sources, patches, field, centre, median_error, layout_rng)
+    host = np.arange(len(catalog))
+    if multiple:
+        further, first = surveys.further_components(catalog, multiple, separation, host_rng)
+        catalog, host = surveys.joined([catalog, further]), np.append(host, first)
 
     size = len(catalog)
     if sky == "grid":
@@ -156,7 +175,9 @@ def simulate(
         cl = _spectrum(nside, phi / amplitude_map)
     phi_g = phi_g + subpixel * rms * row_rng.normal(size=size)
     phi_e: Floats
-    if extragalactic == "gaussian":
+    if multiple:
+        phi_e = sigma_e * _shared_and_own(host, shared, extragalactic, host_rng)
+    elif extragalactic == "gaussian":
         phi_e = sigma_e * row_rng.normal(size=size)
     else:
         # Dividing by t's 84% quantile puts 68% of the values within sigma_e.
@@ -166,6 +187,7 @@ def simulate(
         second, again = surveys.second_survey(catalog, repeats, layout_rng)
         catalog, size = surveys.joined([catalog, second]), size + len(again)
         phi_g, phi_e = (np.append(values, values[again]) for values in (phi_g, phi_e))
+        host = np.append(host, host[again])
 
     assert catalog.vip is not None
     sip = np.flatnonzero(~catalog.vip)
@@ -184,7 +206,34 @@ def simulate(
         source_id=catalog.source_id,
         vip=catalog.vip,
     )
-    return Simulation(observed, sigma_e, cl, amplitude_map, phi, phi_g, phi_e, corrupted)
+    return Simulation(observed, sigma_e, cl, amplitude_map, phi, phi_g, phi_e, corrupted, host)
+
+
+def _shared_and_own(host: Ints, shared: float, law: str, rng: np.random.Generator) -> Floats:
+    """Each component's φ_e over σ_e, of which 68.27% lie within ±1:
+
+        (√f x_host + √(1 − f) x_component) / w,    f = `shared`.
+
+    All x are independent, and either standard Gaussians, for which w = 1, or Student's t.
+    """
+    weights, hosts = np.sqrt([shared, 1 - shared]), host.max() + 1
+    if law == "gaussian":
+        x, width = rng.normal(size=hosts + len(host)), 1.0
+    else:
+        x, width = rng.standard_t(_STUDENT_DOF, hosts + len(host)), _student_sum_width(weights)
+    return (weights[0] * x[host] + weights[1] * x[hosts:]) / width
+
+
+def _student_sum_width(weights: Floats) -> float:
+    """The half-width w that holds 68.27% of a t₁ + b t₂, for the weights a ≥ b in either order.
+
+    With F the distribution function of t, it solves ∫₀¹ F((w − b F⁻¹(u)) / a) du = 0.8413.
+    """
+    from scipy.optimize import brentq
+
+    smaller, larger = np.sort(weights)
+    t = stdtrit(_STUDENT_DOF, (np.arange(2000) + 0.5) / 2000)
+    return brentq(lambda w: stdtr(_STUDENT_DOF, (w - smaller * t) / larger).mean() - HIGH, 0.5, 3)
 
 
 def _layout(

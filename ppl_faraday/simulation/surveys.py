@@ -28,7 +28,7 @@ def _rows(l: np.ndarray, b: np.ndarray, error: np.ndarray, name: object, vip: Ma
 def joined(parts: list[Catalog]) -> Catalog:
     """The rows of several catalogues, one after another."""
     columns = {n: np.concatenate([getattr(p, n) for p in parts]) for n in (*ROW_FIELDS, "vip")}
-    return replace(parts[0], **columns)  # type: ignore[arg-type]
+    return replace(parts[0], host=None, max_frequency=None, **columns)  # type: ignore[arg-type]
 
 
 def wide_survey(size: int, median_error: float, rng: np.random.Generator) -> Catalog:
@@ -84,6 +84,24 @@ def dense_field(
     l, b = _scattered(np.array(centre[:1]), np.array(centre[1:]), rng.uniform(edge, 1, size), rng)
     error = median_error * (1 / 8) * rng.lognormal(0, _ERROR_SPREAD, size)
     return _rows(l, b, error, "dense-fields", np.ones(size, bool))
+
+
+def further_components(
+    catalog: Catalog, share: float, separation: float, rng: np.random.Generator
+) -> tuple[Catalog, Ints]:
+    """Rows for the further components of a share of the sources, and the first row of each.
+
+    A fifth of those sources get two further components, and the others one. Each has the first's
+    catalogue and trust, and an error that is log-normal about the first's. Its distance from the
+    first is log-normal about `separation`, in arcseconds, with a spread of 0.6 in the logarithm.
+    """
+    assert catalog.vip is not None
+    chosen = rng.choice(len(catalog), round(share * len(catalog)), replace=False)
+    first = np.sort(np.append(chosen, chosen[: round(len(chosen) / 5)]))
+    distance = np.radians(separation / 3600) * rng.lognormal(0, 0.6, len(first))
+    l, b = _scattered(catalog.l[first], catalog.b[first], np.cos(distance), rng)
+    error = catalog.rm_err[first] * rng.lognormal(0, _ERROR_SPREAD, len(first))
+    return _rows(l, b, error, catalog.catalog[first], catalog.vip[first]), first
 
 
 def second_survey(catalog: Catalog, share: float, rng: np.random.Generator) -> tuple[Catalog, Ints]:

@@ -17,7 +17,8 @@ def write_simulation(simulation: Simulation, path: PathLike) -> None:
     names = ("l", "b", "rm", "rm_err", "catalog", "vip")
     truth = {"phi_g_true": simulation.phi_g, "phi_e_true": simulation.phi_e}
     columns = {name: np.asarray(getattr(catalog, name)) for name in names}
-    rows = table_hdu(with_units(columns | truth | {"corrupted": simulation.corrupted}), "catalog")
+    labels = {"corrupted": simulation.corrupted, "host_true": simulation.host}
+    rows = table_hdu(with_units(columns | truth | labels), "catalog")
     rows.header["SIGMA_E"] = simulation.sigma_e, "true extragalactic dispersion, rad/m2"
     maps = Table({"phi_true": simulation.phi, "amplitude_true": simulation.amplitude})
     for column in maps.itercols():

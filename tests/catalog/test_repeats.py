@@ -8,8 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ppl_faraday as pf
+from ppl_faraday.catalog.hosts import folds_by_host
 from ppl_faraday.catalog.matching import nearest
-from ppl_faraday.catalog.repeats import folds_by_source, leaders
+from ppl_faraday.catalog.repeats import leaders
 
 
 def rows_of(b, rm, error, names="a", trusted=False):
@@ -32,7 +33,16 @@ def test_sources_and_folds_ignore_the_order_of_rows_and_no_source_spans_two_fold
     catalog = pf.simulate(sources=300, nside=2, repeats=0.5, seed=seed).catalog
     order = np.random.default_rng(seed).permutation(len(catalog))
     np.testing.assert_array_equal(order[leaders(catalog[order])], leaders(catalog)[order])
-    fold = folds_by_source(catalog, 3, seed)
-    np.testing.assert_array_equal(folds_by_source(catalog[order], 3, seed), fold[order])
+    fold = folds_by_host(catalog, 3, seed)
+    np.testing.assert_array_equal(folds_by_host(catalog[order], 3, seed), fold[order])
     one, rest = catalog[fold == 0], catalog[fold > 0]
     assert nearest(one.l, one.b, rest.l, rest.b)[1].min() > 30
+
+
+def test_a_row_between_two_lobes_takes_only_the_nearer_one_in_any_order():
+    arcseconds = np.array([0, 10, 12, -15, 29, 31])
+    catalog = rows_of(arcseconds / 3600, np.arange(6.0), np.arange(1.0, 7), list("abbbcc"))
+    assert leaders(catalog).tolist() == [0, 0, 0, 3, 0, 0]
+    tied = rows_of(np.array([0, 10, -10]) / 3600, np.arange(3.0), np.arange(1.0, 4), list("abb"))
+    assert leaders(tied).tolist() == [0, 0, 2]
+    assert leaders(tied[::-1]).tolist() == [0, 2, 2]

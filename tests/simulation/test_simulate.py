@@ -8,7 +8,8 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
-from ppl_faraday.catalog.matching import unit_vectors
+import ppl_faraday as pf
+from ppl_faraday.catalog.matching import separation, unit_vectors
 from ppl_faraday.simulation.skies import Waves
 
 
@@ -80,3 +81,57 @@ def test_simulate_writes_a_continuous_sky_with_repeats(run, tmp_path):
     assert 1.45 < distance.max() < 1.501
     assert len(set(table["phi_g_true"])) == len(set(table["phi_e_true"])) == 283 == len(table) - 71
     assert "--sky continuous" in run("simulate", "-o", tmp_path / "other.fits", "--filaments")[2]
+
+
+def test_components_lie_about_their_host_and_have_its_catalogue():
+    truth = pf.simulate(sources=4000, nside=2, multiple=0.5, separation=60, sky="continuous")
+    rows, first = truth.catalog, truth.host[4000:]
+    assert np.bincount(np.bincount(truth.host)).tolist() == [0, 2000, 1600, 400]
+    further = rows[4000:]
+    apart = np.log(3600 * separation(further.l, further.b, rows.l[first], rows.b[first]))
+    assert (np.exp(np.median(apart)), apart.std()) == pytest.approx((60, 0.6), rel=0.05)
+    assert (further.catalog == rows.catalog[first]).all()
+    assert (further.vip == rows.vip[first]).all()
+    assert np.log(further.rm_err / rows.rm_err[first]).std() == pytest.approx(0.45, rel=0.05)
+    assert 0 < np.std(truth.phi_g[4000:] - truth.phi_g[first]) < 0.3 * truth.phi_g.std()
+    assert np.corrcoef(truth.phi_e[4000:], truth.phi_e[first])[0, 1] == pytest.approx(0.875, 0.02)
+    assert rows.host is None
+
+
+@pytest.mark.parametrize("law", ["gaussian", "student"])
+@pytest.mark.parametrize("shared", [0, 0.5, 0.875, 1])
+def test_sigma_e_is_the_width_of_the_shared_and_the_own_part_together(law, shared):
+    truth = pf.simulate(sources=50_000, nside=2, multiple=0.1, shared=shared, extragalactic=law)
+    assert np.mean(np.abs(truth.phi_e) < 10) == pytest.approx(0.6827, abs=0.007)
+
+
+def test_without_multiple_hosts_their_options_change_nothing():
+    plain = pf.simulate(sources=300, nside=2, repeats=0.2)
+    other = pf.simulate(sources=300, nside=2, repeats=0.2, separation=5, shared=0.1)
+    np.testing.assert_array_equal(plain.catalog.rm, other.catalog.rm)
+    np.testing.assert_array_equal(plain.phi_e, plain.phi_e[plain.host])
+
+
+def test_the_file_has_the_true_hosts_and_any_component_can_be_repeated(run, tmp_path):
+    options = "--sources", 100, "--nside", 2, "--multiple", 1, "--repeats", 1, "--shared", 0.5
+    assert run("simulate", "-o", tmp_path / "rows.fits", *options)[0] == 0
+    table = Table.read(tmp_path / "rows.fits", hdu=1)
+    assert np.array_equal(*np.split(np.array(table["host_true", "phi_e_true"]), 2))
+    assert len(table) == 440
+    assert pf.read_catalog(tmp_path / "rows.fits").host is None
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("multiple", 1.5),
+        ("multiple", -1),
+        ("shared", 2),
+        ("shared", np.nan),
+        ("separation", 0),
+        ("separation", 1e4),
+    ],
+)
+def test_impossible_hosts_are_refused(name, value):
+    with pytest.raises(pf.InputError, match=name):
+        pf.simulate(sources=10, nside=2, **{name: value})
