@@ -30,11 +30,11 @@ NEARLY = 0.01  # in the score
 def run(folder, rows, minutes, truth=None):
     """Yield each entry's time and scores. With a simulated `truth`, the rows are one field."""
     from ppl_faraday.api.validation import YARDSTICK, judge
-    from ppl_faraday.catalog.repeats import folds_by_source
+    from ppl_faraday.catalog.hosts import folds_by_host
     from ppl_faraday.fitting.plan import prepare
 
     rows = prepare(rows, pf.Model(), 0)[0]
-    out = folds_by_source(rows, 5, 0) == 0
+    out = folds_by_host(rows, 5, 0) == 0
     for name, part in ("fitted", rows[~out]), ("held", rows[out]):
         columns = {key: getattr(part, key) for key in ("l", "b", "rm", "rm_err", "catalog", "vip")}
         Table(columns, meta={"ERRSCALD": True}).write(folder / f"{name}.fits", overwrite=True)

@@ -42,6 +42,7 @@ class Stream(IntEnum):
     STEPS = 6
     GUIDE = 7
     REPLICATES = 8
+    CURVES = 9
 
     def rng(self, seed: int, *indices: int) -> np.random.Generator:
         """The generator for a seed, and for a draw's, chain's or step's number."""

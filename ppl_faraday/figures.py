@@ -23,6 +23,7 @@ from ppl_faraday.report.mcmc_figures import (
     source_changes,
     spectrum_bands,
 )
+from ppl_faraday.report.pair_figures import pair_statistics
 from ppl_faraday.report.population_figures import (
     population_latitudes,
     population_law,
@@ -44,6 +45,7 @@ __all__ = [
     "foreground_map",
     "influence",
     "map_changes",
+    "pair_statistics",
     "population_latitudes",
     "population_law",
     "population_residuals",

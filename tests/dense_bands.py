@@ -48,10 +48,25 @@ class Exact:
         explained = np.sum(cross * cho_solve(self.factor, cross), axis=0)
         return self.alpha @ cross, np.sum(amplitude**2, axis=1) - explained
 
-    def phi_e(self, prior):
-        """The mean and covariance of every source's φ_e, given their prior variances."""
-        inverse = cho_solve(self.factor, np.eye(len(prior)))
-        return prior * self.alpha, np.diag(prior) - np.outer(prior, prior) * inverse
+    def phi_e(self):
+        """The mean and covariance of every source's φ_e, for Gaussian rows that share hosts."""
+        rows, observations, noise = self.field.rows, self.field.observations, self.parameters.noise
+        variance_e, variance = observations.variances(noise, rows)
+        weight = np.where(rows.host_prior > 0, observations.host_probability, 1)
+        own_share = np.exp(noise.log_own_share)[rows.group[rows.best_row[rows.primary]]]
+        shared = weight * np.sqrt((1 - own_share) * variance_e)
+        prior = np.outer(shared, shared) * (rows.primary[:, None] == rows.primary)
+        np.fill_diagonal(prior, variance_e)
+        group, _, trusted = rows.noise_columns(rows.best_row)
+        shared = (
+            np.exp(noise.log_noise_correlation)[group] * (group == group[rows.primary]) * ~trusted
+        )
+        shared = weight * np.sqrt(shared * variance / np.maximum(observations.noise_factor, 1))
+        errors = np.outer(shared, shared) * (rows.primary[:, None] == rows.primary)
+        np.fill_diagonal(errors, variance)
+        galactic = covariance(self.vectors, self.amplitude, self.vectors, self.amplitude)
+        gain = cho_solve(cho_factor(galactic + prior + errors), prior).T
+        return gain @ observations.value, prior - gain @ prior
 
 
 def averaged(field, vectors, sources=None):

@@ -189,7 +189,7 @@ def carry_out(
         "settings": {"model": model_to_dict(model), "samples": plan.samples, "seed": plan.seed},
         "started_from": plan.start and plan.start.summary["fingerprint"],
         "inputs": catalog.inputs,
-        "notes": catalog.notes,
+        "notes": [*catalog.notes, *outcome.notes],
         "warnings": [*catalog.warnings, *own],
     }
     return FitResult(

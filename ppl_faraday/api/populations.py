@@ -101,7 +101,7 @@ def population(
     chosen = choose(fit, read_catalog(sample), question)
     size = len(chosen.rows)
     require_memory(_BASE + _PER_SOURCE * size, f"a population of {size:,} sources", "Use a subset.")
-    notes = [*chosen.warnings, *fit.posterior.population_warnings]
+    notes = [*chosen.warnings, *fit.posterior.caveats]
     _warn(notes)
 
     with thread_limit(threads):

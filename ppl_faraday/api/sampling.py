@@ -180,6 +180,8 @@ def _sample_full(
     from ppl_faraday.mcmc.diagnostics import summarise_full
     from ppl_faraday.multiscale.nuts import PILOTS, FullSampler
 
+    for message in fit.posterior.caveats:
+        warnings.warn(message, FaradayWarning, stacklevel=3)
     sampler = FullSampler(fit, function)
     if fit.summary.get("numpyro_model") and not sampler.is_the_fits_model:
         message = "numpyro_model is not the function that the fit was made with, so it fits again."

@@ -17,9 +17,9 @@ from scipy.special import gammaln
 from ppl_faraday._stats import ONE_SIGMA, WIDE, WIDE_SIGMAS, robust_width
 from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.api.fitting import engine_for, fit_quietly, plan_fit, resolve_model
+from ppl_faraday.catalog.hosts import folds_by_host
 from ppl_faraday.catalog.matching import nearest, unit_vectors
 from ppl_faraday.catalog.read import CatalogLike, read_catalog
-from ppl_faraday.catalog.repeats import folds_by_source
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.errors import FaradayWarning, InputError, check_choice, check_count, check_number
 from ppl_faraday.files import PathLike
@@ -119,7 +119,7 @@ def _assign_folds(catalog: Catalog, by: str, folds: int | None, seed: int) -> In
     """Each row's fold. Whole catalogues are dealt out in turn, from the largest down."""
     if by == "rows":
         # With five folds a fit has four fifths of the sources, and is nearly as good as the whole.
-        return folds_by_source(catalog, folds or 5, seed)
+        return folds_by_host(catalog, folds or 5, seed)
     _, group, sizes = np.unique(catalog.catalog, return_inverse=True, return_counts=True)
     rank = np.argsort(np.argsort(-sizes, kind="stable"))
     return rank[group] % (folds or len(sizes))

@@ -35,6 +35,7 @@ for _command in (
     sampling.compare,
     querying.query,
     extragalactic.residuals,
+    extragalactic.pairs,
     extragalactic.population,
     exporting.export,
     exporting.report,

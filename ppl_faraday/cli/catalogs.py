@@ -111,7 +111,7 @@ def download(output: Path | None, url: str | None) -> None:
 )
 @options.output("FILE.fits", "The file to write.")
 @options.split
-@click.option("--sources", type=int, help="How many rows.  [default: 41330, or all of --like]")
+@click.option("--sources", type=int, help="How many hosts.  [default: 41330, or all of --like]")
 @click.option("--sigma-e", default=10.0, help="The extragalactic dispersion, in rad/m2.")
 @click.option("--nside", default=128, help="The resolution of the true sky.")
 @click.option(
@@ -151,6 +151,18 @@ def download(output: Path | None, url: str | None) -> None:
     type=click.Choice(["gaussian", "student"]),
     default="gaussian",
     help="The distribution of the extragalactic part.",
+)
+@click.option("--multiple", default=0.0, help="The share of hosts with two or three components.")
+@click.option(
+    "--separation",
+    default=40.0,
+    metavar="ARCSEC",
+    help="The median distance of a further component from the first.",
+)
+@click.option(
+    "--shared",
+    default=0.875,
+    help="The share of the extragalactic variance that a host's components have in common.",
 )
 @options.seed
 @options.overwrite

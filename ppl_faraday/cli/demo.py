@@ -12,12 +12,12 @@ _NSIDE = 64  # which both models map in seconds
 
 
 #: For each model, its subfolder and a sky of the kind that it is for: the paper's own, and one with
-#: structure on all scales, dense fields and sources that two surveys measure.
-_SKIES: dict[str, tuple[str, dict[str, Any]]] = {
+#: structure on all scales, dense fields, double sources and sources that two surveys measure.
+SKIES: dict[str, tuple[str, dict[str, Any]]] = {
     "paper": ("", {"sources": 15_000}),
     "multiscale": (
         "multiscale",
-        {"sources": 10_000, "sky": "continuous", "patches": 3, "repeats": 0.1},
+        {"sources": 10_000, "sky": "continuous", "patches": 3, "repeats": 0.1, "multiple": 0.2},
     ),
 }
 
@@ -41,11 +41,11 @@ def demo(output: Path, seed: int, threads: int | None, overwrite: bool, quiet: b
     from ppl_faraday.storage.folder import check_free
     from ppl_faraday.storage.simulation_file import write_simulation
 
-    for subfolder, _ in _SKIES.values():
+    for subfolder, _ in SKIES.values():
         check_free(output / subfolder, overwrite=overwrite)
         for name in "simulation.fits", "sky.png":
             new_file(output / subfolder / name, overwrite=overwrite)
-    for model, (subfolder, sky) in _SKIES.items():
+    for model, (subfolder, sky) in SKIES.items():
         folder, truth = output / subfolder, simulate(nside=_NSIDE, seed=seed, **sky)
         settings: dict[str, Any] = {"seed": seed, "threads": threads, "progress": not quiet}
         result = fit(truth.catalog, model=model, nside=_NSIDE, **settings)

@@ -1,4 +1,4 @@
-"""The commands `residuals` and `population`."""
+"""The commands `residuals`, `pairs` and `population`."""
 
 from pathlib import Path
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from ppl_faraday.cli import options
-from ppl_faraday.cli.printing import print_chains, save_table
+from ppl_faraday.cli.printing import print_chains, print_table, save_table
 from ppl_faraday.cli.reading import Reader, catalog_options
 from ppl_faraday.files import read_json
 from ppl_faraday.jobs import dask_executor
@@ -51,6 +51,34 @@ def residuals(
     with dask_executor(scheduler) as executor:
         settings |= {"executor": executor, "as_written": keeps_text(output)}
         save_table(residual_table(fit, sample, **settings), output)
+
+
+@click.command()
+@_samples
+@options.output("OUT", "The folder to write.")
+@click.option("--fit", type=options.PATH, metavar="DIR", help="Overlay what this fit predicts.")
+@click.option(
+    "--bins",
+    metavar="E1,E2,...",
+    help="The edges, in arcminutes or with units, as in 0,30arcsec,5,2deg.  [default: 0 to 2deg]",
+)
+@options.seed
+@options.threads
+@options.overwrite
+@catalog_options
+def pairs(samples: tuple[Path, ...], output: Path, read: Reader, **settings: Any) -> None:
+    """Count pairs of sources by separation, and measure how much their RMs differ."""
+    from ppl_faraday.api.pairs import pairs
+    from ppl_faraday.populations.pairs import missed_ranges
+
+    table = pairs(read(samples), output=output, **settings)
+    shown = "low high pairs expected physical robust robust_err robust_fit rms"
+    print_table(table[[name for name in shown.split() if name in table.colnames]])
+    for note in table.meta["notes"]:
+        click.echo(note)
+    if "missed" in table.colnames and (ranges := missed_ranges(table)):
+        click.echo(f"The fit's prediction misses at {ranges}.")
+    click.echo(f"Results are in {output}")
 
 
 @click.command()

@@ -32,8 +32,8 @@ column_option, unit_option = (
         multiple=True,
         metavar="ROLE=NAME",
         callback=_pairs,
-        help="The column for l, b, ra, dec, position, rm, rm_err, catalog, vip and so on, by name "
-        "or by number from 1. Repeat for each role.",
+        help="The column for l, b, ra, dec, position, rm, rm_err, catalog, vip, host and so on, by "
+        "name or by number from 1. Repeat for each role.",
     ),
     click.option(
         "--unit",

@@ -158,6 +158,12 @@ def overview(fit: Fit) -> dict[str, str]:
         "Converged": f"{'yes' if fit.converged else 'no'}, {summary['iterations']} steps",
         "Samples": f"{len(fit.samples):,}, seed {summary['settings']['seed']}",
     }
+    if multiple := summary.get("n_with_companion"):
+        treatment = "they share part of their φₑ" if fit.multiscale else "taken as independent here"
+        facts["Rows with a companion"] = f"{multiple:,}, as in the lobes of one galaxy; {treatment}"
+    if summary.get("sigma_e_shared") and not summary["sigma_e_is_upper_limit"]:
+        parts = "{sigma_e_shared:.2f} shared within a host, and {sigma_e_own:.2f} a component's own"
+        facts["Parts of σₑ"] = parts.format(**summary)
     if function := summary.get("numpyro_model"):
         facts["NumPyro function"] = function["name"]
         for name, site in function["sites"].items():

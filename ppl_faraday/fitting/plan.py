@@ -97,6 +97,7 @@ class Outcome(NamedTuple):
         summary: its keys of summary.json, among them `sigma_e` and `converged`.
         joint: what the samples were drawn from.
         multiscale: the posterior, if the maps and the table are not enough to rebuild it.
+        notes: what it assumed about the rows.
     """
 
     foreground: Foreground
@@ -105,6 +106,7 @@ class Outcome(NamedTuple):
     warnings: list[str]
     joint: JointPosterior
     multiscale: Posterior | None = None
+    notes: tuple[str, ...] = ()
 
 
 class Solver(Protocol):

@@ -10,7 +10,8 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-from ppl_faraday._types import Floats, Mask
+from ppl_faraday._types import Floats, Ints, Mask
+from ppl_faraday.catalog.hosts import Links
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.jobs import run_jobs
 from ppl_faraday.kernels.graph import Graph
@@ -77,6 +78,8 @@ class ConditioningSet(NamedTuple):
             measures the foreground.
         step: the fit's step in log amplitude from one unresolved band to the next.
         spreads: the fit's own uncertainty of the small bands' level, and of that step.
+        shift, factor: what is added to the mean of each of the sample's predictions, and what
+            multiplies its variance, so that the source has no say in its own amplitudes.
     """
 
     graph: Graph
@@ -85,6 +88,8 @@ class ConditioningSet(NamedTuple):
     value: Floats
     step: Any
     spreads: Floats
+    shift: Floats
+    factor: Floats
 
 
 class SampleForeground(NamedTuple):
@@ -95,12 +100,14 @@ class SampleForeground(NamedTuple):
         neighbourhood: what correlates those predictions, or None if the fit cannot tell.
         error_scales: for each catalogue whose errors the fit learned, the mean and spread of its
             log error scale, and the share of its sources that are not in the sample.
+        noise_correlation: for each source, that of its catalogue between the components of a host.
     """
 
     mean: Floats
     variance: Floats
     neighbourhood: ConditioningSet | None
     error_scales: dict[str, tuple[float, float, float]]
+    noise_correlation: Floats | float = 0.0
 
 
 class JointPosterior(Protocol):
@@ -147,11 +154,13 @@ class Posterior(Protocol):
 
     Attributes:
         kind: "grid" or "multiscale", as a population's results record it.
-        population_warnings: what the analysis of a population cannot learn from such a fit.
     """
 
     kind: ClassVar[str]
-    population_warnings: ClassVar[tuple[str, ...]]
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        """What new sampling, as of a population, cannot learn from this fit."""
 
     def at(self, l: Floats, b: Floats, spread: BatchMap = in_batches) -> tuple[Floats, Floats]:
         """The foreground's mean and standard deviation, at Galactic degrees of any shape.
@@ -179,8 +188,17 @@ class Posterior(Protocol):
             prior: the variance of a Gaussian prior on each φ_e, in place of the fit's law.
         """
 
-    def around(self, sample: Catalog, chord: float) -> SampleForeground:
-        """The foreground at a sample's sources, without the fit's rows within `chord` of them."""
+    def differences(
+        self, rows: Catalog, first: Ints, second: Ints, rng: np.random.Generator
+    ) -> Floats:
+        """A simulated RM[first] − RM[second] for each pair of rows, from the fitted prior."""
+
+    def around(self, sample: Catalog, chord: float, links: Links) -> SampleForeground:
+        """The foreground at a sample's sources, without the fit's rows within `chord` of them.
+
+        Args:
+            links: of the sample's sources among themselves.
+        """
 
     def reduced(self, lmax: int) -> UnresolvedVariance:
         """What a map with the band limit `lmax` cannot hold, and has to take from the fit."""

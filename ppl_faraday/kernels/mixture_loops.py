@@ -5,7 +5,8 @@ square of the row's quoted error, so one small table describes the classes of ev
 the derivatives are taken with respect to that table. Its shape is (kinds, 3, 4, 2 WIDTH):
 
 - Each kind has three sets of classes. The first is φ_e plus noise, for a source's best row. The
-  others serve a repeated row: its usual class of noise, in every lane, and its unusual ones.
+  others serve a second row of its host: its usual class of noise, in every lane, and its unusual
+  ones.
 - Each set has four numbers for each class: the variance of φ_e, the variance of the noise at zero
   error, the slope of that variance with the squared error, and the log weight.
 
@@ -224,64 +225,73 @@ def pull_back_best_rows(
 
 
 @_compiled
-def repeated_rows(
+def second_rows(
     table: Floats,
-    best: Measurements,
-    repeats: Measurements,
-    sources: Ints,
-    moments: Floats,
+    first: Measurements,
+    second: Measurements,
+    context: Floats,
     cotangents: Floats,
     log_density: Floats,
     by_table: Floats,
-    by_moments: Floats,
+    by_context: Floats,
     by_rm: Floats,
 ) -> None:
-    """The log density of each repeated row y₂, given its source's best row y₁, and its adjoint.
+    """The log density of each second row y₂ of a host, given its first row y₁, and its adjoint.
 
-    The best row misses the field's mean by r. In its class c it has the total variance 1 / p_c,
-    of which n_c is noise, and the posterior probability π = softmax(ℓ). The source's depth then is
-    N(y₁ − a_c r, h_c), with the noise's share a_c = n_c p_c and h_c = n_c (1 − a_c). Over all
-    classes it has the mean y₁ − a r, with a = Σ π_c a_c, and the variance H = Σ π_c k_c, with
-    k_c = h_c + (a_c − a)² r². The repeat's noise has the classes (u_d, m_d), so with δ = y₂ − y₁
+    The first row misses the field's mean by r. In its class c it has the total variance 1 / p_c,
+    and the posterior probability π = softmax(ℓ). Of that variance, t_c = d + f v_c belongs to its
+    component alone, where v_c is that of φ_e. The two rows' noise has the covariance q, which
+    counts as part of their depth, and n_c is t_c plus the rest of the noise. The depth of the
+    second component then is N(y₁ − a_c r, h_c), with a_c = n_c p_c and h_c = n_c (1 − a_c) + t_c.
+    Over all classes it has the mean y₁ − a r, with a = Σ π_c a_c, and the variance H = Σ π_c k_c,
+    with k_c = h_c + (a_c − a)² r². The rest of the second row's noise has the classes (u_j, m_j).
+    With δ = y₂ − y₁,
 
-        p(y₂) = u_0 Σ_c π_c N(δ + a_c r; 0, h_c + m_0) + Σ_{d > 0} u_d N(δ + a r; 0, H + m_d).
+        p(y₂) = u_0 Σ_c π_c N(δ + a_c r; 0, h_c + m_0) + Σ_{j > 0} u_j N(δ + a r; 0, H + m_j).
 
-    Write x̄ for ∂L/∂x. Let U_c and O_d be the posterior shares of those terms, times the cotangent.
+    Write x̄ for ∂L/∂x. Let U_c and O_j be the posterior shares of those terms, times the cotangent.
     They are the derivatives by the terms' log weights. Times the Gaussian's scores they give
-    those by the terms' variances, V̄_c and W̄_d, and by their residuals, ē_c and, summed, f̄. Then
+    those by the terms' variances, V̄_c and W̄_j, and by their residuals, ē_c and, summed, ḡ. Then
 
-        k̄_c = π_c Σ W̄_d,    h̄_c = V̄_c + k̄_c,
-        ā_c = r (ē_c + f̄ π_c) + 2 r² k̄_c (a_c − a) − h̄_c n_c,
-        b_c = U_c + f̄ r π_c a_c + k̄_c k_c,    ℓ̄_c = b_c − π_c Σ b,
-        n̄_c = h̄_c (1 − a_c) + ā_c p_c,
+        k̄_c = π_c Σ W̄_j,    h̄_c = V̄_c + k̄_c,
+        ā_c = r (ē_c + ḡ π_c) + 2 r² k̄_c (a_c − a) − h̄_c n_c,
+        b_c = U_c + ḡ r π_c a_c + k̄_c k_c,    ℓ̄_c = b_c − π_c Σ b,
+        n̄_c = h̄_c (1 − a_c) + ā_c p_c,    t̄_c = n̄_c + h̄_c,    q̄ = −Σ n̄_c − Σ V̄_c − Σ W̄_j,
         ∂L/∂(1 / p_c) = ℓ̄_c ∂ log N / ∂V − ā_c a_c p_c,
-        r̄ = Σ_c (ē_c a_c + 2 r k̄_c (a_c − a)² − ℓ̄_c p_c r) + f̄ a.
+        r̄ = Σ_c (ē_c a_c + 2 r k̄_c (a_c − a)² − ℓ̄_c p_c r) + ḡ a.
 
     H does not depend on a to first order, since Σ π_c (a_c − a) = 0.
 
     Args:
-        sources: each repeated row's source.
-        moments: the field's mean and variance at each source; shape (sources, 2).
+        context: for each pair, the field's mean and variance at the first row, d, f and q; shape
+            (pairs, 5). Two rows of one component have d = f = q = 0.
         cotangents: the derivatives by each log density. If it is empty, only `log_density` is
-            filled. Otherwise `by_rm` is too, and `by_table` and `by_moments` are added to.
+            filled. Otherwise `by_context` and `by_rm` are too, and `by_table` is added to.
     """
-    for row, i in enumerate(sources):
-        kind, error, change = repeats.kind[row], repeats.error[row], repeats.rm[row] - best.rm[i]
-        variance, noise, log_weight = _classes(table, best.kind[i], _BEST, best.error[i])
-        miss = best.rm[i] - moments[i, 0]
+    for row in range(len(context)):
+        kind, error, change = second.kind[row], second.error[row], second.rm[row] - first.rm[row]
+        variance, noise, log_weight = _classes(table, first.kind[row], _BEST, first.error[row])
+        miss, variance_e, own_share = (
+            first.rm[row] - context[row, 0],
+            variance - noise,
+            context[row, 3],
+        )
+        unshared = variance_e * own_share + context[row, 2]
+        noise += unshared - context[row, 4]
         precision, chance, exponent, _, norm = _class_posterior(
-            variance + moments[i, 1], log_weight, miss
+            variance + context[row, 1], log_weight, miss
         )
         share = noise * precision
-        depth_variance, mean_share = noise * (1.0 - share), total(chance * share)
+        depth_variance, mean_share = noise * (1.0 - share) + unshared, total(chance * share)
         gap = share - mean_share
         scatter = depth_variance + gap * gap * (miss * miss)
 
         added, _, log_usual = _classes(table, kind, _USUAL, error)
-        usual_residual, usual_precision = change + share * miss, 1.0 / (depth_variance + added)
+        usual_residual = change + share * miss
+        usual_precision = 1.0 / (depth_variance + added - context[row, 4])
         added, _, log_other = _classes(table, kind, _UNUSUAL, error)
         other_residual = change + mean_share * miss
-        other_precision = 1.0 / (total(chance * scatter) + added)
+        other_precision = 1.0 / (total(chance * scatter) + added - context[row, 4])
         log_usual += exponent - 0.5 * usual_precision * usual_residual * usual_residual
         log_other -= other_precision * (0.5 * other_residual * other_residual)
         top = max(largest(log_usual), largest(log_other))
@@ -309,9 +319,25 @@ def repeated_rows(
         by_logit -= chance * total(by_logit)
         by_variance = by_logit * _variance_score(precision, miss) - by_share * share * precision
         by_noise = by_depth_variance * (1.0 - share) + by_share * precision
-        _pull_back_classes(
-            by_table, best.kind[i], _BEST, best.error[i], by_variance, by_noise, by_logit
-        )
+        by_unshared = by_noise + by_depth_variance
         by_miss = by_usual_residual * share + by_gap * gap - by_logit * precision * miss
-        by_moments[i, 0] -= total(by_miss) + by_other_residual * mean_share
-        by_moments[i, 1] += total(by_variance)
+        by_context[row, 0] = -(total(by_miss) + by_other_residual * mean_share)
+        by_context[row, 1] = total(by_variance)
+        by_context[row, 2] = total(by_unshared)
+        by_context[row, 3] = total(by_unshared * variance_e)
+        by_context[row, 4] = -total(by_noise + by_usual_variance + by_other_variance)
+        by_variance_e = by_unshared * own_share  # φ_e's variance is the whole less the noise's
+        by_variance, by_noise = by_variance + by_variance_e, by_noise - by_variance_e
+        _pull_back_classes(
+            by_table, first.kind[row], _BEST, first.error[row], by_variance, by_noise, by_logit
+        )
+
+
+def second_log_density(
+    table: Floats, first: Measurements, second: Measurements, context: Floats
+) -> Floats:
+    """The log densities of `second_rows`, without their derivatives."""
+    table, log_density, nothing = np.ascontiguousarray(table), np.empty(len(context)), np.empty(0)
+    no_table, no_context = np.empty((0,) * table.ndim), np.empty((0, 0))
+    second_rows(table, first, second, context, nothing, log_density, no_table, no_context, nothing)
+    return log_density

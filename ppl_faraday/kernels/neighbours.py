@@ -75,7 +75,12 @@ def spread_order(vectors: Floats, variance: Floats | None = None) -> Ints:
 
 
 def earlier_neighbours(
-    vectors: Floats, order: Ints, count: int, skip: int = 0, far: Sequence[int] = ()
+    vectors: Floats,
+    order: Ints,
+    count: int,
+    skip: int = 0,
+    far: Sequence[int] = (),
+    among: int | None = None,
 ) -> Ints:
     """Each point's `count` nearest points among those before it in `order`.
 
@@ -83,34 +88,42 @@ def earlier_neighbours(
         skip: so many of the first points of the order get none.
         far: how many more to take from the first quarter of the points before it, from the first
             sixteenth, and so on.
+        among: only so many of the first points of the order serve as neighbours.
 
     Returns:
         Indices into `vectors`, shape (points, count + sum(far)); −1 pads.
     """
     rank, tree = np.argsort(order), Tree.of(vectors[order])
-    rank[rank < skip] = 0
+    rank = np.where(rank < skip, 0, np.minimum(rank, len(order) if among is None else among))
     ends, ranks = np.cumsum([0, count, *far]), np.empty((len(order), count + sum(far)), np.int32)
     for level, (start, stop) in enumerate(pairwise(ends)):
         tree.extend(vectors, ranks, int(start), int(stop), below=rank // 4**level)
     return np.append(order, -1).astype(np.int32)[ranks]
 
 
-def last_neighbours(vectors: Floats, order: Ints, near: int, extra: int) -> Ints:
+def last_neighbours(
+    vectors: Floats, order: Ints, near: int, extra: int, among: int | None = None
+) -> Ints:
     """Earlier neighbours for new points, which come after all the others in Vecchia's order.
 
     The new points are the first `len(order)` of `vectors`, and follow each other in `order`. Each
     gets its `near` nearest earlier points of either kind, and then the `extra` nearest earlier new
-    points that are not among those.
+    points that are not among those. Only the first `among` of the new points serve as neighbours.
 
     Returns:
         Indices into `vectors`, shape (new points, near + extra); −1 pads.
     """
     size, others = len(order), np.arange(len(order), len(vectors))
-    nearest = earlier_neighbours(vectors, np.append(others, order), near, len(others))[:size]
+    among, whole = size if among is None else among, np.append(others, order)
+    nearest = earlier_neighbours(vectors, whole, near, len(others), among=len(others) + among)[
+        :size
+    ]
     chosen = np.pad(nearest, ((0, 0), (0, extra)), constant_values=-1)
     rank = np.argsort(order).astype(np.int32)
     ranks = np.where((chosen >= 0) & (chosen < size), rank[np.clip(chosen, 0, size - 1)], -1)
-    Tree.of(vectors[order]).extend(vectors[:size], ranks, near, near + extra, below=rank)
+    Tree.of(vectors[order]).extend(
+        vectors[:size], ranks, near, near + extra, below=np.minimum(rank, among)
+    )
     chosen[:, near:] = np.append(order, -1)[ranks[:, near:]]
     return chosen
 

@@ -121,10 +121,15 @@ def posterior_groups(
     }
     if data.model.noise == "learned":
         noise = parameters.noise
+        of_hosts = {
+            "own_share": noise.log_own_share,
+            "noise_correlation": noise.log_noise_correlation,
+        }
         logs = {
             "sigma_e": noise.log_sigma_e,
             "error_scale": noise.log_error_scale,
             "floor": noise.log_floor,
+            **(of_hosts if len(rows.companions) else {}),
             **({"dof": noise.log_dof} if data.model.extragalactic == "student" else {}),
         }
         by_catalog = {

@@ -33,6 +33,18 @@ _FAR_GAIN = 0.04
 _AT_ONCE = 4096  # positions, which bounds the memory of each thread
 
 
+class Without(NamedTuple):
+    """The sources that a prediction leaves out.
+
+    Attributes:
+        chord: those this close to the position go, and with the nearest of them its whole star.
+        within_reach: so does any that a source at the position could share a host with.
+    """
+
+    chord: float
+    within_reach: bool = True
+
+
 class Prediction(NamedTuple):
     """The foreground at some positions.
 
@@ -130,45 +142,73 @@ class FieldPosterior:
         at_targets = features.log_amplitudes(amplitudes)
         return krige_draws(vectors, at_targets, at_sources, points, place[neighbours])
 
-    def _predict(self, vectors: Floats, exclude: float | None, weights: bool = False) -> Prediction:
+    def host_of(self) -> Ints:
+        """For each source, the primary whose host it more likely than not shares, or itself."""
+        shares = self.rows.known_host | (self.observations.host_probability > 0.5)
+        return np.where(shares, self.rows.primary, np.arange(len(shares)))
+
+    def _neighbours(
+        self, vectors: Floats, counts: tuple[int, int], without: Without | None
+    ) -> Ints:
+        """The sources that predict each position; shape (positions, k), where −1 is none."""
+        if without is None:
+            return self.search.of(vectors, *counts)
+        rows, neighbours = self.rows, self.search.of(vectors, *counts, without.chord)
+        if len(rows.companions):
+            nearest = self.search.tree.nearest(vectors, 1)[:, 0]
+            here = np.linalg.norm(rows.vectors[nearest] - vectors, axis=1) <= without.chord
+            neighbours[
+                here[:, None] & (rows.primary[neighbours] == rows.primary[nearest, None])
+            ] = -1
+        if without.within_reach:
+            chords = np.linalg.norm(rows.vectors[neighbours] - vectors[:, None], axis=2)
+            neighbours[chords <= rows.reach[neighbours]] = -1
+        return neighbours
+
+    def _predict(
+        self, vectors: Floats, without: Without | None, weights: bool = False
+    ) -> Prediction:
         """Krige from many sources at the central parameters, and from few in each draw.
 
         Let (M, V) be the mean and variance from many sources, and (m_s, v_s) those from few, for
         the set s of parameters. With ρ = V / v_0, set s gets M + √ρ (m_s − m_0) and ρ v_s.
         """
-        neighbours = self.search.of(vectors, *_USUAL, exclude)
+        neighbours, hole = (
+            self._neighbours(vectors, _USUAL, without),
+            bool(without and without.chord),
+        )
         (sources, place), features = self.among(neighbours), self.basis.features(vectors)
         targets, points = self._targets(vectors, features), self.points(sources)
         many = krige(targets, points, place[neighbours], solutions=int(weights))
-        near = neighbours if exclude else neighbours[:, :_NEAREST]  # beyond a hole, too few
+        near = neighbours if hole else neighbours[:, :_NEAREST]  # beyond a hole, too few
         central = krige(targets, points, place[near])
         drawn = self._krige_draws(vectors, features, near)
         means = np.vstack([central.mean, drawn[0]])
         variances = np.vstack([central.variance, drawn[1]])
-        if (wide := (many.variance < (1 - _FAR_GAIN) * variances[0]) | bool(exclude)).any():
-            more = self.search.of(vectors[wide], *_WIDE, exclude)
+        if (wide := (many.variance < (1 - _FAR_GAIN) * variances[0]) | hole).any():
+            more = self._neighbours(vectors[wide], _WIDE, without)
             many.mean[wide], many.variance[wide], _ = self._krige(targets[wide], more)
         ratio = many.variance / variances[0]
         means = many.mean + (means - means[0]) * np.sqrt(ratio)
         solutions = many.solutions.reshape(len(vectors), -1)
         return Prediction(means, variances * ratio, neighbours, solutions)
 
-    def predict(self, vectors: Floats, exclude: float | None = None) -> Prediction:
-        """The foreground at unit vectors, without the sources within a chord `exclude` of each."""
+    def predict(self, vectors: Floats, without: Without | None = None) -> Prediction:
+        """The foreground at unit vectors, each `without` some sources."""
         shape = len(vectors), NeighbourSearch.width(*_USUAL)
         moments = np.empty((2, len(self.sets), len(vectors)))
         neighbours, weights = np.empty(shape, "i4"), np.empty(shape, "f4")
 
         def fill(batch: Ints) -> None:
-            result = self._predict(vectors[batch], exclude, weights=True)
+            result = self._predict(vectors[batch], without, weights=True)
             moments[:, :, batch], neighbours[batch], weights[batch] = result[:2], *result[2:]
 
         thread_map(fill, _batches(vectors))
         return Prediction(moments[0], moments[1], neighbours, weights)
 
-    def moments(self, vectors: Floats, exclude: float | None = None) -> Floats:
+    def moments(self, vectors: Floats, without: Without | None = None) -> Floats:
         """The mean and standard deviation of `predict`, in little memory; shape (2, positions)."""
-        return _by_batch(lambda batch: self._predict(batch, exclude).moments(), vectors, 2)
+        return _by_batch(lambda batch: self._predict(batch, without).moments(), vectors, 2)
 
     def rough_means(self, clusters: Floats) -> Floats:
         """The mean from the nearest sources and the central parameters alone.

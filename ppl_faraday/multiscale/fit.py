@@ -58,15 +58,16 @@ class MultiscaleEngine:
         """Average every estimate over draws from the guide. The solver is given up first."""
         plan, solver = self.plan, self.solver
         converged, description = solver.converged(state), solver.description
-        many, added = solver.constrain(solver.draws(state, pairs=256)[1:])
+        guide = solver.guide(state.precision)
+        curves = solver.curves(state.mean, guide, state.frozen)
+        many, added = solver.constrain(solver.draws(state.mean, guide, curves, pairs=256)[1:])
         draws = Draws(
-            parameters=solver.constrain(solver.draws(state))[0],
+            parameters=solver.constrain(solver.draws(state.mean, guide, curves))[0],
             noise=many.noise,
             latent_mean=solver.latent.split(state.mean),
             frozen=state.frozen,
-            span_tails=description is None,  # that grid knows only the model's own priors
         )
-        del self.solver, solver, many
+        del self.solver, solver, guide, many
         self.data.drop_graph()
         result = outcome(plan, self.data, draws, draw, spread)
         summary = {

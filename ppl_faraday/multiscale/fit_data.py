@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from ppl_faraday._types import Floats
+from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.kernels.bands import NOISE, VALUE
@@ -24,7 +24,7 @@ from ppl_faraday.multiscale.problem import (
     Parameters,
     Rows,
 )
-from ppl_faraday.multiscale.weights import Weights, reweigh
+from ppl_faraday.multiscale.weights import Weights, reweigh, share_hosts
 from ppl_faraday.resources import thread_count
 from ppl_faraday.settings.model import Model
 
@@ -63,9 +63,13 @@ class FitData:
         rows, features = self.rows, self.basis.features(self.rows.vectors)
         size = len(rows.vectors)
         neighbours = round(np.clip(20 * np.sqrt(30_000 / size), 20, 34))
-        earlier = earlier_neighbours(rows.vectors, spread_order(rows.vectors), neighbours)
+        primaries = np.flatnonzero(rows.host_prior == 0)
+        order = np.append(primaries[spread_order(rows.vectors[primaries])], rows.companions)
+        earlier = earlier_neighbours(rows.vectors, order, neighbours, among=len(primaries))
         has_floor = np.bincount(rows.group, ~rows.trusted, self.groups.count) > 0
         has_floor[-1] = True
+        low = self.groups.low_frequency
+        low = low if len(low) < self.groups.count - 1 else low[:0]
         log_sigma_e = np.asarray(np.log(self.model.priors.sigma_e))
         return MultiscaleProblem(
             rows=rows,
@@ -76,11 +80,22 @@ class FitData:
             mean_layer_weights=self.basis.mean_layer_weights(features),
             knot_layer=self.basis.layer,
             knot_order=self.basis.order,
+            companion_gaps=rows.companion_gaps(),
             has_floor=has_floor,
+            low_frequency=low,
+            reference=self._references(has_floor, low),
             any_trusted=rows.trusted.any(),
             threads=np.int32(thread_count()),
             model=self.model,
         )
+
+    def _references(self, has_floor: Mask, low_frequency: Ints) -> Ints:
+        """`MultiscaleProblem.reference`: a trusted group if there is any, and a precise one."""
+        rows, count = self.rows, self.groups.count
+        information = np.bincount(rows.group, (rows.error**2 + self.model.priors.sigma_e**2) ** -2)
+        best_first = np.lexsort([-information, has_floor[: len(information)]])
+        is_low = np.isin(np.arange(count), low_frequency)
+        return np.array([best_first[is_low[best_first] == kind][0] for kind in is_low])
 
     def drop_graph(self) -> None:
         """Free the graph, which is most of a fit's memory. Only the likelihood needs it."""
@@ -96,18 +111,22 @@ class FitData:
     def weigh(self, parameters: Parameters, frozen: FrozenPredictions) -> tuple[Weights, Floats]:
         """Each source's weights in the predictions, and each row's chance of being an outlier.
 
-        A source is set against its 25 nearest others, whose own weights then change, so this takes
-        five rounds. Each goes halfway, or neighbours that disagree would take turns as the outlier.
+        A source is set against its 25 nearest outside its star, whose own weights then change, so
+        this takes five rounds. Each goes halfway, or neighbours that disagree would take turns as
+        the outlier.
         """
         rows, noise, heavy = self.rows, parameters.noise, self.problem.heavy
         others = Tree.of(rows.vectors).nearest(rows.vectors, 25 + 1)
-        others[others == np.arange(len(others))[:, None]] = -1
+        others[rows.primary[others] == rows.primary[:, None]] = -1
+        amplitude = np.exp(self.problem.features.log_amplitude(parameters.amplitudes))
+        semivariance = self.problem.band_semivariances(amplitude).sum(axis=1)
         points = replace(self.problem, frozen=frozen).points(parameters)
         weights = Weights.plain(rows)
         for done in range(5):
             mean, variance, _ = krige(points, points, others)
             new, outlier_probability = reweigh(rows, noise, heavy, weights, mean, variance)
             weights = weights.halfway(new) if done else new
+            weights = share_hosts(rows, noise, heavy, weights, mean, variance, semivariance)
             observations = weights.observations(rows, noise)
             points[:, NOISE], points[:, VALUE] = observations.as_neighbours(noise, rows)
         return weights, outlier_probability

@@ -12,7 +12,7 @@ They come last in z, so a draw whose last white numbers are zero is a draw given
 
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -22,12 +22,11 @@ import numpyro.distributions as dist
 from numpyro.infer import SVI, Trace_ELBO
 from numpyro.optim import SGD
 from scipy.linalg import cholesky, solve_triangular
-from scipy.special import exprel, ndtri
 
-from ppl_faraday._stats import TINY
 from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.kernels.graph import aligned
 from ppl_faraday.kernels.jax_runtime import QUICKEST, double_precision, serial_jit
+from ppl_faraday.multiscale.integration import orthonormal
 from ppl_faraday.multiscale.latent import LatentModel
 from ppl_faraday.multiscale.priors import Role
 from ppl_faraday.multiscale.problem import MultiscaleProblem
@@ -87,15 +86,30 @@ class Guide:
     def offsets(self, white: Floats, *, amplitudes_only: bool = False) -> Floats:
         """The offsets of white draws of shape (entries, draws), with the scales held fixed."""
         drawn = self._amplitudes if amplitudes_only else self._uncertain
-        return self._solve(white * drawn[:, None], "T")
+        return self.unwhiten(white * drawn[:, None])
 
-    def whiten(self, offset: Floats) -> Floats:
-        """The white vector Lᵀ offset."""
-        return self.root.T @ offset
+    def unwhiten(self, white: Floats) -> Floats:
+        """The offsets L⁻ᵀ w, in which the scales may change too."""
+        return self._solve(white, "T")
 
-    def directions(self, entries: Ints) -> Floats:
-        """Orthonormal columns that span the white vectors on which some entries of z depend."""
-        return np.linalg.qr(self._solve(self._units(entries)) * self._uncertain[:, None])[0]
+    def directions(self, gradients: Floats, free: Mask) -> Floats:
+        """Orthonormal rows that span the white vectors on which some functions of z depend.
+
+        The first row is along the first function, the second along the second given the first, and
+        so on.
+
+        Args:
+            gradients: of the functions by z, shape (functions, entries).
+            free: the entries of the white vectors that are not zero.
+        """
+        return orthonormal(self._solve(gradients.T) * free[:, None])
+
+    def log_density(self, problem: MultiscaleProblem, points: Floats) -> tuple[float, Floats]:
+        """The model's log density and its gradient by the white vector, averaged over rows of z."""
+        problem = replace(problem, threads=np.int32(max(1, thread_count() // 2)))
+        at = partial(self._gradient, problem, key=np.zeros(2, np.uint32), sign=0.0)
+        gradients, values = zip(*thread_map(at, points), strict=True)
+        return float(np.mean(values)), np.mean(gradients, axis=0)
 
     def _solve(self, values: Floats, trans: str = "N") -> Floats:
         return solve_triangular(self.root, values, trans, lower=True, check_finite=False)
@@ -157,69 +171,3 @@ class Guide:
             excess = move[held] - np.sign(limited[held]) * _TRUST_RADIUS
             limited = move - covariance @ np.linalg.solve(covariance[held], excess)
         return limited / max(1, np.abs(limited).max() / (_SLACK * _TRUST_RADIUS))
-
-
-def _ridge_basis(y: Any, xp: Any = np) -> Any:
-    return xp.stack([xp.ones_like(y), y, xp.sqrt(1 + y**2) - 1])
-
-
-class Ridge(NamedTuple):
-    """A bend of the guide along the one direction that is far from Gaussian.
-
-    That is the slope of the unresolved bands. The data see the variance in those bands, not its
-    logarithm. A shallow slope soon adds too much, while a steep one has ever less left to hand to
-    φ_e. So the posterior has a wall on one side, and on the other a long tail in which σ_e levels
-    off. A white vector's component y along `direction` is replaced by a point on that ridge.
-
-    Attributes:
-        curve: that point is these three columns times 1, y and √(1 + y²) − 1.
-    """
-
-    direction: Floats
-    curve: Floats
-
-    @classmethod
-    def straight(cls, size: int) -> "Ridge":
-        """The bend that changes nothing."""
-        direction = np.eye(1, size)[0]
-        return cls(direction, np.outer(direction, [0, 1, 0]))
-
-    @classmethod
-    def of(
-        cls, direction: Floats, by_noise: Floats, mean: float, std: float, growth: float
-    ) -> "Ridge":
-        """The ridge whose likelihood is Gaussian in the variance, as the guide's is in the slope.
-
-        At y the unresolved variance has changed by v(y) = (exp(g y) − 1) / g, in units in which
-        v ≈ y near zero. The guide's likelihood, which is what remains of it without the prior, is
-        taken as a function of v. The quantiles of the resulting posterior give the curve.
-
-        Args:
-            direction: the white unit vector along which the slope's latent site rises.
-            by_noise: the part of it that moves the noise parameters, which follow v and not y.
-            mean, std: of that site in the guide. Its prior is standard normal.
-            growth: g, the change of the log of the unresolved variance along the direction.
-        """
-        grid = np.linspace(-5, 5, 4001)
-        y = np.union1d((grid - mean) / std, grid)  # fine in widths of the prior and of the guide
-        v = y * exprel(np.minimum(growth * y, 50.0))  # which is far inside the wall
-        log_density = mean * std * v - (max(1 - std**2, 0) * v**2 + (mean + std * y) ** 2) / 2
-        mass = np.exp(log_density - log_density.max()) * np.gradient(y)
-        scores = ndtri((np.cumsum(mass) - mass / 2) / mass.sum() * (1 - 1e-12))  # all finite
-        nodes = np.linspace(-2.5, 2.5, 21)  # the range of the few draws that are made
-        points = np.array([np.interp(nodes, scores, values) for values in (y, v - y)])
-        weight = np.exp(-(nodes**2) / 4)
-        fitted = np.linalg.lstsq((_ridge_basis(nodes) * weight).T, (points * weight).T)[0].T
-        # With a ratio of 1 between these two coefficients the bend would fold back.
-        fitted[:, 2] *= min(1, 0.85 * fitted[0, 1] / (abs(fitted[0, 2]) + TINY))
-        return cls(direction, np.column_stack([direction, by_noise]) @ fitted)
-
-    def bend(self, white: Any, xp: Any = np) -> Any:
-        """Bend one white vector, or several along a second axis. `xp` is NumPy or JAX's."""
-        y = self.direction @ white
-        return white - xp.tensordot(self.direction, y, 0) + self.curve @ _ridge_basis(y, xp)
-
-    def log_jacobian(self, white: Any, xp: Any = np) -> Any:
-        """The log determinant of the derivative of `bend`."""
-        y, (_, linear, curved) = self.direction @ white, self.direction @ self.curve
-        return xp.log(linear + curved * y / xp.sqrt(1 + y**2))

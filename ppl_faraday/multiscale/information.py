@@ -9,6 +9,9 @@ with the others, and
 I_m and I_s are the term's information on m and on s, and ∇ reaches the amplitudes and the noise of
 its neighbours. u is the part of a change in its own noise parameters that acts like a change in s.
 R is what remains of the information on those parameters, with that of the repeated rows.
+
+A companion counts as such a term with the probability that it is unrelated to its primary. With
+the other probability it counts as a term of the same form whose s is its semivariance.
 """
 
 from typing import NamedTuple
@@ -22,7 +25,9 @@ from ppl_faraday.kernels.bands import BANDS
 from ppl_faraday.kernels.compiling import compiled
 from ppl_faraday.kernels.kriging import krige
 from ppl_faraday.kernels.mixture import ScaleMixture
+from ppl_faraday.kernels.mixture_loops import match_moments
 from ppl_faraday.multiscale.amplitude import LATITUDE_KNOTS, LAYERS
+from ppl_faraday.multiscale.companion_information import companion_information
 from ppl_faraday.multiscale.noise import NOISE_ADDED, NoiseParameters
 from ppl_faraday.multiscale.problem import MultiscaleProblem, Parameters
 from ppl_faraday.resources import thread_map
@@ -41,7 +46,7 @@ _WHOLE, _WHOLE_ALONE = 10_000, 40_000
 _AT_A_LATITUDE = 300
 
 # What a parameter can act through at a point, after the bands' log amplitudes.
-_NOISE, _FIRST_LAYER = BANDS, BANDS + 1
+_NOISE, _VALUE, _FIRST_LAYER = BANDS, BANDS + 1, BANDS + 2
 _TILE = 16  # rows that are mirrored together, and stay in the cache
 
 _NODES = 20  # few, since the information only sets the guide's covariance
@@ -65,13 +70,11 @@ class RowInformation(NamedTuple):
     Attributes:
         on_moments: I_m and I_s; shape (sources, 2).
         as_variance: u, for each of the noise parameters of the source's group.
-        as_neighbour: the derivative of its log variance as a neighbour by each of those.
         rest: R, in the order of `NoiseParameters.table`.
     """
 
     on_moments: Floats
     as_variance: Floats
-    as_neighbour: Floats
     rest: Floats
 
 
@@ -121,7 +124,9 @@ def row_information(
         changed = [classes(one, noise) for one in nudged]
         changed += [] if leading else [classes(noise, one) for one in nudged]
         by_moments, by_noise = _scores(classes(noise, noise), changed, residual[chosen])
-        kinds, root = columns[0], np.sqrt(count[rows.source[chosen], None, None]).astype(np.float32)
+        kinds, source = columns[0], rows.source[chosen]
+        weight = count[source] * (1 - leading * rows.host_prior[source])
+        root = np.sqrt(weight[:, None, None]).astype(np.float32)
         by_moments, by_noise = by_moments * root, by_noise * root
         if leading:
             on_moments[chosen] = squares = np.sum(by_moments**2, axis=1, dtype=float)
@@ -153,12 +158,26 @@ def row_information(
     for blocks in thread_map(of_batch, batches):
         for entries, block in blocks:
             np.add.at(rest, np.ix_(entries, entries), block)
-    first = rows.noise_columns(rows.best_row)
-    logs = np.log(
-        [one.variance_e(first[0]) + one.measurement_variance(*first) for one in (noise, *nudged)]
-    )
-    as_neighbour = (logs[1:] - logs[0]).T / _DIFFERENCE
-    return RowInformation(on_moments[rows.best_row], as_variance[rows.best_row], as_neighbour, rest)
+    return RowInformation(on_moments[rows.best_row], as_variance[rows.best_row], rest)
+
+
+def _as_neighbours(problem: MultiscaleProblem, noise: NoiseParameters) -> Floats:
+    """The derivatives of each source's log variance and value as a neighbour.
+
+    They are by the noise parameters of its group, and have the shape (sources, 2, parameters).
+    """
+    table, best = noise.table(), problem.rows.measurements(problem.rows.best_row)
+
+    def matched(change: Floats) -> Floats:
+        classes = NoiseParameters.of_table(table + change).class_table(problem.heavy)
+        variance, value = match_moments(np.ascontiguousarray(classes), best, *problem.frozen[:2])
+        return np.column_stack([np.log(variance), value])
+
+    base = matched(0 * table)
+    slopes = np.empty((*base.shape, table.shape[1]))
+    for entry, change in enumerate(_DIFFERENCE * np.eye(table.shape[1])):
+        slopes[..., entry] = (matched(change) - base) / _DIFFERENCE
+    return slopes
 
 
 def _scores(
@@ -244,7 +263,7 @@ def information(
     by_knot = starts, features.knot, features.weight, problem.knot_layer
     by_group_noise = (
         first_noise + terms.as_variance.shape[1] * group,
-        np.ascontiguousarray(terms.as_neighbour),
+        _as_neighbours(problem, noise),
     )
     least = np.sqrt(_NEGLIGIBLE / len(chosen))
 
@@ -262,11 +281,20 @@ def information(
             gradient = np.zeros((slots.size, BANDS + 2))
             inputs = neighbours[part], solutions[part], cotangents[part], slots
             band_solves.pull_back(targets[part], points, *inputs, gradient)
-            gradient = np.hstack([gradient[:, :-1], gradient[:, :BANDS] @ amplitudes.loading.T])
+            gradient = np.hstack([gradient, gradient[:, :BANDS] @ amplitudes.loading.T])
             slopes = by_band, by_knot, by_group_noise, direct[part]
             _add_squares(members[part], gradient, *slopes, least, which == 1, triangles[which])
 
     thread_map(add_moment, range(2))
+    if len(rows.companions):
+        by_bands = problem.band_semivariances(np.exp(features.log_amplitude(amplitudes)))
+        taken, root, direct, rest = companion_information(problem, noise, by_bands.sum(axis=1))
+        gradient = 2 * root[:, None] * by_bands[taken]
+        gradient = np.column_stack([gradient, 0 * root, 0 * root, gradient @ amplitudes.loading.T])
+        primaries = rows.primary[rows.companions[taken], None]
+        slopes = by_band, by_knot, by_group_noise, direct
+        _add_squares(primaries, gradient, *slopes, least, False, triangles[0])
+        terms.rest[...] += rest
     _fold_triangles(shared)
     total = triangles[0]
     total[first_noise:, first_noise:] += terms.rest
@@ -292,7 +320,7 @@ def _add_squares(
         gradient: its derivatives by what a parameter can act through at each of those.
         by_band: what the coefficients multiply at each point, and then the loadings.
         by_knot: where each point's entries start, their knots and weights, and the knots' layers.
-        by_group_noise: each point's first noise parameter, and the slopes of its log variance.
+        by_group_noise: each point's first noise parameter, and its `_as_neighbours`.
         direct: each target's derivatives by its own noise parameters.
     """
     row, used = np.zeros(len(total)), np.empty(len(total), np.uint32)
@@ -313,10 +341,10 @@ def _add_squares(
                 layer = np.uint32(_FIRST_LAYER + layers[knots[entry]])
                 row[first + knots[entry]] += weights[entry] * gradient[slot, layer]
             first = np.uint64(by_group_noise[0][point])
+            slopes = by_group_noise[1][np.uint32(point)]
             for entry in range(np.uint64(direct.shape[1])):
-                row[first + entry] += (
-                    by_group_noise[1][np.uint32(point), entry] * gradient[slot, _NOISE]
-                )
+                row[first + entry] += slopes[0, entry] * gradient[slot, _NOISE]
+                row[first + entry] += slopes[1, entry] * gradient[slot, _VALUE]
         for i in range(direct.shape[1]):
             row[by_group_noise[0][members[target, -1]] + i] += direct[target, i]
         count = 0

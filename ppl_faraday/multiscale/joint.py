@@ -12,7 +12,9 @@ from ppl_faraday.kernels.compiling import compiled
 from ppl_faraday.kernels.isotropic import gather
 from ppl_faraday.kernels.kriging import krige
 from ppl_faraday.kernels.neighbours import earlier_neighbours, spread_order
-from ppl_faraday.multiscale.field import FieldPosterior, mixture_moments
+from ppl_faraday.multiscale.field import FieldPosterior, Without, mixture_moments
+from ppl_faraday.multiscale.problem import at_least
+from ppl_faraday.multiscale.weights import shared_fractions
 
 
 class _Simulator(NamedTuple):
@@ -21,6 +23,8 @@ class _Simulator(NamedTuple):
     Attributes:
         order, earlier, weights: each point's turn, and the earlier points that predict it.
         stds: of each point's innovation, φ_e, noise and stretch; shape (4, points).
+        star, correlation: each point's star, and the correlations of its φ_e and its noise with the
+            parts that the star shares.
         neighbours, sources: the places of the sources' neighbours, and their own, among the points.
     """
 
@@ -28,20 +32,76 @@ class _Simulator(NamedTuple):
     earlier: Ints
     weights: Floats
     stds: Floats
+    star: Ints
+    correlation: Floats
     neighbours: Ints
     sources: Ints
+
+
+class _StarCovariance:
+    """The covariance C = D + U Uᵀ within each star, and none between stars.
+
+    It is inverted by Woodbury's identity. Arrays have the shape (sets, sources).
+
+    Args:
+        star: each source's star, numbered from 0.
+        diagonal, loadings: D, and the columns of U.
+    """
+
+    def __init__(self, star: Ints, diagonal: Floats, loadings: tuple[Floats, ...]) -> None:
+        self.diagonal, self._members = diagonal, np.flatnonzero(np.bincount(star)[star] > 1)
+        self._star = np.unique(star[self._members], return_inverse=True)[1]
+        self._loadings = np.stack([x[:, self._members] for x in loadings], axis=-1)
+        self._scaled = self._loadings / diagonal[:, self._members, None]
+        inner = self._sum(self._scaled[..., None] * self._loadings[..., None, :])
+        inner += np.eye(len(loadings))
+        self._gain = np.einsum("smi,smij->smj", self._scaled, np.linalg.inv(inner))
+
+    def _sum(self, values: Floats) -> Floats:
+        """For each member, the sum over its star of `values`, whose second axis is the members."""
+        sums = np.zeros((len(values), len(self._members), *values.shape[2:]))
+        np.add.at(sums.swapaxes(0, 1), self._star, values.swapaxes(0, 1))
+        return sums[:, self._star]
+
+    def star_sum(self, values: Floats) -> Floats:
+        """For each source, the sum of `values` over its star."""
+        sums = values.copy()
+        sums[:, self._members] = self._sum(values[:, self._members])
+        return sums
+
+    def solve(self, values: Floats, sets: slice = slice(None)) -> Floats:
+        """C⁻¹ values, for all sets of parameters or some."""
+        solution = values / self.diagonal[sets]
+        projected = self._sum(self._scaled[sets] * values[:, self._members, None])
+        solution[:, self._members] -= np.sum(self._gain[sets] * projected, axis=-1)
+        return solution
+
+    def inverse_diagonal(self) -> Floats:
+        """The diagonal of C⁻¹."""
+        inverse = 1 / self.diagonal
+        inverse[:, self._members] -= np.sum(self._gain * self._scaled, axis=-1)
+        return inverse
 
 
 class SourcePosterior:
     """The foreground and φ_e of some of a fit's rows. The rows of one source share both.
 
-    All other sources predict the foreground at a source as N(m, s). Its own value y adds φ_e of
-    variance v and noise of variance n. With T = s + v + n,
+    All sources outside a star predict the foreground at its members as N(m_i, s_i). Of s_i, the
+    semivariance d_i is a member's own, and the rest is common to the star, with c_i² = s_i − d_i.
+    Likewise φ_e has the variance v_i, of which b_i² is shared, and the noise n_i, of which q_i² is.
+    So the members' values y have the covariance
 
-        φ_e | data ~ N(v (y − m) / T, v (1 − v / T)),
-        φ_g | data ~ N(m + s (y − m) / T, s (1 − s / T)),
+        C = diag(d + v − b² + n − q²) + c cᵀ + b bᵀ + q qᵀ.
 
-    and both are averaged over the draws of the parameters.
+    A part x with the covariance K, which is φ_g − m or φ_e, then has the posterior
+
+        x | data ~ N(K C⁻¹ (y − m), K − K C⁻¹ K).
+
+    For a lone source that is N(v (y − m) / T, v (1 − v / T)) for φ_e, with T = s + v + n. Both
+    parts are averaged over the draws of the parameters.
+
+    Args:
+        rows: they must hold whole stars.
 
     Attributes:
         source: each row's place among the distinct sources.
@@ -52,25 +112,65 @@ class SourcePosterior:
 
     def __init__(self, field: FieldPosterior, rows: Ints | slice = slice(None)) -> None:
         self._sources, self.source = np.unique(field.rows.source[rows], return_inverse=True)
-        self._field = field
-        self.left_out = field.predict(field.rows.vectors[self._sources], exclude=0)
-        self._residuals = field.observations.value[self._sources] - self.left_out.means
-        self._priors, self._noises = field.variances(slice(None), self._sources)
-        self.mean, self.std = self._component(self._priors, 0)
-        self.galactic = self._component(self.left_out.variances, self.left_out.means)
+        self._field, sources = field, self._sources
+        self.left_out = field.predict(field.rows.vectors[sources], Without(0, within_reach=False))
+        self._residuals = field.observations.value[sources] - self.left_out.means
+        self._priors, self._noises = field.variances(slice(None), sources)
+        self._shared, shared_noise = self._loadings(slice(None), sources)
+        common = np.sqrt(self.left_out.variances * self._common_share())
+        total = self.left_out.variances + self._priors + self._noises
+        star = np.unique(field.rows.primary[sources], return_inverse=True)[1]
+        loadings = common, self._shared, shared_noise
+        self._covariance = _StarCovariance(star, total - sum(x**2 for x in loadings), loadings)
+        self.mean, self.std = self._component(self._priors, self._shared, 0)
+        self.galactic = self._component(self.left_out.variances, common, self.left_out.means)
 
-    def _component(self, variance: Floats, prior_mean: Floats | float) -> tuple[Floats, Floats]:
-        """Each row's posterior moments of the component that has this prior."""
-        share = variance / (self.left_out.variances + self._priors + self._noises)
-        means, variances = prior_mean + share * self._residuals, variance * (1 - share)
-        mean, std = mixture_moments(means[1:], variances[1:])
+    def _loadings(self, sets: Any, sources: Ints) -> Floats:
+        """b and q of some sources, for one set of parameters or a slice.
+
+        An outlier shares no more of its noise than a usual row does.
+        """
+        field, observations = self._field, self._field.observations
+        noise = field.parameters.draw(sets).noise
+        of_phi_e, of_noise = shared_fractions(field.rows, noise, observations.host_probability)
+        of_noise /= np.maximum(observations.noise_factor, 1)
+        fractions = np.array([of_phi_e[..., sources], of_noise[..., sources]])
+        return np.sqrt(fractions * field.variances(sets, sources))
+
+    def _common_share(self) -> Floats:
+        """1 − d / s at the central parameters. A primary's d is the mean of its companions'."""
+        rows, size = self._field.rows, len(self._field.rows.primary)
+        primary, semivariance = rows.primary[rows.companions], np.zeros(size)
+        bands = self._field.band_variances(rows.vectors[primary])
+        semivariance[rows.companions] = np.sum(bands * rows.companion_gaps(), axis=1)
+        count = np.bincount(primary, minlength=size)
+        semivariance += np.bincount(primary, semivariance[rows.companions], size) / count.clip(1)
+        linked, semivariance = (count[rows.primary] > 0)[self._sources], semivariance[self._sources]
+        return linked * (1 - semivariance / at_least(self.left_out.variances[0], semivariance))
+
+    def _times(self, variance: Floats, loading: Floats, values: Floats) -> Floats:
+        """K values, for the covariance K with this diagonal and this shared `loading`."""
+        shared = loading * self._covariance.star_sum(loading * values)
+        return (variance - loading**2) * values + shared
+
+    def _component(
+        self, variance: Floats, loading: Floats, prior_mean: Floats | float
+    ) -> tuple[Floats, Floats]:
+        """Each row's posterior mean and standard deviation of the part that has this prior."""
+        covariance, own = self._covariance, variance - loading**2
+        means = prior_mean + self._times(variance, loading, covariance.solve(self._residuals))
+        solved = covariance.solve(loading)
+        explained = own**2 * covariance.inverse_diagonal() + 2 * own * loading * solved
+        explained += loading**2 * covariance.star_sum(loading * solved)
+        mean, std = mixture_moments(means[1:], np.maximum(variance - explained, 0)[1:])
         return mean[self.source], std[self.source]
 
     @property
     def sharing(self) -> dict[str, Any]:
-        """Each row's source, and its prior's width in each draw of the parameters."""
+        """Each row's host, and its prior's width in each draw of the parameters."""
         widths = np.sqrt(self._priors[1:]).astype(np.float32)
-        return {"source": self.source, "prior_stds": widths[:, self.source]}
+        host = np.unique(self._field.host_of()[self._sources], return_inverse=True)[1]
+        return {"source": host[self.source], "prior_stds": widths[:, self.source]}
 
     @property
     def prior(self) -> Floats:
@@ -89,7 +189,10 @@ class SourcePosterior:
         stretch = field.observations.extra_variance[used]
         stds = np.sqrt([kriged.variance, *field.variances(0, used), stretch])
         weights = kriged.solutions[:, 0].copy()
-        return _Simulator(order, earlier, weights, stds, place[neighbours], place[self._sources])
+        star = np.unique(field.rows.primary[used], return_inverse=True)[1]
+        hosts = star, self._loadings(0, used) / stds[1:3]
+        places = place[neighbours], place[self._sources]
+        return _Simulator(order, earlier, weights, stds, *hosts, *places)
 
     def prepared(self) -> "SourcePosterior":
         """Itself, having done the work that all samples share, as before it is sent elsewhere."""
@@ -103,20 +206,23 @@ class SourcePosterior:
         data, plus the error that the same estimator makes on the mock. That keeps the correlations
         between sources, and needs no solve. The draws take the sets of parameters in turn.
         """
-        order, earlier, weights, stds, neighbours, sources = self._simulator
-        white = Stream.SAMPLES.rng(seed, index).normal(size=stds.shape)
+        order, earlier, weights, stds, star, correlation, neighbours, sources = self._simulator
+        rng = Stream.SAMPLES.rng(seed, index)
+        white = rng.normal(size=stds.shape)
+        shared = rng.normal(size=(2, star.max() + 1))[:, star]
+        white[1:3] = np.sqrt(1 - correlation**2) * white[1:3] + correlation * shared
         galactic = _add_predictions(order, earlier, weights, stds[0] * white[0])
         data = galactic + np.sum(stds[1:] * white[1:], axis=0)
         error = galactic[sources] - gather(self.left_out.weights, neighbours, data)
 
         number = 1 + index % (len(self._priors) - 1)
-        variance = self.left_out.variances[number]
-        prior, noise = self._priors[number], self._noises[number]
-        phi_e = np.sqrt(prior) * white[1, sources]
-        error *= np.sqrt(variance / self.left_out.variances[0])
-        mock_residual = error + phi_e + np.sqrt(noise) * white[2, sources]
-        phi_e += prior / (variance + prior + noise) * (self._residuals[number] - mock_residual)
-        return phi_e[self.source], True
+        one = slice(number, number + 1)
+        phi_e = np.sqrt(self._priors[one]) * white[1, sources]
+        error *= np.sqrt(self.left_out.variances[number] / self.left_out.variances[0])
+        mock_residual = error + phi_e + np.sqrt(self._noises[one]) * white[2, sources]
+        solved = self._covariance.solve(self._residuals[one] - mock_residual, one)
+        phi_e += self._times(self._priors[one], self._shared[one], solved)
+        return phi_e[0, self.source], True
 
 
 @compiled(fastmath=True)

@@ -3,6 +3,11 @@
 In a fixed order of the sources, the density of their best rows y is Π p(y_i | y_1, …, y_{i−1}).
 Vecchia (1988, JRSS B 50, 297) keeps only the nearest of those earlier sources in each factor.
 
+The components of one host share most of their φ_e, which would pass for Galactic structure if they
+predicted each other. So only the primaries of `link_sources` serve as neighbours. A companion comes
+after them all, and is a mixture of two cases. Either it shares its primary's host, or it is an
+unrelated source that the primaries predict like any other.
+
 `Likelihood` states this in plain JAX. `CompiledLikelihood` gives the same numbers from compiled
 loops, many times faster, and NumPyro sees either through `RowDistribution`.
 """
@@ -18,9 +23,9 @@ import numpyro.distributions as dist
 
 from ppl_faraday.kernels import vecchia
 from ppl_faraday.kernels.graph import Graph
-from ppl_faraday.kernels.mixture import ScaleMixture
+from ppl_faraday.kernels.mixture import NEVER, ScaleMixture
 from ppl_faraday.multiscale import operations
-from ppl_faraday.multiscale.problem import MultiscaleProblem, Parameters
+from ppl_faraday.multiscale.problem import MultiscaleProblem, Parameters, at_least
 
 #: A mean and a variance at each source.
 Moments = tuple[Any, Any]
@@ -55,6 +60,10 @@ class NormalMixture(dist.Distribution):
             for values in jnp.broadcast_arrays(self.means, self.classes.variance)
         )
         return mean + jnp.sqrt(variance) * jax.random.normal(value_key, shape)
+
+    def of_rows(self, rows: Any) -> "NormalMixture":
+        """The distributions of some of the rows."""
+        return NormalMixture(self.means[:, rows], self.classes.of_rows(rows))
 
     def log_prob(self, value: Any) -> jax.Array:
         """The log density of each row's value."""
@@ -107,39 +116,73 @@ def observed_rms(mean: Any, variance: Any, scatter: ScaleMixture) -> NormalMixtu
     return NormalMixture(mean[None], scatter.widened(variance))
 
 
-def repeat_given_best(
-    depth_mean: Any, depth: ScaleMixture, best_rm: Any, best: ScaleMixture, repeat: ScaleMixture
+def second_given_first(
+    first_rm: Any,
+    foreground: Moments,
+    extragalactic: ScaleMixture,
+    first_noise: ScaleMixture,
+    second_noise: ScaleMixture,
+    semivariance: Any = 0.0,
+    own_share: Any = 0.0,
+    shared_noise: Any = 0.0,
 ) -> NormalMixture:
-    """The distribution of a repeated measurement y₂ of a source, given its best one, y₁.
+    """The distribution of a second RM y₂ of a host, given its first one, y₁.
 
-    Both measure the source's depth t = φ_g + φ_e. In class c, t has the prior N(m, v_c) and y₁ the
-    noise variance n_c, so
+    Before y₁ the foreground is N(m, s). In class c, φ_e has the variance v_c and the noise of y₁
+    the variance n_c, so y₁ has V_c = s + v_c + n_c. The two components differ by independent parts,
+    each of variance t_c = d + f v_c. So the depth φ_g + φ_e of the second one is
 
-        t | y₁, c ~ N(y₁ − a_c (y₁ − m), n_c (1 − a_c)),    a_c = n_c / (v_c + n_c).
+        N(y₁ − a_c (y₁ − m), (n_c + t_c) (1 − a_c) + t_c),    a_c = (n_c + t_c) / V_c.
 
     That mixture is convolved with the noise of y₂. Beside an unusual class of that noise, one
     Gaussian with the mixture's mean and variance stands in for it.
 
     Args:
-        depth_mean, depth: m, and the prior of t about it.
-        best_rm: y₁.
-        best, repeat: the noise of y₁ and of y₂.
+        foreground: m and s. The latter is at least d; see `at_least`.
+        semivariance, own_share: d, which is half the foreground's structure function at the two
+            components' separation, and f. Both are zero if y₂ measures the same component again.
+        shared_noise: q, the covariance of the two rows' noise. It is moved from the noise to the
+            depth, so that n_c and the noise of y₂ are smaller by q, and V_c stays.
 
     Returns:
-        A distribution with the batch shape (repeats,).
+        A distribution with the batch shape (pairs,).
     """
-    total, miss = depth.plus(best, jnp), best_rm - depth_mean
-    noise = ScaleMixture(0 * depth.variance, depth.log_weight).plus(best, jnp).variance
+    total = extragalactic.widened(foreground[1]).plus(first_noise, jnp)
+    unshared = extragalactic._replace(variance=semivariance + own_share * extragalactic.variance)
+    noise = unshared.plus(first_noise, jnp).variance - shared_noise
+    miss = first_rm - foreground[0]
+    silent = first_noise._replace(variance=0 * first_noise.variance)
     evidence = total.log_weight - 0.5 * (miss**2 / total.variance + jnp.log(total.variance))
     log_weight, share = jax.nn.log_softmax(evidence, axis=0), noise / total.variance
-    means, variances = best_rm - share * miss, noise * (1 - share)
+    means = first_rm - share * miss
+    variances = noise * (1 - share) + unshared.plus(silent, jnp).variance
     mean = jnp.sum(jnp.exp(log_weight) * means, axis=0)
     variance = jnp.sum(jnp.exp(log_weight) * (variances + (means - mean) ** 2), axis=0)
+    added, log_added = second_noise.variance - shared_noise, second_noise.log_weight
     classes = ScaleMixture(
-        jnp.concatenate([variances + repeat.variance[0], variance + repeat.variance[1:]]),
-        jnp.concatenate([log_weight + repeat.log_weight[0], repeat.log_weight[1:]]),
+        jnp.concatenate([variances + added[0], variance + added[1:]]),
+        jnp.concatenate([log_weight + log_added[0], log_added[1:]]),
     )
-    return NormalMixture(jnp.concatenate([means, mean + 0 * repeat.variance[1:]]), classes)
+    return NormalMixture(jnp.concatenate([means, mean + 0 * added[1:]]), classes)
+
+
+def with_companions(
+    unrelated: NormalMixture, companions: Any, probability: Any, related: NormalMixture
+) -> NormalMixture:
+    """The rows of `unrelated`, where the `companions` are `related` with some `probability`."""
+    means = jnp.broadcast_to(unrelated.means, unrelated.classes.variance.shape)
+    size, count = means.shape[1], len(related.means)
+
+    def spread_out(values: Any, elsewhere: float) -> Any:
+        return jnp.full((count, size), elsewhere).at[:, companions].set(values)
+
+    log_weights = (
+        unrelated.classes.log_weight + jnp.zeros(size).at[companions].set(jnp.log1p(-probability)),
+        spread_out(related.classes.log_weight + jnp.log(probability), NEVER),
+    )
+    variances = unrelated.classes.variance, spread_out(related.classes.variance, 1.0)
+    classes = ScaleMixture(jnp.concatenate(variances), jnp.concatenate(log_weights))
+    return NormalMixture(jnp.concatenate([means, spread_out(related.means, 0.0)]), classes)
 
 
 @jax.tree_util.register_dataclass
@@ -173,21 +216,42 @@ class Likelihood:
             compiled=False,
         )
 
-    def best_rows(self, sources: Any = slice(None)) -> NormalMixture:
-        """The distribution of the best row of some sources, each given earlier sources."""
-        mean, variance = self.foreground
-        scatter = self._scatter(self.problem.rows.best_row[sources])
-        return observed_rms(mean[sources], variance[sources], scatter)
+    @cached_property
+    def semivariance(self) -> Any:
+        """For each companion, half the foreground's structure function to its primary."""
+        log_amplitude = self.problem.features.log_amplitude(self.parameters.amplitudes, jnp)
+        return self.problem.band_semivariances(jnp.exp(log_amplitude)).sum(axis=1)
+
+    def _context(self, *, repeats: bool) -> tuple[Any, Any, tuple[Any, ...]]:
+        """The first and second rows of the repeats or companions, and their m, s, d, f and q."""
+        rows, (mean, variance) = self.problem.rows, self.foreground
+        if repeats:
+            source, none = rows.source[rows.repeats], jnp.zeros(len(rows.repeats))
+            context = mean[source], variance[source], none, none, none
+            return rows.best_row[source], rows.repeats, context
+        primary, semivariance = rows.primary[rows.companions], self.semivariance
+        first, variance = rows.best_row[primary], at_least(variance[primary], semivariance)
+        context = mean[primary], variance, semivariance, *rows.sharing(self.parameters.noise, jnp)
+        return first, rows.best_row[rows.companions], context
+
+    def _second_rows(self, *, repeats: bool) -> NormalMixture:
+        first, second, (mean, variance, *unshared) = self._context(repeats=repeats)
+        mixtures = self._extragalactic(first), self._noise(first), self._noise(second)
+        rm = self.problem.rows.rm[first]
+        return second_given_first(rm, (mean, variance), *mixtures, *unshared)
+
+    def best_rows(self) -> NormalMixture:
+        """The distribution of each source's best row, given earlier sources."""
+        rows = self.problem.rows
+        unrelated = observed_rms(*self.foreground, self._scatter(rows.best_row))
+        if not len(rows.companions):
+            return unrelated
+        related, probability = self._second_rows(repeats=False), rows.host_prior[rows.companions]
+        return with_companions(unrelated, rows.companions, probability, related)
 
     def repeated_rows(self) -> NormalMixture:
         """The distribution of every other row, given its source's best row."""
-        rows, (mean, variance) = self.problem.rows, self.foreground
-        source = rows.source[rows.repeats]
-        best = rows.best_row[source]
-        depth = self._extragalactic(best).widened(variance[source])
-        return repeat_given_best(
-            mean[source], depth, rows.rm[best], self._noise(best), self._noise(rows.repeats)
-        )
+        return self._second_rows(repeats=True)
 
     def log_density(self, rm: Any, *, repeats: bool) -> jax.Array:
         """The log density of each best row, or of each repeated one, were `rm` its value."""
@@ -212,24 +276,39 @@ class CompiledLikelihood(Likelihood):
         return self.problem.rows.measurements(self.problem.rows.best_row)
 
     @cached_property
-    def _moments(self) -> jax.Array:
+    def _kriged(self) -> tuple[jax.Array, jax.Array]:
         amplitudes = self.parameters.amplitudes
         return operations.foreground(self.problem, self._best, amplitudes, self._table)
 
     @cached_property
     def foreground(self) -> Moments:
         """The foreground's mean and variance at each source, given its earlier neighbours."""
-        return self._moments[:, 0], self._moments[:, 1]
+        return self._kriged[0][:, 0], self._kriged[0][:, 1]
+
+    @cached_property
+    def semivariance(self) -> Any:
+        """For each companion, half the foreground's structure function to its primary."""
+        return self._kriged[1][self.problem.rows.companions]
 
     def log_density(self, rm: Any, *, repeats: bool) -> jax.Array:
         """The log density of each best row, or of each repeated one, were `rm` its value."""
-        rows, table, best, moments = self.problem.rows, self._table, self._best, self._moments
+        rows, table, best, moments = self.problem.rows, self._table, self._best, self._kriged[0]
+        first, second, columns = self._context(repeats=repeats)
+        pairs, context = (
+            (rows.measurements(first), rows.measurements(second)),
+            jnp.stack(columns, 1),
+        )
 
         def of_one_catalogue(values: jax.Array) -> jax.Array:
-            if not repeats:
-                return operations.best_rows(best, table, moments, values)
-            data = best, rows.measurements(rows.repeats), rows.source[rows.repeats]
-            return operations.repeated_rows(data, table, moments, values)
+            if repeats:
+                return operations.second_rows(pairs, table, context, values)
+            terms, companions = operations.best_rows(best, table, moments, values), rows.companions
+            if not len(companions):
+                return terms
+            related = operations.second_rows(pairs, table, context, values[companions])
+            prior = rows.host_prior[companions]
+            either = jnp.logaddexp(terms[companions] + jnp.log1p(-prior), related + jnp.log(prior))
+            return terms.at[companions].set(either)
 
         return jnp.vectorize(of_one_catalogue, signature="(n)->(n)")(rm)
 

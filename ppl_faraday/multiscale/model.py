@@ -18,8 +18,9 @@ def multiscale_model(problem: MultiscaleProblem, *, compiled: bool = True) -> di
 
     The bands s_k are Gaussian fields of variance 1, each at its own angular scale, and their
     amplitudes a_k vary over the sky. φ_e and the noise are scale mixtures of Gaussians, with
-    parameters for each catalogue. The bands, every φ_e and every row's class of noise are
-    integrated out.
+    parameters for each catalogue. The components of one radio galaxy, their host, share all of
+    their φ_e but a part whose variance is `own_share` of the whole. The bands, every φ_e and every
+    row's class of noise are integrated out.
 
     Every latent site ends in `_raw` and is standard normal. The observed sites are `rm`, each
     source's best row given earlier sources, and `rm_repeat`, its other rows given that one.
@@ -30,10 +31,10 @@ def multiscale_model(problem: MultiscaleProblem, *, compiled: bool = True) -> di
             runs on any device and has derivatives of every order.
 
     Returns:
-        The deterministic sites by name. `sigma_e`, `dof`, `error_scale` and `floor` have one entry
-        for each catalogue, in the order of their names. `level` is each band's mean log amplitude
-        over the sources, and `strength` is that of the two sky fields on each grid, if there are
-        any.
+        The deterministic sites by name. `sigma_e`, `dof`, `own_share`, `noise_correlation`,
+        `error_scale` and `floor` have one entry for each catalogue, in the order of their names.
+        `level` is each band's mean log amplitude over the sources, and `strength` is that of the
+        two sky fields on each grid, if there are any.
     """
     noise, noise_sites = sample_noise(problem)
     amplitudes, amplitude_sites = sample_amplitudes(problem)

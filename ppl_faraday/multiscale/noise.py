@@ -119,6 +119,10 @@ class NoiseParameters(NamedTuple):
         log_white_share: the outlier classes multiply scale² error², and this share of the white
             variance σ_e² + floor². Were it always the whole, outliers that grow with the error
             alone would pull σ_e down.
+        log_own_share: the share of φ_e's variance that is a component's own. The rest is common to
+            the components of its host.
+        log_noise_correlation: that between the untrusted rows of two components of one host, as
+            where their beams overlap.
         log_weights: of an untrusted row's classes of noise; shape (groups, classes).
     """
 
@@ -128,6 +132,8 @@ class NoiseParameters(NamedTuple):
     log_error_scale: Any
     log_floor: Any
     log_white_share: Any
+    log_own_share: Any
+    log_noise_correlation: Any
     log_weights: Any
 
     def table(self) -> Any:
@@ -148,6 +154,17 @@ class NoiseParameters(NamedTuple):
         """The variance of each row's noise if it is no outlier. A trusted row's is error²."""
         scale, floor = (xp.exp(2 * x)[..., group] for x in (self.log_error_scale, self.log_floor))
         return xp.where(trusted, error**2, scale * error**2 + floor)
+
+    def shared_noise(self, first: Any, second: Any, xp: Any = np) -> Any:
+        """The covariance of the noise of two components, given as their group, error and trust.
+
+        It is the correlation times the smaller variance, for untrusted rows of one catalogue.
+        """
+        smaller = xp.minimum(
+            *(self.measurement_variance(g, e, t, xp) for g, e, t in (first, second))
+        )
+        alike = (first[0] == second[0]) & ~first[2] & ~second[2]
+        return alike * xp.exp(self.log_noise_correlation)[first[0]] * smaller
 
     def measurement(self, group: Any, error: Any, trusted: Any, xp: Any = np) -> ScaleMixture:
         """The distribution of each row's noise."""
@@ -181,9 +198,9 @@ class NoiseParameters(NamedTuple):
         best = [both.variance, noise[0][noise_class], noise[1][noise_class], both.log_weight]
         usual = [x[0 * noise_class] for x in (0 * noise[0], *noise)]
         unusual = [x[1:] for x in (0 * noise[0], *noise)]
-        unused = np.array([0, 1, 0, NEVER])[:, None, None] * np.ones((2 * WIDTH, len(group)))
-        sets = [
-            xp.concatenate([xp.stack(numbers), unused[:, len(numbers[0]) :]], axis=1)
-            for numbers in (best, usual, unusual)
-        ]
+        sets, lanes = [], np.arange(2 * WIDTH)
+        for numbers in best, usual, unusual:
+            used = lanes < len(numbers[0])  # the other lanes repeat the first, and have no weight
+            *variances, log_weight = (x[lanes * used] for x in numbers)
+            sets.append(xp.stack([*variances, xp.where(used[:, None], log_weight, NEVER)]))
         return xp.moveaxis(xp.stack(sets), -1, 0)

@@ -18,7 +18,8 @@ from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.mcmc.chains import Piece, PieceStore, Tuning, chain_bar, chosen_rows, extend, join
 from ppl_faraday.multiscale.draws import FOLLOWED, posterior_groups
 from ppl_faraday.multiscale.fit_data import FitData
-from ppl_faraday.multiscale.guide import Ridge
+from ppl_faraday.multiscale.guide import Guide
+from ppl_faraday.multiscale.integration import Curves
 from ppl_faraday.multiscale.latent import LatentModel, row_site
 from ppl_faraday.multiscale.predict import posterior_of
 from ppl_faraday.multiscale.priors import Role
@@ -32,7 +33,7 @@ PILOTS, _PILOT_LENGTH = 2, 30
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class FullTarget:
-    """The posterior of the latent vector z = mean + root · ridge.bend(w), as a `Target` in w.
+    """The posterior of the latent vector z = mean + root · curves.bend(w), as a `Target` in w.
 
     Attributes:
         root: a square root of z's covariance. It is large, and needs no accuracy, so it has single
@@ -43,7 +44,7 @@ class FullTarget:
     problem: MultiscaleProblem
     mean: Floats
     root: Floats
-    ridge: Ridge
+    curves: Curves
     followed: Ints
     model: LatentModel = field(metadata={"static": True})
 
@@ -58,19 +59,19 @@ class FullTarget:
 
     def latent(self, white: Any) -> Any:
         """The latent vector z."""
-        return self.mean + self.root @ self.ridge.bend(white, jnp).astype(np.float32)
+        return self.mean + self.root @ self.curves.bend(white, jnp).astype(np.float32)
 
     def potential(self, white: Any) -> Any:
         """Minus the log posterior."""
         sites = self.model.split(self.latent(white))
         density = log_density(self.model.function, (self.problem,), {}, sites)[0]
-        return -density - self.ridge.log_jacobian(white, jnp)
+        return -density - self.curves.log_jacobian(white, jnp)
 
     def record(self, white: Any) -> tuple[dict[str, Any], Any]:
         """z, and the log densities and replicates of the followed sources' best rows."""
         z = self.latent(white)
         rows = row_site(self.model.trace(self.problem, z))["fn"]
-        followed = rows.likelihood.best_rows(self.followed)
+        followed = rows.likelihood.best_rows().of_rows(self.followed)
         key = jax.lax.bitcast_convert_type(white[0], jnp.uint32)  # a position's digits are random
         kept = {
             "latent": z,
@@ -78,7 +79,12 @@ class FullTarget:
             "replicate": followed.sample(key),
         }
         kept = {name: values.astype(jnp.float32) for name, values in kept.items()}
-        return kept, self.ridge.log_jacobian(white, jnp)
+        return kept, self.curves.log_jacobian(white, jnp)
+
+
+def _covariance_root(guide: Guide) -> Floats:
+    """L⁻ᵀ, in single precision."""
+    return np.ascontiguousarray(lapack.dtrtri(guide.root, True)[0].T, np.float32)
 
 
 class FullSampler:
@@ -112,7 +118,11 @@ class FullSampler:
         rng = np.random.default_rng(0)
         guide = solver.guide(solver.curvature(mean, frozen, None, rng))
         problem = replace(solver.data.problem, frozen=frozen, threads=np.int32(1))  # for each chain
-        return self._whitened(problem, mean, solver.curvature(mean, frozen, guide, rng))
+        guide = solver.guide(solver.curvature(mean, frozen, guide, rng))
+        curves, root = solver.curves(mean, guide, frozen), _covariance_root(guide)
+        return self._whitened(
+            FullTarget(problem, mean, root, curves, self.followed, solver.latent), root
+        )
 
     def settled_target(self, first: FullTarget, draws: Floats) -> FullTarget:
         """The same density, whitened by its mean curvature at eight of its `draws` of z.
@@ -121,26 +131,22 @@ class FullSampler:
         typical one.
         """
         rng, frozen, chosen = np.random.default_rng(0), first.problem.frozen, spaced(len(draws), 8)
-        total = sum(self.solver.curvature(z, frozen, None, rng) for z in draws[chosen])
-        return self._whitened(first.problem, draws.mean(axis=0), total / len(chosen))
+        total: Any = sum(self.solver.curvature(z, frozen, None, rng) for z in draws[chosen])
+        return self._whitened(first, _covariance_root(self.solver.guide(total / len(chosen))))
 
-    def _whitened(self, problem: MultiscaleProblem, mean: Floats, precision: Any) -> FullTarget:
-        """The target whose coordinates are white for this precision, but for a few wider ones.
+    def _whitened(self, target: FullTarget, root: Floats) -> FullTarget:
+        """The target whose coordinates are white for this `root`, but for a few wider ones.
 
         A few directions that are too wide cost NUTS nothing. The curvature gives the scales' widths
-        with all that they multiply held fixed, and the slope's with the scales held fixed, so both
-        are widened. And a small catalogue's white scatter can be measured in one mode, but all but
-        free in another in which the amplitude explains it, so it is stretched toward its prior.
+        with all that they multiply held fixed, so they are widened. And a small catalogue's white
+        scatter can be measured in one mode, but all but free in another in which the amplitude
+        explains it, so it is stretched toward its prior.
         """
-        model, wider = self.solver.latent, 1.4
-        inverse = lapack.dtrtri(self.solver.guide(precision).root, True)[0]
-        root = np.ascontiguousarray(inverse.T, np.float32)
-        root[:, model.entries(Role.SCALE)] *= wider
+        model, root = self.solver.latent, root.copy()
+        root[:, model.entries(Role.SCALE)] *= 1.4
         white = model.entries(Role.WHITE)
         root[:, white] *= np.clip(1 / root.diagonal()[white], 1, 2.5)
-        ridge = self.solver.ridge(mean, precision)
-        ridge = ridge._replace(curve=ridge.curve * wider)
-        return FullTarget(problem, mean, root, ridge, self.followed, model)
+        return replace(target, root=root, curves=target.curves.in_coordinates(target.root, root))
 
     def run(
         self,

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ppl_faraday._types import Floats, Ints
+from ppl_faraday._types import Floats
 from ppl_faraday.kernels import mixture_loops
 from ppl_faraday.kernels.bands import BANDS
 from ppl_faraday.kernels.jax_runtime import on_host
@@ -16,9 +16,6 @@ from ppl_faraday.kernels.mixture_loops import Measurements
 from ppl_faraday.multiscale.amplitude import LAYERS, Amplitudes
 from ppl_faraday.multiscale.problem import MultiscaleProblem
 from ppl_faraday.resources import thread_share
-
-#: The best rows, the repeated ones, and the latter's sources.
-Repeats = tuple[Measurements, Measurements, Ints]
 
 
 def _on_host(function: Any, *shapes: tuple[int, ...]) -> Any:
@@ -37,23 +34,28 @@ def _on_host(function: Any, *shapes: tuple[int, ...]) -> Any:
 
 def foreground(
     problem: MultiscaleProblem, best: Measurements, amplitudes: Amplitudes, table: Any
-) -> jax.Array:
-    """The foreground's mean and variance at each source, given earlier ones; shape (sources, 2)."""
+) -> tuple[jax.Array, jax.Array]:
+    """The foreground at each source, given earlier ones.
+
+    Returns:
+        Its mean and variance, of shape (sources, 2), and each source's `semivariance`.
+    """
     return _foreground((problem, best), amplitudes, table)
 
 
 @jax.custom_vjp
-def _foreground(data: Any, amplitudes: Amplitudes, table: Any) -> jax.Array:
+def _foreground(data: Any, amplitudes: Amplitudes, table: Any) -> Any:
     return _foreground_forward(data, amplitudes, table)[0]
 
 
-def _foreground_forward(data: Any, amplitudes: Amplitudes, table: Any) -> tuple[jax.Array, Any]:
+def _foreground_forward(data: Any, amplitudes: Amplitudes, table: Any) -> tuple[Any, Any]:
     def run(
         problem: MultiscaleProblem,
         best: Measurements,
         amplitudes: Amplitudes,
         table: Floats,
         moments: Floats,
+        semivariance: Floats,
         layers: Floats,
         amplitude: Floats,
         variance: Floats,
@@ -61,23 +63,26 @@ def _foreground_forward(data: Any, amplitudes: Amplitudes, table: Any) -> tuple[
     ) -> None:
         layers[...] = problem.features.layers(amplitudes.knots)
         np.exp(problem.features.combine(amplitudes, layers), out=amplitude)
+        semivariance[...] = 0
+        semivariance[problem.rows.companions] = problem.band_semivariances(amplitude).sum(axis=1)
         variance[...], value = mixture_loops.match_moments(table, best, *problem.frozen[:2])
         with thread_share(int(problem.threads)):
             problem.graph.predict(amplitude, variance, value, moments, solutions)
 
     problem, best = data
     size, inputs = len(best.rm), (problem, best, amplitudes, table)
-    shapes = (size, 2), (size, LAYERS), (size, BANDS), (size,), problem.graph.solutions_shape
-    moments, *kept = _on_host(run, *shapes)(*inputs)
-    return moments, (*inputs, *kept)
+    shapes = (size, LAYERS), (size, BANDS), (size,), problem.graph.solutions_shape
+    moments, semivariance, *kept = _on_host(run, (size, 2), (size,), *shapes)(*inputs)
+    return (moments, semivariance), (*inputs, *kept)
 
 
-def _foreground_backward(saved: Any, by_moments: jax.Array) -> tuple[None, Amplitudes, jax.Array]:
+def _foreground_backward(saved: Any, cotangents: Any) -> tuple[None, Amplitudes, jax.Array]:
     """The chain rule through the three steps of the forward pass, last to first.
 
     The kriging gives the derivatives by each source's log amplitudes, and by the log variance and
     value with which it serves as a neighbour. The former go on to the amplitudes' parameters, and
-    the latter through the moment matching to the table.
+    the latter through the moment matching to the table. A semivariance is a sum of squared
+    amplitudes, so its derivative by a log amplitude is twice that band's part in it.
     """
 
     def run(
@@ -90,12 +95,16 @@ def _foreground_backward(saved: Any, by_moments: jax.Array) -> tuple[None, Ampli
         variance: Floats,
         solutions: Floats,
         by_moments: Floats,
+        by_semivariance: Floats,
         by_table: Floats,
         *by_amplitudes: Floats,
     ) -> None:
         by_points, by_table[...] = np.empty((len(variance), BANDS + 2)), 0
         with thread_share(int(problem.threads)):
             problem.graph.pull_back(amplitude, variance, solutions, by_moments, by_points)
+        companions = problem.rows.companions
+        by_log = 2 * by_semivariance[companions, None] * problem.band_semivariances(amplitude)
+        np.add.at(by_points[:, :BANDS], problem.rows.primary[companions], by_log)
         by_matched = by_points[:, BANDS:].copy()
         mixture_loops.pull_back_matched(table, best, *problem.frozen[:2], by_matched, by_table)
         parts = problem.features.pull_back(amplitudes, layers, by_points[:, :BANDS])
@@ -104,7 +113,7 @@ def _foreground_backward(saved: Any, by_moments: jax.Array) -> tuple[None, Ampli
 
     amplitudes, table = saved[2:4]
     shapes = table.shape, *(part.shape for part in amplitudes)
-    by_table, *by_amplitudes = _on_host(run, *shapes)(*saved, by_moments)
+    by_table, *by_amplitudes = _on_host(run, *shapes)(*saved, *cotangents)
     return None, Amplitudes(*by_amplitudes), by_table
 
 
@@ -141,33 +150,29 @@ best_rows.defvjp(_best_forward, _best_backward)
 
 
 @jax.custom_vjp
-def repeated_rows(data: Repeats, table: Any, moments: Any, rm: Any) -> jax.Array:
-    """The log density of each repeated row, were `rm` its value; shape (repeats,)."""
-    return _repeats_forward(data, table, moments, rm)[0]
+def second_rows(rows: tuple[Measurements, Measurements], table: Any, context: Any, rm: Any) -> Any:
+    """The log density of each second row given its first, were `rm` its value; shape (pairs,)."""
+    return _second_forward(rows, table, context, rm)[0]
 
 
-def _repeats_forward(data: Repeats, table: Any, moments: Any, rm: Any) -> tuple[jax.Array, Any]:
+def _second_forward(rows: Any, table: Any, context: Any, rm: Any) -> tuple[jax.Array, Any]:
     def run(_: None, *arguments: Any) -> None:
-        *inputs, log_density = arguments
-        no_derivatives = np.empty((0,) * table.ndim), np.empty((0, 0)), np.empty(0)
-        arguments = *inputs, np.empty(0), log_density, *no_derivatives
-        mixture_loops.repeated_rows(*arguments)
+        arguments[-1][...] = mixture_loops.second_log_density(*arguments[:-1])
 
-    best, repeats, sources = data
-    inputs = table, best, repeats._replace(rm=rm), sources, moments
+    inputs = table, rows[0], rows[1]._replace(rm=rm), context
     return _on_host(run, rm.shape)(None, *inputs)[0], inputs
 
 
-def _repeats_backward(inputs: Any, cotangents: jax.Array) -> tuple[None, Any, Any, Any]:
+def _second_backward(inputs: Any, cotangents: jax.Array) -> tuple[None, Any, Any, Any]:
     def run(_: None, *arguments: Any) -> None:
-        *inputs, by_table, by_moments, by_rm = arguments
-        by_table[...], by_moments[...] = 0, 0
-        arguments = *inputs, np.empty(len(by_rm)), by_table, by_moments, by_rm
-        mixture_loops.repeated_rows(*arguments)
+        *inputs, by_table, by_context, by_rm = arguments
+        by_table[...] = 0
+        arguments = *inputs, np.empty(len(by_rm)), by_table, by_context, by_rm
+        mixture_loops.second_rows(*arguments)
 
     shapes = inputs[0].shape, inputs[-1].shape, cotangents.shape
-    by_table, by_moments, by_rm = _on_host(run, *shapes)(None, *inputs, cotangents)
-    return None, by_table, by_moments, by_rm
+    by_table, by_context, by_rm = _on_host(run, *shapes)(None, *inputs, cotangents)
+    return None, by_table, by_context, by_rm
 
 
-repeated_rows.defvjp(_repeats_forward, _repeats_backward)
+second_rows.defvjp(_second_forward, _second_backward)

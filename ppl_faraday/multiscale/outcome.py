@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ppl_faraday._types import Floats
+from ppl_faraday.catalog.hosts import default_link_notes
 from ppl_faraday.fitting.dispersion import DispersionLikelihood
 from ppl_faraday.fitting.foreground import Foreground
 from ppl_faraday.fitting.plan import Draw, Outcome, Plan
@@ -13,7 +14,6 @@ from ppl_faraday.fitting.posterior import BatchMap
 from ppl_faraday.fitting.summary import dispersion_summary, source_table, subpixel_variance
 from ppl_faraday.kernels import bands
 from ppl_faraday.multiscale import summary as summaries
-from ppl_faraday.multiscale.dispersion import over_tails
 from ppl_faraday.multiscale.field import FieldPosterior
 from ppl_faraday.multiscale.fit_data import FitData
 from ppl_faraday.multiscale.joint import SourcePosterior
@@ -31,14 +31,12 @@ class Draws(NamedTuple):
         parameters: the central set, followed by the few draws that every prediction averages over.
         noise: enough draws of the noise parameters for their intervals.
         latent_mean, frozen: as `MultiscalePosterior` keeps them.
-        span_tails: whether the intervals of σ_e also span those of `over_tails`.
     """
 
     parameters: Parameters
     noise: NoiseParameters
     latent_mean: dict[str, Floats]
     frozen: FrozenPredictions
-    span_tails: bool = False
 
 
 def outcome(plan: Plan, data: FitData, draws: Draws, draw: Draw, spread: BatchMap) -> Outcome:
@@ -65,9 +63,7 @@ def outcome(plan: Plan, data: FitData, draws: Draws, draw: Draw, spread: BatchMa
         draw(joint.prepared())
     foreground = foreground_maps(field, plan.model.nside, spread)
 
-    (mean, std), others = joint.left_out.moments(), draws.noise.log_sigma_e
-    if draws.span_tails and posterior.heavy and plan.model.noise == "learned":
-        others = over_tails(rows, draws.noise, mean, std**2)
+    mean, std = joint.left_out.moments()
     residual, std = rows.rm - mean[rows.source], std[rows.source]
     usual_noise = central.noise.measurement_variance(*rows.noise_columns())
     pixels = pixel_of(foreground.nside, plan.catalog.l, plan.catalog.b)
@@ -81,6 +77,8 @@ def outcome(plan: Plan, data: FitData, draws: Draws, draw: Draw, spread: BatchMa
         subpixel_std=np.sqrt(foreground.subpixel_variance(pixels)),
         outlier_probability=outlier_probability,
         source=rows.source,
+        host=np.unique(field.host_of(), return_inverse=True)[1][rows.source],
+        host_probability=weights.host_probability[rows.source],
     )
     trusted, likelihood = rows.best_row[rows.trusted[rows.best_row]], None
     if len(trusted):
@@ -88,15 +86,17 @@ def outcome(plan: Plan, data: FitData, draws: Draws, draw: Draw, spread: BatchMa
         likelihood = DispersionLikelihood(residual[trusted], variance, plan.model.priors, scales)
     summary = {
         "n_distinct_sources": len(rows.best_row),
+        **summaries.hosts(field, posterior.reference, reported.value),
         **dispersion_summary(likelihood, reported.value, sources, trusted),
-        **summaries.dispersion(plan, rows, reported, others),
+        **summaries.dispersion(plan, rows, reported),
         "subpixel_variance": subpixel_variance(foreground),
         "sky_amplitude": summaries.sky_amplitude(field) if plan.model.amplitude == "sky" else None,
         "bands": summaries.bands(data, parameters),
-        "catalogs": summaries.catalogs(plan, data, sources, central.noise, draws.noise, others),
+        "catalogs": summaries.catalogs(plan, data, sources, central.noise, draws.noise),
     }
+    notes = default_link_notes(rows.vectors, plan.catalog.catalog[rows.best_row])
     warnings = summaries.warnings(plan, rows, summary, std[trusted])
-    return Outcome(foreground, sources, summary, warnings, joint, posterior)
+    return Outcome(foreground, sources, summary, warnings, joint, posterior, notes)
 
 
 def foreground_maps(field: FieldPosterior, nside: int, spread: BatchMap) -> Foreground:

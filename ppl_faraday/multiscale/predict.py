@@ -5,17 +5,15 @@ from functools import partial
 from typing import ClassVar
 
 import numpy as np
-from scipy.special import logsumexp
 
 from ppl_faraday._types import Floats, Ints, Mask
+from ppl_faraday.catalog.hosts import Links, physical_probability
 from ppl_faraday.catalog.matching import ARCSEC, unit_vectors
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.errors import InputError
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.fitting.posterior import (
-    PIVOT,
     BatchMap,
-    ConditioningSet,
     SampleForeground,
     UnresolvedVariance,
     in_batches,
@@ -25,17 +23,23 @@ from ppl_faraday.kernels.graph import Graph
 from ppl_faraday.kernels.mixture import ScaleMixture
 from ppl_faraday.kernels.neighbours import last_neighbours, spread_order
 from ppl_faraday.kernels.tree import Tree
-from ppl_faraday.multiscale.field import FieldPosterior
+from ppl_faraday.multiscale.conditioning import conditioning_set
+from ppl_faraday.multiscale.field import FieldPosterior, Without
 from ppl_faraday.multiscale.joint import SourcePosterior
 from ppl_faraday.multiscale.noise import NoiseParameters
 from ppl_faraday.multiscale.problem import FrozenPredictions, NoiseGroups, Rows
-from ppl_faraday.multiscale.weights import PseudoObservations, Weights, reweigh
+from ppl_faraday.multiscale.weights import PseudoObservations, Weights, reweigh, share_hosts
 from ppl_faraday.settings.model import Model
 from ppl_faraday.sphere.harmonics import modes
 
 #: A source of a population is predicted from its nearest earlier ones, and from some more of its
 #: own sample, which carry the errors that the sample shares.
 _NEAR, _FROM_THE_SAMPLE = 16, 6
+
+WITHOUT_HOSTS = (
+    "this fit is of release 0.2.0, which took the components of one radio galaxy for independent "
+    "sources. If the catalogues have such doubles, sigma_e comes out too low. Fit the rows again."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -50,7 +54,6 @@ class MultiscalePosterior:
     """
 
     kind: ClassVar[str] = "multiscale"
-    population_warnings: ClassVar[tuple[str, ...]] = ()
 
     field: FieldPosterior
     groups: NoiseGroups
@@ -58,6 +61,11 @@ class MultiscalePosterior:
     latent_mean: dict[str, Floats]
     frozen: FrozenPredictions
     model: Model
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        """What new sampling cannot learn from this fit."""
+        return () if self.field.rows.reach.any() else (WITHOUT_HOSTS,)
 
     @property
     def heavy(self) -> bool:
@@ -73,8 +81,11 @@ class MultiscalePosterior:
     def left_out(
         self, l: Floats, b: Floats, chord: float, spread: BatchMap = in_batches
     ) -> tuple[Floats, Floats]:
-        """The same for a list of positions, each without the sources within `chord` of it."""
-        moments = partial(self.field.prepared().moments, exclude=chord)
+        """The same for a list of positions, each without the sources within `chord` of it.
+
+        Any source that could share a host with one at the position is left out too.
+        """
+        moments = partial(self.field.prepared().moments, without=Without(chord))
         mean, std = spread(moments, unit_vectors(l, b))
         return mean, std
 
@@ -83,65 +94,127 @@ class MultiscalePosterior:
 
         A catalogue that was not in the fit gets the parameters that the catalogues share.
         """
-        trusted = np.zeros(len(rows), bool) if rows.vip is None else rows.vip
-        group, mixtures = self.groups.of(rows.catalog, trusted), []
-        for number in self.field.sets[1:]:
-            noise = self.field.parameters.draw(number).noise
-            measured = noise.measurement(group, rows.rm_err, trusted)
-            mixtures.append(noise.extragalactic(group, self.heavy).plus(measured))
+        mixtures = [self._scatter(rows, number) for number in self.field.sets[1:]]
         variance, log_weight = map(np.vstack, zip(*mixtures, strict=True))
         return ScaleMixture(variance, log_weight - np.log(len(mixtures)))
+
+    def _scatter(self, rows: Catalog, number: int) -> ScaleMixture:
+        """The same for one set of parameters."""
+        trusted = np.zeros(len(rows), bool) if rows.vip is None else rows.vip
+        group, noise = self.groups.of(rows.catalog, trusted), self.field.parameters.draw(number)[1]
+        measured = noise.measurement(group, rows.rm_err, trusted)
+        return noise.extragalactic(group, self.heavy).plus(measured)
 
     def joined(self, new: Catalog, prior: Floats | None, kept: Mask) -> SourcePosterior:
         """The φ_e of `new` rows with trusted errors, once they join the fit's `kept` rows.
 
-        A source of the fit stays only if all its rows do. The new rows form one more group, which
-        has the `reference` parameters.
+        A source of the fit stays only if all its rows do, and if it cannot share a host with a new
+        row. The new rows form one more group, which has the `reference` parameters. Under the
+        fit's own prior they are linked into hosts, if the fit's rows were.
 
         Args:
             prior: the variance of a Gaussian prior on each new φ_e, in place of the fit's.
         """
         old, reference = self.field, self.reference
         stays = np.bincount(old.rows.source, ~kept) == 0
+        stays &= ~self._could_share_a_host(unit_vectors(new.l, new.b), 0)
         if prior is not None:  # with σ_e = 1, a source's factor on σ_e² is its variance
             reference = reference._replace(log_sigma_e=0 * reference.log_sigma_e)
         pairs = zip(old.parameters.noise, reference, strict=True)
         noise = NoiseParameters._make(np.concatenate(pair, axis=1) for pair in pairs)
         parameters = old.parameters._replace(noise=noise)
         group = np.full(len(new), noise.log_sigma_e.shape[1] - 1)
-        rows = Rows.of(replace(new, vip=np.ones(len(new), bool)), group)
+        link = prior is None and bool(old.rows.reach.any())
+        rows = Rows.of(replace(new, vip=np.ones(len(new), bool)), group, link=link)
 
         central, weights = parameters.draw(0).noise, Weights.plain(rows)
         if prior is not None:
             weights = weights._replace(extragalactic_factor=prior[rows.best_row])
-        elif self.heavy:
-            exclude = None if stays.all() else new.match_radius * ARCSEC
-            mean, std = old.moments(rows.vectors, exclude)
-            weights = reweigh(rows, central, True, weights, mean, std**2)[0]
+        elif self.heavy or len(rows.companions):
+            without = None if stays.all() else Without(new.match_radius * ARCSEC)
+            mean, std = old.moments(rows.vectors, without)
+            if self.heavy:
+                weights = reweigh(rows, central, True, weights, mean, std**2)[0]
+            variances = old.band_variances(rows.vectors[rows.primary[rows.companions]])
+            semivariance = np.sum(variances * rows.companion_gaps(), axis=1)
+            weights = share_hosts(rows, central, self.heavy, weights, mean, std**2, semivariance)
         rows, observations = _appended(
             rows, weights.observations(rows, central), old, np.flatnonzero(stays)
         )
         field = replace(old, rows=rows, observations=observations, parameters=parameters)
         return SourcePosterior(field, slice(len(new)))
 
-    def around(self, sample: Catalog, chord: float) -> SampleForeground:
+    def _could_share_a_host(self, positions: Floats, chord: float) -> Mask:
+        """The fit's sources within reach of any of the positions, or in a star within `chord`."""
+        rows = self.field.rows
+        closest = positions[Tree.of(positions).nearest(rows.vectors, 1)[:, 0]]
+        apart = np.linalg.norm(rows.vectors - closest, axis=1)
+        return (apart < rows.reach) | np.isin(rows.primary, rows.primary[apart <= chord])
+
+    def differences(
+        self, rows: Catalog, first: Ints, second: Ints, rng: np.random.Generator
+    ) -> Floats:
+        """A simulated RM[first] − RM[second] for each pair of rows, at the central parameters.
+
+        Band k adds the variance a₁² + a₂² − 2 a₁ a₂ ρ_k(θ) to it. A pair shares a host with the
+        probability that the rows' own pair counts give, and then differs only by its own parts.
+        """
+        used, ends = np.unique([first, second], return_inverse=True)
+        ends, vectors = ends.reshape(2, -1), unit_vectors(rows.l[used], rows.b[used])
+        one, other = np.sqrt(self.field.band_variances(vectors))[ends]
+        chord = np.linalg.norm(vectors[ends[0]] - vectors[ends[1]], axis=1)
+        galactic = np.sum(one**2 + other**2 - 2 * one * other * bands.correlations(chord), axis=1)
+
+        noise, both = self.field.parameters.draw(0).noise, used[ends.ravel()]
+        trusted = np.zeros(len(both), bool) if rows.vip is None else rows.vip[both]
+        group = self.groups.of(rows.catalog[both], trusted)
+        classes = noise.extragalactic(group, self.heavy)
+        chosen = np.argmax(classes.log_weight + rng.gumbel(size=classes.variance.shape), axis=0)
+        variance_e = np.take_along_axis(classes.variance, chosen[None], 0).reshape(2, -1)
+        own = 2 * variance_e[0] * np.exp(noise.log_own_share)[group[: len(first)]]
+        related = rng.random(len(first)) < physical_probability(rows, first, second)
+        extragalactic = np.where(related, own, variance_e.sum(axis=0))
+        columns = group, rows.rm_err[both], trusted
+        measured = noise.measurement(*columns)
+        shared = related * noise.shared_noise(*zip(*(np.split(x, 2) for x in columns), strict=True))
+        errors = measured.widened(-np.tile(shared, 2)).draw(rng).reshape(2, -1)
+        depths = rng.normal(0, np.sqrt(np.maximum(galactic, 0) + extragalactic))
+        return depths + errors[0] - errors[1]
+
+    def around(self, sample: Catalog, chord: float, links: Links) -> SampleForeground:
         """What a population needs, with the fit's sources within `chord` of its own set aside.
 
         The sample is placed last in Vecchia's order, so that only its own terms of the likelihood
-        depend on its parameters.
+        depend on its parameters. Its companions come last of all, and predict no other source.
         """
         field, positions, size = self.field, unit_vectors(sample.l, sample.b), len(sample)
-        closest = positions[Tree.of(positions).nearest(field.rows.vectors, 1)[:, 0]]
-        stays = np.linalg.norm(field.rows.vectors - closest, axis=1) > chord
+        stays = ~self._could_share_a_host(positions, chord)
         vectors = np.vstack([positions, field.rows.vectors[stays]])
-        order = spread_order(positions, sample.rm_err)
-        neighbours = last_neighbours(vectors, order, _NEAR, _FROM_THE_SAMPLE)
+        primaries, companions = (
+            np.flatnonzero(links.probability == 0),
+            np.flatnonzero(links.probability),
+        )
+        order = primaries[spread_order(positions[primaries], sample.rm_err[primaries])]
+        order = np.append(order, companions)
+        neighbours = last_neighbours(vectors, order, _NEAR, _FROM_THE_SAMPLE, len(primaries))
         used = np.union1d(np.arange(size), neighbours[neighbours >= 0])
         neighbours = np.where(neighbours >= 0, np.searchsorted(used, neighbours), -1)
         graph = Graph.of(vectors[used], np.arange(size), neighbours)
-        mean, std = field.moments(positions, chord)
-        conditioning = _conditioning_set(field, graph, np.flatnonzero(stays)[used[size:] - size])
-        return SampleForeground(mean, std**2, conditioning, self._error_scales(stays))
+        mean, std = field.moments(positions, Without(chord))
+        nearest = field.rows.vectors[field.search.tree.nearest(positions, 1)[:, 0]]
+        in_fit = np.linalg.norm(nearest - positions, axis=1) <= chord
+        conditioning = conditioning_set(
+            field,
+            graph,
+            np.flatnonzero(stays)[used[size:] - size],
+            rm=sample.rm,
+            scatter=self._scatter(sample, 0),
+            left_out=(mean, std**2),
+            say=in_fit * (1 - links.probability),  # a host's further components say next to nothing
+        )
+        group = self.groups.of(sample.catalog, np.zeros(size, bool))
+        correlation = np.exp(field.parameters.noise.log_noise_correlation[0, group])
+        return SampleForeground(mean, std**2, conditioning, self._error_scales(stays), correlation)
 
     def _error_scales(self, stays: Mask) -> dict[str, tuple[float, float, float]]:
         """`SampleForeground.error_scales`, given which of the fit's sources stay."""
@@ -196,28 +269,11 @@ def _appended(
         best_row=len(rows.rm) + count,
         repeats=np.zeros(0, int),
         vectors=field.rows.vectors[sources],
-    )
-    both = zip(observations, field.observations.of(sources), strict=True)
+        **Rows.unlinked(len(sources)),
+    )._replace(primary=len(rows.best_row) + count)
+    theirs = field.observations.of(sources)._replace(host_probability=np.zeros(len(sources)))
+    both = zip(observations, theirs, strict=True)
     return (
         Rows._make(map(np.concatenate, zip(rows, tail, strict=True))),
         PseudoObservations._make(map(np.concatenate, both)),
-    )
-
-
-def _conditioning_set(field: FieldPosterior, graph: Graph, sources: Ints) -> ConditioningSet:
-    """The points of the graph, whose last ones are these `sources` of the fit.
-
-    Each amplitude is the rms over the draws, once the variation that the whole sample shares has
-    been taken out of them. A population samples that part itself.
-    """
-    features, size = field.basis.features(graph.vectors), len(graph.targets)
-    logs = features.log_amplitudes(field.parameters.amplitudes).transpose(2, 0, 1)
-    levels = logs[:, :size].mean(axis=1)
-    local = logs[1:] - (levels[1:] - levels[0])[:, None]
-    log_amplitude: Floats = logsumexp(2 * local, axis=0, b=1 / len(local)) / 2
-    variance, value = field.observations.as_neighbours(field.parameters.draw(0).noise, field.rows)
-    steps = levels[:, -2] - levels[:, -3]  # the last band also holds all beyond it
-    spreads = np.std([levels[1:, PIVOT], steps[1:]], axis=1)
-    return ConditioningSet(
-        graph, log_amplitude, np.log(variance[sources]), value[sources], steps[0], spreads
     )

@@ -27,7 +27,7 @@ class Role(Flag):
     LEVEL = auto()  #: the level of all bands together
     STEPS = auto()  #: the steps from each band to the next
     PATTERN = auto()  #: how the amplitudes vary over the sky
-    WHITE = auto()  #: each catalogue's own white scatter
+    WHITE = auto()  #: each catalogue's deviation from the common scatter
     NOISE = auto()  #: any other parameter of φ_e or the noise
     ADDED = auto()  #: a site that a user's function adds
     SCALE = auto()  #: it multiplies other latent sites
@@ -62,12 +62,21 @@ def _pooled(name: str, spreads: tuple[float, ...], catalogs: int, *shape: int) -
     return spreads[0] * common + spreads[1] * each
 
 
+def _by_kind(name: str, spread: float, problem: MultiscaleProblem) -> Any:
+    """How far the low-frequency catalogues lie from the others together; shape (groups,)."""
+    offsets = jnp.zeros(len(problem.has_floor))
+    if not len(problem.low_frequency):
+        return offsets
+    difference = spread * _normal(f"low_frequency_{name}", Role.NOISE)
+    return offsets.at[problem.low_frequency].set(difference)
+
+
 def sample_amplitudes(problem: MultiscaleProblem) -> tuple[Amplitudes, dict[str, Any]]:
     """The parameters of the bands' amplitudes, and the deterministic sites that they give.
 
         log a_k(x) = level_k + profile_k(b) + Σ_t c_tk template_t(x) + Σ_l loading_lk layer_l(x).
 
-    The profile is a Matérn-3/2 process in asinh(b / 2°). It and the templates are centred on their
+    The profile is a Matérn-3/2 process in latitude. It and the templates are centred on their
     means over the sources, so that they say nothing about the levels.
     """
     priors, knots = problem.model.multiscale_priors, len(LATITUDE_KNOTS)
@@ -123,7 +132,9 @@ def _by_band(
 
 def _profile_root(priors: MultiscalePriors) -> Floats:
     """The Cholesky factor of the profile's prior covariance at its knots."""
-    gap = np.sqrt(3) * np.abs(LATITUDE_KNOTS[:, None] - LATITUDE_KNOTS) / priors.profile_scale
+    knots = np.sinh(LATITUDE_KNOTS)
+    knots = LATITUDE_KNOTS + priors.profile_stretch * knots / knots.max()
+    gap = np.sqrt(3) * np.abs(knots[:, None] - knots) / priors.profile_scale
     return priors.profile_spread * np.linalg.cholesky((1 + gap) * np.exp(-gap))
 
 
@@ -174,7 +185,7 @@ def sample_noise(problem: MultiscaleProblem) -> tuple[NoiseParameters, dict[str,
     """
     learned = problem.model.noise == "learned"
     noise, sites = _learned_noise(problem) if learned else _papers_noise(problem), {}
-    for name in "sigma_e", "dof", "error_scale", "floor":
+    for name in "sigma_e", "dof", "own_share", "noise_correlation", "error_scale", "floor":
         logs = jnp.asarray(getattr(noise, f"log_{name}"))
         sites[name] = numpyro.deterministic(name, value := jnp.exp(logs[:-1]))
         if sites[name] is not value:
@@ -186,14 +197,36 @@ def sample_noise(problem: MultiscaleProblem) -> tuple[NoiseParameters, dict[str,
 def _tails(problem: MultiscaleProblem, count: int) -> tuple[Any, Any]:
     """The log degrees of freedom of φ_e, and the log odds of an extreme one; shape (count,)."""
     priors = problem.model.multiscale_priors
-    log_dof = jnp.full(count, np.log(problem.model.priors.student_dof))
+    log_dof = jnp.full(count, np.log(problem.model.priors.student_dof - priors.least_dof))
     log_extreme = jnp.full(count, np.log(priors.extreme_odds))
     if problem.heavy:
         log_dof += _pooled("dof", priors.dof_spreads, count)
+        log_dof += _by_kind("dof", priors.dof_spreads[0], problem)[:count]
         log_extreme += _pooled("extreme", priors.extreme_spreads, count)
+        log_extreme += _by_kind("extreme", priors.extreme_spreads[0], problem)[:count]
         limit = np.log(priors.largest_extreme_odds)
         log_extreme = limit - softplus(limit - log_extreme)
-    return log_dof, log_extreme
+    return jnp.log(priors.least_dof + jnp.exp(log_dof)), log_extreme
+
+
+def _log_own_share(problem: MultiscaleProblem, count: int) -> Any:
+    """The log share of φ_e's variance that is a component's own. Only companions measure it."""
+    priors = problem.model.multiscale_priors
+    log_odds = jnp.full(count, np.log(priors.own_odds))
+    if len(problem.rows.companions):
+        log_odds += _pooled("own_share", priors.own_spreads, count)
+        log_odds += _by_kind("own_share", priors.own_spreads[0], problem)[:count]
+    return -softplus(-log_odds)
+
+
+def _log_noise_correlation(problem: MultiscaleProblem) -> Any:
+    """The log correlation of the noise of a host's components, which is each survey's own."""
+    priors, count = problem.model.multiscale_priors, len(problem.has_floor)
+    log_odds = jnp.full(count, np.log(priors.correlation_odds))
+    if len(problem.rows.companions):
+        raw = _normal("noise_correlation", Role.NOISE, count, one_for_each="catalog")
+        log_odds += priors.correlation_spread * raw
+    return jnp.where(problem.has_floor, -softplus(-log_odds), NO_WIDTH)
 
 
 def log_class_weights(logits: Any, priors: MultiscalePriors) -> Any:
@@ -209,25 +242,43 @@ def log_class_weights(logits: Any, priors: MultiscalePriors) -> Any:
     return jnp.log(jnp.column_stack([1 - weights.sum(axis=1), weights]))
 
 
+def _with_light_tail(log_ratio: Any, knee: float) -> Any:
+    """log r′², where r′ = knee log(1 + r / knee), from log r² for r = floor / σ_e.
+
+    A small floor stays log-normal, while one beyond the knee is about normal. A floor that could
+    grow tenfold at little cost would compete with the Galactic amplitude for a catalogue's scatter,
+    and the posterior would have two modes.
+    """
+    return 2 * jnp.log(knee * softplus(log_ratio / 2 - np.log(knee)))
+
+
 def _learned_noise(problem: MultiscaleProblem) -> NoiseParameters:
     """Each catalogue's own parameters, partially pooled.
 
-    Data without trusted or repeated rows measure only the white scatter w² = σ_e² + floor². So w
-    and the ratio ρ = floor² / σ_e² are what the latent sites give, which keeps the posterior
+    The extragalactic sky is the same for all catalogues of one kind, so their σ_e lie close to a
+    common value. Each has its own floor, through the ratio ρ = floor² / σ_e², unless all its rows
+    are trusted.
+
+    Data without trusted or repeated rows measure only the white scatter w² = σ_e² (1 + ρ). So the
+    common latent site is not σ_e but the w of the kind's best catalogue, which keeps the posterior
     simple:
 
-        σ_e² = w² / (1 + ρ),    floor² = w² ρ / (1 + ρ).
-
-    A catalogue whose rows are all trusted has no floor.
+        log σ_e = log w_common − ½ log(1 + ρ_best) + the catalogue's own deviation.
     """
     shared, priors = problem.model.priors, problem.model.multiscale_priors
     has_floor, count = problem.has_floor, len(problem.has_floor)
     common = priors.white_spreads[0] * _normal("common_white", Role.NOISE)
     excess = priors.white_spreads[1] * _normal("white", Role.WHITE, count, one_for_each="catalog")
     log_white = np.log(shared.sigma_e) + common + excess
+    log_white += _by_kind("white", priors.white_spreads[0], problem)
     log_ratio = np.log(priors.floor_ratio * shared.error_floor_spread)
-    log_ratio += priors.floor_growth * excess + priors.floor_ratio_spread * _normal(
-        "floor_ratio", Role.NOISE, count, one_for_each="catalog"
+    raw = _normal("floor_ratio", Role.NOISE, count, one_for_each="catalog")
+    log_ratio = _with_light_tail(log_ratio + priors.floor_ratio_spread * raw, priors.floor_knee)
+    log_ratio += priors.floor_growth * excess
+
+    log_gain = has_floor * softplus(log_ratio) / 2
+    log_sigma_e = log_white - (
+        log_gain[problem.reference] if priors.pool == "sigma_e" else log_gain
     )
 
     # The setting `outlier_spreads` is that for `pooling_rows` = 30.
@@ -237,12 +288,14 @@ def _learned_noise(problem: MultiscaleProblem) -> NoiseParameters:
     log_dof, log_extreme = _tails(problem, count)
     spreads = priors.common_error_scale * shared.error_scale_spread, shared.error_scale_spread
     return NoiseParameters(
-        log_sigma_e=log_white - has_floor * softplus(log_ratio) / 2,
+        log_sigma_e=log_sigma_e,
         log_dof=log_dof,
         log_extreme=log_extreme,
         log_error_scale=has_floor * _pooled("error_scale", spreads, count),
-        log_floor=jnp.where(has_floor, log_white - softplus(-log_ratio) / 2, NO_WIDTH),
+        log_floor=jnp.where(has_floor, log_sigma_e + log_ratio / 2, NO_WIDTH),
         log_white_share=-softplus(-_pooled("white_share", priors.white_share_spreads, count)),
+        log_own_share=_log_own_share(problem, count),
+        log_noise_correlation=_log_noise_correlation(problem),
         log_weights=log_class_weights(logits, priors),
     )
 
@@ -268,6 +321,8 @@ def _papers_noise(problem: MultiscaleProblem) -> NoiseParameters:
         log_error_scale=jnp.zeros(count),
         log_floor=jnp.full(count, NO_WIDTH),
         log_white_share=jnp.zeros(count),
+        log_own_share=jnp.broadcast_to(_log_own_share(problem, 1), count),
+        log_noise_correlation=jnp.full(count, NO_WIDTH),
         log_weights=jnp.tile(np.log(weights / weights.sum()), (count, 1)),
     )
 

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ppl_faraday._types import Floats, Ints, Mask
+from ppl_faraday.catalog.hosts import link_sources
 from ppl_faraday.catalog.matching import unit_vectors
 from ppl_faraday.catalog.repeats import leaders
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.fitting.plan import SMALLEST_ERROR
 from ppl_faraday.kernels import mixture_loops
+from ppl_faraday.kernels.bands import correlations
 from ppl_faraday.kernels.graph import Graph
 from ppl_faraday.kernels.kriging import records
 from ppl_faraday.multiscale.amplitude import Amplitudes, Features
@@ -31,20 +33,27 @@ class NoiseGroups:
 
     Attributes:
         names, entries: the catalogues in sorted order, and their groups.
+        low_frequency: the groups that were observed below 500 MHz. They see only sources of small
+            φ_e, since the others are depolarised.
     """
 
     names: np.ndarray
     entries: Ints
     by_catalogue: bool
+    low_frequency: Ints
 
     @classmethod
     def of_catalog(cls, catalog: Catalog, model: Model) -> "NoiseGroups":
         """The groups of a fit."""
-        names, sizes = np.unique(catalog.catalog, return_counts=True)
+        names, index, sizes = np.unique(catalog.catalog, return_inverse=True, return_counts=True)
         entries = np.arange(len(names))
         if len(names) > _MOST_GROUPS:
             entries = np.minimum(np.argsort(np.argsort(-sizes, kind="stable")), _MOST_GROUPS)
-        return cls(names, entries, model.noise == "learned")
+        learned, low = model.noise == "learned", np.zeros(0, int)
+        if learned and catalog.max_frequency is not None:
+            votes = np.where(catalog.max_frequency < 500e6, 1, -1)
+            low = np.flatnonzero(np.bincount(entries[index], votes) > 0)
+        return cls(names, entries, learned, low)
 
     @property
     def count(self) -> int:
@@ -68,6 +77,8 @@ class Rows(NamedTuple):
         best_row: each source's best row, which gives it its position and the group of its φ_e.
         repeats: all other rows.
         vectors: unit vectors to the sources, shape (sources, 3).
+        primary, host_prior, known_host, reach: each source's `Links`.
+        companions: the sources that are linked to another.
     """
 
     rm: Floats
@@ -78,23 +89,46 @@ class Rows(NamedTuple):
     best_row: Ints
     repeats: Ints
     vectors: Floats
+    primary: Ints
+    host_prior: Floats
+    known_host: Mask
+    reach: Floats
+    companions: Ints
+
+    @staticmethod
+    def unlinked(sources: int) -> dict[str, Any]:
+        """The fields that describe links, for sources that have none."""
+        none = np.zeros(sources)
+        links = {"primary": np.arange(sources), "host_prior": none, "known_host": none > 0}
+        return links | {"reach": none, "companions": np.zeros(0, int)}
 
     @classmethod
-    def of(cls, catalog: Catalog, group: Ints) -> "Rows":
-        """The rows of a catalogue whose split has been applied."""
+    def of(cls, catalog: Catalog, group: Ints, *, link: bool = True) -> "Rows":
+        """The rows of a catalogue whose split has been applied, which are linked into hosts."""
         assert catalog.vip is not None
         best, source = np.unique(leaders(catalog), return_inverse=True)
         vectors = unit_vectors(catalog.l[best], catalog.b[best])
         order = np.lexsort([catalog.rm[best], finest_pixel(vectors)])
+        best, source, hosts = best[order], np.argsort(order)[source], cls.unlinked(len(best))
+        if link:
+            links = link_sources(catalog, best, source)
+            hosts = {
+                "primary": links.primary,
+                "host_prior": links.probability,
+                "known_host": links.known,
+                "reach": links.reach,
+                "companions": np.flatnonzero(links.probability),
+            }
         return cls(
             rm=np.asarray(catalog.rm, float),
             error=np.maximum(catalog.rm_err, SMALLEST_ERROR, dtype=float),
             trusted=catalog.vip,
             group=group,
-            source=np.argsort(order)[source],
-            best_row=best[order],
+            source=source,
+            best_row=best,
             repeats=np.setdiff1d(np.arange(len(catalog)), best),
             vectors=vectors[order],
+            **hosts,
         )
 
     @property
@@ -112,9 +146,29 @@ class Rows(NamedTuple):
         kind = (2 * group + trusted).astype(np.int32)
         return mixture_loops.Measurements(kind, error, self.rm[rows])
 
+    def companion_gaps(self) -> Floats:
+        """One less each band's correlation with the primary; shape (companions, bands)."""
+        apart = self.vectors[self.companions] - self.vectors[self.primary[self.companions]]
+        return 1 - correlations(np.linalg.norm(apart, axis=1))
+
+    def sharing(self, noise: NoiseParameters, xp: Any = np) -> tuple[Any, Any]:
+        """For each companion, f and q of `second_given_first`, were it of its primary's host."""
+        first = self.noise_columns(self.best_row[self.primary[self.companions]])
+        second = self.noise_columns(self.best_row[self.companions])
+        return xp.exp(noise.log_own_share)[first[0]], noise.shared_noise(first, second, xp)
+
     def sum_by_source(self, values: Floats) -> Floats:
         """The sum of `values` over the rows of each source."""
         return np.asarray(np.bincount(self.source, values, len(self.best_row)), float)
+
+
+def at_least(variance: Any, semivariance: Any) -> Any:
+    """A smooth maximum of the foreground's variance at a primary, and the semivariance d.
+
+    d is the part of that variance which a companion does not share. It can exceed the variance
+    only if other sources lie nearer to the primary than the companion does.
+    """
+    return (variance**4 + semivariance**4) ** 0.25
 
 
 class FrozenPredictions(NamedTuple):
@@ -167,13 +221,16 @@ class MultiscaleProblem:
     """Everything that `multiscale_model` takes as given. JAX sees it as a tree of arrays.
 
     Attributes:
-        graph: each source's nearest earlier sources.
+        graph: each source's nearest earlier primaries.
         features: what the amplitudes at the sources are made from.
         mean_column: the mean of each of the features' columns over the sources.
         mean_layer_weights: each knot's weight in each layer, averaged over the sources; shape
             (layers, knots).
         knot_layer, knot_order: as in `AmplitudeBasis`.
+        companion_gaps: as in `Rows`.
         has_floor: for each group of rows, whether any is untrusted.
+        low_frequency: the low-frequency groups, if there are others too.
+        reference: for each group, the group of its kind whose white scatter is measured best.
         any_trusted: whether any row is trusted.
         threads: how many threads the compiled loops use.
     """
@@ -186,7 +243,10 @@ class MultiscaleProblem:
     mean_layer_weights: Floats
     knot_layer: Ints
     knot_order: Ints
+    companion_gaps: Floats
     has_floor: Mask
+    low_frequency: Ints
+    reference: Ints
     any_trusted: Any
     threads: Any
     model: Model
@@ -195,6 +255,16 @@ class MultiscaleProblem:
     def heavy(self) -> bool:
         """Whether φ_e has heavy tails."""
         return self.model.extragalactic == "student"
+
+    def band_semivariances(self, amplitude: Any) -> Any:
+        """a_k² (1 − ρ_k(θ)) between each companion and its primary; shape (companions, bands).
+
+        Their sum is half the foreground's structure function at that separation θ.
+
+        Args:
+            amplitude: a_k at every source.
+        """
+        return amplitude[self.rows.primary[self.rows.companions]] ** 2 * self.companion_gaps
 
     def points(self, parameters: Parameters) -> Floats:
         """The sources as the likelihood uses them to predict later ones, as `krige` takes them."""

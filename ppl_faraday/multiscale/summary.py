@@ -8,17 +8,18 @@ from scipy.special import expit
 
 from ppl_faraday._stats import LIMIT, ONE_SIGMA, QUANTILES, WIDE
 from ppl_faraday._types import Floats
+from ppl_faraday.catalog.matching import ARCSEC
 from ppl_faraday.fitting import summary as summaries
 from ppl_faraday.fitting.plan import SMALLEST_ERROR, Plan
 from ppl_faraday.kernels.bands import SCALES
 from ppl_faraday.kernels.mixture import ScaleMixture
-from ppl_faraday.multiscale.dispersion import ReportedDispersion, spanning, white_scatter
+from ppl_faraday.multiscale.dispersion import ReportedDispersion, white_scatter
 from ppl_faraday.multiscale.field import FieldPosterior
 from ppl_faraday.multiscale.fit_data import FitData
 from ppl_faraday.multiscale.noise import OUTLYING, NoiseParameters
 from ppl_faraday.multiscale.problem import Parameters, Rows
 
-#: With this many rows that other rows repeat, a catalogue's floor is told from its σ_e.
+#: This many rows that are repeated or have a companion tell a catalogue's floor from its σ_e.
 _ENOUGH_REPEATS = 30
 
 #: A 95% interval of σ_e whose ends differ by this factor is hardly more than a limit.
@@ -28,14 +29,8 @@ _UNMEASURED = 4
 INFLATION = 4.0 ** np.arange(8)
 
 
-def dispersion(
-    plan: Plan, rows: Rows, reported: ReportedDispersion, others: Floats
-) -> dict[str, Any]:
-    """σ_e, or its limit. The paper's noise leaves it at the first guess if no row is trusted.
-
-    Args:
-        others: a second set of draws of each log σ_e, which the intervals span too.
-    """
+def dispersion(plan: Plan, rows: Rows, reported: ReportedDispersion) -> dict[str, Any]:
+    """σ_e, or its limit. The paper's noise leaves it at the first guess if no row is trusted."""
     if not (reported.is_limit or rows.trusted.any()):
         return {"sigma_e": float(plan.model.priors.sigma_e)}
     return {
@@ -45,10 +40,26 @@ def dispersion(
         "sigma_e_catalogs": np.unique(
             plan.catalog.catalog[reported.weights[rows.group] > 0]
         ).tolist(),
-        "sigma_e_interval": reported.interval(ONE_SIGMA, others),
-        "sigma_e_interval_95": reported.interval(WIDE, others),
+        "sigma_e_interval": reported.interval(ONE_SIGMA),
+        "sigma_e_interval_95": reported.interval(WIDE),
         "sigma_e_vip_only": None if reported.is_limit else reported.value,
     }
+
+
+def hosts(field: FieldPosterior, reference: NoiseParameters, sigma_e: float) -> dict[str, Any]:
+    """How many hosts there are, and the two parts of σ_e, which are None if no host is multiple."""
+    host = field.host_of()
+    sizes = np.bincount(host)
+    parts = _parts(sigma_e, reference.log_own_share[0, 0], measured=sizes.max() > 1)
+    with_companion = int(np.sum(sizes[host[field.rows.source]] > 1))
+    return {"n_hosts": int(np.count_nonzero(sizes)), "n_with_companion": with_companion, **parts}
+
+
+def _parts(sigma_e: float, log_own_share: float, *, measured: bool) -> dict[str, float | None]:
+    """The widths of the shared part of φ_e and of a component's own. Their squares add to σ_e²."""
+    own = np.exp(log_own_share)
+    widths = {"sigma_e_shared": np.sqrt(1 - own), "sigma_e_own": np.sqrt(own)}
+    return {name: float(sigma_e * width) if measured else None for name, width in widths.items()}
 
 
 def bands(data: FitData, parameters: Parameters) -> list[dict[str, float]]:
@@ -67,16 +78,16 @@ def catalogs(
     sources: Table,
     central: NoiseParameters,
     draws: NoiseParameters,
-    others: Floats,
 ) -> list[dict[str, Any]]:
-    """Each catalogue's entry in the summary, with its φ_e and noise.
-
-    Args:
-        others: as in `dispersion`.
-    """
+    """Each catalogue's entry in the summary, with its φ_e and noise."""
     rows, heavy = data.rows, plan.model.extragalactic == "student"
     is_repeated = np.bincount(rows.source)[rows.source] > 1
-    ends = np.exp(spanning(ONE_SIGMA, draws.log_sigma_e, others))
+    host = np.unique([sources["host"], rows.source], axis=1)[0]
+    has_companion = np.bincount(host)[sources["host"]] > 1
+    shares = 0.5 + ONE_SIGMA / 2 * np.array([-1, 0, 1])
+    low, median, high = np.exp(np.quantile(draws.log_sigma_e, shares, axis=0))
+    # What the catalogues share cannot give one's σ_e to 20%, since each deviates by more than that.
+    narrow = np.log(high / low) / 2 < 0.2
     limits, entries = np.quantile(white_scatter(draws), LIMIT, axis=0), []
     all_members = summaries.catalog_members(sources).values()
     for entry, members in zip(summaries.catalog_summary(sources), all_members, strict=True):
@@ -85,17 +96,25 @@ def catalogs(
         groups = data.groups.of(np.array([entry["catalog"]]), trusted)
         noise, group = central.measurement(groups, error, trusted), groups[0]
         floor = np.exp(central.log_floor[group]).round(10)  # which makes zero of `NO_WIDTH`
+        correlation = float(np.exp(central.log_noise_correlation[group]).round(10))
+        multiple = int(has_companion[members].sum())
+        told_from_floor = entry["n_vip"] or max(repeated, multiple) >= _ENOUGH_REPEATS
         learned = {
             "n_repeated": int(repeated),
-            "sigma_e": float(np.exp(central.log_sigma_e[group])),
-            "sigma_e_low": float(ends[0, group]),
-            "sigma_e_high": float(ends[1, group]),
+            "sigma_e": (sigma_e := float(median[group])),
+            "sigma_e_low": float(low[group]),
+            "sigma_e_high": float(high[group]),
             "sigma_e_limit": float(limits[group]),
-            "sigma_e_measured": bool(entry["n_vip"] or repeated >= _ENOUGH_REPEATS),
+            "sigma_e_measured": bool(told_from_floor and narrow[group]),
+            "low_frequency": bool(group in data.groups.low_frequency),
+            "n_with_companion": multiple,
+            "link_radius": float(np.median(rows.reach[rows.source[members]]) / ARCSEC),
+            **_parts(sigma_e, central.log_own_share[group], measured=multiple > 0),
             "student_dof": float(np.exp(central.log_dof[group])) if heavy else None,
             "extreme_share": float(expit(central.log_extreme[group])) if heavy else None,
             "error_scale": 1.0 if trusted else float(np.exp(central.log_error_scale[group])),
             "error_floor": 0.0 if trusted else float(floor),
+            "noise_correlation": correlation if multiple and not trusted else None,
             "outlier_share": float(np.exp(noise.log_weight[OUTLYING]).sum()),
             "inflation_weights": inflation_weights(noise, plan.model.priors.sip_unit(error).item()),
         }

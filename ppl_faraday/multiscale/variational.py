@@ -12,15 +12,15 @@ from typing import Any
 import jax
 import numpy as np
 from scipy import sparse
-from scipy.special import logsumexp
 
 from ppl_faraday._stats import Stream
 from ppl_faraday._types import Floats
 from ppl_faraday.errors import InputError
 from ppl_faraday.kernels.jax_runtime import double_precision
 from ppl_faraday.multiscale.fit_data import FitData
-from ppl_faraday.multiscale.guide import Guide, Ridge
+from ppl_faraday.multiscale.guide import Guide
 from ppl_faraday.multiscale.information import information, sampled
+from ppl_faraday.multiscale.integration import Curves, integrate, orthonormal
 from ppl_faraday.multiscale.predict import MultiscalePosterior
 from ppl_faraday.multiscale.priors import Role, first_guess
 from ppl_faraday.multiscale.problem import FrozenPredictions, Parameters
@@ -34,6 +34,11 @@ PAIRS = 8
 
 #: The updates of SVI in the first step that has draws, and the most in any step.
 FIRST_UPDATES, MOST_UPDATES = 4, 256
+
+#: A step of SVI starts this share of the last move further on, as in Nesterov's method. The mean
+#: and the covariance each move the other, so that plain steps would creep as those of EM do. After
+#: a step that lost ground it does not, or the fit could swing ever wider.
+_MOMENTUM = 0.6
 
 #: What the stopping rule watches, and what a warning calls it.
 PARTS = {
@@ -85,6 +90,17 @@ class State:
         """How many steps have used SVI. Those before them climbed toward the mode."""
         return int(np.count_nonzero(self.history[:, HISTORY.index("updates")]))
 
+    @property
+    def lost_ground(self) -> bool:
+        """Whether the last step of SVI lowered the ELBO by more than its standard error.
+
+        The log density of a draw in d dimensions has the variance d / 2.
+        """
+        if self.steps_with_draws < 2:
+            return False
+        before, last = (dict(zip(HISTORY, row, strict=True)) for row in self.history[-2:])
+        return before["elbo"] - last["elbo"] > np.sqrt(len(self.mean) / 2 / last["updates"])
+
     def unsettled(self, rule: Stopping) -> dict[str, float]:
         """The parts that the last two steps moved too far, and by how many standard deviations.
 
@@ -124,8 +140,8 @@ class Variational:
         self.latent = latent_model(function, self._on_device)
         self.description = function and describe(function, self.latent, self._on_device)
         self._guide: Guide | None = None
-        self._first_falling = self.model.multiscale_priors.first_falling_step
-        self._slopes = np.flatnonzero(self.latent.entries(Role.STEPS))[self._first_falling - 1 :]
+        first_falling = self.model.multiscale_priors.first_falling_step
+        self._slopes = np.flatnonzero(self.latent.entries(Role.STEPS))[first_falling - 1 :]
         self._start = earlier and carry_over(earlier, data, self.latent)
 
         # At the mode the sky fields fit the noise, which they can do only through the smallest
@@ -176,9 +192,13 @@ class Variational:
     def step(self, state: State) -> State:
         """Renew the guide's precision, move its mean, and renew the frozen predictions."""
         rng = Stream.STEPS.rng(self.seed, len(state.history))
-        precision = self._next_precision(state, rng)
+        ahead = state
+        if state.steps_with_draws and not state.lost_ground:
+            push = _MOMENTUM * state.move
+            ahead = replace(state, mean=state.mean + push / max(1, np.abs(push).max()))
+        precision = self._next_precision(ahead, rng)
         with returning_large_blocks():
-            mean, elbo = self._next_mean(state, self.guide(precision), rng)
+            mean, elbo = self._next_mean(ahead, self.guide(precision), rng)
         frozen = _as_fields(self.data.freeze(self.parameters(mean), state.frozen))
         new = replace(state, mean=mean, precision=precision, move=mean - state.mean, **frozen)
         record = self._record(state, new) | {"elbo": elbo, "updates": state.updates}
@@ -186,8 +206,8 @@ class Variational:
 
         updates = state.updates
         if not updates:
-            # The climb ends within 1.5 standard deviations of the mode, or after eight steps.
-            near = max(record[f"shift_{part}"] for part in PARTS) < 1.5
+            # The mode overfits, so the climb ends five standard deviations short of it.
+            near = max(record[f"shift_{part}"] for part in PARTS) < 5
             updates = FIRST_UPDATES if near or len(history) >= 8 else 0
         elif state.steps_with_draws and new.move @ precision @ state.move < 0:
             # The step undid the last: the draws' noise moves the mean, and needs more averaging.
@@ -255,39 +275,71 @@ class Variational:
             precision[np.ix_(scales, scales)] += change @ (change @ fisher).T / len(draws)
         return precision
 
-    def ridge(self, mean: Floats, precision: Floats) -> Ridge:
-        """How the posterior bends away from the guide, along the slope of the smallest bands."""
-        if not len(self._slopes):
-            return Ridge.straight(len(mean))
-        guide, slope = self.guide(precision), self._slopes[-1]
-        direction = guide.directions(self._slopes[-1:])
-        direction *= np.sign(guide.offsets(direction)[slope])
-        move = guide.offsets(direction)[:, 0]
-        ends = self.constrain(np.array([mean - move / 2, mean + move / 2]))[0]
-        levels = self.data.problem.mean_column @ ends.amplitudes.coefficients
-        growth = np.diff(logsumexp(2 * levels[:, self._first_falling + 1 :], 1))[0]
-        by_noise = guide.whiten(move * self.latent.entries(Role.AT_MODE))
-        return Ridge.of(direction[:, 0], by_noise, mean[slope], move[slope], growth)
+    def curves(self, mean: Floats, guide: Guide, frozen: FrozenPredictions) -> Curves:
+        """The posterior about `mean`, integrated along σ_e and then the smallest bands' slope.
 
-    def draws(self, state: State, pairs: int = PAIRS) -> Floats:
-        """The guide's mean, followed by `pairs` of mirrored draws; shape (1 + 2 pairs, entries).
+        The density is averaged over the same few mirrored draws of the amplitudes everywhere, given
+        that slope. At the mean, whole draws have a gradient of zero but for their noise. So that
+        gradient is subtracted, as a control variate.
+        """
+        with double_precision():
+            problem = replace(self._on_device, frozen=jax.device_put(frozen))
+        gradients, amplitudes = self._non_gaussian(mean, guide), self.latent.entries(Role.AMPLITUDE)
+        pairs = np.clip(10_000 // len(self.data.rows.rm), 1, 4)  # what a small fit can afford
+        whole = Stream.CURVES.rng(self.seed).normal(size=(len(mean), pairs)) * amplitudes[:, None]
+        slope = guide.directions(gradients[gradients @ amplitudes != 0], amplitudes)
+
+        def averaged(white: Floats, draws: Floats) -> tuple[float, Floats]:
+            points = guide.unwhiten(white[:, None] + np.hstack([draws, -draws]))
+            return guide.log_density(problem, mean + points.T)
+
+        def density(white: Floats) -> tuple[float, Floats]:
+            value, gradient = averaged(white, whole - slope.T @ (slope @ whole))
+            return value - float(noise @ white), gradient - noise
+
+        with returning_large_blocks():
+            noise = np.nan_to_num(averaged(0 * mean, whole)[1])
+            return integrate(density, guide.directions(gradients, np.ones(len(mean), bool)))
+
+    def _non_gaussian(self, mean: Floats, guide: Guide) -> Floats:
+        """The gradients by z of log σ_e and of the smallest bands' slope, if they can vary."""
+        reported = self.data.reported(self.constrain(self.draws(mean, guide)[1:])[0].noise)
+        entries, of_noise = np.arange(len(mean)), self.latent.entries(Role.AT_MODE)
+        moved = self.constrain(
+            np.vstack([mean + 1e-6 * (entries[of_noise, None] == entries), mean])
+        )[0].noise
+        logs, of_sigma_e = np.log(reported.of_sets(moved)), np.zeros(len(mean))
+        of_sigma_e[of_noise] = np.round((logs[:-1] - logs[-1]) / 1e-6, 6)
+        gradients = np.vstack([of_sigma_e, self._slopes[-1:, None] == entries])
+        return gradients[gradients.any(axis=1)]
+
+    def draws(
+        self, mean: Floats, guide: Guide, curves: Curves | None = None, pairs: int = PAIRS
+    ) -> Floats:
+        """The mean, followed by `pairs` of mirrored draws; shape (1 + 2 pairs, entries).
 
         The bands' levels decide how much structure no source resolves, which few random draws
         would get wrong. So the draws are given exactly the guide's covariance in those directions.
+        Without `curves` they are Gaussian.
         """
-        guide, rng = self.guide(state.precision), Stream.GUIDE.rng(self.seed)
-        levels = guide.directions(np.flatnonzero(self.latent.entries(Role.LEVEL | Role.STEPS)))
-        white = rng.normal(size=(len(state.mean), pairs))
-        even = np.sqrt(pairs) * np.linalg.qr(rng.normal(size=(pairs, levels.shape[1])))[0].T
-        white += levels @ (even - levels.T @ white)
+        rng, drawn = Stream.GUIDE.rng(self.seed), ~self.latent.entries(Role.SCALE)
+        entries = np.flatnonzero(self.latent.entries(Role.LEVEL | Role.STEPS))
+        levels = guide.directions(1.0 * (entries[:, None] == np.arange(len(mean))), drawn)
+        white = rng.normal(size=(len(mean), pairs)) * drawn[:, None]
+        even = np.sqrt(pairs) * np.linalg.qr(rng.normal(size=(pairs, len(levels))))[0].T
+        white += levels.T @ (even - levels @ white)
         white = np.stack([white, -white], axis=2).reshape(len(white), -1)
-        offsets = guide.offsets(self.ridge(state.mean, state.precision).bend(white)).T
-        return state.mean + np.vstack([0 * state.mean, offsets])
+        if curves:
+            # The scales are drawn along the curves alone.
+            without_scales = orthonormal((curves.directions * drawn).T)
+            white += (curves.directions - without_scales).T @ (without_scales @ white)
+            white = curves.bend(white)
+        return mean + np.vstack([0 * mean, guide.unwhiten(white).T])
 
     def _record(self, before: State, after: State) -> dict[str, float]:
         """How far each part moved: in its logarithm, and in posterior standard deviations."""
         old = self.data.watched(self.parameters(before.mean))
-        draws = self.constrain(self.draws(after))[0]
+        draws = self.constrain(self.draws(after.mean, self.guide(after.precision)))[0]
         new, *drawn = (self.data.watched(draws.draw(index)) for index in range(1 + 2 * PAIRS))
         record = {"sigma_e": self.data.reported(draws.draw(slice(1, None)).noise).value}
         for part in PARTS:

@@ -6,16 +6,22 @@ which a Gaussian row would move the foreground as far as its mixture does.
 A row that might have been in another class knows less than such a Gaussian. Left at that, the map
 would be too confident. So a source's residual and its variance are both stretched, which moves the
 foreground just as far, until its Fisher information is right on average.
+
+The components of a host share part of their φ_e and noise, so together they know less than
+independent sources would. Each one's variance as a neighbour is raised until they know just that
+much.
 """
 
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.special import expit, logit
 
-from ppl_faraday._types import Floats
+from ppl_faraday._types import Floats, Ints
+from ppl_faraday.kernels import mixture_loops
 from ppl_faraday.kernels.mixture import ScaleMixture
 from ppl_faraday.multiscale.noise import OUTLYING, NoiseParameters, gaussian_mixture
-from ppl_faraday.multiscale.problem import Rows
+from ppl_faraday.multiscale.problem import Rows, at_least
 from ppl_faraday.resources import thread_map
 
 _AT_ONCE = 1024  # rows, whose pairs of classes then stay in the cache
@@ -31,8 +37,10 @@ class PseudoObservations(NamedTuple):
         value: the weighted mean of the source's rows.
         extragalactic_factor: the variance of its φ_e, over σ_e².
         noise_factor: the variance of the value's noise, over the usual one of its best row.
-        total_factor: the sum of those two variances, over the sum of their units.
+        total_factor: the sum of those two variances, over the sum of their units, and raised for a
+            component of a host.
         shift, extra_variance: what the stretch adds to the value and to its variance.
+        host_probability: that a companion shares its primary's host, given their RMs too.
     """
 
     value: Floats
@@ -41,6 +49,7 @@ class PseudoObservations(NamedTuple):
     total_factor: Floats
     shift: Floats
     extra_variance: Floats
+    host_probability: Floats
 
     def of(self, sources: Any) -> "PseudoObservations":
         """Some of the sources."""
@@ -68,18 +77,20 @@ class Weights(NamedTuple):
         extragalactic_factor: for each source, the variance of its φ_e over σ_e².
         noise_factor: for each row, the variance of its noise over the usual one.
         shift, extra_variance: what the stretch adds to each source's value and variance.
+        host_probability: as in `PseudoObservations`.
     """
 
     extragalactic_factor: Floats
     noise_factor: Floats
     shift: Floats
     extra_variance: Floats
+    host_probability: Floats
 
     @classmethod
     def plain(cls, rows: Rows) -> "Weights":
         """The weights of Gaussian rows."""
-        sources = len(rows.best_row)
-        return cls(np.ones(sources), np.ones(len(rows.rm)), np.zeros(sources), np.zeros(sources))
+        none = np.zeros(len(rows.best_row))
+        return cls(1 + none, np.ones(len(rows.rm)), none, none, rows.host_prior)
 
     def halfway(self, other: "Weights") -> "Weights":
         """Geometric means of the factors, and plain means of the rest."""
@@ -88,6 +99,7 @@ class Weights(NamedTuple):
             np.sqrt(self.noise_factor * other.noise_factor),
             (self.shift + other.shift) / 2,
             (self.extra_variance + other.extra_variance) / 2,
+            other.host_probability,
         )
 
     def observations(self, rows: Rows, noise: NoiseParameters) -> PseudoObservations:
@@ -97,14 +109,86 @@ class Weights(NamedTuple):
         precision, usual = rows.sum_by_source(weight), usual[rows.best_row]
         variance_e = noise.variance_e(rows.group[rows.best_row])
         total = self.extragalactic_factor * variance_e + 1 / precision
+        of_phi_e, of_noise = shared_fractions(rows, noise, self.host_probability)
+        shared = of_phi_e * (total - 1 / precision) + of_noise * np.minimum(usual, 1 / precision)
+        inflation = _inflation(rows.primary, total, np.sqrt(shared))
         return PseudoObservations(
             value=rows.sum_by_source(weight * rows.rm) / precision,
             extragalactic_factor=self.extragalactic_factor,
             noise_factor=1 / (precision * usual),
-            total_factor=total / (variance_e + usual),
+            total_factor=inflation * total / (variance_e + usual),
             shift=self.shift,
-            extra_variance=self.extra_variance,
+            extra_variance=inflation * self.extra_variance,
+            host_probability=self.host_probability,
         )
+
+
+def shared_fractions(
+    rows: Rows, noise: NoiseParameters, host_probability: Floats
+) -> tuple[Floats, Floats]:
+    """The fractions of the variance of each source's φ_e, and of its noise, that its star shares.
+
+    With b_i² that part of the variance, two sources of one star have the covariance b_i b_j. A
+    companion's b carries its `host_probability` as a factor, and a lone source's is zero. The
+    parameters may have several sets along a first axis.
+    """
+    weight = host_probability**2
+    weight[rows.primary[rows.companions]] = 1
+    group, _, trusted = rows.noise_columns(rows.best_row)
+    alike = (group == group[rows.primary]) & ~trusted
+    return (
+        weight * (1 - np.exp(noise.log_own_share))[..., group[rows.primary]],
+        weight * alike * np.exp(noise.log_noise_correlation)[..., group],
+    )
+
+
+def _inflation(primary: Ints, variance: Floats, shared: Floats) -> Floats:
+    """The factors on the sources' variances with which they may be taken as independent.
+
+    A star's scatter has the covariance C = D + b bᵀ. The best estimate of a foreground that its
+    sources have in common weights them by C⁻¹ 1, and has the sum of those as its precision. So each
+    is given that weight as its own precision. A weight that is not positive is raised to a
+    fiftieth of an independent source's.
+    """
+    own = variance - shared**2
+    common = np.bincount(primary, shared / own) / (1 + np.bincount(primary, shared**2 / own))
+    weight = (1 - shared * common[primary]) / own
+    return np.where(shared > 0, 1 / np.maximum(weight * variance, 0.02), 1)
+
+
+def share_hosts(
+    rows: Rows,
+    noise: NoiseParameters,
+    heavy: bool,
+    weights: Weights,
+    mean: Floats,
+    variance: Floats,
+    semivariance: Floats,
+) -> Weights:
+    """The weights with each companion's posterior probability of sharing its primary's host.
+
+    It is Bayes's rule for the two cases of the likelihood. An unrelated companion still learns
+    about the foreground from its primary, which is taken as its Gaussian pseudo-observation.
+
+    Args:
+        mean, variance: the foreground at each source, as the sources outside its star predict it.
+        semivariance: for each companion, half the foreground's structure function to its primary.
+    """
+    second, first = rows.companions, rows.primary[rows.companions]
+    table = np.ascontiguousarray(noise.class_table(heavy))
+    pairs = rows.measurements(rows.best_row[first]), rows.measurements(rows.best_row[second])
+    before = at_least(variance[first], semivariance)
+    context = np.column_stack([mean[first], before, semivariance, *rows.sharing(noise)])
+    related, unrelated = mixture_loops.second_log_density(table, *pairs, context), 0 * before
+
+    observations = weights.observations(rows, noise)
+    covariance = before - semivariance
+    gain = covariance / (before + np.add(*observations.variances(noise, rows))[first])
+    updated = mean[first] + gain * (observations.value - mean)[first], before - gain * covariance
+    mixture_loops.best_rows(table, pairs[1], np.column_stack(updated), unrelated)
+    probability = np.zeros(len(mean))
+    probability[second] = expit(logit(rows.host_prior[second]) + related - unrelated)
+    return weights._replace(host_probability=probability)
 
 
 def reweigh(

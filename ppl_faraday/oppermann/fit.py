@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from ppl_faraday.catalog.hosts import rows_with_a_companion
 from ppl_faraday.errors import InputError
 from ppl_faraday.fitting import summary as summaries
 from ppl_faraday.fitting.dispersion import SIGMA_E_RANGE
@@ -101,6 +102,7 @@ class PaperEngine:
             **summaries.dispersion_summary(curve, state.sigma_e, sources, np.flatnonzero(rows.vip)),
             "subpixel_variance": summaries.subpixel_variance(foreground),
             "sky_amplitude": None,
+            "n_with_companion": rows_with_a_companion(self.plan.catalog),
             **summaries.history_summary(HISTORY, state.history),
             "catalogs": summaries.catalog_summary(sources),
         }

@@ -9,7 +9,8 @@ from typing import ClassVar
 import numpy as np
 from astropy.table import Table
 
-from ppl_faraday._types import Floats, Mask
+from ppl_faraday._types import Floats, Ints, Mask
+from ppl_faraday.catalog.hosts import Links
 from ppl_faraday.catalog.matching import unit_vectors
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.fitting.dispersion import GAUSSIAN
@@ -22,7 +23,7 @@ from ppl_faraday.oppermann.sightlines import Sightlines
 from ppl_faraday.oppermann.wiener import GridJointPosterior, WienerFilter
 from ppl_faraday.resources import thread_map
 from ppl_faraday.settings.model import Model
-from ppl_faraday.sphere.harmonics import field_variance
+from ppl_faraday.sphere.harmonics import field_variance, modes
 from ppl_faraday.sphere.pixels import pixel_of, pixel_vectors
 
 #: η_i over its cutoff r_i, on a grid that holds its prior.
@@ -36,7 +37,7 @@ class GridPosterior:
     """The `Posterior` of the paper's model."""
 
     kind: ClassVar[str] = "grid"
-    population_warnings: ClassVar[tuple[str, ...]] = (
+    caveats: ClassVar[tuple[str, ...]] = (
         "this fit is on a pixel grid. It lacks the foreground's structure within a pixel, which "
         "then counts as phi_e, and the correlations between sources, so an offset or a signal that "
         "neighbours share is unreliable. Differences between groups that are mixed on the sky "
@@ -113,6 +114,32 @@ class GridPosterior:
         variance = np.where(trusted, rows.rm_err**2 + self.sigma_e**2, _ETAS[:, None] * unit)
         return ScaleMixture.of_weights(variance, weights)
 
+    def differences(
+        self, rows: Catalog, first: Ints, second: Ints, rng: np.random.Generator
+    ) -> Floats:
+        """One simulated RM[first] − RM[second] for each pair of rows, from the fitted prior.
+
+        With the profile p, and the covariance c(θ) = Σ_l (2l + 1) C_l P_l(cos θ) / 4π between the
+        centres of the two rows' pixels, the foreground's difference is Gaussian with the variance
+
+            (p₁ − p₂)² c(0) + 2 p₁ p₂ (c(0) − c(θ)).
+
+        It is zero within a pixel. Each row adds an independent draw of its `scatter`, and so do
+        the components of one host.
+        """
+        maps = self.foreground
+        assert maps.cl is not None and maps.profile is not None
+        one, other = (pixel_of(maps.nside, rows.l[side], rows.b[side]) for side in (first, second))
+        cosine = np.sum(pixel_vectors(maps.nside, one) * pixel_vectors(maps.nside, other), axis=1)
+        power = maps.cl * modes(len(maps.cl) - 1) / (4 * np.pi)
+        cosines, index = np.unique(np.minimum(cosine, 1), return_inverse=True)
+        fall = np.maximum(power.sum() - np.polynomial.legendre.legval(cosines, power), 0)[index]
+        p1, p2 = (np.asarray(maps.profile[pixels], float) for pixels in (one, other))
+        variance = (p1 - p2) ** 2 * power.sum() + 2 * p1 * p2 * fall
+        variance += maps.subpixel_variance(one) + maps.subpixel_variance(other)
+        noise = [self.scatter(rows[side]).draw(rng) for side in (first, second)]
+        return rng.normal(0, np.sqrt(variance)) + noise[0] - noise[1]
+
     def prior(self, new: Catalog) -> Floats:
         """The prior variance of new rows' φ_e."""
         return np.full(len(new), self.sigma_e**2)
@@ -139,7 +166,7 @@ class GridPosterior:
         priors = with_kept("phi_e_prior_std", np.sqrt(prior)) ** 2
         return GridJointPosterior(wiener, residual, priors, slice(len(new)))
 
-    def around(self, sample: Catalog, chord: float) -> SampleForeground:
+    def around(self, sample: Catalog, chord: float, links: Links) -> SampleForeground:
         """Each source's foreground as the other rows predict it, taken as independent."""
         mean, std = self.left_out(sample.l, sample.b, chord)
         return SampleForeground(mean, std**2, None, {})

@@ -43,6 +43,7 @@ OWN_SITES = (
     "foreground_level",
     "foreground_slope",
     "student_dof",
+    "own_share",
     "error_scale",
     "outlier_logits",
     "outlier_share",

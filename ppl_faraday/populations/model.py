@@ -20,7 +20,13 @@ from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.fitting.posterior import FIRST_SMALL, PIVOT, ConditioningSet
 from ppl_faraday.kernels.bands import BANDS
 from ppl_faraday.kernels.mixture import ScaleMixture
-from ppl_faraday.multiscale.likelihood import NormalMixture, observed_rms, predict_foreground
+from ppl_faraday.multiscale.likelihood import (
+    NormalMixture,
+    observed_rms,
+    predict_foreground,
+    second_given_first,
+    with_companions,
+)
 from ppl_faraday.multiscale.noise import (
     NO_WIDTH,
     OUTLYING,
@@ -28,6 +34,7 @@ from ppl_faraday.multiscale.noise import (
     student_mixture,
 )
 from ppl_faraday.multiscale.priors import falling, further_bands, log_class_weights, unlimited
+from ppl_faraday.multiscale.problem import at_least
 from ppl_faraday.populations.laws import Columns, WidthLaw
 from ppl_faraday.settings.priors import MultiscalePriors
 
@@ -56,6 +63,10 @@ class PopulationProblem:
         scale_prior: the mean and spread of each untrusted catalogue's log error scale.
         mean, variance: the foreground at each source, from the sources before it. With a
             `neighbourhood` they are the `frozen` moments of `predict_foreground`.
+        companions, primary, host_prior: the sources that are linked to another, that other, and the
+            probability that the two share a host.
+        gaps: one less each band's correlation between the two; shape (companions, bands).
+        noise_correlation: between the two rows, if they share a host. It is the fit's.
         terms, counted: the sources whose densities are found, and which of those count.
         offset: each source's entry among the `offsets`.
         priors: the fit's, of which those on outliers and on the smallest bands apply here too.
@@ -70,6 +81,11 @@ class PopulationProblem:
     mean: Floats
     variance: Floats
     neighbourhood: ConditioningSet | None
+    companions: Ints
+    primary: Ints
+    host_prior: Floats
+    gaps: Floats
+    noise_correlation: Floats
     terms: Ints
     counted: Mask
     offset: Ints
@@ -87,6 +103,8 @@ class Parts(NamedTuple):
         tails: for each class of the scatter, the variance of φ_e over the width².
         scatter: the distribution of φ_e plus noise, about that centre.
         level, slope: the changes to the foreground's small bands.
+        extragalactic, noise: the two parts of the scatter.
+        own_share: the share of φ_e's variance that a component does not share with its host.
     """
 
     width: Any
@@ -95,6 +113,9 @@ class Parts(NamedTuple):
     scatter: ScaleMixture
     level: Any
     slope: Any
+    extragalactic: ScaleMixture
+    noise: ScaleMixture
+    own_share: Any
 
 
 def population_prior(problem: PopulationProblem) -> Parts:
@@ -115,7 +136,14 @@ def population_prior(problem: PopulationProblem) -> Parts:
     unit, noise = _extragalactic(problem), _noise(problem)
     source = ScaleMixture(unit.variance * width**2 * ones, unit.log_weight * ones)
     tails = unit.plus(ScaleMixture(*jnp.zeros((2, len(noise.variance), 1))), jnp).variance
-    return Parts(width * ones, centre * ones, tails, source.plus(noise, jnp), level, slope)
+    own_share, scatter = None, source.plus(noise, jnp)
+    if len(problem.companions):
+        odds = dist.Normal(np.log(problem.priors.own_odds), math.hypot(*problem.priors.own_spreads))
+        share = dist.TransformedDistribution(odds, dist.transforms.SigmoidTransform())
+        own_share = numpyro.sample("own_share", share)
+    return Parts(
+        width * ones, centre * ones, tails, scatter, level, slope, source, noise, own_share
+    )
 
 
 def _extragalactic(problem: PopulationProblem) -> ScaleMixture:
@@ -166,7 +194,7 @@ def foreground(problem: PopulationProblem, parts: Parts) -> tuple[Any, Any]:
     if around is None:
         mean, variance = problem.mean[problem.terms], problem.variance[problem.terms]
         return mean, variance * jnp.exp(2 * parts.level)
-    return predict_foreground(
+    mean, variance = predict_foreground(
         around.graph,
         around.log_amplitude + band_shifts(around.step, parts.level, parts.slope, problem.priors),
         parts.scatter,
@@ -175,12 +203,39 @@ def foreground(problem: PopulationProblem, parts: Parts) -> tuple[Any, Any]:
         others=(around.log_noise, around.value),
         compiled=True,
     )
+    return mean + around.shift[problem.terms], variance * around.factor[problem.terms]
 
 
 def observed(problem: PopulationProblem, parts: Parts, mean: Any, variance: Any) -> NormalMixture:
-    """The distribution of the RMs of the `terms`, given the foreground's moments there."""
-    scatter = parts.scatter.of_rows(problem.terms)
-    return observed_rms(mean + parts.centre[problem.terms], variance, scatter)
+    """The distribution of the RMs of the `terms`, given the foreground's moments there.
+
+    A companion may share its primary's host. In that case its RM is predicted from the primary's,
+    with the foreground there as it was frozen.
+    """
+    terms, first, second = problem.terms, problem.primary, problem.companions
+    if not len(second):
+        return observed_rms(mean + parts.centre[terms], variance, parts.scatter.of_rows(terms))
+    semivariance = jnp.zeros(len(second))
+    if (around := problem.neighbourhood) is not None:
+        shifts = band_shifts(around.step, parts.level, parts.slope, problem.priors)
+        semivariance = jnp.sum(
+            jnp.exp(2 * (around.log_amplitude[first] + shifts)) * problem.gaps, 1
+        )
+    usual = parts.noise.variance[0]
+    related = second_given_first(
+        (problem.rm - parts.centre)[first],
+        (problem.mean[first], at_least(problem.variance[first], semivariance)),
+        parts.extragalactic.of_rows(first),
+        parts.noise.of_rows(first),
+        parts.noise.of_rows(second),
+        semivariance,
+        parts.own_share,
+        problem.noise_correlation * jnp.minimum(usual[first], usual[second]),
+    )
+    related = NormalMixture(related.means + parts.centre[second], related.classes)
+    mean, variance = (jnp.ones(len(problem.rm)).at[terms].set(x) for x in (mean, variance))
+    unrelated = observed_rms(mean + parts.centre, variance, parts.scatter)
+    return with_companions(unrelated, second, problem.host_prior, related).of_rows(terms)
 
 
 def population_model(problem: PopulationProblem) -> None:

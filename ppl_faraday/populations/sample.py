@@ -8,6 +8,7 @@ import numpy as np
 from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.catalog import covariates
 from ppl_faraday.catalog.covariates import Grouping
+from ppl_faraday.catalog.hosts import link_sources
 from ppl_faraday.catalog.matching import ARCSEC, unit_vectors
 from ppl_faraday.catalog.repeats import leaders
 from ppl_faraday.catalog.source import counted
@@ -16,6 +17,7 @@ from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.errors import InputError, check_choice
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.fitting.plan import SMALLEST_ERROR
+from ppl_faraday.kernels.bands import correlations
 from ppl_faraday.populations import laws
 from ppl_faraday.populations.laws import SampleColumns, UserLaw
 from ppl_faraday.populations.model import PopulationProblem
@@ -276,11 +278,15 @@ def population_problem(fit: Fit, sample: Sample, *, offset: bool, heavy: bool) -
     """The data of `population_model`."""
     rows, size = sample.rows, len(sample.rows)
     assert rows.vip is not None
-    around = fit.posterior.around(rows, max(rows.match_radius, fit.same_source) * ARCSEC)
+    links = link_sources(rows, np.arange(size))
+    around = fit.posterior.around(rows, max(rows.match_radius, fit.same_source) * ARCSEC, links)
+    companions, vectors = np.flatnonzero(links.probability), unit_vectors(rows.l, rows.b)
+    apart = np.linalg.norm(vectors[companions] - vectors[links.primary[companions]], axis=1)
     names, spread = np.unique(rows.catalog[~rows.vip]), fit.model.priors.error_scale_spread
     priors = [
         _scale_prior(spread, *around.error_scales.get(name, (0, spread, 0))) for name in names
     ]
+    alike = (rows.catalog == rows.catalog[links.primary]) & ~rows.vip & ~rows.vip[links.primary]
     by_group = sample.about["law"] == "groups"
     return PopulationProblem(
         rm=np.asarray(rows.rm, float),
@@ -292,6 +298,11 @@ def population_problem(fit: Fit, sample: Sample, *, offset: bool, heavy: bool) -
         mean=around.mean,
         variance=around.variance,
         neighbourhood=around.neighbourhood,
+        companions=companions,
+        primary=links.primary[companions],
+        host_prior=links.probability[companions],
+        gaps=1 - correlations(apart),
+        noise_correlation=(alike * around.noise_correlation)[companions],
         terms=np.arange(size),
         counted=np.ones(size, bool),
         offset=sample.groups.of_row * by_group,

@@ -3,26 +3,39 @@
 from collections import Counter
 from typing import Any
 
+import numpy as np
+from astropy.table import Table
+
 from ppl_faraday.catalog.citations import citation
 from ppl_faraday.fitting.fit import Fit, overview
+from ppl_faraday.populations.pairs import missed_ranges
 from ppl_faraday.report import fit_figures, sky_figures
 from ppl_faraday.report.field_figures import amplitude_scales, draw_field, fields_of
 from ppl_faraday.report.page import Grid, Picture, Section, chain_section, citing, render
-from ppl_faraday.report.trust import FEWEST_ROWS, calibration, what_to_trust
+from ppl_faraday.report.pair_figures import draw_pair_checks
+from ppl_faraday.report.trust import (
+    FEWEST_ROWS,
+    LARGE_SURVEY,
+    calibration,
+    pair_checks,
+    what_to_trust,
+)
 
 
 def fit_page(fit: Fit) -> str:
     """The report of a fit, as HTML."""
-    surveys = calibration(fit)
+    surveys, pairs = calibration(fit), pair_checks(fit)
     sections = [
         Section("Summary", facts=overview(fit)),
         _foreground(fit),
         *_fields(fit),
         _calibration(surveys),
+        _pairs(pairs),
         *(part(fit) for part in (_extragalactic, _dispersion, _noise, _convergence, _inputs)),
         citing([fit]),
     ]
-    return render("Faraday sky fit", sections, fit.summary["warnings"], what_to_trust(fit, surveys))
+    trust = what_to_trust(fit, surveys, pairs)
+    return render("Faraday sky fit", sections, fit.summary["warnings"], trust)
 
 
 def _foreground(fit: Fit) -> Section:
@@ -88,6 +101,45 @@ def _calibration(surveys: list[dict[str, Any]]) -> Section:
     caption = "Dots to the left of their line mean intervals that are too narrow."
     picture = Picture(fit_figures.draw_calibration(surveys), caption, wide=True)
     return Section(title, [text], pictures=[picture], tables=[Grid(columns | shares, rows)])
+
+
+def _pairs(surveys: dict[str, Table]) -> Section:
+    title = "Pairs by survey"
+    if not surveys:
+        lack = (
+            f"No catalogue has the {LARGE_SURVEY} rows and the close pairs that this check needs."
+        )
+        return Section(title, [lack])
+    text = (
+        "How much the RMs of two sources differ, less their quoted errors, against what the fitted "
+        "foreground, φₑ and noise would give for the same pairs. A miss is by over 20% and over "
+        "three errors. “ppl-faraday pairs --fit” gives the numbers."
+    )
+    columns = {
+        "catalog": "catalogue",
+        "sources": "sources",
+        "close": "pairs within 2′",
+        "pairs": "within 2°",
+        "bins": "bins checked",
+        "missed": "the prediction misses at",
+    }
+    rows = [
+        {
+            "catalog": name,
+            "sources": table.meta["sources"],
+            "close": table["pairs"][table["high"] <= 2].sum(),
+            "pairs": table["pairs"].sum(),
+            "bins": np.isfinite(table["robust_err"]).sum(),
+            "missed": missed_ranges(table) or None,
+        }
+        for name, table in surveys.items()
+    ]
+    caption = (
+        "A negative width means that the RMs differ by less than their quoted errors. A hollow "
+        "dot has too few pairs to be checked."
+    )
+    picture = Picture(draw_pair_checks(surveys), caption, wide=True)
+    return Section(title, [text], pictures=[picture], tables=[Grid(columns, rows)])
 
 
 def _extragalactic(fit: Fit) -> Section:

@@ -1,23 +1,30 @@
 """What a fit can be trusted for, in the few sentences that open its report.
 
 `calibration` tests the error bars of each survey by leaving its sources out one at a time.
-`what_to_trust` puts that into words, beside verdicts on the foreground and on σ_e.
+`pair_checks` tests how much the fit expects the RMs of neighbours to differ.
+`what_to_trust` puts both into words, beside verdicts on the foreground and on σ_e.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from astropy.table import Table
 
 from ppl_faraday._stats import ONE_SIGMA, WIDE, WIDE_SIGMAS, spaced
 from ppl_faraday._types import Floats
 from ppl_faraday.catalog.citations import citation
 from ppl_faraday.catalog.matching import ARCSEC
 from ppl_faraday.fitting.fit import Fit, rows_of, sigma_e_text
+from ppl_faraday.populations.pairs import EDGES, missed_ranges, one_row_each, pair_table
 from ppl_faraday.resources import thread_limit
 from ppl_faraday.sphere.pixels import pixel_of
 
 #: A catalogue with fewer rows is not checked, since they give a share to no better than 10%.
 FEWEST_ROWS = 20
+
+#: A catalogue with fewer rows seldom has enough pairs to test the fit.
+LARGE_SURVEY = 400
 
 _NSIDE = 16  # a pixel of 3.7° with a source counts as covered; wide surveys leave none empty
 _NAMED = 4  # the most surveys that a sentence names
@@ -76,13 +83,36 @@ def calibration(fit: Fit) -> list[dict[str, Any]]:
     return entries
 
 
-def what_to_trust(fit: Fit, surveys: list[dict[str, Any]]) -> dict[str, str]:
-    """A verdict on each part of the result, given the `calibration` of its surveys."""
+def pair_checks(fit: Fit) -> dict[str, Table]:
+    """What `pairs` gives with this fit for each large survey, the largest first; at most nine.
+
+    It uses fewer pairs and draws than that command, which still give a width to about 2%. A
+    survey is left out if under three of its bins have enough pairs for an error.
+    """
+    rows, tables = rows_of(fit), {}
+    names, group, sizes = np.unique(rows.catalog, return_inverse=True, return_counts=True)
+    for survey in np.argsort(-sizes, kind="stable")[: min(9, np.sum(sizes >= LARGE_SURVEY))]:
+        own = rows[group == survey]
+        with thread_limit(None):
+            table = pair_table(
+                own[one_row_each(own, 0)], EDGES, fit.posterior, most_pairs=200_000, draws=4000
+            )
+        if np.isfinite(table["robust_err"]).sum() >= 3:
+            tables[str(names[survey])] = table
+    return tables
+
+
+def what_to_trust(
+    fit: Fit, surveys: list[dict[str, Any]], pairs: Mapping[str, Table] | None = None
+) -> dict[str, str]:
+    """A verdict on each part of the result, given its surveys' `calibration` and `pair_checks`."""
     verdicts = {}
     if not fit.converged:
         verdicts["Nothing yet"] = "The run did not converge. Follow the warnings, and run it again."
     verdicts["Foreground"] = _foreground(fit)
     verdicts["Error bars"] = _errors(fit, surveys)
+    if pairs:
+        verdicts["Neighbours"] = _neighbours(fit, pairs)
     verdicts["Extragalactic scatter"] = _dispersion(fit)
     verdicts["Single sources"] = (
         "Do not subtract this map from an RM that it was fitted to: it has absorbed part of that "
@@ -125,6 +155,31 @@ def _errors(fit: Fit, surveys: list[dict[str, Any]]) -> str:
     elif fit.model.noise == "paper" and any(s["intervals"] == "too wide" for s in surveys):
         text += " The paper's model widens every untrusted error on purpose."
     return text
+
+
+def _neighbours(fit: Fit, pairs: Mapping[str, Table]) -> str:
+    """Where the fit mistakes how much the RMs of a pair differ."""
+    misses = [
+        f"for {citation(name).name} at {ranges}"
+        for name, table in pairs.items()
+        if (ranges := missed_ranges(table))
+    ]
+    if not misses:
+        return (
+            "In every large survey, the RMs of pairs up to 2° apart differ as the fit predicts, "
+            "within 20% or three errors."
+        )
+    text = (
+        "The predicted difference between the RMs of a pair misses by over 20% and over three "
+        f"errors {'; '.join(misses)}. On those scales, doubt how the fit divides the scatter "
+        "between foreground, φₑ and noise."
+    )
+    if fit.multiscale:
+        return text
+    return (
+        f"{text} The paper's model has no small scales, gives the lobes of one galaxy unrelated "
+        "φₑ, and widens every untrusted error on purpose."
+    )
 
 
 def _dispersion(fit: Fit) -> str:

@@ -80,6 +80,8 @@ class Model:
         check_choice("dispersion estimator", self.dispersion, ("vip", "paper"))
         if not isinstance(self.split, Split | None):
             check_choice("split", self.split, NAMED_SPLITS)
+        if self.priors.student_dof <= self.multiscale_priors.least_dof:
+            raise InputError("student_dof must be above least_dof.")
         for name in "trust", "templates":
             given = getattr(self, name)
             given = given if isinstance(given, list | tuple) else (given,)

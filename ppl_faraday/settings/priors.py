@@ -7,7 +7,7 @@ from scipy import sparse
 from scipy.special import gammaincc
 
 from ppl_faraday._types import Floats
-from ppl_faraday.errors import InputError, check_count, check_number
+from ppl_faraday.errors import InputError, check_choice, check_count, check_number
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,17 +104,22 @@ class MultiscalePriors:
             fall would be white noise, which the model calls φ_e.
         further_bands: the power law goes on for this many more bands, by default to 0.5″. The last
             band holds their variance, which would otherwise pass for φ_e.
-        profile_spread, profile_scale: the latitude profile's spread, and its correlation length in
-            asinh(b / 2°).
+        profile_spread, profile_scale, profile_stretch: the latitude profile's spread, and its
+            correlation length in asinh(b / 2°) + stretch × b / 90°. Without that last term, the
+            amplitude could hardly fall from 30° to the poles, and would take a part of σ_e there.
         template_spread: that of a template's coefficient.
         band_freedom: how much the profile, a template or the first sky field may differ between
             the bands, in units of `step_spreads`.
         strengths, strength_spreads: the standard deviation of a knot in each of the two sky fields.
         tilt: the second sky field acts on band k with the loading tilt × k − 1.
-        white_spreads: those of the white scatter √(σ_e² + floor²), about `Priors.sigma_e`.
+        pool: what the catalogues have in common: "sigma_e", or "white" for √(σ_e² + floor²).
+        white_spreads: those of that quantity, about `Priors.sigma_e`. Here and for the other
+            parameters of φ_e, the first spread also separates the low-frequency catalogues.
         floor_ratio, floor_ratio_spread: floor² / σ_e².
-        floor_growth: a catalogue's excess of white scatter over the others' is more likely its
-            floor, so the expected ratio grows with this power of that excess.
+        floor_knee: beyond this floor / σ_e, the prior's tail is a normal's and not a log-normal's.
+        floor_growth: the ratio grows with this power of a catalogue's deviation. With −2 the floor
+            follows the common σ_e, so a large floor does not raise the catalogue's own. Where the
+            white scatter is pooled, an excess is more likely a floor, and 2 is a good choice.
         common_error_scale: the spread of the error scale that all catalogues share, as a fraction
             of `Priors.error_scale_spread`.
         outlier_weights, outlier_spreads: the expected shares of the six unusual classes of noise,
@@ -122,10 +127,15 @@ class MultiscalePriors:
         white_share_spreads: those of the log odds of the share of the white variance that outliers
             multiply. They reach from outliers that grow with the error alone to ones that multiply
             the whole variance, as the paper's do.
-        dof_spreads: those of the degrees of freedom of φ_e, about `Priors.student_dof`.
+        least_dof, dof_spreads: the degrees of freedom of φ_e lie above this number, and the spreads
+            are those of their excess over it. Their median is `Priors.student_dof`.
         extreme_odds, extreme_spreads, largest_extreme_odds: the odds of an extreme sight line. σ_e
             leaves those out, so they must be rare: given a tenth of the sight lines, σ_e would be
             the width of a core of the core.
+        own_odds, own_spreads: the variance of the part of φ_e that is a component's own, over that
+            of the part which it shares with the other components of its host.
+        correlation_odds, correlation_spread: ρ / (1 − ρ), where ρ is the correlation between the
+            noise of two components of one host, in a catalogue that is not trusted.
         paper_wild_factor: with the paper's noise, the factor on the weights of the last two
             classes, which the paper lacks.
     """
@@ -138,32 +148,44 @@ class MultiscalePriors:
     shallowest_step: float = -0.2
     step_rounding: float = 0.1
     further_bands: int = 3
-    profile_spread: float = 1.0
+    profile_spread: float = 1.5
     profile_scale: float = 3.0
+    profile_stretch: float = 4.5
     template_spread: float = 0.5
     band_freedom: float = 0.3
     strengths: tuple[float, ...] = (0.2, 0.1)
     strength_spreads: tuple[float, ...] = (0.6, 0.4)
     tilt: float = 0.4
-    white_spreads: tuple[float, ...] = (1.5, 1.0)
+    pool: str = "sigma_e"
+    white_spreads: tuple[float, ...] = (1.5, 0.25)
     floor_ratio: float = 0.1
-    floor_ratio_spread: float = 2.0
-    floor_growth: float = 2.0
+    floor_ratio_spread: float = 2.5
+    floor_knee: float = 1.0
+    floor_growth: float = -2.0
     common_error_scale: float = 0.5
     outlier_weights: tuple[float, ...] = (0.05, 0.02, 0.01, 0.005, 0.005, 0.0001)
     outlier_spreads: tuple[float, ...] = (1.5, 1.0)
     white_share_spreads: tuple[float, ...] = (2.0, 2.0)
-    dof_spreads: tuple[float, ...] = (1.0, 0.5)
+    least_dof: float = 1.0
+    dof_spreads: tuple[float, ...] = (1.0, 0.3)
     extreme_odds: float = 0.002
-    extreme_spreads: tuple[float, ...] = (1.5, 1.0)
+    extreme_spreads: tuple[float, ...] = (1.5, 0.7)
     largest_extreme_odds: float = 0.02
+    own_odds: float = 0.3
+    own_spreads: tuple[float, ...] = (1.5, 0.7)
+    correlation_odds: float = 0.05
+    correlation_spread: float = 1.5
     paper_wild_factor: float = 0.1
 
     def __post_init__(self) -> None:
         for field in fields(self):
             name, value = field.name, getattr(self, field.name)
             above = -np.inf if name in ("steps", "shallowest_step", "floor_growth") else 0
-            if isinstance(field.default, tuple):
+            if name == "pool":
+                check_choice("pooled quantity", value, ("sigma_e", "white"))
+            elif name in ("least_dof", "profile_stretch"):
+                check_number(name, value, at_least=0)
+            elif isinstance(field.default, tuple):
                 if np.iterable(value) and len(value := tuple(value)) == len(field.default):
                     for number in value:
                         check_number(f"each of {name}", number, above=above)

@@ -14,6 +14,7 @@ from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.fitting.dispersion import GAUSSIAN, effective_prior
 from ppl_faraday.fitting.posterior import UnresolvedVariance
 from ppl_faraday.kernels.mixture import ScaleMixture
+from ppl_faraday.multiscale.noise import NO_WIDTH
 from ppl_faraday.multiscale.summary import INFLATION
 from ppl_faraday.oppermann.predict import GridPosterior
 from ppl_faraday.settings.model import Model, model_from_dict
@@ -34,19 +35,23 @@ _FORMAT_2_PRIORS = {
     "further_bands": 3,
     "profile_spread": 1.0,
     "profile_scale": 3.0,
+    "profile_stretch": 0.0,
     "template_spread": 0.5,
     "band_freedom": 0.3,
     "strengths": (0.2, 0.1),
     "strength_spreads": (0.6, 0.4),
     "tilt": 0.4,
+    "pool": "white",
     "white_spreads": (1.5, 1.0),
     "floor_ratio": 0.1,
     "floor_ratio_spread": 2.0,
+    "floor_knee": 1e15,
     "floor_growth": 2.0,
     "common_error_scale": 0.5,
     "outlier_weights": (0.05, 0.02, 0.01, 0.005, 0.005, 0.0001),
     "outlier_spreads": (1.5, 1.0),
     "white_share_spreads": (2.0, 2.0),
+    "least_dof": 0.0,
     "dof_spreads": (1.0, 0.5),
     "extreme_odds": 0.002,
     "extreme_spreads": (1.5, 1.0),
@@ -59,6 +64,24 @@ def saved_model(summary: dict[str, Any]) -> Model:
     """The model of a fit's summary, with the settings that its format left unsaid."""
     implied = {"dispersion": "paper", "multiscale_priors": _FORMAT_2_PRIORS}
     return model_from_dict(implied | summary["settings"]["model"])
+
+
+def format_2_datasets(sources: int, sets: int, groups: int) -> dict[str, dict[str, Any]]:
+    """The datasets that multiscale.hdf5 lacks in format 2, where each source is its own host."""
+    none = np.zeros(sources)
+    rows = {"primary": np.arange(sources), "host_prior": none, "known_host": none > 0}
+
+    def unshared(size: int) -> dict[str, Any]:
+        zeros = np.zeros((sets, size))
+        return {"log_own_share": zeros, "log_noise_correlation": zeros + NO_WIDTH}
+
+    return {
+        "rows": rows | {"reach": none, "companions": np.zeros(0, int)},
+        "catalogs": {"low_frequency": np.zeros(0, int)},
+        "held": {"host_probability": none},
+        "law": unshared(groups),
+        "reference": unshared(1),
+    }
 
 
 def format_2_sites(

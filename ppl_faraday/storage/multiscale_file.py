@@ -17,7 +17,7 @@ from ppl_faraday.multiscale.problem import FrozenPredictions, NoiseGroups, Param
 from ppl_faraday.multiscale.weights import PseudoObservations
 from ppl_faraday.settings.model import Model
 from ppl_faraday.storage.fits_tables import utf8
-from ppl_faraday.storage.legacy import format_2_sites
+from ppl_faraday.storage.legacy import format_2_datasets, format_2_sites
 
 MULTISCALE = "multiscale.hdf5"
 
@@ -28,6 +28,8 @@ _NOISE = {
     "log_error_scale": "log_error_scale",
     "log_floor": "log_floor",
     "log_white_share": "log_white_share",
+    "log_own_share": "log_own_share",
+    "log_noise_correlation": "log_noise_correlation",
     "log_weights": "log_weights",
 }
 
@@ -43,6 +45,11 @@ _DATASETS = {
         "leader": "best_row",
         "repeats": "repeats",
         "vectors": "vectors",
+        "primary": "primary",
+        "host_prior": "host_prior",
+        "known_host": "known_host",
+        "reach": "reach",
+        "companions": "companions",
     },
     "held": {
         "value": "value",
@@ -51,11 +58,13 @@ _DATASETS = {
         "whole": "total_factor",
         "shift": "shift",
         "extra": "extra_variance",
+        "host_probability": "host_probability",
     },
     "judged": {"mean": "mean", "variance": "variance", "log_sigma_e": "log_sigma_e"},
     "amplitudes": {"coefficients": "coefficients", "loading": "loading", "knots": "knots"},
     "law": _NOISE,
     "reference": _NOISE,
+    "catalogs": {"entries": "entries", "low_frequency": "low_frequency"},
     "knots": {"order": "order", "pixel": "pixel", "field": "field"},
 }
 
@@ -71,6 +80,7 @@ def write_multiscale(posterior: MultiscalePosterior, path: Path) -> None:
         "law": field.parameters.noise,
         "reference": posterior.reference,
         "knots": field.basis,
+        "catalogs": groups,
     }
     with h5py.File(path, "w") as file:
         file.attrs["format_version"] = FORMAT_VERSION
@@ -79,7 +89,7 @@ def write_multiscale(posterior: MultiscalePosterior, path: Path) -> None:
             file.create_group(group).update(datasets)
         templates = {str(index): values for index, values in enumerate(field.basis.templates)}
         file.create_group("templates").update(templates)
-        file["catalogs/names"], file["catalogs/entries"] = utf8(groups.names), groups.entries
+        file["catalogs/names"] = utf8(groups.names)
         file["guide/mean"] = np.concatenate([np.ravel(values) for values in latent.values()])
         file["guide/sites"] = json.dumps([(name, np.shape(x)) for name, x in latent.items()])
 
@@ -89,8 +99,13 @@ def read_multiscale(path: Path, model: Model) -> MultiscalePosterior:
     with h5py.File(path) as file:
         check_version(file.attrs["format_version"], path)
 
+        version = file.attrs["format_version"]
+        sources, sets = len(file["rows/vectors"]), file["law/log_sigma_e"].shape
+        implied = format_2_datasets(sources, *sets) if version == 2 else {}
+
         def read(group: str) -> dict[str, Any]:
-            return {key: np.asarray(file[group][name]) for name, key in _DATASETS[group].items()}
+            datasets = implied.get(group, {}) | dict(file[group])
+            return {key: np.asarray(datasets[name]) for name, key in _DATASETS[group].items()}
 
         templates = tuple(file["templates"][str(i)][()] for i in range(len(file["templates"])))
         field = FieldPosterior(
@@ -100,8 +115,8 @@ def read_multiscale(path: Path, model: Model) -> MultiscalePosterior:
             parameters=Parameters(Amplitudes(**read("amplitudes")), NoiseParameters(**read("law"))),
         )
         names = np.char.decode(file["catalogs/names"][()], "utf-8")
-        groups = NoiseGroups(names, file["catalogs/entries"][()], model.noise == "learned")
-        if file.attrs["format_version"] == 2:
+        groups = NoiseGroups(names, by_catalogue=model.noise == "learned", **read("catalogs"))
+        if version == 2:
             sites = format_2_sites(model, groups.count, len(templates), len(field.basis.order))
         else:
             sites = json.loads(file["guide/sites"][()])

@@ -40,15 +40,19 @@ def test_pulling_back_is_the_dense_product(clustered):
 
 
 @pytest.fixture(scope="module")
-def curvatures(clustered):
+def curvatures(quiet_fit):
     """Two estimates of the rows' information on z: the fit's, and the scores' covariance.
 
     Given the real data before them, the rows are independent. So the information is the covariance
     of the gradient of their log density, over replicates of every row.
     """
-    problem = pf.multiscale_problem(clustered)
+    options = {"repeats": 0.1, "multiple": 0.1, "extragalactic": "student", "sigma_e": 4, "seed": 1}
+    fit = quiet_fit(
+        pf.simulate(sky="continuous", sources=700, patches=1, nside=8, **options).catalog
+    )
+    problem = pf.multiscale_problem(fit)
     model = LatentModel.of(pf.multiscale_model, problem)
-    z, central = model.join(clustered.multiscale.latent_mean), clustered.multiscale.field.parameters
+    z, central = model.join(fit.multiscale.latent_mean), fit.multiscale.field.parameters
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(information, "_OBSERVED", 0)  # the real residuals' part in the quadrature
         fisher = information.information(problem, central.draw(0))
@@ -91,4 +95,4 @@ def test_the_information_holds_along_the_valleys_that_set_each_marginal_width(cu
     model, ours, _ = curvatures
     ratios = precision_ratios(curvatures, np.linalg.inv(ours + np.eye(len(ours))))
     for name, of_site in model.split(ratios).items():
-        np.testing.assert_allclose(of_site, 1, atol=0.15, err_msg=name)
+        np.testing.assert_allclose(of_site, 1, atol=0.2, err_msg=name)

@@ -22,9 +22,11 @@ from ppl_faraday.settings.model import NAMED_MODELS
 
 
 def awkward_problem(model):
-    """Repeats, trusted and untrusted rows, wild values, a template and any frozen predictions."""
+    """Repeats, hosts, trusted and other rows, wild values, a template and any predictions."""
     rng = np.random.default_rng(0)
-    rows = pf.simulate(sky="continuous", sources=400, repeats=0.5, nside=2, seed=2).catalog
+    rows = pf.simulate(
+        sky="continuous", sources=300, repeats=0.5, multiple=0.4, nside=2, seed=2
+    ).catalog
     rows.vip[:] = rng.random(len(rows)) < 0.3
     rows.rm[::40] += 3000 * rng.standard_t(2, len(rows.rm[::40]))
     problem = FitData.of(rows, model, (rng.lognormal(size=48),)).problem
@@ -98,10 +100,12 @@ def test_predictive_gives_the_sites_and_replicates_that_the_density_expects(clus
         "strength",
         "sigma_e",
         "dof",
+        "own_share",
+        "noise_correlation",
         "error_scale",
         "floor",
     }
-    np.testing.assert_allclose(values["sigma_e"][0], clustered.catalogs["sigma_e"])
+    np.testing.assert_allclose(values["floor"][0], clustered.catalogs["error_floor"], atol=1e-9)
     amplitudes = clustered.multiscale.field.parameters.draw(0).amplitudes
     levels = problem.features.log_amplitude(amplitudes).mean(axis=0)
     np.testing.assert_allclose(values["level"][0], levels)

@@ -19,7 +19,7 @@ WEIGHTS = [0.8, 0.1, 0.05, 0.02, 0.02, 0.009, 0.001]
 
 def law(dof=3.0, sigma_e=5.0):
     return NoiseParameters(
-        *np.log([[sigma_e], [dof], [1e-5], [1.3], [2.0], [0.4]]), np.log([WEIGHTS])
+        *np.log([[sigma_e], [dof], [1e-5], [1.3], [2.0], [0.4], [0.3], [0.1]]), np.log([WEIGHTS])
     )
 
 
@@ -66,7 +66,7 @@ def test_a_rows_law_is_a_density(trusted):
 def test_weights_keep_the_mixtures_pull_and_on_average_its_information():
     residual = np.sinh(np.linspace(0.001, 10, 3000))
     catalog = rows_of(np.linspace(-80, 80, 3000), residual, 3.0)
-    rows, variance = Rows.of(catalog, np.zeros(3000, int)), np.full(3000, 30.0)
+    rows, variance = Rows.of(catalog, np.zeros(3000, int), link=False), np.full(3000, 30.0)
     weights = reweigh(rows, law(), True, Weights.plain(rows), 0 * variance, variance)[0]
     scatter, value = (
         x[rows.source] for x in weights.observations(rows, law()).as_neighbours(law(), rows)

@@ -48,7 +48,7 @@ def test_draws_have_the_dense_covariance(clustered):
     )
     field = replace(field, observations=held, parameters=field.parameters.draw(np.zeros(2, int)))
     joint = SourcePosterior(field, field.rows.best_row)
-    mean, covariance = dense_bands.Exact(field).phi_e(joint.prior)
+    mean, covariance = dense_bands.Exact(field).phi_e()
     std, draws = (
         np.sqrt(covariance.diagonal()),
         np.array([joint.sample(0, i)[0] for i in range(4000)]),

@@ -26,7 +26,7 @@ def parameters_at(problem, sites):
 
 @pytest.fixture(scope="module")
 def problem():
-    rng, rows = np.random.default_rng(0), pf.simulate(sources=600, nside=2).catalog
+    rng, rows = np.random.default_rng(0), pf.simulate(sources=600, multiple=0.2, nside=2).catalog
     return FitData.of(rows, NAMED_MODELS["multiscale"], (rng.lognormal(size=48),)).problem
 
 
@@ -37,7 +37,7 @@ def sites(problem):
 
 
 def test_every_number_of_the_priors_changes_the_model(problem, sites):
-    for field in fields(pf.MultiscalePriors):
+    for field in [field for field in fields(pf.MultiscalePriors) if field.name != "pool"]:
         model = problem.model
         if field.name == "paper_wild_factor":
             model = replace(model, noise="paper", extragalactic="gaussian")
@@ -64,6 +64,8 @@ def test_every_number_of_the_priors_changes_the_model(problem, sites):
         ("level = 'high'", "level must be a finite number"),
         ("first_falling_step = 6", "from 1 to 5"),
         ("outlier_weights = [0.1, 0.1, 0.1, 0.1, 0.1, 0.1]", "less than 0.5"),
+        ("pool = 'floor'", "unknown pooled quantity"),
+        ("least_dof = 5", "student_dof must be above least_dof"),
         ("levl = 3", "Did you mean 'level'"),
     ],
 )
@@ -90,6 +92,9 @@ def test_a_latent_vector_of_format_2_gives_the_parameters_that_were_saved_with_i
     pf.load(FORMAT_2).save(tmp_path, report=False)
     for fit in pf.load(FORMAT_2), pf.load(tmp_path):
         central = fit.multiscale.field.parameters.draw(0)
+        # Format 2 has no hosts, so these two are their priors' medians, and no row uses them.
+        central.noise.log_own_share[:] = np.log(0.3 / 1.3)
+        central.noise.log_noise_correlation[central.noise.log_floor > -30] = np.log(0.05 / 1.05)
         np.testing.assert_allclose(
             parameters_at(pf.multiscale_problem(fit), fit.multiscale.latent_mean),
             np.concatenate([np.ravel(x) for part in central for x in part]),

@@ -1,6 +1,7 @@
 """The population's density against dense algebra, and its parts against direct integrals."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -13,7 +14,9 @@ from scipy.stats import multivariate_normal, norm
 
 import ppl_faraday as pf
 from ppl_faraday.kernels.jax_runtime import double_precision
+from ppl_faraday.kernels.mixture import ScaleMixture
 from ppl_faraday.multiscale import predict as surrounding
+from ppl_faraday.multiscale.conditioning import without_own_say
 from ppl_faraday.populations import model
 from ppl_faraday.populations.laws import defrost_columns, defrost_law
 from ppl_faraday.populations.sample import Question, choose, population_problem
@@ -40,8 +43,10 @@ def problem_of(fit, rows):
 def test_density_is_the_dense_one_given_the_others(fit, rows, monkeypatch, neighbours, tolerance):
     if neighbours:
         monkeypatch.setattr(surrounding, "_NEAR", neighbours)
-    problem = problem_of(fit, rows[:150])
-    around, found, exact = problem.neighbourhood, [], []
+    apart = replace(rows[:150], host=np.arange(150).astype(str))  # so that none is a companion
+    problem = problem_of(fit, apart)
+    around = problem.neighbourhood._replace(shift=np.zeros(150), factor=np.ones(150))
+    problem, found, exact = replace(problem, neighbourhood=around), [], []
     for width, offset, level, slope in (3, 0, 0, 0), (4, 0, 0, 0), (3, 1, 0, 0), (2, 0, 0.4, -0.3):
         sites = {"sigma_e": np.array([width], float), "offset": np.array([offset], float)}
         sites |= {"foreground_level": float(level), "foreground_slope": float(slope)}
@@ -56,6 +61,27 @@ def test_density_is_the_dense_one_given_the_others(fit, rows, monkeypatch, neigh
         exact.append(both - multivariate_normal(cov=joint[150:, 150:]).logpdf(around.value))
     assert np.ptp(exact) > 3
     assert found == pytest.approx(exact, abs=tolerance)
+
+
+def test_taking_out_a_sources_say_gives_the_prediction_from_before_it_was_seen():
+    """With one uncertain amplitude and one RM, that is the prediction under the prior."""
+    rng, rm = np.random.default_rng(0), np.array([9.0])
+    scatter = ScaleMixture(np.full((1, 1), 4.0), np.zeros((1, 1)))
+    prior = np.exp(rng.normal(0, 0.15, 100_000))
+    likelihood = norm.pdf(rm, prior, np.sqrt(4 + 5 * prior**2))
+    seen = rng.choice(prior, (100_000, 1), p=likelihood / likelihood.sum())
+    assert seen.mean() > 1.05 * prior.mean()
+    shift, factor = without_own_say(seen, 5 * seen**2, rm, scatter, np.ones(1))
+    assert seen.mean() + shift[0] == pytest.approx(prior.mean(), rel=0.005)
+    assert np.mean(seen**2) * factor[0] == pytest.approx(np.mean(prior**2), rel=0.01)
+
+
+def test_only_the_fits_own_sources_have_a_say_to_take_out(fit, rows):
+    own = problem_of(fit, rows[:150])
+    miss = own.rm - own.mean
+    assert np.corrcoef(np.abs(miss), own.neighbourhood.factor)[0, 1] < -0.3
+    new = problem_of(fit, replace(rows[:150], b=rows.b[:150] + 0.012)).neighbourhood
+    assert np.mean(np.isclose(new.factor, 1) & np.isclose(new.shift, 0)) > 0.97
 
 
 def test_a_source_of_the_fit_does_not_predict_itself(fit, rows):

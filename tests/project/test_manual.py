@@ -49,6 +49,14 @@ def workplace(tmp_path_factory):
     return folder, table
 
 
+@pytest.fixture(scope="module", autouse=True)
+def unoptimised():
+    """Chains this short take far longer to compile than to run."""
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_examples_run(page, workplace, run, tmp_path, monkeypatch):
     blocks = re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)

@@ -44,7 +44,8 @@ def catalog_file(small_truth, tmp_path):
         ("4_population_with_redshifts", False, 5),
     ],
 )
-def test_notebook_runs(name, own_catalog, figures, catalog_file, tmp_path):
+def test_notebook_runs(name, own_catalog, figures, catalog_file, tmp_path, monkeypatch):
+    monkeypatch.setenv("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")  # compiling is most of these runs
     nbformat, nbclient = pytest.importorskip("nbformat"), pytest.importorskip("nbclient")
     book = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", 4)
     (settings,) = (cell for cell in book.cells if "parameters" in cell.metadata.get("tags", []))

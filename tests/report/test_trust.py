@@ -8,7 +8,7 @@ import pytest
 import ppl_faraday as pf
 from ppl_faraday.catalog.table import MAO_2010, TAYLOR_2009
 from ppl_faraday.report.fit_page import fit_page
-from ppl_faraday.report.trust import calibration, what_to_trust
+from ppl_faraday.report.trust import calibration, pair_checks, what_to_trust
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
 
@@ -52,3 +52,18 @@ def test_the_first_lines_follow_the_fit(small_fit):
     assert f"{small_fit.sigma_e:.2f}" in lines()["Extragalactic scatter"]
     assert "Do not quote" in lines(sigma_e_fitted=False)["Extragalactic scatter"]
     assert "Only a limit" in lines(sigma_e_is_upper_limit=True)["Extragalactic scatter"]
+
+
+def test_the_report_names_the_survey_whose_doubles_the_papers_model_misses():
+    truth = pf.simulate(field=30, sources=500, nside=4, multiple=0.5, seed=1)
+    rows = replace(truth.catalog, catalog=np.full(len(truth.catalog), "<b>$lobes"))
+    fit = pf.fit(rows, nside=4, samples=1)
+    (table,) = pair_checks(fit).values()
+    assert table["missed"][:3].all()
+    assert not table["missed"][-3:].any()
+    first, _, rest = fit_page(fit).partition("<nav>")
+    assert "for &lt;b&gt;$lobes at 0′–" in first
+    assert "Pairs by survey" in rest
+    assert "<b>$lobes" not in rest
+    table["missed"] = False
+    assert "as the fit predicts" in what_to_trust(fit, [], {"lobes": table})["Neighbours"]

@@ -1,0 +1,81 @@
+"""A multiscale fit as a population's likelihood sees it: neighbours, and amplitudes held fixed.
+
+The amplitudes were fitted to the sample's own rows, if those are in the fit, and are larger where
+a row happens to stray. Used as they are, they would seem to predict which rows stray. So the small
+bands would be credited with a part of σ_e. Each source's say in them is therefore taken out of its
+own prediction.
+"""
+
+import numpy as np
+from scipy.special import logsumexp, softmax
+
+from ppl_faraday._types import Floats, Ints
+from ppl_faraday.fitting.posterior import PIVOT, ConditioningSet
+from ppl_faraday.kernels.graph import Graph
+from ppl_faraday.kernels.mixture import ScaleMixture
+from ppl_faraday.multiscale.field import FieldPosterior
+
+
+def conditioning_set(
+    field: FieldPosterior,
+    graph: Graph,
+    sources: Ints,
+    *,
+    rm: Floats,
+    scatter: ScaleMixture,
+    left_out: tuple[Floats, Floats],
+    say: Floats,
+) -> ConditioningSet:
+    """The points of the graph: a sample's sources, followed by these `sources` of the fit.
+
+    Each amplitude is the rms over the draws, once the variation that the whole sample shares has
+    been taken out of them. A population samples that part itself.
+
+    Args:
+        rm, scatter: the sample's RMs, and the fit's distribution of their φ_e plus noise.
+        left_out: the foreground's mean and variance at the sample's sources, from all others.
+        say: how far each of them has informed the amplitudes, from 0 to 1.
+    """
+    features, size = field.basis.features(graph.vectors), len(graph.targets)
+    logs = features.log_amplitudes(field.parameters.amplitudes).transpose(2, 0, 1)
+    levels = logs[:, :size].mean(axis=1)
+    local = logs[1:] - (levels[1:] - levels[0])[:, None]
+    log_amplitude: Floats = logsumexp(2 * local, axis=0, b=1 / len(local)) / 2
+    theirs = field.observations.as_neighbours(field.parameters.draw(0).noise, field.rows)
+    theirs = theirs[0][sources], theirs[1][sources]
+
+    noise, value = map(np.append, scatter.match_moments(rm, *left_out), theirs)
+    moments, solutions = np.empty((len(local), size, 2)), np.empty(graph.solutions_shape)
+    for draw, predicted in zip(local, moments, strict=True):
+        graph.predict(np.ascontiguousarray(np.exp(draw)), noise, value, predicted, solutions)
+    shift, factor = without_own_say(moments[..., 0], moments[..., 1], rm, scatter, say)
+
+    steps = levels[:, -2] - levels[:, -3]  # the last band also holds all beyond it
+    spreads = np.std([levels[1:, PIVOT], steps[1:]], axis=1)
+    return ConditioningSet(
+        graph, log_amplitude, np.log(theirs[0]), theirs[1], steps[0], spreads, shift, factor
+    )
+
+
+def without_own_say(
+    means: Floats, variances: Floats, rm: Floats, scatter: ScaleMixture, say: Floats
+) -> tuple[Floats, Floats]:
+    """How each source's prediction would change, had the amplitudes been fitted without it.
+
+    This is leave-one-out by importance sampling (Gelfand, Dey & Chang 1992). Draw k of the
+    amplitudes predicts the foreground at source i as N(m_ik, v_ik), and gives its RM the density
+    p_ik. The posterior without that source has the weights w_ik ∝ 1 / p_ik on the same draws.
+
+    Args:
+        means, variances: m and v, of shape (draws, sources).
+        say: the weights are raised to this power, which is 0 for a source that the fit lacks.
+
+    Returns:
+        The shift of the mean, Σ_k w_ik m_ik less the plain average, and the factor on the variance,
+        Σ_k w_ik v_ik over the plain average.
+    """
+    pairs = zip(means, variances, strict=True)
+    log_density = np.array([scatter.widened(v).log_density(rm - m) for m, v in pairs])
+    weights = softmax(-say * log_density, axis=0)
+    shift = np.sum(weights * means, axis=0) - means.mean(axis=0)
+    return shift, np.sum(weights * variances, axis=0) / variances.mean(axis=0)
