@@ -3,8 +3,8 @@
     python studies/surveys.py folds DATA [--release CHECKOUT --work DIR]
     python studies/surveys.py seeds DATA
 
-`folds` cross-validates by source, with each model's own noise law. Given a checkout of release
-0.1.0, it also fits that release's learned, sky model to the same folds, keeping those fits in DIR.
+`folds` cross-validates by host, with each model's own noise law. Given a checkout of release 0.2.0
+or later, it also fits that release's multiscale model to the same folds, keeping those fits in DIR.
 `seeds` compares the maps of three seeds, and the first with dense algebra in four regions.
 DATA is described in docs/development.md.
 """
@@ -22,8 +22,8 @@ from astropy.table import Table
 
 import ppl_faraday as pf
 from ppl_faraday.api.validation import judge, score_table
+from ppl_faraday.catalog.hosts import folds_by_host
 from ppl_faraday.catalog.matching import unit_vectors
-from ppl_faraday.catalog.repeats import folds_by_source
 from ppl_faraday.fitting.plan import prepare
 
 FOLDS, LARGE, DENSE = 5, 300, 2000
@@ -31,15 +31,15 @@ REGIONS = {"POSSUM": (344, -51), "LoTSS": (120, 70), "CGPS": (110, 3), "SMC": (3
 
 
 def release_scores(rows, checkout, work):
-    """The scores of the release's learned, sky model, which opens here as a format-1 result."""
+    """The scores of the release's multiscale model, whose saved fits open here."""
     work.mkdir(parents=True, exist_ok=True)
-    fold, judged = folds_by_source(rows, FOLDS, seed=0), {}
+    fold, judged = folds_by_host(rows, FOLDS, seed=0), {}
     for index in range(FOLDS):
         out, folder = fold == index, work.resolve() / f"fold{index}"
         if not (folder / "summary.json").exists():
             rows[~out].to_table().write(folder.with_suffix(".fits"), overwrite=True)
             fit = "fit", folder.with_suffix(".fits"), "-o", folder, "--samples", "0", "--no-report"
-            model = "--noise", "learned", "--amplitude", "sky"
+            model = "--model", "multiscale", "--nside", "2"
             subprocess.run(
                 [sys.executable, "-m", "ppl_faraday", *fit, *model], cwd=checkout, check=True
             )
