@@ -9,7 +9,7 @@ from ppl_faraday.cli import demo
 @pytest.fixture
 def small_skies(monkeypatch):
     monkeypatch.setattr(demo, "_NSIDE", 4)
-    for _, sky in demo._SKIES.values():
+    for _, sky in demo.SKIES.values():
         monkeypatch.setitem(sky, "sources", 300)
         if "patches" in sky:
             monkeypatch.setitem(sky, "patches", 0)

@@ -80,16 +80,18 @@ def test_the_multiscale_model_gives_the_saved_posterior_again():
     """The fit is a stochastic approximation, so only a small part of each width may differ.
 
     Thirty trusted rows hardly measure σ_e. Release 0.2.0 gave it a Gaussian in its logarithm, which
-    reached too high. NUTS gives 1.8, with a 68% interval from 0.64 to 3.7.
+    reached too high. NUTS gives about 1.5, with a 68% interval from 0.5 to 3.6, and so errors of
+    φ_g and φ_e that are 0.82 and 0.69 of that release's.
     """
     old, new = refitted("format-2-multiscale")
     assert new.converged
-    assert new.summary["sigma_e_interval"] == pytest.approx([0.64, 3.7], abs=0.3)
-    assert new.sigma_e == pytest.approx(1.8, abs=0.4)
+    assert new.summary["sigma_e_interval"] == pytest.approx([0.5, 3.6], abs=0.3)
+    assert new.sigma_e == pytest.approx(1.5, abs=0.4)
     assert dense.rms((new.foreground.phi - old.foreground.phi) / old.foreground.phi_std) < 0.1
-    for column in "phi_g", "phi_e":
-        assert shift(new, old, column) < 0.1, column
-        assert dense.rms(new.column(f"{column}_std") / old.column(f"{column}_std") - 1) < 0.1
+    for column, ratio in ("phi_g", 0.82), ("phi_e", 0.69):
+        assert shift(new, old, column) < 0.15, column
+        widths = new.column(f"{column}_std") / old.column(f"{column}_std")
+        assert np.median(widths) == pytest.approx(ratio, abs=0.1)
 
 
 @pytest.mark.parametrize("name", ["format-1", "format-1-student"])

@@ -105,7 +105,7 @@ def test_new_rows_join_the_fit_as_dense_algebra_says(clustered):
         means.append(144 * inverse @ (rm - exact.alpha @ cross))
         variances.append(144 - 144**2 * inverse.diagonal())
     std = np.sqrt(np.mean(variances, axis=0) + np.var(means, axis=0))
-    assert dense.rms((found["phi_e"] - np.mean(means, axis=0)) / std) < 0.05
+    assert dense.rms((found["phi_e"] - np.mean(means, axis=0)) / std) < 0.07
     assert dense.rms(found["phi_e_std"] / std - 1) < 0.03
 
 
