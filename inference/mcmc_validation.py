@@ -11,7 +11,7 @@ from pathlib import Path
 import ppl_faraday as pf
 
 
-def main(folder: Path, lmax: int | None = None, draws: int = 1000) -> None:
+def main(folder: Path, lmax: int | None = None, draws: int | None = None) -> None:
     pf.sample(folder, lmax=lmax, draws=draws, progress=True)
     print(pf.compare(folder))
     print(f"The figures are in {folder / 'mcmc' / 'comparison.html'}")

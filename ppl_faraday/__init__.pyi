@@ -36,6 +36,7 @@ from .multiscale.model import multiscale_model as multiscale_model
 from .oppermann.model import collapsed_model as collapsed_model
 from .oppermann.model import hierarchical_model as hierarchical_model
 from .oppermann.reduced import reduced_problem as reduced_problem
+from .populations.common_rows import common_rows as common_rows
 from .populations.summary import population_summary as population_summary
 from .settings.model import Model as Model
 from .settings.model import Stopping as Stopping

@@ -7,7 +7,11 @@ each, and raise an `InputError` that names it.
 import difflib
 import math
 from collections.abc import Iterable
+from contextvars import ContextVar
 from numbers import Integral, Real
+
+#: The arguments of the command that is running, if one is, for a message that has to repeat them.
+COMMAND_LINE: ContextVar[tuple[str, ...]] = ContextVar("COMMAND_LINE", default=())
 
 
 class InputError(ValueError):

@@ -13,17 +13,18 @@ import numpy as np
 from ppl_faraday.api.result import fit_and_folder
 from ppl_faraday.catalog.covariates import quantile_bins
 from ppl_faraday.catalog.read import CatalogLike, read_catalog
-from ppl_faraday.errors import FaradayWarning, InputError, check_choice, check_count
+from ppl_faraday.errors import FaradayWarning, InputError, check_choice
 from ppl_faraday.files import FORMAT_VERSION, PathLike, fingerprint
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.jobs import progress_bar, run_jobs
-from ppl_faraday.mcmc.chains import FEWEST, Tuning, chain_pool, run_chains, run_identity
+from ppl_faraday.mcmc.chains import Tuning, chain_pool, run_identity
+from ppl_faraday.mcmc.goal import Goal
 from ppl_faraday.mcmc.nuts import advance
 from ppl_faraday.populations import groups as results
 from ppl_faraday.populations import nuts as inference
 from ppl_faraday.populations.sample import Question, choose, population_problem
 from ppl_faraday.resources import require_memory, thread_limit
-from ppl_faraday.storage.run_folder import Run
+from ppl_faraday.storage.run_folder import Run, draws_kept
 
 #: The check by latitude: its bands, the fewest sources in one, and each one's short chain.
 _BANDS, _FEWEST_IN_BAND, _BAND_WARMUP, _BAND_DRAWS = 3, 20, 60, 200
@@ -47,7 +48,7 @@ def population(
     trust: Sequence[str] = (),
     latitudes: bool = True,
     chains: int = 4,
-    draws: int = 500,
+    draws: int | None = None,
     warmup: int = 100,
     target_accept: float = 0.8,
     seed: int = 0,
@@ -56,6 +57,7 @@ def population(
     output: PathLike | None = None,
     overwrite: bool = False,
     progress: bool = False,
+    max_time: Any = None,
 ) -> Any:
     """Sample the distribution of φ_e in a sample, with the foreground integrated out.
 
@@ -76,15 +78,19 @@ def population(
         cosmology: one of astropy's, or its name.
         trust: catalogues or files whose errors are right.
         latitudes: repeat the analysis in three bands of |b|, to expose leaked foreground.
-        draws, warmup: the transitions of each chain that are kept, and that tune the sampler.
+        draws: the transitions of each chain that are kept. By default the chains go on in rounds
+            until R-hat and the effective sample size pass, or until the budget is spent.
+        warmup: those that tune the sampler.
         executor: where the chains run, in place of `threads` threads here.
         output: a folder for posterior.nc, summary.json and report.html. The chains are saved
-            there as they go, and an interrupted run resumes.
+            there as they go, and an interrupted run resumes. A finished one is extended by a call
+            with more `draws` or `chains`, or without `draws` if its diagnostics failed.
         progress: show progress bars on stderr.
+        max_time: the budget without `draws`, in seconds or as in "20min"; by default an hour. A
+            call also adds no more than 5,000 draws to a chain.
     """
     check_choice("extragalactic model", extragalactic, ("gaussian", "student"))
-    check_count("chains", chains, at_least=1)
-    check_count("draws", draws, at_least=FEWEST)
+    goal = Goal.of(chains, draws, max_time)
     tuning = Tuning(warmup=warmup, target_accept=target_accept, seed=seed)
     question = Question(
         by=by,
@@ -96,7 +102,8 @@ def population(
         cosmology=cosmology,
         trust=(trust,) if isinstance(trust, str) else tuple(trust),
     )
-    folder = None if output is None else _free_folder(Path(output), overwrite)
+    if folder := None if output is None else _not_of_a_fit(Path(output)):
+        goal = replace(goal, kept=draws_kept(folder, chains, draws, overwrite=overwrite))
     fit = fit_and_folder(fit)[0]
     chosen = choose(fit, read_catalog(sample), question)
     size = len(chosen.rows)
@@ -104,24 +111,18 @@ def population(
     notes = [*chosen.warnings, *fit.posterior.caveats]
     _warn(notes)
 
+    # ArviZ takes seconds to import, which a refusal should not have to wait for.
+    from ppl_faraday.mcmc.arviz_compat import container
+    from ppl_faraday.mcmc.diagnostics import budget_warnings
+    from ppl_faraday.mcmc.rounds import rounds
+    from ppl_faraday.populations.summary import summarise, watched
+
     with thread_limit(threads):
         problem = population_problem(fit, chosen, offset=offset, heavy=extragalactic == "student")
         prior, first = inference.prior_draws(problem)
         target = inference.settled(first)
         identity = run_identity(fit, tuning, sample_or_law=_fingerprint(target))
         run = None if folder is None else Run(folder, identity, overwrite=overwrite)
-        pieces = run.resume(chains) if run else [[] for _ in range(chains)]
-        found = run_chains(
-            target, tuning, pieces, draws, run=run, executor=executor, progress=progress
-        )
-        attrs = {
-            "format_version": FORMAT_VERSION,
-            **identity,
-            **chosen.about,
-            "extragalactic": extragalactic,
-            "control": chosen.groups.names[chosen.control],
-            "foreground": fit.posterior.kind,
-        }
         layout = results.Layout(
             chosen.rows,
             chosen.place,
@@ -131,19 +132,31 @@ def population(
             chosen.axis,
             fit.source_at(chosen.rows.l, chosen.rows.b) >= 0,
         )
+        so_far = results.GrowingDraws(target, layout)
+        with rounds(tuning, goal, (), run, executor, progress) as sampler:
+            found, ending = sampler.run(
+                target, lambda records: watched(so_far(records["z"]), prior)
+            )
+        attrs = {
+            "format_version": FORMAT_VERSION,
+            **identity,
+            **ending,
+            **chosen.about,
+            "extragalactic": extragalactic,
+            "control": chosen.groups.names[chosen.control],
+            "foreground": fit.posterior.kind,
+        }
         groups = results.population_groups(target, layout, found, prior, seed, attrs)
         if latitudes and size >= _BANDS * _FEWEST_IN_BAND:
             groups |= _by_latitude(first, target, layout, tuning, executor, progress)
-
-    from ppl_faraday.mcmc.arviz_compat import container
-    from ppl_faraday.populations.summary import summarise
 
     summary = summarise(groups)
     _warn(summary["warnings"])
     if run:
         from ppl_faraday.report.population_page import population_page
 
-        summary["warnings"] = [*chosen.rows.warnings, *notes, *summary["warnings"]]
+        first_ones = len(budget_warnings(summary))
+        summary["warnings"][first_ones:first_ones] = [*chosen.rows.warnings, *notes]
         run.finish(groups, summary, {"report.html": population_page(groups, summary, fit)})
     return container(groups)
 
@@ -153,12 +166,11 @@ def _warn(messages: list[str]) -> None:
         warnings.warn(message, FaradayWarning, stacklevel=3)
 
 
-def _free_folder(folder: Path, overwrite: bool) -> Path:
+def _not_of_a_fit(folder: Path) -> Path:
     if any((folder / name).exists() for name in ("foreground.fits", "checkpoint.npz")):
         raise InputError(
             f"{folder} holds a fit, whose summary would be lost. Choose another folder."
         )
-    Run(folder, {}, overwrite=overwrite)  # which refuses to replace a result unasked
     return folder
 
 

@@ -14,18 +14,25 @@ from typing import TYPE_CHECKING, Any
 
 from ppl_faraday.api.fitting import users_function
 from ppl_faraday.api.result import FitResult, fit_and_folder, load
-from ppl_faraday.errors import FaradayWarning, InputError, check_count
+from ppl_faraday.errors import FaradayWarning, InputError
 from ppl_faraday.files import FORMAT_VERSION, PathLike, as_json, new_file, write_text
 from ppl_faraday.fitting.fit import Fit
-from ppl_faraday.mcmc.chains import DRAWS, FEWEST, Tuning, run_chains, run_identity
+from ppl_faraday.mcmc.chains import Tuning, run_identity
+from ppl_faraday.mcmc.goal import Goal
 from ppl_faraday.multiscale import draws as full_draws
 from ppl_faraday.multiscale.fit_data import FitData
-from ppl_faraday.oppermann.draws import posterior_groups
+from ppl_faraday.oppermann.draws import parameter_draws, posterior_groups
 from ppl_faraday.oppermann.reduced import band_limit, check_memory, reduced_problem
 from ppl_faraday.oppermann.reduced_bayes import reduced_estimate
 from ppl_faraday.resources import thread_count, thread_limit
 from ppl_faraday.storage.folder import MCMC, MCMC_FULL, finished_run
-from ppl_faraday.storage.run_folder import COMPARISON_HTML, COMPARISON_JSON, Run, read_posterior
+from ppl_faraday.storage.run_folder import (
+    COMPARISON_HTML,
+    COMPARISON_JSON,
+    Run,
+    draws_kept,
+    read_posterior,
+)
 
 if TYPE_CHECKING:
     from ppl_faraday.mcmc.arviz_compat import Groups
@@ -39,10 +46,18 @@ class _Request:
     fit: Fit
     folder: Path | None
     tuning: Tuning
-    chains: int
+    goal: Goal
     executor: Executor | None
     overwrite: bool
     progress: bool
+
+    def goal_in(self, subfolder: str) -> Goal:
+        """The goal, given the run that the folder holds. One that it cannot extend is refused."""
+        if self.folder is None:
+            return self.goal
+        goal, folder = self.goal, self.folder / subfolder
+        kept = draws_kept(folder, goal.chains, goal.draws, overwrite=self.overwrite)
+        return replace(goal, kept=kept)
 
     def open_run(self, subfolder: str, identity: dict[str, Any]) -> Run | None:
         """Where the run is saved, if the fit was given as a folder."""
@@ -66,6 +81,7 @@ def sample(
     overwrite: bool = False,
     progress: bool = False,
     numpyro_model: Callable[..., Any] | None = None,
+    max_time: Any = None,
 ) -> Any:
     """Sample with NUTS what a fit takes as given.
 
@@ -75,13 +91,14 @@ def sample(
 
     Args:
         fit: a fit, or its folder. Given a folder, the run is saved in its mcmc/ or mcmc-full/
-            subfolder as it goes, and an interrupted run resumes.
+            subfolder as it goes, and an interrupted run resumes. A finished one is extended by a
+            call with more `draws` or `chains`, or without `draws` if its diagnostics failed.
         full: sample every parameter of a multiscale fit's own model instead. `averaged` then
             gives the maps and sources, as does `load(folder, full=True)`.
         lmax: the reduced map's band limit; by default 31, or the fit's if that is lower.
-        draws: the transitions of each chain that are kept; by default 1,000. With `full` it is
-            500, or 200 for over 10,000 sources.
-        warmup: those that tune the step size; by default 200, or 50 with `full`.
+        draws: the transitions of each chain that are kept. By default the chains go on in rounds
+            until R-hat and the effective sample size pass, or until the budget is spent.
+        warmup: those that tune the sampler; by default 200, or 50 with `full`.
         target_accept: the mean acceptance rate to tune for. Higher means smaller steps.
         threads: at most this many chains run at once; by default, one per available core.
         executor: where the chains run instead.
@@ -90,12 +107,12 @@ def sample(
         numpyro_model: with `full`, a function as `fit` takes it. A fit that was made with one needs
             it again. For any other function than the fit's, the rows are first fitted with it. The
             sites that it adds join the posterior. An `executor` must be able to pickle it.
+        max_time: the budget without `draws`, in seconds or as in "20min"; by default an hour. A
+            call also adds no more than 5,000 draws to a chain.
     """
-    check_count("chains", chains, at_least=1)
-    if draws is not None:
-        check_count("draws", draws, at_least=FEWEST)
+    goal = Goal.of(chains, draws, max_time)
     if warmup is None:
-        warmup = 50 if full else Tuning.warmup  # a full run tunes only its step size
+        warmup = 50 if full else Tuning.warmup
     tuning = Tuning(warmup=warmup, target_accept=target_accept, seed=seed)
     if full and lmax is not None:
         raise InputError("--full samples every scale, and takes no --lmax.")
@@ -108,12 +125,12 @@ def sample(
             "save. Sample it from Python, with pf.sample(fit, full=True, numpyro_model=...) and "
             "that function."
         )
-    request = _Request(fit, folder, tuning, chains, executor, overwrite, progress)
+    request = _Request(fit, folder, tuning, goal, executor, overwrite, progress)
     with thread_limit(threads):
         if full:
-            groups, summary = _sample_full(request, draws, users_function(numpyro_model))
+            groups, summary = _sample_full(request, users_function(numpyro_model))
         else:
-            groups, summary = _sample_reduced(request, draws or DRAWS, lmax)
+            groups, summary = _sample_reduced(request, lmax)
     for message in summary["warnings"]:
         warnings.warn(message, FaradayWarning, stacklevel=2)
 
@@ -122,27 +139,24 @@ def sample(
     return container(groups)
 
 
-def _sample_reduced(
-    request: _Request, draws: int, lmax: int | None
-) -> tuple["Groups", dict[str, Any]]:
+def _sample_reduced(request: _Request, lmax: int | None) -> tuple["Groups", dict[str, Any]]:
     """The groups and the summary of a run on the paper's model, on a reduced map."""
-    fit, tuning, chains, progress = request.fit, request.tuning, request.chains, request.progress
-    lmax = band_limit(fit, lmax)
-    check_memory(fit, lmax, chains * (draws + tuning.warmup))
+    fit, tuning, progress = request.fit, request.tuning, request.progress
+    lmax, goal = band_limit(fit, lmax), request.goal_in(MCMC)
+    check_memory(fit, lmax, goal.chains * (goal.likely_draws + tuning.warmup))
     identity = run_identity(fit, tuning, lmax=lmax)
     run = request.open_run(MCMC, identity)
-    pieces = run.resume(chains) if run else [[] for _ in range(chains)]
 
-    from ppl_faraday.mcmc.diagnostics import summarise
+    from ppl_faraday.mcmc.diagnostics import summarise, watched_reduced
+    from ppl_faraday.mcmc.rounds import rounds
     from ppl_faraday.oppermann.nuts import ReducedTarget, whiten
 
     problem = reduced_problem(fit, lmax=lmax)
     estimate = reduced_estimate(fit, problem, rough=True, progress=progress)
     target = ReducedTarget(problem, whiten(problem, estimate))
-    records = run_chains(
-        target, tuning, pieces, draws, run=run, executor=request.executor, progress=progress
-    )
-    attrs = {"format_version": FORMAT_VERSION, **identity}
+    with rounds(tuning, goal, (), run, request.executor, progress) as chains:
+        records, ending = chains.run(target, lambda x: watched_reduced(parameter_draws(problem, x)))
+    attrs = {"format_version": FORMAT_VERSION, **identity, **ending}
     groups = posterior_groups(problem, records, tuning.seed, attrs)
     summary = summarise(groups)
     if run:
@@ -166,19 +180,20 @@ def _require_multiscale(fit: Fit, folder: Path | None) -> None:
 
 
 def _sample_full(
-    request: _Request, draws: int | None, function: Callable[..., Any] | None
+    request: _Request, function: Callable[..., Any] | None
 ) -> tuple["Groups", dict[str, Any]]:
     """The same for the whole multiscale model. A folder also gets the averaged fit."""
-    fit, chains, executor = request.fit, request.chains, request.executor
+    fit, executor = request.fit, request.executor
     _require_multiscale(fit, request.folder)
     # Early warm-up tries steps that are far too short, which must not be followed to the end.
     tuning = replace(request.tuning, warmup_depth=5, max_depth=7)
-    draws, at_once = draws or full_draws.usual_draws(fit), min(chains, thread_count())
-    full_draws.check_memory(fit, chains, draws, tuning.warmup, 0 if executor else at_once)
-    request.open_run(MCMC_FULL, {})  # which refuses to replace a result unasked
+    goal = request.goal_in(MCMC_FULL)
+    at_once = 0 if executor else min(goal.chains, thread_count())
+    full_draws.check_memory(fit, goal.chains, goal.likely_draws, tuning.warmup, at_once)
 
-    from ppl_faraday.mcmc.diagnostics import summarise_full
-    from ppl_faraday.multiscale.nuts import PILOTS, FullSampler
+    from ppl_faraday.mcmc.diagnostics import summarise_full, watched_full
+    from ppl_faraday.mcmc.rounds import rounds
+    from ppl_faraday.multiscale.nuts import FullSampler, pilot_lengths
 
     for message in fit.posterior.caveats:
         warnings.warn(message, FaradayWarning, stacklevel=3)
@@ -189,10 +204,12 @@ def _sample_full(
     described = {f"numpyro_model_{k}": v for k, v in (sampler.solver.description or {}).items()}
     identity = run_identity(fit, tuning, **described)
     run = request.open_run(MCMC_FULL, identity)
-    pieces = run.resume(PILOTS + chains) if run else [[] for _ in range(PILOTS + chains)]
-    records = sampler.run(tuning, pieces, draws, run, executor, request.progress)
-    del pieces
-    groups = sampler.groups(records, {"format_version": FORMAT_VERSION, **identity})
+    attrs = {"format_version": FORMAT_VERSION, **identity}
+    with rounds(tuning, goal, pilot_lengths(tuning), run, executor, request.progress) as chains:
+        target = sampler.target(chains)
+        records, ending = chains.run(target, lambda x: watched_full(sampler.groups(x, attrs)))
+    del chains, target
+    groups = sampler.groups(records, attrs | ending)
     summary = summarise_full(groups)
     if run:
         from ppl_faraday.report.fit_page import fit_page

@@ -12,7 +12,7 @@ import click
 
 from ppl_faraday._version import __version__
 from ppl_faraday.cli import catalogs, demo, exporting, extragalactic, fitting, querying, sampling
-from ppl_faraday.errors import FaradayWarning, InputError
+from ppl_faraday.errors import COMMAND_LINE, FaradayWarning, InputError
 
 #: Python's default of 700 makes it collect hundreds of times while the libraries load.
 _OBJECTS_PER_COLLECTION = 100_000
@@ -58,6 +58,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("always", FaradayWarning)
         warnings.showwarning = _show_warning
+        token = COMMAND_LINE.set(tuple(map(str, sys.argv[1:] if arguments is None else arguments)))
         try:
             cli.main(arguments, prog_name="ppl-faraday")
         except InputError as error:
@@ -66,5 +67,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
             problem = f"{error}. Check the path, its permissions and the free disk space."
         except MemoryError:
             problem = "out of memory. Lower --nside, --samples or --threads."
+        finally:
+            COMMAND_LINE.reset(token)
     click.echo(f"Error: {problem}", err=True)
     sys.exit(2)

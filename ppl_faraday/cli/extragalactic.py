@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from ppl_faraday.cli import options
-from ppl_faraday.cli.printing import print_chains, print_table, save_table
+from ppl_faraday.cli.printing import print_budget, print_chains, print_table, save_table
 from ppl_faraday.cli.reading import Reader, catalog_options
 from ppl_faraday.files import read_json
 from ppl_faraday.jobs import dask_executor
@@ -108,7 +108,8 @@ def pairs(samples: tuple[Path, ...], output: Path, read: Reader, **settings: Any
 @options.trust
 @click.option("--latitudes/--no-latitudes", default=True, help="Repeat it in three bands of |b|.")
 @options.chains
-@click.option("--draws", type=click.IntRange(10), default=500, help="Draws kept per chain.")
+@options.draws
+@options.max_time
 @click.option("--warmup", type=click.IntRange(10), default=100, help="Tuning steps per chain.")
 @options.target_accept
 @options.seed
@@ -128,7 +129,8 @@ def population(
 ) -> None:
     """Sample the distribution of the extragalactic RMs in SAMPLE, given the fit in DIR.
 
-    An interrupted run resumes when the same command is run again.
+    An interrupted run resumes when the same command is run again. With more --draws or --chains,
+    that extends a finished one.
     """
     from ppl_faraday.api.populations import population
     from ppl_faraday.storage.folder import SUMMARY
@@ -137,5 +139,6 @@ def population(
     with dask_executor(scheduler) as executor:
         population(folder, sample, output=output, executor=executor, progress=not quiet, **settings)
     summary = read_json(output / SUMMARY)
+    print_budget(summary)
     click.echo("\n".join(summary["findings"]))
     print_chains(summary, output)

@@ -67,6 +67,16 @@ full = click.option(
     "--full", is_flag=True, help="Use the fit as averaged over the chains of `sample --full`."
 )
 chains = click.option("--chains", type=click.IntRange(1), default=4, help="Independent chains.")
+draws = click.option(
+    "--draws",
+    type=click.IntRange(10),
+    help="Draws kept per chain.  [default: as many as the diagnostics need]",
+)
+max_time = click.option(
+    "--max-time",
+    metavar="TIME",
+    help="Without --draws, give up after this long, as in 600s, 20min or 3h.  [default: 1h]",
+)
 target_accept = click.option(
     "--target-accept",
     type=click.FloatRange(0, 1, min_open=True, max_open=True),

@@ -27,6 +27,14 @@ def print_fit(fit: "Fit", folder: Path) -> None:
     click.echo(f"Results are in {folder}")
 
 
+def print_budget(summary: dict[str, Any]) -> None:
+    """That a run of NUTS spent its budget, if it did."""
+    if "remedy" in summary:
+        click.echo(
+            f"PROVISIONAL: the budget was spent before the chains had mixed. {summary['remedy']}"
+        )
+
+
 def print_chains(summary: dict[str, Any], folder: Path) -> None:
     """The health of a run of NUTS."""
     click.echo(

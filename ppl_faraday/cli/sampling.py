@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from ppl_faraday.cli import options
-from ppl_faraday.cli.printing import print_chains, print_json
+from ppl_faraday.cli.printing import print_budget, print_chains, print_json
 from ppl_faraday.files import read_json
 from ppl_faraday.jobs import dask_executor
 
@@ -16,11 +16,8 @@ from ppl_faraday.jobs import dask_executor
 @click.option("--full", is_flag=True, help="Sample a multiscale fit's own model, on every scale.")
 @click.option("--lmax", type=click.IntRange(3), help="The reduced map's band limit.  [default: 31]")
 @options.chains
-@click.option(
-    "--draws",
-    type=click.IntRange(10),
-    help="Draws kept per chain.  [default: 1000; with --full 500, or 200 above 10,000 sources]",
-)
+@options.draws
+@options.max_time
 @click.option(
     "--warmup", type=click.IntRange(10), help="Tuning steps per chain.  [default: 200; --full 50]"
 )
@@ -33,7 +30,8 @@ from ppl_faraday.jobs import dask_executor
 def sample(folder: Path, full: bool, scheduler: str | None, quiet: bool, **settings: Any) -> None:
     """Sample the posterior of the fit in DIR with NUTS, on a reduced map or with --full.
 
-    An interrupted run resumes when the same command is run again.
+    An interrupted run resumes when the same command is run again. With more --draws or --chains,
+    that extends a finished one.
     """
     from ppl_faraday.api import sampling
     from ppl_faraday.storage.folder import SUMMARY, finished_run
@@ -42,6 +40,7 @@ def sample(folder: Path, full: bool, scheduler: str | None, quiet: bool, **setti
         sampling.sample(folder, full=full, executor=executor, progress=not quiet, **settings)
     run = finished_run(folder, full=full)
     summary = read_json(run / SUMMARY)
+    print_budget(summary)
     sigma_e = "= {sigma_e_mean:.2f} +/- {sigma_e_std:.2f} rad/m2"
     if summary.get("sigma_e_is_upper_limit"):
         sigma_e = "< {sigma_e:.2f} rad/m2 (95% upper limit: no row is trusted)"

@@ -63,8 +63,8 @@ def _several_chains(draws: xr.DataArray) -> np.ndarray:
     return np.array(np.split(values[0, : values.shape[1] // 2 * 2], 2))
 
 
-def convergence(draws: xr.DataArray) -> dict[str, np.ndarray]:
-    """The rank-normalised R-hat, and the bulk and tail ESS, of every entry of a variable.
+def convergence(draws: xr.DataArray, *, tail: bool = True) -> dict[str, np.ndarray]:
+    """The rank-normalised R-hat, and the bulk and `tail` ESS, of every entry of a variable.
 
     Args:
         draws: shape (chains, draws, ...).
@@ -75,11 +75,12 @@ def convergence(draws: xr.DataArray) -> dict[str, np.ndarray]:
     values = _several_chains(draws)
     values = values.reshape(*values.shape[:2], -1)
     data = container({"posterior": xr.Dataset({"x": (("chain", "draw", "entry"), values)})})
-    tail: dict[str, Any] = {} if LEGACY else {"prob": (0.05, 0.95)}  # the quantiles of 0.23
+    quantiles: dict[str, Any] = {} if LEGACY else {"prob": (0.05, 0.95)}  # those of 0.23
     with np.errstate(invalid="ignore", divide="ignore"):
-        results = az.rhat(data), az.ess(data, method="bulk"), az.ess(data, method="tail", **tail)
-    names = ("rhat", "ess_bulk", "ess_tail")
-    return {name: np.asarray(result["x"]) for name, result in zip(names, results, strict=True)}
+        results = {"rhat": az.rhat(data), "ess_bulk": az.ess(data, method="bulk")}
+        if tail:
+            results["ess_tail"] = az.ess(data, method="tail", **quantiles)
+    return {name: np.asarray(result["x"]) for name, result in results.items()}
 
 
 def bfmi(stats: xr.Dataset) -> np.ndarray:

@@ -5,6 +5,8 @@ and the sampler's state after them, so it can stop after any piece and go on in 
 The transitions themselves are made in `mcmc.nuts`, which imports JAX.
 """
 
+import math
+import time
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict, dataclass
@@ -18,15 +20,12 @@ from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday._version import __version__
 from ppl_faraday.errors import InputError, check_count, check_number
 from ppl_faraday.fitting.fit import Fit
-from ppl_faraday.jobs import progress_bar
 from ppl_faraday.resources import thread_count
 
 #: The sampler's own statistics. Everything else in a piece is the target's record.
 STATISTICS = ("lp", "energy", "diverging", "n_steps", "acceptance_rate", "step_size")
 #: The fewest transitions that are kept or that tune. R-hat needs a few in each half of a chain.
 FEWEST = 10
-#: The usual draws of each chain. Four such chains reach the ESS that the diagnostics ask for.
-DRAWS = 1000
 
 #: The most transitions and seconds between saves. A piece on another machine is longer, to repay
 #: sending the problem.
@@ -38,6 +37,9 @@ MOST_VALUES = 2_000_000
 #: Replicates of the data, and their rows: enough to see a tail of 1%, in under 2 MB.
 REPLICATES, REPLICATED_ROWS = 100, 4000
 SAMPLE_DIMS = ("chain", "draw")
+
+#: What chains have kept of their transitions, as arrays of shape (chains, draws, ...).
+Records = dict[str, np.ndarray]
 
 
 class Target(Protocol):
@@ -103,34 +105,36 @@ class Piece:
 class PieceStore(Protocol):
     """Where a run keeps its pieces, so that it can resume."""
 
+    def resume(self, chains: int) -> list[list[Piece]]:
+        """Each chain's pieces so far."""
+
     def save(self, chain: int, before: list[Piece], piece: Piece) -> None:
         """Keep the piece that follows a chain's earlier ones."""
 
 
-def run_chains(
-    target: Target,
-    tuning: Tuning,
-    chains: list[list[Piece]],
-    draws: int,
-    *,
-    run: PieceStore | None = None,
-    executor: Executor | None = None,
-    progress: bool = False,
-) -> dict[str, np.ndarray]:
-    """Run the chains until each has `draws` transitions after warm-up.
+@dataclass(frozen=True)
+class Workers:
+    """Where a run's pieces are computed, saved and counted.
 
-    Args:
-        chains: each chain's pieces so far, which may be none. New pieces are appended in place.
-        run: where each new piece is saved.
-        executor: where the pieces are computed; by default, in threads here.
-
-    Returns:
-        Those transitions, as arrays of shape (chains, draws, ...).
+    Attributes:
+        executor: by default, threads here.
     """
-    length = tuning.warmup + draws
-    with chain_bar(chains, [length] * len(chains), progress) as bar:
-        extend(target, tuning, dict(enumerate(chains)), length, run, executor, bar)
-    return join(chains, slice(tuning.warmup, length))
+
+    store: PieceStore | None = None
+    executor: Executor | None = None
+    bar: tqdm | None = None
+
+    def count(self, piece: Piece) -> None:
+        """Advance the bar. The first piece has waited for compilation, so its time is left out."""
+        if self.bar is not None and not self.bar.disable:
+            if self.bar.n == self.bar.initial:
+                self.bar.unpause()
+            self.bar.update(len(piece))
+
+
+def length_of(chain: list[Piece]) -> int:
+    """The transitions that a chain has made, warm-up included."""
+    return sum(map(len, chain))
 
 
 def extend(
@@ -138,46 +142,66 @@ def extend(
     tuning: Tuning,
     chains: dict[int, list[Piece]],
     length: int,
-    run: PieceStore | None,
-    executor: Executor | None,
-    bar: tqdm,
-) -> None:
+    workers: Workers,
+    *,
+    deadline: float = math.inf,
+    at_least: int = 0,
+    positions: bool = False,
+) -> int:
     """Append pieces to the chains until each has `length` transitions, warm-up included.
 
-    `chains` maps each chain's number, which seeds it, to its pieces. A chain has one piece under
-    way at a time, and the next is submitted as soon as that one is saved.
+    A chain has one piece under way at a time, and the next is submitted as soon as that one is
+    saved.
+
+    Args:
+        chains: maps each chain's number, which seeds it, to its pieces so far.
+        deadline, at_least: after this `time.monotonic()`, the chains only catch up with the longest
+            one, and with this length.
+        positions: keep the sampler's own coordinates and gradients too.
+
+    Returns:
+        The length that every chain has reached.
     """
     from ppl_faraday.mcmc.nuts import advance
 
-    most_transitions, seconds = _REMOTE_PIECE if executor else _LOCAL_PIECE
+    most_transitions, seconds = _REMOTE_PIECE if workers.executor else _LOCAL_PIECE
     running: dict[Future[Piece], int] = {}
 
-    def missing(chain: int) -> int:
-        return max(0, length - sum(map(len, chains[chain])))
-
     def submit_next(chain: int) -> None:
-        state = chains[chain][-1].state if chains[chain] else None
-        if count := min(most_transitions, missing(chain)):
-            running[pool.submit(advance, target, tuning, chain, state, count, seconds)] = chain
+        goal, pieces = length, chains[chain]
+        if time.monotonic() > deadline:
+            goal = min(length, max(at_least, *map(length_of, chains.values())))
+        if (count := min(most_transitions, goal - length_of(pieces))) > 0:
+            state = pieces[-1].state if pieces else None
+            job = target, tuning, chain, state, count, seconds, positions
+            running[pool.submit(advance, *job)] = chain
 
-    with chain_pool(executor) as pool:
+    with chain_pool(workers.executor) as pool:
         try:
             for chain in chains:
                 submit_next(chain)
             while running:
                 for finished in wait(running, return_when=FIRST_COMPLETED).done:
                     chain, piece = running.pop(finished), finished.result()
-                    if run:
-                        run.save(chain, chains[chain], piece)
+                    if workers.store:
+                        workers.store.save(chain, chains[chain], piece)
                     chains[chain].append(piece)
-                    bar.update(len(piece))
+                    workers.count(piece)
                     submit_next(chain)
         finally:
             for future in running:
                 future.cancel()
+    return min(length, *map(length_of, chains.values()))
 
 
-def join(chains: list[list[Piece]], keep: slice) -> dict[str, np.ndarray]:
+def run_chains(target: Target, tuning: Tuning, chains: int, draws: int) -> Records:
+    """The `draws` transitions after warm-up of some new chains, which are not saved."""
+    pieces: dict[int, list[Piece]] = {number: [] for number in range(chains)}
+    length = extend(target, tuning, pieces, tuning.warmup + draws, Workers())
+    return join(list(pieces.values()), slice(tuning.warmup, length))
+
+
+def join(chains: list[list[Piece]], keep: slice) -> Records:
     """The transitions `keep` of every chain, as arrays of shape (chains, draws, ...)."""
     return {
         name: np.array([np.concatenate([p.draws[name] for p in chain])[keep] for chain in chains])
@@ -199,14 +223,6 @@ def run_identity(fit: Fit, tuning: Tuning, **settings: Any) -> dict[str, Any]:
 def chain_pool(executor: Executor | None) -> AbstractContextManager[Executor]:
     """The user's executor, which stays open, or else threads here."""
     return nullcontext(executor) if executor else ThreadPoolExecutor(thread_count())
-
-
-def chain_bar(chains: list[list[Piece]], lengths: list[int], show: bool) -> tqdm:
-    """A progress bar for chains that have to reach these lengths."""
-    done = sum(min(sum(map(len, c)), length) for c, length in zip(chains, lengths, strict=True))
-    return progress_bar(
-        "transitions, resumed" if done else "transitions", sum(lengths), show, done=done
-    )
 
 
 def chosen_rows(trusted: Mask, most: int) -> Ints:

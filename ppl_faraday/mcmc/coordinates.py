@@ -1,7 +1,8 @@
-"""Coordinates for a posterior of few parameters, from its mode, curvature and skew.
+"""Coordinates for a posterior of few parameters, from its mode and its shape about that.
 
-A width that may be zero has a wall on one side and a long tail on the other, which force NUTS to
-take many small steps. So each parameter is stretched unevenly, until both sides fall alike.
+A width that may be zero has a wall on one side and a long tail on the other, and two widths whose
+squares add up lie in a curved valley. Both force NUTS to take many small steps. So the coordinates
+follow the posterior's ridge along each parameter in turn.
 """
 
 from collections.abc import Callable
@@ -11,6 +12,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from ppl_faraday._types import Floats
+from ppl_faraday.mcmc.integration import Curves, integrate, orthonormal
 from ppl_faraday.resources import thread_map
 
 #: A potential and its gradient. Where they are not finite, the former is infinite.
@@ -20,42 +22,32 @@ Objective = Callable[[Floats], tuple[float, Floats]]
 MOST_CURVED = 300
 _DIFFERENCE = 1e-4  # the step of a forward difference, in widths of the prior
 
-#: Each side is measured where the density has fallen as a Gaussian's does at this many widths.
-_REACH = 3.0
-_MOST_SKEW = 0.85  # at 1 the stretch would stop rising
+#: The most parameters that are followed along a curve, and the distance, in posterior standard
+#: deviations, at which the two sides are compared to choose them.
+_MOST_FOLLOWED, _REACH = 16, 2.5
 
 
-class SkewedCoordinates(NamedTuple):
+class Coordinates(NamedTuple):
     """A map from the sampler's coordinates z, which are near standard normal, to parameters x:
 
-        y = root z,    x = centre + scale (y + skew (√(1 + y²) − 1)).
-
-    Far from the centre the slope is scale (1 + skew) on one side and scale (1 − skew) on the other.
+        x = centre + root · curves.bend(z).
 
     Attributes:
-        centre, scale, skew: shape (parameters,), with every skew between −1 and 1.
-        root: a square root of the correlation matrix of y, shape (parameters, parameters).
+        root: a square root of the covariance at the mode, shape (parameters, parameters).
     """
 
     centre: Floats
-    scale: Floats
-    skew: Floats
     root: Floats
+    curves: Curves
 
     @classmethod
-    def plain(cls, centre: Floats, scale: Floats) -> "SkewedCoordinates":
-        """Independent normals."""
-        return cls(centre, scale, 0 * scale, np.eye(len(scale)))
+    def plain(cls, centre: Floats, scale: Floats) -> "Coordinates":
+        """Independent normals. They have the shapes of any others, and share compiled programs."""
+        return cls(centre, np.diag(scale), Curves.straight(np.eye(len(scale))[:_MOST_FOLLOWED]))
 
     def parameters(self, z: Any, xp: Any = np) -> tuple[Any, Any]:
-        """The parameters at `z`, and the log Jacobian up to a constant.
-
-        That is Σ log(1 + skew y / √(1 + y²)). `xp` is NumPy or JAX's.
-        """
-        y = self.root @ z
-        hyperbola = xp.sqrt(1 + y**2)
-        values = self.centre + self.scale * (y + self.skew * (hyperbola - 1))
-        return values, xp.sum(xp.log1p(self.skew * y / hyperbola))
+        """The parameters at `z`, and the log Jacobian up to a constant. `xp` is NumPy or JAX's."""
+        return self.centre + self.root @ self.curves.bend(z, xp), self.curves.log_jacobian(z, xp)
 
 
 def mode(objective: Objective, z: Floats) -> Floats:
@@ -65,36 +57,30 @@ def mode(objective: Objective, z: Floats) -> Floats:
     return minimize(objective, z, jac=True, method="L-BFGS-B", options=options).x
 
 
-def approximation(objective: Objective, z: Floats) -> SkewedCoordinates:
-    """Coordinates from a Laplace approximation at the mode `z`, corrected for skew.
+def approximation(objective: Objective, z: Floats) -> Coordinates:
+    """Coordinates from a Laplace approximation at the mode `z`, bent to follow the ridges.
 
     The covariance is the inverse of the Hessian, from forward differences of the gradient. The
     parameters must be in units of their prior's widths, since no direction may be wider than 1.
 
-    Each parameter is then moved up and down, with the others following by regression, until the
-    potential has risen by `_REACH`² / 2. Its scale and skew put y = ±`_REACH` at those two points.
+    Each parameter is then moved up and down, with the others following by regression. The one whose
+    two sides differ most gets the first curve, and so on.
     """
     if len(z) > MOST_CURVED:
-        return SkewedCoordinates.plain(z, np.ones(len(z)))
-    lowest, gradient = objective(z)
+        return Coordinates.plain(z, np.ones(len(z)))
+    gradient = objective(z)[1]
     moved_gradients = thread_map(lambda step: objective(z + step)[1], _DIFFERENCE * np.eye(len(z)))
     hessian = (np.array(moved_gradients) - gradient) / _DIFFERENCE
     values, vectors = np.linalg.eigh((hessian + hessian.T) / 2)
-    covariance = (vectors / np.maximum(np.abs(values), 1)) @ vectors.T
-    std = np.sqrt(covariance.diagonal())
+    root = (vectors / np.sqrt(np.maximum(np.abs(values), 1))) @ vectors.T
 
-    def reach(direction: Floats) -> float:
-        distance, factor = _REACH, 2.0
-        for _ in range(5):  # bisection, in the logarithm of the distance
-            beyond = objective(z + distance * direction)[0] - lowest > _REACH**2 / 2
-            distance, factor = distance / factor if beyond else distance * factor, np.sqrt(factor)
-        return distance
+    def density(white: Floats) -> tuple[float, Floats]:
+        potential, slope = objective(z + root @ white)
+        return -potential, -root.T @ slope
 
-    up, down = (np.array(thread_map(reach, sign * covariance / std[:, None])) for sign in (1, -1))
-    skew = (up - down) / (up + down) * _REACH / (np.hypot(1, _REACH) - 1)
-    # The symmetric root keeps each coordinate close to one parameter, for warm-up to rescale.
-    values, vectors = np.linalg.eigh(covariance / np.outer(std, std))
-    root = (vectors * np.sqrt(np.abs(values))) @ vectors.T
-    return SkewedCoordinates(
-        z, std * (up + down) / (2 * _REACH), np.clip(skew, -_MOST_SKEW, _MOST_SKEW), root
-    )
+    def asymmetry(row: Floats) -> float:
+        up, down = (density(sign * _REACH * row / np.linalg.norm(row))[0] for sign in (1, -1))
+        return float(np.nan_to_num(abs(up - down), nan=np.inf))
+
+    order = np.argsort(-np.array(thread_map(asymmetry, root)), kind="stable")[:_MOST_FOLLOWED]
+    return Coordinates(z, root, integrate(density, orthonormal(root[order].T)))

@@ -8,91 +8,82 @@ missing information (BFMI) means that the chain moves slowly between levels of e
 
 from collections.abc import Sequence
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from ppl_faraday.files import FORMAT_VERSION
 from ppl_faraday.mcmc.arviz_compat import Groups, bfmi, convergence
-from ppl_faraday.mcmc.chains import DRAWS, Tuning
 
 #: The usual limits, which Stan and ArviZ apply too.
 MAX_RHAT, MIN_ESS, MIN_BFMI = 1.01, 400, 0.3
 
-# The worst of a thousand coefficients exceeds 1.01 by chance alone.
-_MAX_RHAT_OF_S, _MIN_ESS_OF_S = 1.05, 100
+#: Those for all other values. The worst of hundreds exceeds 1.01 by chance alone.
+MAX_OTHER_RHAT, MIN_OTHER_ESS = 1.05, 100
+
+_MOST_DIVERGING = 0.002  # of all transitions
 _MOST_SATURATED = 0.01  # of a chain's draws; a few long trajectories are chance
-_MARGIN = 1.5  # on the draws that are advised, since an ESS from few draws is itself uncertain
+
+#: A fit's names for the sites of each catalogue, where they differ.
+_AS_IN_A_FIT = {"dof": "student_dof", "floor": "error_floor"}
+
+_Table = dict[str, np.ndarray]
 
 
-def summarise(groups: Groups) -> dict[str, Any]:
-    """The content of mcmc/summary.json, for a run on the reduced map."""
-    posterior, sampled = groups["posterior"], bool(groups["sources"]["vip"].any())
-    summary = {
-        **_sigma_e(posterior["sigma_e"].values, sampled),
-        **field_summary(posterior["s"]),
-        **chain_summary(groups, [posterior[name] for name in ["sigma_e"] * sampled + ["log_cl"]]),
-    }
-    return summary | {"warnings": advice(summary, "sigma_e and log C_l", "a lower --lmax")}
+class Watched(NamedTuple):
+    """The variables that a run's diagnostics cover, each of shape (chains, draws, ...).
 
-
-def summarise_full(groups: Groups) -> dict[str, Any]:
-    """The chains' part of mcmc-full/summary.json. The map is judged by its amplitude."""
-    posterior = groups["posterior"]
-    names = posterior.attrs["plot_variables"].split()
-    watched = [posterior[name] for name in names]
-    watched += (
-        [groups["catalogs"]["sigma_e"]] if "catalogs" in groups and "sigma_e" in names else []
-    )
-    summary = {
-        **_sigma_e(posterior["sigma_e"].values, "sigma_e" in names),
-        **field_summary(groups["latent"]["log_amplitude"]),
-        **chain_summary(groups, watched),
-    }
-    simpler = "a fit with --amplitude latitude"
-    covered = "the catalogues' sigma_e" if "catalogs" in groups else "sigma_e"
-    return summary | {"warnings": advice(summary, f"{covered} and the bands' levels", simpler)}
-
-
-def chain_summary(groups: Groups, watched: Sequence[xr.DataArray]) -> dict[str, Any]:
-    """A run's settings and the health of its chains.
-
-    `saturated` counts the trajectories that were cut short at the largest depth.
-
-    Args:
-        watched: the variables whose R-hat and ESS are reported, each of shape (chains, draws, ...).
+    Attributes:
+        main: those of `max_rhat` and `min_ess_bulk`, which have the usual limits.
+        others: all other reported parameters. Entries that the model holds fixed do not count.
+        field: the many values of a map, which are not named.
     """
-    posterior, stats = groups["posterior"], groups["sample_stats"]
-    names = [name for variable in watched for name in entry_names(variable)]
-    tables = [convergence(variable) for variable in watched]
-    table = {key: np.concatenate([one[key] for one in tables]) for key in tables[0]}
-    steps = stats["n_steps"].values
-    return {
-        **{key: np.asarray(value).item() for key, value in posterior.attrs.items()},
-        "format_version": FORMAT_VERSION,
-        "chains": posterior.sizes["chain"],
-        "draws": posterior.sizes["draw"],
-        "max_rhat": _number(table["rhat"].max()),
-        "min_ess_bulk": _number(table["ess_bulk"].min()),
-        "divergences": int(stats["diverging"].sum()),
-        "min_bfmi": _number(bfmi(stats).min()),
-        "mean_steps": float(steps.mean()),
-        "saturated": int(np.sum(steps >= 2 ** posterior.attrs["max_depth"] - 1)),
-        "parameters": [
-            {"name": name, **{key: _number(values[i]) for key, values in table.items()}}
-            for i, name in enumerate(names)
-        ],
-    }
+
+    main: Sequence[xr.DataArray]
+    others: Sequence[xr.DataArray] = ()
+    field: Sequence[xr.DataArray] = ()
 
 
-def field_summary(draws: xr.DataArray) -> dict[str, Any]:
-    """The largest R-hat and the smallest bulk ESS among a map's many values."""
-    table = convergence(draws)
-    return {
-        "max_rhat_s": _number(table["rhat"].max()),
-        "min_ess_bulk_s": _number(table["ess_bulk"].min()),
-    }
+class Mixing(NamedTuple):
+    """The largest R-hat and the smallest bulk ESS of some variables.
+
+    Attributes:
+        shortfall: about how many times as many draws they need. Both the ESS and 1 / (R-hat − 1)
+            grow in proportion to the draws. They pass if it is at most 1.
+    """
+
+    rhat: float
+    ess: float
+    shortfall: float
+
+    @classmethod
+    def of(cls, table: _Table, max_rhat: float, min_ess: float) -> "Mixing":
+        """From a `_table` and its limits. A chain that never moved has no R-hat, and fails."""
+        rhat = float(np.nan_to_num(table["rhat"], nan=np.inf, posinf=np.inf).max(initial=1))
+        ess = float(np.nan_to_num(table["ess_bulk"]).min(initial=np.inf))
+        return cls(rhat, ess, max((rhat - 1) / (max_rhat - 1), min_ess / max(ess, 1)))
+
+
+def mixing(watched: Watched) -> Mixing:
+    """That of the main variables, unless those pass and the others do not."""
+    main = Mixing.of(_table(watched.main, tail=False), MAX_RHAT, MIN_ESS)
+    if main.shortfall > 1:
+        return main
+    table = _table([*watched.others, *watched.field], tail=False, varying=True)
+    others = Mixing.of(table, MAX_OTHER_RHAT, MIN_OTHER_ESS)
+    return others if others.shortfall > 1 else main
+
+
+def _table(variables: Sequence[xr.DataArray], *, tail: bool, varying: bool = False) -> _Table:
+    """The `name` and `convergence` of every entry, or only of those that are `varying`."""
+    names = np.array([name for variable in variables for name in entry_names(variable)], str)
+    if len(names):
+        columns = np.concatenate([x.values.reshape(*x.shape[:2], -1) for x in variables], axis=2)
+        kept = (np.ptp(columns, axis=(0, 1)) > 0) | (not varying)
+        if kept.any():
+            return {"name": names[kept], **convergence(xr.DataArray(columns[..., kept]), tail=tail)}
+    return dict.fromkeys(("name", "rhat", "ess_bulk", "ess_tail"), np.zeros(0))
 
 
 def entry_names(draws: xr.DataArray) -> list[str]:
@@ -104,8 +95,42 @@ def entry_names(draws: xr.DataArray) -> list[str]:
     ]
 
 
-def _sigma_e(draws: np.ndarray, sampled: bool) -> dict[str, Any]:
+def watched_reduced(posterior: xr.Dataset) -> Watched:
+    """Those of a run on the reduced map. η_i and φ_e are drawn exactly, given the map and σ_e."""
+    sampled = "sigma_e" in posterior.attrs["plot_variables"].split()
+    main = [posterior[name] for name in ["sigma_e"] * sampled + ["log_cl"]]
+    return Watched(main, [posterior["log_cl_octave"]], [posterior["s"]])
+
+
+def watched_full(groups: Groups) -> Watched:
+    """Those of a run on the whole multiscale model. The map is judged by its amplitude."""
+    posterior, names = groups["posterior"], groups["posterior"].attrs["plot_variables"].split()
+    main = [posterior[name] for name in names]
+    others = [x for name, x in posterior.data_vars.items() if name not in names]
+    for name, draws in groups["catalogs"].data_vars.items() if "catalogs" in groups else ():
+        is_main = name == "sigma_e" and name in names
+        (main if is_main else others).append(draws.rename(_AS_IN_A_FIT.get(str(name), name)))
+    return Watched(main, others, [groups["latent"]["log_amplitude"]])
+
+
+def summarise(groups: Groups) -> dict[str, Any]:
+    """The content of mcmc/summary.json, for a run on the reduced map."""
+    posterior = groups["posterior"]
+    words = "sigma_e and log C_l", "a lower --lmax"
+    return _sigma_e(posterior) | diagnose(groups, watched_reduced(posterior), *words)
+
+
+def summarise_full(groups: Groups) -> dict[str, Any]:
+    """The chains' part of mcmc-full/summary.json."""
+    covered = "the catalogues' sigma_e" if "catalogs" in groups else "sigma_e"
+    words = f"{covered} and the bands' levels", "a fit with --amplitude latitude"
+    return _sigma_e(groups["posterior"]) | diagnose(groups, watched_full(groups), *words)
+
+
+def _sigma_e(posterior: xr.Dataset) -> dict[str, Any]:
     """The posterior mean and standard deviation of σ_e, or its fixed value and 0."""
+    draws = posterior["sigma_e"].values
+    sampled = "sigma_e" in posterior.attrs["plot_variables"].split()
     return {
         "sigma_e_sampled": sampled,
         "sigma_e_mean": float(draws.mean() if sampled else draws.flat[0]),
@@ -113,43 +138,111 @@ def _sigma_e(draws: np.ndarray, sampled: bool) -> dict[str, Any]:
     }
 
 
+def diagnose(groups: Groups, watched: Watched, covered: str, simpler: str) -> dict[str, Any]:
+    """A run's settings, the health of its chains, and a warning for each diagnostic that fails.
+
+    `mixed` says whether every R-hat and ESS passes. `saturated` counts the trajectories that were
+    cut short at the largest depth.
+
+    Args:
+        covered: in words, what `max_rhat` and `min_ess_bulk` cover.
+        simpler: in words, a change that would make the posterior easier.
+    """
+    posterior, stats = groups["posterior"], groups["sample_stats"]
+    main = _table(watched.main, tail=True)
+    others = _table(watched.others, tail=True, varying=True)
+    field = _table(watched.field, tail=False, varying=True)
+    tiers = [
+        _Tier("", covered, main, MAX_RHAT, MIN_ESS),
+        _Tier("_other", "the other parameters", others, MAX_OTHER_RHAT, MIN_OTHER_ESS),
+        _Tier("_s", "the map", field, MAX_OTHER_RHAT, MIN_OTHER_ESS),
+    ]
+    steps = stats["n_steps"].values
+    summary = {
+        **{key: np.asarray(value).item() for key, value in posterior.attrs.items()},
+        "format_version": FORMAT_VERSION,
+        "chains": posterior.sizes["chain"],
+        "draws": posterior.sizes["draw"],
+        "mixed": all(tier.mixing.shortfall <= 1 for tier in tiers),
+        "divergences": int(stats["diverging"].sum()),
+        "min_bfmi": _number(bfmi(stats).min()),
+        "mean_steps": float(steps.mean()),
+        "saturated": int(np.sum(steps >= 2 ** posterior.attrs["max_depth"] - 1)),
+        "parameters": _rows(main),
+        "other_parameters": _rows(others),
+    }
+    for tier in tiers:
+        if len(tier.table["name"]):
+            summary[f"max_rhat{tier.suffix}"] = _number(tier.table["rhat"].max())
+            summary[f"min_ess_bulk{tier.suffix}"] = _number(tier.table["ess_bulk"].min())
+    warnings = [*budget_warnings(summary), *_advice(summary, tiers, simpler)]
+    return summary | {"warnings": warnings}
+
+
+class _Tier(NamedTuple):
+    """Variables with common limits, the `suffix` of their keys in a summary, and their `words`."""
+
+    suffix: str
+    words: str
+    table: _Table
+    max_rhat: float
+    min_ess: float
+
+    @property
+    def mixing(self) -> Mixing:
+        return Mixing.of(self.table, self.max_rhat, self.min_ess)
+
+    def worst(self, key: str, sign: int) -> str:
+        """A sentence that names the entry at which `sign` times a diagnostic is largest."""
+        name = self.table["name"][np.argmax(sign * self.table[key])]
+        return f" The worst is {name}." * (self.suffix != "_s")
+
+
+def _rows(table: _Table) -> list[dict[str, Any]]:
+    return [
+        {key: str(x[i]) if key == "name" else _number(x[i]) for key, x in table.items()}
+        for i in range(len(table["name"]))
+    ]
+
+
 def _number(value: Any) -> float | None:
     """The value, or None if it is not finite: a chain that never moved has no R-hat."""
     return float(value) if np.isfinite(value) else None
 
 
-def advice(summary: dict[str, Any], watched: str, simpler: str) -> list[str]:
-    """One warning for each diagnostic that fails, with what to try.
+def budget_warnings(summary: dict[str, Any]) -> list[str]:
+    """One that says that the run spent its budget, if it did. It precedes all other warnings."""
+    if "remedy" not in summary:
+        return []
+    budget = "draws"
+    if summary["stopped_by"] == "max_time":
+        budget = f"time, {summary['max_time']:g} s"
+    return [
+        f"the run spent its budget of {budget}, before its diagnostics passed. So its results, "
+        f"from {summary['chains']} x {summary['draws']:,} draws, are provisional. "
+        + summary["remedy"]
+    ]
 
-    Args:
-        summary: a `chain_summary`, with a `field_summary` if the model has a map.
-        watched: in words, what `max_rhat` and `min_ess_bulk` cover.
-        simpler: in words, a change that would make the posterior easier.
-    """
-    messages, draws, has_map = [], summary["draws"], "max_rhat_s" in summary
-    rhat, rhat_s = (summary.get(key, 1) or np.inf for key in ("max_rhat", "max_rhat_s"))
-    ess, ess_s = (summary.get(key, np.inf) or 0 for key in ("min_ess_bulk", "min_ess_bulk_s"))
-    if count := summary["divergences"]:
+
+def _advice(summary: dict[str, Any], tiers: list[_Tier], simpler: str) -> list[str]:
+    """One warning for each diagnostic that fails, with what to try."""
+    messages, draws = [], summary["draws"]
+    if (count := summary["divergences"]) >= _MOST_DIVERGING * draws * summary["chains"]:
         higher = 1 - (1 - summary["target_accept"]) / 4
         messages.append(
             f"{count} of {draws * summary['chains']} transitions diverged, so part of the "
             f"posterior may be missed. Try --target-accept {higher:.6g}, or {simpler}."
         )
-    if rhat > MAX_RHAT or rhat_s > _MAX_RHAT_OF_S:
-        of_map = f" and {rhat_s:.3f} for the map (limit {_MAX_RHAT_OF_S})" * has_map
-        worst = _worst(summary, "rhat", rhat) * (rhat > MAX_RHAT)
+    more = "" if "remedy" in summary else " Without --draws, a run goes on until it passes."
+    if tier := next((x for x in tiers if x.mixing.rhat > x.max_rhat), None):
         messages.append(
-            f"the chains disagree: R-hat reaches {rhat:.3f} for {watched} (limit {MAX_RHAT})"
-            f"{of_map}. Try --draws {max(2 * draws, DRAWS)} --warmup "
-            f"{max(2 * summary['warmup'], Tuning.warmup)}, or {simpler}.{worst}"
+            f"the chains disagree: R-hat reaches {tier.mixing.rhat:.3f} for {tier.words} (limit "
+            f"{tier.max_rhat}).{more}{tier.worst('rhat', 1)}"
         )
-    if (shortfall := max(MIN_ESS / max(ess, 1), _MIN_ESS_OF_S / max(ess_s, 1))) > 1:
-        of_map = f" and {ess_s:.0f} for the map (limit {_MIN_ESS_OF_S})" * has_map
-        more = 100 * int(np.ceil(_MARGIN * shortfall * draws / 100))  # in whole hundreds
-        worst = _worst(summary, "ess_bulk", ess) * (ess < MIN_ESS)
+    if tier := next((x for x in tiers if x.mixing.ess < x.min_ess), None):
         messages.append(
-            f"too few effective draws: the bulk ESS falls to {ess:.0f} for {watched} (limit "
-            f"{MIN_ESS}){of_map}. Try --draws {more}.{worst}"
+            f"too few effective draws: the bulk ESS falls to {tier.mixing.ess:.0f} for "
+            f"{tier.words} (limit {tier.min_ess}).{more}{tier.worst('ess_bulk', -1)}"
         )
     if summary["saturated"] > _MOST_SATURATED * draws or (summary["min_bfmi"] or 0) < MIN_BFMI:
         messages.append(
@@ -158,9 +251,3 @@ def advice(summary: dict[str, Any], watched: str, simpler: str) -> list[str]:
             "and check that the fit converged."
         )
     return messages
-
-
-def _worst(summary: dict[str, Any], key: str, value: float) -> str:
-    """A sentence that names the parameter whose diagnostic `key` has the reported `value`."""
-    names = [row["name"] for row in summary["parameters"] if row[key] == value]
-    return f" The worst is {names[0]}." if names else ""

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
-from scipy.special import log_softmax
+from scipy.special import log_expit, log_softmax, logsumexp
 
 from ppl_faraday._stats import spaced
 from ppl_faraday._types import Floats, Ints
@@ -19,11 +19,11 @@ from ppl_faraday.fitting.fit import Fit, rows_of
 from ppl_faraday.fitting.plan import Plan
 from ppl_faraday.fitting.posterior import in_batches
 from ppl_faraday.kernels import bands
-from ppl_faraday.mcmc.chains import MOST_VALUES, REPLICATES, SAMPLE_DIMS, STATISTICS
+from ppl_faraday.mcmc.chains import MOST_VALUES, SAMPLE_DIMS, STATISTICS
 from ppl_faraday.mcmc.sites import split_sites
 from ppl_faraday.multiscale.amplitude import Amplitudes
 from ppl_faraday.multiscale.fit_data import FitData
-from ppl_faraday.multiscale.noise import NoiseParameters
+from ppl_faraday.multiscale.noise import OUTLYING, NoiseParameters
 from ppl_faraday.multiscale.outcome import Draws, outcome
 from ppl_faraday.multiscale.predict import posterior_of
 from ppl_faraday.multiscale.problem import Parameters
@@ -37,11 +37,6 @@ FOLLOWED = 1000
 MULTIPOLES = np.array([1, 4, 16, 64, 256])
 
 _Fit = TypeVar("_Fit", bound=Fit)
-
-
-def usual_draws(fit: Fit) -> int:
-    """The draws of each chain, if the user names no number."""
-    return 500 if len(posterior_of(fit).field.rows.best_row) <= 10_000 else 200
 
 
 def check_memory(fit: Fit, chains: int, draws: int, warmup: int, at_once: int) -> None:
@@ -103,10 +98,10 @@ def posterior_groups(
     }
     if "numpyro_model_name" in attrs:  # z then means nothing without the user's function
         latent["parameters"] = labelled(parameters.flat(), "parameter")
-    kept, repeats = spaced(len(followed), MOST_VALUES // len(level)), spaced(length, REPLICATES)
+    kept = spaced(len(followed), MOST_VALUES // len(level))
     by_source, best = (*SAMPLE_DIMS, "source"), {"source": rows.best_row[followed[kept]]}
     statistics = {name: (SAMPLE_DIMS, records[name]) for name in STATISTICS}
-    terms, replicates = records["log_likelihood"][..., kept], records["replicate"][:, repeats]
+    terms, replicates = records["log_likelihood"][..., kept], records["replicate"][..., kept]
     groups = {
         "posterior": xr.Dataset(
             posterior, steps | {"band": bands.SCALES, "ell": MULTIPOLES}, attrs
@@ -114,9 +109,7 @@ def posterior_groups(
         "sample_stats": xr.Dataset(statistics, steps),
         "log_likelihood": xr.Dataset({"rm": (by_source, terms)}, steps | best),
         "observed_data": xr.Dataset({"rm": ("source", rows.rm[best["source"]])}, best),
-        "posterior_predictive": xr.Dataset(
-            {"rm": (by_source, replicates[..., kept])}, steps | {"draw": repeats} | best
-        ),
+        "posterior_predictive": xr.Dataset({"rm": (by_source, replicates)}, steps | best),
         "latent": xr.Dataset(latent, steps, {"sites": json.dumps(list(shapes.items()))}),
     }
     if data.model.noise == "learned":
@@ -125,12 +118,14 @@ def posterior_groups(
             "own_share": noise.log_own_share,
             "noise_correlation": noise.log_noise_correlation,
         }
+        of_tails = {"dof": noise.log_dof, "extreme_share": log_expit(noise.log_extreme)}
         logs = {
             "sigma_e": noise.log_sigma_e,
             "error_scale": noise.log_error_scale,
             "floor": noise.log_floor,
             **(of_hosts if len(rows.companions) else {}),
-            **({"dof": noise.log_dof} if data.model.extragalactic == "student" else {}),
+            "outlier_share": logsumexp(noise.log_weights[..., OUTLYING], axis=-1),
+            **(of_tails if data.model.extragalactic == "student" else {}),
         }
         by_catalog = {
             name: labelled(np.exp(values[:, data.groups.entries]), "catalog")

@@ -26,7 +26,7 @@ from scipy.linalg import cholesky, solve_triangular
 from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.kernels.graph import aligned
 from ppl_faraday.kernels.jax_runtime import QUICKEST, double_precision, serial_jit
-from ppl_faraday.multiscale.integration import orthonormal
+from ppl_faraday.mcmc.integration import orthonormal
 from ppl_faraday.multiscale.latent import LatentModel
 from ppl_faraday.multiscale.priors import Role
 from ppl_faraday.multiscale.problem import MultiscaleProblem

@@ -1,7 +1,6 @@
 """NUTS on the whole multiscale model, in coordinates that the fit's curvature whitens."""
 
 from collections.abc import Callable
-from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -15,19 +14,26 @@ from scipy.linalg import lapack
 from ppl_faraday._stats import spaced
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.fitting.fit import Fit
-from ppl_faraday.mcmc.chains import Piece, PieceStore, Tuning, chain_bar, chosen_rows, extend, join
+from ppl_faraday.mcmc.chains import Records, Tuning, chosen_rows
+from ppl_faraday.mcmc.integration import Curves
+from ppl_faraday.mcmc.metric import LowRank, Rescaled
+from ppl_faraday.mcmc.rounds import Rounds, learning_length
 from ppl_faraday.multiscale.draws import FOLLOWED, posterior_groups
 from ppl_faraday.multiscale.fit_data import FitData
 from ppl_faraday.multiscale.guide import Guide
-from ppl_faraday.multiscale.integration import Curves
 from ppl_faraday.multiscale.latent import LatentModel, row_site
 from ppl_faraday.multiscale.predict import posterior_of
 from ppl_faraday.multiscale.priors import Role
 from ppl_faraday.multiscale.problem import MultiscaleProblem
 from ppl_faraday.multiscale.variational import Variational
 
-#: So many pilot chains, of this length, run first. Their later halves settle the whitening.
-PILOTS, _PILOT_LENGTH = 2, 30
+#: The length of the first pilot chains, at whose draws the curvature is averaged.
+_PILOT_LENGTH = 30
+
+
+def pilot_lengths(tuning: Tuning) -> tuple[int, int]:
+    """The length of the first pilots, and of those that then learn a metric."""
+    return _PILOT_LENGTH, learning_length(tuning)
 
 
 @jax.tree_util.register_dataclass
@@ -148,34 +154,15 @@ class FullSampler:
         root[:, white] *= np.clip(1 / root.diagonal()[white], 1, 2.5)
         return replace(target, root=root, curves=target.curves.in_coordinates(target.root, root))
 
-    def run(
-        self,
-        tuning: Tuning,
-        pieces: list[list[Piece]],
-        draws: int,
-        store: PieceStore | None,
-        executor: Executor | None,
-        progress: bool,
-    ) -> dict[str, np.ndarray]:
-        """Run the `PILOTS` and then the other chains, which go on from their `pieces`.
+    def target(self, chains: Rounds) -> Rescaled:
+        """The target in its final coordinates, which both sets of pilots have shaped."""
+        first = self.first_target()
+        unscaled = Rescaled(first, LowRank.identity(len(first.mean)))
+        settled = self.settled_target(first, chains.pilots(unscaled)["latent"].astype(float))
+        return chains.rescaled(unscaled._replace(target=settled))
 
-        Returns:
-            The chains' records after warm-up, as arrays of shape (chains, draws, ...).
-        """
-        target, length = self.first_target(), tuning.warmup + draws
-        lengths = [_PILOT_LENGTH] * PILOTS + [length] * (len(pieces) - PILOTS)
-        with chain_bar(pieces, lengths, progress) as bar:
-            numbered = list(enumerate(pieces))
-            extend(target, tuning, dict(numbered[:PILOTS]), _PILOT_LENGTH, store, executor, bar)
-            typical = join(pieces[:PILOTS], slice(_PILOT_LENGTH // 2, None))["latent"]
-            target = self.settled_target(target, np.concatenate(typical, dtype=float))
-            extend(target, tuning, dict(numbered[PILOTS:]), length, store, executor, bar)
-        return join(pieces[PILOTS:], slice(tuning.warmup, length))
-
-    def groups(
-        self, records: dict[str, np.ndarray], attrs: dict[str, Any]
-    ) -> dict[str, xr.Dataset]:
-        """The groups of the posterior, from the result of `run`."""
+    def groups(self, records: Records, attrs: dict[str, Any]) -> dict[str, xr.Dataset]:
+        """The groups of the posterior, from the chains' records."""
         solver, z = self.solver, np.concatenate(records["latent"], dtype=float)
         # σ_e is sampled if it differs between two draws from the prior, however the chains moved.
         probes = solver.constrain(np.random.default_rng(0).normal(size=(2, z.shape[1])))[0]

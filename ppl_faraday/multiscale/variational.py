@@ -17,10 +17,10 @@ from ppl_faraday._stats import Stream
 from ppl_faraday._types import Floats
 from ppl_faraday.errors import InputError
 from ppl_faraday.kernels.jax_runtime import double_precision
+from ppl_faraday.mcmc.integration import Curves, integrate, orthonormal
 from ppl_faraday.multiscale.fit_data import FitData
 from ppl_faraday.multiscale.guide import Guide
 from ppl_faraday.multiscale.information import information, sampled
-from ppl_faraday.multiscale.integration import Curves, integrate, orthonormal
 from ppl_faraday.multiscale.predict import MultiscalePosterior
 from ppl_faraday.multiscale.priors import Role, first_guess
 from ppl_faraday.multiscale.problem import FrozenPredictions, Parameters

@@ -31,6 +31,31 @@ from ppl_faraday.resources import thread_map
 _PER_SOURCE = ("phi_g", "phi_e", "log_eta")
 
 
+def parameter_draws(problem: ReducedProblem, draws: dict[str, np.ndarray]) -> xr.Dataset:
+    """The part of the group `posterior` that the chains' records give directly."""
+    sigma_e = problem.priors.sigma_e * np.exp(draws["log_eta_e"] / 2)
+    firsts = 2 ** np.arange(problem.lmax.bit_length())
+    octaves = [
+        octave.mean(axis=-1) for octave in np.split(draws["log_cl"], firsts[1:] - 1, axis=-1)
+    ]
+    return xr.Dataset(
+        {
+            "sigma_e": (SAMPLE_DIMS, sigma_e),
+            "log_eta_e": (SAMPLE_DIMS, draws["log_eta_e"]),
+            "log_cl": ((*SAMPLE_DIMS, "ell"), draws["log_cl"]),
+            "log_cl_octave": ((*SAMPLE_DIMS, "first_ell"), np.stack(octaves, axis=-1)),
+            "s": ((*SAMPLE_DIMS, "mode"), draws["s"]),
+        },
+        {
+            **dict(zip(SAMPLE_DIMS, map(np.arange, sigma_e.shape), strict=True)),
+            "ell": np.arange(1, problem.lmax + 1),
+            "first_ell": firsts,
+            "mode": np.arange((problem.lmax + 1) ** 2),
+        },
+        {"plot_variables": "sigma_e " * bool(len(problem.vip)) + "log_cl_octave"},
+    )
+
+
 def posterior_groups(
     problem: ReducedProblem, draws: dict[str, np.ndarray], seed: int, attrs: dict[str, Any]
 ) -> dict[str, xr.Dataset]:
@@ -44,7 +69,8 @@ def posterior_groups(
         ArviZ's usual groups, and two more. `sources` has every row's posterior means and standard
         deviations, and `source_draws` a few joint draws of every row.
     """
-    sigma_e = problem.priors.sigma_e * np.exp(draws["log_eta_e"] / 2)
+    parameters = parameter_draws(problem, draws)
+    sigma_e = parameters["sigma_e"].values
     (chains, length), size = sigma_e.shape, len(problem.rm)
     vip = np.isin(np.arange(size), problem.vip)
     followed = chosen_rows(vip, max(1, MOST_VALUES // sigma_e.size))
@@ -62,6 +88,8 @@ def posterior_groups(
     def complete(chain: int) -> Floats:
         """Fill in one chain, and return the sums and sums of squares of `_PER_SOURCE`."""
         rng, sums = Stream.SOURCES.rng(seed, chain), np.zeros((2, len(_PER_SOURCE), size))
+        # Which draws are replicated depends on their number, so that must not affect the others.
+        of_replicates = Stream.REPLICATES.rng(seed, chain)
         for draw, (s, sigma) in enumerate(zip(draws["s"][chain], sigma_e[chain], strict=True)):
             phi_g = depth(s)
             eta, phi_e = draw_sources(problem, problem.rm - phi_g, sigma, rng)
@@ -73,7 +101,8 @@ def posterior_groups(
             for place in np.flatnonzero(joint_indices == draw):
                 joint_draws[:, chain, place] = values[1:]
             for place in np.flatnonzero(replicate_draws == draw):
-                replicates[chain, place] = (phi_g + draw_scatter(problem, sigma, rng))[replicated]
+                scatter = draw_scatter(problem, sigma, of_replicates)
+                replicates[chain, place] = (phi_g + scatter)[replicated]
         return sums
 
     mean, square = np.sum(thread_map(complete, range(chains)), axis=0) / sigma_e.size
@@ -83,32 +112,15 @@ def posterior_groups(
     by_source = (*SAMPLE_DIMS, "source")
     labels = {"chain": np.arange(chains), "draw": np.arange(length)}
     scale = np.sqrt(problem.noise + sigma_e.mean() ** 2)
-    firsts = 2 ** np.arange(problem.lmax.bit_length())
-    octaves = [
-        octave.mean(axis=-1) for octave in np.split(draws["log_cl"], firsts[1:] - 1, axis=-1)
-    ]
-    attrs = attrs | {"plot_variables": "sigma_e " * bool(vip.any()) + "log_cl_octave"}
+    of_sources = xr.Dataset(
+        {
+            "phi_e": (by_source, traces[0]),
+            "log_eta": ((*SAMPLE_DIMS, "sip_source"), traces[1][..., ~vip[followed]]),
+        },
+        {"source": followed, "sip_source": followed[~vip[followed]]},
+    ).drop_dims([] if len(problem.sip) else ["sip_source"])
     return {
-        "posterior": xr.Dataset(
-            {
-                "sigma_e": (SAMPLE_DIMS, sigma_e),
-                "log_eta_e": (SAMPLE_DIMS, draws["log_eta_e"]),
-                "log_cl": ((*SAMPLE_DIMS, "ell"), draws["log_cl"]),
-                "log_cl_octave": ((*SAMPLE_DIMS, "first_ell"), np.stack(octaves, axis=-1)),
-                "s": ((*SAMPLE_DIMS, "mode"), draws["s"]),
-                "phi_e": (by_source, traces[0]),
-                "log_eta": ((*SAMPLE_DIMS, "sip_source"), traces[1][..., ~vip[followed]]),
-            },
-            {
-                **labels,
-                "ell": np.arange(1, problem.lmax + 1),
-                "first_ell": firsts,
-                "mode": np.arange((problem.lmax + 1) ** 2),
-                "source": followed,
-                "sip_source": followed[~vip[followed]],
-            },
-            attrs,
-        ).drop_dims([] if len(problem.sip) else ["sip_source"]),
+        "posterior": parameters.assign(of_sources).assign_attrs(attrs),
         "sample_stats": xr.Dataset(
             {name: (SAMPLE_DIMS, draws[name]) for name in STATISTICS}, labels
         ),

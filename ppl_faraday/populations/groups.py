@@ -5,11 +5,12 @@ ArviZ calls each dataset of that file a group. Beside its usual ones, such as `p
 a group is a set of sources whose σ_e is reported.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtri
+from scipy.special import ndtr, ndtri
 
 from ppl_faraday._stats import HIGH, LOW, Stream, spaced
 from ppl_faraday._types import Floats, Ints, Mask
@@ -21,8 +22,9 @@ from ppl_faraday.populations.laws import GroupLaw
 from ppl_faraday.populations.nuts import Described, PopulationTarget, describe, described
 from ppl_faraday.resources import thread_map
 
-#: The most values of the log likelihood. Beyond that, it is kept for evenly spaced draws.
-MOST_LIKELIHOODS = 50_000_000
+#: The most values of the log likelihood, and of the replicated RMs. Beyond that, both are kept for
+#: the same evenly spaced draws.
+MOST_LIKELIHOODS = 25_000_000
 
 _INTERVAL = LOW, 0.5, HIGH  # the quantiles of a 68% interval, with the median between
 
@@ -104,6 +106,23 @@ def _sites_by_group(target: PopulationTarget) -> tuple[str, ...]:
     return ("sigma_e", "offset") if isinstance(target.problem.law, GroupLaw) else ()
 
 
+class GrowingDraws:
+    """The group `posterior` of chains that grow from call to call. No draw is described twice."""
+
+    def __init__(self, target: PopulationTarget, layout: Layout) -> None:
+        self.target, self.layout, self._length = target, layout, 0
+        self._parts: list[dict[str, Floats]] = []
+
+    def __call__(self, z: Floats) -> xr.Dataset:
+        """From the sampler's coordinates, of shape (chains, draws, coordinates)."""
+        if z.shape[1] > self._length:
+            of_chain = partial(parameter_draws, self.target, self.layout)
+            self._parts.append(_stacked(thread_map(of_chain, z[:, self._length :])))
+            self._length = z.shape[1]
+        values = {name: np.hstack([x[name] for x in self._parts]) for name in self._parts[0]}
+        return _labelled(values, SAMPLE_DIMS, self.layout, _sites_by_group(self.target))
+
+
 def population_groups(
     target: PopulationTarget,
     layout: Layout,
@@ -114,7 +133,7 @@ def population_groups(
 ) -> dict[str, xr.Dataset]:
     """Every dataset but `latitude`. Sources come in input order.
 
-    `sources` holds means over the draws that also give the replicated RMs. Its `normal_score` is
+    `sources` holds means over a hundred evenly spaced draws. Its `normal_score` is
     Φ⁻¹(p), where p is the mean predictive probability of an RM below the observed one, and Φ is the
     standard normal distribution function. If the model holds, the scores are about standard normal.
 
@@ -125,9 +144,8 @@ def population_groups(
     """
     rows, back, (chains, length, _) = layout.rows, np.argsort(layout.place), draws["z"].shape
     kept = spaced(length, MOST_LIKELIHOODS // (len(rows) * chains))
-    repeats = spaced(length, REPLICATES // chains)
-    likelihood = np.empty((chains, len(kept), len(rows)), np.float32)
-    replicates = np.empty((chains, len(repeats), len(rows)), np.float32)
+    averaged = spaced(length, REPLICATES // chains)
+    likelihood, replicates = np.empty((2, chains, len(kept), len(rows)), np.float32)
     binned_width, sums = (
         np.empty((chains, length, len(layout.shown.names))),
         np.zeros((chains, 4, len(rows))),
@@ -138,16 +156,17 @@ def population_groups(
         for draw, state in enumerate(described(target, draws["z"][chain])):
             parameters.append(_parameters(state, layout))
             binned_width[chain, draw] = _rms(state.width, layout.shown)
-            likelihood[chain, kept == draw] = state.log_likelihood[back]
-            if draw in repeats:
-                mean, whole = state.mean + state.centre, state.scatter.widened(state.variance)
-                replicates[chain, repeats == draw] = (mean + whole.draw(rng))[back]
-                below = (1 + np.sign(rows.rm - mean) * whole.within(rows.rm - mean)) / 2
+            if draw in kept:
+                likelihood[chain, kept == draw] = state.log_likelihood[back]
+                replicates[chain, kept == draw] = _replicate(state, rng)[back]
+            if draw in averaged:
+                scores = (rows.rm - state.rm_means) / np.sqrt(state.rm_classes.variance)
+                below = np.sum(np.exp(state.rm_classes.log_weight) * ndtr(scores), axis=0)
                 sums[chain] += [state.mean, state.variance, np.abs(state.width), below]
         return _stacked(parameters)
 
     values, by_group = _stacked(thread_map(complete, range(chains))), _sites_by_group(target)
-    mean, variance, width, below = sums.sum(axis=0) / (chains * len(repeats))
+    mean, variance, width, below = sums.sum(axis=0) / (chains * len(averaged))
     columns = {
         **{name: getattr(rows, name) for name in (*ROW_FIELDS, "vip")},
         "in_fit": layout.in_fit,
@@ -157,7 +176,11 @@ def population_groups(
         "sigma_e": width,
         "normal_score": ndtri(np.clip(below, 1e-9, 1 - 1e-9)),  # clipped, so that it is finite
     }
-    steps, source = {"chain": range(chains), "draw": range(length)}, {"source": range(len(rows))}
+    steps, source = (
+        {"chain": range(chains), "draw": range(length)},
+        {"source": _numbers(rows)[back]},
+    )
+    inputs = source | {name: ("source", columns[name][back]) for name in ("file", "row")}
     by_source, dropped = (*SAMPLE_DIMS, "source"), rows.dropped
     groups = {
         "posterior": _labelled(values, SAMPLE_DIMS, layout, by_group).assign_attrs(attrs),
@@ -168,11 +191,11 @@ def population_groups(
             {name: x[None] for name, x in prior.items()}, SAMPLE_DIMS, layout, by_group
         ),
         "log_likelihood": xr.Dataset(
-            {"rm": (by_source, likelihood)}, steps | source | {"draw": kept}
+            {"rm": (by_source, likelihood)}, steps | inputs | {"draw": kept}
         ),
-        "observed_data": xr.Dataset({"rm": ("source", rows.rm[back])}, source),
+        "observed_data": xr.Dataset({"rm": ("source", rows.rm[back])}, inputs),
         "posterior_predictive": xr.Dataset(
-            {"rm": (by_source, replicates)}, steps | source | {"draw": repeats}
+            {"rm": (by_source, replicates)}, steps | inputs | {"draw": kept}
         ),
         "sources": xr.Dataset({name: ("source", x[back]) for name, x in columns.items()}, source),
         "binned": _binned(
@@ -183,6 +206,25 @@ def population_groups(
         left_out = {name: ("entry", np.asarray(dropped[name])) for name in dropped.colnames}
         groups["left_out"] = xr.Dataset(left_out)
     return groups
+
+
+def _numbers(rows: Catalog) -> Ints:
+    """Each row's number in the input, counted from 0 and on through the files in their order."""
+    names, file = np.unique(rows.file, return_inverse=True)
+    sizes = {entry["name"]: entry["rows"] for entry in rows.inputs}
+    firsts = dict(zip(sizes, np.cumsum([0, *sizes.values()]), strict=False))
+    numbers = np.array([firsts.get(name, 0) for name in names])[file] + rows.row
+    # A catalogue that was built by hand may not tell its rows apart.
+    return numbers if len(np.unique(numbers)) == len(numbers) else np.arange(len(numbers))
+
+
+def _replicate(state: Described, rng: np.random.Generator) -> Floats:
+    """A random RM for each source, from the distribution that its likelihood has."""
+    classes, size = state.rm_classes, len(state.mean)
+    below = np.cumsum(np.exp(classes.log_weight), axis=0)
+    chosen = np.sum(below[:-1] < rng.random(size) * below[-1], axis=0), np.arange(size)
+    means = np.broadcast_to(state.rm_means, below.shape)
+    return rng.normal(means[chosen], np.sqrt(classes.variance[chosen]))
 
 
 def _binned(central: Described, layout: Layout, binned_width: Floats) -> xr.Dataset:

@@ -18,7 +18,7 @@ from ppl_faraday.errors import InputError
 from ppl_faraday.kernels.graph import Graph, alike
 from ppl_faraday.kernels.jax_runtime import double_precision, serial_jit
 from ppl_faraday.kernels.mixture import ScaleMixture
-from ppl_faraday.mcmc.coordinates import MOST_CURVED, SkewedCoordinates, approximation, mode
+from ppl_faraday.mcmc.coordinates import MOST_CURVED, Coordinates, approximation, mode
 from ppl_faraday.mcmc.nuts import potential_and_gradient
 from ppl_faraday.mcmc.sites import PRIOR_DRAWS, centre_and_scale, split_sites
 from ppl_faraday.populations.model import (
@@ -37,6 +37,7 @@ class Described(NamedTuple):
     Attributes:
         width, centre, tails, scatter: as in `Parts`.
         mean, variance: of the foreground.
+        rm_means, rm_classes: the mixture that the RM is drawn from, given the earlier ones.
     """
 
     sites: dict[str, Any]
@@ -46,6 +47,8 @@ class Described(NamedTuple):
     scatter: ScaleMixture
     mean: Any
     variance: Any
+    rm_means: Any
+    rm_classes: ScaleMixture
     log_likelihood: Any
 
 
@@ -55,7 +58,7 @@ class PopulationTarget:
     """The posterior of the unconstrained sites, whose names and shapes are the `layout`."""
 
     problem: PopulationProblem
-    coordinates: SkewedCoordinates
+    coordinates: Coordinates
     layout: tuple[tuple[str, tuple[int, ...]], ...] = field(metadata={"static": True})
 
     @property
@@ -98,8 +101,9 @@ def _describe(target: PopulationTarget, z: Any) -> Described:
         for name, site in trace.items()
         if name in unconstrained or site["type"] == "deterministic"
     }
-    density = observed(problem, parts, *moments).log_prob(problem.rm[problem.terms])
-    return Described(kept, parts.width, parts.centre, parts.tails, parts.scatter, *moments, density)
+    rms = observed(problem, parts, *moments)
+    of_rms = rms.means, rms.classes, rms.log_prob(problem.rm[problem.terms])
+    return Described(kept, parts.width, parts.centre, parts.tails, parts.scatter, *moments, *of_rms)
 
 
 def describe(target: PopulationTarget, z: Floats) -> Described:
@@ -141,7 +145,7 @@ def prior_draws(problem: PopulationProblem) -> tuple[dict[str, Floats], Populati
         values, free = jax.device_get(_prior_draws(problem))
     layout = tuple((name, draws.shape[1:]) for name, draws in free.items())
     flat = np.hstack([draws.reshape(PRIOR_DRAWS, -1) for draws in free.values()])
-    coordinates = SkewedCoordinates.plain(*centre_and_scale(flat))
+    coordinates = Coordinates.plain(*centre_and_scale(flat))
     return values, PopulationTarget(problem, coordinates, layout)
 
 
@@ -163,7 +167,7 @@ def _mode(prior: PopulationTarget, z: Floats) -> Floats:
 
 def _whitened(prior: PopulationTarget, z: Floats) -> PopulationTarget:
     near, old = approximation(partial(_objective, prior), z), prior.coordinates
-    new = near._replace(centre=old.centre + old.scale * z, scale=old.scale * near.scale)
+    new = near._replace(centre=old.centre + old.root @ z, root=old.root @ near.root)
     return replace(prior, coordinates=new)
 
 

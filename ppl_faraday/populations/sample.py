@@ -122,6 +122,11 @@ def choose(fit: Fit, rows: Catalog, question: Question) -> Sample:
         if edges is not None:
             values = covariates.numbers(choice.rows, by, "Leave out --bins.")
             choice.leave_out((values < edges[0]) | (values > edges[-1]), f"{by} outside the bins")
+    if len(choice.rows) < len(rows):
+        choice.warnings.append(
+            "another law may leave out other rows. To compare two in ArviZ, first cut them to the "
+            "same ones with pf.common_rows."
+        )
     again = leaders(choice.rows) != np.arange(len(choice.rows))
     choice.leave_out(again, "a better row of the sample measures the same source")
 

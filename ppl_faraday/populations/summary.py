@@ -1,6 +1,7 @@
 """A population's summary.json: its estimates, its checks, and what the data cannot tell."""
 
 from collections import Counter
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,14 @@ from ppl_faraday._stats import HIGH, LIMIT, LOW, QUARTILES
 from ppl_faraday._types import Floats
 from ppl_faraday.errors import InputError
 from ppl_faraday.mcmc.arviz_compat import Groups, groups_of
-from ppl_faraday.mcmc.diagnostics import advice, chain_summary, entry_names
+from ppl_faraday.mcmc.diagnostics import Watched, diagnose, entry_names
 
-#: Sites that describe the foreground, the noise or the tails, and not the law.
+#: Sites that describe the foreground, the noise, the tails or the hosts, and not the law.
 NUISANCE = (
     "foreground_level",
     "foreground_slope",
     "student_dof",
+    "own_share",
     "error_scale",
     "outlier_logits",
     "outlier_share",
@@ -40,11 +42,18 @@ def population_of(posterior: Any) -> Groups:
     return groups
 
 
+def watched(posterior: xr.Dataset, sampled: Collection[Any]) -> Watched:
+    """The diagnostics cover the `sampled` sites, and beside them all that follows from those."""
+    derived = [draws for name, draws in posterior.data_vars.items() if name not in sampled]
+    return Watched([posterior[name] for name in sampled], derived)
+
+
 def summarise(groups: Groups) -> dict[str, Any]:
     """The content of summary.json."""
     posterior, prior, sources = groups["posterior"], groups["prior"], groups["sources"]
     reasons = groups["left_out"]["reason"].values.tolist() if "left_out" in groups else []
-    chains = chain_summary(groups, [posterior[name] for name in prior.data_vars])
+    covered = watched(posterior, prior.data_vars)
+    chains = diagnose(groups, covered, "the parameters", "a simpler law")
     estimates = [
         row for name in prior.data_vars for row in _estimates(posterior[name], prior[name])
     ]
@@ -61,7 +70,7 @@ def summarise(groups: Groups) -> dict[str, Any]:
     }
     return summary | {
         "findings": _findings(summary),
-        "warnings": [*advice(summary, "the parameters", "a simpler law"), *_caveats(summary)],
+        "warnings": [*chains["warnings"], *_caveats(summary)],
     }
 
 

@@ -111,7 +111,7 @@ def chain_section(summary: dict[str, Any], watched: str, pictures: Sequence[Pict
     """From a run's summary, whose headline diagnostics cover the `watched` parameters."""
     rows = [
         row | {key: _shown(row, key) for key in _DIAGNOSTICS if key != "name"}
-        for row in summary["parameters"]
+        for row in [*summary["parameters"], *summary.get("other_parameters", [])]
     ]
     facts = {
         "chains × draws": f"{summary['chains']} × {summary['draws']:,}",
@@ -120,9 +120,10 @@ def chain_section(summary: dict[str, Any], watched: str, pictures: Sequence[Pict
         f"largest R-hat, {watched}": _shown(summary, "max_rhat"),
         f"smallest bulk ESS, {watched}": _shown(summary, "min_ess_bulk"),
     }
-    if "max_rhat_s" in summary:
-        facts["largest R-hat, map"] = _shown(summary, "max_rhat_s")
-        facts["smallest bulk ESS, map"] = _shown(summary, "min_ess_bulk_s")
+    for suffix, words in ("other", "other parameters"), ("s", "map"):
+        if f"max_rhat_{suffix}" in summary:
+            facts[f"largest R-hat, {words}"] = _shown(summary, f"max_rhat_{suffix}")
+            facts[f"smallest bulk ESS, {words}"] = _shown(summary, f"min_ess_bulk_{suffix}")
     return Section("Chains", facts=facts, pictures=pictures, tables=[Grid(_DIAGNOSTICS, rows)])
 
 

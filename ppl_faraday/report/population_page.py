@@ -61,7 +61,7 @@ def population_page(groups: Groups, summary: dict[str, Any], fit: Fit) -> str:
         _predictive(groups, summary),
         *([_latitudes(groups, summary)] if summary["latitudes"] else []),
         _sample(groups, summary),
-        chain_section(summary, "all parameters", [_ranks(groups)]),
+        chain_section(summary, "sampled parameters", [_ranks(groups)]),
         citing([fit], groups["sources"]["catalog"].values),
     ]
     return render("Extragalactic RMs of a population", sections, summary["warnings"])

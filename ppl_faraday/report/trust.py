@@ -107,7 +107,9 @@ def what_to_trust(
 ) -> dict[str, str]:
     """A verdict on each part of the result, given its surveys' `calibration` and `pair_checks`."""
     verdicts = {}
-    if not fit.converged:
+    if remedy := fit.summary.get("remedy"):
+        verdicts["Nothing yet"] = f"The chains spent their budget before they had mixed. {remedy}"
+    elif not fit.converged:
         verdicts["Nothing yet"] = "The run did not converge. Follow the warnings, and run it again."
     verdicts["Foreground"] = _foreground(fit)
     verdicts["Error bars"] = _errors(fit, surveys)

@@ -1,4 +1,7 @@
-"""The folder of a run of NUTS. It holds a finished run exactly when it holds summary.json."""
+"""The folder of a run of NUTS. It holds a finished run exactly when it holds summary.json.
+
+The chains' pieces stay beside the result, so that a later call can extend them.
+"""
 
 import shutil
 import zipfile
@@ -21,30 +24,62 @@ from ppl_faraday.files import (
     write_text,
 )
 from ppl_faraday.fitting.fit import Fit
-from ppl_faraday.mcmc.chains import Piece
+from ppl_faraday.mcmc.chains import Piece, length_of
 from ppl_faraday.storage.folder import SUMMARY, finished_run, sample_command, write_fit
 
 POSTERIOR = "posterior.nc"
 COMPARISON_JSON, COMPARISON_HTML = "comparison.json", "comparison.html"
-_UNFINISHED, _IDENTITY = "unfinished", "run.json"
+_CHAINS, _IDENTITY = "chains", "run.json"
+_AFRESH = "pass --overwrite to start afresh."
+
+
+def draws_kept(folder: Path, chains: int, draws: int | None, *, overwrite: bool) -> int:
+    """The draws of each chain of the finished run that a request would extend, or else 0.
+
+    A request that would add nothing to that run, or lose any of it, is refused.
+    """
+    has_states, summary = (folder / _CHAINS).is_dir(), folder / SUMMARY
+    if overwrite or not (summary.exists() or ((folder / POSTERIOR).exists() and not has_states)):
+        return 0  # draws without a summary, beside pieces, are those of an interrupted save
+    if not has_states or "mixed" not in (saved := read_json(summary)):
+        raise InputError(
+            f"{folder} already holds a run, which cannot be extended: the states of its chains are "
+            "gone, as in every run that release 0.2.0 or an earlier one saved. Pass --overwrite to "
+            "replace it with a new run."
+        )
+    longer = draws > saved["draws"] if draws else not saved["mixed"]
+    fewer = chains < saved["chains"] or (draws or saved["draws"]) < saved["draws"]
+    if fewer or not (longer or chains > saved["chains"]):
+        raise InputError(
+            f"{folder} already holds a run of {saved['chains']} chains with {saved['draws']:,} "
+            "draws each. To extend it, ask for more --draws or more --chains, and no fewer of "
+            "either. Pass --overwrite to replace it."
+        )
+    return int(saved["draws"])
 
 
 class Run:
-    """A run on its way into its folder, which only the same `identity` may resume.
+    """A run on its way into its folder, which only the same `identity` may resume or extend.
 
     An earlier finished run stays in place until this one is complete.
     """
 
     def __init__(self, folder: Path, identity: dict[str, Any], *, overwrite: bool) -> None:
         self.folder, self.overwrite = folder, overwrite
-        self.pieces = self.folder / _UNFINISHED
+        self.pieces = self.folder / _CHAINS
         self.identity = plain({**identity, "format_version": FORMAT_VERSION})
-        # Draws without a summary, beside pieces, are those of an interrupted save.
-        for name in (SUMMARY,) if self.pieces.exists() else (SUMMARY, POSTERIOR):
-            if (self.folder / name).exists() and not overwrite:
-                raise InputError(
-                    f"{self.folder} already holds a run ({name}). Pass --overwrite to replace it."
-                )
+        if (folder / SUMMARY).exists() and not overwrite:
+            finished = read_json(folder / SUMMARY)
+            self._require_same({key: finished.get(key) for key in self.identity})
+
+    def _require_same(self, saved: dict[str, Any]) -> None:
+        others = [key for key in self.identity | saved if saved.get(key) != self.identity.get(key)]
+        if others:
+            differences = ", ".join(f"{key} ({saved.get(key)})" for key in others)
+            raise InputError(
+                f"{self.folder} already holds a run with another {differences}. Repeat the "
+                f"original command to go on with it, or {_AFRESH}"
+            )
 
     def resume(self, chains: int) -> list[list[Piece]]:
         """Each chain's finished pieces. With `overwrite`, those of another run are discarded."""
@@ -59,31 +94,24 @@ class Run:
         return by_chain
 
     def _path(self, chain: int, before: list[Piece]) -> Path:
-        return self.pieces / f"chain{chain}-from{sum(map(len, before))}.npz"
+        return self.pieces / f"chain{chain}-from{length_of(before)}.npz"
 
     def _read(self, chains: int) -> list[list[Piece]]:
         by_chain: list[list[Piece]] = [[] for _ in range(chains)]
         if not any(self.pieces.glob("chain*.npz")):
             return by_chain
-        path, remedy = self.pieces / _IDENTITY, "pass --overwrite to start afresh."
+        path = self.pieces / _IDENTITY
         try:
-            saved_identity = read_json(path)
-            keys = self.identity | saved_identity
-            others = [key for key in keys if saved_identity.get(key) != self.identity.get(key)]
-            for chain, pieces in enumerate([] if others else by_chain):
+            saved_identity = dict(read_json(path))
+            for chain, pieces in enumerate(by_chain if saved_identity == self.identity else []):
                 while (path := self._path(chain, pieces)).exists():
                     with np.load(path) as saved:
                         names = [name for name in saved if not name.startswith("arr_")]
                         state = [saved[f"arr_{i}"] for i in range(len(saved) - len(names))]
                         pieces.append(Piece({name: saved[name] for name in names}, state))
-        except (OSError, ValueError, KeyError, AttributeError, EOFError, zipfile.BadZipFile) as e:
-            raise InputError(f"{path} is damaged: {remedy}") from e
-        if others:
-            differences = ", ".join(f"{key} ({saved_identity.get(key)})" for key in others)
-            raise InputError(
-                f"{self.folder} holds an unfinished run with another {differences}. Repeat the "
-                f"original command to resume it, or {remedy}"
-            )
+        except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as e:
+            raise InputError(f"{path} is damaged: {_AFRESH}") from e
+        self._require_same(saved_identity)
         return by_chain
 
     def save(self, chain: int, before: list[Piece], piece: Piece) -> None:
@@ -98,7 +126,7 @@ class Run:
         summary: dict[str, Any] | Fit,
         pages: Mapping[str, str] | None = None,
     ) -> None:
-        """Write the result, and remove the pieces and whatever described an earlier run.
+        """Write the result, and remove whatever described an earlier run.
 
         A whole fit may stand in for the `summary`, and makes the folder that of a fit too.
         """
@@ -112,7 +140,6 @@ class Run:
         else:
             for name, content in {**(pages or {}), SUMMARY: text}.items():
                 write_text(self.folder / name, content)
-        shutil.rmtree(self.pieces)
 
 
 def read_posterior(fit_folder: Path, *, full: bool = False) -> dict[str, xr.Dataset]:

@@ -6,6 +6,7 @@ import warnings
 import arviz as az
 import numpy as np
 import pytest
+import xarray as xr
 from astropy.table import Table
 
 import ppl_faraday as pf
@@ -45,8 +46,7 @@ def population(run, folder, tmp_path):
     return command
 
 
-# The foreground's slope trades against the quiet group's sigma_e, and needs the longer chains.
-BY_KIND = ("--by", "kind", "--control", "quiet", "--offset", *QUICK, "--draws", 500)
+BY_KIND = ("--by", "kind", "--control", "quiet", "--offset", "-q")
 
 
 @pytest.fixture(scope="module")
@@ -75,8 +75,9 @@ def test_every_row_is_counted_in_its_group_or_as_left_out(by_kind, summary):
 
 @pytest.mark.slow
 def test_the_chains_converge(summary):
-    assert summary["divergences"] == 0
-    assert summary["max_rhat"] < 1.1 and summary["min_ess_bulk"] > 50
+    assert summary["divergences"] < 0.002 * summary["chains"] * summary["draws"]
+    assert summary["max_rhat"] <= 1.01 and summary["min_ess_bulk"] >= 400
+    assert f"excess_variance[{HOSTILE}]" in [row["name"] for row in summary["other_parameters"]]
 
 
 @pytest.mark.slow
@@ -123,10 +124,23 @@ def test_an_interrupted_run_resumes_to_the_same_result(population, summary, tmp_
     with monkeypatch.context() as patch:
         patch.setattr(mcmc_folder.Run, "save", save_then_stop)
         assert population(*asked, output=again)[0] != 0
-    assert "unfinished run with another seed" in population(*asked, "--seed", 1, output=again)[2]
+    assert "run with another seed" in population(*asked, "--seed", 1, output=again)[2]
     status, _, err = population(*(x for x in asked if x != "-q"), "--threads", 1, output=again)
     assert status == 0 and "resumed" in err
     assert json.loads((again / "summary.json").read_text())["groups"] == summary["groups"]
+
+
+def test_a_spent_budget_opens_the_report_and_the_run_can_be_extended(population, tmp_path):
+    options = "--by", "kind", "--extragalactic", "gaussian", "--no-latitudes", "--chains", 1, "-q"
+    assert population(*options, "--max-time", "1ms")[1].startswith("PROVISIONAL")
+    page = (tmp_path / "out" / "report.html").read_text()
+    assert page.split("<li>")[1].startswith("The run spent its budget of time")
+    with xr.open_dataset(tmp_path / "out" / "posterior.nc", group="posterior") as saved:
+        before = saved["sigma_e"].values
+    assert population(*options, "--draws", 30)[0] == 0
+    with xr.open_dataset(tmp_path / "out" / "posterior.nc", group="posterior") as saved:
+        assert saved["sigma_e"].shape == (1, 30, 2)
+        np.testing.assert_array_equal(saved["sigma_e"][:, :10], before)
 
 
 @pytest.mark.parametrize(

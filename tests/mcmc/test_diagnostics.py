@@ -26,7 +26,9 @@ def test_failed_diagnostics_say_what_to_try(small_posterior):
     assert summary["max_rhat"] > 1.5
     diverged, disagree, _ = summary["warnings"]
     assert "--target-accept 0.95" in diverged
-    assert "--draws 1000 --warmup 400" in disagree
+    assert disagree.endswith(
+        "Without --draws, a run goes on until it passes. The worst is log_cl[3]."
+    )
 
 
 def test_a_lone_chain_is_compared_with_itself():

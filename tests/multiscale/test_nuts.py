@@ -18,7 +18,7 @@ from numpyro.infer.util import log_density
 
 import ppl_faraday as pf
 from ppl_faraday.kernels.jax_runtime import double_precision
-from ppl_faraday.mcmc.arviz_compat import az, groups_of
+from ppl_faraday.mcmc.arviz_compat import LEGACY, az, groups_of
 from ppl_faraday.mcmc.diagnostics import summarise_full
 from ppl_faraday.multiscale.latent import LatentModel
 from ppl_faraday.settings.model import NAMED_MODELS
@@ -26,7 +26,6 @@ from ppl_faraday.storage import run_folder as mcmc_folder
 
 pytestmark = [
     pytest.mark.slow,
-    pytest.mark.arviz,
     pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning"),
 ]
 
@@ -92,7 +91,7 @@ def test_the_chains_match_a_quadrature_when_two_sites_are_free(fit):
     problem, free = pf.multiscale_problem(fit), ("common_white_raw", "level_raw")
     fixed = {name: x for name, x in fit.multiscale.latent_mean.items() if name not in free}
     model = handlers.condition(pf.multiscale_model, fixed)
-    run = pf.sample(fit, full=True, numpyro_model=model, chains=2, draws=700)
+    run = pf.sample(fit, full=True, numpyro_model=model, chains=2, draws=700, warmup=25)
     names = [name for name, _ in json.loads(run.latent.attrs["sites"])]
     draws = np.concatenate(run.latent["z"].values).astype(float)
 
@@ -122,7 +121,7 @@ def sampled(run, fit, tmp_path_factory):
     def save_then_stop(self, chain, before, piece):
         save(self, chain, before, piece)
         saved.append(len(piece))
-        if len(saved) in (1, 7):  # among the pilots, and after them
+        if len(saved) in (1, 11):  # among the pilots, and after them
             raise KeyboardInterrupt
 
     with pytest.MonkeyPatch.context() as patch:
@@ -140,7 +139,7 @@ def test_an_interrupted_run_resumes_to_the_same_draws(sampled, posterior):
     *stopped, (status, _, err) = sampled.attempts
     assert [attempt[0] for attempt in stopped] == [1, 1]
     assert (status, "resumed" in err, "too few effective" in err) == (0, True, True)
-    assert sum(sampled.saved) == 2 * (30 + 30 + 60)
+    assert sum(sampled.saved) == 2 * (30 + 48 + 30 + 60)
     for name, group in groups_of(az.from_netcdf(sampled.folder / "mcmc-full/posterior.nc")).items():
         xr.testing.assert_equal(group, groups_of(posterior)[name])
 
@@ -185,6 +184,7 @@ def test_residuals_and_export_take_the_average(run, sampled, averaged, truth, tm
     np.testing.assert_array_equal(exported.phi, averaged.foreground.phi)
 
 
+@pytest.mark.arviz
 def test_compare_gives_one_verdict_from_the_folder_and_from_memory(run, fit, sampled, posterior):
     status, out, _ = run("compare", sampled.folder, "--full")
     assert (status, "sigma_e: the variational fit holds" in out) == (0, True)
@@ -213,6 +213,7 @@ def test_bad_requests_are_refused(run, fit, fit_folder, small_posterior, tmp_pat
         pf.averaged(fit, small_posterior)
 
 
+@pytest.mark.arviz
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("which", ["posterior", "small_posterior"])
 def test_arviz_works_as_users_call_it(which, request):
@@ -221,11 +222,14 @@ def test_arviz_works_as_users_call_it(which, request):
     options = {} if which == "posterior" else few
     assert "sigma_e" in az.summary(found, **options).index
     assert "loo" in str(az.loo(found)).lower()
+    if which == "posterior":
+        assert len(az.loo_pit(found, y="rm") if LEGACY else az.loo_pit(found)["rm"]) == 200
     az.plot_trace(found, **options)
     assert 2 <= len(plt.gcf().axes) <= 40
     plt.close("all")
 
 
+@pytest.mark.arviz
 def test_a_warning_names_the_catalogue_whose_chains_disagree(posterior):
     groups = dict(groups_of(posterior))
     sigma_e = groups["catalogs"]["sigma_e"].copy()
@@ -237,3 +241,16 @@ def test_a_warning_names_the_catalogue_whose_chains_disagree(posterior):
         (text,) = (text for text in warnings if text.startswith(start))
         assert "the catalogues' sigma_e" in text
         assert text.endswith(f"The worst is sigma_e[{name}].")
+
+
+def test_the_diagnostics_cover_floors_and_tails_under_the_fits_names(posterior):
+    groups = dict(groups_of(posterior))
+    summary, (untrusted, *_) = summarise_full(groups), groups["catalogs"]["catalog"].values[::-1]
+    names = [row["name"] for row in summary["other_parameters"]]
+    for site in "error_floor", "error_scale", "student_dof", "extreme_share", "outlier_share":
+        assert f"{site}[{untrusted}]" in names
+    floor = groups["catalogs"]["floor"].copy()
+    floor[0, :, -1] += 100
+    groups["catalogs"] = groups["catalogs"].assign(floor=floor)
+    apart = summarise_full(groups)
+    assert apart["max_rhat_other"] > 1.5 and apart["max_rhat"] == summary["max_rhat"]

@@ -102,7 +102,7 @@ def test_sampling_it_without_its_function_is_refused_with_the_remedy(run, folder
 def test_a_firm_belief_overrules_the_data_in_nuts(start, request):
     """From the fit that had the function, and from one that did not."""
     source = request.getfixturevalue(start)
-    posterior = pf.sample(source, full=True, numpyro_model=believer, chains=2, draws=150)
+    posterior = pf.sample(source, full=True, numpyro_model=believer, chains=2, draws=150, warmup=25)
     draws, (mean, std) = posterior.posterior, exact_gain()
     assert float(draws["sigma_e"].mean()) == pytest.approx(8, abs=0.03)
     assert float(draws["sigma_e"].std()) == pytest.approx(0.02, rel=0.25)

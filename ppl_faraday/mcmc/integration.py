@@ -5,14 +5,14 @@ much, while a steep one has ever less left to hand to φ_e. So that slope's post
 one side and a long tail on the other, and σ_e follows it along a curved valley. σ_e also trades off
 against the weight of the tails. No Gaussian has such a shape.
 
-Everything here is in the guide's white coordinates w, in which the posterior is roughly a standard
+Everything here is in white coordinates w, in which the posterior is roughly a standard
 normal. For a unit vector d, Laplace's method (Tierney & Kadane 1986, JASA 81, 82) gives the
 marginal density of y = d·w as
 
     log p(y) = max { f(w) : d·w = y } + constant.
 
-f is the log posterior, averaged over the amplitudes' uncertainty. That average stands for the
-method's determinant. The maximum is followed outward on a grid of y, as in INLA (Rue, Martino &
+f is the log posterior. In a fit it is averaged over the amplitudes' uncertainty, which stands for
+the method's determinant. The maximum is followed outward on a grid of y, as in INLA (Rue, Martino &
 Chopin 2009, JRSS B 71, 319), which gives both p(y) and the curve on which the other parameters
 lie. The next direction is integrated likewise, given the earlier ones. All others stay Gaussian.
 """
@@ -59,6 +59,11 @@ class Curves(NamedTuple):
 
     directions: Floats
     points: Floats
+
+    @classmethod
+    def straight(cls, directions: Floats) -> "Curves":
+        """The map that changes nothing."""
+        return cls(directions, _SCORES[:, None] * directions[:, None])
 
     def bend(self, white: Any, xp: Any = np) -> Any:
         """The map, for one vector or for several along a second axis. `xp` is NumPy or JAX's."""
@@ -116,17 +121,15 @@ class _Node(NamedTuple):
 
 def integrate(density: Density, directions: Floats) -> Curves:
     """The curves of a density that is roughly a standard normal, along orthonormal `directions`."""
-    points = np.empty((len(directions), len(_SCORES), directions.shape[1]))
+    points = Curves.straight(directions).points
     centre: Floats = np.zeros(directions.shape[1])
     for number, direction in enumerate(directions):
         held = directions[: number + 1]
         start = _maximise(density, centre, held)
         sides = [list(_follow(density, start, held, sign)) for sign in (-1, 1)]
         nodes = [*sides[0][::-1], start, *sides[1]]
-        # Where f is not finite, or its peak is far away, the guide's Gaussian has to do.
-        if len(nodes) < 3 or max(node.value for node in nodes) > start.value + _TOO_FAR / 2:
-            points[number] = np.outer(_SCORES, direction)
-        else:
+        # Where f is not finite, or its peak is far away, the Gaussian has to do.
+        if len(nodes) >= 3 and max(node.value for node in nodes) <= start.value + _TOO_FAR / 2:
             points[number], centre = _quantiles(nodes, direction) - centre, start.white
     return Curves(directions, points)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from ppl_faraday.multiscale.integration import integrate
+from ppl_faraday.mcmc.integration import integrate
 
 LEVELS = [0.025, 0.16, 0.5, 0.84, 0.975]
 
