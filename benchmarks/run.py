@@ -24,6 +24,7 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 from costs import COMMAND, measure, pair_seconds
 from large_table import write_large_table
+from scipy.stats import t as student
 
 import ppl_faraday as pf
 from ppl_faraday.resources import available_cores
@@ -39,7 +40,8 @@ def against_truth(phi, std, simulation):
 
 def _chains(folder):
     summary = json.loads((folder / "summary.json").read_text())
-    keys = "sigma_e_mean", "sigma_e_std", "max_rhat", "min_ess_bulk", "divergences", "mean_steps"
+    keys = "sigma_e_mean", "sigma_e_std", "draws", "stopped_by", "divergences", "mean_steps"
+    keys += tuple(f"{x}{of}" for of in ("", "_other", "_s") for x in ("max_rhat", "min_ess_bulk"))
     return {key: summary[key] for key in keys if key in summary}
 
 
@@ -180,41 +182,66 @@ class Benchmarks:
         """NUTS with its default settings, on the paper-era catalogues and on a simulation."""
         for label, files in ("real", self._real()), ("simulated", [self._simulate("nuts")]):
             self._fit("nuts", *files, "--no-report", "--samples", 0)
-            cost = measure(*COMMAND, "sample", self.folder / "nuts")
+            cost = measure(*COMMAND, "sample", self.folder / "nuts", "--draws", 1000)
             yield label, cost | _chains(self.folder / "nuts" / "mcmc")
 
-    def population(self):
-        """Two groups with σ_e = 3 and 8 in a dense field, all of whose rows are in the fit."""
-        sky = "--sky", "continuous", "--field", 28, "--sigma-e", 0, "--nside", 2
+    def _groups(self, diameter):
+        """A dense field of two groups, whose φ_e has σ_e = 3 and 8 and 3 degrees of freedom."""
+        sky = "--sky", "continuous", "--field", diameter, "--sigma-e", 0, "--nside", 2
         table = Table.read(self._simulate("groups", *sky), hdu=1)
         rng, table["kind"] = np.random.default_rng(0), np.arange(len(table)) % 2
-        table["rm"] += rng.normal(0, np.where(table["kind"], 8, 3))
+        unit = rng.standard_t(3, len(table)) / student(3).ppf(0.8413)
+        table["rm"] += np.where(table["kind"], 8, 3) * unit
         table.write(path := self.folder / "groups.fits", overwrite=True)
         self._fit("groups", path, *MULTISCALE, "--nside", 2, "--no-report", "--samples", 0)
-        short = "--chains", 2, "--draws", 60, "--warmup", 40
-        for size, options in (2000, ()), (2000, short), (20_000, short):
-            table[:size].write(path, overwrite=True)
-            output, fit = self.folder / "population", self.folder / "groups"
-            options = "--by", "kind", "--overwrite", *options, *["--no-latitudes"] * bool(options)
-            cost = measure(*COMMAND, "population", fit, path, "-o", output, *options)
-            summary = json.loads((output / "summary.json").read_text())
-            widths = {f"sigma_e_{g['name']}": g["sigma_e_mean"] for g in summary["groups"]}
-            yield f"{size} sources", cost | _chains(output) | widths
+        return table
 
-    def _full(self, name, *files):
+    def _population(self, table, *options):
+        table.write(path := self.folder / "sample.fits", overwrite=True)
+        output, options = self.folder / "population", ("--by", "kind", "--overwrite", *options)
+        cost = measure(*COMMAND, "population", self.folder / "groups", path, "-o", output, *options)
+        summary = json.loads((output / "summary.json").read_text())
+        widths = {f"sigma_e_{g['name']}": g["sigma_e_mean"] for g in summary["groups"]}
+        return cost | _chains(output) | widths
+
+    def population(self):
+        """Default runs on 2,000 sources, which are nearly all the rows of the fit."""
+        table = self._groups(8)[:2000]
+        for seed in range(3):
+            yield f"seed {seed}", self._population(table, "--seed", seed)
+
+    def population_growth(self):
+        """Short runs on 2,000 and on 20,000 of a larger fit's sources."""
+        table = self._groups(28)
+        short = "--chains", 2, "--draws", 60, "--warmup", 40, "--no-latitudes"
+        for size in 2000, 20_000:
+            yield f"{size} sources", self._population(table[:size], *short)
+
+    def _full(self, name, *files, seeds=3):
         self._fit(name, *files, *MULTISCALE, "--no-report")
-        cost = measure(*COMMAND, "sample", self.folder / name, "--full")
+        for seed in range(seeds):
+            options = "--full", "--seed", seed, "--overwrite"
+            cost = measure(*COMMAND, "sample", self.folder / name, *options)
+            yield f"seed {seed}", cost | _chains(self.folder / name / "mcmc-full")
         print(pf.compare(self.folder / name, full=True))
-        return cost | _chains(self.folder / name / "mcmc-full")
 
     def full(self):
-        """`sample --full` on a field of 2,500 sources."""
-        sky = "--sky", "continuous", "--field", 9, "--sources", 2500, "--sigma-e", 4, "--nside", 2
-        yield "2500 sources", self._full("field", self._simulate("field", *sky))
+        """`sample --full` on a field of 2,000 hosts, a fifth of which have several components."""
+        sky = "--sky", "continuous", "--field", 8.5, "--sources", 2000, "--multiple", 0.21
+        path = self._simulate("field", *sky, "--sigma-e", 4, "--nside", 2)
+        yield from self._full("field", path)
+
+    def full_plane(self):
+        """`sample --full` on the inner Galactic plane and the south polar cap."""
+        rows = pf.read_catalog(self._real("later", "modern"))
+        plane = (np.abs(rows.b) < 4) & ((rows.l + 10) % 360 < 70)
+        cap = (rows.catalog == "2010ApJ...714.1170M") & (rows.b < 0)
+        rows[plane | cap].to_table().write(path := self.folder / "plane.fits", overwrite=True)
+        yield from self._full("plane", path)
 
     def full_surveys(self):
         """`sample --full` on all public catalogues."""
-        yield "all public", self._full("surveys", *self._real("later", "modern"))
+        yield from self._full("surveys", *self._real("later", "modern"), seeds=1)
 
     def lmax63(self):
         """`sample` and `compare` on the paper-era catalogues, with four times the harmonics."""

@@ -1,4 +1,4 @@
-"""Simulation-based calibration of `sample --full`, on a small patch.
+"""Simulation-based calibration of `sample --full`, on a small patch with hosts.
 
     python studies/full_calibration.py [--replicates 100] [-o ranks.png]
 
@@ -11,6 +11,7 @@ import warnings
 from dataclasses import replace
 
 import numpy as np
+from model_draws import phi_e_of_hosts
 from ranks import KEPT, print_ranks
 from scipy.spatial.distance import cdist
 
@@ -21,11 +22,11 @@ from ppl_faraday.mcmc.arviz_compat import groups_of
 from ppl_faraday.multiscale.draws import average
 from ppl_faraday.multiscale.fit_data import FitData
 from ppl_faraday.multiscale.variational import Variational
-from ppl_faraday.simulation.surveys import dense_field
 
-SOURCES, DIAMETER, THINNING = 150, 2.2, 2
+THINNING = 2
 MODEL = pf.Model(noise="learned", amplitude="sky", extragalactic="student", nside=2)
-ROWS = dense_field((0, -60), DIAMETER, SOURCES, 8, np.random.default_rng(0))
+ROWS = pf.simulate(sky="continuous", field=2.2, sources=120, multiple=0.25, nside=2).catalog
+SOURCES = len(ROWS)
 PLACES = {
     "centre": (0, -60),
     "edge": (0, -61),
@@ -43,11 +44,14 @@ def replicate(solver, number):
     amplitude, correlation = np.exp(log_amplitude), correlations(cdist(vectors, vectors))
     covariance = np.einsum("ik,jk,ijk->ij", amplitude, amplitude, correlation)
     sky = rng.multivariate_normal(np.zeros(len(vectors)), covariance, method="eigh")
-    phi_e = truth.noise.extragalactic(np.zeros(SOURCES, int), True).draw(rng)
+    links, own_share = data.rows, np.exp(truth.noise.log_own_share[0])
+    mixture = truth.noise.extragalactic(np.zeros(len(links.primary), int), True)
+    phi_e = phi_e_of_hosts(mixture, links.primary, links.host_prior, own_share, rng)[links.source]
     rows = replace(ROWS, rm=sky[:SOURCES] + phi_e + rng.normal(0, ROWS.rm_err))
 
     fit = pf.fit(rows, model=MODEL, samples=0)
-    groups = groups_of(pf.sample(fit, full=True, chains=1, draws=KEPT * THINNING, seed=number))
+    run = {"chains": 1, "draws": KEPT * THINNING, "warmup": 25, "seed": number}
+    groups = groups_of(pf.sample(fit, full=True, **run))
     result = average(fit, FitData.of_fit(fit), groups, {"seed": 0, "warnings": []}, sets=KEPT)
     predicted = result.multiscale.field.predict(places)
     depths = rng.normal(predicted.means[1:], np.sqrt(predicted.variances[1:]))
@@ -55,6 +59,7 @@ def replicate(solver, number):
     levels = np.sum(draws["level"].values < log_amplitude[:SOURCES].mean(axis=0), axis=0)
     ranks = {
         "sigma_e": np.sum(draws["sigma_e"].values < np.exp(truth.noise.log_sigma_e[0])),
+        "own_share": np.sum(groups["catalogs"]["own_share"].values[0, ::THINNING] < own_share),
         **{f"level at {scale:.2g} deg": rank for scale, rank in zip(SCALES, levels, strict=True)},
         **dict(zip(PLACES, np.sum(depths < sky[SOURCES:], axis=0), strict=True)),
     }

@@ -3,7 +3,7 @@
     python studies/mcmc.py OUTPUT [--data FOLDER] [--case NAME]...
 
 FOLDER, by default $PPL_FARADAY_DATA, holds the real catalogues in paper-era/. Each full-size case
-is fitted, sampled with the default settings, and compared, in a subfolder of OUTPUT; finished
+is fitted, sampled with 1,000 draws a chain, and compared, in a subfolder of OUTPUT; finished
 steps are not repeated. The cases `wiener` and `forms` check the sampler on small problems.
 """
 
@@ -53,7 +53,9 @@ def pair_seconds() -> float:
 def timed_sample(folder: Path) -> dict[str, float]:
     """Run `ppl-faraday sample` in a process of its own, and measure that process."""
     pair, start = pair_seconds(), time.perf_counter()
-    process = subprocess.Popen([sys.executable, "-m", "ppl_faraday", "sample", str(folder)])
+    process = subprocess.Popen(
+        [sys.executable, "-m", "ppl_faraday", "sample", str(folder), "--draws=1000"]
+    )
     _, status, usage = os.wait4(process.pid, 0)
     process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
@@ -162,7 +164,7 @@ def wiener(draws: int = 1000) -> dict[str, float]:
     whitening = whiten(problem, point)  # made for Student's t, so it does not hold the answer
     whitening = whitening._replace(hyper_root=whitening.hyper_root[:, :0])
     problem = replace(problem, held_eta=point.variance[problem.sip] / problem.sip_unit)
-    found = run_chains(ReducedTarget(problem, whitening), Tuning(), [[], []], draws)
+    found = run_chains(ReducedTarget(problem, whitening), Tuning(), 2, draws)
     depths = problem.amplitude * np.apply_along_axis(problem.basis.synthesis, -1, found["s"])
 
     pixels = healpy.ang2pix(8, fit.column("l"), fit.column("b"), lonlat=True)
@@ -186,9 +188,7 @@ def forms(draws: int = 2000) -> dict[str, dict[str, float]]:
     priors = replace(fit.model.priors, cl_smoothness=1, log_eta_e_std=0.7, log_cl_std=1)
     problem = replace(pf.reduced_problem(fit, lmax=3), priors=replace(priors, cl_slope_std=1))
     whitening = whiten(problem, reduced_estimate(fit, problem))
-    found = run_chains(
-        ReducedTarget(problem, whitening), Tuning(target_accept=0.9), [[], []], draws
-    )
+    found = run_chains(ReducedTarget(problem, whitening), Tuning(target_accept=0.9), 2, draws)
     collapsed = posterior_groups(problem, found, 0, {})["posterior"]
 
     def explicit_draws(key: jax.Array) -> dict[str, jax.Array]:

@@ -13,6 +13,7 @@ from pathlib import Path
 
 import numpy as np
 from astropy.table import Table
+from model_draws import phi_e_of_hosts
 from numpyro import handlers
 from printing import print_replicates
 from ranks import KEPT, print_ranks
@@ -27,7 +28,7 @@ from ppl_faraday.kernels.mixture import ScaleMixture
 from ppl_faraday.populations.model import band_shifts, population_prior
 from ppl_faraday.populations.sample import Question, choose, population_problem
 
-SAMPLE, THINNING = 150, 2
+HOSTS, THINNING = 120, 2
 SHORT = {"chains": 1, "draws": 300, "latitudes": False}
 LOTSS, ADDED = "OSullivan2023", 36
 
@@ -51,27 +52,33 @@ def exact_foreground(problem, level, slope, rng):
 
 
 def calibration(arguments):
-    """150 new, untrusted sources among 450 fitted ones, with every parameter from its prior."""
-    rows = pf.simulate(sky="continuous", field=5, sources=600, sigma_e=4, nside=2).catalog
-    fit = pf.fit(rows[SAMPLE:], model="multiscale", nside=2, samples=0)
+    """120 new, untrusted hosts among 450 fitted ones, with every parameter from its prior."""
+    truth = pf.simulate(sky="continuous", field=5, sources=570, multiple=0.25, sigma_e=4, nside=2)
+    fit = pf.fit(truth.catalog[truth.host >= HOSTS], model="multiscale", nside=2, samples=0)
+    host = truth.host[truth.host < HOSTS]
     rng = np.random.default_rng(0)
     sample = table_of(
-        rows[:SAMPLE],
-        catalog=np.full(SAMPLE, "new"),
-        kind=np.arange(SAMPLE) % 2,
-        z=rng.gamma(2, 0.4, SAMPLE),
-        luminosity=10 ** rng.normal(26.5, 0.8, SAMPLE),
+        truth.catalog[truth.host < HOSTS],
+        catalog=np.full(len(host), "new"),
+        kind=host % 2,
+        z=rng.gamma(2, 0.4, HOSTS)[host],
+        luminosity=10 ** rng.normal(26.5, 0.8, HOSTS)[host],
     )
     asked = {"law": arguments.law, "by": "kind"}
     chosen = choose(fit, pf.read_catalog(sample), Question(**asked))
     problem = population_problem(fit, chosen, offset=True, heavy=True)
+    primary, probability = np.arange(len(problem.rm)), np.zeros(len(problem.rm))
+    primary[problem.companions] = problem.primary
+    probability[problem.companions] = problem.host_prior
     for seed in range(arguments.replicates):
         rng = np.random.default_rng([1, seed])
         with double_precision():
             with handlers.trace() as truth, handlers.seed(rng_seed=seed):
                 parts = population_prior(problem)
             phi_g = exact_foreground(problem, parts.level, parts.slope, rng)
-        scatter = ScaleMixture(*map(np.asarray, parts.scatter)).draw(rng)
+        own_share = float(parts.own_share)
+        scatter = phi_e_of_hosts(parts.extragalactic, primary, probability, own_share, rng)
+        scatter += ScaleMixture(*map(np.asarray, parts.noise)).draw(rng)
         sample["rm"][chosen.rows.row] = phi_g + np.asarray(parts.centre) + scatter
         settings = SHORT | {"draws": KEPT * THINNING, "seed": seed}
         found, ranks = pf.population(fit, sample, offset=True, **asked, **settings), {}
