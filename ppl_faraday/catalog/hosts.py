@@ -105,13 +105,13 @@ def pair_model(first: Any, second: Any) -> PairModel:
 
 @dataclass(frozen=True, eq=False)
 class Links:
-    """Sources in small stars: a primary, and companions that may share its host.
+    """Sources in small families. A family is a primary and the companions that may share its host.
 
     A companion is linked to one primary alone, and to no other companion. So links never form a
     chain, however crowded the field is. Arrays have one entry for each source.
 
     Attributes:
-        primary: the primary of the source's star, which is itself for a primary.
+        primary: the primary of the source's family, which is itself for a primary.
         probability: that a companion shares its primary's host, from positions alone; else zero.
         known: whether the user's `host` column made that link.
         reach: the chord within which another source of its catalogue would be linked to it.
@@ -123,26 +123,28 @@ class Links:
     reach: Floats
 
 
-def link_sources(catalog: Catalog, best: Ints, source: Ints | None = None) -> Links:
+def link_sources(catalog: Catalog, best: Ints, source: Ints) -> Links:
     """Link the sources of a catalogue, whatever the order of its rows.
 
-    Sources are taken in order of merit. One that is within reach of an earlier primary becomes a
-    companion, of the primary that most probably shares its host. A chance neighbour should not
-    break up a likely pair. So the sources of such pairs come first, and two of them are not linked
-    if that is `_UNLIKELY`.
+    Sources are taken in the order of `best_first`: trusted, then precise. One that is within
+    reach of an earlier primary becomes a companion, of the primary that most probably shares its
+    host. A chance neighbour should not break up a pair that is more likely than not physical. So
+    the sources of such pairs come first, and two of them from different pairs are linked only if
+    their own probability exceeds `_UNLIKELY`.
 
     Args:
         best: each source's best row.
-        source: each row's source, if there are other rows than those.
+        source: each row's source.
     """
     from scipy.spatial import KDTree
 
-    size, vectors = len(best), unit_vectors(catalog.l[best], catalog.b[best])
-    names, group = np.unique(catalog.catalog[best], return_inverse=True)
+    size, best_rows = len(best), catalog[best]
+    vectors = unit_vectors(best_rows.l, best_rows.b)
+    names, group = np.unique(best_rows.catalog, return_inverse=True)
     trees = [KDTree(vectors[group == number]) for number in range(len(names))]
     models = [pair_model(tree, tree) for tree in trees]
-    rank = np.argsort(best_first(catalog[best]))
-    label = _labels(catalog, size, best if source is None else None, source)
+    rank = np.argsort(best_first(best_rows))
+    label = _labels(catalog, source, size)
     primary = _known_primaries(catalog, best, vectors, label, rank)
     known = primary != np.arange(size)
     probability = SUREST * known
@@ -197,17 +199,15 @@ def _candidates(
     return pairs[:, probability > 0], probability[probability > 0]
 
 
-def _labels(catalog: Catalog, size: int, best: Ints | None, source: Ints | None) -> Ints:
+def _labels(catalog: Catalog, source: Ints, size: int) -> Ints:
     """A number for each source's known host, from its best labelled row, or −1.
 
-    A label names a host within its own catalogue alone.
+    `source` gives each row's number among the `size` sources. A label names a host within its own
+    catalogue alone.
     """
     label = np.full(size, -1)
     if catalog.host is None:
         return label
-    if best is not None:
-        catalog, source = catalog[best], np.arange(size)
-    assert catalog.host is not None and source is not None
     rows = best_first(catalog)
     rows = rows[catalog.host[rows] != ""]
     keys = np.rec.fromarrays([catalog.catalog[rows], catalog.host[rows]])
@@ -281,7 +281,7 @@ def rows_with_a_companion(catalog: Catalog) -> int:
 
 
 def folds_by_host(catalog: Catalog, folds: int, seed: int) -> Ints:
-    """A random fold for each row. Rows within the match radius stay together, and so do stars."""
+    """A random fold for each row. Rows within the match radius stay together, as do families."""
     from scipy.sparse import coo_array
     from scipy.sparse.csgraph import connected_components
 

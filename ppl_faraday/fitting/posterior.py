@@ -79,7 +79,7 @@ class ConditioningSet(NamedTuple):
         step: the fit's step in log amplitude from one unresolved band to the next.
         spreads: the fit's own uncertainty of the small bands' level, and of that step.
         shift, factor: what is added to the mean of each of the sample's predictions, and what
-            multiplies its variance, so that the source has no say in its own amplitudes.
+            multiplies its variance, as if the amplitudes had been fitted without that source.
     """
 
     graph: Graph

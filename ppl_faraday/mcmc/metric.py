@@ -94,5 +94,6 @@ class Rescaled(NamedTuple):
 
 
 def _power(matrix: Floats, exponent: float) -> Floats:
+    """A power of a symmetric, positive definite matrix."""
     values, vectors = np.linalg.eigh(matrix)
     return (vectors * values**exponent) @ vectors.T

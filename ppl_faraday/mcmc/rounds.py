@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -84,12 +85,19 @@ class Rounds:
         """
         chains, warmup, goal = dict(self._unused), self.tuning.warmup, self.goal
         # However short the budget, every call adds some draws.
-        budget: dict[str, Any] = {"deadline": goal.deadline}
-        budget["at_least"] = warmup + goal.kept + FEWEST
+        extend_to = partial(
+            extend,
+            target,
+            self.tuning,
+            chains,
+            workers=self.workers,
+            deadline=goal.deadline,
+            at_least=warmup + goal.kept + FEWEST,
+        )
         ending = {"stopped_by": "max_draws"}
         for draws in goal.checks():
             self._plan(draws)
-            length = extend(target, self.tuning, chains, warmup + draws, self.workers, **budget)
+            length = extend_to(warmup + draws)
             records = join(list(chains.values()), slice(warmup, length))
             if goal.draws:
                 return records, {"stopped_by": "draws"}

@@ -2,8 +2,8 @@
 
 The amplitudes were fitted to the sample's own rows, if those are in the fit, and are larger where
 a row happens to stray. Used as they are, they would seem to predict which rows stray. So the small
-bands would be credited with a part of σ_e. Each source's say in them is therefore taken out of its
-own prediction.
+bands would be credited with a part of σ_e. So each source is predicted as if the amplitudes had
+been fitted without it.
 """
 
 import numpy as np
@@ -24,7 +24,7 @@ def conditioning_set(
     rm: Floats,
     scatter: ScaleMixture,
     left_out: tuple[Floats, Floats],
-    say: Floats,
+    weight_in_fit: Floats,
 ) -> ConditioningSet:
     """The points of the graph: a sample's sources, followed by these `sources` of the fit.
 
@@ -34,7 +34,7 @@ def conditioning_set(
     Args:
         rm, scatter: the sample's RMs, and the fit's distribution of their φ_e plus noise.
         left_out: the foreground's mean and variance at the sample's sources, from all others.
-        say: how far each of them has informed the amplitudes, from 0 to 1.
+        weight_in_fit: the power, from 0 to 1, of each one's likelihood in the fit's posterior.
     """
     features, size = field.basis.features(graph.vectors), len(graph.targets)
     logs = features.log_amplitudes(field.parameters.amplitudes).transpose(2, 0, 1)
@@ -48,7 +48,9 @@ def conditioning_set(
     moments, solutions = np.empty((len(local), size, 2)), np.empty(graph.solutions_shape)
     for draw, predicted in zip(local, moments, strict=True):
         graph.predict(np.ascontiguousarray(np.exp(draw)), noise, value, predicted, solutions)
-    shift, factor = without_own_say(moments[..., 0], moments[..., 1], rm, scatter, say)
+    shift, factor = leave_one_out_correction(
+        moments[..., 0], moments[..., 1], rm, scatter, weight_in_fit
+    )
 
     steps = levels[:, -2] - levels[:, -3]  # the last band also holds all beyond it
     spreads = np.std([levels[1:, PIVOT], steps[1:]], axis=1)
@@ -57,8 +59,8 @@ def conditioning_set(
     )
 
 
-def without_own_say(
-    means: Floats, variances: Floats, rm: Floats, scatter: ScaleMixture, say: Floats
+def leave_one_out_correction(
+    means: Floats, variances: Floats, rm: Floats, scatter: ScaleMixture, weight_in_fit: Floats
 ) -> tuple[Floats, Floats]:
     """How each source's prediction would change, had the amplitudes been fitted without it.
 
@@ -68,7 +70,7 @@ def without_own_say(
 
     Args:
         means, variances: m and v, of shape (draws, sources).
-        say: the weights are raised to this power, which is 0 for a source that the fit lacks.
+        weight_in_fit: the power to which 1 / p_ik is raised; 0 for a source that the fit lacks.
 
     Returns:
         The shift of the mean, Σ_k w_ik m_ik less the plain average, and the factor on the variance,
@@ -76,6 +78,6 @@ def without_own_say(
     """
     pairs = zip(means, variances, strict=True)
     log_density = np.array([scatter.widened(v).log_density(rm - m) for m, v in pairs])
-    weights = softmax(-say * log_density, axis=0)
+    weights = softmax(-weight_in_fit * log_density, axis=0)
     shift = np.sum(weights * means, axis=0) - means.mean(axis=0)
     return shift, np.sum(weights * variances, axis=0) / variances.mean(axis=0)

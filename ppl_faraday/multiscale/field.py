@@ -37,7 +37,7 @@ class Without(NamedTuple):
     """The sources that a prediction leaves out.
 
     Attributes:
-        chord: those this close to the position go, and with the nearest of them its whole star.
+        chord: those this close to the position go, and with the nearest of them its whole family.
         within_reach: so does any that a source at the position could share a host with.
     """
 
@@ -224,6 +224,14 @@ class FieldPosterior:
             return kriged.mean.reshape(len(batch), -1).T
 
         return _by_batch(of_batch, clusters, clusters.shape[1]).T
+
+    def semivariances(self, rows: Rows) -> Floats:
+        """Half the structure function between each companion of `rows` and its primary.
+
+        At their separation θ that is Σ_k a_k² (1 − ρ_k(θ)), with the central amplitudes a_k.
+        """
+        variances = self.band_variances(rows.vectors[rows.primary[rows.companions]])
+        return np.sum(variances * rows.companion_gaps(), axis=1)
 
     def band_variances(self, vectors: Floats) -> Floats:
         """Each band's prior variance a_k² at the central parameters; shape (positions, bands)."""

@@ -111,7 +111,7 @@ class FitData:
     def weigh(self, parameters: Parameters, frozen: FrozenPredictions) -> tuple[Weights, Floats]:
         """Each source's weights in the predictions, and each row's chance of being an outlier.
 
-        A source is set against its 25 nearest outside its star, whose own weights then change, so
+        A source is set against its 25 nearest outside its family, whose own weights then change, so
         this takes five rounds. Each goes halfway, or neighbours that disagree would take turns as
         the outlier.
         """

@@ -23,8 +23,8 @@ class _Simulator(NamedTuple):
     Attributes:
         order, earlier, weights: each point's turn, and the earlier points that predict it.
         stds: of each point's innovation, φ_e, noise and stretch; shape (4, points).
-        star, correlation: each point's star, and the correlations of its φ_e and its noise with the
-            parts that the star shares.
+        family, correlation: each point's family, and the correlations of its φ_e and its noise
+            with the parts that the family shares.
         neighbours, sources: the places of the sources' neighbours, and their own, among the points.
     """
 
@@ -32,25 +32,25 @@ class _Simulator(NamedTuple):
     earlier: Ints
     weights: Floats
     stds: Floats
-    star: Ints
+    family: Ints
     correlation: Floats
     neighbours: Ints
     sources: Ints
 
 
-class _StarCovariance:
-    """The covariance C = D + U Uᵀ within each star, and none between stars.
+class _FamilyCovariance:
+    """The covariance C = D + U Uᵀ within each family, and none between families.
 
     It is inverted by Woodbury's identity. Arrays have the shape (sets, sources).
 
     Args:
-        star: each source's star, numbered from 0.
+        family: each source's family, numbered from 0.
         diagonal, loadings: D, and the columns of U.
     """
 
-    def __init__(self, star: Ints, diagonal: Floats, loadings: tuple[Floats, ...]) -> None:
-        self.diagonal, self._members = diagonal, np.flatnonzero(np.bincount(star)[star] > 1)
-        self._star = np.unique(star[self._members], return_inverse=True)[1]
+    def __init__(self, family: Ints, diagonal: Floats, loadings: tuple[Floats, ...]) -> None:
+        self.diagonal, self._members = diagonal, np.flatnonzero(np.bincount(family)[family] > 1)
+        self._family = np.unique(family[self._members], return_inverse=True)[1]
         self._loadings = np.stack([x[:, self._members] for x in loadings], axis=-1)
         self._scaled = self._loadings / diagonal[:, self._members, None]
         inner = self._sum(self._scaled[..., None] * self._loadings[..., None, :])
@@ -58,13 +58,13 @@ class _StarCovariance:
         self._gain = np.einsum("smi,smij->smj", self._scaled, np.linalg.inv(inner))
 
     def _sum(self, values: Floats) -> Floats:
-        """For each member, the sum over its star of `values`, whose second axis is the members."""
+        """For each member, its family's sum of `values`, whose second axis is the members."""
         sums = np.zeros((len(values), len(self._members), *values.shape[2:]))
-        np.add.at(sums.swapaxes(0, 1), self._star, values.swapaxes(0, 1))
-        return sums[:, self._star]
+        np.add.at(sums.swapaxes(0, 1), self._family, values.swapaxes(0, 1))
+        return sums[:, self._family]
 
-    def star_sum(self, values: Floats) -> Floats:
-        """For each source, the sum of `values` over its star."""
+    def family_sum(self, values: Floats) -> Floats:
+        """For each source, the sum of `values` over its family."""
         sums = values.copy()
         sums[:, self._members] = self._sum(values[:, self._members])
         return sums
@@ -86,8 +86,10 @@ class _StarCovariance:
 class SourcePosterior:
     """The foreground and φ_e of some of a fit's rows. The rows of one source share both.
 
-    All sources outside a star predict the foreground at its members as N(m_i, s_i). Of s_i, the
-    semivariance d_i is a member's own, and the rest is common to the star, with c_i² = s_i − d_i.
+    A family is a primary and its companions, as in `Links`.
+
+    All sources outside a family predict the foreground at its members as N(m_i, s_i). Of s_i, the
+    semivariance d_i is a member's own, and the rest is common to the family, with c_i² = s_i − d_i.
     Likewise φ_e has the variance v_i, of which b_i² is shared, and the noise n_i, of which q_i² is.
     So the members' values y have the covariance
 
@@ -101,7 +103,7 @@ class SourcePosterior:
     parts are averaged over the draws of the parameters.
 
     Args:
-        rows: they must hold whole stars.
+        rows: they must hold whole families.
 
     Attributes:
         source: each row's place among the distinct sources.
@@ -119,9 +121,9 @@ class SourcePosterior:
         self._shared, shared_noise = self._loadings(slice(None), sources)
         common = np.sqrt(self.left_out.variances * self._common_share())
         total = self.left_out.variances + self._priors + self._noises
-        star = np.unique(field.rows.primary[sources], return_inverse=True)[1]
+        family = np.unique(field.rows.primary[sources], return_inverse=True)[1]
         loadings = common, self._shared, shared_noise
-        self._covariance = _StarCovariance(star, total - sum(x**2 for x in loadings), loadings)
+        self._covariance = _FamilyCovariance(family, total - sum(x**2 for x in loadings), loadings)
         self.mean, self.std = self._component(self._priors, self._shared, 0)
         self.galactic = self._component(self.left_out.variances, common, self.left_out.means)
 
@@ -141,8 +143,7 @@ class SourcePosterior:
         """1 − d / s at the central parameters. A primary's d is the mean of its companions'."""
         rows, size = self._field.rows, len(self._field.rows.primary)
         primary, semivariance = rows.primary[rows.companions], np.zeros(size)
-        bands = self._field.band_variances(rows.vectors[primary])
-        semivariance[rows.companions] = np.sum(bands * rows.companion_gaps(), axis=1)
+        semivariance[rows.companions] = self._field.semivariances(rows)
         count = np.bincount(primary, minlength=size)
         semivariance += np.bincount(primary, semivariance[rows.companions], size) / count.clip(1)
         linked, semivariance = (count[rows.primary] > 0)[self._sources], semivariance[self._sources]
@@ -150,7 +151,7 @@ class SourcePosterior:
 
     def _times(self, variance: Floats, loading: Floats, values: Floats) -> Floats:
         """K values, for the covariance K with this diagonal and this shared `loading`."""
-        shared = loading * self._covariance.star_sum(loading * values)
+        shared = loading * self._covariance.family_sum(loading * values)
         return (variance - loading**2) * values + shared
 
     def _component(
@@ -161,7 +162,7 @@ class SourcePosterior:
         means = prior_mean + self._times(variance, loading, covariance.solve(self._residuals))
         solved = covariance.solve(loading)
         explained = own**2 * covariance.inverse_diagonal() + 2 * own * loading * solved
-        explained += loading**2 * covariance.star_sum(loading * solved)
+        explained += loading**2 * covariance.family_sum(loading * solved)
         mean, std = mixture_moments(means[1:], np.maximum(variance - explained, 0)[1:])
         return mean[self.source], std[self.source]
 
@@ -189,8 +190,8 @@ class SourcePosterior:
         stretch = field.observations.extra_variance[used]
         stds = np.sqrt([kriged.variance, *field.variances(0, used), stretch])
         weights = kriged.solutions[:, 0].copy()
-        star = np.unique(field.rows.primary[used], return_inverse=True)[1]
-        hosts = star, self._loadings(0, used) / stds[1:3]
+        family = np.unique(field.rows.primary[used], return_inverse=True)[1]
+        hosts = family, self._loadings(0, used) / stds[1:3]
         places = place[neighbours], place[self._sources]
         return _Simulator(order, earlier, weights, stds, *hosts, *places)
 
@@ -206,10 +207,10 @@ class SourcePosterior:
         data, plus the error that the same estimator makes on the mock. That keeps the correlations
         between sources, and needs no solve. The draws take the sets of parameters in turn.
         """
-        order, earlier, weights, stds, star, correlation, neighbours, sources = self._simulator
+        order, earlier, weights, stds, family, correlation, neighbours, sources = self._simulator
         rng = Stream.SAMPLES.rng(seed, index)
         white = rng.normal(size=stds.shape)
-        shared = rng.normal(size=(2, star.max() + 1))[:, star]
+        shared = rng.normal(size=(2, family.max() + 1))[:, family]
         white[1:3] = np.sqrt(1 - correlation**2) * white[1:3] + correlation * shared
         galactic = _add_predictions(order, earlier, weights, stds[0] * white[0])
         data = galactic + np.sum(stds[1:] * white[1:], axis=0)

@@ -135,8 +135,7 @@ class MultiscalePosterior:
             mean, std = old.moments(rows.vectors, without)
             if self.heavy:
                 weights = reweigh(rows, central, True, weights, mean, std**2)[0]
-            variances = old.band_variances(rows.vectors[rows.primary[rows.companions]])
-            semivariance = np.sum(variances * rows.companion_gaps(), axis=1)
+            semivariance = old.semivariances(rows)
             weights = share_hosts(rows, central, self.heavy, weights, mean, std**2, semivariance)
         rows, observations = _appended(
             rows, weights.observations(rows, central), old, np.flatnonzero(stays)
@@ -145,7 +144,7 @@ class MultiscalePosterior:
         return SourcePosterior(field, slice(len(new)))
 
     def _could_share_a_host(self, positions: Floats, chord: float) -> Mask:
-        """The fit's sources within reach of any of the positions, or in a star within `chord`."""
+        """The fit's sources within reach of any of the positions, or in a family within `chord`."""
         rows = self.field.rows
         closest = positions[Tree.of(positions).nearest(rows.vectors, 1)[:, 0]]
         apart = np.linalg.norm(rows.vectors - closest, axis=1)
@@ -210,7 +209,7 @@ class MultiscalePosterior:
             rm=sample.rm,
             scatter=self._scatter(sample, 0),
             left_out=(mean, std**2),
-            say=in_fit * (1 - links.probability),  # a host's further components say next to nothing
+            weight_in_fit=in_fit * (1 - links.probability),  # a second lobe adds next to nothing
         )
         group = self.groups.of(sample.catalog, np.zeros(size, bool))
         correlation = np.exp(field.parameters.noise.log_noise_correlation[0, group])

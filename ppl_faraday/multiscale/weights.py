@@ -126,9 +126,9 @@ class Weights(NamedTuple):
 def shared_fractions(
     rows: Rows, noise: NoiseParameters, host_probability: Floats
 ) -> tuple[Floats, Floats]:
-    """The fractions of the variance of each source's φ_e, and of its noise, that its star shares.
+    """The fractions of the variance of each source's φ_e, and of its noise, that its family shares.
 
-    With b_i² that part of the variance, two sources of one star have the covariance b_i b_j. A
+    With b_i² that part of the variance, two sources of one family have the covariance b_i b_j. A
     companion's b carries its `host_probability` as a factor, and a lone source's is zero. The
     parameters may have several sets along a first axis.
     """
@@ -145,7 +145,7 @@ def shared_fractions(
 def _inflation(primary: Ints, variance: Floats, shared: Floats) -> Floats:
     """The factors on the sources' variances with which they may be taken as independent.
 
-    A star's scatter has the covariance C = D + b bᵀ. The best estimate of a foreground that its
+    A family's scatter has the covariance C = D + b bᵀ. The best estimate of a foreground that its
     sources have in common weights them by C⁻¹ 1, and has the sum of those as its precision. So each
     is given that weight as its own precision. A weight that is not positive is raised to a
     fiftieth of an independent source's.
@@ -171,7 +171,7 @@ def share_hosts(
     about the foreground from its primary, which is taken as its Gaussian pseudo-observation.
 
     Args:
-        mean, variance: the foreground at each source, as the sources outside its star predict it.
+        mean, variance: the foreground at each source, as the sources outside its family predict it.
         semivariance: for each companion, half the foreground's structure function to its primary.
     """
     second, first = rows.companions, rows.primary[rows.companions]

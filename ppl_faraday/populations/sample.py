@@ -283,7 +283,7 @@ def population_problem(fit: Fit, sample: Sample, *, offset: bool, heavy: bool) -
     """The data of `population_model`."""
     rows, size = sample.rows, len(sample.rows)
     assert rows.vip is not None
-    links = link_sources(rows, np.arange(size))
+    links = link_sources(rows, best=np.arange(size), source=np.arange(size))
     around = fit.posterior.around(rows, max(rows.match_radius, fit.same_source) * ARCSEC, links)
     companions, vectors = np.flatnonzero(links.probability), unit_vectors(rows.l, rows.b)
     apart = np.linalg.norm(vectors[companions] - vectors[links.primary[companions]], axis=1)

@@ -16,7 +16,7 @@ import ppl_faraday as pf
 from ppl_faraday.kernels.jax_runtime import double_precision
 from ppl_faraday.kernels.mixture import ScaleMixture
 from ppl_faraday.multiscale import predict as surrounding
-from ppl_faraday.multiscale.conditioning import without_own_say
+from ppl_faraday.multiscale.conditioning import leave_one_out_correction
 from ppl_faraday.populations import model
 from ppl_faraday.populations.laws import defrost_columns, defrost_law
 from ppl_faraday.populations.sample import Question, choose, population_problem
@@ -63,7 +63,7 @@ def test_density_is_the_dense_one_given_the_others(fit, rows, monkeypatch, neigh
     assert found == pytest.approx(exact, abs=tolerance)
 
 
-def test_taking_out_a_sources_say_gives_the_prediction_from_before_it_was_seen():
+def test_the_leave_one_out_correction_gives_the_prediction_from_before_a_source_was_seen():
     """With one uncertain amplitude and one RM, that is the prediction under the prior."""
     rng, rm = np.random.default_rng(0), np.array([9.0])
     scatter = ScaleMixture(np.full((1, 1), 4.0), np.zeros((1, 1)))
@@ -71,12 +71,12 @@ def test_taking_out_a_sources_say_gives_the_prediction_from_before_it_was_seen()
     likelihood = norm.pdf(rm, prior, np.sqrt(4 + 5 * prior**2))
     seen = rng.choice(prior, (100_000, 1), p=likelihood / likelihood.sum())
     assert seen.mean() > 1.05 * prior.mean()
-    shift, factor = without_own_say(seen, 5 * seen**2, rm, scatter, np.ones(1))
+    shift, factor = leave_one_out_correction(seen, 5 * seen**2, rm, scatter, np.ones(1))
     assert seen.mean() + shift[0] == pytest.approx(prior.mean(), rel=0.005)
     assert np.mean(seen**2) * factor[0] == pytest.approx(np.mean(prior**2), rel=0.01)
 
 
-def test_only_the_fits_own_sources_have_a_say_to_take_out(fit, rows):
+def test_only_the_fits_own_sources_get_a_leave_one_out_correction(fit, rows):
     own = problem_of(fit, rows[:150])
     miss = own.rm - own.mean
     assert np.corrcoef(np.abs(miss), own.neighbourhood.factor)[0, 1] < -0.3
