@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -132,10 +133,10 @@ def population(
             chosen.axis,
             fit.source_at(chosen.rows.l, chosen.rows.b) >= 0,
         )
-        so_far = results.GrowingDraws(target, layout)
+        labelled = partial(results.posterior_draws, target, layout)
         with rounds(tuning, goal, (), run, executor, progress) as sampler:
             found, ending = sampler.run(
-                target, lambda records: watched(so_far(records["z"]), prior)
+                target, lambda records: watched(labelled(records["z"]), prior)
             )
         attrs = {
             "format_version": FORMAT_VERSION,

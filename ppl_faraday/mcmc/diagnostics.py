@@ -44,6 +44,11 @@ class Watched(NamedTuple):
     others: Sequence[xr.DataArray] = ()
     field: Sequence[xr.DataArray] = ()
 
+    def followed_by(self, later: "Watched") -> "Watched":
+        """The same variables, with the `later` draws of each chain appended."""
+        tiers = (zip(ours, theirs, strict=True) for ours, theirs in zip(self, later, strict=True))
+        return Watched(*([xr.concat([a, b], a.dims[1]) for a, b in tier] for tier in tiers))
+
 
 class Mixing(NamedTuple):
     """The largest R-hat and the smallest bulk ESS of some variables.

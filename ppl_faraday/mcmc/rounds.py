@@ -77,7 +77,7 @@ class Rounds:
         """Run the chains until they reach the goal.
 
         Args:
-            watch: the variables whose diagnostics have to pass, from the records so far.
+            watch: the variables whose diagnostics have to pass, from the records of one round.
 
         Returns:
             The records after warm-up, and attributes that say why the run ended. `stopped_by` is
@@ -94,14 +94,18 @@ class Rounds:
             deadline=goal.deadline,
             at_least=warmup + goal.kept + FEWEST,
         )
-        ending = {"stopped_by": "max_draws"}
+        ending, watched, seen = {"stopped_by": "max_draws"}, None, 0
         for draws in goal.checks():
             self._plan(draws)
             length = extend_to(warmup + draws)
             records = join(list(chains.values()), slice(warmup, length))
             if goal.draws:
                 return records, {"stopped_by": "draws"}
-            state = mixing(watch(records))
+            if length - warmup > seen:
+                new = watch({name: values[:, seen:] for name, values in records.items()})
+                watched, seen = watched.followed_by(new) if watched else new, length - warmup
+            assert watched is not None
+            state = mixing(watched)
             self._show(state, length - warmup)
             if state.shortfall <= 1:
                 return records, {"stopped_by": "diagnostics"}

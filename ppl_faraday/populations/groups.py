@@ -106,21 +106,10 @@ def _sites_by_group(target: PopulationTarget) -> tuple[str, ...]:
     return ("sigma_e", "offset") if isinstance(target.problem.law, GroupLaw) else ()
 
 
-class GrowingDraws:
-    """The group `posterior` of chains that grow from call to call. No draw is described twice."""
-
-    def __init__(self, target: PopulationTarget, layout: Layout) -> None:
-        self.target, self.layout, self._length = target, layout, 0
-        self._parts: list[dict[str, Floats]] = []
-
-    def __call__(self, z: Floats) -> xr.Dataset:
-        """From the sampler's coordinates, of shape (chains, draws, coordinates)."""
-        if z.shape[1] > self._length:
-            of_chain = partial(parameter_draws, self.target, self.layout)
-            self._parts.append(_stacked(thread_map(of_chain, z[:, self._length :])))
-            self._length = z.shape[1]
-        values = {name: np.hstack([x[name] for x in self._parts]) for name in self._parts[0]}
-        return _labelled(values, SAMPLE_DIMS, self.layout, _sites_by_group(self.target))
+def posterior_draws(target: PopulationTarget, layout: Layout, z: Floats) -> xr.Dataset:
+    """The group `posterior`, from the sampler's coordinates of shape (chains, draws, entries)."""
+    values = _stacked(thread_map(partial(parameter_draws, target, layout), z))
+    return _labelled(values, SAMPLE_DIMS, layout, _sites_by_group(target))
 
 
 def population_groups(
