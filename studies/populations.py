@@ -1,6 +1,6 @@
 """`population` against simulated truth, and on LoTSS.
 
-python studies/populations.py calibration [--law groups|defrost] [--replicates 100]
+python studies/populations.py calibration [--law groups|defrost] [--replicates 100] [--first 0]
 python studies/populations.py bias [--replicates 3]
 python studies/populations.py lotss --data DATA [--replicates 3]
 """
@@ -70,7 +70,7 @@ def calibration(arguments):
     primary, probability = np.arange(len(problem.rm)), np.zeros(len(problem.rm))
     primary[problem.companions] = problem.primary
     probability[problem.companions] = problem.host_prior
-    for seed in range(arguments.replicates):
+    for seed in range(arguments.first, arguments.first + arguments.replicates):
         rng = np.random.default_rng([1, seed])
         with double_precision():
             with handlers.trace() as truth, handlers.seed(rng_seed=seed):
@@ -147,6 +147,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--replicates", type=int)
+    parser.add_argument("--first", type=int, default=0, help="the calibration's first seed")
     parser.add_argument("--law", default="groups", choices=["groups", "defrost"])
     parser.add_argument("--data", type=Path, default=os.environ.get("PPL_FARADAY_DATA"))
     parser.add_argument("--fit", help="a multiscale fit of all public catalogues, to save time")
