@@ -249,7 +249,9 @@ def _advice(summary: dict[str, Any], tiers: list[_Tier], simpler: str) -> list[s
             f"too few effective draws: the bulk ESS falls to {tier.mixing.ess:.0f} for "
             f"{tier.words} (limit {tier.min_ess}).{more}{tier.worst('ess_bulk', -1)}"
         )
-    if summary["saturated"] > _MOST_SATURATED * draws or (summary["min_bfmi"] or 0) < MIN_BFMI:
+    # Trajectories that are cut short bias nothing, and matter only if the chains have not mixed.
+    cut_short = summary["saturated"] > _MOST_SATURATED * draws and not summary["mixed"]
+    if cut_short or (summary["min_bfmi"] or 0) < MIN_BFMI:
         messages.append(
             f"NUTS explores slowly: {summary['saturated']} trajectories were cut short, and the "
             f"lowest BFMI is {summary['min_bfmi'] or 0:.2f} (limit {MIN_BFMI}). Try {simpler}, "

@@ -6,7 +6,7 @@ import xarray as xr
 
 import ppl_faraday as pf
 from ppl_faraday.mcmc.arviz_compat import convergence, groups_of, plot_rank
-from ppl_faraday.mcmc.diagnostics import summarise
+from ppl_faraday.mcmc.diagnostics import Watched, diagnose, summarise
 from ppl_faraday.mcmc.verdict import verdict
 
 pytestmark = [
@@ -29,6 +29,15 @@ def test_failed_diagnostics_say_what_to_try(small_posterior):
     assert disagree.endswith(
         "Without --draws, a run goes on until it passes. The worst is log_cl[3]."
     )
+
+
+def test_long_trajectories_get_a_warning_only_if_the_chains_have_not_mixed(small_posterior):
+    groups = {name: group.copy(deep=True) for name, group in groups_of(small_posterior).items()}
+    groups["sample_stats"]["n_steps"][:, :20] = 511
+    draws = xr.DataArray(np.random.default_rng(0).normal(size=(4, 1000)), name="x")
+    for shift, warned in (0, False), (1, True):
+        summary = diagnose(groups, Watched([draws + shift * np.arange(4)[:, None]]), "x", "less")
+        assert any("40 trajectories were cut short" in x for x in summary["warnings"]) == warned
 
 
 def test_a_lone_chain_is_compared_with_itself():
