@@ -87,7 +87,7 @@ def population(
             there as they go, and an interrupted run resumes. A finished one is extended by a call
             with more `draws` or `chains`, or without `draws` if its diagnostics failed.
         progress: show progress bars on stderr.
-        max_time: the budget without `draws`, in seconds or as in "20min"; by default an hour. A
+        max_time: the budget without `draws`, in seconds or as in "20min"; by default 3 hours. A
             call also adds no more than 5,000 draws to a chain.
     """
     check_choice("extragalactic model", extragalactic, ("gaussian", "student"))

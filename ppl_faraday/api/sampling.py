@@ -107,7 +107,7 @@ def sample(
         numpyro_model: with `full`, a function as `fit` takes it. A fit that was made with one needs
             it again. For any other function than the fit's, the rows are first fitted with it. The
             sites that it adds join the posterior. An `executor` must be able to pickle it.
-        max_time: the budget without `draws`, in seconds or as in "20min"; by default an hour. A
+        max_time: the budget without `draws`, in seconds or as in "20min"; by default 3 hours. A
             call also adds no more than 5,000 draws to a chain.
     """
     goal = Goal.of(chains, draws, max_time)

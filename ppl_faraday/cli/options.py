@@ -75,7 +75,7 @@ draws = click.option(
 max_time = click.option(
     "--max-time",
     metavar="TIME",
-    help="Without --draws, give up after this long, as in 600s, 20min or 3h.  [default: 1h]",
+    help="Without --draws, give up after this long, as in 600s, 20min or 6h.  [default: 3h]",
 )
 target_accept = click.option(
     "--target-accept",

@@ -13,7 +13,7 @@ from ppl_faraday.errors import COMMAND_LINE, InputError, check_count, check_numb
 from ppl_faraday.mcmc.chains import FEWEST
 
 #: The budget of a run without a number of draws: its seconds, and the draws it adds to a chain.
-MAX_TIME, MOST_DRAWS = 3600.0, 5000
+MAX_TIME, MOST_DRAWS = 3 * 3600.0, 5000
 
 #: The draws of all chains at the first check, and the factor from each check to the next. NUTS
 #: seldom gives the ESS that the diagnostics ask for with fewer.
