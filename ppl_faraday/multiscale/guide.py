@@ -109,7 +109,8 @@ class Guide:
         problem = replace(problem, threads=np.int32(max(1, thread_count() // 2)))
         at = partial(self._gradient, problem, key=np.zeros(2, np.uint32), sign=0.0)
         gradients, values = zip(*thread_map(at, points), strict=True)
-        return float(np.mean(values)), np.mean(gradients, axis=0)
+        # NumPyro adds its terms in an order that varies, and a seed must give the same chains.
+        return round(float(np.mean(values)), 4), np.mean(gradients, axis=0)
 
     def _solve(self, values: Floats, trans: str = "N") -> Floats:
         return solve_triangular(self.root, values, trans, lower=True, check_finite=False)
