@@ -55,7 +55,11 @@ class Mixing(NamedTuple):
 
     Attributes:
         shortfall: about how many times as many draws they need. Both the ESS and 1 / (R-hat − 1)
-            grow in proportion to the draws. They pass if it is at most 1.
+            grow in proportion to the draws. So with the limits R₀ and ESS₀,
+
+                shortfall = max((R-hat − 1) / (R₀ − 1), ESS₀ / ESS),
+
+            and the variables pass if it is at most 1.
     """
 
     rhat: float
@@ -71,7 +75,7 @@ class Mixing(NamedTuple):
 
 
 def mixing(watched: Watched) -> Mixing:
-    """That of the main variables, unless those pass and the others do not."""
+    """The diagnostics of the main variables, or of the others if only those fail."""
     main = Mixing.of(_table(watched.main, tail=False), MAX_RHAT, MIN_ESS)
     if main.shortfall > 1:
         return main
@@ -101,14 +105,14 @@ def entry_names(draws: xr.DataArray) -> list[str]:
 
 
 def watched_reduced(posterior: xr.Dataset) -> Watched:
-    """Those of a run on the reduced map. η_i and φ_e are drawn exactly, given the map and σ_e."""
+    """The variables to check in a reduced run. η_i and φ_e are drawn exactly, so need no check."""
     sampled = "sigma_e" in posterior.attrs["plot_variables"].split()
     main = [posterior[name] for name in ["sigma_e"] * sampled + ["log_cl"]]
     return Watched(main, [posterior["log_cl_octave"]], [posterior["s"]])
 
 
 def watched_full(groups: Groups) -> Watched:
-    """Those of a run on the whole multiscale model. The map is judged by its amplitude."""
+    """The variables to check in a full run. The map is judged by its amplitude."""
     posterior, names = groups["posterior"], groups["posterior"].attrs["plot_variables"].split()
     main = [posterior[name] for name in names]
     others = [x for name, x in posterior.data_vars.items() if name not in names]
