@@ -16,6 +16,7 @@ from .api.result import save as save
 from .api.sampling import averaged as averaged
 from .api.sampling import compare as compare
 from .api.sampling import sample as sample
+from .api.stack import stack as stack
 from .api.sweep import fit_splits as fit_splits
 from .api.validation import cross_validate as cross_validate
 from .api.validation import score as score

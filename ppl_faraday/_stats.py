@@ -43,6 +43,8 @@ class Stream(IntEnum):
     GUIDE = 7
     REPLICATES = 8
     CURVES = 9
+    CORESET = 10
+    BOOTSTRAP = 11
 
     def rng(self, seed: int, *indices: int) -> np.random.Generator:
         """The generator for a seed, and for a draw's, chain's or step's number."""

@@ -31,6 +31,7 @@ from ppl_faraday.report.population_figures import (
 )
 from ppl_faraday.report.sky_figures import foreground_map, source_map, uncertainty_map
 from ppl_faraday.report.split_figures import split_maps, split_scatter, split_sources, split_spectra
+from ppl_faraday.report.stack_figures import stack_null, stack_profile, stack_sky
 
 __all__ = [
     "amplitude_scales",
@@ -61,6 +62,9 @@ __all__ = [
     "split_scatter",
     "split_sources",
     "split_spectra",
+    "stack_null",
+    "stack_profile",
+    "stack_sky",
     "survey_calibration",
     "uncertainty_map",
     "variance_ratio",

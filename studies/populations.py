@@ -26,7 +26,8 @@ from ppl_faraday.kernels.bands import correlations
 from ppl_faraday.kernels.jax_runtime import double_precision
 from ppl_faraday.kernels.mixture import ScaleMixture
 from ppl_faraday.populations.model import band_shifts, population_prior
-from ppl_faraday.populations.sample import Question, choose, population_problem
+from ppl_faraday.populations.problem import population_problem
+from ppl_faraday.populations.sample import Question, choose
 
 HOSTS, THINNING = 120, 2
 SHORT = {"chains": 1, "draws": 300, "latitudes": False}
@@ -67,19 +68,18 @@ def calibration(arguments):
     asked = {"law": arguments.law, "by": "kind"}
     chosen = choose(fit, pf.read_catalog(sample), Question(**asked))
     problem = population_problem(fit, chosen, offset=True, heavy=True)
-    primary, probability = np.arange(len(problem.rm)), np.zeros(len(problem.rm))
-    primary[problem.companions] = problem.primary
-    probability[problem.companions] = problem.host_prior
     for seed in range(arguments.first, arguments.first + arguments.replicates):
         rng = np.random.default_rng([1, seed])
         with double_precision():
             with handlers.trace() as truth, handlers.seed(rng_seed=seed):
                 parts = population_prior(problem)
             phi_g = exact_foreground(problem, parts.level, parts.slope, rng)
-        own_share = float(parts.own_share)
-        scatter = phi_e_of_hosts(parts.extragalactic, primary, probability, own_share, rng)
-        scatter += ScaleMixture(*map(np.asarray, parts.noise)).draw(rng)
-        sample["rm"][chosen.rows.row] = phi_g + np.asarray(parts.centre) + scatter
+            extragalactic, noise = parts.extragalactic(), parts.noise()
+            centre = np.asarray(parts.centre())
+        links = problem.primary, problem.host_prior, float(parts.own_share)
+        scatter = phi_e_of_hosts(extragalactic, *links, rng)
+        scatter += ScaleMixture(*map(np.asarray, noise)).draw(rng)
+        sample["rm"][chosen.rows.row] = phi_g + centre + scatter
         settings = SHORT | {"draws": KEPT * THINNING, "seed": seed}
         found, ranks = pf.population(fit, sample, offset=True, **asked, **settings), {}
         for name in truth.keys() - {"outlier_logits"}:

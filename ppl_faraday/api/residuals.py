@@ -6,6 +6,7 @@ residual toward zero.
 """
 
 import warnings
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass
 from functools import partial
@@ -19,8 +20,10 @@ from numpy.typing import ArrayLike
 from ppl_faraday._cards import card
 from ppl_faraday._types import Floats
 from ppl_faraday.api.result import fit_and_folder
+from ppl_faraday.catalog.columns import ColumnMap
 from ppl_faraday.catalog.covariates import REDSHIFTS, first_of, redshifts
-from ppl_faraday.catalog.matching import ARCSEC, nearest
+from ppl_faraday.catalog.matching import ARCSEC, nearest, unit_vectors
+from ppl_faraday.catalog.objects import ObjectList, read_objects
 from ppl_faraday.catalog.read import CatalogLike, read_catalog
 from ppl_faraday.catalog.source import counted
 from ppl_faraday.catalog.table import Catalog
@@ -30,9 +33,10 @@ from ppl_faraday.files import PathLike
 from ppl_faraday.fitting.drawing import SampleStore, draw_samples, samples_of
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.fitting.foreground import Foreground
-from ppl_faraday.fitting.posterior import in_batches
+from ppl_faraday.fitting.posterior import Posterior, in_batches
 from ppl_faraday.fitting.samples import Samples
 from ppl_faraday.fitting.tables import make_room, with_units
+from ppl_faraday.populations.surroundings import Surroundings, distance_edges
 from ppl_faraday.resources import thread_limit
 from ppl_faraday.sphere.pixels import pixel_of
 
@@ -45,6 +49,13 @@ def residuals(
     redshift: str | None = None,
     threads: int | None = None,
     executor: Executor | None = None,
+    around: Any = None,
+    scale: str | None = None,
+    bins: Sequence[float] | str | None = None,
+    object_where: str | Sequence[str] = (),
+    object_columns: ColumnMap | None = None,
+    object_units: Mapping[str, str] | None = None,
+    cosmology: Any = "Planck18",
 ) -> Table:
     """The sample's own columns, followed by its residual RMs.
 
@@ -65,14 +76,47 @@ def residuals(
             which neighbouring sources share survives.
         redshift: the redshift's column. By default one with a usual name, such as `z_best`.
         executor: where a multiscale fit works out batches of a large sample.
+        around: a table of objects. The foreground is then fitted again without the rows that lie
+            within the last edge of any of them, as in `stack`. The table gains each row's `object`,
+            `distance`, `azimuth` and `bin`.
+        scale, bins, object_where, object_columns, object_units, cosmology: as in `stack`. The
+            edges are 0 and 1 by default.
     """
-    return residual_table(fit, sample, exclude, redshift, threads, executor, as_written=False)
+    near = surroundings_of(
+        around, scale, bins, object_where, object_columns, object_units, cosmology
+    )
+    return residual_table(fit, sample, exclude, near, redshift, threads, executor, as_written=False)
+
+
+def surroundings_of(
+    around: Any,
+    scale: str | None,
+    bins: Sequence[float] | str | None,
+    object_where: str | Sequence[str],
+    object_columns: ColumnMap | None,
+    object_units: Mapping[str, str] | None,
+    cosmology: Any,
+) -> Surroundings | None:
+    """The objects that `residuals` is given, if any."""
+    if around is None:
+        if scale is not None or bins is not None or object_where or object_columns or object_units:
+            raise InputError("--scale, --bins and the options of objects need a list: --around.")
+        return None
+    if scale is None:
+        raise InputError("--around needs --scale: arcmin, deg, kpc, Mpc or a column of radii.")
+    edges = distance_edges((0, 1) if bins is None else bins)
+    reading = object_where, object_columns or {}, object_units or {}
+    objects = read_objects(ObjectList(around, scale, *reading, cosmology))
+    for message in objects.warnings:
+        warnings.warn(message, FaradayWarning, stacklevel=3)
+    return Surroundings(objects, edges)
 
 
 def residual_table(
     fit: Fit | PathLike,
     sample: CatalogLike,
     exclude: str | u.Quantity | None,
+    around: Surroundings | None,
     redshift: str | None,
     threads: int | None,
     executor: Executor | None,
@@ -88,7 +132,8 @@ def residual_table(
     radius = max(radius, max(rows.match_radius, fit.same_source) * ARCSEC)
     spread = partial(in_batches, executor=executor, threads=threads)
     with thread_limit(threads):
-        phi, std = fit.posterior.left_out(rows.l, rows.b, 2 * np.sin(radius / 2), spread)
+        posterior, places = _around(fit, rows, z, around) if around else (fit.posterior, {})
+        phi, std = posterior.left_out(rows.l, rows.b, 2 * np.sin(radius / 2), spread)
     columns = {
         "phi": phi,
         "phi_std": std,
@@ -100,11 +145,29 @@ def residual_table(
             "rrm_rest": columns["rrm"] * (1 + z) ** 2,
             "rrm_rest_err": columns["rrm_err"] * (1 + z) ** 2,
         }
-    make_room(table, [*columns, "in_fit"])
+    make_room(table, [*columns, "in_fit", *places])
     for name, values in columns.items():
         table[name] = values * RM_UNIT
     table["in_fit"] = fit.source_at(rows.l, rows.b) >= 0
+    for name, values in places.items():
+        table[name] = values * u.deg if name == "azimuth" else values
     return table
+
+
+def _around(
+    fit: Fit, rows: Catalog, z: Floats | None, around: Surroundings
+) -> tuple[Posterior, dict[str, np.ndarray]]:
+    """The foreground without the rows near the objects, and the columns that place each row."""
+    from ppl_faraday.multiscale import refit  # only this needs JAX
+
+    known = np.full(len(rows), np.nan) if z is None else z
+    places = around.places(unit_vectors(rows.l, rows.b), known)
+    around.require_any_near(places)
+    posterior, messages = refit.without(fit, around.near, progress=False)
+    for message in messages:
+        warnings.warn(message, FaradayWarning, stacklevel=4)
+    bins = np.array([*around.names, ""])[around.groups(places)]
+    return posterior, around.columns(places) | {"bin": bins}
 
 
 def _redshift(rows: Catalog, name: str | None) -> Floats | None:

@@ -10,13 +10,13 @@ import numpy as np
 
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.catalog.table import ROW_FIELDS, Catalog
-from ppl_faraday.errors import InputError
+from ppl_faraday.errors import InputError, check_choice
 
 #: The columns that are taken for the redshift and for the luminosity, in this order.
 REDSHIFTS = ("redshift", "z_best", "zbest", "z_spec", "z")
 LUMINOSITIES = ("luminosity", "lum", "l144", "l_144", "l150", "l1400")
 
-_LARGEST_REDSHIFT = 20  # anything beyond is a fill value, such as 99
+LARGEST_REDSHIFT = 20  # anything beyond is a fill value, such as 99
 _LUMINOSITY_RANGE = (1e15, 1e33)  # W/Hz; no radio source lies outside
 
 #: Fractional numbers with more distinct values than the first are binned, into quartiles unless
@@ -66,23 +66,34 @@ def numbers(rows: Catalog, name: str, remedy: str = "Choose another column.") ->
 def redshifts(rows: Catalog, name: str) -> Floats:
     """Each row's redshift, with NaN where it has no possible one."""
     z = numbers(rows, name, "Name another with --redshift.")
-    return np.where((z >= 0) & (z <= _LARGEST_REDSHIFT), z, np.nan)
+    return np.where((z >= 0) & (z <= LARGEST_REDSHIFT), z, np.nan)
 
 
-def luminosities(rows: Catalog, name: str) -> Floats:
-    """Each row's luminosity in W/Hz, with NaN where it has no possible one."""
-    values = numbers(rows, name, "Name another with --luminosity.")
+def _in_unit(rows: Catalog, name: str, unit: str, quantity: str, option: str) -> Floats:
+    """A column of some quantity in this unit, which it is taken to have if it declares none."""
+    values = numbers(rows, name, f"Name another with {option}.")
     for file, table in rows.tables.items():
         for column in table.itercols():
             if column.info.name.lower() == name.lower() and column.info.unit:
                 try:
-                    values[rows.file == file] = column.info.unit.to(
-                        "W/Hz", values[rows.file == file]
-                    )
+                    values[rows.file == file] = column.info.unit.to(unit, values[rows.file == file])
                 except (u.UnitsError, ValueError) as error:
                     raise InputError(
-                        f"{file}: {name} is in {column.info.unit}, which is no luminosity in W/Hz."
+                        f"{file}: {name} is in {column.info.unit}, which is no {quantity} in "
+                        f"{unit}."
                     ) from error
+    return values
+
+
+def fluxes(rows: Catalog, name: str) -> Floats:
+    """Each row's flux density in Jy, with NaN where it has no positive one."""
+    values = _in_unit(rows, name, "Jy", "flux density", "--flux")
+    return np.where(values > 0, values, np.nan)
+
+
+def luminosities(rows: Catalog, name: str) -> Floats:
+    """Each row's luminosity in W/Hz, with NaN where it has no possible one."""
+    values = _in_unit(rows, name, "W/Hz", "luminosity", "--luminosity")
     possible = (values > _LUMINOSITY_RANGE[0]) & (values < _LUMINOSITY_RANGE[1])
     if possible.sum() < np.sum(values > 0) / 2 or not possible.any():
         raise InputError(
@@ -90,6 +101,18 @@ def luminosities(rows: Catalog, name: str) -> Floats:
             "in another unit, or pass --luminosity none."
         )
     return np.where(possible, values, np.nan)
+
+
+def cosmology_of(given: Any) -> Any:
+    """One of astropy's cosmologies, from itself or its name. "DEFROST" is the one of that code."""
+    from astropy.cosmology import FLRW, FlatLambdaCDM, realizations
+
+    if isinstance(given, FLRW):
+        return given
+    check_choice("cosmology", given, (*realizations.available, "DEFROST"))
+    if given == "DEFROST":
+        return FlatLambdaCDM(H0=70.2, Om0=0.272, name=given)
+    return getattr(realizations, given)
 
 
 def possible(rows: Catalog, name: str) -> np.ma.MaskedArray:

@@ -123,6 +123,48 @@ def read_catalog(
     return catalog
 
 
+class Located(NamedTuple):
+    """A table of positions that need not have RMs.
+
+    Attributes:
+        table: every row as read.
+        l, b: Galactic degrees for every row; NaN where it has none, or is `cut`.
+        cut: the rows that fail a condition.
+        roles: the columns that were taken for the position and the name.
+    """
+
+    file: str
+    table: Table
+    l: Floats
+    b: Floats
+    cut: Mask
+    roles: Roles
+
+
+def locate(
+    source: Any,
+    columns: ColumnMap | None,
+    units: Mapping[str, str] | None,
+    cleaning: Cleaning = _DEFAULT_CLEANING,
+    *,
+    as_written: bool = False,
+) -> Located:
+    """Read one table of positions. The arguments are those of `read_catalog` and `input_rows`."""
+    (file,) = _unique_names([source])
+    with naming(str(source) if is_path(source) else file):
+        roles = _open(source, columns, units, only=_POSITION_ROLES)
+    _check_cuts_used({file: roles}, cleaning)
+    with naming(str(source) if is_path(source) else file):
+        asked = {name for condition in cleaning.conditions for name in condition.columns}
+        cut_columns = {name: _column_for(roles, name) for name in asked}
+        _load(roles, [name for name in cut_columns.values() if name])
+        cut = _rows_cut(roles, cleaning, cut_columns)
+        l, b, _ = galactic(replace(roles, hidden=cut) if cut.any() else roles)
+        table = roles.source.take(np.arange(len(l)), as_written=as_written)
+    _check_mapping_used({file: roles}, columns)
+    return Located(file, table, l, b, cut, roles)
+
+
 def read_positions(
     source: Any,
     *,
@@ -130,22 +172,13 @@ def read_positions(
     units: Mapping[str, str] | None = None,
     as_written: bool = False,
 ) -> tuple[Table, Floats, Floats]:
-    """One table as read, and Galactic l and b in degrees for every row; NaN where it has none.
-
-    The arguments are those of `read_catalog` and `Catalog.input_rows`. No RM is needed.
-    """
-    (file,) = _unique_names([source])
-    with naming(str(source) if is_path(source) else file):
-        roles = _open(source, columns, units, only=_POSITION_ROLES)
-        _load(roles, [])
-        l, b, _ = galactic(roles)
-        if (unknown := np.isnan(l)).any():
-            roles.source.warnings.append(
-                f"row {np.argmax(unknown) + 1} has no certain position, and so no answer "
-                f"({counted(unknown.sum())} in all)."
-            )
-        table = roles.source.take(np.arange(len(l)), as_written=as_written)
-    _check_mapping_used({file: roles}, columns)
+    """The table, l and b that `locate` gives, with a warning if any row has no position."""
+    file, table, l, b, _, roles = locate(source, columns, units, as_written=as_written)
+    if (unknown := np.isnan(l)).any():
+        roles.source.warnings.append(
+            f"row {np.argmax(unknown) + 1} has no certain position, and so no answer "
+            f"({counted(unknown.sum())} in all)."
+        )
     for message in roles.source.warnings:
         warnings.warn(f"{file}: {message}", FaradayWarning, stacklevel=2)
     return table, l, b

@@ -37,6 +37,7 @@ for _command in (
     extragalactic.residuals,
     extragalactic.pairs,
     extragalactic.population,
+    extragalactic.stack,
     exporting.export,
     exporting.report,
     fitting.validate,

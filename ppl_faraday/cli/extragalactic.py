@@ -1,5 +1,6 @@
-"""The commands `residuals`, `pairs` and `population`."""
+"""The commands `residuals`, `pairs`, `population` and `stack`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -7,15 +8,51 @@ import click
 
 from ppl_faraday.cli import options
 from ppl_faraday.cli.printing import print_budget, print_chains, print_table, save_table
-from ppl_faraday.cli.reading import Reader, catalog_options
+from ppl_faraday.cli.reading import Reader, catalog_options, object_options
 from ppl_faraday.files import read_json
 from ppl_faraday.jobs import dask_executor
 
 _samples = click.argument(
     "samples", metavar="SAMPLE...", nargs=-1, required=True, type=options.PATH
 )
-_redshift = click.option(
-    "--redshift", metavar="COLUMN", help="[default: redshift, z_best, zbest, z_spec or z]"
+_REDSHIFTS = "redshift, z_best, zbest, z_spec or z"
+_redshift = click.option("--redshift", metavar="COLUMN", help=f"[default: {_REDSHIFTS}]")
+_around = partial(
+    click.option,
+    "--around",
+    type=options.PATH,
+    metavar="OBJECTS",
+    help="A table of clusters, groups or galaxies.",
+)
+_scale = partial(
+    click.option,
+    "--scale",
+    metavar="arcmin|deg|kpc|Mpc|COLUMN",
+    help="The unit of distance: an angle, a length at the object's redshift, or a column of radii.",
+)
+_cosmology = click.option(
+    "--cosmology", metavar="NAME", default="Planck18", help="One of astropy's, or DEFROST."
+)
+_extragalactic = click.option(
+    "--extragalactic",
+    type=click.Choice(["gaussian", "student"]),
+    default="student",
+    help="The distribution of the extragalactic part.",
+)
+_sampling = options.stacked(
+    options.chains,
+    options.draws,
+    options.max_time,
+    click.option("--warmup", type=click.IntRange(10), default=100, help="Tuning steps per chain."),
+    options.target_accept,
+    click.option(
+        "--exact", is_flag=True, help="Never let a weighted subset stand in for a large sample."
+    ),
+    options.seed,
+    options.threads,
+    options.scheduler,
+    options.overwrite,
+    options.quiet,
 )
 
 
@@ -26,6 +63,15 @@ _redshift = click.option(
 @click.option(
     "--exclude", metavar="ANGLE", help="Also leave out every row this close, as in 0.4deg."
 )
+@_around()
+@_scale()
+@click.option(
+    "--bins",
+    metavar="E1,E2,...",
+    help="With --around, every row within the last of these edges is left out.  [default: 0,1]",
+)
+@object_options
+@_cosmology
 @_redshift
 @options.full
 @options.threads
@@ -40,17 +86,23 @@ def residuals(
     full: bool,
     scheduler: str | None,
     overwrite: bool,
-    **settings: Any,
+    exclude: str | None,
+    redshift: str | None,
+    threads: int | None,
+    **objects: Any,
 ) -> None:
     """Subtract from each RM the foreground of the fit in DIR, predicted without that source."""
-    from ppl_faraday.api.residuals import residual_table
+    from ppl_faraday.api.residuals import residual_table, surroundings_of
     from ppl_faraday.storage.table_files import check_table_file, keeps_text
 
     check_table_file(output, overwrite)
     fit, sample = options.fit_in(folder, full), read(samples)
+    around = surroundings_of(**objects)
+    for note in around.objects.notes if around else ():
+        click.echo(note, err=True)
     with dask_executor(scheduler) as executor:
-        settings |= {"executor": executor, "as_written": keeps_text(output)}
-        save_table(residual_table(fit, sample, **settings), output)
+        settings = exclude, around, redshift, threads, executor
+        save_table(residual_table(fit, sample, *settings, as_written=keeps_text(output)), output)
 
 
 @click.command()
@@ -96,27 +148,14 @@ def pairs(samples: tuple[Path, ...], output: Path, read: Reader, **settings: Any
     "defrost: DEFROST's law of redshift and luminosity.",
 )
 @click.option("--offset", is_flag=True, help="Also sample a mean, for each group if it is free.")
-@click.option(
-    "--extragalactic",
-    type=click.Choice(["gaussian", "student"]),
-    default="student",
-    help="The distribution of the extragalactic part.",
-)
+@_extragalactic
 @_redshift
 @click.option("--luminosity", metavar="COLUMN|none", help="In W/Hz.  [default: luminosity or L144]")
-@click.option("--cosmology", metavar="NAME", default="Planck18", help="One of astropy's.")
+@click.option("--flux", metavar="COLUMN", help="Stokes I in Jy, for DEFROST's own luminosity.")
+@_cosmology
 @options.trust
 @click.option("--latitudes/--no-latitudes", default=True, help="Repeat it in three bands of |b|.")
-@options.chains
-@options.draws
-@options.max_time
-@click.option("--warmup", type=click.IntRange(10), default=100, help="Tuning steps per chain.")
-@options.target_accept
-@options.seed
-@options.threads
-@options.scheduler
-@options.overwrite
-@options.quiet
+@_sampling
 @catalog_options
 def population(
     folder: Path,
@@ -133,12 +172,88 @@ def population(
     that extends a finished one.
     """
     from ppl_faraday.api.populations import population
-    from ppl_faraday.storage.folder import SUMMARY
 
     sample = read(samples)
     with dask_executor(scheduler) as executor:
         population(folder, sample, output=output, executor=executor, progress=not quiet, **settings)
+    _print_findings(output)
+
+
+@click.command()
+@options.folder
+@_samples
+@_around(required=True)
+@options.output("OUT", "The folder to write.")
+@_scale(required=True)
+@click.option(
+    "--bins",
+    metavar="E1,E2,...",
+    required=True,
+    help="The edges, on that scale. The control is every source beyond the last.",
+)
+@click.option(
+    "--law",
+    type=click.Choice(["groups", "beta"]),
+    default="groups",
+    help="groups: a width for each bin. beta: the smooth profile of the beta model.",
+)
+@click.option(
+    "--azimuth",
+    metavar="LOW,HIGH",
+    help="Keep the sight lines at these degrees from the major axis. The minor axis is at 90.",
+)
+@click.option(
+    "--inclination",
+    metavar="LOW,HIGH",
+    help="Keep those behind objects this inclined; 90 is edge-on.",
+)
+@object_options
+@_extragalactic
+@click.option(
+    "--redshift",
+    metavar="COLUMN|none",
+    help="The sources', by which one in front of an object does not count for it.  "
+    f"[default: {_REDSHIFTS}]",
+)
+@_cosmology
+@options.trust
+@click.option(
+    "--turns", type=click.IntRange(0), default=300, help="Turns of the objects in the null test."
+)
+@_sampling
+@catalog_options
+def stack(
+    folder: Path,
+    samples: tuple[Path, ...],
+    output: Path,
+    read: Reader,
+    scheduler: str | None,
+    quiet: bool,
+    **settings: Any,
+) -> None:
+    """Measure the scatter of the RMs in SAMPLE around some objects, given the fit in DIR.
+
+    It resumes, and can be extended, as `population` does.
+    """
+    from ppl_faraday.api.stack import stack
+
+    sample = read(samples)
+    with dask_executor(scheduler) as executor:
+        stack(folder, sample, output=output, executor=executor, progress=not quiet, **settings)
+    _print_findings(output)
+
+
+def _print_findings(output: Path) -> None:
+    from ppl_faraday.storage.folder import SUMMARY
+
     summary = read_json(output / SUMMARY)
+    if "objects" in summary:
+        click.echo(
+            "{n_objects:,} objects of {objects} were used, with the columns {object_columns}. "
+            "{n_objects_with_sources:,} have sources in the bins.".format(**summary)
+        )
+        if "redshift" in summary:
+            click.echo(f"The sources' redshifts are from the column {summary['redshift']}.")
     print_budget(summary)
     click.echo("\n".join(summary["findings"]))
     print_chains(summary, output)

@@ -94,6 +94,33 @@ _OPTIONS = (
 )
 
 
+object_options = stacked(
+    click.option(
+        "--object-where",
+        multiple=True,
+        metavar="CONDITION",
+        help="Keep only the objects that meet it, as in 'z < 0.1'. Can be repeated.",
+    ),
+    click.option(
+        "--object-column",
+        "object_columns",
+        multiple=True,
+        metavar="ROLE=NAME",
+        callback=_pairs,
+        help="The objects' column for l, b, ra, dec, name, redshift, position_angle, inclination, "
+        "major_axis or minor_axis.",
+    ),
+    click.option(
+        "--object-unit",
+        "object_units",
+        multiple=True,
+        metavar="ROLE=UNIT",
+        callback=_pairs,
+        help="The unit of one of their columns, as in radius=arcmin.",
+    ),
+)
+
+
 def catalog_options(command: Callable[..., Any]) -> Callable[..., Any]:
     """Add the reader's options, and pass `command` the keyword `read`, a `Reader` that obeys them.
 

@@ -73,6 +73,7 @@ class ConditioningSet(NamedTuple):
     Attributes:
         graph: the neighbours of each of the sample's sources: some of the fit's, and some earlier
             ones of the sample.
+        objects: in a stack, the object that each point lies behind. Otherwise −1.
         log_amplitude: of each band of the foreground at every point, shape (points, bands).
         log_noise, value: the log variance and the value with which each of the fit's sources
             measures the foreground.
@@ -83,6 +84,7 @@ class ConditioningSet(NamedTuple):
     """
 
     graph: Graph
+    objects: Ints
     log_amplitude: Floats
     log_noise: Floats
     value: Floats

@@ -12,11 +12,13 @@ The work is divided as follows:
 - A slot is a run's own number for a point that it uses, and that point is the slot's owner.
 - A pair is two slots whose covariance some target of the run needs.
 
-A row of lanes holds either the targets of a block, or the bands of one point or pair.
+A row of lanes holds either the targets of a block, or the bands of one point or pair. There is one
+lane more than there are bands. `Graph.sharing` gives it to a term that sets of points share.
 """
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,6 +105,18 @@ class Graph(NamedTuple):
         owners = np.concatenate([owners for owners, _ in parts])
         return cls(vectors, targets, neighbours, runs, owners, ends, gaps, slots, entries)
 
+    def sharing(self, labels: Ints) -> "Graph":
+        """The graph with one more band, whose ρ is 1 between points of one label, and else 0.
+
+        That band is a random constant for each label. Its amplitudes follow those of the others.
+        """
+        gaps = aligned(self.gaps.shape, "f4")
+        gaps[:] = self.gaps
+        for (first, start), (_, stop) in pairwise(self.runs):
+            ends = labels[self.owners[first + self.ends[start:stop].astype(int)]]
+            gaps[start:stop, BANDS] = ends[:, 0] != ends[:, 1]
+        return self._replace(gaps=gaps)
+
     @property
     def solutions_shape(self) -> tuple[int, ...]:
         """The shape of the array in which `predict` leaves K⁻¹k and K⁻¹y for `pull_back`."""
@@ -127,7 +141,7 @@ class Graph(NamedTuple):
         """Krige the field at each target, on all threads.
 
         Args:
-            amplitude: each point's a_b, shape (points, BANDS).
+            amplitude: each point's a_b, shape (points, bands), with `BANDS` bands or one more.
             noise, value: each point's noise variance σ² and value y, shape (points,).
             moments: receives the mean kᵀK⁻¹y and the variance k₀ − kᵀK⁻¹k, shape (targets, 2).
             solutions: receives w = K⁻¹k and α = K⁻¹y; its shape is `solutions_shape`.
@@ -151,9 +165,9 @@ class Graph(NamedTuple):
             amplitude, noise, solutions: as `predict` took and left them.
             cotangents: ∂f/∂mean and ∂f/∂variance, shape (targets, 2).
             sums: receives the derivatives of f by each point's log amplitudes, log noise variance
-                and value; shape (points, BANDS + 2).
+                and value; shape (points, bands + 2).
         """
-        gradient = np.empty((self.runs[-1, 0], BANDS + 2))
+        gradient = np.empty((self.runs[-1, 0], sums.shape[1]))
 
         def work(run: Run, slots: slice, blocks: slice, rows: slice) -> None:
             inputs = amplitude, noise, solutions[blocks], cotangents[rows]
@@ -218,7 +232,7 @@ def _amplitudes(amplitude: Floats, owners: Ints) -> Floats:
     local = zeros(len(owners))
     for slot, point in enumerate(owners):
         if point >= 0:
-            for band in range(BANDS):
+            for band in range(amplitude.shape[1]):
                 local[slot, band] = amplitude[point, band]
     return local
 
@@ -317,7 +331,7 @@ def pull_back_run(
         ∂f/∂log a_ib = a_ib (Σ_{j≠i} W_ij ρ_b(i, j) a_jb + 2 (1 + ε) (N_i + T_i) a_ib),
         ∂f/∂log σ_i² = σ_i² N_i.
 
-    These and ∂f/∂y_i are the columns of `gradient`, whose shape is (slots, BANDS + 2).
+    These and ∂f/∂y_i are the columns of `gradient`, whose shape is (slots, bands + 2).
     """
     local, n = _amplitudes(amplitude, owners), slots.shape[1] - 1
     by_slot, by_pair = np.zeros((len(owners), 3)), np.zeros(len(ends))
@@ -345,7 +359,7 @@ def pull_back_run(
                     by_pair[pairs[count, lane]] += line[j, lane]
                 count += np.uint64(1)
 
-    sums = zeros(len(owners))
+    sums, bands = zeros(len(owners)), amplitude.shape[1]
     for pair in range(len(ends)):
         one, other = ends[pair, 0], ends[pair, 1]
         term = (1.0 - load_single(gaps, pair)) * by_pair[pair]
@@ -353,11 +367,11 @@ def pull_back_run(
         store(sums, other, load(sums, other) + term * load(local, one))
     for slot, point in enumerate(owners):
         diagonal_term = 2 * (1 + JITTER) * (by_slot[slot, 0] + by_slot[slot, 2])
-        for band in range(BANDS):
+        for band in range(bands):
             a = local[slot, band]
             gradient[slot, band] = a * (sums[slot, band] + diagonal_term * a)
-        gradient[slot, BANDS] = by_slot[slot, 0] * noise[max(point, 0)]
-        gradient[slot, BANDS + 1] = by_slot[slot, 1]
+        gradient[slot, bands] = by_slot[slot, 0] * noise[max(point, 0)]
+        gradient[slot, bands + 1] = by_slot[slot, 1]
 
 
 @_compiled
@@ -366,5 +380,5 @@ def sum_slots(gradient: Floats, owners: Ints, sums: Floats) -> None:
     sums[:] = 0
     for slot in range(len(gradient)):
         if owners[slot] >= 0:
-            for field in range(BANDS + 2):
+            for field in range(gradient.shape[1]):
                 sums[owners[slot], field] += gradient[slot, field]

@@ -130,7 +130,7 @@ def _build(vectors: Floats, labels: Ints, boxes: Floats, spans: Ints) -> None:
 
 
 @inlined
-def _to_box(boxes: Floats, node: int, x: float, y: float, z: float) -> float:
+def to_box(boxes: Floats, node: int, x: float, y: float, z: float) -> float:
     """The squared distance from (x, y, z) to a node's box, which is zero inside it."""
     index = np.uint64(node)
     x = max(max(boxes[index, 0, 0] - x, x - boxes[index, 1, 0]), 0.0)
@@ -171,8 +171,8 @@ def _search(
             node, gap = waiting[depth], gaps[depth]
             while gap < bound and spans[node, 2] < limit and 2 * node < len(spans):
                 left, right = (
-                    _to_box(boxes, 2 * node, x, y, z),
-                    _to_box(boxes, 2 * node + 1, x, y, z),
+                    to_box(boxes, 2 * node, x, y, z),
+                    to_box(boxes, 2 * node + 1, x, y, z),
                 )
                 node, gap = 2 * node + (right < left), min(left, right)
                 waiting[depth], gaps[depth] = node ^ 1, max(left, right)

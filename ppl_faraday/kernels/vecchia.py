@@ -32,7 +32,7 @@ def predict(
     first derivatives in reverse mode by the three arrays, which `Graph.pull_back` derives.
 
     Args:
-        log_amplitude: shape (points, bands).
+        log_amplitude: shape (points, bands). One more column is that of `Graph.sharing`.
         log_noise, value: the log variance and the value of each point's measurement.
 
     Returns:
@@ -40,7 +40,8 @@ def predict(
     """
     size = len(graph.vectors)
     shapes = jnp.shape(log_amplitude), jnp.shape(log_noise), jnp.shape(value)
-    if shapes != ((size, BANDS), (size,), (size,)):  # the compiled loops do not check bounds
+    # The compiled loops do not check bounds.
+    if shapes not in [((size, bands), (size,), (size,)) for bands in (BANDS, BANDS + 1)]:
         raise ValueError(f"expected {size} points of {BANDS} bands, not the shapes {shapes}.")
     inputs = (
         jnp.asarray(log_amplitude, float),
@@ -52,7 +53,7 @@ def predict(
 
 
 def predict_plain(graph: Graph, log_amplitude: Any, log_noise: Any, value: Any) -> Moments:
-    """`predict` in plain JAX: far slower on a CPU, but it runs on any device."""
+    """`predict` for the usual bands, in plain JAX: far slower on a CPU, but fit for any device."""
     graph, value = jax.tree.map(jnp.asarray, (graph, value))
     amplitude, noise = jnp.exp(log_amplitude), jnp.exp(log_noise)
 
@@ -103,8 +104,9 @@ def _forward(graph: Graph, threads: jax.Array, inputs: Inputs) -> tuple[jax.Arra
 
 
 def _backward(saved: Any, cotangents: jax.Array) -> tuple[None, None, Inputs]:
-    (by_points,) = _on_host(Graph.pull_back, (len(saved[2]), BANDS + 2))(*saved, cotangents)
-    return None, None, (by_points[:, :BANDS], by_points[:, BANDS], by_points[:, BANDS + 1])
+    points, bands = saved[2].shape
+    (by_points,) = _on_host(Graph.pull_back, (points, bands + 2))(*saved, cotangents)
+    return None, None, (by_points[:, :bands], by_points[:, bands], by_points[:, bands + 1])
 
 
 _predict.defvjp(_forward, _backward)

@@ -54,9 +54,8 @@ def conditioning_set(
 
     steps = levels[:, -2] - levels[:, -3]  # the last band also holds all beyond it
     spreads = np.std([levels[1:, PIVOT], steps[1:]], axis=1)
-    return ConditioningSet(
-        graph, log_amplitude, np.log(theirs[0]), theirs[1], steps[0], spreads, shift, factor
-    )
+    objects, others = np.full(len(graph.vectors), -1), (np.log(theirs[0]), theirs[1])
+    return ConditioningSet(graph, objects, log_amplitude, *others, steps[0], spreads, shift, factor)
 
 
 def leave_one_out_correction(

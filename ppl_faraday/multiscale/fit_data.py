@@ -83,6 +83,7 @@ class FitData:
             companion_gaps=rows.companion_gaps(),
             has_floor=has_floor,
             low_frequency=low,
+            separate=self.groups.separate,
             reference=self._references(has_floor, low),
             any_trusted=rows.trusted.any(),
             threads=np.int32(thread_count()),

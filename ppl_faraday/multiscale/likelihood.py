@@ -22,7 +22,6 @@ import numpy as np
 import numpyro.distributions as dist
 
 from ppl_faraday.kernels import vecchia
-from ppl_faraday.kernels.graph import Graph
 from ppl_faraday.kernels.mixture import NEVER, ScaleMixture
 from ppl_faraday.multiscale import operations
 from ppl_faraday.multiscale.problem import MultiscaleProblem, Parameters, at_least
@@ -73,39 +72,6 @@ class NormalMixture(dist.Distribution):
         largest = jax.lax.stop_gradient(exponent.max(axis=-2, keepdims=True))
         total = jnp.sum(jnp.exp(exponent - largest) * jnp.sqrt(precision), axis=-2)
         return largest[..., 0, :] + jnp.log(total) - 0.5 * np.log(2 * np.pi)
-
-
-def predict_foreground(
-    graph: Graph,
-    log_amplitude: Any,
-    scatter: ScaleMixture,
-    rm: Any,
-    frozen: Moments,
-    *,
-    others: tuple[Any, Any] | None = None,
-    compiled: bool,
-) -> Moments:
-    """The foreground's mean and variance at each target of the graph, given its neighbours.
-
-    A source's RM is the foreground plus its `scatter`, which is not Gaussian. So as a neighbour it
-    is replaced by the Gaussian measurement that matches the mixture's moments. The foreground is
-    then kriged from those measurements.
-
-    Args:
-        log_amplitude: of every band at every point of the graph; shape (points, bands).
-        scatter, rm: the distribution of φ_e plus noise, and the RMs, of the graph's first points.
-        frozen: the foreground at those points, as earlier sources predict it. The moments are
-            matched there. It is held fixed, since otherwise every term would depend on all
-            earlier sources.
-        others: the log variances and values of the remaining points, which are Gaussian already.
-        compiled: whether the kriging is done by compiled loops, or in plain JAX.
-    """
-    variance, value = scatter.match_moments(rm, *frozen, jnp)
-    log_variance = jnp.log(variance)
-    if others is not None:
-        log_variance, value = jnp.append(log_variance, others[0]), jnp.append(value, others[1])
-    predict = vecchia.predict if compiled else vecchia.predict_plain
-    return predict(graph, log_amplitude, log_variance, value)
 
 
 def observed_rms(mean: Any, variance: Any, scatter: ScaleMixture) -> NormalMixture:
@@ -205,16 +171,18 @@ class Likelihood:
 
     @cached_property
     def foreground(self) -> Moments:
-        """The foreground's mean and variance at each source, given its earlier neighbours."""
+        """The foreground's mean and variance at each source, given its earlier neighbours.
+
+        A source's RM is the foreground plus a scatter that is not Gaussian. So as a neighbour it is
+        replaced by the Gaussian measurement that matches the mixture's moments, and the foreground
+        is kriged from those. They are matched at the frozen predictions, since otherwise every term
+        would depend on all earlier sources.
+        """
         problem, best = self.problem, self.problem.rows.best_row
-        return predict_foreground(
-            problem.graph,
-            problem.features.log_amplitude(self.parameters.amplitudes, jnp),
-            self._scatter(best),
-            problem.rows.rm[best],
-            (problem.frozen.mean, problem.frozen.variance),
-            compiled=False,
-        )
+        frozen = problem.frozen.mean, problem.frozen.variance
+        variance, value = self._scatter(best).match_moments(problem.rows.rm[best], *frozen, jnp)
+        log_amplitude = problem.features.log_amplitude(self.parameters.amplitudes, jnp)
+        return vecchia.predict_plain(problem.graph, log_amplitude, jnp.log(variance), value)
 
     @cached_property
     def semivariance(self) -> Any:

@@ -20,6 +20,7 @@ from ppl_faraday.multiscale.joint import SourcePosterior
 from ppl_faraday.multiscale.noise import NoiseParameters
 from ppl_faraday.multiscale.predict import MultiscalePosterior
 from ppl_faraday.multiscale.problem import FrozenPredictions, Parameters
+from ppl_faraday.multiscale.weights import Weights
 from ppl_faraday.sphere.harmonics import with_monopole
 from ppl_faraday.sphere.pixels import pixel_of, pixel_vectors
 
@@ -39,25 +40,32 @@ class Draws(NamedTuple):
     frozen: FrozenPredictions
 
 
-def outcome(plan: Plan, data: FitData, draws: Draws, draw: Draw, spread: BatchMap) -> Outcome:
-    """The maps, the table of sources and the summary, each averaged over the draws."""
-    rows, parameters, central = data.rows, draws.parameters, draws.parameters.draw(0)
-    reported = data.reported(draws.noise)
+def predictor(data: FitData, draws: Draws) -> tuple[MultiscalePosterior, Weights, Floats]:
+    """What predicts the foreground, each source's weights in it, and `outlier_probability`."""
+    central = draws.parameters.draw(0)
     weights, outlier_probability = data.weigh(central, draws.frozen)
     field = FieldPosterior(
-        rows=rows,
-        observations=weights.observations(rows, central.noise),
+        rows=data.rows,
+        observations=weights.observations(data.rows, central.noise),
         basis=data.basis,
-        parameters=parameters,
+        parameters=draws.parameters,
     )
     posterior = MultiscalePosterior(
         field=field,
         groups=data.groups,
-        reference=reported.reference(parameters.noise),
+        reference=data.reported(draws.noise).reference(draws.parameters.noise),
         latent_mean=draws.latent_mean,
         frozen=draws.frozen,
-        model=plan.model,
+        model=data.model,
     )
+    return posterior, weights, outlier_probability
+
+
+def outcome(plan: Plan, data: FitData, draws: Draws, draw: Draw, spread: BatchMap) -> Outcome:
+    """The maps, the table of sources and the summary, each averaged over the draws."""
+    rows, parameters, central = data.rows, draws.parameters, draws.parameters.draw(0)
+    posterior, weights, outlier_probability = predictor(data, draws)
+    field, reported = posterior.field, data.reported(draws.noise)
     joint = SourcePosterior(field)
     if plan.samples:
         draw(joint.prepared())

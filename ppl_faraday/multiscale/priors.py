@@ -271,6 +271,9 @@ def _learned_noise(problem: MultiscaleProblem) -> NoiseParameters:
     excess = priors.white_spreads[1] * _normal("white", Role.WHITE, count, one_for_each="catalog")
     log_white = np.log(shared.sigma_e) + common + excess
     log_white += _by_kind("white", priors.white_spreads[0], problem)
+    if parts := len(problem.separate):
+        own = priors.white_spreads[0] * _normal("separate_white", Role.NOISE, parts)
+        log_white = log_white.at[problem.separate].add(own)
     log_ratio = np.log(priors.floor_ratio * shared.error_floor_spread)
     raw = _normal("floor_ratio", Role.NOISE, count, one_for_each="catalog")
     log_ratio = _with_light_tail(log_ratio + priors.floor_ratio_spread * raw, priors.floor_knee)

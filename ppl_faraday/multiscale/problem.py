@@ -1,6 +1,6 @@
 """The data of the multiscale model: rows grouped into sources, and what the fit holds fixed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,12 +35,15 @@ class NoiseGroups:
         names, entries: the catalogues in sorted order, and their groups.
         low_frequency: the groups that were observed below 500 MHz. They see only sources of small
             φ_e, since the others are depolarised.
+        separate: groups that are a part of a catalogue, and whose σ_e is free. Only a refit for a
+            population has any.
     """
 
     names: np.ndarray
     entries: Ints
     by_catalogue: bool
     low_frequency: Ints
+    separate: Ints = field(default_factory=lambda: np.zeros(0, int))
 
     @classmethod
     def of_catalog(cls, catalog: Catalog, model: Model) -> "NoiseGroups":
@@ -129,6 +132,22 @@ class Rows(NamedTuple):
             repeats=np.setdiff1d(np.arange(len(catalog)), best),
             vectors=vectors[order],
             **hosts,
+        )
+
+    def of_sources(self, kept: Mask) -> "Rows":
+        """The rows of the `kept` sources, which must include every companion's primary."""
+        rows = kept[self.source]
+        source_place, row_place = np.cumsum(kept) - 1, np.cumsum(rows) - 1
+        by_row = {name: getattr(self, name)[rows] for name in ("rm", "error", "trusted", "group")}
+        by_source = "vectors", "host_prior", "known_host", "reach"
+        return Rows(
+            **by_row,
+            **{name: getattr(self, name)[kept] for name in by_source},
+            source=source_place[self.source[rows]],
+            best_row=row_place[self.best_row[kept]],
+            repeats=row_place[self.repeats[rows[self.repeats]]],
+            primary=source_place[self.primary[kept]],
+            companions=source_place[self.companions[kept[self.companions]]],
         )
 
     @property
@@ -230,6 +249,7 @@ class MultiscaleProblem:
         companion_gaps: as in `Rows`.
         has_floor: for each group of rows, whether any is untrusted.
         low_frequency: the low-frequency groups, if there are others too.
+        separate: as in `NoiseGroups`.
         reference: for each group, the group of its kind whose white scatter is measured best.
         any_trusted: whether any row is trusted.
         threads: how many threads the compiled loops use.
@@ -246,6 +266,7 @@ class MultiscaleProblem:
     companion_gaps: Floats
     has_floor: Mask
     low_frequency: Ints
+    separate: Ints
     reference: Ints
     any_trusted: Any
     threads: Any

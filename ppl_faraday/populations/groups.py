@@ -10,20 +10,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtr, ndtri, softmax
 
-from ppl_faraday._stats import HIGH, LOW, Stream, spaced
+from ppl_faraday._stats import HIGH, LOW, TINY, Stream, spaced
 from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.catalog.covariates import Grouping
 from ppl_faraday.catalog.table import ROW_FIELDS, Catalog
 from ppl_faraday.kernels.mixture import ScaleMixture
 from ppl_faraday.mcmc.chains import REPLICATES, SAMPLE_DIMS, STATISTICS
 from ppl_faraday.populations.laws import GroupLaw
-from ppl_faraday.populations.nuts import Described, PopulationTarget, describe, described
+from ppl_faraday.populations.nuts import (
+    Described,
+    PopulationTarget,
+    Settled,
+    described,
+    log_likelihoods,
+    sites_and_widths,
+)
 from ppl_faraday.resources import thread_map
 
 #: The most values of the log likelihood, and of the replicated RMs. Beyond that, both are kept for
-#: the same evenly spaced draws.
+#: the same evenly spaced draws. With a coreset they are kept for `REPLICATES` draws at most.
 MOST_LIKELIHOODS = 25_000_000
 
 _INTERVAL = LOW, 0.5, HIGH  # the quantiles of a 68% interval, with the median between
@@ -37,6 +44,7 @@ class Layout(NamedTuple):
         groups, control: the groups that are reported, and the one to compare the others with.
         shown, axis: the bins that the law is shown over, and each source's value along them.
         in_fit: which sources the foreground's fit has seen.
+        is_stack: whether the groups are a stack's, of which all but the control have an offset.
     """
 
     rows: Catalog
@@ -46,6 +54,7 @@ class Layout(NamedTuple):
     shown: Grouping
     axis: Floats | None
     in_fit: Mask
+    is_stack: bool
 
 
 def _rms(width: Floats, groups: Grouping) -> Floats:
@@ -53,16 +62,16 @@ def _rms(width: Floats, groups: Grouping) -> Floats:
     return np.sqrt(np.bincount(groups.of_row, width**2) / np.bincount(groups.of_row))
 
 
-def _parameters(draw: Described, layout: Layout) -> dict[str, Floats]:
+def _parameters(sites: dict[str, Floats], width: Floats, layout: Layout) -> dict[str, Floats]:
     """One draw's sites, and two quantities derived from them.
 
     `group_sigma_e` is the rms σ_g of the widths in each group, and `excess_variance` is
     σ_g² − σ_control² for each group but the control.
     """
-    widths = _rms(draw.width, layout.groups)
+    widths = _rms(width, layout.groups)
     excess = np.delete(widths**2 - widths[layout.control] ** 2, layout.control)
     derived = {"group_sigma_e": widths} | ({"excess_variance": excess} if len(excess) else {})
-    return {name: np.array(value) for name, value in draw.sites.items()} | derived
+    return {name: np.array(value) for name, value in sites.items()} | derived
 
 
 def _stacked(draws: list[dict[str, Any]]) -> dict[str, Floats]:
@@ -71,7 +80,7 @@ def _stacked(draws: list[dict[str, Any]]) -> dict[str, Floats]:
 
 def parameter_draws(target: PopulationTarget, layout: Layout, z: Floats) -> dict[str, Floats]:
     """`_parameters` at each row of the sampler's coordinates `z`, stacked on a first axis."""
-    return _stacked([_parameters(draw, layout) for draw in described(target, z)])
+    return _stacked([_parameters(*draw, layout) for draw in sites_and_widths(target, z)])
 
 
 def _labelled(
@@ -90,9 +99,11 @@ def _labelled(
     }
     dims = dict.fromkeys((*by_group, "group_sigma_e"), "group")
     dims |= {"excess_variance": "compared", "error_scale": "catalog"}
+    if layout.is_stack:
+        dims |= {"offset": "compared", "coherent_share": "compared"}
     variables = {}
     for name, draws in values.items():
-        if name == "offset" and name not in by_group:
+        if name == "offset" and name not in dims:
             draws = draws[..., 0]
         rest = [dims[name]] if name in dims else [f"{name}_dim_{i}" for i in range(draws.ndim - 2)]
         variables[name] = ((*first, *rest), draws)
@@ -113,7 +124,7 @@ def posterior_draws(target: PopulationTarget, layout: Layout, z: Floats) -> xr.D
 
 
 def population_groups(
-    target: PopulationTarget,
+    posterior: Settled,
     layout: Layout,
     draws: dict[str, np.ndarray],
     prior: dict[str, Floats],
@@ -133,7 +144,8 @@ def population_groups(
     """
     rows, back, (chains, length, _) = layout.rows, np.argsort(layout.place), draws["z"].shape
     kept = spaced(length, MOST_LIKELIHOODS // (len(rows) * chains))
-    averaged = spaced(length, REPLICATES // chains)
+    averaged, target = spaced(length, REPLICATES // chains), posterior.whole
+    kept = averaged if posterior.has_coreset and len(kept) > len(averaged) else kept
     likelihood, replicates = np.empty((2, chains, len(kept), len(rows)), np.float32)
     binned_width, sums = (
         np.empty((chains, length, len(layout.shown.names))),
@@ -142,9 +154,11 @@ def population_groups(
 
     def complete(chain: int) -> dict[str, Floats]:
         rng, parameters = Stream.REPLICATES.rng(seed, chain), []
-        for draw, state in enumerate(described(target, draws["z"][chain])):
-            parameters.append(_parameters(state, layout))
-            binned_width[chain, draw] = _rms(state.width, layout.shown)
+        for draw, (sites, width) in enumerate(sites_and_widths(target, draws["z"][chain])):
+            parameters.append(_parameters(sites, width, layout))
+            binned_width[chain, draw] = _rms(width, layout.shown)
+        wanted = np.union1d(kept, averaged)
+        for draw, state in zip(wanted, described(target, draws["z"][chain, wanted]), strict=True):
             if draw in kept:
                 likelihood[chain, kept == draw] = state.log_likelihood[back]
                 replicates[chain, kept == draw] = _replicate(state, rng)[back]
@@ -156,6 +170,9 @@ def population_groups(
 
     values, by_group = _stacked(thread_map(complete, range(chains))), _sites_by_group(target)
     mean, variance, width, below = sums.sum(axis=0) / (chains * len(averaged))
+    if posterior.has_coreset:
+        attrs = attrs | _coreset_check(posterior.sampled, draws["z"][:, kept], likelihood)
+    central = next(described(target, np.median(draws["z"], axis=(0, 1))[None]))
     columns = {
         **{name: getattr(rows, name) for name in (*ROW_FIELDS, "vip")},
         "in_fit": layout.in_fit,
@@ -187,14 +204,29 @@ def population_groups(
             {"rm": (by_source, replicates)}, steps | inputs | {"draw": kept}
         ),
         "sources": xr.Dataset({name: ("source", x[back]) for name, x in columns.items()}, source),
-        "binned": _binned(
-            describe(target, np.median(draws["z"], axis=(0, 1))), layout, binned_width
-        ),
+        "binned": _binned(central, layout, binned_width),
     }
     if len(dropped):
         left_out = {name: ("entry", np.asarray(dropped[name])) for name in dropped.colnames}
         groups["left_out"] = xr.Dataset(left_out)
     return groups
+
+
+def _coreset_check(sampled: PopulationTarget, z: Floats, exact: Floats) -> dict[str, Any]:
+    """The size of a coreset, and how far it moves the posterior.
+
+    Weighting each draw by the whole likelihood over the coreset's makes them draws from the exact
+    posterior. `coreset_shift` is the most that this moves the mean of any coordinate, in posterior
+    standard deviations. With a hundred draws, chance alone gives about 0.1.
+
+    Args:
+        z, exact: some draws, and every source's log likelihood at them; shape (chains, draws, ...).
+    """
+    z = np.concatenate(z)
+    used = log_likelihoods(sampled, z) @ sampled.problem.weights
+    weights = softmax(exact.sum(axis=2, dtype=float).ravel() - used)
+    shift = np.abs(weights @ z - z.mean(axis=0)) / np.maximum(z.std(axis=0), TINY)
+    return {"coreset_terms": len(sampled.problem.terms), "coreset_shift": float(shift.max())}
 
 
 def _numbers(rows: Catalog) -> Ints:

@@ -36,6 +36,10 @@ LUMINOSITY, DISTANCE = 1e27, 5000.0
 #: The priors of its indices: a about 0, and γ about −4, where every Mpc adds the same variance.
 LUMINOSITY_SPREAD, GAMMA, GAMMA_SPREAD = 1.0, -4.0, 3.0
 
+#: The priors of the β model are log-normal. These are the medians and the log spreads of the core
+#: radius, as a share of a stack's last edge, and of β.
+CORE, BETA = (0.1, 1.0), (2 / 3, 0.4)
+
 #: The sites beside the law's, which a user's law cannot name.
 OWN_SITES = (
     "rm",
@@ -69,6 +73,21 @@ def power_law(columns: Columns) -> Any:
     """σ_e = σ_0 x^index, where the column `log_x` holds the logarithm of each source's x."""
     index = numpyro.sample("index", dist.Normal(0, INDEX_SPREAD))
     return _width("sigma_0") * jnp.exp(index * columns["log_x"])
+
+
+def beta_law(columns: Columns) -> Any:
+    """The scatter behind gas of the β model, in a tangled field (Felten 1996), over a control's:
+
+        σ_e² = σ_control² + σ_centre² (1 + z)^−4 (1 + r² / r_core²)^(1/2 − 3β).
+
+    The column `distance` holds r, `last_edge` the largest r of a bin, and `dilution` the factor
+    (1 + z)^−4 of each source's object. That factor is zero for the control.
+    """
+    core = dist.LogNormal(jnp.log(CORE[0] * columns["last_edge"]), CORE[1])
+    ratio = columns["distance"] / numpyro.sample("core_radius", core)
+    beta = numpyro.sample("beta", dist.LogNormal(np.log(BETA[0]), BETA[1]))
+    profile = columns["dilution"] * (1 + ratio**2) ** (0.5 - 3 * beta)
+    return jnp.sqrt(_width("sigma_control") ** 2 + _width("sigma_centre") ** 2 * profile)
 
 
 def defrost_law(columns: Columns) -> Any:
@@ -114,6 +133,11 @@ def defrost_columns(z: Floats, luminosity: Floats | None, cosmology: Any) -> dic
     if luminosity is not None:
         columns["log_luminosity"] = np.log(luminosity / LUMINOSITY)
     return columns
+
+
+def uncorrected_luminosity(flux: Floats, z: Floats, cosmology: Any) -> Floats:
+    """DEFROST's luminosity in W/Hz: 4π D_L² times the flux density in Jy, with no K-correction."""
+    return 4 * np.pi * cosmology.luminosity_distance(z).to_value("m") ** 2 * flux * 1e-26
 
 
 class SampleColumns(Mapping[str, np.ndarray]):

@@ -1,7 +1,7 @@
 """A population's model as a `Target`, in coordinates found at its mode."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,34 +13,42 @@ from numpyro import handlers
 from numpyro.distributions import biject_to
 from numpyro.infer.util import potential_energy
 
+from ppl_faraday._stats import Stream
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.errors import InputError
-from ppl_faraday.kernels.graph import Graph, alike
-from ppl_faraday.kernels.jax_runtime import double_precision, serial_jit
+from ppl_faraday.kernels.jax_runtime import QUICKEST, double_precision, serial_jit
 from ppl_faraday.kernels.mixture import ScaleMixture
 from ppl_faraday.mcmc.coordinates import MOST_CURVED, Coordinates, approximation, mode
 from ppl_faraday.mcmc.nuts import potential_and_gradient
 from ppl_faraday.mcmc.sites import PRIOR_DRAWS, centre_and_scale, split_sites
+from ppl_faraday.populations import terms
 from ppl_faraday.populations.model import (
+    Parts,
     PopulationProblem,
     foreground,
     observed,
     population_model,
     population_prior,
 )
-from ppl_faraday.resources import thread_map
+from ppl_faraday.resources import thread_count, thread_map
+
+_SCORE_STEP = 1e-4  # of a forward difference, in widths of the prior
+
+#: A coreset is calibrated this many standard deviations either side of the mode. With the mode
+#: itself, those are the nodes of Gauss–Hermite quadrature.
+_REACH = math.sqrt(3)
 
 
 class Described(NamedTuple):
-    """One draw: the model's sites, and for each of the terms what they imply.
+    """What one draw of the parameters implies for the sources.
 
     Attributes:
-        width, centre, tails, scatter: as in `Parts`.
+        width, centre, scatter: as in `Parts`.
+        tails: for each class of the scatter, the variance of φ_e over the width².
         mean, variance: of the foreground.
         rm_means, rm_classes: the mixture that the RM is drawn from, given the earlier ones.
     """
 
-    sites: dict[str, Any]
     width: Any
     centre: Any
     tails: Any
@@ -81,12 +89,9 @@ class PopulationTarget:
         return {"z": z}, self.coordinates.parameters(z, jnp)[1]
 
 
-@serial_jit
-def _describe(target: PopulationTarget, z: Any) -> Described:
-    problem, unconstrained = (
-        target.problem,
-        split_sites(target.layout, target.coordinates.parameters(z, jnp)[0]),
-    )
+def _at(target: PopulationTarget, z: Any) -> tuple[dict[str, Any], Parts]:
+    """The model's sites at the coordinates `z`, and what they say of every source."""
+    unconstrained = split_sites(target.layout, target.coordinates.parameters(z, jnp)[0])
 
     def constrained(site: dict[str, Any]) -> Any:
         if site["type"] == "sample" and site["name"] in unconstrained:
@@ -94,29 +99,64 @@ def _describe(target: PopulationTarget, z: Any) -> Described:
         return None
 
     with handlers.trace() as trace, handlers.substitute(substitute_fn=constrained):
-        parts = population_prior(problem)
-    moments = foreground(problem, parts)
-    kept = {
+        parts = population_prior(target.problem)
+    sites = {
         name: site["value"]
         for name, site in trace.items()
         if name in unconstrained or site["type"] == "deterministic"
     }
-    rms = observed(problem, parts, *moments)
+    return sites, parts
+
+
+@partial(serial_jit, options=QUICKEST)
+def _sites_and_widths(target: PopulationTarget, z: Any) -> tuple[dict[str, Any], Any]:
+    sites, parts = _at(target, z)
+    return sites, parts.width
+
+
+@serial_jit
+def _describe(target: PopulationTarget, z: Any) -> Described:
+    problem, parts = target.problem, _at(target, z)[1]
+    moments = foreground(problem, parts)
+    rms, scatter = observed(problem, parts, *moments), parts.scatter()
+    tails = parts.unit.variance[:1].repeat(len(scatter.variance), axis=0)
+    tails = tails.at[: len(parts.unit.variance)].set(parts.unit.variance)
     of_rms = rms.means, rms.classes, rms.log_prob(problem.rm[problem.terms])
-    return Described(kept, parts.width, parts.centre, parts.tails, parts.scatter, *moments, *of_rms)
+    tails = tails * (1 - parts.coherent_shares[problem.group])
+    return Described(parts.width, parts.centre(), tails, scatter, *moments, *of_rms)
 
 
-def describe(target: PopulationTarget, z: Floats) -> Described:
-    """What the coordinates `z` stand for, as NumPy arrays."""
+def _at_each(
+    function: Callable[..., Any], target: PopulationTarget, draws: Floats
+) -> Iterator[Any]:
     with double_precision():
-        return jax.device_get(_describe(target, z))
+        target = jax.device_put(target)
+    for z in draws:
+        with double_precision():
+            result = jax.device_get(function(target, z))
+        yield result
+
+
+def sites_and_widths(
+    target: PopulationTarget, draws: Floats
+) -> Iterator[tuple[dict[str, Floats], Floats]]:
+    """For each row of coordinates in `draws`, the model's sites and every source's width."""
+    return _at_each(_sites_and_widths, target, draws)
 
 
 def described(target: PopulationTarget, draws: Floats) -> Iterator[Described]:
-    """The same for each row of `draws`."""
-    with double_precision():
-        target = jax.device_put(target)
-    return (describe(target, z) for z in draws)
+    """What each row implies for every source. That takes a whole likelihood."""
+    return _at_each(_describe, target, draws)
+
+
+def log_likelihoods(target: PopulationTarget, draws: Floats) -> Floats:
+    """Those of the target's terms, without their weights; shape (draws, terms)."""
+
+    def of_some(some: Floats) -> list[Floats]:
+        return [state.log_likelihood for state in described(target, some)]
+
+    parts = thread_map(of_some, np.array_split(draws, min(len(draws), thread_count())))
+    return np.concatenate(parts)
 
 
 def _prior_draw(problem: PopulationProblem, key: Any) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -171,35 +211,90 @@ def _whitened(prior: PopulationTarget, z: Floats) -> PopulationTarget:
     return replace(prior, coordinates=new)
 
 
-def settled(target: PopulationTarget) -> PopulationTarget:
-    """From the prior's target, the posterior whitened about its mode.
+def _renewed(target: PopulationTarget, z: Floats) -> tuple[PopulationTarget, Described]:
+    """The target with its frozen predictions made at `z`, and its description there.
 
-    The frozen predictions and the mode depend on each other, so there are two climbs. After each
-    the predictions are renewed three times, since each source's rests on those before it.
+    They are made three times, since each source's rests on those before it.
     """
-    z: Floats = np.zeros_like(target.coordinates.centre)
-    for _ in range(2):
-        z = _mode(target, z)
-        for _ in range(0 if target.problem.neighbourhood is None else 3):
-            at_mode = describe(target, z)
-            problem = replace(target.problem, mean=at_mode.mean, variance=at_mode.variance)
-            target = replace(target, problem=problem)
-    return _whitened(target, z)
+    for _ in range(3):
+        state = next(described(target, z[None]))
+        if target.problem.neighbourhood is None:
+            break
+        problem = replace(target.problem, mean=state.mean, variance=state.variance)
+        target = replace(target, problem=problem)
+    return target, state
+
+
+class Settled(NamedTuple):
+    """A posterior that is whitened about its mode.
+
+    Attributes:
+        sampled: what NUTS runs on. For a large sample its likelihood is a coreset's.
+        whole: the same coordinates, with the likelihood of every source.
+        mode: in the coordinates of the prior.
+    """
+
+    sampled: PopulationTarget
+    whole: PopulationTarget
+    mode: Floats
+
+    @property
+    def has_coreset(self) -> bool:
+        """Whether the sampler sees only some of the sources."""
+        return len(self.sampled.problem.terms) < len(self.whole.problem.terms)
+
+
+def settled(prior: PopulationTarget, *, exact: bool) -> Settled:
+    """The posterior, from the prior's target. With `exact`, no sample gets a coreset.
+
+    The frozen predictions and the mode depend on each other, so there are two climbs.
+    """
+    z, sources = np.zeros_like(prior.coordinates.centre), prior.problem.terms
+    thin = not exact and terms.worth_a_coreset(len(sources), len(z))
+    for _ in range(1 if thin else 2):
+        z = _mode(_coreset(prior, z, sources)[0] if thin else prior, z)
+        prior = _renewed(prior, z)[0]
+    sampled = _calibrated(prior, z, sources) if thin else _whitened(prior, z)
+    return Settled(sampled, replace(sampled, problem=prior.problem), z)
+
+
+def _coreset(
+    prior: PopulationTarget, z: Floats, sources: Ints
+) -> tuple[PopulationTarget, terms.Calibration]:
+    """A coreset of some sources, whose log likelihood has the gradient of theirs at `z`."""
+
+    def scores(target: PopulationTarget) -> Floats:
+        values = log_likelihoods(target, z + _SCORE_STEP * np.eye(len(z) + 1, len(z), -1))
+        return np.nan_to_num(values[1:] - values[0]) / _SCORE_STEP
+
+    exact = scores(prior)[:, sources]
+    chosen, weights = terms.by_leverage(exact, Stream.CORESET.rng(seed=0))
+    state = next(described(prior, z[None]))
+    problem = terms.coreset(prior.problem, sources[chosen], state.scatter, state.centre)
+    found = next(described(replace(prior, problem=problem), z[None]))
+    problem = terms.agreeing(problem, (found.mean, found.variance), (state.mean, state.variance))
+    calibration = terms.Calibration(weights, scores(replace(prior, problem=problem)), exact.sum(1))
+    return replace(prior, problem=replace(problem, weights=calibration.weights())), calibration
+
+
+def _calibrated(prior: PopulationTarget, z: Floats, sources: Ints) -> PopulationTarget:
+    """The whitened posterior of a coreset that also has the right width along each coordinate."""
+    coreset, calibration = _coreset(prior, z, sources)
+    near = _whitened(coreset, z := _mode(coreset, z))
+    draws = _REACH * np.vstack([0 * z, np.eye(len(z)), -np.eye(len(z))])
+    exact = log_likelihoods(replace(near, problem=prior.problem), draws)[:, sources].sum(axis=1)
+    problem = replace(
+        coreset.problem, weights=calibration.also_at(log_likelihoods(near, draws), exact).weights()
+    )
+    return replace(near, problem=problem)
 
 
 def restricted(
-    prior: PopulationTarget, problem: PopulationProblem, parts: Sequence[Ints]
+    prior: PopulationTarget, posterior: Settled, parts: Sequence[Ints]
 ) -> list[PopulationTarget]:
-    """The posterior given each part of the sources alone. All have one shape, and compile once."""
-    size = max(map(len, parts))
-    terms, around = [np.resize(part, size) for part in parts], problem.neighbourhood
-    problems = [
-        replace(problem, terms=chosen, counted=np.arange(size) < len(part))
-        for chosen, part in zip(terms, parts, strict=True)
-    ]
-    if around is not None:
-        graphs = [Graph.of(around.graph.vectors, t, around.graph.neighbours[t]) for t in terms]
-        for index, graph in enumerate(alike(graphs)):
-            problems[index] = replace(problems[index], neighbourhood=around._replace(graph=graph))
-    targets = [replace(prior, problem=part) for part in problems]
-    return thread_map(lambda one: _whitened(one, _mode(one, 0 * prior.coordinates.centre)), targets)
+    """The posterior given each part of the sources alone."""
+    prior, z = replace(prior, problem=posterior.whole.problem), posterior.mode
+    if posterior.has_coreset and terms.worth_a_coreset(min(map(len, parts)), len(z)):
+        return [_calibrated(prior, z, part) for part in parts]
+    targets = [replace(prior, problem=part) for part in terms.split(prior.problem, parts)]
+    return thread_map(lambda one: _whitened(one, _mode(one, 0 * z)), targets)

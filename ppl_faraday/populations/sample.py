@@ -8,19 +8,15 @@ import numpy as np
 from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.catalog import covariates
 from ppl_faraday.catalog.covariates import Grouping
-from ppl_faraday.catalog.hosts import link_sources
-from ppl_faraday.catalog.matching import ARCSEC, unit_vectors
+from ppl_faraday.catalog.matching import unit_vectors
 from ppl_faraday.catalog.repeats import leaders
 from ppl_faraday.catalog.source import counted
 from ppl_faraday.catalog.splits import apply_split
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.errors import InputError, check_choice
 from ppl_faraday.fitting.fit import Fit
-from ppl_faraday.fitting.plan import SMALLEST_ERROR
-from ppl_faraday.kernels.bands import correlations
 from ppl_faraday.populations import laws
 from ppl_faraday.populations.laws import SampleColumns, UserLaw
-from ppl_faraday.populations.model import PopulationProblem
 from ppl_faraday.sphere.pixels import finest_pixel
 
 LAWS = ("groups", "power", "redshift", "defrost")
@@ -30,7 +26,6 @@ _SMALL_GROUP, _FEWEST = 10, 3
 
 #: How many bins of a column the law is shown over, and the sources that each should have.
 _SHOWN_BINS, _SHOWN_SOURCES = 8, 40
-_BEST_KNOWN = 0.01  # no log error scale is taken as better known, since it has few draws
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +38,7 @@ class Question:
     control: Any = None
     redshift: str | None = None
     luminosity: str | None = None
+    flux: str | None = None
     cosmology: Any = "Planck18"
     trust: tuple[str, ...] = ()
 
@@ -55,6 +51,8 @@ class Question:
             raise InputError("--redshift goes with --law redshift or defrost. For bins, use --by.")
         if self.luminosity is not None and self.law != "defrost":
             raise InputError("--luminosity goes with --law defrost. For bins, use --by.")
+        if self.flux is not None and (self.law != "defrost" or self.luminosity is not None):
+            raise InputError("--flux goes with --law defrost, in place of --luminosity.")
 
 
 class Sample(NamedTuple):
@@ -66,6 +64,7 @@ class Sample(NamedTuple):
         control: the group that the others are compared with.
         shown, axis: the bins that the law is shown over, and each source's value along them.
         about: the settings that were used, as text and numbers.
+        objects: in a stack, the object that each source lies behind, or −1 for the control.
     """
 
     rows: Catalog
@@ -78,17 +77,30 @@ class Sample(NamedTuple):
     axis: Floats | None
     about: dict[str, Any]
     warnings: list[str]
+    objects: Ints | None = None
 
 
 @dataclass
-class _Choice:
+class Choice:
     """The rows so far, and what has been learned while choosing them."""
 
     rows: Catalog
     about: dict[str, Any]
     warnings: list[str] = field(default_factory=list)
 
+    @classmethod
+    def of(cls, fit: Fit, rows: Catalog, trust: tuple[str, ...], law: str) -> "Choice":
+        """All rows. Trusted are their own VIP rows, and catalogues that the user or fit trusts."""
+        names, vip = fit.column("catalog"), fit.column("vip")
+        trusted = np.isin(rows.catalog, np.setdiff1d(names[vip], names[~vip]))
+        if rows.vip is not None:
+            trusted = rows.vip.copy()
+        if trust:
+            trusted = trusted | np.asarray(apply_split(rows, None, trust=trust)[0].vip)
+        return cls(replace(rows, vip=trusted), {"law": law})
+
     def leave_out(self, rows: Mask, reason: str) -> None:
+        """Drop these rows with a warning, and refuse to go on with too few."""
         if rows.any():
             self.warnings.append(f"left out {rows.sum():,} of {counted(len(rows))}: {reason}.")
         self.rows = self.rows.without(rows, reason)
@@ -104,14 +116,35 @@ class _Choice:
             )
 
     def require(self, name: str, values: Any) -> None:
+        """Drop the rows that lack these values."""
         missing = np.ma.getmaskarray(values) if np.ma.isMA(values) else np.isnan(values)
         self.leave_out(missing, f"missing or impossible {name}")
+
+    def sort(self) -> tuple[Ints, Ints]:
+        """Keep one row for each source, in an order that keeps neighbours close.
+
+        Returns:
+            Each one's place in input order, among those that are kept and among all before.
+        """
+        again = leaders(self.rows) != np.arange(len(self.rows))
+        self.leave_out(again, "a better row of the sample measures the same source")
+        place = np.argsort(finest_pixel(unit_vectors(self.rows.l, self.rows.b)), kind="stable")
+        self.rows = self.rows[place]
+        return place, np.flatnonzero(~again)[place]
+
+    def warn_if_small(self, name: str, size: int) -> None:
+        """Warn of a group with a free σ_e whose sources are too few to decide it."""
+        if size < _SMALL_GROUP:
+            self.warnings.append(
+                f"the group {name!r} has only {counted(size, 'source')}, so its result depends on "
+                "the prior. Merge it with another, or add sources."
+            )
 
 
 def choose(fit: Fit, rows: Catalog, question: Question) -> Sample:
     """Leave out what cannot be used, and build the groups and the law."""
     name = getattr(question.law, "__name__", "custom") if callable(question.law) else question.law
-    choice = _Choice(_with_trust(fit, rows, question.trust), {"law": name})
+    choice = Choice.of(fit, rows, question.trust, name)
     by = _require_for_law(choice, question)
     if by is None and (question.bins is not None or question.control is not None):
         raise InputError("--bins and --control need a column. Name it with --by.")
@@ -127,11 +160,7 @@ def choose(fit: Fit, rows: Catalog, question: Question) -> Sample:
             "another law may leave out other rows. To compare two in ArviZ, first cut them to the "
             "same ones with pf.common_rows."
         )
-    again = leaders(choice.rows) != np.arange(len(choice.rows))
-    choice.leave_out(again, "a better row of the sample measures the same source")
-
-    place = np.argsort(finest_pixel(unit_vectors(choice.rows.l, choice.rows.b)), kind="stable")
-    choice.rows = choice.rows[place]
+    place = choice.sort()[0]
     groups = _groups(choice, by, edges, free=question.law == "groups")
     law, columns = _law(choice, question, groups)
     shown, axis = _shown(choice, question, law, groups)
@@ -150,18 +179,7 @@ def choose(fit: Fit, rows: Catalog, question: Question) -> Sample:
     )
 
 
-def _with_trust(fit: Fit, rows: Catalog, trust: tuple[str, ...]) -> Catalog:
-    """Trusted are the sample's own VIP rows, and catalogues that the user or the fit trusts."""
-    names, vip = fit.column("catalog"), fit.column("vip")
-    trusted = np.isin(rows.catalog, np.setdiff1d(names[vip], names[~vip]))
-    if rows.vip is not None:
-        trusted = rows.vip.copy()
-    if trust:
-        trusted = trusted | np.asarray(apply_split(rows, None, trust=trust)[0].vip)
-    return replace(rows, vip=trusted)
-
-
-def _require_for_law(choice: _Choice, question: Question) -> str | None:
+def _require_for_law(choice: Choice, question: Question) -> str | None:
     """Leave out the rows that the law cannot use, and return the column of the groups."""
     if callable(question.law):
         law = UserLaw(question.law, SampleColumns(choice.rows))
@@ -183,13 +201,17 @@ def _require_for_law(choice: _Choice, question: Question) -> str | None:
             )
         choice.about["redshift"] = z
         choice.require(z, covariates.redshifts(choice.rows, z))
-        if question.law == "defrost" and str(question.luminosity or "").lower() != "none":
+        if question.flux is not None:
+            choice.about["flux"] = question.flux
+            choice.require(question.flux, covariates.fluxes(choice.rows, question.flux))
+            choice.leave_out(covariates.redshifts(choice.rows, z) == 0, f"no luminosity at {z} = 0")
+        elif question.law == "defrost" and str(question.luminosity or "").lower() != "none":
             _require_luminosity(choice, question.luminosity)
         return question.by or z
     return question.by
 
 
-def _require_luminosity(choice: _Choice, name: str | None) -> None:
+def _require_luminosity(choice: Choice, name: str | None) -> None:
     if name := name or covariates.first_of(choice.rows, covariates.LUMINOSITIES):
         choice.about["luminosity"] = name
         choice.require(name, covariates.luminosities(choice.rows, name))
@@ -200,7 +222,7 @@ def _require_luminosity(choice: _Choice, name: str | None) -> None:
         )
 
 
-def _groups(choice: _Choice, by: str | None, edges: Floats | None, *, free: bool) -> Grouping:
+def _groups(choice: Choice, by: str | None, edges: Floats | None, *, free: bool) -> Grouping:
     if by is None:
         names, index = ["all"], np.zeros(len(choice.rows), int)
     elif edges is None:
@@ -211,11 +233,8 @@ def _groups(choice: _Choice, by: str | None, edges: Floats | None, *, free: bool
     for name, size in zip(names, sizes, strict=True):
         if not size:
             choice.warnings.append(f"the bin {name} is empty, and has no result.")
-        elif size < _SMALL_GROUP and (free or len(names) == 1):
-            choice.warnings.append(
-                f"the group {name!r} has only {counted(size, 'source')}, so its result depends on "
-                "the prior. Merge it with another, or add sources."
-            )
+        elif free or len(names) == 1:
+            choice.warn_if_small(name, size)
     kept = np.flatnonzero(sizes)
     return Grouping([names[i] for i in kept], np.searchsorted(kept, index))
 
@@ -228,7 +247,7 @@ def _control(groups: Grouping, control: Any) -> int:
 
 
 def _law(
-    choice: _Choice, question: Question, groups: Grouping
+    choice: Choice, question: Question, groups: Grouping
 ) -> tuple[laws.WidthLaw, dict[str, Any]]:
     rows, about = choice.rows, choice.about
     if callable(question.law):
@@ -244,23 +263,18 @@ def _law(
     z = covariates.redshifts(rows, about["redshift"])
     if question.law == "redshift":
         return laws.power_law, {"log_x": np.log1p(z)}
-    cosmology = _cosmology(question.cosmology)
+    cosmology = covariates.cosmology_of(question.cosmology)
     about["cosmology"] = str(cosmology.name or cosmology)
     luminosity = about.get("luminosity") and covariates.luminosities(rows, about["luminosity"])
+    if "flux" in about:
+        luminosity = laws.uncorrected_luminosity(
+            covariates.fluxes(rows, about["flux"]), z, cosmology
+        )
     return laws.defrost_law, laws.defrost_columns(z, luminosity, cosmology)
 
 
-def _cosmology(given: Any) -> Any:
-    from astropy.cosmology import FLRW, realizations
-
-    if isinstance(given, FLRW):
-        return given
-    check_choice("cosmology", given, realizations.available)
-    return getattr(realizations, given)
-
-
 def _shown(
-    choice: _Choice, question: Question, law: laws.WidthLaw, groups: Grouping
+    choice: Choice, question: Question, law: laws.WidthLaw, groups: Grouping
 ) -> tuple[Grouping, Floats | None]:
     """Bins of the column that the law follows. Without one, the groups themselves."""
     names = [question.by] if question.by else []
@@ -277,49 +291,3 @@ def _shown(
     bins = covariates.quantile_bins(values.astype(float), count)
     kept, index = np.unique(bins.of_row, return_inverse=True)
     return Grouping([bins.names[i] for i in kept], index), values.astype(float)
-
-
-def population_problem(fit: Fit, sample: Sample, *, offset: bool, heavy: bool) -> PopulationProblem:
-    """The data of `population_model`."""
-    rows, size = sample.rows, len(sample.rows)
-    assert rows.vip is not None
-    links = link_sources(rows, best=np.arange(size), source=np.arange(size))
-    around = fit.posterior.around(rows, max(rows.match_radius, fit.same_source) * ARCSEC, links)
-    companions, vectors = np.flatnonzero(links.probability), unit_vectors(rows.l, rows.b)
-    apart = np.linalg.norm(vectors[companions] - vectors[links.primary[companions]], axis=1)
-    names, spread = np.unique(rows.catalog[~rows.vip]), fit.model.priors.error_scale_spread
-    priors = [
-        _scale_prior(spread, *around.error_scales.get(name, (0, spread, 0))) for name in names
-    ]
-    alike = (rows.catalog == rows.catalog[links.primary]) & ~rows.vip & ~rows.vip[links.primary]
-    by_group = sample.about["law"] == "groups"
-    return PopulationProblem(
-        rm=np.asarray(rows.rm, float),
-        error=np.maximum(rows.rm_err, SMALLEST_ERROR, dtype=float),
-        trusted=rows.vip,
-        catalog=np.where(rows.vip, 0, np.searchsorted(names, rows.catalog)),
-        scale_prior=np.reshape(priors, (-1, 2)),
-        columns=sample.columns,
-        mean=around.mean,
-        variance=around.variance,
-        neighbourhood=around.neighbourhood,
-        companions=companions,
-        primary=links.primary[companions],
-        host_prior=links.probability[companions],
-        gaps=1 - correlations(apart),
-        noise_correlation=(alike * around.noise_correlation)[companions],
-        terms=np.arange(size),
-        counted=np.ones(size, bool),
-        offset=sample.groups.of_row * by_group,
-        offsets=bool(offset) * (len(sample.groups.names) if by_group else 1),
-        law=sample.law,
-        heavy=heavy,
-        priors=fit.model.multiscale_priors,
-    )
-
-
-def _scale_prior(spread: float, mean: float, std: float, share: float) -> tuple[float, float]:
-    """What the fit knows of a log error scale, less the part that came from the sample's rows."""
-    learned = share / np.clip(std, _BEST_KNOWN, spread) ** 2
-    precision = learned + (1 - share) / spread**2
-    return learned * mean / precision, precision**-0.5

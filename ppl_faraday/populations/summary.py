@@ -8,14 +8,16 @@ import numpy as np
 import xarray as xr
 from scipy.stats import binomtest
 
-from ppl_faraday._stats import HIGH, LIMIT, LOW, QUARTILES
-from ppl_faraday._types import Floats
+from ppl_faraday._stats import QUARTILES
 from ppl_faraday.errors import InputError
 from ppl_faraday.mcmc.arviz_compat import Groups, groups_of
 from ppl_faraday.mcmc.diagnostics import Watched, diagnose, entry_names
+from ppl_faraday.populations.estimates import is_limit, moments, stated, with_error
+from ppl_faraday.populations.stack_summary import bin_caveats, bin_findings, with_stack
 
 #: Sites that describe the foreground, the noise, the tails or the hosts, and not the law.
 NUISANCE = (
+    "coherent_share",
     "foreground_level",
     "foreground_slope",
     "student_dof",
@@ -28,9 +30,11 @@ NUISANCE = (
 #: Normal scores, and the share of the sources expected beyond each.
 BEYOND = {1: 0.3173, 2: 0.0455, 3: 0.0027}
 
+_CORESET_SHIFT = 0.35  # posterior standard deviations, beyond which there is a warning
+
 
 def population_summary(posterior: Any) -> dict[str, Any]:
-    """The numbers of summary.json, from what `population` returned or ArviZ read from its file."""
+    """The numbers of summary.json, from what `population` or `stack` returned, or ArviZ read."""
     return summarise(population_of(posterior))
 
 
@@ -68,31 +72,19 @@ def summarise(groups: Groups) -> dict[str, Any]:
         "predictive": _predictive(sources),
         "latitudes": _latitudes(groups["latitude"]) if "latitude" in groups else [],
     }
+    if "objects" in groups:
+        summary = with_stack(groups, summary)
+        findings, caveats = bin_findings(summary), bin_caveats(summary)
+    else:
+        findings, caveats = _group_findings(summary), []
     return summary | {
-        "findings": _findings(summary),
-        "warnings": [*chains["warnings"], *_caveats(summary)],
+        "findings": [*_law_findings(summary), *findings],
+        "warnings": [*chains["warnings"], *_caveats(summary), *caveats],
     }
 
 
-def is_limit(draws: Floats) -> bool:
-    """Whether the posterior of a width reaches down to zero, so that only a limit is quoted.
-
-    It does if over 2% of the draws lie below a quarter of their median. For a variance with a
-    Gaussian likelihood, that means a detection of under about 2.5σ.
-    """
-    return bool(draws.min() >= 0 and np.mean(draws < np.median(draws) / 4) > 0.02)
-
-
-def _moments(draws: Floats, prefix: str = "") -> dict[str, float]:
-    """The draws' mean, standard deviation, median, 68% interval and 95% upper limit."""
-    quantiles = np.quantile(draws, [0.5, LOW, HIGH, LIMIT])
-    names = "mean", "std", "median", "low", "high", "limit"
-    values = draws.mean(), draws.std(), *quantiles
-    return {prefix + name: float(value) for name, value in zip(names, values, strict=True)}
-
-
 def _estimates(posterior: xr.DataArray, prior: xr.DataArray) -> list[dict[str, Any]]:
-    """A row for each entry of one site: its `_moments`, and whether the data have told anything.
+    """A row for each entry of one site: its `moments`, and whether the data have told anything.
 
     The prior decides if the posterior keeps over 70% of the prior's interquartile range, and the
     median has moved by less than half of that range.
@@ -109,7 +101,7 @@ def _estimates(posterior: xr.DataArray, prior: xr.DataArray) -> list[dict[str, A
             {
                 "name": name,
                 "of_law": posterior.name not in NUISANCE,
-                **_moments(draws),
+                **moments(draws),
                 "is_upper_limit": bool(prior_draws.min() >= 0 and is_limit(draws) and not unmoved),
                 "prior_decides": bool(unmoved),
             }
@@ -124,15 +116,17 @@ def _group(groups: Groups, name: str) -> dict[str, Any]:
     row = {
         "name": name,
         "n": int(np.sum(groups["sources"]["group"].values == name)),
-        **_moments(draws, "sigma_e_"),
+        **moments(draws, "sigma_e_"),
         "is_upper_limit": is_limit(draws),
     }
     if name != posterior.attrs["control"]:
         excess = posterior["excess_variance"].sel(compared=name).values
-        row |= _moments(excess, "excess_variance_")
+        row |= moments(excess, "excess_variance_")
         row["probability_positive"] = float(np.mean(excess > 0))
-    if "offset" in posterior and "group" in posterior["offset"].dims:
-        row |= _moments(posterior["offset"].sel(group=name).values, "offset_")
+    for site in "offset", "coherent_share":
+        for dim in {"group", "compared"} & set(posterior[site].dims if site in posterior else ()):
+            if name in posterior[dim]:
+                row |= moments(posterior[site].sel({dim: name}).values, f"{site}_")
     return row
 
 
@@ -166,43 +160,32 @@ def _latitudes(latitude: xr.Dataset) -> list[dict[str, Any]]:
             "band": band,
             "group": group,
             "n": int(latitude["group_size"].sel(band=band, group=group)),
-            **_moments(latitude["group_sigma_e"].sel(band=band, group=group).values, "sigma_e_"),
+            **moments(latitude["group_sigma_e"].sel(band=band, group=group).values, "sigma_e_"),
         }
         for group in latitude["group"].values.tolist()
         for band in latitude["band"].values.tolist()
     ]
 
 
-def _stated(name: str, row: dict[str, Any], prefix: str = "", unit: str = "") -> str:
-    if row["is_upper_limit"]:
-        return f"{name} < {row[prefix + 'limit']:.3g}{unit} ({LIMIT:.0%} upper limit)"
-    return f"{name} = {_with_error(row, prefix)}{unit}"
-
-
-def _with_error(row: dict[str, Any], prefix: str) -> str:
-    """A mean and its error, to that error's second digit."""
-    mean, std = row[prefix + "mean"], row[prefix + "std"]
-    if not 1e-5 < std < 1e7:
-        return f"{mean:.4g} +/- {std:.2g}"
-    places = max(0, 1 - int(np.floor(np.log10(std))))
-    return f"{mean:.{places}f} +/- {std:.{places}f}"
-
-
-def _findings(summary: dict[str, Any]) -> list[str]:
-    """The result in lines of plain text."""
-    free = summary["law"] == "groups"
-    lines = [
-        _stated(row["name"], row) + " (the prior decides)" * row["prior_decides"]
+def _law_findings(summary: dict[str, Any]) -> list[str]:
+    """A law's parameters in lines of plain text."""
+    return [
+        stated(row["name"], row) + " (the prior decides)" * row["prior_decides"]
         for row in summary["parameters"]
-        if row["of_law"] and not free
+        if row["of_law"] and summary["law"] != "groups"
     ]
+
+
+def _group_findings(summary: dict[str, Any]) -> list[str]:
+    """Each group's result as such a line."""
+    free, lines = summary["law"] == "groups", []
     for row in summary["groups"]:
-        line = f"{row['name']} (n = {row['n']:,}): {_stated('sigma_e', row, 'sigma_e_', ' rad/m2')}"
+        line = f"{row['name']} (n = {row['n']:,}): {stated('sigma_e', row, 'sigma_e_', ' rad/m2')}"
         if "offset_mean" in row:
-            line += f"; offset {_with_error(row, 'offset_')}"
+            line += f"; offset {with_error(row, 'offset_')}"
         if "probability_positive" in row and free:
             line += (
-                f"; excess variance {_with_error(row, 'excess_variance_')}, positive with "
+                f"; excess variance {with_error(row, 'excess_variance_')}, positive with "
                 f"probability {row['probability_positive']:.3f}"
             )
         lines.append(line)
@@ -227,6 +210,12 @@ def _caveats(summary: dict[str, Any]) -> list[str]:
         messages.append(
             f"the residuals do not follow the model ({', '.join(failed)}), so its intervals may "
             f"be wrong. Try {remedy}."
+        )
+    if summary.get("coreset_shift", 0) > _CORESET_SHIFT:
+        messages.append(
+            f"a weighted subset of {summary['coreset_terms']:,} sources stood in for the sample, "
+            f"and may have moved the results by up to {summary['coreset_shift']:.1f} of their "
+            "errors. Run it again with --exact, which is slower."
         )
     for group in summary["groups"]:
         rows = [r for r in summary["latitudes"] if r["group"] == group["name"] and r["n"] >= 10]

@@ -58,10 +58,10 @@ def population_page(groups: Groups, summary: dict[str, Any], fit: Fit) -> str:
     groups = dict(groups)
     sections = [
         _result(groups, summary),
-        _predictive(groups, summary),
+        predictive_section(groups, summary),
         *([_latitudes(groups, summary)] if summary["latitudes"] else []),
-        _sample(groups, summary),
-        chain_section(summary, "sampled parameters", [_ranks(groups)]),
+        sample_section(groups, summary),
+        chain_section(summary, "sampled parameters", [ranks(groups)]),
         citing([fit], groups["sources"]["catalog"].values),
     ]
     return render("Extragalactic RMs of a population", sections, summary["warnings"])
@@ -72,11 +72,11 @@ def _result(groups: Groups, summary: dict[str, Any]) -> Section:
     columns = {key: text for key, text in _GROUPS.items() if any(key in row for row in rows)}
     facts = {
         "law": formula.format(**summary),
+        **({"luminosity": "4π D_L² × {flux}".format(**summary)} if "flux" in summary else {}),
         "tails": "Student's t" if summary["extragalactic"] == "student" else "Gaussian",
         **({"control group": summary["control"]} if len(rows) > 1 else {}),
     }
     caption = "The law, and what each bin's sources ask for with the foreground and tails held."
-    parameters = [row for row in summary["parameters"] if not row["name"].startswith("outlier_l")]
     return Section(
         "Result",
         [*summary["findings"], _MEANING],
@@ -84,12 +84,19 @@ def _result(groups: Groups, summary: dict[str, Any]) -> Section:
         [Picture(figures.population_law(groups), caption)],
         [
             Grid(columns, [dict.fromkeys(columns) | row for row in rows]),
-            Grid(_PARAMETERS, parameters),
+            parameter_table(summary),
         ],
     )
 
 
-def _predictive(groups: Groups, summary: dict[str, Any]) -> Section:
+def parameter_table(summary: dict[str, Any]) -> Grid:
+    """Every sampled parameter but the outliers' logits."""
+    rows = [row for row in summary["parameters"] if not row["name"].startswith("outlier_l")]
+    return Grid(_PARAMETERS, rows)
+
+
+def predictive_section(groups: Groups, summary: dict[str, Any]) -> Section:
+    """Whether the residuals follow the model."""
     text = (
         "Each RM is placed within its predicted distribution, and that place is given as the score "
         "of a standard normal. Scores that spread with the foreground's error mean that foreground "
@@ -112,13 +119,19 @@ def _latitudes(groups: Groups, summary: dict[str, Any]) -> Section:
     return Section("By latitude", [text], pictures=[picture], tables=[Grid(_LATITUDES, rows)])
 
 
-def _sample(groups: Groups, summary: dict[str, Any]) -> Section:
+def sample_section(groups: Groups, summary: dict[str, Any]) -> Section:
+    """The sources that were used, and those left out."""
     facts = {
         "sources used": summary["n_sources"],
         "of those, set aside from the fit": summary["n_in_fit"],
         "with trusted errors": int(groups["sources"]["vip"].sum()),
         **{f"left out: {reason}": count for reason, count in summary["left_out"].items()},
     }
+    if summary["foreground_refitted"]:
+        facts["foreground"] = "fitted again, so that its amplitude cannot absorb the signal"
+    if "coreset_terms" in summary:
+        facts["sources in the weighted subset that stood in for all"] = summary["coreset_terms"]
+        facts["its largest effect, in standard deviations"] = summary["coreset_shift"]
     if "left_out" not in groups:
         return Section("Sample", facts=facts)
     columns = [groups["left_out"][key].values[:_SHOWN_ROWS] for key in _LEFT_OUT]
@@ -127,7 +140,8 @@ def _sample(groups: Groups, summary: dict[str, Any]) -> Section:
     return Section("Sample", [text], facts, tables=[Grid(_LEFT_OUT, rows)])
 
 
-def _ranks(groups: Groups) -> Picture:
+def ranks(groups: Groups) -> Picture:
+    """Rank plots of the first groups' σ_e, and of the foreground's level."""
     posterior, names = groups["posterior"], groups["posterior"]["group"].values[: _RANKED - 1]
     chosen = {
         f"{index + 1}: {literal(name, 20)}": posterior["group_sigma_e"].isel(group=index, drop=True)

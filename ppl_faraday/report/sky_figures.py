@@ -32,7 +32,8 @@ def project(l: ArrayLike, b: ArrayLike) -> tuple[Floats, Floats]:
     return np.atleast_1d(x), np.atleast_1d(y)
 
 
-def _graticule(axes: Axes) -> None:
+def graticule(axes: Axes) -> None:
+    """Draw the outline and the grid of the whole sky."""
     along, halo = np.linspace(-1, 1, 91), [withStroke(linewidth=2, foreground="white")]
     for l in (-179.999, -120, -60, 0, 60, 120, 179.999):
         edge = abs(l) > 179
@@ -64,7 +65,7 @@ def draw_map(axes: Axes, sky_map: Floats, label: str, norm: Normalize, colours: 
         cmap=colours,
         interpolation="nearest",
     )
-    _graticule(axes)
+    graticule(axes)
     bar = axes.figure.colorbar(
         shown, ax=axes, label=label, location="bottom", shrink=0.7, aspect=35, extend="both"
     )
@@ -97,7 +98,7 @@ def draw_sources(axes: Axes, fit: Fit) -> None:
         x, y = project(fit.column("l")[index], fit.column("b")[index])
         area *= 6 if len(vip) < 2000 else 1
         axes.scatter(x, y, s=area, c=colour, lw=0, label=label)
-    _graticule(axes)
+    graticule(axes)
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=2, markerscale=4, frameon=False)
 
 

@@ -18,9 +18,10 @@ from ppl_faraday.kernels.mixture import ScaleMixture
 from ppl_faraday.multiscale import predict as surrounding
 from ppl_faraday.multiscale.conditioning import leave_one_out_correction
 from ppl_faraday.populations import model
+from ppl_faraday.populations.estimates import is_limit
 from ppl_faraday.populations.laws import defrost_columns, defrost_law
-from ppl_faraday.populations.sample import Question, choose, population_problem
-from ppl_faraday.populations.summary import is_limit
+from ppl_faraday.populations.problem import population_problem
+from ppl_faraday.populations.sample import Question, choose
 
 
 @pytest.fixture(scope="module")

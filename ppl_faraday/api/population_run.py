@@ -1,0 +1,188 @@
+"""What `population` and `stack` share: the run of NUTS on a chosen sample, and its folder.
+
+ArviZ takes seconds to import, which a refusal should not have to wait for. So whatever needs it is
+imported where it is used.
+"""
+
+import warnings
+from collections.abc import Sequence
+from concurrent.futures import Executor
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from ppl_faraday.catalog.covariates import quantile_bins
+from ppl_faraday.errors import FaradayWarning, InputError, check_choice
+from ppl_faraday.files import FORMAT_VERSION, PathLike, fingerprint
+from ppl_faraday.fitting.fit import Fit
+from ppl_faraday.jobs import progress_bar, run_jobs
+from ppl_faraday.mcmc.chains import Tuning, chain_pool, run_identity
+from ppl_faraday.mcmc.goal import Goal
+from ppl_faraday.mcmc.nuts import advance
+from ppl_faraday.populations import groups as results
+from ppl_faraday.populations import nuts as inference
+from ppl_faraday.populations.model import PopulationProblem
+from ppl_faraday.populations.sample import Sample
+from ppl_faraday.resources import require_memory
+from ppl_faraday.storage.run_folder import Run, draws_kept
+
+#: The check by latitude: its bands, the fewest sources in one, and each one's short chain.
+_BANDS, _FEWEST_IN_BAND, _BAND_WARMUP, _BAND_DRAWS = 3, 20, 60, 200
+
+_BASE, _PER_SOURCE = 1.5e9, 2e4  # bytes: for JAX and the fit, and for each source's draws
+
+Groups = dict[str, xr.Dataset]
+
+
+def warn(messages: Sequence[str], stacklevel: int = 3) -> list[str]:
+    """Issue each message as a FaradayWarning, and return them."""
+    for message in messages:
+        warnings.warn(message, FaradayWarning, stacklevel=stacklevel)
+    return list(messages)
+
+
+class PopulationRun:
+    """One call's settings, which are checked at once, and its steps, which follow in this order.
+
+    Attributes:
+        notes: the warnings so far, which the summary repeats.
+    """
+
+    def __init__(
+        self,
+        extragalactic: str,
+        goal: Goal,
+        tuning: Tuning,
+        output: PathLike | None,
+        *,
+        overwrite: bool,
+        exact: bool,
+        executor: Executor | None,
+        progress: bool,
+    ) -> None:
+        check_choice("extragalactic model", extragalactic, ("gaussian", "student"))
+        self.extragalactic, self.heavy = extragalactic, extragalactic == "student"
+        self.goal, self.tuning, self.overwrite, self.exact = goal, tuning, overwrite, exact
+        self.executor, self.progress, self.notes = executor, progress, list[str]()
+        self.folder = None if output is None else Path(output)
+        self._run: Run | None = None
+        if self.folder:
+            if any((self.folder / name).exists() for name in ("foreground.fits", "checkpoint.npz")):
+                raise InputError(
+                    f"{self.folder} holds a fit, whose summary would be lost. Choose another "
+                    "folder."
+                )
+            kept = draws_kept(self.folder, goal.chains, goal.draws, overwrite=overwrite)
+            self.goal = replace(goal, kept=kept)
+
+    def admit(self, sample: Sample, caveats: Sequence[str] = ()) -> None:
+        """Refuse a sample that would not fit in memory, and warn of what choosing it found."""
+        size = len(sample.rows)
+        needed = _BASE + _PER_SOURCE * size
+        require_memory(needed, f"a population of {size:,} sources", "Use a subset.")
+        self.notes += [*sample.rows.warnings, *warn([*sample.warnings, *caveats], 4)]
+
+    def sample(
+        self,
+        fit: Fit,
+        sample: Sample,
+        problem: PopulationProblem,
+        *,
+        refitted: bool,
+        latitudes: bool,
+    ) -> Groups:
+        """Run the chains, or go on with the saved ones. Return the datasets of posterior.nc."""
+        from ppl_faraday.mcmc.rounds import rounds
+        from ppl_faraday.populations.summary import watched
+
+        prior, first = inference.prior_draws(problem)
+        posterior = inference.settled(first, exact=self.exact)
+        identity = run_identity(fit, self.tuning, sample_or_law=_fingerprint(posterior.sampled))
+        if self.folder:
+            self._run = Run(self.folder, identity, overwrite=self.overwrite)
+        layout = results.Layout(
+            sample.rows,
+            sample.place,
+            sample.groups,
+            sample.control,
+            sample.shown,
+            sample.axis,
+            fit.source_at(sample.rows.l, sample.rows.b) >= 0,
+            is_stack=sample.objects is not None,
+        )
+        labelled = partial(results.posterior_draws, posterior.whole, layout)
+        with rounds(self.tuning, self.goal, (), self._run, self.executor, self.progress) as sampler:
+            found, ending = sampler.run(
+                posterior.sampled, lambda records: watched(labelled(records["z"]), prior)
+            )
+        attrs = {
+            "format_version": FORMAT_VERSION,
+            **identity,
+            **ending,
+            **sample.about,
+            "extragalactic": self.extragalactic,
+            "control": sample.groups.names[sample.control],
+            "foreground": "multiscale" if refitted else fit.posterior.kind,
+            "foreground_refitted": int(refitted),
+        }
+        groups = results.population_groups(posterior, layout, found, prior, self.tuning.seed, attrs)
+        if latitudes and len(sample.rows) >= _BANDS * _FEWEST_IN_BAND:
+            groups |= self._by_latitude(first, posterior, layout)
+        return groups
+
+    def _by_latitude(
+        self,
+        first: inference.PopulationTarget,
+        posterior: inference.Settled,
+        layout: results.Layout,
+    ) -> Groups:
+        bands = quantile_bins(np.abs(layout.rows.b), _BANDS)
+        parts = [np.flatnonzero(bands.of_row == band) for band in range(len(bands.names))]
+        if len(parts) < 2 or min(map(len, parts)) < _FEWEST_IN_BAND // 2:
+            return {}
+        short, length = replace(self.tuning, warmup=_BAND_WARMUP), _BAND_WARMUP + _BAND_DRAWS
+        targets, found = inference.restricted(first, posterior, parts), {}
+        jobs = [(own, short, band, None, length) for band, own in enumerate(targets)]
+        with (
+            progress_bar("bands of latitude", len(jobs), self.progress) as bar,
+            chain_pool(self.executor) as pool,
+        ):
+            for band, piece in run_jobs(advance, jobs, pool):
+                # With the whole problem in its place, nothing is compiled again.
+                whole = replace(targets[band], problem=posterior.whole.problem)
+                found[band] = results.parameter_draws(
+                    whole, layout, piece.draws["z"][_BAND_WARMUP:]
+                )
+                bar.update()
+        draws = [found[band] for band in sorted(found)]
+        return {"latitude": results.latitude_group(posterior.whole, layout, bands, draws)}
+
+    def with_notes(self, summary: dict[str, Any]) -> dict[str, Any]:
+        """Issue the summary's warnings, and put the earlier ones after any about the budget."""
+        from ppl_faraday.mcmc.diagnostics import budget_warnings
+
+        found, first = warn(summary["warnings"], 4), len(budget_warnings(summary))
+        return summary | {"warnings": [*found[:first], *self.notes, *found[first:]]}
+
+    def save(self, groups: Groups, summary: dict[str, Any], page: str) -> None:
+        """Write posterior.nc, report.html and summary.json."""
+        assert self._run
+        self._run.finish(groups, summary, {"report.html": page})
+
+    @staticmethod
+    def returned(groups: Groups) -> Any:
+        """The datasets in ArviZ's container."""
+        from ppl_faraday.mcmc.arviz_compat import container
+
+        return container(groups)
+
+
+def _fingerprint(target: inference.PopulationTarget) -> str:
+    """Of the data and the coordinates. Those follow the density, and so any change of the law."""
+    leaves = (np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(target))
+    return fingerprint(repr(target.layout).encode(), *leaves)

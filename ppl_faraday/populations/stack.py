@@ -1,0 +1,107 @@
+"""A stack as a population: its groups are bins of distance from objects, and then a control."""
+
+from typing import Any
+
+import numpy as np
+
+from ppl_faraday._types import Floats, Ints
+from ppl_faraday.catalog.covariates import Grouping
+from ppl_faraday.catalog.matching import unit_vectors
+from ppl_faraday.catalog.source import counted
+from ppl_faraday.catalog.table import Catalog
+from ppl_faraday.errors import InputError, check_choice
+from ppl_faraday.fitting.fit import Fit
+from ppl_faraday.populations import laws
+from ppl_faraday.populations.sample import Choice, Sample
+from ppl_faraday.populations.surroundings import Places, Surroundings, source_redshifts
+
+LAWS = ("groups", "beta")
+
+_FEWEST_IN_CONTROL = 10
+
+
+def choose_stack(
+    fit: Fit,
+    rows: Catalog,
+    around: Surroundings,
+    *,
+    law: str,
+    redshift: str | None,
+    trust: tuple[str, ...],
+) -> tuple[Sample, Places, Floats]:
+    """The sources in their bins, with each one's place and redshift."""
+    check_choice("law", law, LAWS)
+    choice = Choice.of(fit, rows, trust, law)
+    choice.warnings += around.objects.warnings
+    name, z = source_redshifts(choice.rows, redshift)
+    places = around.places(unit_vectors(rows.l, rows.b), z)
+    around.require_any_near(places)
+    kept = np.arange(len(rows))
+    for reason, unselected in around.unselected(places).items():
+        choice.leave_out(unselected[kept], reason)
+        kept = kept[~unselected[kept]]
+    place, order = choice.sort()
+    places, z = places.of_rows(kept[order]), z[kept[order]]
+
+    groups = Grouping(around.names, around.groups(places))
+    sizes, control = np.bincount(groups.of_row, minlength=len(groups.names)), len(groups.names) - 1
+    _require_filled(around, sizes)
+    for group, size in zip(groups.names, sizes, strict=True):
+        if law == "groups":
+            choice.warn_if_small(group, size)
+    about = choice.about | around.objects.about | {"edges": _listed(around.edges)}
+    about |= {"redshift": name} if name else {}
+    for option, wanted in ("azimuth", around.azimuth), ("inclination", around.inclination):
+        about |= {option: _listed(wanted)} if wanted else {}
+    objects = np.where(groups.of_row == control, -1, places.object)
+    width_law: laws.WidthLaw = laws.GroupLaw(len(groups.names))
+    columns: dict[str, Any] = {"group": groups.of_row}
+    if law == "beta":
+        width_law, columns = laws.beta_law, _beta_columns(around, objects, places.distance, about)
+    sample = Sample(
+        choice.rows,
+        place,
+        groups,
+        control,
+        width_law,
+        columns,
+        groups,
+        None,
+        about,
+        choice.warnings,
+        objects,
+    )
+    return sample, places, z
+
+
+def _listed(numbers: Any) -> str:
+    return ",".join(f"{number:.10g}" for number in numbers)
+
+
+def _require_filled(around: Surroundings, sizes: Ints) -> None:
+    """Refuse an empty bin, since leaving it out would move the later ones in the results."""
+    if sizes[-1] < _FEWEST_IN_CONTROL:
+        raise InputError(
+            f"the control, which is every source beyond the last edge, has only "
+            f"{counted(sizes[-1], 'source')}. Lower the last edge of --bins, use fewer objects, or "
+            "add sources that are far from them."
+        )
+    if empty := [name for name, size in zip(around.names, sizes, strict=True) if not size]:
+        remedy = "Widen --bins, --azimuth or --inclination."
+        if len(filled := np.flatnonzero(sizes[:-1])):
+            edges = [around.edges[0], *around.edges[filled[:-1] + 1], around.edges[-1]]
+            remedy = f"Merge each with a neighbour, as in --bins {_listed(edges)}."
+        raise InputError(f"these bins are empty: {', '.join(empty)}. {remedy}")
+
+
+def _beta_columns(
+    around: Surroundings, objects: Ints, distance: Floats, about: dict[str, Any]
+) -> dict[str, Any]:
+    """The columns of `beta_law`. Its frame is the objects' if all have redshifts, and else ours."""
+    dilution = np.where(objects >= 0, (1 + around.objects.redshift[objects]) ** -4, 0)
+    about["frame"] = "observer" if np.isnan(dilution).any() else "object"
+    return {
+        "distance": np.where(objects >= 0, distance, 0),
+        "dilution": dilution if about["frame"] == "object" else 1.0 * (objects >= 0),
+        "last_edge": around.edges[-1],
+    }

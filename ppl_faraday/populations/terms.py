@@ -1,0 +1,173 @@
+"""A population's likelihood from some of its terms: those of a part of the sample, or a coreset.
+
+The log likelihood is a sum Σ_i ℓ_i(θ) with a term for each source. In a large sample most terms say
+nearly the same, and every step of NUTS pays for all of them. A coreset is a weighted sum
+Σ_j w_j ℓ_j(θ) over a few of the sources that stands in for the whole one (Huggins, Campbell &
+Broderick 2016). Here the sources are drawn by their leverage, and their weights are then calibrated
+as in survey sampling (Deville & Särndal 1992).
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import brentq
+
+from ppl_faraday._types import Floats, Ints
+from ppl_faraday.kernels.graph import Graph, alike
+from ppl_faraday.kernels.mixture import ScaleMixture
+from ppl_faraday.mcmc.coordinates import MOST_CURVED
+from ppl_faraday.multiscale.likelihood import Moments
+from ppl_faraday.populations.model import HeldNeighbours, PopulationProblem
+
+#: A coreset has at least the first number of terms, and the second for each parameter.
+_FEWEST_TERMS, _TERMS_PER_PARAMETER = 1200, 45
+
+#: A sample gets a coreset only if it is this many times larger.
+_LEAST_GAIN = 3
+
+#: In a coreset, how a source's foreground changes with the parameters comes from so many of its
+#: nearest neighbours. One with an offset keeps them all, since the distant ones measure that too.
+_NEAREST = 6
+
+#: Calibration trades a misfit of the first size in the log likelihood against a change of the
+#: second size in a log weight.
+_TOLERANCE, _FREEDOM = 0.03, 0.3
+
+
+def _coreset_size(parameters: int) -> int:
+    return max(_FEWEST_TERMS, _TERMS_PER_PARAMETER * parameters)
+
+
+def worth_a_coreset(sources: int, parameters: int) -> bool:
+    """Whether a sample is so large, for its number of parameters, that a coreset saves time."""
+    return parameters <= MOST_CURVED and sources > _LEAST_GAIN * _coreset_size(parameters)
+
+
+def by_leverage(scores: Floats, rng: np.random.Generator) -> tuple[Ints, Floats]:
+    """The sources of a coreset, and the inverse of each one's probability of being drawn.
+
+    A source with the score s has the leverage sᵀ (Σ s sᵀ + I)⁻¹ s, which is its share of what is
+    known about the parameters. Its probability grows with that, and has a floor. So small groups
+    and outliers are kept whole. The draw is systematic, which spreads it evenly over the sky.
+
+    Args:
+        scores: the gradient of each ℓ_i, in widths of the prior; shape (parameters, sources).
+    """
+    information = scores @ scores.T + np.eye(len(scores))
+    leverage = np.sum(scores * np.linalg.solve(information, scores), axis=0)
+    share, size = leverage + leverage.mean() / 2, _coreset_size(len(scores))
+    factor = brentq(lambda x: np.minimum(x * share, 1).sum() - size, 0, 1 / share.min())
+    probability = np.minimum(factor * share, 1)
+    chosen = np.unique(np.searchsorted(np.cumsum(probability)[:-1], rng.random() + np.arange(size)))
+    return chosen, 1 / probability[chosen]
+
+
+class Calibration(NamedTuple):
+    """Totals over the whole sample that a coreset's weighted sums have to match.
+
+    Attributes:
+        drawn: the weights from `by_leverage`.
+        values: each term's part in each total; shape (totals, terms).
+    """
+
+    drawn: Floats
+    values: Floats
+    totals: Floats
+
+    def also_at(self, values: Floats, totals: Floats) -> "Calibration":
+        """With the log likelihoods at some points added. A constant difference does not matter."""
+        usable = np.isfinite(values).all(axis=1) & np.isfinite(totals)
+        values, totals = (x[usable] - x[usable].mean(axis=0) for x in (values, totals))
+        return self._replace(
+            values=np.vstack([self.values, values]), totals=np.append(self.totals, totals)
+        )
+
+    def weights(self) -> Floats:
+        """The weights w_j = 1 + (drawn_j − 1) exp(η_j) that match the totals with the least η.
+
+        Every term still counts for itself, so the weighted likelihood stays a proper one. The η
+        minimise |values · w − totals|² / tolerance² + |η|² / freedom², by Gauss–Newton steps.
+        """
+        eta, ridge = np.zeros_like(self.drawn), (_TOLERANCE / _FREEDOM) ** 2
+        for _ in range(20):
+            others = (self.drawn - 1) * np.exp(eta)
+            jacobian, miss = self.values * others, self.totals - self.values @ (1 + others)
+            gram = jacobian @ jacobian.T + ridge * np.eye(len(miss))
+            step = jacobian.T @ np.linalg.solve(gram, miss + jacobian @ eta) - eta
+            eta += step / max(1, np.abs(step).max())
+        return 1 + (self.drawn - 1) * np.exp(eta)
+
+
+def _of_terms(problem: PopulationProblem, terms: Ints, weights: Floats) -> PopulationProblem:
+    companions = np.flatnonzero(problem.host_prior[terms])
+    return replace(problem, terms=terms, weights=weights, companions=companions)
+
+
+def _with_graph(problem: PopulationProblem, graph: Graph) -> PopulationProblem:
+    assert problem.neighbourhood is not None
+    return replace(problem, neighbourhood=problem.neighbourhood._replace(graph=graph))
+
+
+def coreset(
+    problem: PopulationProblem, terms: Ints, scatter: ScaleMixture, centre: Floats
+) -> PopulationProblem:
+    """The problem with these terms alone, and with no source or point that they do not need.
+
+    Args:
+        scatter, centre: every source's, at the parameters where the neighbours' moments are held.
+    """
+    if len(problem.companions) and not problem.host_prior[terms].any():
+        terms = np.append(terms[1:], problem.companions[0])  # or the model would lose a site
+    part, around = _of_terms(problem, terms, np.ones(len(terms))), problem.neighbourhood
+    if around is None:
+        return part
+    neighbours, size = around.graph.neighbours[terms], len(problem.rm)
+    neighbours[(problem.group[terms] < 0) | (problem.offsets == 0), _NEAREST:] = -1
+    neighbours = neighbours[:, : max(1, np.flatnonzero(np.any(neighbours >= 0, 0)).max() + 1)]
+    points = np.union1d(terms, neighbours[neighbours >= 0])
+    sources, others = points[points < size], points[points >= size] - size
+    neighbours = np.where(neighbours >= 0, np.searchsorted(points, neighbours), -1)
+    graph = Graph.of(around.graph.vectors[points], np.searchsorted(points, terms), neighbours)
+    around = around._replace(
+        graph=graph.sharing(around.objects[points]),
+        objects=around.objects[points],
+        log_amplitude=around.log_amplitude[points],
+        log_noise=around.log_noise[others],
+        value=around.value[others],
+    )
+    rm = problem.rm - centre
+    variance, value = scatter.match_moments(rm, problem.mean, problem.variance)
+    held = HeldNeighbours(sources, (variance / scatter.variance[0])[sources], (value - rm)[sources])
+    return replace(part, neighbourhood=around, held=held)
+
+
+def agreeing(part: PopulationProblem, found: Moments, wanted: Moments) -> PopulationProblem:
+    """A coreset whose foreground at the terms has the `wanted` moments, where it had `found`."""
+    if (around := part.neighbourhood) is None:
+        return part
+    shift, factor = around.shift.copy(), around.factor.copy()
+    shift[part.terms] += wanted[0][part.terms] - found[0]
+    factor[part.terms] *= wanted[1][part.terms] / found[1]
+    return replace(part, neighbourhood=around._replace(shift=shift, factor=factor))
+
+
+def split(problem: PopulationProblem, parts: Sequence[Ints]) -> list[PopulationProblem]:
+    """The problem with the terms of each part alone. All have one shape, and so compile once.
+
+    They are padded with terms of no weight, among the companions and among the others.
+    """
+    linked, terms, weights = problem.host_prior > 0, [], []
+    for kind in ~linked, linked:
+        members = [part[kind[part]] for part in parts]
+        size, padding = max(map(len, members)), np.flatnonzero(kind)
+        terms.append([np.resize(own if len(own) else padding, size) for own in members])
+        weights.append([1.0 * (np.arange(size) < len(own)) for own in members])
+    rows = zip(np.hstack(terms).astype(int), np.hstack(weights), strict=True)
+    problems, around = [_of_terms(problem, *row) for row in rows], problem.neighbourhood
+    if around is None:
+        return problems
+    whole = around.graph
+    graphs = [Graph.of(whole.vectors, p.terms, whole.neighbours[p.terms]) for p in problems]
+    return list(map(_with_graph, problems, alike(graphs)))

@@ -1,0 +1,114 @@
+"""The estimate that published stacks give, with its bootstrap, and their null test.
+
+Neither uses the population's model, so both are also checks on it.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.stats import median_abs_deviation
+
+from ppl_faraday._stats import Stream
+from ppl_faraday._types import Floats, Ints
+from ppl_faraday.catalog.matching import unit_vectors
+from ppl_faraday.populations.surroundings import Surroundings
+from ppl_faraday.resources import thread_map
+
+BOOTSTRAPS = 400
+
+#: A bin with fewer sources has no usual estimate.
+FEWEST = 3
+
+#: A range of longitude this wide, in degrees, without any source is no part of the survey.
+_GAP = 10.0
+
+
+def usual_variance(residual: Floats, error: Floats) -> float:
+    """(1.4826 MAD)² of the residuals about their median, less the median of the squared errors."""
+    if len(residual) < FEWEST:
+        return np.nan
+    return float(median_abs_deviation(residual, scale="normal") ** 2 - np.median(error**2))
+
+
+def bootstrap(residual: Floats, error: Floats, group: Ints, seed: int) -> Floats:
+    """Each group's `usual_variance`, and then that of resamples of its sources.
+
+    Returns:
+        Shape (groups, 1 + `BOOTSTRAPS`).
+    """
+
+    def of_group(index: int) -> list[float]:
+        rng, rows = Stream.BOOTSTRAP.rng(seed, index), np.flatnonzero(group == index)
+        resamples = (rng.choice(rows, len(rows)) if n else rows for n in range(1 + BOOTSTRAPS))
+        return [usual_variance(residual[drawn], error[drawn]) for drawn in resamples]
+
+    return np.array(thread_map(of_group, range(group.max() + 1)))
+
+
+def turning(l: Floats) -> Callable[[float], Floats]:
+    """A function that turns these longitudes by some share of the range that they cover.
+
+    For the whole sky that range is the full circle. For a field, or several, the gaps between are
+    skipped, so that a source that leaves one side comes back on the other.
+    """
+    order = np.argsort(l, kind="stable")
+    around = np.append(l[order], l[order[0]] + 360)
+    steps = np.diff(around)
+    steps = np.where(steps > _GAP, np.median(steps), steps) + 1e-9  # so that they strictly rise
+    covered, position = np.append(0, np.cumsum(steps)), np.empty(len(l))
+    position[order] = covered[:-1]
+    return lambda share: np.interp((position + share * covered[-1]) % covered[-1], covered, around)
+
+
+def turned(
+    around: Surroundings,
+    sources: tuple[Floats, Floats, Floats],
+    residual: Floats,
+    error: Floats,
+    turns: int,
+) -> tuple[Floats, Ints]:
+    """Each bin's usual excess variance, as the objects are turned in Galactic longitude.
+
+    The turns are evenly spaced, and the first is none at all. It is the sources that are moved,
+    the other way, which is the same and spares a new search tree.
+
+    Args:
+        sources: their l, b and redshift.
+
+    Returns:
+        The excess and the number of sources, each of shape (1 + turns, bins).
+    """
+    (l, b, redshift), bins = sources, len(around.edges) - 1
+    turn = turning(l)
+
+    def of_turn(number: int) -> Floats:
+        vectors = unit_vectors(turn(number / (turns + 1)) if number else l, b)
+        group = around.groups(around.places(vectors, redshift, near_only=True))
+        members = [np.flatnonzero(group == index) for index in range(bins + 1)]
+        variances = np.array([usual_variance(residual[rows], error[rows]) for rows in members])
+        return np.array([variances[:-1] - variances[-1], [len(rows) for rows in members[:-1]]])
+
+    excess, sizes = np.swapaxes(thread_map(of_turn, range(turns + 1)), 0, 1)
+    return excess, sizes.astype(int)
+
+
+def comparable(excess: Floats, sizes: Ints) -> Floats:
+    """The excesses from `turned`, scaled to the real number of sources.
+
+    The scatter of an estimate falls as 1 / √n, and each turn has its own n.
+    """
+    return excess * np.sqrt(sizes / sizes[0])
+
+
+def p_values(excess: Floats, sizes: Ints) -> Floats:
+    """For each bin, the share of the turns whose `comparable` excess is at least the real one's.
+
+    The real one counts among them, and a turn without an estimate does not. With fewer than 20,
+    no p-value could be small, and it is NaN.
+    """
+    scaled = comparable(excess, sizes)
+    usable = np.isfinite(scaled).sum(axis=0)
+    as_large = np.sum(scaled >= scaled[0], axis=0)
+    return np.where(
+        (usable >= 20) & np.isfinite(scaled[0]), as_large / np.maximum(usable, 1), np.nan
+    )
