@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import tracemalloc
 import warnings
 from pathlib import Path
 
@@ -27,6 +28,7 @@ from large_table import write_large_table
 from scipy.stats import t as student
 
 import ppl_faraday as pf
+from ppl_faraday.kernels.scaled_search import ScaledSearch
 from ppl_faraday.resources import available_cores
 
 MULTISCALE = ("--model", "multiscale")
@@ -216,6 +218,31 @@ class Benchmarks:
         short = "--chains", 2, "--draws", 60, "--warmup", 40, "--no-latitudes"
         for size in 2000, 20_000:
             yield f"{size} sources", self._population(table[:size], *short)
+
+    def stack(self):
+        """NVSS around MCXC's clusters, against the fit of all public catalogues."""
+        fit = "--no-report", "--samples", 0, *MULTISCALE
+        self._fit("sky", *self._real("later", "modern"), *fit)
+        inputs = self.folder / "sky", self.data / "paper-era" / "Taylor2009.fits.zip"
+        around = "--around", self.data / "objects" / "mcxc.fits", "--scale", "R500"
+        options = "--bins", "0,0.1,0.5,1,2,4", "-o", self.folder / "clusters", "--overwrite"
+        cost = measure(*COMMAND, "stack", *inputs, *around, *options)
+        yield "clusters", cost | _chains(self.folder / "clusters")
+
+    def matching(self):
+        """Each source's nearest object, where the objects' radii span a factor of a thousand."""
+        for sources in 1000, 100_000, 1_000_000:  # the first compiles the search
+            rng, objects = np.random.default_rng(0), sources // 10
+            own, theirs = (rng.normal(size=(size, 3)) for size in (sources, objects))
+            own, theirs = (x / np.linalg.norm(x, axis=1, keepdims=True) for x in (own, theirs))
+            radii = np.radians(10 ** rng.uniform(-2.5, 0.5, objects))
+            tracemalloc.start()
+            start = time.perf_counter()
+            search = ScaledSearch.of(theirs, radii, rng.random(objects))
+            search.nearest(own, 2 * rng.random(sources))
+            seconds, peak = time.perf_counter() - start, tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            yield f"{sources} sources, {objects} objects", {"seconds": seconds, "MB": peak / 1e6}
 
     def _full(self, name, *files, seeds=3):
         self._fit(name, *files, *MULTISCALE, "--no-report")

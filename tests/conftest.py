@@ -26,6 +26,7 @@ FIRST = (
     "project/test_notebooks",
     "oppermann/test_nuts",
     "cli/test_population",
+    "cli/test_stack",
     "project/test_installation",
     "test_jobs",
     "project/test_real_data",
@@ -57,6 +58,16 @@ def run():
         return stop.value.code, out.getvalue(), err.getvalue()
 
     return command
+
+
+@pytest.fixture(scope="module")
+def unoptimised():
+    """For tests whose programs take far longer to compile than to run."""
+    import jax
+
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", False)
 
 
 @pytest.fixture(scope="session")

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.special import ndtr
 from scipy.stats import binomtest
 
 from ppl_faraday._stats import QUARTILES
@@ -192,10 +193,21 @@ def _group_findings(summary: dict[str, Any]) -> list[str]:
     return lines
 
 
+def _misses(check: dict[str, Any]) -> bool:
+    """Whether a predictive check fails, at p < 0.001, and by enough to matter.
+
+    Tens of thousands of sources reject any model. So the share beyond some score must also be that
+    of a Gaussian at least 10% wider or narrower. Beyond a score of 3, only a surplus counts.
+    """
+    wider = any(check[f"beyond_{score}"] > 2 * ndtr(-score / 1.1) for score in (1, 2, 3))
+    narrower = any(check[f"beyond_{score}"] < 2 * ndtr(-score * 1.1) for score in (1, 2))
+    return bool(check["p_value"] < 0.001 and (wider or narrower))
+
+
 def _caveats(summary: dict[str, Any]) -> list[str]:
     """Warnings about what the data cannot tell, and about checks that fail.
 
-    A predictive check fails below p = 0.001. The check by latitude compares a group's σ_e in the
+    The check by latitude compares a group's σ_e in the
     lowest and the highest band that has 10 of its sources, and fails beyond 3 standard deviations.
     """
     messages, of_law = [], [row for row in summary["parameters"] if row["of_law"]]
@@ -203,7 +215,7 @@ def _caveats(summary: dict[str, Any]) -> list[str]:
         messages.append(f"the data give only an upper limit on {_listed(names)}.")
     if names := [row["name"] for row in of_law if row["prior_decides"]]:
         messages.append(f"the prior decides {_listed(names)}: the data hardly change it.")
-    if failed := [row["name"] for row in summary["predictive"] if row["p_value"] < 0.001]:
+    if failed := [row["name"] for row in summary["predictive"] if _misses(row)]:
         remedy = (
             "--extragalactic student" if summary["extragalactic"] == "gaussian" else "another law"
         )

@@ -49,8 +49,8 @@ def by_leverage(scores: Floats, rng: np.random.Generator) -> tuple[Ints, Floats]
     """The sources of a coreset, and the inverse of each one's probability of being drawn.
 
     A source with the score s has the leverage sᵀ (Σ s sᵀ + I)⁻¹ s, which is its share of what is
-    known about the parameters. Its probability grows with that, and has a floor. So small groups
-    and outliers are kept whole. The draw is systematic, which spreads it evenly over the sky.
+    known about the parameters. Its probability grows with that, and has a floor. So most of a
+    small group is kept, and every outlier. The draw is systematic, and so is even over the sky.
 
     Args:
         scores: the gradient of each ℓ_i, in widths of the prior; shape (parameters, sources).
@@ -156,14 +156,14 @@ def agreeing(part: PopulationProblem, found: Moments, wanted: Moments) -> Popula
 def split(problem: PopulationProblem, parts: Sequence[Ints]) -> list[PopulationProblem]:
     """The problem with the terms of each part alone. All have one shape, and so compile once.
 
-    They are padded with terms of no weight, among the companions and among the others.
+    They are padded with terms of negligible weight, among the companions and among the others.
     """
     linked, terms, weights = problem.host_prior > 0, [], []
     for kind in ~linked, linked:
         members = [part[kind[part]] for part in parts]
         size, padding = max(map(len, members)), np.flatnonzero(kind)
         terms.append([np.resize(own if len(own) else padding, size) for own in members])
-        weights.append([1.0 * (np.arange(size) < len(own)) for own in members])
+        weights.append([np.where(np.arange(size) < len(own), 1, 1e-30) for own in members])
     rows = zip(np.hstack(terms).astype(int), np.hstack(weights), strict=True)
     problems, around = [_of_terms(problem, *row) for row in rows], problem.neighbourhood
     if around is None:

@@ -6,9 +6,8 @@ Neither uses the population's model, so both are also checks on it.
 from collections.abc import Callable
 
 import numpy as np
-from scipy.stats import median_abs_deviation
 
-from ppl_faraday._stats import Stream
+from ppl_faraday._stats import Stream, robust_width
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.catalog.matching import unit_vectors
 from ppl_faraday.populations.surroundings import Surroundings
@@ -27,7 +26,7 @@ def usual_variance(residual: Floats, error: Floats) -> float:
     """(1.4826 MAD)² of the residuals about their median, less the median of the squared errors."""
     if len(residual) < FEWEST:
         return np.nan
-    return float(median_abs_deviation(residual, scale="normal") ** 2 - np.median(error**2))
+    return float(robust_width(residual - np.median(residual)) ** 2 - np.median(error**2))
 
 
 def bootstrap(residual: Floats, error: Floats, group: Ints, seed: int) -> Floats:

@@ -133,7 +133,7 @@ def stack_sky(posterior: Any) -> Figure:
     for index in np.argsort(-np.abs(objects["support"].values), kind="stable")[:_NAMED]:
         box = {"fc": "white", "alpha": 0.8, "lw": 0, "pad": 1}
         name, where = literal(objects["name"].values[index], 20), (x[index], y[index])
-        axes.annotate(name, where, (4, 4), textcoords="offset points", size=8, bbox=box)
+        axes.annotate(name, where, (4, 4), textcoords="offset points", size=8, bbox=box, zorder=5)
     if is_field:
         sizes, centres = 2 * objects["last_edge"].values, np.column_stack([x, y])
         outline: Any = {"facecolors": "none", "edgecolors": RED, "linewidths": 0.6, "units": "xy"}

@@ -68,6 +68,26 @@ def test_gradient_matches_the_twin_and_finite_differences():
             np.testing.assert_allclose(np.sum(gradient * step), dense.derivative(along), rtol=1e-5)
 
 
+def test_a_shared_band_is_one_random_constant_for_each_label():
+    vectors, log_amplitude, log_noise, value = scattered(30, 2)
+    rng = np.random.default_rng(0)
+    labels, log_shared = rng.integers(4, size=30), rng.normal(2, 0.5, 30)
+    ours = log_density(vecchia.predict, graph_of(vectors, 29).sharing(labels))
+
+    def exact(logs):
+        bands, shared = np.exp(logs[:, :-1]), np.exp(logs[:, -1])
+        covariance = dense_bands.covariance(vectors, bands, vectors, bands)
+        covariance += np.outer(shared, shared) * (labels[:, None] == labels)
+        return dense.log_likelihood(covariance + np.diag(np.exp(log_noise)), value)
+
+    logs, step = np.column_stack([log_amplitude, log_shared]), rng.normal(size=(30, 8))
+    with double_precision():
+        found, gradient = jax.value_and_grad(ours)(logs, log_noise, value)
+    assert float(found) == pytest.approx(exact(logs), rel=1e-6)
+    slope = dense.derivative(lambda h: exact(logs + h * step))
+    assert np.sum(np.asarray(gradient) * step) == pytest.approx(slope, rel=1e-4)
+
+
 def test_gradient_is_the_same_on_any_number_of_threads():
     vectors, *data = scattered(7000, 1)
     graph = graph_of(vectors, 5)

@@ -14,7 +14,11 @@ from astropy.coordinates import SkyCoord
 import ppl_faraday as pf
 from ppl_faraday.cli import cli
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore")]
+pytestmark = [
+    pytest.mark.slow,
+    pytest.mark.usefixtures("unoptimised"),
+    pytest.mark.filterwarnings("ignore"),
+]
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -49,14 +53,6 @@ def workplace(tmp_path_factory):
     return folder, table
 
 
-@pytest.fixture(scope="module", autouse=True)
-def unoptimised():
-    """Chains this short take far longer to compile than to run."""
-    jax.config.update("jax_disable_most_optimizations", True)
-    yield
-    jax.config.update("jax_disable_most_optimizations", False)
-
-
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_examples_run(page, workplace, run, tmp_path, monkeypatch):
     blocks = re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
@@ -69,8 +65,10 @@ def test_examples_run(page, workplace, run, tmp_path, monkeypatch):
             run_python(code, table, monkeypatch)
             continue
         for line in re.findall(r"(?:^|&& )ppl-faraday ([^#&\n]*)", code, re.M):
-            if not UNRUNNABLE.search(line):
-                name, *rest = shlex.split(line)
+            name, *rest = shlex.split(line)
+            if "--around" in rest:  # each would fit and compile anew; cli/test_stack runs the like
+                assert cli.commands[name].make_context(name, rest).params["scale"]
+            elif not UNRUNNABLE.search(line):
                 flags = {flag for option in cli.commands[name].params for flag in option.opts}
                 rest += [f"--{key}={value}" for key, value in SMALL.get(name, {}).items()]
                 rest += {"--overwrite", "--no-report", "--no-latitudes"} & flags
