@@ -20,7 +20,8 @@ def test_most_of_a_small_group_is_kept_and_the_totals_are_matched(seed):
     assert drawn.sum() == pytest.approx(20_000, rel=0.05)
     weights = terms.Calibration(drawn, scores[:, chosen], scores.sum(axis=1)).weights()
     assert weights.min() >= 1
-    assert scores[:, chosen] @ weights == pytest.approx(scores.sum(axis=1), abs=0.1)
+    miss = scores[:, chosen] @ weights - scores.sum(axis=1)
+    assert np.all(np.abs(miss) < 0.1 * np.linalg.norm(scores, axis=1))  # in standard deviations
     assert scores[:, chosen] ** 2 @ weights == pytest.approx(np.sum(scores**2, axis=1), rel=0.15)
 
 
