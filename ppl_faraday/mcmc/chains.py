@@ -45,7 +45,8 @@ Records = dict[str, np.ndarray]
 class Target(Protocol):
     """A posterior to sample, in coordinates z in which it is near a standard normal.
 
-    It must be a JAX pytree, since it is an argument of the compiled transition.
+    It must be a JAX pytree, since it is an argument of the compiled transition. Its class may have
+    `compiler_options` for that, as `serial_jit` takes them.
     """
 
     @property

@@ -5,8 +5,9 @@ pieces that can be saved and run anywhere.
 """
 
 import time
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial, wraps
 from typing import Any
 
 import jax
@@ -18,6 +19,17 @@ from numpyro.infer.util import ParamInfo
 from ppl_faraday._stats import Stream
 from ppl_faraday.kernels.jax_runtime import double_precision, serial_jit
 from ppl_faraday.mcmc.chains import Piece, Target, Tuning
+
+
+def _compiled(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
+    """`serial_jit` of a function of a target, with any `compiler_options` that its class has."""
+    with_options = cache(partial(serial_jit, function, **settings))
+
+    @wraps(function)
+    def call(target: Target, *arguments: Any) -> Any:
+        return with_options(getattr(target, "compiler_options", ()))(target, *arguments)
+
+    return call
 
 
 def advance(
@@ -56,19 +68,19 @@ def advance(
     return Piece(draws, [np.asarray(leaf) for leaf in jax.tree.leaves(state)])
 
 
-@serial_jit
+@_compiled
 def potential_and_gradient(target: Target, z: Any) -> tuple[jax.Array, jax.Array]:
     """The target's potential at `z`, and its gradient."""
     return jax.value_and_grad(target.potential)(z)
 
 
-@partial(serial_jit, static_argnames="tuning")
+@partial(_compiled, static_argnames="tuning")
 def _start(target: Target, start: ParamInfo, key: Any, tuning: Tuning) -> HMCState:
     """The state before a chain's first transition."""
     return _kernel(target, start, key, tuning)[0]
 
 
-@partial(serial_jit, static_argnames="tuning")
+@partial(_compiled, static_argnames="tuning")
 def _step(target: Target, state: HMCState, tuning: Tuning) -> tuple[HMCState, dict[str, Any]]:
     """One transition: the new state, and its record with the sampler's statistics.
 

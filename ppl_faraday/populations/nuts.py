@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +16,7 @@ from numpyro.infer.util import potential_energy
 from ppl_faraday._stats import Stream
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.errors import InputError
-from ppl_faraday.kernels.jax_runtime import QUICKEST, double_precision, serial_jit
+from ppl_faraday.kernels.jax_runtime import QUICKER, QUICKEST, double_precision, serial_jit
 from ppl_faraday.kernels.mixture import ScaleMixture
 from ppl_faraday.mcmc.coordinates import MOST_CURVED, Coordinates, approximation, mode
 from ppl_faraday.mcmc.nuts import potential_and_gradient
@@ -64,6 +64,8 @@ class Described(NamedTuple):
 @dataclass(frozen=True, eq=False)
 class PopulationTarget:
     """The posterior of the unconstrained sites, whose names and shapes are the `layout`."""
+
+    compiler_options: ClassVar = QUICKER
 
     problem: PopulationProblem
     coordinates: Coordinates
@@ -114,7 +116,7 @@ def _sites_and_widths(target: PopulationTarget, z: Any) -> tuple[dict[str, Any],
     return sites, parts.width
 
 
-@serial_jit
+@partial(serial_jit, options=QUICKER)
 def _describe(target: PopulationTarget, z: Any) -> Described:
     problem, parts = target.problem, _at(target, z)[1]
     moments = foreground(problem, parts)
@@ -173,7 +175,7 @@ def _prior_draw(problem: PopulationProblem, key: Any) -> tuple[dict[str, Any], d
     return {name: site["value"] for name, site in latent.items()}, free
 
 
-@serial_jit
+@partial(serial_jit, options=QUICKEST)
 def _prior_draws(problem: PopulationProblem) -> Any:
     keys = jax.random.split(jax.random.key(0, impl="rbg"), PRIOR_DRAWS)
     return jax.lax.map(partial(_prior_draw, problem), keys)
