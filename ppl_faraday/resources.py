@@ -8,6 +8,7 @@ import ctypes
 import math
 import os
 import platform
+import resource
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -44,8 +45,10 @@ def _text(path: Path) -> str:
 
 
 def memory_limit() -> int:
-    """The machine's memory in bytes, or the job's or container's if that is less."""
+    """The machine's memory in bytes, or the job's, container's or process's if that is less."""
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
+    own = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
+    limits += [limit for limit in own if limit != resource.RLIM_INFINITY]
     for group in _control_groups("memory"):
         texts = (_text(group / name) for name in ("memory.max", "memory.limit_in_bytes"))
         limits += [int(text) for text in texts if text.isdigit()]
@@ -73,7 +76,7 @@ def require_memory(needed: float, job: str, remedy: str) -> None:
     """Refuse a job that needs more bytes than there are."""
     if needed > (limit := memory_limit()):
         raise InputError(
-            f"{job} needs about {needed / 1e9:.1f} GB of memory, and this machine has "
+            f"{job} needs about {needed / 1e9:.1f} GB of memory, and this process may have "
             f"{limit / 1e9:.1f} GB. {remedy}"
         )
 

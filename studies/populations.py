@@ -22,6 +22,7 @@ from scipy.stats import t as student
 
 import ppl_faraday as pf
 from ppl_faraday._stats import ONE_SIGMA
+from ppl_faraday.fitting.against_fit import read_against
 from ppl_faraday.kernels.bands import correlations
 from ppl_faraday.kernels.jax_runtime import double_precision
 from ppl_faraday.kernels.mixture import ScaleMixture
@@ -66,7 +67,7 @@ def calibration(arguments):
         luminosity=10 ** rng.normal(26.5, 0.8, HOSTS)[host],
     )
     asked = {"law": arguments.law, "by": "kind"}
-    chosen = choose(fit, pf.read_catalog(sample), Question(**asked))
+    chosen = choose(read_against(fit, sample), Question(**asked))
     problem = population_problem(fit, chosen, offset=True, heavy=True)
     for seed in range(arguments.first, arguments.first + arguments.replicates):
         rng = np.random.default_rng([1, seed])

@@ -1,9 +1,9 @@
-"""Fuzz the readers of tables, maps and --where. The only failure allowed is InputError.
+"""Fuzz every reader: of tables, samples, objects, maps, images' grids and --where.
 
     make fuzz OPTIONS="--seconds 120 --seed 0 --memory 4 -o DIR"
 
-It mutates valid inputs of every form but those whose bytes only a library parses. Each case has a
-limit on its time, and the process one on its memory.
+The only failure allowed is InputError. It mutates valid inputs of every form but those whose bytes
+only a library parses. Each case has a limit on its time, and the process one on its memory.
 An input that breaks a reader is kept in DIR, and the exit status is then 1.
 """
 
@@ -20,12 +20,20 @@ import warnings
 from collections import Counter
 from pathlib import Path
 
+import numpy as np
+from astropy.io import fits
+from astropy.table import Table
 from forms import FORMS, Sources
 from map_forms import WRITERS
 
 import ppl_faraday as pf
 from ppl_faraday.catalog import limits
+from ppl_faraday.catalog.objects import ObjectList, read_objects
 from ppl_faraday.catalog.read import read_positions
+from ppl_faraday.populations.sample import Question, choose
+from ppl_faraday.populations.stack import choose_stack
+from ppl_faraday.populations.surroundings import Surroundings
+from ppl_faraday.storage.image_files import grid_of
 from ppl_faraday.storage.table_files import ENDINGS, write_table_file
 
 CASE_SECONDS = 10
@@ -84,11 +92,60 @@ def where(path, _):
     pf.read_catalog(TABLE, cleaning=pf.Cleaning(where=text))
 
 
-TABLE = Sources(0).table()
+def sample(path, rng):
+    limits.PIECE_BYTES = rng.choice([300, 2**25])
+    choose(pf.read_catalog(path), Question(**rng.choice(QUESTIONS)))
+
+
+def objects(path, rng):
+    needs = rng.choice([(), ("position_angle", "inclination")])
+    found = read_objects(ObjectList(path, rng.choice(["deg", "kpc", "radius"]), needs=needs))
+    around = Surroundings(found, np.array([0, 1.0]))
+    choose_stack(pf.read_catalog(OWN_COLUMNS), around, law="beta", redshift=None)
+
+
+def image(path, _):
+    grid_of(path).galactic(slice(3), slice(3))
+
+
+def with_own_columns():
+    """A table that serves as a sample and as a list of objects."""
+    rng = np.random.default_rng(0)
+    columns = {name: rng.uniform(0.1, 3, 24).round(3) for name in NUMBERS.split()}
+    columns |= {"name": [f"S{n}" for n in range(24)], "kind": ["None", "a", "A"] * 8}
+    return Table(columns | {"L144": [1e26] * 24}, units={"radius": "arcmin", "I": "mJy"})
+
+
+NUMBERS = "ra dec rm rm_err z b I radius PA MajAx MinAx"
+TABLE, OWN_COLUMNS = Sources(0).table(), with_own_columns()
+QUESTIONS = [
+    *({"by": name} for name in ("kind", "z", "b")),
+    {"by": "b", "bins": "0,1,9"},
+    {"by": "z", "law": "power"},
+    {"law": "defrost"},
+    {"law": "defrost", "flux": "I"},
+]
+GRID = {"CRVAL1": 10.0, "CRVAL2": 0.0, "CRPIX1": 2, "CRPIX2": 2, "CTYPE3": "FREQ", "CUNIT3": "Hz"}
+GRIDS = [
+    {"CTYPE1": "GLON-CAR", "CTYPE2": "GLAT-CAR", "CDELT1": -1.0, "CDELT2": 1.0, "CUNIT1": "deg"},
+    {"CTYPE1": "RA---SIN", "CTYPE2": "DEC--SIN", "CD1_1": -0.1, "CD2_2": 0.1, "PV2_1": 0.0}
+    | {"RADESYS": "FK4", "EQUINOX": 1950.0, "DATE-OBS": "1990-01-01"},
+    {"CTYPE1": "RA---TAN-SIP", "CTYPE2": "DEC--TAN-SIP", "CDELT1": -0.1, "CDELT2": 0.1}
+    | {"A_ORDER": 2, "B_ORDER": 2, "A_1_1": 1e-3, "B_2_0": 1e-3, "EPOCH": "J2000", "CROTA2": 5.0},
+]
 
 
 def seeds(folder):
-    found = {table: [], sky_map: [], where: CONDITIONS}
+    found = {table: [], sky_map: [], where: CONDITIONS, sample: [], objects: [], image: []}
+    for ending in ENDINGS:
+        write_table_file(OWN_COLUMNS, path := folder / f"own{ending}")
+        found[sample].append(path.read_bytes())
+        found[objects].append(path.read_bytes())
+    for k, keys in enumerate(GRIDS):
+        fits.writeto(
+            path := folder / f"image{k}", np.zeros((1, 3, 3), "u1"), fits.Header(GRID | keys)
+        )
+        found[image].append(path.read_bytes().rstrip(b"\0"))
     for k, write in enumerate(FORMS.values()):
         write(Sources(k), path := folder / f"table{k}")
         found[table].append(path.read_bytes())
@@ -117,7 +174,7 @@ def main():
         valid, path = seeds(Path(folder)), Path(folder) / "case"
         deadline = time.monotonic() + arguments.seconds
         while time.monotonic() < deadline:
-            (read,) = rng.choices(list(valid), [7, 2, 1])
+            (read,) = rng.choices(list(valid), [5, 1, 1, 4, 3, 4])
             path.write_bytes(content := mutated(rng.choice(valid[read]), valid[read], rng))
             signal.alarm(CASE_SECONDS)
             faulthandler.dump_traceback_later(3 * CASE_SECONDS, exit=True)  # for a hang in C

@@ -112,7 +112,7 @@ def image_of(
 ) -> Floats:
     """The mean and uncertainty, shape (2, rows, columns); NaN off the sky and in a map's holes."""
     images, (rows, columns) = np.full((2, *grid.shape), np.nan, np.float32), grid.shape
-    step, missing = max(1, _AT_ONCE // columns), 0
+    step, missing, off_sky = max(1, _AT_ONCE // columns), 0, 0
     with progress_bar("rows of pixels", rows, progress and rows > step) as bar:
         for part in (slice(first, first + step) for first in range(0, rows, step)):
             l, b = grid.galactic(part)
@@ -123,7 +123,11 @@ def image_of(
                 values = source.lookup(l[on_sky], b[on_sky])
             images[:, part][:, on_sky] = values
             missing += int(np.isnan(np.add(*values)).sum())
+            off_sky += int(np.sum(~on_sky))
             bar.update(len(l))
+    if off_sky:
+        message = f"{off_sky:,} of the {rows * columns:,} pixels lie off the sky, and are NaN."
+        warnings.warn(message, FaradayWarning, stacklevel=3)
     if missing:
         message = f"the map lacks a value or uncertainty at {missing:,} pixels, which are NaN."
         warnings.warn(message, FaradayWarning, stacklevel=3)

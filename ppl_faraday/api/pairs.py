@@ -1,23 +1,20 @@
 """Pairs of sources by separation: a view of a catalogue that needs no model."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
 from astropy.table import Table
 from astropy.units import Quantity
 
 from ppl_faraday.api.result import fit_and_folder
 from ppl_faraday.catalog.read import CatalogLike, read_catalog
 from ppl_faraday.catalog.source import counted
-from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.errors import InputError, check_count
 from ppl_faraday.files import PathLike, atomic_path, new_file
+from ppl_faraday.fitting.against_fit import read_against
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.populations.pairs import check_bins, one_row_each, pair_table
 from ppl_faraday.resources import thread_limit
-from ppl_faraday.sphere.pixels import match
 from ppl_faraday.storage.table_files import write_table_file
 
 TABLE, FIGURE = "pairs.ecsv", "pairs.png"
@@ -60,15 +57,12 @@ def pairs(
         for name in TABLE, FIGURE:
             new_file(Path(output) / name, overwrite=overwrite)
     result = None if fit is None else fit_and_folder(fit)[0]
-    rows = read_catalog(sample)
+    rows = read_catalog(sample) if result is None else read_against(result, sample)
     if len(rows) < 2:
         raise InputError(f"pairs need at least 2 rows, and the sample has {len(rows)}.")
     sources = rows[one_row_each(rows, seed)]
     with thread_limit(threads):
-        if result is None:
-            table = pair_table(sources, edges, seed=seed)
-        else:
-            table = pair_table(_trusted_as_in(result, sources), edges, result.posterior, seed=seed)
+        table = pair_table(sources, edges, None if result is None else result.posterior, seed=seed)
     if repeats := len(rows) - len(sources):
         table.meta["notes"].append(
             f"Each source counts once, by its best row, which leaves out {counted(repeats)}."
@@ -76,17 +70,6 @@ def pairs(
     if output is not None:
         _write(table, Path(output))
     return table
-
-
-def _trusted_as_in(fit: Fit, rows: Catalog) -> Catalog:
-    """The rows, of which those in the fit have the trust that they had there."""
-    vip = np.zeros(len(rows), bool) if rows.vip is None else rows.vip.copy()
-    l, b, names, trusted = map(fit.column, ("l", "b", "catalog", "vip"))
-    for name in np.intersect1d(rows.catalog, names):
-        ours, theirs = np.flatnonzero(rows.catalog == name), np.flatnonzero(names == name)
-        nearest = match(rows.l[ours], rows.b[ours], l[theirs], b[theirs], fit.same_source)
-        vip[ours[nearest >= 0]] = trusted[theirs[nearest[nearest >= 0]]]
-    return replace(rows, vip=vip)
 
 
 def _write(table: Table, folder: Path) -> None:

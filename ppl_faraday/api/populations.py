@@ -6,8 +6,9 @@ from typing import Any
 
 from ppl_faraday.api.population_run import PopulationRun, warn
 from ppl_faraday.api.result import fit_and_folder
-from ppl_faraday.catalog.read import CatalogLike, read_catalog
+from ppl_faraday.catalog.read import CatalogLike
 from ppl_faraday.files import PathLike
+from ppl_faraday.fitting.against_fit import read_against
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.mcmc.chains import Tuning
 from ppl_faraday.mcmc.goal import Goal
@@ -60,7 +61,8 @@ def population(
             samples its parameters with NumPyro and returns σ_e, or the pair (σ_e, mean).
         offset: also sample a mean of φ_e; with "groups", one for each group.
         extragalactic: "student" or "gaussian". Either way 68% of φ_e lies within σ_e.
-        redshift, luminosity: the columns, if they lack a usual name. The latter can be "none".
+        redshift, luminosity: the columns, if they lack a usual name. The latter can be "none". The
+            summary says which were taken.
         flux: a column of Stokes I, in Jy unless it declares a unit. The luminosity is then
             DEFROST's own, 4π D_L² I.
         cosmology: one of astropy's, its name, or "DEFROST".
@@ -88,7 +90,6 @@ def population(
         luminosity=luminosity,
         flux=flux,
         cosmology=cosmology,
-        trust=(trust,) if isinstance(trust, str) else tuple(trust),
     )
     run = PopulationRun(
         extragalactic,
@@ -101,7 +102,7 @@ def population(
         progress=progress,
     )
     fit = fit_and_folder(fit)[0]
-    chosen = choose(fit, read_catalog(sample), question)
+    chosen = choose(read_against(fit, sample, trust), question)
     run.admit(chosen, fit.posterior.caveats)
     with thread_limit(threads):
         if refitted := refit_for_clumps(fit, chosen, progress):

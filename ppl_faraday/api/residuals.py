@@ -8,7 +8,7 @@ residual toward zero.
 import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -21,7 +21,7 @@ from ppl_faraday._cards import card
 from ppl_faraday._types import Floats
 from ppl_faraday.api.result import fit_and_folder
 from ppl_faraday.catalog.columns import ColumnMap
-from ppl_faraday.catalog.covariates import REDSHIFTS, first_of, redshifts
+from ppl_faraday.catalog.covariates import redshift_column, redshifts
 from ppl_faraday.catalog.matching import ARCSEC, nearest, unit_vectors
 from ppl_faraday.catalog.objects import ObjectList, read_objects
 from ppl_faraday.catalog.read import CatalogLike, read_catalog
@@ -30,6 +30,7 @@ from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.catalog.units import RM_UNIT, degrees_in
 from ppl_faraday.errors import FaradayWarning, InputError, check_count
 from ppl_faraday.files import PathLike
+from ppl_faraday.fitting.against_fit import read_against
 from ppl_faraday.fitting.drawing import SampleStore, draw_samples, samples_of
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.fitting.foreground import Foreground
@@ -74,7 +75,8 @@ def residuals(
         sample: a `Catalog`, or anything that `read_catalog` takes.
         exclude: also leave out every row within this angle, such as "0.4deg", so that a signal
             which neighbouring sources share survives.
-        redshift: the redshift's column. By default one with a usual name, such as `z_best`.
+        redshift: the redshift's column, or "none". By default it is one with a usual name, such as
+            `z_best`, and possible values. The table's `meta["redshift_column"]` says which.
         executor: where a multiscale fit works out batches of a large sample.
         around: a table of objects. The foreground is then fitted again without the rows that lie
             within the last edge of any of them, as in `stack`. The table gains each row's `object`,
@@ -125,10 +127,12 @@ def residual_table(
 ) -> Table:
     """`residuals`, with the option of `Catalog.input_rows`."""
     radius = 0.0 if exclude is None else np.radians(degrees_in("exclude", exclude, 90))
-    fit, rows = fit_and_folder(fit)[0], read_catalog(sample)
+    fit = fit_and_folder(fit)[0]
+    rows = read_against(fit, sample)
     if not len(rows):
         raise InputError("the sample has no rows.")
-    table, z = rows.input_rows(as_written=as_written), _redshift(rows, redshift)
+    table, (redshift, z) = rows.input_rows(as_written=as_written), _redshift(rows, redshift)
+    table.meta = {**table.meta, "redshift_column": redshift}
     radius = max(radius, max(rows.match_radius, fit.same_source) * ARCSEC)
     spread = partial(in_batches, executor=executor, threads=threads)
     with thread_limit(threads):
@@ -170,19 +174,20 @@ def _around(
     return posterior, around.columns(places) | {"bin": bins}
 
 
-def _redshift(rows: Catalog, name: str | None) -> Floats | None:
-    """Each row's redshift, NaN where it has no usable one; None without such a column."""
-    if (name := name or first_of(rows, REDSHIFTS)) is None:
-        return None
-    z = redshifts(rows, name)
-    if (unusable := np.isnan(z)).any():
-        warnings.warn(
-            f"{unusable.sum()} of {len(z)} rows have a missing or impossible {name}, and so no "
-            "rest-frame values.",
-            FaradayWarning,
-            stacklevel=3,
-        )
-    return z
+def _redshift(rows: Catalog, given: str | None) -> tuple[str | None, Floats | None]:
+    """The redshifts' column, and its values with NaN for an unusable one; None without any."""
+    (name, messages), z = redshift_column(rows, given), None
+    if name is not None:
+        found = redshifts(rows, name)
+        z, messages = found.floats, [*messages, *found.warnings]
+        if unusable := np.isnan(z).sum():
+            messages.append(
+                f"{unusable} of {len(z)} rows have a missing or impossible {name}, and so no "
+                "rest-frame values."
+            )
+    for message in messages:
+        warnings.warn(message, FaradayWarning, stacklevel=4)
+    return name, z
 
 
 @dataclass(frozen=True, eq=False)
@@ -238,6 +243,8 @@ def extragalactic(
     check_count("samples", samples)
     check_count("seed", seed)
     new = read_catalog(catalog)
+    if isinstance(source, Fit):  # here every error is trusted, whatever the fit's split
+        new = replace(read_against(source, new), vip=new.vip)
     prior = None if sigma_e is None else _prior_variance(sigma_e, len(new))
     columns = {name: np.asarray(values) for name, values in new.to_table().columns.items()}
     with thread_limit(threads):

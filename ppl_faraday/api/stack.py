@@ -11,9 +11,10 @@ from ppl_faraday.api.population_run import PopulationRun, warn
 from ppl_faraday.api.result import fit_and_folder
 from ppl_faraday.catalog.columns import ColumnMap
 from ppl_faraday.catalog.objects import ObjectList, read_objects
-from ppl_faraday.catalog.read import CatalogLike, read_catalog
+from ppl_faraday.catalog.read import CatalogLike
 from ppl_faraday.errors import check_count
 from ppl_faraday.files import PathLike
+from ppl_faraday.fitting.against_fit import read_against
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.fitting.tables import with_units
 from ppl_faraday.mcmc.chains import Tuning
@@ -110,13 +111,11 @@ def stack(
         cosmology=cosmology,
         needs=("position_angle",) * bool(ranges[0]) + ("inclination",) * bool(ranges[1]),
     )
-    fit, rows = fit_and_folder(fit)[0], read_catalog(sample)
+    fit = fit_and_folder(fit)[0]
+    rows = read_against(fit, sample, trust)
     with thread_limit(threads):
         surroundings = Surroundings(read_objects(asked), edges, *ranges)
-        trust = (trust,) if isinstance(trust, str) else tuple(trust)
-        chosen, places, z = choose_stack(
-            fit, rows, surroundings, law=law, redshift=redshift, trust=trust
-        )
+        chosen, places, z = choose_stack(rows, surroundings, law=law, redshift=redshift)
         run.admit(chosen)
         refitted = refit.without(fit, surroundings.near, progress)
         run.notes += warn(refitted.warnings)

@@ -23,6 +23,7 @@ from ppl_faraday.catalog.read import CatalogLike, read_catalog
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.errors import FaradayWarning, InputError, check_choice, check_count, check_number
 from ppl_faraday.files import PathLike
+from ppl_faraday.fitting.against_fit import read_against
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.fitting.foreground import Foreground
 from ppl_faraday.fitting.plan import Plan
@@ -67,15 +68,10 @@ def score(
         keep_seen: also score the sources that the fit has seen, which flatters it.
     """
     check_number("sigma_e", sigma_e, at_least=0)
-    rows = read_catalog(catalog)
+    rows = read_against(source, catalog) if isinstance(source, Fit) else read_catalog(catalog)
     if isinstance(source, Fit):
         seen = _seen(rows, source.column("l"), source.column("b"))
         rows = rows[_to_score(seen, keep_seen)]
-        if rows.vip is None:
-            trusted = [
-                e["catalog"] for e in source.summary["catalogs"] if e["n_vip"] == e["n_sources"]
-            ]
-            rows = replace(rows, vip=np.isin(rows.catalog, trusted))
     elif own_noise:
         raise InputError("a map file holds no noise law. Give a fit's folder, or drop --own-noise.")
     else:

@@ -15,7 +15,9 @@ from astropy.table import Column, MaskedColumn
 from ppl_faraday._types import Mask
 from ppl_faraday.catalog.frames import GALACTIC, ICRS, Frame, frame_in
 from ppl_faraday.catalog.headings import ALIASES, MEASURED, heading
+from ppl_faraday.catalog.lookup import named
 from ppl_faraday.catalog.source import Source, counted
+from ppl_faraday.catalog.units import declared_unit
 from ppl_faraday.catalog.values import as_flags, as_floats, as_text
 from ppl_faraday.errors import InputError
 
@@ -86,7 +88,7 @@ class Roles:
     def unit(self, role: str) -> str:
         """The unit from the user, the column or its name, in that order; empty if none."""
         name = self.names[role][0]
-        declared = str(getattr(self.source.table[name], "unit", None) or "").strip("- ")
+        declared = declared_unit(self.source.table[name])
         return str(self.units.get(role, "")) or declared or heading(name).unit
 
     def frame(self, role: str) -> Frame | None:
@@ -188,7 +190,18 @@ def find_roles(
         names |= parted
     if "rm" in names and "rm_err" not in names and "rm_err" in only:
         names |= _error_beside(source, names["rm"][0])
+    for pair in map(set, PAIRS.items()):  # a `b` without an `l` may be an impact parameter
+        if not (pair <= names.keys() or pair & mapped):
+            names = {role: columns for role, columns in names.items() if role not in pair}
     return Roles(source, names, mapped, units)
+
+
+def guesses(columns: Mapping[str, str]) -> str:
+    """The position's and the RM's columns, if any is not plainly named after its role."""
+    shown = {role: name for role, name in columns.items() if role in (*MEASURED, "position")}
+    if all(name.lower() == role for role, name in shown.items()):
+        return ""
+    return "took the columns " + ", ".join(f"{role} = {name}" for role, name in shown.items()) + "."
 
 
 def _usual(source: Source, role: str, free: list[str]) -> str | None:
@@ -199,10 +212,12 @@ def _usual(source: Source, role: str, free: list[str]) -> str | None:
                 if part == "core" and role in ("ra", "dec"):  # one position, in several forms
                     return min(matches, key=lambda name: (heading(name).frame or ICRS) != ICRS)
                 return _only(matches, role)
-    ucds = {name: str((source.table[name].info.meta or {}).get("ucd", "")).lower() for name in free}
-    matches = [name for name in free if ucds[name] == f"{_UCDS.get(role)};meta.main"]
-    matches = matches or [name for name in free if ucds[name] == _UCDS.get(role)]
-    return _only(matches, role) if matches else None
+    ucds = {name: str((source.table[name].info.meta or {}).get("ucd", "")) for name in free}
+    for ending in ";meta.main", ";stat.fit", "":  # a fitted peak is finer than a channel
+        wanted = f"{_UCDS.get(role)}{ending}"
+        if matches := [name for name in free if "".join(ucds[name].lower().split()) == wanted]:
+            return _only(matches, role)
+    return None
 
 
 def _error_of(rm: str, free: list[str]) -> dict[str, Names]:
@@ -278,29 +293,16 @@ def _with_parts(source: Source, names: Names) -> Names:
     return (table.colnames[place - 1], *names) if signed else names
 
 
-def named(colnames: list[str], wanted: str) -> str | None:
-    """The column of that name, or else of one that differs only in case and punctuation."""
-    if wanted in colnames:
-        return wanted
-    alike = [name for name in colnames if heading(name).key == heading(wanted).key]
-    return next(iter([name for name in alike if name.lower() == wanted.lower()] or alike), None)
-
-
 def _mapped(colnames: list[str], role: str, wanted: str | int) -> Names:
-    if isinstance(wanted, str) and wanted in colnames:
-        return (wanted,)
-    wanted = str(wanted)
-    if role in _PARTS and "," in wanted:
-        parts = [_mapped(colnames, role, part.strip()) for part in wanted.split(",")]
-        return tuple(part[0] for part in parts) if all(parts) else ()
-    if wanted.isdecimal():
-        if not 1 <= int(wanted[:9]) <= len(colnames):
-            raise InputError(
-                f"there is no column {wanted} for {role}. Give a number from 1 to {len(colnames)}."
-            )
-        return (colnames[int(wanted) - 1],)
-    candidates = [name for name in colnames if heading(name).key == heading(wanted).key]
-    return (_only(candidates, role),) if candidates else ()
+    """The column that the user gave for a role, or the several parts of an angle."""
+    if role in _PARTS and "," in str(wanted) and wanted not in colnames:
+        parts = [named(colnames, part.strip()) for part in str(wanted).split(",")]
+        return tuple(filter(None, parts)) if all(parts) else ()
+    if (name := named(colnames, wanted)) is None and str(wanted).isdecimal():
+        raise InputError(
+            f"there is no column {wanted} for {role}. Give a number from 1 to {len(colnames)}."
+        )
+    return (name,) if name else ()
 
 
 def _only(candidates: list[str], role: str) -> str:

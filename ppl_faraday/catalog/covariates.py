@@ -1,106 +1,225 @@
 """A sample's other columns: as numbers, as redshifts and luminosities, and as groups."""
 
 import difflib
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
+from astropy.table import MaskedColumn
 
 from ppl_faraday._types import Floats, Ints
-from ppl_faraday.catalog.table import ROW_FIELDS, Catalog
+from ppl_faraday.catalog.headings import heading, is_identifier
+from ppl_faraday.catalog.lookup import Guess, guessed
+from ppl_faraday.catalog.table import ROW_FIELDS, Catalog, own_columns
+from ppl_faraday.catalog.units import declared_unit, parse_unit
+from ppl_faraday.catalog.values import as_text, is_numeric, mostly_floats
 from ppl_faraday.errors import InputError, check_choice
 
 #: The columns that are taken for the redshift and for the luminosity, in this order.
-REDSHIFTS = ("redshift", "z_best", "zbest", "z_spec", "z")
-LUMINOSITIES = ("luminosity", "lum", "l144", "l_144", "l150", "l1400")
+REDSHIFTS = ("redshift", "z_best", "zbest", "z_spec", "z", "zspec", "zsp", "specz", "z_phot", "zph")
+_LUMINOSITIES = ("luminosity", "lum", "l144", "l_144", "l150", "l1400", "log10_lnu_w_hz")
 
-LARGEST_REDSHIFT = 20  # anything beyond is a fill value, such as 99
+_LARGEST_REDSHIFT = 20  # anything beyond is a fill value, such as 99
+_LARGEST_MEDIAN = 7  # of any list's redshifts; z-band magnitudes and velocities lie above
 _LUMINOSITY_RANGE = (1e15, 1e33)  # W/Hz; no radio source lies outside
+
+_PADDED = re.compile(r"0\d")  # as in the label 007
 
 #: Fractional numbers with more distinct values than the first are binned, into quartiles unless
 #: edges are given. No column may make more groups than the second.
 _MOST_LEVELS, MOST_GROUPS = 12, 50
 
 
-def column_names(rows: Catalog) -> dict[str, str]:
-    """Every column that `Catalog.column` has, by its name in lower case."""
-    spellings = {name.lower(): name for table in rows.tables.values() for name in table.colnames}
-    return spellings | {name: spellings.get(name, name) for name in ROW_FIELDS}
+class Covariate(NamedTuple):
+    """A column's values, masked where missing, blank or not finite, and any warnings about it."""
+
+    values: np.ma.MaskedArray
+    warnings: list[str]
+
+    @property
+    def floats(self) -> Floats:
+        """Numbers, with NaN where one is missing."""
+        return np.ma.filled(self.values.astype(float), np.nan)
 
 
-def first_of(rows: Catalog, names: Iterable[str]) -> str | None:
-    """The first of some usual names that the sample has."""
-    known = column_names(rows)
-    return next((known[name] for name in names if name in known), None)
+def column_names(rows: Catalog) -> list[str]:
+    """Every column that `Catalog.column` has."""
+    own = [name for table in rows.tables.values() for name in table.colnames]
+    return list(dict.fromkeys([*own, *ROW_FIELDS]))
 
 
-def column(rows: Catalog, name: str) -> np.ma.MaskedArray:
-    """One value for each row; masked where it is missing, blank or not finite."""
-    known = column_names(rows)
-    if not isinstance(name, str) or name.lower() not in known:
+def has_column(rows: Catalog, name: object) -> bool:
+    """Whether `Catalog.column` knows this name."""
+    return isinstance(name, str) and bool(own_columns(rows, name) or name.lower() in ROW_FIELDS)
+
+
+def _stored(rows: Catalog, name: str) -> MaskedColumn:
+    if not has_column(rows, name):
+        known = {known.lower(): known for known in column_names(rows)}
         close = difflib.get_close_matches(str(name).lower(), known, n=1)
         hint = f" Did you mean {known[close[0]]!r}?" if close else ""
         raise InputError(
-            f"the sample has no column {name!r}.{hint} It has {', '.join(known.values())}."
+            f"the sample has no column {name!r}.{hint} It has {', '.join(column_names(rows))}."
         )
+    message = f"the column {name!r} must hold one number or word a row."
     try:
         values = rows.column(name)
+    except InputError:
+        raise
     except (TypeError, ValueError) as error:
-        raise InputError(f"the column {name!r} must hold one number or word a row.") from error
-    if values.dtype.kind in "iufb":
-        return np.ma.masked_where(~np.isfinite(values.filled(0)), values)
-    text = np.char.strip(np.ma.getdata(values).astype(str))
-    return np.ma.array(text, mask=np.ma.getmaskarray(values) | np.isin(text, ["", "nan", "None"]))
+        raise InputError(message) from error
+    if values.ndim != 1 or values.dtype.kind in "Vc":
+        raise InputError(message)
+    return MaskedColumn(values, name=name, copy=False)
 
 
-def numbers(rows: Catalog, name: str, remedy: str = "Choose another column.") -> Floats:
-    """A column as numbers, with NaN where one is missing."""
-    values = column(rows, name)
-    if values.dtype.kind not in "iufb":
-        raise InputError(f"the column {name!r} does not hold numbers. {remedy}")
-    return np.ma.filled(values.astype(float), np.nan)
+def numbers(rows: Catalog, name: str, remedy: str = "Choose another column.") -> Covariate:
+    """A column of numbers, in which a few other cells count as missing."""
+    stored, warnings = _stored(rows, name), list[str]()
+    values = np.ma.array(np.asarray(stored), mask=stored.mask)
+    if stored.dtype.kind not in "iufb":
+        floats, warnings = mostly_floats(
+            stored, remedy, lambda index: f"row {rows.row[index] + 1} of {rows.file[index]}"
+        )
+        values = np.ma.asarray(floats)
+    return Covariate(np.ma.masked_where(~np.isfinite(values.filled(0)), values), warnings)
 
 
-def redshifts(rows: Catalog, name: str) -> Floats:
-    """Each row's redshift, with NaN where it has no possible one."""
-    z = numbers(rows, name, "Name another with --redshift.")
-    return np.where((z >= 0) & (z <= LARGEST_REDSHIFT), z, np.nan)
+def column(rows: Catalog, name: str) -> Covariate:
+    """A column as numbers, if it is mostly measurements, and else as text.
+
+    A redshift's impossible values count as missing. A word such as None is a label like any other.
+    """
+    stored, found = _stored(rows, name), None
+    with suppress(InputError):
+        found = numbers(rows, name)
+    if found and stored.dtype.kind not in "iufb":
+        levels = np.unique(found.values.compressed())
+        is_measured = len(levels) > _MOST_LEVELS or np.any(levels % 1)  # not the classes 1, 2, 2a
+        is_label = is_identifier(name) or any(map(_PADDED.match, as_text(stored[:1000]).tolist()))
+        found = found if is_measured and not is_label else None
+    if found is None:
+        text = as_text(stored)
+        return Covariate(np.ma.masked_where((text == "") | (text == "nan"), text), [])
+    if is_numeric(found.values) and name.lower() in REDSHIFTS and not _not_redshifts(rows, name):
+        return found._replace(values=np.ma.masked_invalid(possible_redshifts(found.floats)))
+    return found
 
 
-def _in_unit(rows: Catalog, name: str, unit: str, quantity: str, option: str) -> Floats:
-    """A column of some quantity in this unit, which it is taken to have if it declares none."""
-    values = numbers(rows, name, f"Name another with {option}.")
-    for file, table in rows.tables.items():
-        for column in table.itercols():
-            if column.info.name.lower() == name.lower() and column.info.unit:
-                try:
-                    values[rows.file == file] = column.info.unit.to(unit, values[rows.file == file])
-                except (u.UnitsError, ValueError) as error:
-                    raise InputError(
-                        f"{file}: {name} is in {column.info.unit}, which is no {quantity} in "
-                        f"{unit}."
-                    ) from error
-    return values
+def _units(rows: Catalog, name: str) -> dict[str, str]:
+    """By file, the unit that a column declares."""
+    declared = {
+        file: declared_unit(rows.tables[file][own]) or heading(own).unit
+        for file, own in own_columns(rows, name).items()
+    }
+    return {file: unit for file, unit in declared.items() if unit}
 
 
-def fluxes(rows: Catalog, name: str) -> Floats:
-    """Each row's flux density in Jy, with NaN where it has no positive one."""
-    values = _in_unit(rows, name, "Jy", "flux density", "--flux")
-    return np.where(values > 0, values, np.nan)
+def possible_redshifts(z: Floats) -> Floats:
+    """The values, with NaN in place of a fill value such as −1 or 99."""
+    return np.where((z >= 0) & (z <= _LARGEST_REDSHIFT), z, np.nan)
 
 
-def luminosities(rows: Catalog, name: str) -> Floats:
-    """Each row's luminosity in W/Hz, with NaN where it has no possible one."""
-    values = _in_unit(rows, name, "W/Hz", "luminosity", "--luminosity")
-    possible = (values > _LUMINOSITY_RANGE[0]) & (values < _LUMINOSITY_RANGE[1])
-    if possible.sum() < np.sum(values > 0) / 2 or not possible.any():
+def redshift_fault(values: Floats, unit: str) -> str | None:
+    """Why a column with a redshift's name must be something else, or None if it need not be."""
+    if unit and parse_unit(unit) not in (None, u.dimensionless_unscaled):
+        return f"its unit is {unit}"
+    # A fill value is one number many times over, and so counts once.
+    distinct = np.unique(values[np.isfinite(values) & (np.abs(values) != 99) & (values != -1)])
+    if len(distinct) > 1 and not 0 <= (median := np.median(distinct)) <= _LARGEST_MEDIAN:
+        return f"its values lie about {median:.3g}, as those of a magnitude or a velocity might"
+    if len(distinct) == 1 and _LARGEST_MEDIAN < distinct[0] < 99:
+        return f"its only value is {distinct[0]:.3g}"
+    if np.sum(distinct < -0.01) > max(3, len(distinct) / 5):
+        return "many of its values are negative"
+    return None
+
+
+def _not_redshifts(rows: Catalog, name: str) -> str | None:
+    try:
+        values = numbers(rows, name).floats
+    except InputError:
+        return "it does not hold numbers"
+    unit = next(iter(_units(rows, name).values()), "")
+    return redshift_fault(values, unit)
+
+
+def _guess(rows: Catalog, usual: Sequence[str], role: str, option: str, fault: Any) -> Guess:
+    """The first input's guess that any has. The other inputs then need a column of that name."""
+    name, doubts = None, list[str]()
+    for table in rows.tables.values():
+        if name is None:
+            name, more = guessed(table.colnames, usual, role, option, partial(fault, rows))
+            doubts += [text for text in more if text not in doubts]
+    return Guess(name, doubts)
+
+
+def redshift_column(rows: Catalog, given: str | None) -> Guess:
+    """The column that the user named, or else a guess. The name "none" means that there is none."""
+    if given is None:
+        return _guess(rows, REDSHIFTS, "redshift", "--redshift", _not_redshifts)
+    return Guess(None if str(given).lower() == "none" else given, [])
+
+
+def redshifts(rows: Catalog, name: str) -> Covariate:
+    """Each row's redshift, which is missing where it has no possible one."""
+    found = numbers(rows, name, "Name another with --redshift, or pass --redshift none.")
+    return found._replace(values=np.ma.masked_invalid(possible_redshifts(found.floats)))
+
+
+def _in_unit(rows: Catalog, name: str, unit: str, quantity: str, option: str) -> Covariate:
+    """A column of some quantity in this unit, which it is taken to have if it declares none.
+
+    One whose name begins with "log" holds the logarithm to base 10.
+    """
+    found = numbers(rows, name, f"Name another with {option}.")
+    values, units = found.floats, _units(rows, name)
+    if name.lower().startswith("log"):
+        with np.errstate(over="ignore"):
+            values = 10**values
+        units = {file: re.sub(r"^(?:log|dex)\w*\((.*)\)$", r"\1", x) for file, x in units.items()}
+    for file, text in units.items():
+        if not isinstance(own := parse_unit(text), u.UnitBase) or not own.is_equivalent(unit):
+            raise InputError(f"{file}: {name} is in {text}, which is no {quantity} in {unit}.")
+        values[rows.file == file] *= own.to(unit)
+    return found._replace(values=np.ma.masked_invalid(values))
+
+
+def fluxes(rows: Catalog, name: str) -> Covariate:
+    """Each row's flux density in Jy, which is missing where it has no positive one."""
+    found = _in_unit(rows, name, "Jy", "flux density", "--flux")
+    return found._replace(values=np.ma.masked_less_equal(found.values, 0))
+
+
+def luminosities(rows: Catalog, name: str) -> Covariate:
+    """Each row's luminosity in W/Hz, which is missing where it has no possible one."""
+    found = _in_unit(rows, name, "W/Hz", "luminosity", "--luminosity")
+    possible = (found.floats > _LUMINOSITY_RANGE[0]) & (found.floats < _LUMINOSITY_RANGE[1])
+    if possible.sum() < np.sum(found.floats > 0) / 2 or not possible.any():
         raise InputError(
             f"{name} does not hold radio luminosities in W/Hz. Convert it, if it is a logarithm or "
             "in another unit, or pass --luminosity none."
         )
-    return np.where(possible, values, np.nan)
+    return found._replace(values=np.ma.masked_where(~possible, found.values))
+
+
+def luminosity_column(rows: Catalog, given: str | None) -> Guess:
+    """As `redshift_column`, for the luminosity."""
+
+    def fault(rows: Catalog, name: str) -> str | None:
+        with suppress(InputError):
+            luminosities(rows, name)
+            return None
+        return "its unit or its values are not those of a radio source in W/Hz"
+
+    if given is None:
+        return _guess(rows, _LUMINOSITIES, "luminosity", "--luminosity", fault)
+    return Guess(None if str(given).lower() == "none" else given, [])
 
 
 def cosmology_of(given: Any) -> Any:
@@ -113,14 +232,6 @@ def cosmology_of(given: Any) -> Any:
     if given == "DEFROST":
         return FlatLambdaCDM(H0=70.2, Om0=0.272, name=given)
     return getattr(realizations, given)
-
-
-def possible(rows: Catalog, name: str) -> np.ma.MaskedArray:
-    """`column`, with impossible values masked too if its name is a redshift's."""
-    values = column(rows, name)
-    if name.lower() in REDSHIFTS and values.dtype.kind in "iuf":
-        return np.ma.masked_invalid(redshifts(rows, name))
-    return values
 
 
 class Grouping(NamedTuple):
@@ -157,6 +268,26 @@ def quantile_bins(values: Floats, count: int) -> Grouping:
     if len(edges) == 1:
         return Grouping([f"{edges[0]:.4g}"], np.zeros(len(values), int))
     return binned(values, edges)
+
+
+def plain_label(label: object) -> str:
+    """A label without the case and the spacing in which its spellings differ."""
+    return " ".join(str(label).casefold().split())
+
+
+def one_spelling(labels: np.ndarray) -> Covariate:
+    """Labels that differ only in case or spacing, each in its commonest spelling."""
+    spellings, first, index, counts = np.unique(labels, True, True, True)
+    alike: dict[str, list[str]] = {}
+    for spelling in spellings[np.lexsort([first, -counts])].tolist():
+        alike.setdefault(plain_label(spelling), []).append(spelling)
+    chosen = np.array([alike[plain_label(spelling)][0] for spelling in spellings])
+    notes = [
+        f"took {' and '.join(map(repr, own))} as one group, {own[0]!r}."
+        for own in alike.values()
+        if len(own) > 1
+    ]
+    return Covariate(np.ma.asarray(chosen[index]), notes)
 
 
 def grouped(values: np.ndarray, name: str) -> Grouping:

@@ -12,16 +12,18 @@ from ppl_faraday.catalog.values import plain_text
 
 # The usual names for each role, best first, in lower case and without punctuation.
 _USUAL = {
-    "l": "glon gallon gall galacticlongitude gallong glong lii gl l ldeg ropgl",
-    "b": "glat gallat galb galacticlatitude bii gb b bdeg ropgb",
+    "l": "glon gallon gall galacticlongitude gallong glong lii gl l ldeg ropgl glonpol",
+    "b": "glat gallat galb galacticlatitude bii gb b bdeg ropgb glatpol",
     "ra": "ra raj2000 ra2000 raicrs radeg radegj2000 rightascension rab1950 ra1950 raj rajd "
-    "ropraj alphaj2000",
+    "ropraj alphaj2000 rapol radegcont",
     "dec": "dec dej2000 decj2000 de2000 dec2000 deicrs decicrs dedeg decdeg decdegj2000 de decl "
-    "declination deb1950 decb1950 de1950 dec1950 decj decjd ropdecj deltaj2000",
+    "declination deb1950 decb1950 de1950 dec1950 decj decjd ropdecj deltaj2000 "
+    "decpol decdegcont",
     "position": "radec lb glonglat position coordinates coords coord skycoord pos",
-    "rm": "rm rotationmeasure faradaydepth phipeakpifit phipeakpichan rmobs rmprm",
+    "rm": "rm rotationmeasure faradaydepth phipeakpifit phipeakpichan rmobs rmprm fdpeakfit fdpeak",
     "rm_err": "rmerr erm rmerror errrm drm sigmarm rmsigma rmunc rmuncertainty deltarm "
-    "rotationmeasureerror dphipeakpifit dphipeakpichan rmobserr rmobserror ermobs rmprmerror",
+    "rotationmeasureerror dphipeakpifit dphipeakpichan rmobserr rmobserror ermobs rmprmerror "
+    "fdpeakfiterr fdpeakerr",
     "catalog": "catalog catalogname catalogue cataloguename",
     "source_id": "sourceid catid name sourcename source id psrj psrb psr jname tnsname frbname frb",
     "vip": "vip",

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import astropy.units as u
@@ -15,13 +16,19 @@ import numpy as np
 
 from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.catalog.cleaning import Cleaning
-from ppl_faraday.catalog.columns import ColumnMap, check_roles, named
-from ppl_faraday.catalog.covariates import LARGEST_REDSHIFT, REDSHIFTS, cosmology_of
+from ppl_faraday.catalog.columns import ColumnMap, check_roles
+from ppl_faraday.catalog.covariates import (
+    REDSHIFTS,
+    cosmology_of,
+    possible_redshifts,
+    redshift_fault,
+)
 from ppl_faraday.catalog.headings import heading
+from ppl_faraday.catalog.lookup import guessed, named
 from ppl_faraday.catalog.read import Located, locate
-from ppl_faraday.catalog.source import counted
-from ppl_faraday.catalog.units import parse_unit
-from ppl_faraday.catalog.values import as_floats, as_text, is_numeric
+from ppl_faraday.catalog.source import counted, naming
+from ppl_faraday.catalog.units import declared_unit, parse_unit
+from ppl_faraday.catalog.values import as_text, is_numeric, mostly_floats
 from ppl_faraday.errors import InputError
 
 #: The scales that are the same angle or length for every object.
@@ -101,51 +108,66 @@ def _with_own_options() -> Iterator[None]:
 
 
 class _Columns:
-    """The columns of one list by role, and a record of which were used."""
+    """The columns of one list by role, a record of which were used, and any warnings."""
 
     def __init__(self, located: Located, asked: ObjectList) -> None:
         self.table, self.file, self.asked = located.table, located.file, asked
-        self.used: dict[str, str] = {}
+        self.used, self.warnings = dict[str, str](), list(located.roles.source.warnings)
 
-    def require(self, name: object, what: str, remedy: str) -> str:
+    def require(self, name: str | int, what: str, remedy: str) -> str:
         """The column of this name."""
-        if found := named(self.table.colnames, str(name)):
-            return found
+        with naming(self.file):
+            if found := named(self.table.colnames, name):
+                return found
         raise InputError(
             f"{self.file} has no column {name!r} for {what}. {remedy} Its columns are "
             f"{', '.join(self.table.colnames)}."
         )
 
     def find(self, role: str) -> str | None:
-        """The column that the user named for a role, or else one of its usual names."""
+        """The column that the user named for a role, or else a guess."""
         if role in self.asked.columns:
             return self.require(self.asked.columns[role], role, "Check --object-column.")
-        return next(filter(None, (named(self.table.colnames, n) for n in _USUAL[role])), None)
+        option, fault = f"--object-column {role}=NAME", partial(self._fault, role)
+        with naming(self.file):
+            name, doubts = guessed(self.table.colnames, _USUAL[role], role, option, fault)
+        self.warnings += [text for text in doubts if text not in self.warnings]
+        return name
+
+    def _fault(self, role: str, name: str) -> str | None:
+        try:
+            values = mostly_floats(self.table[name], "")[0]
+        except InputError:
+            return "it does not hold numbers"
+        text = self.unit(role, name)
+        if role == "redshift":
+            return redshift_fault(values, text)
+        sizes = (u.deg, u.Mpc) if role.endswith("axis") else u.deg
+        fits = isinstance(unit := parse_unit(text or "deg"), u.UnitBase) and unit.is_equivalent(
+            sizes
+        )
+        return None if fits else f"its unit is {text}"
 
     def numbers(self, role: str, name: str | None) -> Floats:
         """A column's values, with NaN for a blank. Without a column, all are NaN."""
         if name is None:
             return np.full(len(self.table), np.nan)
-        if np.ndim(self.table[name]) != 1 or hasattr(self.table[name], "transform_to"):
-            raise InputError(f"{self.file}: the column {name!r} must hold one number a row.")
-        values, unreadable = as_floats(self.table[name])
-        if unreadable.any() and np.isnan(values).all():
-            raise InputError(
-                f"{self.file}: the column {name!r} holds no numbers, so it cannot be the {role}."
-            )
+        with naming(self.file):
+            values, odd = mostly_floats(self.table[name], f"It cannot be the {role}.")
         self.used[role] = name
+        self.warnings += odd
         return np.where(np.isfinite(values), values, np.nan)
 
     def unit(self, role: str, name: str) -> str:
         """The unit from the user, the column or its name, in that order; empty if none."""
-        declared = str(getattr(self.table[name], "unit", None) or "").strip("- ")
+        declared = declared_unit(self.table[name])
         return str(self.asked.units.get(role, "")) or declared or heading(name).unit
 
     def degrees(self, role: str, lowest: float, highest: float) -> Floats:
         """An angle, which is in degrees unless it declares a unit; NaN outside a range."""
         values = self.numbers(role, name := self.find(role))
         if name and (text := self.unit(role, name)):
-            if not ((unit := parse_unit(text)) and unit.is_equivalent(u.deg)):
+            if not (isinstance(unit := parse_unit(text), u.UnitBase) and unit.is_equivalent(u.deg)):
                 raise InputError(
                     f"{self.file}: {name} is in {text}, which is no angle. Name the {role} with "
                     f"--object-column {role}=NAME, or its unit with --object-unit {role}=deg."
@@ -176,7 +198,7 @@ def read_objects(asked: ObjectList) -> Objects:
     leave_out(located.cut, "cut by --object-where")
     leave_out(np.isnan(located.l), "no position")
     z = columns.numbers("redshift", columns.find("redshift"))
-    z = np.where((z > 0) & (z <= LARGEST_REDSHIFT), z, np.nan)
+    z = np.where(z > 0, possible_redshifts(z), np.nan)
     radius, unit = _radius(columns)
     leave_out(~(radius > 0), "no usable radius")
     about: dict[str, Any] = {
@@ -189,7 +211,7 @@ def read_objects(asked: ObjectList) -> Objects:
         if "redshift" not in columns.used:
             raise InputError(
                 f"a scale in {unit} needs the objects' redshifts, and {located.file} has no column "
-                "with a usual name. Name it with --object-column redshift=NAME, or use --scale "
+                "that looks like them. Name it with --object-column redshift=NAME, or use --scale "
                 "arcmin."
             )
         leave_out(np.isnan(z), "no usable redshift")
@@ -205,7 +227,7 @@ def read_objects(asked: ObjectList) -> Objects:
             "--object-where."
         )
     names, source = _names(columns, located), located.roles.source
-    messages = [f"{located.file}: {text}" for text in source.warnings]
+    messages = [f"{located.file}: {text}" for text in columns.warnings]
     if left_out:
         messages.append(
             f"{located.file}: left out {np.sum(~usable):,} of {counted(len(usable), 'object')} "
@@ -252,7 +274,7 @@ def _radius(columns: _Columns) -> tuple[Floats, u.UnitBase]:
 
 def _angular_diameter_distance(z: Floats, cosmology: Any) -> Floats:
     """In Mpc. Each costs an integral, so D_A / z, which is smooth, is interpolated from a grid."""
-    grid = np.geomspace(1e-6, LARGEST_REDSHIFT, 2000)
+    grid = np.geomspace(1e-6, np.nanmax(z, initial=1), 2000)
     slopes = cosmology.angular_diameter_distance(grid).to_value(u.Mpc) / grid
     return z * np.exp(np.interp(np.log(z), np.log(grid), np.log(slopes)))
 

@@ -188,6 +188,8 @@ _SEXAGESIMAL = re.compile(
     r"""([-+]?)\s*(\d{1,3})\s*([:hd° ])\s*(\d+(?:\.\d*)?)\s*"""
     r"""(?:[:m'′ ]\s*(?:(\d+(?:\.\d*)?)\s*(?:[s"″]|''|′′)?)?)?"""
 )
+# CASA writes degrees, minutes and seconds with points between them, as in +32.15.00.0.
+_DOTTED = re.compile(r"^([-+]?\d{1,3})\.(\d\d?)\.(\d\d?(?:\.\d*)?)$")
 # A designation such as J122900.0+454500, which is precise enough to be a position.
 _PACKED = re.compile(r"(?:.*J)?(\d\d)(\d\d)(\d\d(?:\.\d*)?)\s?([-+]\d\d)(\d\d)(\d\d(?:\.\d*)?)")
 _LONGEST = 100  # characters of any angle
@@ -242,7 +244,7 @@ def _sexagesimal(cell: str) -> tuple[float, float]:
         ".",
         cell.replace(",", ".").replace("^", ""),
     )
-    if not (match := _SEXAGESIMAL.fullmatch(cell)):
+    if not (match := _SEXAGESIMAL.fullmatch(_DOTTED.sub(r"\1d\2m\3", cell))):
         return _by_astropy(cell), 1
     sign, whole, mark, minutes, seconds = match.groups("0")
     # Rounding leaves 60.0 in real catalogues.

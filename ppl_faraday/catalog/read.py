@@ -7,7 +7,7 @@ on its own. The inputs are then pooled and cleaned together, since a duplicate m
 import hashlib
 import warnings
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -20,10 +20,11 @@ from numpy.typing import NDArray
 from ppl_faraday._types import Floats, Mask
 from ppl_faraday.catalog import limits
 from ppl_faraday.catalog.cleaning import REMEDIES, Cleaning, clean
-from ppl_faraday.catalog.columns import ColumnMap, Roles, check_roles, find_roles, named
+from ppl_faraday.catalog.columns import ColumnMap, Roles, check_roles, find_roles, guesses
 from ppl_faraday.catalog.disputes import Disputed
 from ppl_faraday.catalog.formats.detect import is_path, is_table, load
 from ppl_faraday.catalog.headings import ALIASES, MEASURED
+from ppl_faraday.catalog.lookup import named
 from ppl_faraday.catalog.pool import Pool
 from ppl_faraday.catalog.positions import galactic, wrapped
 from ppl_faraday.catalog.rows import extract
@@ -171,9 +172,17 @@ def read_positions(
     columns: ColumnMap | None = None,
     units: Mapping[str, str] | None = None,
     as_written: bool = False,
+    tell: Callable[[str], Any] = str,
 ) -> tuple[Table, Floats, Floats]:
-    """The table, l and b that `locate` gives, with a warning if any row has no position."""
+    """The table, l and b that `locate` gives, with a warning if any row has no position.
+
+    Args:
+        tell: is given each note, such as which columns were taken.
+    """
     file, table, l, b, _, roles = locate(source, columns, units, as_written=as_written)
+    taken = guesses({role: ",".join(names) for role, names in roles.names.items()})
+    for note in filter(None, [taken, *roles.source.notes]):
+        tell(f"{file}: {note}")
     if (unknown := np.isnan(l)).any():
         roles.source.warnings.append(
             f"row {np.argmax(unknown) + 1} has no certain position, and so no answer "
@@ -257,11 +266,13 @@ def _read(roles: Roles, file: str, cleaning: Cleaning) -> _Input:
 
 
 def _column_for(roles: Roles, name: str) -> str | None:
-    """The input's column of that name, or else the one that plays the role of that name."""
-    colnames, role = roles.source.table.colnames, roles.names.get(name.lower(), ())
-    if name in ("l", "b") and name not in colnames:  # B is a magnitude, and the position is derived
-        return None
-    return named(colnames, name) or (role[0] if len(role) == 1 else None)
+    """The input's column of that name, or else the one that plays the role of that name.
+
+    Without one, `l` and `b` are derived from the position.
+    """
+    role = () if name in ("l", "b") else roles.names.get(name.lower(), ())
+    colnames = (roles.source.head or roles.source.table).colnames
+    return named(colnames, name, ours=("l", "b")) or (role[0] if len(role) == 1 else None)
 
 
 def _rows_cut(roles: Roles, cleaning: Cleaning, cut_columns: dict[str, str | None]) -> Mask:
@@ -281,7 +292,7 @@ def _rows_cut(roles: Roles, cleaning: Cleaning, cut_columns: dict[str, str | Non
         if derived := [name for name in condition.columns if name not in columns]:
             position = dict(zip("lb", galactic(roles.quiet(cut)), strict=False))
             columns |= {name: Column(position[name.lower()], name) for name in derived}
-        cut |= ~condition.holds(columns)
+        cut |= ~condition.holds(columns, roles.source.warnings)
     return cut
 
 

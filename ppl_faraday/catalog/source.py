@@ -33,7 +33,7 @@ class Source:
         short_row: the line number and field count of the shortest row, if rows differ in length.
         notes, warnings: messages for the user, without the input's name.
         frame, frames: the frame that the whole table declares, and those of single columns.
-        cells: each numeric column of a text table as it was written, with a line for each row.
+        cells: each numeric column of a text table with its own digits, and a line for each row.
         head, pieces: of a large input, the first rows; and, given some columns' names, all rows.
     """
 

@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 
 from ppl_faraday._cards import card
 from ppl_faraday.catalog.citations import citation, with_names
-from ppl_faraday.catalog.source import Source
+from ppl_faraday.catalog.lookup import named
+from ppl_faraday.catalog.source import Source, naming
 from ppl_faraday.catalog.values import as_levels, as_text, is_numeric
 from ppl_faraday.errors import InputError
 
@@ -155,23 +156,26 @@ class Catalog:
         return table[np.argsort(np.concatenate(list(members.values())))]
 
     def column(self, name: str) -> np.ma.MaskedArray:
-        """Any input column by name, in any case; masked for rows whose input lacks it."""
-        if name.lower() in ROW_FIELDS:
-            return np.ma.asarray(getattr(self, name.lower()))
+        """Any input column by name; masked for rows whose input lacks it.
+
+        The exact name wins over another case. The attributes from `l` to `source_id` serve where
+        no input has another column of their name.
+        """
         parts = []
-        for file, table in self.tables.items():
-            for spelling in [c for c in table.colnames if c.lower() == name.lower()][:1]:
-                rows = np.flatnonzero(self.file == file)
-                values = _masked(self._origin(file).take(self.row[rows], [spelling])[spelling])
-                if values.dtype.kind == "S":
-                    values = np.ma.array(
-                        np.char.decode(values.data, "utf-8", "replace"), mask=values.mask
-                    )
-                parts.append((rows, values))
+        for file, spelling in own_columns(self, name).items():
+            rows = np.flatnonzero(self.file == file)
+            values = _masked(self._origin(file).take(self.row[rows], [spelling])[spelling])
+            if values.dtype.kind == "S":
+                values = np.ma.array(
+                    np.char.decode(values.data, "utf-8", "replace"), mask=values.mask
+                )
+            parts.append((rows, values))
+        if not parts and name.lower() in ROW_FIELDS:
+            return np.ma.asarray(getattr(self, name.lower()))
         if not parts:
             raise InputError(f"no input has a column named {name!r}. Check its spelling.")
         joined = np.ma.concatenate([values for _, values in parts])
-        column = np.ma.masked_all(len(self), joined.dtype)
+        column = np.ma.masked_all((len(self), *joined.shape[1:]), joined.dtype)
         column[np.concatenate([rows for rows, _ in parts])] = joined
         return column
 
@@ -183,6 +187,21 @@ class Catalog:
         if self.vip is not None:
             table["vip"] = self.vip
         return table
+
+
+def own_columns(rows: Catalog, name: str) -> dict[str, str]:
+    """By file, the input's own column that `name` means. None has one if it means ours.
+
+    A column that plays the role of its name, as `b` does as a latitude, counts as ours.
+    """
+    roles, found = {entry["name"]: entry["columns"] for entry in rows.inputs}, {}
+    for file, table in rows.tables.items():
+        with naming(file):
+            spelling = named(table.colnames, name, ours=ROW_FIELDS)
+        is_ours = name.lower() in ROW_FIELDS and roles.get(file, {}).get(name.lower()) == spelling
+        if spelling and not is_ours:
+            found[file] = spelling
+    return found
 
 
 def summarize(catalog: Catalog) -> dict[str, Any]:

@@ -36,6 +36,11 @@ def parse_unit(text: str) -> u.UnitBase | None:
         return None
 
 
+def declared_unit(column: object) -> str:
+    """A column's unit as text, which is empty if it has none. CDS writes --- for that."""
+    return str(getattr(column, "unit", None) or "").strip("- ")
+
+
 def factor(declared: str, target: u.UnitBase, role: str) -> float:
     """What to multiply values in the `declared` unit by to get `target`."""
     unit = parse_unit(declared)

@@ -1,6 +1,8 @@
 """From a column of any type to floats, text or flags, however its cells were typeset."""
 
+import math
 import re
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ from ppl_faraday.errors import InputError
 MISSING = frozenset(
     {"", "-", "--", "---", ".", "..", "...", "…", "—", "–", "?", "*", "<na>", "#n/a", "\\n"}
     | {"nan", "na", "n/a", "n.a.", "null", "none", "indef", "cdots", "sdotsdotsdot", "⋯"}
+    | {"#ref!", "#div/0!", "#value!", "#name?", "#num!", "#null!"}  # a spreadsheet's errors
 )
 # Typeset minus signs and spaces, as pasted from a paper.
 TYPESET = str.maketrans("−–‐‑‒－\u00a0\u202f\u2009", "------   ")
@@ -139,13 +142,35 @@ def _strings(column: Any) -> NDArray[Any]:
 def _object_text(value: object) -> str:
     if isinstance(value, bytes):
         return value.decode("utf-8", "replace")
-    return "" if value is None or value is np.ma.masked else str(value)
+    missing = value is None or value is np.ma.masked or type(value).__name__ == "NAType"
+    return "" if missing or (isinstance(value, float) and math.isnan(value)) else str(value)
 
 
 def as_floats(column: Any) -> tuple[NDArray[np.float64], NDArray[np.bool_]]:
     """Native floats with NaN for missing values, and which cells held unreadable text."""
     values, _, unreadable = with_errors(column, allowed=False)
     return values, unreadable
+
+
+def mostly_floats(
+    column: Any, remedy: str, place: Callable[[int], str] | None = None
+) -> tuple[NDArray[np.float64], list[str]]:
+    """The numbers of a column that may have a few other cells, such as `1.2:`, and any warning.
+
+    Those cells count as missing. A column that has no more numbers than other cells is refused.
+
+    Args:
+        place: names a row, given its place in the column.
+    """
+    values, unreadable = as_floats(column)
+    if not unreadable.any():
+        return values, []
+    row, count = int(np.argmax(unreadable)), int(unreadable.sum())
+    where = cell_at(column, row, place(row) if place else "")
+    if count >= np.sum(~np.isnan(values)):
+        raise InputError(f"{where}, so that column does not hold numbers. {remedy}")
+    others = f", as do {count - 1:,} more such cells" * (count > 1)
+    return values, [f"{where}, which is no number, and so counts as missing{others}."]
 
 
 def with_errors(
@@ -223,7 +248,7 @@ def as_flags(column: Any) -> NDArray[np.bool_]:
     return np.array(flags, bool)[where]
 
 
-def cell_at(column: Any, row: int) -> str:
+def cell_at(column: Any, row: int, place: str = "") -> str:
     """Name one cell and its value for a message. Data rows count from 1, as in a table viewer."""
     value = str(as_text(column[row : row + 1])[0])
-    return f"row {row + 1} has {value!r} in column {column.info.name!r}"
+    return f"{place or f'row {row + 1}'} has {value!r} in column {column.info.name!r}"

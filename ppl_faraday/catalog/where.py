@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ppl_faraday._types import Mask
-from ppl_faraday.catalog.values import as_flags, as_floats, as_text, cell_at, is_numeric
+from ppl_faraday.catalog.values import as_flags, as_floats, as_text, is_numeric, mostly_floats
 from ppl_faraday.errors import InputError
 
 #: A condition's characters and nodes: beyond any real one, and within Python's recursion limit.
@@ -93,12 +93,16 @@ class Condition:
             raise InputError(f"--where allows only simple tests of columns, not {text!r}. {_HELP}")
         return cls(text, tuple(columns), tree)
 
-    def holds(self, columns: Mapping[str, Any]) -> Mask:
-        """The rows that meet it. A test of a missing value is neither true nor false."""
+    def holds(self, columns: Mapping[str, Any], warnings: list[str]) -> Mask:
+        """The rows that meet it. A test of a missing value is neither true nor false.
+
+        Args:
+            warnings: gains one for any column of numbers that has some other cells.
+        """
         named = {f"_{k}": columns[name] for k, name in enumerate(self.columns)}
         try:
             with np.errstate(all="ignore"):
-                truth = _Evaluation(named).truth(self.tree)
+                truth = _Evaluation(named, warnings).truth(self.tree)
         except InputError as error:
             raise InputError(f"--where {self.text!r}: {error}") from error
         except (TypeError, ValueError, OverflowError) as error:
@@ -117,6 +121,7 @@ def _known(truth: Any, missing: Any) -> Any:
 @dataclass(frozen=True)
 class _Evaluation:
     columns: Mapping[str, Any]
+    warnings: list[str]
 
     def truth(self, node: ast.expr) -> Any:
         match node:
@@ -180,15 +185,12 @@ class _Evaluation:
                 return abs(self._number(argument))
         raise TypeError
 
-    @staticmethod
-    def _column(column: Any) -> Any:
+    def _column(self, column: Any) -> Any:
         """In its own type where that serves, so that 0.7 equals a 0.7 of single precision."""
         if np.asarray(column).dtype.kind == "b":
             return np.where(np.ma.getmaskarray(column), np.nan, np.asarray(column))
-        values, unreadable = as_floats(column)
-        if unreadable.any():
-            where = cell_at(column, int(np.argmax(unreadable)))
-            raise InputError(f"{where}, which is not a number. Put text to compare with in quotes.")
+        values, odd = mostly_floats(column, "Put text to compare with in quotes.")
+        self.warnings.extend(text for text in odd if text not in self.warnings)
         if is_numeric(column) and (column.dtype.kind == "f" or not np.isnan(values).any()):
             return (
                 values.astype(column.dtype)

@@ -45,8 +45,12 @@ for _command in (
     cli.add_command(_command)
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    click.echo(f"Warning: {message}", err=True)
+def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+    """A library's notice of its own future is for us, and says nothing about the user's result."""
+    if issubclass(category, FaradayWarning):
+        click.echo(f"Warning: {message}", err=True)
+    elif not issubclass(category, DeprecationWarning | PendingDeprecationWarning | FutureWarning):
+        click.echo(f"A library gave a {category.__name__}: {message}", err=True)
 
 
 def main(arguments: Sequence[str] | None = None) -> None:

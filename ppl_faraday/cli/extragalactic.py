@@ -15,8 +15,8 @@ from ppl_faraday.jobs import dask_executor
 _samples = click.argument(
     "samples", metavar="SAMPLE...", nargs=-1, required=True, type=options.PATH
 )
-_REDSHIFTS = "redshift, z_best, zbest, z_spec or z"
-_redshift = click.option("--redshift", metavar="COLUMN", help=f"[default: {_REDSHIFTS}]")
+_REDSHIFTS = "one with a usual name, such as z_best or z, and possible values"
+_redshift = click.option("--redshift", metavar="COLUMN|none", help=f"[default: {_REDSHIFTS}]")
 _around = partial(
     click.option,
     "--around",
@@ -102,7 +102,12 @@ def residuals(
         click.echo(note, err=True)
     with dask_executor(scheduler) as executor:
         settings = exclude, around, redshift, threads, executor
-        save_table(residual_table(fit, sample, *settings, as_written=keeps_text(output)), output)
+        table = residual_table(fit, sample, *settings, as_written=keeps_text(output))
+    if name := table.meta.pop("redshift_column"):
+        click.echo(f"The redshifts are from the column {name}.", err=True)
+    elif redshift is None:
+        click.echo("No column of redshifts was found, so there is no rest frame.", err=True)
+    save_table(table, output)
 
 
 @click.command()
@@ -252,8 +257,9 @@ def _print_findings(output: Path) -> None:
             "{n_objects:,} objects of {objects} were used, with the columns {object_columns}. "
             "{n_objects_with_sources:,} have sources in the bins.".format(**summary)
         )
-        if "redshift" in summary:
-            click.echo(f"The sources' redshifts are from the column {summary['redshift']}.")
+    for key, words in ("redshift", "redshifts"), ("luminosity", "luminosities"):
+        if key in summary:
+            click.echo(f"The sources' {words} are from the column {summary[key]}.")
     print_budget(summary)
     click.echo("\n".join(summary["findings"]))
     print_chains(summary, output)

@@ -1,6 +1,7 @@
 """The command `query`."""
 
 import json
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -8,7 +9,7 @@ import click
 
 from ppl_faraday.cli import options
 from ppl_faraday.cli.printing import print_table, save_table
-from ppl_faraday.cli.reading import column_option, unit_option
+from ppl_faraday.cli.reading import column_option, print_notes, unit_option
 from ppl_faraday.jobs import dask_executor
 
 if TYPE_CHECKING:
@@ -79,6 +80,8 @@ def query(
 
         measured = rms or Table(position | {"rm": [rm], "rm_err": [rm_err]})
         rows = read_catalog(measured, **mapping)
+        if rms:
+            print_notes(rows)
         new = extragalactic(loaded, rows, **settings)
         answer = new.sources
         if len(new.samples):
@@ -91,6 +94,7 @@ def query(
         check_positions(*np.array([position["l"], position["b"]]))
         answer = _with_foreground(loaded, Table(position), position["l"], position["b"])
     else:
+        mapping |= {"tell": partial(click.echo, err=True)} if table else {}
         located = read_positions(table or Table(position), as_written=keeps_text(output), **mapping)
         if position:
             check_positions(*located[1:])

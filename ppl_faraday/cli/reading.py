@@ -168,6 +168,16 @@ def _read(
         f"{catalog.n_dropped:,} left out.",
         err=True,
     )
+    print_notes(catalog)
+    return catalog
+
+
+def print_notes(catalog: "Catalog") -> None:
+    """Which columns were taken, unless that is obvious, and what was done to the rows."""
+    from ppl_faraday.catalog.columns import guesses
+
+    for entry in catalog.inputs:
+        if taken := guesses(entry["columns"]):
+            click.echo(f"{entry['name']}: {taken}", err=True)
     for note in catalog.notes:
         click.echo(note, err=True)
-    return catalog

@@ -19,6 +19,8 @@ MAX_TIME, MOST_DRAWS = 3 * 3600.0, 5000
 #: seldom gives the ESS that the diagnostics ask for with fewer.
 _FIRST_CHECK, _GROWTH = 600, 1.2
 
+_MOST_CHAINS = 1000
+
 
 @dataclass(frozen=True)
 class Goal:
@@ -40,6 +42,11 @@ class Goal:
     def of(cls, chains: int, draws: int | None, max_time: Any) -> "Goal":
         """From a user's arguments, which are checked."""
         check_count("chains", chains, at_least=1)
+        if chains > _MOST_CHAINS:
+            raise InputError(
+                f"{chains:,} chains would spend the whole run on warm-up. Four are usual, and at "
+                f"most {_MOST_CHAINS:,} are allowed. For more draws, use --draws."
+            )
         if draws is None:
             return cls(chains, None, MAX_TIME if max_time is None else _seconds(max_time))
         check_count("draws", draws, at_least=FEWEST)

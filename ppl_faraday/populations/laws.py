@@ -16,7 +16,7 @@ import numpyro.distributions as dist
 from numpyro import handlers
 
 from ppl_faraday._types import Floats, Mask
-from ppl_faraday.catalog.covariates import column_names, possible
+from ppl_faraday.catalog import covariates
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.errors import InputError
 
@@ -148,20 +148,20 @@ class SampleColumns(Mapping[str, np.ndarray]):
 
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self.used:
-            self.used[name] = possible(self.rows, name)
+            self.used[name] = covariates.column(self.rows, name).values
         values = self.used[name]
         if values.dtype.kind == "f":
             return np.ma.filled(values.astype(float), np.nan)
         return np.array(values.data, values.dtype.newbyteorder("="))
 
     def __contains__(self, name: object) -> bool:
-        return str(name).lower() in column_names(self.rows)
+        return covariates.has_column(self.rows, name)
 
     def __iter__(self) -> Iterator[str]:
-        return iter(column_names(self.rows).values())
+        return iter(covariates.column_names(self.rows))
 
     def __len__(self) -> int:
-        return len(column_names(self.rows))
+        return len(covariates.column_names(self.rows))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,20 +1,19 @@
 """From a sample and a question to the rows, groups and law of a population."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.catalog import covariates
-from ppl_faraday.catalog.covariates import Grouping
+from ppl_faraday.catalog.covariates import Covariate, Grouping
+from ppl_faraday.catalog.lookup import Guess
 from ppl_faraday.catalog.matching import unit_vectors
 from ppl_faraday.catalog.repeats import leaders
 from ppl_faraday.catalog.source import counted
-from ppl_faraday.catalog.splits import apply_split
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.errors import InputError, check_choice
-from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.populations import laws
 from ppl_faraday.populations.laws import SampleColumns, UserLaw
 from ppl_faraday.sphere.pixels import finest_pixel
@@ -40,7 +39,6 @@ class Question:
     luminosity: str | None = None
     flux: str | None = None
     cosmology: Any = "Planck18"
-    trust: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         if not callable(self.law):
@@ -88,17 +86,6 @@ class Choice:
     about: dict[str, Any]
     warnings: list[str] = field(default_factory=list)
 
-    @classmethod
-    def of(cls, fit: Fit, rows: Catalog, trust: tuple[str, ...], law: str) -> "Choice":
-        """All rows. Trusted are their own VIP rows, and catalogues that the user or fit trusts."""
-        names, vip = fit.column("catalog"), fit.column("vip")
-        trusted = np.isin(rows.catalog, np.setdiff1d(names[vip], names[~vip]))
-        if rows.vip is not None:
-            trusted = rows.vip.copy()
-        if trust:
-            trusted = trusted | np.asarray(apply_split(rows, None, trust=trust)[0].vip)
-        return cls(replace(rows, vip=trusted), {"law": law})
-
     def leave_out(self, rows: Mask, reason: str) -> None:
         """Drop these rows with a warning, and refuse to go on with too few."""
         if rows.any():
@@ -115,10 +102,16 @@ class Choice:
                 )
             )
 
-    def require(self, name: str, values: Any) -> None:
+    def require(self, name: str, found: Covariate) -> None:
         """Drop the rows that lack these values."""
-        missing = np.ma.getmaskarray(values) if np.ma.isMA(values) else np.isnan(values)
-        self.leave_out(missing, f"missing or impossible {name}")
+        self.warnings += [text for text in found.warnings if text not in self.warnings]
+        self.leave_out(np.ma.getmaskarray(found.values), f"missing or impossible {name}")
+
+    def take(self, role: str, guess: Guess) -> str | None:
+        """Record the column that was found for a role, if any was."""
+        self.warnings += guess.doubts
+        self.about |= {role: guess.name} if guess.name else {}
+        return guess.name
 
     def sort(self) -> tuple[Ints, Ints]:
         """Keep one row for each source, in an order that keeps neighbours close.
@@ -141,19 +134,22 @@ class Choice:
             )
 
 
-def choose(fit: Fit, rows: Catalog, question: Question) -> Sample:
-    """Leave out what cannot be used, and build the groups and the law."""
+def choose(rows: Catalog, question: Question) -> Sample:
+    """Of the rows from `read_against`, leave out the unusable, and build the groups and the law."""
     name = getattr(question.law, "__name__", "custom") if callable(question.law) else question.law
-    choice = Choice.of(fit, rows, question.trust, name)
+    choice = Choice(rows, {"law": name})
     by = _require_for_law(choice, question)
     if by is None and (question.bins is not None or question.control is not None):
         raise InputError("--bins and --control need a column. Name it with --by.")
     edges = None if question.bins is None else covariates.check_edges(question.bins)
     if by is not None:
         choice.about["by"] = by
-        choice.require(by, covariates.possible(choice.rows, by))
+        found = covariates.column(choice.rows, by)
+        if edges is not None and found.values.dtype.kind == "U":
+            found = covariates.numbers(choice.rows, by, "Leave out --bins.")
+        choice.require(by, found)
         if edges is not None:
-            values = covariates.numbers(choice.rows, by, "Leave out --bins.")
+            values = covariates.numbers(choice.rows, by).floats
             choice.leave_out((values < edges[0]) | (values > edges[-1]), f"{by} outside the bins")
     if len(choice.rows) < len(rows):
         choice.warnings.append(
@@ -161,7 +157,7 @@ def choose(fit: Fit, rows: Catalog, question: Question) -> Sample:
             "same ones with pf.common_rows."
         )
     place = choice.sort()[0]
-    groups = _groups(choice, by, edges, free=question.law == "groups")
+    groups = _groups(choice, by, edges, place, free=question.law == "groups")
     law, columns = _law(choice, question, groups)
     shown, axis = _shown(choice, question, law, groups)
     control = _control(groups, question.control)
@@ -185,50 +181,57 @@ def _require_for_law(choice: Choice, question: Question) -> str | None:
         law = UserLaw(question.law, SampleColumns(choice.rows))
         law.tried(0)
         for name in law.columns.used:
-            choice.require(name, covariates.possible(choice.rows, name))
+            choice.require(name, covariates.column(choice.rows, name))
         impossible = UserLaw(question.law, SampleColumns(choice.rows)).impossible()
         choice.leave_out(impossible, "the law gives no finite value")
     elif question.law == "power":
         assert question.by is not None
-        values = covariates.numbers(choice.rows, question.by, "A power law needs them.")
-        choice.require(question.by, np.where(values > 0, values, np.nan))
+        found = covariates.numbers(choice.rows, question.by, "A power law needs them.")
+        choice.require(question.by, found._replace(values=np.ma.masked_less_equal(found.values, 0)))
     elif question.law != "groups":
-        z = question.redshift or covariates.first_of(choice.rows, covariates.REDSHIFTS)
+        z = choice.take("redshift", covariates.redshift_column(choice.rows, question.redshift))
         if z is None:
+            doubts = "".join(f" It {text}" for text in choice.warnings)
             raise InputError(
                 f"the {question.law} law needs a redshift. Name one with --redshift, from "
-                f"{', '.join(covariates.column_names(choice.rows).values())}."
+                f"{', '.join(covariates.column_names(choice.rows))}.{doubts}"
             )
-        choice.about["redshift"] = z
         choice.require(z, covariates.redshifts(choice.rows, z))
-        if question.flux is not None:
-            choice.about["flux"] = question.flux
-            choice.require(question.flux, covariates.fluxes(choice.rows, question.flux))
-            choice.leave_out(covariates.redshifts(choice.rows, z) == 0, f"no luminosity at {z} = 0")
-        elif question.law == "defrost" and str(question.luminosity or "").lower() != "none":
-            _require_luminosity(choice, question.luminosity)
+        if question.law == "defrost":
+            _require_luminosity(choice, question, z)
         return question.by or z
     return question.by
 
 
-def _require_luminosity(choice: Choice, name: str | None) -> None:
-    if name := name or covariates.first_of(choice.rows, covariates.LUMINOSITIES):
-        choice.about["luminosity"] = name
-        choice.require(name, covariates.luminosities(choice.rows, name))
-    else:
+def _require_luminosity(choice: Choice, question: Question, z: str) -> None:
+    rows = choice.rows
+    if question.flux is not None:
+        choice.about["flux"] = question.flux
+        choice.require(question.flux, covariates.fluxes(rows, question.flux))
+        at_zero = covariates.redshifts(choice.rows, z).floats == 0
+        choice.leave_out(at_zero, f"no luminosity at {z} = 0")
+    elif name := choice.take("luminosity", covariates.luminosity_column(rows, question.luminosity)):
+        choice.require(name, covariates.luminosities(rows, name))
+    elif question.luminosity is None:
         choice.warnings.append(
             "no luminosity column was found, so the intrinsic part depends on redshift alone. "
             "Name one with --luminosity, or pass --luminosity none."
         )
 
 
-def _groups(choice: Choice, by: str | None, edges: Floats | None, *, free: bool) -> Grouping:
+def _groups(
+    choice: Choice, by: str | None, edges: Floats | None, place: Ints, *, free: bool
+) -> Grouping:
     if by is None:
         names, index = ["all"], np.zeros(len(choice.rows), int)
     elif edges is None:
-        names, index = covariates.grouped(covariates.column(choice.rows, by).data, by)
+        values = covariates.column(choice.rows, by).values.data
+        if values.dtype.kind == "U":
+            spelled, notes = covariates.one_spelling(values[np.argsort(place)])
+            values, choice.warnings = spelled.data[place], [*choice.warnings, *notes]
+        names, index = covariates.grouped(values, by)
     else:
-        names, index = covariates.binned(covariates.numbers(choice.rows, by), edges)
+        names, index = covariates.binned(covariates.numbers(choice.rows, by).floats, edges)
     sizes = np.bincount(index, minlength=len(names))
     for name, size in zip(names, sizes, strict=True):
         if not size:
@@ -242,8 +245,10 @@ def _groups(choice: Choice, by: str | None, edges: Floats | None, *, free: bool)
 def _control(groups: Grouping, control: Any) -> int:
     if control is None:
         return 0
-    check_choice("control group", str(control), groups.names)
-    return groups.names.index(str(control))
+    labels = list(map(covariates.plain_label, groups.names))
+    if covariates.plain_label(control) not in labels:
+        check_choice("control group", str(control), groups.names)
+    return labels.index(covariates.plain_label(control))
 
 
 def _law(
@@ -257,18 +262,20 @@ def _law(
     if question.law == "groups":
         return laws.GroupLaw(len(groups.names)), {"group": groups.of_row}
     if question.law == "power":
-        values = covariates.numbers(rows, about["by"])
+        values = covariates.numbers(rows, about["by"]).floats
         about["pivot"] = pivot = float(f"{np.median(values):.2g}")
         return laws.power_law, {"log_x": np.log(values / pivot)}
-    z = covariates.redshifts(rows, about["redshift"])
+    z = covariates.redshifts(rows, about["redshift"]).floats
     if question.law == "redshift":
         return laws.power_law, {"log_x": np.log1p(z)}
     cosmology = covariates.cosmology_of(question.cosmology)
     about["cosmology"] = str(cosmology.name or cosmology)
-    luminosity = about.get("luminosity") and covariates.luminosities(rows, about["luminosity"])
+    luminosity = (
+        about.get("luminosity") and covariates.luminosities(rows, about["luminosity"]).floats
+    )
     if "flux" in about:
         luminosity = laws.uncorrected_luminosity(
-            covariates.fluxes(rows, about["flux"]), z, cosmology
+            covariates.fluxes(rows, about["flux"]).floats, z, cosmology
         )
     return laws.defrost_law, laws.defrost_columns(z, luminosity, cosmology)
 
@@ -283,7 +290,7 @@ def _shown(
     names += [choice.about["redshift"]] if "redshift" in choice.about else []
     if question.law == "groups" or not names:
         return groups, None
-    choice.about["axis"], values = names[0], covariates.column(choice.rows, names[0]).data
+    choice.about["axis"], values = names[0], covariates.column(choice.rows, names[0]).values.data
     if values.dtype.kind not in "iuf":
         few = len(np.unique(values)) <= covariates.MOST_GROUPS
         return covariates.grouped(values, names[0]) if few else groups, None

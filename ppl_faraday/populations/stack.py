@@ -5,15 +5,15 @@ from typing import Any
 import numpy as np
 
 from ppl_faraday._types import Floats, Ints
+from ppl_faraday.catalog import covariates
 from ppl_faraday.catalog.covariates import Grouping
 from ppl_faraday.catalog.matching import unit_vectors
 from ppl_faraday.catalog.source import counted
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.errors import InputError, check_choice
-from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.populations import laws
 from ppl_faraday.populations.sample import Choice, Sample
-from ppl_faraday.populations.surroundings import Places, Surroundings, source_redshifts
+from ppl_faraday.populations.surroundings import Places, Surroundings
 
 LAWS = ("groups", "beta")
 
@@ -21,19 +21,14 @@ _FEWEST_IN_CONTROL = 10
 
 
 def choose_stack(
-    fit: Fit,
-    rows: Catalog,
-    around: Surroundings,
-    *,
-    law: str,
-    redshift: str | None,
-    trust: tuple[str, ...],
+    rows: Catalog, around: Surroundings, *, law: str, redshift: str | None
 ) -> tuple[Sample, Places, Floats]:
-    """The sources in their bins, with each one's place and redshift."""
+    """The rows from `read_against` in their bins, with each one's place and redshift."""
     check_choice("law", law, LAWS)
-    choice = Choice.of(fit, rows, trust, law)
-    choice.warnings += around.objects.warnings
-    name, z = source_redshifts(choice.rows, redshift)
+    choice, z = Choice(rows, {"law": law}, [*around.objects.warnings]), np.full(len(rows), np.nan)
+    if name := choice.take("redshift", covariates.redshift_column(rows, redshift)):
+        found = covariates.redshifts(rows, name)
+        z, choice.warnings = found.floats, [*choice.warnings, *found.warnings]
     places = around.places(unit_vectors(rows.l, rows.b), z)
     around.require_any_near(places)
     kept = np.arange(len(rows))
@@ -50,7 +45,6 @@ def choose_stack(
         if law == "groups":
             choice.warn_if_small(group, size)
     about = choice.about | around.objects.about | {"edges": _listed(around.edges)}
-    about |= {"redshift": name} if name else {}
     for option, wanted in ("azimuth", around.azimuth), ("inclination", around.inclination):
         about |= {option: _listed(wanted)} if wanted else {}
     objects = np.where(groups.of_row == control, -1, places.object)

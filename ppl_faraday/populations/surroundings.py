@@ -10,7 +10,6 @@ from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.catalog import covariates
 from ppl_faraday.catalog.matching import unit_vectors
 from ppl_faraday.catalog.objects import Objects
-from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.errors import InputError
 from ppl_faraday.kernels.scaled_search import ScaledSearch
 
@@ -46,14 +45,6 @@ def distance_edges(bins: Any) -> Floats:
             f"that are neither negative nor infinite, not {bins!r}."
         )
     return edges
-
-
-def source_redshifts(rows: Catalog, name: str | None) -> tuple[str | None, Floats]:
-    """The column of the sources' redshifts, and its values. With the name "none", none is known."""
-    name = name or covariates.first_of(rows, covariates.REDSHIFTS)
-    if name is None or name.lower() == "none":
-        return None, np.full(len(rows), np.nan)
-    return name, covariates.redshifts(rows, name)
 
 
 class Places(NamedTuple):

@@ -11,6 +11,9 @@ from ppl_faraday._types import Floats
 #: Zenithal equal-area, so that pixels keep their area in a region of any size.
 _PROJECTION = "ZEA"
 
+_CYLINDRICAL = ("CAR", "CEA", "CYP", "MER")
+_ALL = slice(None)
+
 
 @dataclass(frozen=True, eq=False)
 class ImageGrid:
@@ -36,9 +39,20 @@ class ImageGrid:
         wcs.wcs.set()
         return cls(wcs, shape)
 
-    def galactic(self, rows: slice = slice(None)) -> tuple[Floats, Floats]:
-        """Galactic degrees of the pixels' centres in some rows; NaN where they are off the sky."""
-        x, y = np.meshgrid(np.arange(self.shape[1]), np.arange(self.shape[0])[rows])
+    def galactic(self, rows: slice = _ALL, columns: slice = _ALL) -> tuple[Floats, Floats]:
+        """Galactic degrees of the centres of some pixels; NaN where they are off the sky.
+
+        In a cylindrical projection the longitudes go on round the sphere. wcslib ends them at 180°
+        from the reference pixel, so its check of the bounds gives way to one of the latitude.
+        """
+        x, y = np.meshgrid(range(self.shape[1])[columns], range(self.shape[0])[rows])
+        wcs, x, y = self.wcs, x.astype(float), y.astype(float)
+        if wcs.wcs.ctype[0][5:8] in _CYLINDRICAL:
+            wcs = wcs.deepcopy()
+            wcs.wcs.bounds_check(False, False)
+            native = wcs.wcs.p2s(np.column_stack([x.ravel(), y.ravel()]), 0)["theta"]
+            beyond = ~(np.abs(native.reshape(x.shape)) <= 90)
+            x[beyond] = y[beyond] = np.nan
         with np.errstate(invalid="ignore"):
-            angles = self.wcs.pixel_to_world(x, y).galactic.spherical
+            angles = wcs.pixel_to_world(x, y).galactic.spherical
         return angles.lon.deg, angles.lat.deg

@@ -1,6 +1,7 @@
 """Tables for users, in the format that a file's ending names, with their own columns unchanged."""
 
 import csv
+import io
 import math
 import re
 import warnings
@@ -20,7 +21,9 @@ from ppl_faraday.storage.fits_tables import utf8
 _KEPT_META = ("ERRSCALD", "RADESYS", "EQUINOX")
 
 # What a spreadsheet would run, and the signed numbers and angles among that, which it would not.
-_FORMULA = re.compile(r"\s*[-=+@]|[\t\r]")
+# Text that already has the apostrophe gets another, or reading it back would take its own away.
+_FORMULA = re.compile(r"'*\s*[-=+@]|[\t\r]|'+\s*(?:[#%]|//)")
+_COMMENT = re.compile(r"\s*(?:[#%]|//)")
 _HARMLESS = re.compile(
     r"[-+]*|[-+]\s?(?:\d|\.\d|inf)(?:[\d\s.,:dhms°'\"′″±]|[eED][-+]?\d|\+/-|\(\d[\d.]*\))*"
 )
@@ -90,13 +93,37 @@ def flattened(table: Table) -> Table:
     return Table(represent_mixins_as_columns(table, exclude_classes=(MaskedColumn,)), meta={})
 
 
+def _widen(table: Table, types: dict[str, str]) -> None:
+    """Replace the types that a format lacks by ones that hold the same values."""
+    for name, column in list(table.columns.items()):
+        if isinstance(column, Column) and column.dtype.name in types:
+            table[name] = column.astype(types[column.dtype.name])
+
+
+def _with_free_null(column: Column) -> Column:
+    """The column with a null that is none of its values."""
+    if not isinstance(column, MaskedColumn) or column.dtype.kind not in "biu":
+        return column
+    column = column.copy(copy_data=False)
+    if column.dtype.kind == "i" or column.dtype == np.uint8:
+        limits, taken = np.iinfo(column.dtype), set(column.compressed().tolist())
+        ends = range(limits.min, limits.max + 1)
+        free = (n for n in (ends if column.dtype.kind == "i" else reversed(ends)) if n not in taken)
+        if (null := next(free, None)) is not None:
+            column.fill_value = null
+            return column
+    column.info.serialize_method["fits"] = "data_mask"  # the mask becomes a column of its own
+    return column
+
+
 def _write_fits(table: Table, path: str) -> None:
     if odd := [name for name in table.colnames if not name.isascii()]:
         raise ValueError(f"FITS cannot hold the heading {odd[0]!r}")
     _replace_text(table, lambda column: utf8(_unstripped(column)))
-    for column in table.itercols():
-        if isinstance(column, MaskedColumn) and column.dtype.kind == "b":
-            column.info.serialize_method["fits"] = "data_mask"
+    _widen(table, {"int8": "i2", "float16": "f4"})
+    for name, column in list(table.columns.items()):
+        if isinstance(column, Column):
+            table[name] = _with_free_null(column)
     table.meta = {key: table.meta[key] for key in _KEPT_META if key in table.meta}
     table.meta.update(EXTNAME="table", FMTVERS=FORMAT_VERSION)
     table.write(path, format="fits")
@@ -104,8 +131,11 @@ def _write_fits(table: Table, path: str) -> None:
 
 def _write_ecsv(table: Table, path: str) -> None:
     _replace_text(table, _unstripped)
+    table.write(text := io.StringIO(), format="ascii.ecsv")
+    # astropy would take a row that begins with # for a comment, unless its first cell is quoted.
+    head, *rows = re.split(r"(?m)^(?=[^#])", text.getvalue(), maxsplit=1)
     with open(path, "w", encoding="utf-8", newline="") as file:
-        table.write(file, format="ascii.ecsv")
+        file.write(head + re.sub(r"(?m)^(#\S*)", r'"\1"', "".join(rows)))
 
 
 def _write_votable(table: Table, path: str) -> None:
@@ -113,6 +143,7 @@ def _write_votable(table: Table, path: str) -> None:
 
     frame, table = declared_frame(table.meta), flattened(table)
     _replace_text(table, _unstripped)
+    _widen(table, {"int8": "i2", "uint16": "i4", "uint32": "i8", "float16": "f4"})
     for column in table.itercols():
         column.meta, column.format = {k: v for k, v in column.meta.items() if k == "ucd"}, None
     document = votable.from_table(table)
@@ -143,6 +174,7 @@ def _write_csv(table: Table, path: str) -> None:
             file.write(f"# equinox = {frame}\n")
         writer = csv.writer(file, lineterminator="\n")
         writer.writerow(map(as_plain_text, table.colnames))
+        columns[0] = [f"'{cell}" if _COMMENT.match(cell) else cell for cell in columns[0]]
         writer.writerows(zip(*columns, strict=True))
 
 

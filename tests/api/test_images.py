@@ -1,5 +1,6 @@
 """Images of the foreground, read back through astropy.wcs and compared with `query`."""
 
+import warnings
 from pathlib import Path
 
 import astropy.units as u
@@ -173,3 +174,57 @@ def test_bad_requests_write_nothing(run, tmp_path):
         assert (status, message in errors) == (2, True), errors
     assert not list(tmp_path.glob("*out*"))
     assert not fits.getdata(good).any()
+
+
+def header_of(**changes):
+    """Of a 5 × 3 image, with some keywords changed."""
+    keys = {"NAXIS": 2, "NAXIS1": 5, "NAXIS2": 3, "CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"}
+    keys |= {
+        "CRVAL1": 200.0,
+        "CRVAL2": -40.0,
+        "CRPIX1": 3,
+        "CRPIX2": 2,
+        "CDELT1": -0.5,
+        "CDELT2": 0.5,
+    }
+    return fits.Header(keys | changes)
+
+
+CUBE = {"NAXIS": 4, "NAXIS3": 2, "NAXIS4": 1, "CTYPE4": "STOKES"}
+
+
+@pytest.mark.parametrize(
+    ("odd", "standard", "warning"),
+    [
+        ({"EQUINOX": "B1950"}, {"EQUINOX": 1950.0}, "as FK4 1950"),
+        ({"EPOCH": "1950.0"}, {"EQUINOX": 1950.0}, "as FK4 1950"),
+        ({"RADESYS": "J2000", "EQUINOX": 2000.0}, {"RADESYS": "FK5"}, "as FK5 2000"),
+        ({"RADECSYS": "fk4"}, {"RADESYS": "FK4"}, "as FK4 1950"),
+        ({"CRVAL2": "-40.0"}, {}, "as the number -40"),
+        ({"CUNIT1": "Degrees", "CUNIT2": "DEG"}, {}, "astropy says"),
+        (CUBE | {"CTYPE3": "FELO-HEL", "CUNIT3": "M/S", "CRVAL3": 1e6}, {}, None),
+        (CUBE | {"CTYPE3": "FREQ", "CDELT4": 0.0, "CRVAL3": "?", "PC03_03": 0.0}, {}, None),
+    ],
+)
+def test_an_odd_header_gives_the_grid_of_the_standard_one(sky, tmp_path, odd, standard, warning):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", pf.FaradayWarning)
+        pf.export(sky, tmp_path / "out.fits", like=header_of(**odd))
+    said = [str(one.message) for one in caught]
+    assert any(warning in text for text in said) if warning else not said
+    check(tmp_path / "out.fits", sky, positions(WCS(header_of(**standard)), (3, 5)))
+
+
+@pytest.mark.parametrize("odd", [{"EQUINOX": "soon"}, {"RADESYS": "GAPPT"}, {"CRPIX1": "centre"}])
+def test_a_header_that_leaves_the_grid_in_doubt_is_refused(sky, tmp_path, odd):
+    with pytest.raises(pf.InputError, match=next(iter(odd))):
+        pf.export(sky, tmp_path / "out.fits", like=header_of(**odd))
+
+
+def test_cylindrical_longitudes_wrap_and_latitudes_do_not(sky, tmp_path):
+    plane = {"CTYPE1": "GLON-CAR", "CTYPE2": "GLAT-CAR", "CRVAL1": 180.0, "CRVAL2": 0.0}
+    header = header_of(**plane, CRPIX1=1, CRPIX2=1, CDELT1=-70.0, CDELT2=50.0)
+    with pytest.warns(pf.FaradayWarning, match="5 of the 15 pixels lie off the sky"):
+        pf.export(sky, tmp_path / "out.fits", like=header)
+    l, b = np.meshgrid((180 - 70.0 * np.arange(5)) % 360, [0, 50])
+    assert_allclose(fits.getdata(tmp_path / "out.fits")[:2], sky.at(l, b)[0], 1e-5, 1e-4)

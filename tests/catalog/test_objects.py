@@ -60,7 +60,7 @@ def test_the_inclination_is_that_of_a_thin_disc(clusters):
         ({"scale": "size"}, "has no unit. Give its unit, as in --object-unit radius=arcmin"),
         ({"scale": "size", "units": {"radius": "Jy"}}, "neither an angle nor a length"),
         ({"scale": "R200"}, "no column 'R200' for --scale"),
-        ({"scale": "label"}, "holds no numbers"),
+        ({"scale": "label"}, "does not hold numbers"),
         ({"scale": "kpc", "where": "z < 0"}, "no usable object"),
         ({"scale": "deg", "where": "mass > 1"}, "--object-where needs a column 'mass'"),
         ({"scale": "deg", "columns": {"l": "glong"}}, "--object-column l=NAME"),

@@ -13,6 +13,7 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
 import ppl_faraday as pf
+from ppl_faraday.fitting.against_fit import read_against
 from ppl_faraday.populations.problem import population_problem, refit_for_clumps
 from ppl_faraday.populations.sample import Question, choose
 
@@ -154,8 +155,8 @@ def test_a_population_refits_the_amplitude_only_for_groups_that_are_clumped(fit,
     table, inside = sample.copy(), np.asarray(sample["radii"] <= 1)
     table["inside"], table["odd"] = inside, np.arange(len(table)) % 2
     rows = pf.read_catalog(table)
-    assert refit_for_clumps(fit, choose(fit, rows, Question(by="odd")), False) is None
-    chosen = choose(fit, rows, Question(by="inside"))
+    assert refit_for_clumps(fit, choose(read_against(fit, rows), Question(by="odd")), False) is None
+    chosen = choose(read_against(fit, rows), Question(by="inside"))
 
     def contrast(refitted):
         """Of the variance that the small bands have inside the discs and outside."""

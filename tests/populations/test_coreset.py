@@ -5,6 +5,7 @@ import pytest
 from scipy.special import softmax
 
 import ppl_faraday as pf
+from ppl_faraday.fitting.against_fit import read_against
 from ppl_faraday.populations import nuts, terms
 from ppl_faraday.populations.problem import population_problem
 from ppl_faraday.populations.sample import Question, choose
@@ -35,7 +36,7 @@ def test_the_posterior_is_that_of_the_whole_sample(data_dir):
     fit = pf.fit(rows, model="multiscale", nside=2, samples=0)
     table = rows.to_table()
     table["rare"] = np.arange(len(table)) % 100 == 0
-    sample = choose(fit, pf.read_catalog(table), Question(by="rare"))
+    sample = choose(read_against(fit, table), Question(by="rare"))
     problem = population_problem(fit, sample, offset=False, heavy=True)
     posterior = nuts.settled(nuts.prior_draws(problem)[1], exact=False)
     assert posterior.has_coreset

@@ -15,6 +15,7 @@ from scipy.stats import multivariate_normal, norm
 
 import ppl_faraday as pf
 from ppl_faraday.catalog.objects import ObjectList, read_objects
+from ppl_faraday.fitting.against_fit import read_against
 from ppl_faraday.kernels.jax_runtime import double_precision
 from ppl_faraday.kernels.mixture import ScaleMixture
 from ppl_faraday.multiscale import predict as surrounding
@@ -41,7 +42,9 @@ def fit(rows):
 
 
 def problem_of(fit, rows):
-    return population_problem(fit, choose(fit, rows, Question()), offset=True, heavy=False)
+    return population_problem(
+        fit, choose(read_against(fit, rows), Question()), offset=True, heavy=False
+    )
 
 
 def density(problem, sites):
@@ -93,7 +96,7 @@ def test_a_stacks_density_is_the_dense_one_with_an_rm_for_each_object(fit, rows,
     monkeypatch.setattr(surrounding, "_NEAR", 400)
     objects = read_objects(ObjectList(Table({"l": rows.l[:4], "b": rows.b[:4]}), "deg"))
     around = Surroundings(objects, np.array([0, 0.3, 0.6]))
-    sample = choose_stack(fit, apart(rows), around, law="groups", redshift=None, trust=())[0]
+    sample = choose_stack(apart(rows), around, law="groups", redshift=None)[0]
     problem = uncorrected(population_problem(fit, sample, offset=True, heavy=False))
     widths, offsets, shares = np.array([[9, 6, 3], [2, -1, 0], [0.7, 0.2, 0]])
     sites = {"sigma_e": widths, "offset": offsets[:2], "coherent_share": shares[:2]}
@@ -171,7 +174,7 @@ def test_defrosts_luminosity_is_the_flux_times_a_sphere_of_the_luminosity_distan
     table["z"], table["I"] = 1.0, np.append(0, np.full(19, 500.0))
     table["I"].unit = "mJy"
     asked = Question(law="defrost", flux="I", cosmology="DEFROST")
-    sample = choose(fit, pf.read_catalog(table), asked)
+    sample = choose(read_against(fit, table), asked)
     comoving = quad(lambda z: 299_792.458 / 70.2 / np.sqrt(0.272 * (1 + z) ** 3 + 0.728), 0, 1)[0]
     luminosity = 4 * np.pi * (2 * comoving * 3.085678e22) ** 2 * 0.5e-26
     assert np.exp(sample.columns["log_luminosity"]) == pytest.approx([luminosity / 1e27] * 19, 1e-5)

@@ -12,6 +12,8 @@ from astropy.time import Time
 from numpy.testing import assert_allclose
 
 from ppl_faraday.catalog.read import read_positions
+from ppl_faraday.catalog.values import as_text
+from ppl_faraday.storage.table_files import write_table_file
 
 pytestmark = [pytest.mark.oldest, pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")]
 
@@ -104,3 +106,61 @@ def test_what_a_format_cannot_hold_is_refused_with_one_that_can(
     assert [path.name for path in tmp_path.iterdir()] == ["in.ecsv"]
     assert run(*command, tmp_path / "out.ecsv")[0] == 0
     assert Table.read(tmp_path / "out.ecsv").colnames[2] == next(iter(columns))
+
+
+def test_decimal_commas_come_back_as_points(run, saved_fit, tmp_path):
+    (given := tmp_path / "in.csv").write_text("l;b;rm;rm_err\n150,125;32,25;1.234,50;1,25\n")
+    assert run("residuals", saved_fit, given, "-o", tmp_path / "out.csv")[0] == 0
+    assert cells(tmp_path / "out.csv")[1][:4] == ["150.125", "32.25", "1234.50", "1.25"]
+    assert read_positions(tmp_path / "out.csv")[1].tolist() == [150.125]
+
+
+WORDS = [
+    "a b",
+    "None",
+    "#1",
+    "% x",
+    "//y",
+    "=1+1",
+    "'=1",
+    "'#",
+    "x,y",
+    'say "hi"',
+    "Müller",
+    "007",
+    "N/A",
+]
+TYPES = ["?", "i1", "u1", "i2", "u2", "i4", "u4", "i8", "f4", "f8"]
+
+
+def random_column(kind, rng):
+    """Values that include a type's limits, and those that libraries use for a null."""
+    if kind == "text":
+        return np.array(["word", *rng.choice(WORDS, 7)])
+    if kind == "?":
+        return rng.random(8) < 0.5
+    if kind[0] == "f":
+        return rng.choice([0, -1.5, 1e20, 1e-30, 999999, np.pi, 150.125], 8).astype(kind)
+    limits = np.iinfo(kind)
+    nulls = [int(np.array(999999).astype(kind)), 0, 1, limits.min, limits.max]
+    return rng.choice(np.array(nulls, kind), 8)
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("ending", ENDINGS)
+def test_whatever_we_write_we_read_back(ending, seed, tmp_path):
+    rng, table = np.random.default_rng(seed), Table()
+    for kind in "text", *TYPES:
+        for name, blank in (f"all_{kind}", 0), (f"some_{kind}", 0.3):
+            mask = np.append(False, rng.random(7) < blank)
+            table[name.replace("?", "flag")] = MaskedColumn(random_column(kind, rng), mask=mask)
+    table["l"], table["b"] = rng.uniform(0, 90, (2, 8))
+    write_table_file(table, path := tmp_path / f"out.{ending}")
+    found = read_positions(path)[0]
+    assert found.colnames == table.colnames
+    for name, column in table.columns.items():
+        if column.dtype.kind in "Ub":  # text has no null but the empty cell, and CSV no flags
+            assert as_text(found[name]).tolist() == as_text(column).tolist(), name
+        else:
+            back = np.ma.masked_invalid(found[name]).astype(column.dtype)
+            assert back.tolist() == column.tolist(), name

@@ -22,26 +22,31 @@ _DECIMAL_POINT = _whole_cell(r"(?![1-9]\d{0,2}\.\d{3}$)\d*\.\d+(?:[eE][-+]?\d+)?
 _GROUPED = _whole_cell(r"[1-9]\d{0,2}([,. '’])\d{3}(?:\1\d{3})*(?!\1)[.,]\d+")
 # Identifiers such as 0042 and the degrees of -00 30 00 would lose their meaning as integers.
 _NOT_AN_INTEGER = re.compile(r"^(?:[-+]?0\d+|-0)$|_", re.MULTILINE)
-# The apostrophe that keeps a spreadsheet from running a cell.
-_ESCAPED = re.compile(r"^'(?=[-=+@])")
+# The apostrophe that keeps a spreadsheet from running a cell, or a row from passing for a comment.
+_ESCAPED = re.compile(r"^'(?='*\s*(?:[-=+@#%]|//))")
 
 
-def typed_columns(columns: Sequence[Cells], labels: Sequence[bool]) -> list[Column]:
+def typed_columns(
+    columns: Sequence[Cells], labels: Sequence[bool]
+) -> tuple[list[Column], list[str]]:
     """Integers, floats or text for each column, with one decimal mark for the whole table.
 
     Args:
         labels: which columns hold names, so that 1.10 is not 1.1.
+
+    Returns:
+        The columns, and each one's cells as lines of text. Numbers there keep their digits, but
+        have a decimal point and no grouping.
     """
     joined = ["\n".join(map(str.strip, cells)) for cells in columns]
     joined = [text if text.isascii() else text.translate(TYPESET) for text in joined]
     comma = any("," in text and DECIMAL_COMMA.search(text) for text in joined)
     point = any(_DECIMAL_POINT.search(text) for text in joined)
-    typed = []
+    typed, texts = [], []
     for cells, text, label in zip(columns, joined, labels, strict=True):
         ambiguous = _EITHER_POINT.search(text) if comma and not point else None
-        column = (
-            None if ambiguous else _numbers(_standard(text, comma, point) if "," in text else text)
-        )
+        texts.append(_standard(text, comma, point) if "," in text else text)
+        column = None if ambiguous else _numbers(texts[-1])
         # A cell with a line break in it is text, whatever its lines hold.
         if column is None or len(column) != len(cells) or (label and column.dtype.kind == "f"):
             if "'" in text:
@@ -50,7 +55,7 @@ def typed_columns(columns: Sequence[Cells], labels: Sequence[bool]) -> list[Colu
         if ambiguous:
             column.meta[AMBIGUOUS_ROW] = min(text.count("\n", 0, ambiguous.start()), len(cells) - 1)
         typed.append(column)
-    return typed
+    return typed, texts
 
 
 def _standard(text: str, comma: bool, point: bool) -> str:

@@ -20,6 +20,7 @@ from astropy.table.meta import get_header_from_yaml
 
 from ppl_faraday.catalog import limits
 from ppl_faraday.catalog.frames import Frame, declared_frame
+from ppl_faraday.catalog.lookup import unique
 from ppl_faraday.catalog.source import Source
 from ppl_faraday.errors import InputError
 
@@ -212,6 +213,8 @@ def votable_sources(text: str) -> list[Source]:
 
 def _votable_source(table: Any, systems: dict[str, Frame | None]) -> Source:
     source = Source(table.to_table(use_names_over_ids=True), "VOTable")
+    names = unique([field.name for field in table.fields])  # astropy would call a second z "z 2"
+    source.table = Table(list(source.table.columns.values()), names=names, meta=source.table.meta)
     refs = {field.ID: field.ref for field in table.fields}
     for group in table.iter_groups():
         refs |= {entry.ref: group.ref for entry in group.entries if group.ref in systems}

@@ -19,6 +19,7 @@ from astropy.table import Column, MaskedColumn, Table
 from ppl_faraday.catalog import limits
 from ppl_faraday.catalog.formats import unpack
 from ppl_faraday.catalog.frames import declared_frame
+from ppl_faraday.catalog.lookup import unique
 from ppl_faraday.catalog.source import Source
 from ppl_faraday.errors import InputError
 
@@ -64,6 +65,10 @@ def fits_sources(stream: IO[bytes], path: Path) -> Iterator[Source]:
                 return  # the truth that follows a simulated catalogue
             raise InputError("it holds a HEALPix map. Give a table with a row for each source.")
         limits.check_rows(header["NAXIS2"])
+        keys = [f"TTYPE{k}" for k in range(1, min(header["TFIELDS"], 999) + 1)]
+        for key, name in zip(keys, unique([str(header.get(key, "")) for key in keys]), strict=True):
+            if header.get(key) != name:
+                header[key] = name
         start, large = stream.tell(), _size(header) > limits.PIECE_BYTES
         source = Source(next(_tables(stream, header, None, large)), "FITS")
         source.table.meta = {k: h[k] for h in (primary, header) for k in _KEYWORDS if k in h}

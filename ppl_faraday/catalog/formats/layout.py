@@ -15,7 +15,8 @@ from ppl_faraday.catalog.values import PLUS_MINUS, TYPESET, WITH_ERROR
 from ppl_faraday.errors import InputError
 
 WHITESPACE = " "
-COMMENT = re.compile(r"""\s*(?:"?#(?!N/A)|%|//)""")
+# A spreadsheet's error, such as #N/A or #REF!, begins a row and not a comment.
+COMMENT = re.compile(r"""\s*(?:"?#(?!N/A|[¡¿]?[A-Z][A-Z/0]+[!?]"?(?:[\s,;|]|$))|%|//)""")
 # Blank lines, rows of empty cells, rules drawn across the table, and Markdown's fences.
 FILLER = re.compile(r"""[-=_+:\s,;|"]*$|```""")
 
@@ -23,7 +24,7 @@ _NUMBER = re.compile(
     r"""[-+]?[.,]?\d[\d.,]*(?:[eEdD][-+]?\d+)?|[-+]?\d+[:hd° ]\d+[:m'′ ][\d.,s"″]*"""
 )
 # Both angles of a position in one cell.
-_ANGLE = r"""(?:\d+\.\d+|\d+[:hd° ]\d+[:m'′ ][\d.]+[s"″]?)"""
+_ANGLE = r"""(?:\d+(?:\.\d+){1,3}|\d+[:hd° ]\d+[:m'′ ][\d.]+[s"″]?)"""
 _POSITION = re.compile(rf"[(\[J]?{_ANGLE}(?:[,; ] *[-+]?|[-+]){_ANGLE}[)\]]?")
 _SPACED_SIGN = re.compile(rf"\s+({PLUS_MINUS})\s*|({PLUS_MINUS})\s+")
 _HEADING = re.compile(r"[^\s(\[]+(?:\s*(?:\([^)]*\)|\[[^]]*\]))*\S*")
@@ -110,9 +111,8 @@ def find_layout(lines: list[str], mapped: Collection[str], separator: str | None
             continue
         names = _names(lines[i], separator)
         known = known_names(names, mapped)
-        if len(names) + 1 == width and separator == WHITESPACE and re.match(r"#\s\s", lines[i]):
-            numbered = [cells[k][0] for k in data[:3]]
-            names = ["#", *names] if all(map(str.isdecimal, numbered)) else names
+        if len(names) + 1 == width and separator == WHITESPACE:
+            names = [*_index_heading(lines[i], [lines[k] for k in data]), *names]
         fits = len(names) == width
         if separator == WHITESPACE and data:  # ± and sexagesimal angles take several words
             fits |= len(split(glued(lines[data[0]]), separator)) - len(names) in (0, 4)
@@ -144,6 +144,18 @@ def find_layout(lines: list[str], mapped: Collection[str], separator: str | None
         if separator == WHITESPACE and len(subheading) != len(names):
             below[i] = _aligned(lines[header], line, len(names))
     return Layout(separator, header, start, names, below)
+
+
+def _index_heading(header: str, rows: list[str]) -> list[str]:
+    """A name for a first column that only counts or labels the rows, if the header lacks one.
+
+    Either a # stands above its numbers, or nothing does, as in a printed DataFrame.
+    """
+    firsts = [first for row in rows if (first := re.match(r"\s*(\S+)", row))]
+    if re.match(r"#\s\s", header) and all(first[1].isdecimal() for first in firsts[:3]):
+        return ["#"]
+    indent = len(header) - len(header.lstrip(" "))
+    return [""] if firsts and all(first.end() < indent for first in firsts) else []
 
 
 def _aligned(header: str, line: str, width: int) -> list[str] | None:

@@ -89,7 +89,7 @@ def _by_fields(lines: list[str]) -> Source | None:
         {_L: "l", _B: "b", _RM: "rm", width - 1: "rm_err"}.get(k, f"col{k + 1}")
         for k in range(width)
     ]
-    columns = typed_columns(list(zip(*rows, strict=True)), [False] * width)
+    columns, _ = typed_columns(list(zip(*rows, strict=True)), [False] * width)
     return Source(Table(columns, names=names), "Taylor 2009")
 
 

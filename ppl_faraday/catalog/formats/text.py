@@ -21,6 +21,7 @@ from ppl_faraday.catalog.formats.layout import (
 )
 from ppl_faraday.catalog.frames import commented_keywords, declared_frame, frame_in
 from ppl_faraday.catalog.headings import heading, is_identifier
+from ppl_faraday.catalog.lookup import unique
 from ppl_faraday.catalog.source import Source, counted
 from ppl_faraday.catalog.values import PLUS_MINUS
 from ppl_faraday.errors import InputError
@@ -31,7 +32,9 @@ Rows = list[tuple[str, ...]]
 _SEPARATORS = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar", WHITESPACE: "space"}
 
 
-_FOOTNOTES = re.compile(r"\W*(?:notes?|references?|only a portion)\b[^,;\t]", re.IGNORECASE)
+_FOOTNOTES = re.compile(
+    r"\W*(?:notes?|references?|only a portion|\d+ rows x \d+ columns)\b[^,;\t]", re.IGNORECASE
+)
 _SUMMARY = re.compile(r"(?:total|sum|mean|average|median):?", re.IGNORECASE)
 _MOST_FOOTNOTES = 60  # lines
 _SAMPLE = 100  # rows that show what the columns usually hold
@@ -77,17 +80,17 @@ def read_text(
     _check_lengths(rows, [number + skipped for number in numbers], layout, source)
     width = len(layout.names) or max(map(len, rows))
     rows = [row + ("",) * (width - len(row)) for row in rows]
-    names = _unique(layout.names or [""] * width)
+    names = unique(layout.names or [""] * width)
     cells = {
         name: list(map(itemgetter(k), rows))
         for k, name in enumerate(names)
         if name in (only or names)
     }
-    columns = typed_columns(list(cells.values()), list(map(is_identifier, cells)))
+    columns, texts = typed_columns(list(cells.values()), list(map(is_identifier, cells)))
     source.table = Table(columns, names=list(cells), copy=False)
-    for name, column in source.table.columns.items():
+    for name, column, text in zip(cells, columns, texts, strict=True):
         if column.dtype.kind in "if":
-            source.cells[name] = "\n".join(map(str.strip, cells[name]))
+            source.cells[name] = text
     _declarations(source, lines[: layout.start], layout, names)
     return source
 
@@ -270,11 +273,3 @@ def _check_lengths(rows: Rows, starts: list[int], layout: Layout, source: Source
             f"{starts[int(np.argmax(short))] + 1}. Took the missing ones to be the last; "
             "if they are not, write nan in their place."
         )
-
-
-def _unique(names: list[str]) -> list[str]:
-    """Column names, with the number of any column that is unnamed or repeats a name."""
-    return [
-        f"col{k + 1}" if not name else f"{name}#{k + 1}" if name in names[:k] else name
-        for k, name in enumerate(names)
-    ]
