@@ -325,7 +325,7 @@ def _names(columns: _Columns, located: Located) -> np.ndarray:
     numbered = np.char.add("row ", np.arange(1, len(table) + 1).astype(str))
     if not name:
         return numbered
-    columns.used["name"], names = name, as_text(table[name], stripped=True)
+    columns.used["name"], names = name, as_text(table[name])
     return np.where(names == "", numbered, names)
 
 

@@ -173,7 +173,7 @@ def _law_findings(summary: dict[str, Any]) -> list[str]:
     return [
         stated(row["name"], row) + " (the prior decides)" * row["prior_decides"]
         for row in summary["parameters"]
-        if row["of_law"] and summary["law"] != "groups"
+        if row["of_law"] and summary["law"] != "groups" and not row["name"].startswith("offset[")
     ]
 
 

@@ -141,7 +141,7 @@ def stack_sky(posterior: Any) -> Figure:
         circles.set_offset_transform(axes.transData)
         axes.add_collection(circles, autolim=False)
         l, b = (float(angle[0]) for angle in degrees_of(centre[None]))
-        axes.set(xlabel=f"degrees from $l$ = {l:.1f}°", ylabel=f"degrees from $b$ = {b:.1f}°")
+        axes.set(xlabel=f"degrees from $l$ = {l % 360:.1f}°", ylabel=f"degrees from $b$ = {b:.1f}°")
         axes.set_aspect("equal")
         axes.invert_xaxis()
     else:
