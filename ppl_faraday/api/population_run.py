@@ -16,7 +16,7 @@ import jax
 import numpy as np
 import xarray as xr
 
-from ppl_faraday.catalog.covariates import quantile_bins
+from ppl_faraday.catalog.grouping import quantile_bins
 from ppl_faraday.errors import FaradayWarning, InputError, check_choice
 from ppl_faraday.files import FORMAT_VERSION, PathLike, fingerprint
 from ppl_faraday.fitting.fit import Fit

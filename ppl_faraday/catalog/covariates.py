@@ -1,18 +1,18 @@
-"""A sample's other columns: as numbers, as redshifts and luminosities, and as groups."""
+"""A sample's other columns: as labels or numbers, and as redshifts and luminosities."""
 
 import difflib
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import astropy.units as u
 import numpy as np
 from astropy.table import MaskedColumn
 
-from ppl_faraday._types import Floats, Ints
+from ppl_faraday._types import Floats
+from ppl_faraday.catalog.grouping import MOST_LEVELS
 from ppl_faraday.catalog.headings import heading, is_identifier
 from ppl_faraday.catalog.lookup import Guess, guessed
 from ppl_faraday.catalog.table import ROW_FIELDS, Catalog, own_columns
@@ -26,13 +26,10 @@ _LUMINOSITIES = ("luminosity", "lum", "l144", "l_144", "l150", "l1400", "log10_l
 
 _LARGEST_REDSHIFT = 20  # anything beyond is a fill value, such as 99
 _LARGEST_MEDIAN = 7  # of any list's redshifts; z-band magnitudes and velocities lie above
+_FILLS = (99, 100, 999, 1000, 9999, 10_000)  # rounded up, from the likes of 99 and 999.9
 _LUMINOSITY_RANGE = (1e15, 1e33)  # W/Hz; no radio source lies outside
 
 _PADDED = re.compile(r"0\d")  # as in the label 007
-
-#: Fractional numbers with more distinct values than the first are binned, into quartiles unless
-#: edges are given. No column may make more groups than the second.
-_MOST_LEVELS, MOST_GROUPS = 12, 50
 
 
 class Covariate(NamedTuple):
@@ -100,7 +97,7 @@ def column(rows: Catalog, name: str) -> Covariate:
         found = numbers(rows, name)
     if found and stored.dtype.kind not in "iufb":
         levels = np.unique(found.values.compressed())
-        is_measured = len(levels) > _MOST_LEVELS or np.any(levels % 1)  # not the classes 1, 2, 2a
+        is_measured = len(levels) > MOST_LEVELS or np.any(levels % 1)  # not the classes 1, 2, 2a
         is_label = is_identifier(name) or any(map(_PADDED.match, as_text(stored[:1000]).tolist()))
         found = found if is_measured and not is_label else None
     if found is None:
@@ -129,12 +126,10 @@ def redshift_fault(values: Floats, unit: str) -> str | None:
     """Why a column with a redshift's name must be something else, or None if it need not be."""
     if unit and parse_unit(unit) not in (None, u.dimensionless_unscaled):
         return f"its unit is {unit}"
-    # A fill value is one number many times over, and so counts once.
-    distinct = np.unique(values[np.isfinite(values) & (np.abs(values) != 99) & (values != -1)])
-    if len(distinct) > 1 and not 0 <= (median := np.median(distinct)) <= _LARGEST_MEDIAN:
+    distinct = np.unique(values[np.isfinite(values)])  # so that a fill value counts only once
+    measured = distinct[(distinct >= 0) & ~np.isin(np.ceil(distinct), _FILLS)]
+    if len(measured) and (median := np.median(measured)) > _LARGEST_MEDIAN:
         return f"its values lie about {median:.3g}, as those of a magnitude or a velocity might"
-    if len(distinct) == 1 and _LARGEST_MEDIAN < distinct[0] < 99:
-        return f"its only value is {distinct[0]:.3g}"
     if np.sum(distinct < -0.01) > max(3, len(distinct) / 5):
         return "many of its values are negative"
     return None
@@ -149,7 +144,13 @@ def _not_redshifts(rows: Catalog, name: str) -> str | None:
     return redshift_fault(values, unit)
 
 
-def _guess(rows: Catalog, usual: Sequence[str], role: str, option: str, fault: Any) -> Guess:
+def _guess(
+    rows: Catalog,
+    usual: Sequence[str],
+    role: str,
+    option: str,
+    fault: Callable[[Catalog, str], str | None],
+) -> Guess:
     """The first input's guess that any has. The other inputs then need a column of that name."""
     name, doubts = None, list[str]()
     for table in rows.tables.values():
@@ -163,7 +164,10 @@ def redshift_column(rows: Catalog, given: str | None) -> Guess:
     """The column that the user named, or else a guess. The name "none" means that there is none."""
     if given is None:
         return _guess(rows, REDSHIFTS, "redshift", "--redshift", _not_redshifts)
-    return Guess(None if str(given).lower() == "none" else given, [])
+    if str(given).lower() == "none":
+        return Guess(None, [])
+    fault = _not_redshifts(rows, given)
+    return Guess(given, [f"took {given!r} as the redshift, although {fault}."] if fault else [])
 
 
 def redshifts(rows: Catalog, name: str) -> Covariate:
@@ -232,75 +236,3 @@ def cosmology_of(given: Any) -> Any:
     if given == "DEFROST":
         return FlatLambdaCDM(H0=70.2, Om0=0.272, name=given)
     return getattr(realizations, given)
-
-
-class Grouping(NamedTuple):
-    """The groups' names, and each row's group, or −1."""
-
-    names: list[str]
-    of_row: Ints
-
-
-def check_edges(bins: Any) -> Floats:
-    """The edges of bins, from numbers or from text such as "0,0.5,1"."""
-    try:
-        edges = np.array(bins.split(",") if isinstance(bins, str) else bins, float)
-    except (TypeError, ValueError):
-        edges = np.zeros(0)
-    if edges.ndim != 1 or not 2 <= len(edges) <= MOST_GROUPS + 1 or not np.all(np.diff(edges) > 0):
-        raise InputError(
-            f"bins must be 2 to {MOST_GROUPS + 1} rising edges, as in 0,0.5,1,inf, not {bins!r}."
-        )
-    return edges
-
-
-def binned(values: Floats, edges: Sequence[float] | Floats) -> Grouping:
-    """Bins that hold their lower edge. The last holds both."""
-    index = np.minimum(np.searchsorted(edges, values, side="right") - 1, len(edges) - 2)
-    digits = next(n for n in range(4, 18) if len({f"{e:.{n}g}" for e in edges}) == len(edges))
-    names = [f"{low:.{digits}g} to {high:.{digits}g}" for low, high in pairwise(edges)]
-    return Grouping(names, np.where(values <= edges[-1], index, -1))
-
-
-def quantile_bins(values: Floats, count: int) -> Grouping:
-    """About equally full bins. Ties can make them fewer."""
-    edges = np.unique(np.quantile(values, np.linspace(0, 1, count + 1), method="nearest"))
-    if len(edges) == 1:
-        return Grouping([f"{edges[0]:.4g}"], np.zeros(len(values), int))
-    return binned(values, edges)
-
-
-def plain_label(label: object) -> str:
-    """A label without the case and the spacing in which its spellings differ."""
-    return " ".join(str(label).casefold().split())
-
-
-def one_spelling(labels: np.ndarray) -> Covariate:
-    """Labels that differ only in case or spacing, each in its commonest spelling."""
-    spellings, first, index, counts = np.unique(labels, True, True, True)
-    alike: dict[str, list[str]] = {}
-    for spelling in spellings[np.lexsort([first, -counts])].tolist():
-        alike.setdefault(plain_label(spelling), []).append(spelling)
-    chosen = np.array([alike[plain_label(spelling)][0] for spelling in spellings])
-    notes = [
-        f"took {' and '.join(map(repr, own))} as one group, {own[0]!r}."
-        for own in alike.values()
-        if len(own) > 1
-    ]
-    return Covariate(np.ma.asarray(chosen[index]), notes)
-
-
-def grouped(values: np.ndarray, name: str) -> Grouping:
-    """A group for each value, or for numbers with many values, quartiles."""
-    levels, index = np.unique(values, return_inverse=True)
-    if values.dtype.kind in "iuf":
-        whole = np.all(levels == np.round(levels))
-        if len(levels) > (MOST_GROUPS if whole else _MOST_LEVELS):
-            return quantile_bins(values.astype(float), 4)
-        levels = levels.astype(int) if whole and np.abs(levels).max() < 2**53 else levels
-    if len(levels) > MOST_GROUPS:
-        raise InputError(
-            f"{name} has {len(levels):,} different values, and at most {MOST_GROUPS} groups can "
-            "be fitted. Merge some, or choose another column."
-        )
-    return Grouping([str(level) for level in levels], index)

@@ -15,6 +15,10 @@ _SPELLINGS = {
     r"[-+±s]?(dd?|[°ºo]|deg):?(mm?|′|arcmin):?(ss?(\.s+)?|″|′′|arcsec)?": u.deg,
     r"h|hrs?|hours?|hourangle|hh?:?(mm?|min):?(ss?(\.s+)?|sec)?": u.hourangle,
     r"rad(ians?|s)?": u.rad,
+    r"arcmin(utes?|s)?": u.arcmin,
+    r"arcsec(onds?|s)?": u.arcsec,
+    r"kpc": u.kpc,
+    r"mpc": u.Mpc,  # no object is measured in milliparsecs
     r"(rad(ians?|s)?|1)?(/m2|m-2|m2|/m/m|/sqm|perm2)": RM_UNIT,
 }
 

@@ -51,12 +51,13 @@ def _twins(rows: Catalog, fitted: Catalog, radius: float) -> Ints:
     That is one of its own catalogue at its position, or else any at its position with its RM.
     """
     twins = np.full(len(rows), -1)
-    for name in np.unique(fitted.catalog) if len(rows) else ():
+    near = np.flatnonzero(match(rows.l, rows.b, fitted.l, fitted.b, radius) >= 0)
+    for name in np.unique(fitted.catalog) if len(near) else ():
         theirs = np.flatnonzero(fitted.catalog == name)
-        nearest = match(rows.l, rows.b, fitted.l[theirs], fitted.b[theirs], radius)
-        same_rm = np.isclose(rows.rm, fitted.rm[theirs[nearest]], _SAME, _SAME)
-        same = (nearest >= 0) & ((rows.catalog == name) | (same_rm & (twins < 0)))
-        twins[same] = theirs[nearest[same]]
+        nearest = match(rows.l[near], rows.b[near], fitted.l[theirs], fitted.b[theirs], radius)
+        same_rm = np.isclose(rows.rm[near], fitted.rm[theirs[nearest]], _SAME, _SAME)
+        same = (nearest >= 0) & ((rows.catalog[near] == name) | (same_rm & (twins[near] < 0)))
+        twins[near[same]] = theirs[nearest[same]]
     return twins
 
 

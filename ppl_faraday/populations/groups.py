@@ -14,7 +14,7 @@ from scipy.special import ndtr, ndtri, softmax
 
 from ppl_faraday._stats import HIGH, LOW, TINY, Stream, spaced
 from ppl_faraday._types import Floats, Ints, Mask
-from ppl_faraday.catalog.covariates import Grouping
+from ppl_faraday.catalog.grouping import Grouping
 from ppl_faraday.catalog.table import ROW_FIELDS, Catalog
 from ppl_faraday.kernels.mixture import ScaleMixture
 from ppl_faraday.mcmc.chains import REPLICATES, SAMPLE_DIMS, STATISTICS

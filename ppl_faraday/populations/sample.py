@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ppl_faraday._types import Floats, Ints, Mask
-from ppl_faraday.catalog import covariates
-from ppl_faraday.catalog.covariates import Covariate, Grouping
+from ppl_faraday.catalog import covariates, grouping
+from ppl_faraday.catalog.covariates import Covariate
+from ppl_faraday.catalog.grouping import Grouping
 from ppl_faraday.catalog.lookup import Guess
 from ppl_faraday.catalog.matching import unit_vectors
 from ppl_faraday.catalog.repeats import leaders
@@ -141,7 +142,7 @@ def choose(rows: Catalog, question: Question) -> Sample:
     by = _require_for_law(choice, question)
     if by is None and (question.bins is not None or question.control is not None):
         raise InputError("--bins and --control need a column. Name it with --by.")
-    edges = None if question.bins is None else covariates.check_edges(question.bins)
+    edges = None if question.bins is None else grouping.check_edges(question.bins)
     if by is not None:
         choice.about["by"] = by
         found = covariates.column(choice.rows, by)
@@ -227,11 +228,11 @@ def _groups(
     elif edges is None:
         values = covariates.column(choice.rows, by).values.data
         if values.dtype.kind == "U":
-            spelled, notes = covariates.one_spelling(values[np.argsort(place)])
-            values, choice.warnings = spelled.data[place], [*choice.warnings, *notes]
-        names, index = covariates.grouped(values, by)
+            spelled, notes = grouping.one_spelling(values[np.argsort(place)])
+            values, choice.warnings = spelled[place], [*choice.warnings, *notes]
+        names, index = grouping.grouped(values, by)
     else:
-        names, index = covariates.binned(covariates.numbers(choice.rows, by).floats, edges)
+        names, index = grouping.binned(covariates.numbers(choice.rows, by).floats, edges)
     sizes = np.bincount(index, minlength=len(names))
     for name, size in zip(names, sizes, strict=True):
         if not size:
@@ -245,10 +246,10 @@ def _groups(
 def _control(groups: Grouping, control: Any) -> int:
     if control is None:
         return 0
-    labels = list(map(covariates.plain_label, groups.names))
-    if covariates.plain_label(control) not in labels:
+    labels = list(map(grouping.plain_label, groups.names))
+    if grouping.plain_label(control) not in labels:
         check_choice("control group", str(control), groups.names)
-    return labels.index(covariates.plain_label(control))
+    return labels.index(grouping.plain_label(control))
 
 
 def _law(
@@ -292,9 +293,9 @@ def _shown(
         return groups, None
     choice.about["axis"], values = names[0], covariates.column(choice.rows, names[0]).values.data
     if values.dtype.kind not in "iuf":
-        few = len(np.unique(values)) <= covariates.MOST_GROUPS
-        return covariates.grouped(values, names[0]) if few else groups, None
+        few = len(np.unique(values)) <= grouping.MOST_GROUPS
+        return grouping.grouped(values, names[0]) if few else groups, None
     count = int(np.clip(len(values) // _SHOWN_SOURCES, 2, _SHOWN_BINS))
-    bins = covariates.quantile_bins(values.astype(float), count)
+    bins = grouping.quantile_bins(values.astype(float), count)
     kept, index = np.unique(bins.of_row, return_inverse=True)
     return Grouping([bins.names[i] for i in kept], index), values.astype(float)

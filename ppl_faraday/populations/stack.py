@@ -6,7 +6,7 @@ import numpy as np
 
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.catalog import covariates
-from ppl_faraday.catalog.covariates import Grouping
+from ppl_faraday.catalog.grouping import Grouping
 from ppl_faraday.catalog.matching import unit_vectors
 from ppl_faraday.catalog.source import counted
 from ppl_faraday.catalog.table import Catalog

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ppl_faraday._types import Floats, Ints, Mask
-from ppl_faraday.catalog import covariates
+from ppl_faraday.catalog import grouping
 from ppl_faraday.catalog.matching import unit_vectors
 from ppl_faraday.catalog.objects import Objects
 from ppl_faraday.errors import InputError
@@ -38,7 +38,7 @@ def angle_range(option: str, given: Any) -> Range | None:
 
 def distance_edges(bins: Any) -> Floats:
     """The edges of bins of distance, beyond which there has to be room for a control."""
-    edges = covariates.check_edges(bins)
+    edges = grouping.check_edges(bins)
     if edges[0] < 0 or edges[-1] == np.inf:
         raise InputError(
             "the edges of --bins are distances, and the control lies beyond the last. Give edges "
@@ -77,7 +77,7 @@ class Surroundings:
     @property
     def names(self) -> list[str]:
         """Those of the bins, followed by the control's."""
-        return [*covariates.binned(self.edges[:0], self.edges).names, CONTROL]
+        return [*grouping.binned(self.edges[:0], self.edges).names, CONTROL]
 
     @cached_property
     def _vectors(self) -> Floats:
@@ -140,7 +140,7 @@ class Surroundings:
 
     def groups(self, places: Places) -> Ints:
         """Each source's entry in `names`, or −1 if it is `unselected`."""
-        inside = covariates.binned(places.distance, self.edges).of_row
+        inside = grouping.binned(places.distance, self.edges).of_row
         group = np.where(places.distance > self.edges[-1], len(self.edges) - 1, inside)
         return np.where(np.any([*self.unselected(places).values()], axis=0), -1, group)
 

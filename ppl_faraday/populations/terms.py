@@ -119,7 +119,7 @@ def coreset(
         scatter, centre: every source's, at the parameters where the neighbours' moments are held.
     """
     if len(problem.companions) and not problem.host_prior[terms].any():
-        terms = np.append(terms[1:], problem.companions[0])  # or the model would lose a site
+        terms = np.append(problem.companions[0], terms[1:])  # or the model would lose a site
     part, around = _of_terms(problem, terms, np.ones(len(terms))), problem.neighbourhood
     if around is None:
         return part

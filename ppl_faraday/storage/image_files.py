@@ -74,6 +74,8 @@ def _first_grid(
     headers: Iterator[fits.Header], hdus: fits.HDUList | None, repairs: list[str]
 ) -> ImageGrid:
     for header in headers:
+        if "PLTRAH" in header:  # a photographic plate's solution, which wcslib translates whole
+            return _grid(WCS(header, hdus))
         kinds = {int(key[5:]): header[key] for key in header["CTYPE*"] if key[5:].isdecimal()}
         axes = sorted(n for n, kind in kinds.items() if _CELESTIAL.fullmatch(str(kind).upper()))
         if len(axes) == 2 and header.get("NAXIS", 2) > 1:
@@ -89,7 +91,7 @@ def _celestial_plane(header: fits.Header, axes: list[int], repairs: list[str]) -
     for card in header.cards:
         if _OF_THE_GRID.fullmatch(card.keyword):
             plane.append(fits.Card.fromstring(card.image))
-        elif parts := _OF_AXES.fullmatch(card.keyword):
+        elif (parts := _OF_AXES.fullmatch(card.keyword)) and header[card.keyword] is not None:
             own = [
                 int(parts[name])
                 for name in ("axis", "i", "old_i", "j", "old_j", "of")

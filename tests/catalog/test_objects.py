@@ -43,6 +43,13 @@ def test_objects_that_lack_what_the_scale_needs_are_counted(clusters):
     assert np.isnan(by_angle.redshift).tolist() == [False, False, True, True]
 
 
+@pytest.mark.parametrize("heading", ["r500 [mpc]", "R500 (MPC)"])
+def test_a_radius_may_have_its_unit_in_its_heading_in_any_case(clusters, heading):
+    expected = read_objects(ObjectList(clusters, "R500")).unit
+    clusters[heading] = clusters.columns.pop("R500").value / 1000
+    assert read_objects(ObjectList(clusters, "R500")).unit == pytest.approx(expected)
+
+
 def test_objects_have_cuts_of_their_own(clusters):
     objects = read_objects(ObjectList(clusters, "deg", where="z > 0.05 and l < 30"))
     assert (objects.row.tolist(), objects.left_out) == ([1], {"cut by --object-where": 5})
