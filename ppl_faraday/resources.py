@@ -110,6 +110,12 @@ def returning_large_blocks() -> Iterator[None]:
         keep_below(32 * 2**20)
 
 
+def return_freed_memory() -> None:
+    """Hand back what glibc keeps for each thread, between two stages that use different threads."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def thread_count() -> int:
     """How many threads the caller may use."""
     return _LIMIT.get() or available_cores()

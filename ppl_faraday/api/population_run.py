@@ -28,7 +28,7 @@ from ppl_faraday.populations import groups as results
 from ppl_faraday.populations import nuts as inference
 from ppl_faraday.populations.model import PopulationProblem
 from ppl_faraday.populations.sample import Sample
-from ppl_faraday.resources import require_memory
+from ppl_faraday.resources import require_memory, return_freed_memory
 from ppl_faraday.storage.run_folder import Run, draws_kept
 
 #: The check by latitude: its bands, the fewest sources in one, and each one's short chain.
@@ -100,8 +100,10 @@ class PopulationRun:
         from ppl_faraday.mcmc.rounds import rounds
         from ppl_faraday.populations.summary import watched
 
+        return_freed_memory()
         prior, first = inference.prior_draws(problem)
         posterior = inference.settled(first, exact=self.exact)
+        return_freed_memory()
         identity = run_identity(fit, self.tuning, sample_or_law=_fingerprint(posterior.sampled))
         if self.folder:
             self._run = Run(self.folder, identity, overwrite=self.overwrite)
@@ -120,6 +122,7 @@ class PopulationRun:
             found, ending = sampler.run(
                 posterior.sampled, lambda records: watched(labelled(records["z"]), prior)
             )
+        return_freed_memory()
         attrs = {
             "format_version": FORMAT_VERSION,
             **identity,

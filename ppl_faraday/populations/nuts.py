@@ -270,7 +270,9 @@ def _coreset(
         return np.nan_to_num(values[1:] - values[0]) / _SCORE_STEP
 
     exact = scores(prior)[:, sources]
-    chosen, weights = terms.by_leverage(exact, Stream.CORESET.rng(seed=0))
+    chosen, weights = terms.by_leverage(
+        exact, prior.problem.group[sources], Stream.CORESET.rng(seed=0)
+    )
     state = next(described(prior, z[None]))
     problem = terms.coreset(prior.problem, sources[chosen], state.scatter, state.centre)
     found = next(described(replace(prior, problem=problem), z[None]))

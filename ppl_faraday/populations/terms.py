@@ -22,7 +22,7 @@ from ppl_faraday.multiscale.likelihood import Moments
 from ppl_faraday.populations.model import HeldNeighbours, PopulationProblem
 
 #: A coreset has at least the first number of terms, and the second for each parameter.
-_FEWEST_TERMS, _TERMS_PER_PARAMETER = 1200, 45
+_FEWEST_TERMS, _TERMS_PER_PARAMETER = 1200, 60
 
 #: A sample gets a coreset only if it is this many times larger.
 _LEAST_GAIN = 3
@@ -31,9 +31,8 @@ _LEAST_GAIN = 3
 #: nearest neighbours. One with an offset keeps them all, since the distant ones measure that too.
 _NEAREST = 6
 
-#: Calibration trades a misfit of the first size in the log likelihood against a change of the
-#: second size in a log weight.
-_TOLERANCE, _FREEDOM = 0.03, 0.3
+#: The r of `Calibration.weights`, which leaves misses of a few hundredths in the log likelihood.
+_RIDGE = 1e-3
 
 
 def _coreset_size(parameters: int) -> int:
@@ -45,12 +44,13 @@ def worth_a_coreset(sources: int, parameters: int) -> bool:
     return parameters <= MOST_CURVED and sources > _LEAST_GAIN * _coreset_size(parameters)
 
 
-def by_leverage(scores: Floats, rng: np.random.Generator) -> tuple[Ints, Floats]:
+def by_leverage(scores: Floats, groups: Ints, rng: np.random.Generator) -> tuple[Ints, Floats]:
     """The sources of a coreset, and the inverse of each one's probability of being drawn.
 
     A source with the score s has the leverage sᵀ (Σ s sᵀ + I)⁻¹ s, which is its share of what is
-    known about the parameters. Its probability grows with that, and has a floor. So most of a
-    small group is kept, and every outlier. The draw is systematic, and so is even over the sky.
+    known about the parameters. Its probability grows with that, and has a floor. So every
+    outlier is kept. So are the smallest groups, whole, while they fill at most a quarter of the
+    coreset. The draw is systematic, and so is even over the sky.
 
     Args:
         scores: the gradient of each ℓ_i, in widths of the prior; shape (parameters, sources).
@@ -58,8 +58,11 @@ def by_leverage(scores: Floats, rng: np.random.Generator) -> tuple[Ints, Floats]
     information = scores @ scores.T + np.eye(len(scores))
     leverage = np.sum(scores * np.linalg.solve(information, scores), axis=0)
     share, size = leverage + leverage.mean() / 2, _coreset_size(len(scores))
-    factor = brentq(lambda x: np.minimum(x * share, 1).sum() - size, 0, 1 / share.min())
-    probability = np.minimum(factor * share, 1)
+    _, group, sizes = np.unique(groups, return_inverse=True, return_counts=True)
+    order = np.argsort(sizes, kind="stable")
+    whole = np.isin(group, order[np.cumsum(sizes[order]) <= size / 4])
+    factor = brentq(lambda x: np.clip(x * share, whole, 1).sum() - size, 0, 1 / share.min())
+    probability = np.clip(factor * share, whole, 1)
     chosen = np.unique(np.searchsorted(np.cumsum(probability)[:-1], rng.random() + np.arange(size)))
     return chosen, 1 / probability[chosen]
 
@@ -85,19 +88,32 @@ class Calibration(NamedTuple):
         )
 
     def weights(self) -> Floats:
-        """The weights w_j = 1 + (drawn_j − 1) exp(η_j) that match the totals with the least η.
+        """The weights nearest to the drawn ones, in relative entropy, that match the totals.
 
-        Every term still counts for itself, so the weighted likelihood stays a proper one. The η
-        minimise |values · w − totals|² / tolerance² + |η|² / freedom², by Gauss–Newton steps.
+        They are w_j = 1 + q_j exp(a_j · λ), where q = drawn − 1 and a_j holds the term's `values`.
+        So every term still counts for itself, and the weighted likelihood stays a proper one. The
+        multipliers λ minimise the convex Σ_j q_j exp(a_j · λ) − λ · (totals − Σ_j a_j) + r |λ|² / 2,
+        by Newton's method. The small r keeps them finite where no weights can match.
         """
-        eta, ridge = np.zeros_like(self.drawn), (_TOLERANCE / _FREEDOM) ** 2
-        for _ in range(20):
-            others = (self.drawn - 1) * np.exp(eta)
-            jacobian, miss = self.values * others, self.totals - self.values @ (1 + others)
-            gram = jacobian @ jacobian.T + ridge * np.eye(len(miss))
-            step = jacobian.T @ np.linalg.solve(gram, miss + jacobian @ eta) - eta
-            eta += step / max(1, np.abs(step).max())
-        return 1 + (self.drawn - 1) * np.exp(eta)
+        wanted, multipliers = self.totals - self.values.sum(axis=1), np.zeros(len(self.totals))
+
+        def others(multipliers: Floats) -> Floats:
+            return (self.drawn - 1) * np.exp(np.minimum(multipliers @ self.values, 50))
+
+        def dual(x: Floats) -> float:
+            return float(others(x).sum() - x @ wanted + _RIDGE * x @ x / 2)
+
+        for _ in range(100):
+            gradient = self.values @ others(multipliers) - wanted + _RIDGE * multipliers
+            hessian = (self.values * others(multipliers)) @ self.values.T
+            step = np.linalg.lstsq(hessian + _RIDGE * np.eye(len(wanted)), -gradient, 1e-15)[0]
+            before = dual(multipliers)
+            while dual(multipliers + step) > before:
+                step /= 2
+            multipliers = multipliers + step
+            if before - dual(multipliers) < 1e-8:
+                break
+        return 1 + others(multipliers)
 
 
 def _of_terms(problem: PopulationProblem, terms: Ints, weights: Floats) -> PopulationProblem:

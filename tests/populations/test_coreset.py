@@ -12,12 +12,12 @@ from ppl_faraday.populations.sample import Question, choose
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_most_of_a_small_group_is_kept_and_the_totals_are_matched(seed):
+def test_a_small_group_is_kept_whole_and_the_totals_are_matched(seed):
     rng = np.random.default_rng(seed)
     scores = rng.standard_t(3, (6, 20_000))
     scores[0, 30:] = 0
-    chosen, drawn = terms.by_leverage(scores, rng)
-    assert len(chosen) == 1200 and np.sum(chosen < 30) > 15
+    chosen, drawn = terms.by_leverage(scores, np.arange(20_000) < 30, rng)
+    assert len(chosen) == 1200 and drawn[chosen < 30].tolist() == [1] * 30
     assert drawn.sum() == pytest.approx(20_000, rel=0.05)
     weights = terms.Calibration(drawn, scores[:, chosen], scores.sum(axis=1)).weights()
     assert weights.min() >= 1
