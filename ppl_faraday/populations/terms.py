@@ -92,8 +92,8 @@ class Calibration(NamedTuple):
 
         They are w_j = 1 + q_j exp(a_j · λ), where q = drawn − 1 and a_j holds the term's `values`.
         So every term still counts for itself, and the weighted likelihood stays a proper one. The
-        multipliers λ minimise the convex Σ_j q_j exp(a_j · λ) − λ · (totals − Σ_j a_j) + r |λ|² / 2,
-        by Newton's method. The small r keeps them finite where no weights can match.
+        vector λ minimises the convex Σ_j q_j exp(a_j · λ) − λ · (totals − Σ_j a_j) + r |λ|² / 2,
+        by Newton's method. The small r keeps it finite where no weights can match.
         """
         wanted, multipliers = self.totals - self.values.sum(axis=1), np.zeros(len(self.totals))
 
