@@ -37,6 +37,7 @@ _SCORE_STEP = 1e-4  # of a forward difference, in widths of the prior
 #: A coreset is calibrated this many standard deviations either side of the mode. With the mode
 #: itself, those are the nodes of Gauss–Hermite quadrature.
 _REACH = math.sqrt(3)
+_MOST_CALIBRATIONS = 6  # of its gradient, where two or three are usual
 
 
 class Described(NamedTuple):
@@ -261,20 +262,25 @@ def settled(prior: PopulationTarget, *, exact: bool) -> Settled:
 
 
 def _coreset(
-    prior: PopulationTarget, z: Floats, sources: Ints
+    prior: PopulationTarget, z: Floats, sources: Ints, drawn: tuple[Ints, Floats] | None = None
 ) -> tuple[PopulationTarget, terms.Calibration]:
-    """A coreset of some sources, whose log likelihood has the gradient of theirs at `z`."""
+    """A coreset of some sources, whose log likelihood has the gradient of theirs at `z`.
+
+    Args:
+        drawn: the terms and the drawn weights of an earlier one, which spares a compilation.
+    """
 
     def scores(target: PopulationTarget) -> Floats:
         values = log_likelihoods(target, z + _SCORE_STEP * np.eye(len(z) + 1, len(z), -1))
         return np.nan_to_num(values[1:] - values[0]) / _SCORE_STEP
 
     exact = scores(prior)[:, sources]
-    chosen, weights = terms.by_leverage(
-        exact, prior.problem.group[sources], Stream.CORESET.rng(seed=0)
-    )
-    state = next(described(prior, z[None]))
-    problem = terms.coreset(prior.problem, sources[chosen], state.scatter, state.centre)
+    if drawn is None:
+        rng = Stream.CORESET.rng(seed=0)
+        chosen, weights = terms.by_leverage(exact, prior.problem.group[sources], rng)
+        drawn = sources[chosen], weights
+    state, weights = next(described(prior, z[None])), drawn[1]
+    problem = terms.coreset(prior.problem, drawn[0], state.scatter, state.centre)
     found = next(described(replace(prior, problem=problem), z[None]))
     problem = terms.agreeing(problem, (found.mean, found.variance), (state.mean, state.variance))
     calibration = terms.Calibration(weights, scores(replace(prior, problem=problem)), exact.sum(1))
@@ -282,9 +288,19 @@ def _coreset(
 
 
 def _calibrated(prior: PopulationTarget, z: Floats, sources: Ints) -> PopulationTarget:
-    """The whitened posterior of a coreset that also has the right width along each coordinate."""
+    """The whitened posterior of a coreset that also has the right width along each coordinate.
+
+    A coreset is right only near where it was calibrated. So that is done again at its mode, until
+    the log posterior there gains less than 1. The mode is then the whole sample's too.
+    """
     coreset, calibration = _coreset(prior, z, sources)
-    near = _whitened(coreset, z := _mode(coreset, z))
+    for _ in range(_MOST_CALIBRATIONS):
+        before, z = z, _mode(coreset, z)
+        if _objective(coreset, before)[0] - _objective(coreset, z)[0] < 1:
+            break
+        drawn = coreset.problem.terms, calibration.drawn
+        coreset, calibration = _coreset(prior, z, sources, drawn)
+    near = _whitened(coreset, z)
     draws = _REACH * np.vstack([0 * z, np.eye(len(z)), -np.eye(len(z))])
     exact = log_likelihoods(replace(near, problem=prior.problem), draws)[:, sources].sum(axis=1)
     problem = replace(
