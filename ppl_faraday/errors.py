@@ -6,6 +6,7 @@ each, and raise an `InputError` that names it.
 
 import difflib
 import math
+import warnings
 from collections.abc import Iterable
 from contextvars import ContextVar
 from numbers import Integral, Real
@@ -20,6 +21,17 @@ class InputError(ValueError):
 
 class FaradayWarning(UserWarning):
     """The work went ahead, but something about the input or the result needs attention."""
+
+
+def warn_each(messages: Iterable[str], stacklevel: int) -> list[str]:
+    """Issue each message as a `FaradayWarning`, and return them.
+
+    `stacklevel` is what the caller would give to `warnings.warn`.
+    """
+    messages = list(messages)
+    for message in messages:
+        warnings.warn(message, FaradayWarning, stacklevel=stacklevel + 1)
+    return messages
 
 
 def check_number(

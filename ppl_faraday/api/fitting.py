@@ -17,7 +17,7 @@ from ppl_faraday.catalog.cleaning import Cleaning
 from ppl_faraday.catalog.read import CatalogLike, ZeroErrors, read_catalog
 from ppl_faraday.catalog.splits import Split
 from ppl_faraday.catalog.table import Catalog
-from ppl_faraday.errors import FaradayWarning, InputError, check_count
+from ppl_faraday.errors import FaradayWarning, InputError, check_count, warn_each
 from ppl_faraday.files import FORMAT_VERSION, PathLike, plain, writable_folder
 from ppl_faraday.fitting.drawing import SampleStore, draw_samples, samples_of
 from ppl_faraday.fitting.fit import Fit
@@ -171,8 +171,7 @@ def carry_out(
     own = list(outcome.warnings)
     if not catalog.rm.any():
         own.append("every RM is zero, so the map is zero. Check the `rm` column.")
-    for message in [] if quiet else own:
-        warnings.warn(message, FaradayWarning, stacklevel=3)
+    warn_each([] if quiet else own, stacklevel=3)
     sources, sigma_e = outcome.sources, outcome.summary["sigma_e"]
     summary = {
         "format_version": FORMAT_VERSION,

@@ -4,7 +4,6 @@ ArviZ takes seconds to import, which a refusal should not have to wait for. So w
 imported where it is used.
 """
 
-import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -17,7 +16,7 @@ import numpy as np
 import xarray as xr
 
 from ppl_faraday.catalog.grouping import quantile_bins
-from ppl_faraday.errors import FaradayWarning, InputError, check_choice
+from ppl_faraday.errors import InputError, check_choice, warn_each
 from ppl_faraday.files import FORMAT_VERSION, PathLike, fingerprint
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.jobs import progress_bar, run_jobs
@@ -37,13 +36,6 @@ _BANDS, _FEWEST_IN_BAND, _BAND_WARMUP, _BAND_DRAWS = 3, 20, 60, 200
 _BASE, _PER_SOURCE = 1.5e9, 2e4  # bytes: for JAX and the fit, and for each source's draws
 
 Groups = dict[str, xr.Dataset]
-
-
-def warn(messages: Sequence[str], stacklevel: int = 3) -> list[str]:
-    """Issue each message as a FaradayWarning, and return them."""
-    for message in messages:
-        warnings.warn(message, FaradayWarning, stacklevel=stacklevel)
-    return list(messages)
 
 
 class PopulationRun:
@@ -85,7 +77,10 @@ class PopulationRun:
         size = len(sample.rows)
         needed = _BASE + _PER_SOURCE * size
         require_memory(needed, f"a population of {size:,} sources", "Use a subset.")
-        self.notes += [*sample.rows.warnings, *warn([*sample.warnings, *caveats], 4)]
+        self.notes += [
+            *sample.rows.warnings,
+            *warn_each([*sample.warnings, *caveats], stacklevel=3),
+        ]
 
     def sample(
         self,
@@ -169,20 +164,13 @@ class PopulationRun:
         """Issue the summary's warnings, and put the earlier ones after any about the budget."""
         from ppl_faraday.mcmc.diagnostics import budget_warnings
 
-        found, first = warn(summary["warnings"], 4), len(budget_warnings(summary))
+        found, first = warn_each(summary["warnings"], stacklevel=3), len(budget_warnings(summary))
         return summary | {"warnings": [*found[:first], *self.notes, *found[first:]]}
 
     def save(self, groups: Groups, summary: dict[str, Any], page: str) -> None:
         """Write posterior.nc, report.html and summary.json."""
         assert self._run
         self._run.finish(groups, summary, {"report.html": page})
-
-    @staticmethod
-    def returned(groups: Groups) -> Any:
-        """The datasets in ArviZ's container."""
-        from ppl_faraday.mcmc.arviz_compat import container
-
-        return container(groups)
 
 
 def _fingerprint(target: inference.PopulationTarget) -> str:

@@ -4,9 +4,10 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
-from ppl_faraday.api.population_run import PopulationRun, warn
+from ppl_faraday.api.population_run import PopulationRun
 from ppl_faraday.api.result import fit_and_folder
 from ppl_faraday.catalog.read import CatalogLike
+from ppl_faraday.errors import warn_each
 from ppl_faraday.files import PathLike
 from ppl_faraday.fitting.against_fit import read_against
 from ppl_faraday.fitting.fit import Fit
@@ -106,10 +107,11 @@ def population(
     run.admit(chosen, fit.posterior.caveats)
     with thread_limit(threads):
         if refitted := refit_for_clumps(fit, chosen, progress):
-            run.notes += warn(refitted.warnings)
+            run.notes += warn_each(refitted.warnings, stacklevel=2)
         problem = population_problem(fit, chosen, offset=offset, heavy=run.heavy, refitted=refitted)
         groups = run.sample(fit, chosen, problem, refitted=bool(refitted), latitudes=latitudes)
 
+    from ppl_faraday.mcmc.arviz_compat import container
     from ppl_faraday.populations.summary import summarise
 
     summary = run.with_notes(summarise(groups))
@@ -117,4 +119,4 @@ def population(
         from ppl_faraday.report.population_page import population_page
 
         run.save(groups, summary, population_page(groups, summary, fit))
-    return run.returned(groups)
+    return container(groups)

@@ -28,7 +28,7 @@ from ppl_faraday.catalog.read import CatalogLike, read_catalog
 from ppl_faraday.catalog.source import counted
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.catalog.units import RM_UNIT, degrees_in
-from ppl_faraday.errors import FaradayWarning, InputError, check_count
+from ppl_faraday.errors import FaradayWarning, InputError, check_count, warn_each
 from ppl_faraday.files import PathLike
 from ppl_faraday.fitting.against_fit import read_against
 from ppl_faraday.fitting.drawing import SampleStore, draw_samples, samples_of
@@ -109,8 +109,7 @@ def surroundings_of(
     edges = distance_edges((0, 1) if bins is None else bins)
     reading = object_where, object_columns or {}, object_units or {}
     objects = read_objects(ObjectList(around, scale, *reading, cosmology))
-    for message in objects.warnings:
-        warnings.warn(message, FaradayWarning, stacklevel=3)
+    warn_each(objects.warnings, stacklevel=3)
     return Surroundings(objects, edges)
 
 
@@ -168,8 +167,7 @@ def _around(
     places = around.places(unit_vectors(rows.l, rows.b), known)
     around.require_any_near(places)
     posterior, messages = refit.without(fit, around.near, progress=False)
-    for message in messages:
-        warnings.warn(message, FaradayWarning, stacklevel=4)
+    warn_each(messages, stacklevel=4)
     bins = np.array([*around.names, ""])[around.groups(places)]
     return posterior, around.columns(places) | {"bin": bins}
 
@@ -185,8 +183,7 @@ def _redshift(rows: Catalog, given: str | None) -> tuple[str | None, Floats | No
                 f"{unusable} of {len(z)} rows have a missing or impossible {name}, and so no "
                 "rest-frame values."
             )
-    for message in messages:
-        warnings.warn(message, FaradayWarning, stacklevel=4)
+    warn_each(messages, stacklevel=4)
     return name, z
 
 

@@ -14,7 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from ppl_faraday.api.fitting import users_function
 from ppl_faraday.api.result import FitResult, fit_and_folder, load
-from ppl_faraday.errors import FaradayWarning, InputError
+from ppl_faraday.errors import FaradayWarning, InputError, warn_each
 from ppl_faraday.files import FORMAT_VERSION, PathLike, as_json, new_file, write_text
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.mcmc.chains import Tuning, run_identity
@@ -131,8 +131,7 @@ def sample(
             groups, summary = _sample_full(request, users_function(numpyro_model))
         else:
             groups, summary = _sample_reduced(request, lmax)
-    for message in summary["warnings"]:
-        warnings.warn(message, FaradayWarning, stacklevel=2)
+    warn_each(summary["warnings"], stacklevel=2)
 
     from ppl_faraday.mcmc.arviz_compat import container
 
@@ -195,8 +194,7 @@ def _sample_full(
     from ppl_faraday.mcmc.rounds import rounds
     from ppl_faraday.multiscale.nuts import FullSampler, pilot_lengths
 
-    for message in fit.posterior.caveats:
-        warnings.warn(message, FaradayWarning, stacklevel=3)
+    warn_each(fit.posterior.caveats, stacklevel=3)
     sampler = FullSampler(fit, function)
     if fit.summary.get("numpyro_model") and not sampler.is_the_fits_model:
         message = "numpyro_model is not the function that the fit was made with, so it fits again."

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ppl_faraday.api.population_run import PopulationRun, warn
+from ppl_faraday.api.population_run import PopulationRun
 from ppl_faraday.api.result import fit_and_folder
 from ppl_faraday.catalog.columns import ColumnMap
 from ppl_faraday.catalog.objects import ObjectList, read_objects
 from ppl_faraday.catalog.read import CatalogLike
-from ppl_faraday.errors import check_count
+from ppl_faraday.errors import check_count, warn_each
 from ppl_faraday.files import PathLike
 from ppl_faraday.fitting.against_fit import read_against
 from ppl_faraday.fitting.fit import Fit
@@ -118,7 +118,7 @@ def stack(
         chosen, places, z = choose_stack(rows, surroundings, law=law, redshift=redshift)
         run.admit(chosen)
         refitted = refit.without(fit, surroundings.near, progress)
-        run.notes += warn(refitted.warnings)
+        run.notes += warn_each(refitted.warnings, stacklevel=2)
         problem = population_problem(fit, chosen, offset=True, heavy=run.heavy, refitted=refitted)
         groups = run.sample(fit, chosen, problem, refitted=True, latitudes=False)
         foreground = problem.mean, problem.variance
@@ -128,6 +128,7 @@ def stack(
             plain = np.array(fit.posterior.left_out(rows.l, rows.b, same_source_chord(fit, rows)))
             groups["null"] = null_group(chosen, surroundings, z, plain, turns)
 
+    from ppl_faraday.mcmc.arviz_compat import container
     from ppl_faraday.populations.summary import summarise
 
     summary = run.with_notes(summarise(groups))
@@ -136,7 +137,7 @@ def stack(
 
         write_table_file(_source_table(groups["sources"]), run.folder / "sources.csv")
         run.save(groups, summary, stack_page(groups, summary, fit))
-    return run.returned(groups)
+    return container(groups)
 
 
 def _source_table(sources: xr.Dataset) -> Any:

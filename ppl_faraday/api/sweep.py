@@ -14,7 +14,7 @@ from ppl_faraday.api.fitting import engine_for, fit_quietly, plan_fit, resolve_m
 from ppl_faraday.api.result import load
 from ppl_faraday.catalog.read import CatalogLike, read_catalog
 from ppl_faraday.catalog.splits import NAMED_SPLITS, Split
-from ppl_faraday.errors import FaradayWarning, InputError
+from ppl_faraday.errors import FaradayWarning, InputError, warn_each
 from ppl_faraday.files import FORMAT_VERSION, PathLike, atomic_path, writable_folder, write_text
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.jobs import progress_bar, run_jobs
@@ -90,8 +90,7 @@ def fit_splits(
         check_free(folder / name, overwrite=overwrite)
     if (folder / "table1.ecsv").exists() and not overwrite:
         raise InputError(f"{folder} holds a finished sweep. Choose another, or pass --overwrite.")
-    for message in skipped:
-        warnings.warn(message, FaradayWarning, stacklevel=2)
+    warn_each(skipped, stacklevel=2)
 
     jobs = ((plans[name], threads) for name in pending)
     with progress_bar("splits", len(plans), progress, done=len(plans) - len(pending)) as bar:

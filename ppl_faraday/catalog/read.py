@@ -31,7 +31,7 @@ from ppl_faraday.catalog.rows import extract
 from ppl_faraday.catalog.source import counted, naming
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.catalog.values import as_bytes, as_text
-from ppl_faraday.errors import FaradayWarning, InputError
+from ppl_faraday.errors import FaradayWarning, InputError, warn_each
 from ppl_faraday.files import PathLike
 
 if TYPE_CHECKING:
@@ -119,8 +119,7 @@ def read_catalog(
         unlisted=unlisted,
         origins={file: roles.source for file, roles in roles_by_file.items()},
     )
-    for message in catalog.warnings:
-        warnings.warn(message, FaradayWarning, stacklevel=2)
+    warn_each(catalog.warnings, stacklevel=2)
     return catalog
 
 

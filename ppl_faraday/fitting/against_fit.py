@@ -4,7 +4,6 @@ Every job that sets a sample against a fit begins here. What the fit did to a ca
 that catalogue's rows, whether or not they were in the fit. Other catalogues are left alone.
 """
 
-import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -16,7 +15,7 @@ from ppl_faraday.catalog.read import CatalogLike, read_catalog
 from ppl_faraday.catalog.source import counted
 from ppl_faraday.catalog.splits import NAMED_SPLITS, Rule, Split, apply_split
 from ppl_faraday.catalog.table import Catalog
-from ppl_faraday.errors import FaradayWarning, InputError
+from ppl_faraday.errors import InputError, warn_each
 from ppl_faraday.fitting.fit import Fit, rows_of
 from ppl_faraday.sphere.pixels import match
 
@@ -39,8 +38,7 @@ def read_against(fit: Fit, sample: CatalogLike, trust: Sequence[str] = ()) -> Ca
     if trust:
         trust = (trust,) if isinstance(trust, str) else tuple(trust)
         vip = vip | np.asarray(apply_split(rows, None, trust=trust)[0].vip)
-    for message in messages:
-        warnings.warn(message, FaradayWarning, stacklevel=3)
+    warn_each(messages, stacklevel=3)
     errors = rows.rm_err * factors if np.any(factors != 1) else rows.rm_err
     return replace(rows, rm_err=errors, vip=vip, warnings=(*rows.warnings, *messages))
 

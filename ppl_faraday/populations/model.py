@@ -69,6 +69,10 @@ _ALL = slice(None)
 class HeldNeighbours(NamedTuple):
     """The sample's sources as Gaussian neighbours, whose moments are not matched anew at each step.
 
+    A source whose scatter has the variance v in its first class measures the foreground as
+    RM − centre + stretch, with the variance factor × v. Both numbers are found once, by
+    `ScaleMixture.match_moments` at the mode.
+
     Attributes:
         sources: those that are points of the graph, in its order.
         factor: each one's matched variance, over that of the first class of its scatter.
@@ -134,7 +138,7 @@ class Parts(NamedTuple):
 
     Attributes:
         width, mean: of every source's φ_e, as the law gives them. The latter may be one number.
-        offsets, coherent_shares: for each of the problem's groups, followed by a zero.
+        offsets, coherent_shares: for each of the problem's groups, or None if it has none.
         unit: the distribution of φ_e's incoherent part, over its width; shape (classes, 1).
         error_scales, log_weights: of each untrusted catalogue, and of the classes of noise. They
             are None if every source is trusted.
@@ -154,18 +158,27 @@ class Parts(NamedTuple):
     slope: Any
     own_share: Any
 
+    def _of_group(self, values: Any, rows: Any) -> Any:
+        """Each source's entry of `values`. It is zero without any, and outside the groups."""
+        group = self.problem.group[rows]
+        return jnp.zeros(len(group)) if values is None else jnp.append(values, 0)[group]
+
     def centre(self, rows: Any = _ALL) -> Any:
-        """The mean of φ_e."""
+        """The mean of φ_e, which is the law's plus the offset of the source's group."""
         of_law = self.mean[rows] if jnp.ndim(self.mean) else self.mean
-        return of_law + self.offsets[self.problem.group[rows]]
+        return of_law + self._of_group(self.offsets, rows)
+
+    def coherent_share(self, rows: Any = _ALL) -> Any:
+        """The share ρ of φ_e's variance that is the same across the source's object."""
+        return self._of_group(self.coherent_shares, rows)
 
     def variances(self, rows: Any = _ALL) -> tuple[Any, Any]:
-        """The width² as two parts: the one that is coherent across the object, and the rest."""
-        variance, share = self.width[rows] ** 2, self.coherent_shares[self.problem.group[rows]]
+        """The width² as two parts: ρ σ_e², which is coherent across the object, and the rest."""
+        variance, share = self.width[rows] ** 2, self.coherent_share(rows)
         return variance * share, variance * (1 - share)
 
     def noise_variance(self, rows: Any = _ALL) -> Any:
-        """That of a source which is no outlier."""
+        """The noise variance of a source that is no outlier: (error scale × quoted error)²."""
         problem, error = self.problem, jnp.asarray(self.problem.error[rows])
         if self.error_scales is None:
             return error**2
@@ -178,14 +191,18 @@ class Parts(NamedTuple):
         return ScaleMixture(classes, jnp.broadcast_to(self.unit.log_weight, classes.shape))
 
     def noise(self, rows: Any = _ALL) -> ScaleMixture:
-        """That of the noise. An outlier multiplies the noise alone, or it takes φ_e's tails."""
+        """The distribution of the noise, with its outliers.
+
+        An outlier multiplies the noise alone. If it multiplied σ_e too, as it does in the fit, it
+        could pass for the tails of φ_e.
+        """
         variance, trusted = self.noise_variance(rows), self.problem.trusted[rows]
         if self.log_weights is None:
             return ScaleMixture(variance[None], jnp.zeros((1, len(variance))))
         return noise_mixture(variance, variance, self.log_weights.T, trusted, jnp)
 
     def scatter(self, rows: Any = _ALL) -> ScaleMixture:
-        """That of the sum of the two."""
+        """The distribution of φ_e plus the noise, about its centre."""
         return self.extragalactic(rows).plus(self.noise(rows), jnp)
 
 
@@ -193,13 +210,13 @@ def population_prior(problem: PopulationProblem) -> Parts:
     """The latent sites of `population_model`."""
     answer, ones = problem.law(problem.columns), jnp.ones(len(problem.rm))
     width, mean = answer if isinstance(answer, tuple) else (answer, 0)
-    offsets = shares = jnp.zeros(1)  # JAX clips an index that is too large, so all groups get this
+    offsets = shares = None
     if problem.offsets:
         prior = dist.Normal(0, OFFSET_SPREAD).expand([problem.offsets])
-        offsets = jnp.append(numpyro.sample("offset", prior), 0)
+        offsets = numpyro.sample("offset", prior)
     if problem.coherent:
         prior = _logit_normal(*COHERENT_ODDS).expand([problem.coherent])
-        shares = jnp.append(numpyro.sample("coherent_share", prior), 0)
+        shares = numpyro.sample("coherent_share", prior)
 
     around, slope = problem.neighbourhood, None
     spread = GRID_SPREAD if around is None else jnp.hypot(LEVEL_SPREAD, around.spreads[0])

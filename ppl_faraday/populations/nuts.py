@@ -125,7 +125,7 @@ def _describe(target: PopulationTarget, z: Any) -> Described:
     tails = parts.unit.variance[:1].repeat(len(scatter.variance), axis=0)
     tails = tails.at[: len(parts.unit.variance)].set(parts.unit.variance)
     of_rms = rms.means, rms.classes, rms.log_prob(problem.rm[problem.terms])
-    tails = tails * (1 - parts.coherent_shares[problem.group])
+    tails = tails * (1 - parts.coherent_share())
     return Described(parts.width, parts.centre(), tails, scatter, *moments, *of_rms)
 
 

@@ -1,6 +1,5 @@
 """Writing foreground files, in the layouts of the paper's release and of the 2020 Faraday sky."""
 
-import warnings
 from pathlib import Path
 
 import h5py
@@ -9,7 +8,7 @@ from astropy.io import fits
 
 from ppl_faraday._types import Floats
 from ppl_faraday._version import __version__
-from ppl_faraday.errors import FaradayWarning, check_choice, check_nside
+from ppl_faraday.errors import check_choice, check_nside, warn_each
 from ppl_faraday.files import FORMAT_VERSION, PathLike, atomic_path, new_file
 from ppl_faraday.fitting.foreground import Foreground
 from ppl_faraday.sphere.pixels import nside_of, parent_pixel
@@ -103,8 +102,7 @@ def export_2020(foreground: Foreground, path: PathLike, nside: int, overwrite: b
         remarks.append(
             f"{missing:,} of the {len(mean):,} pixels lack a value, wholly or in part, and are NaN."
         )
-    for remark in remarks:
-        warnings.warn(remark, FaradayWarning, stacklevel=3)
+    warn_each(remarks, stacklevel=3)
     parts = [(n, v, UNIT) for n, v in zip(_SKY_2020, (mean, np.sqrt(variance)), strict=True)]
     with atomic_path(path) as partial:
         if path.suffix.lower().startswith(".h"):
