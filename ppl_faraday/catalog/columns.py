@@ -14,10 +14,9 @@ from astropy.table import Column, MaskedColumn
 
 from ppl_faraday._types import Mask
 from ppl_faraday.catalog.frames import GALACTIC, ICRS, Frame, frame_in
-from ppl_faraday.catalog.headings import ALIASES, MEASURED, heading
+from ppl_faraday.catalog.headings import ALIASES, MEASURED, heading, unit_of
 from ppl_faraday.catalog.lookup import named
 from ppl_faraday.catalog.source import Source, counted
-from ppl_faraday.catalog.units import declared_unit
 from ppl_faraday.catalog.values import as_flags, as_floats, as_text
 from ppl_faraday.errors import InputError
 
@@ -86,10 +85,8 @@ class Roles:
         return replace(self, source=replace(self.source, notes=[], warnings=[]), hidden=hidden)
 
     def unit(self, role: str) -> str:
-        """The unit from the user, the column or its name, in that order; empty if none."""
-        name = self.names[role][0]
-        declared = declared_unit(self.source.table[name])
-        return str(self.units.get(role, "")) or declared or heading(name).unit
+        """The unit of the role's column, as `unit_of` finds it."""
+        return unit_of(self.source.table[self.names[role][0]], self.units.get(role))
 
     def frame(self, role: str) -> Frame | None:
         """The frame that the column declares, or else its name, description or table does."""

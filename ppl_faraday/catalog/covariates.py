@@ -13,10 +13,10 @@ from astropy.table import MaskedColumn
 
 from ppl_faraday._types import Floats
 from ppl_faraday.catalog.grouping import MOST_LEVELS
-from ppl_faraday.catalog.headings import heading, is_identifier
+from ppl_faraday.catalog.headings import is_identifier, unit_of
 from ppl_faraday.catalog.lookup import Guess, guessed
 from ppl_faraday.catalog.table import ROW_FIELDS, Catalog, own_columns
-from ppl_faraday.catalog.units import declared_unit, parse_unit
+from ppl_faraday.catalog.units import parse_unit
 from ppl_faraday.catalog.values import as_text, is_numeric, mostly_floats
 from ppl_faraday.errors import InputError, check_choice
 
@@ -111,8 +111,7 @@ def column(rows: Catalog, name: str) -> Covariate:
 def _units(rows: Catalog, name: str) -> dict[str, str]:
     """By file, the unit that a column declares."""
     declared = {
-        file: declared_unit(rows.tables[file][own]) or heading(own).unit
-        for file, own in own_columns(rows, name).items()
+        file: unit_of(rows.tables[file][own]) for file, own in own_columns(rows, name).items()
     }
     return {file: unit for file, unit in declared.items() if unit}
 

@@ -4,10 +4,10 @@ import re
 import unicodedata
 from collections.abc import Collection, Iterable
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ppl_faraday.catalog.frames import Frame, frame_in
-from ppl_faraday.catalog.units import parse_unit
+from ppl_faraday.catalog.units import declared_unit, parse_unit
 from ppl_faraday.catalog.values import plain_text
 
 # The usual names for each role, best first, in lower case and without punctuation.
@@ -110,3 +110,8 @@ def is_identifier(name: str) -> bool:
     return parsed.role in ("source_id", "catalog") or bool(
         re.search(r"(?:name|label|object|field|designation|(?:^|[\W_])id)$", name, re.IGNORECASE)
     )
+
+
+def unit_of(column: Any, given: object = None) -> str:
+    """The unit that the user has `given`, or else the column's or its name's; empty if none."""
+    return str(given or "") or declared_unit(column) or heading(column.info.name).unit

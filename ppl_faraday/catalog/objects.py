@@ -23,11 +23,11 @@ from ppl_faraday.catalog.covariates import (
     possible_redshifts,
     redshift_fault,
 )
-from ppl_faraday.catalog.headings import heading
+from ppl_faraday.catalog.headings import unit_of
 from ppl_faraday.catalog.lookup import guessed, named
 from ppl_faraday.catalog.read import Located, locate
 from ppl_faraday.catalog.source import counted, naming
-from ppl_faraday.catalog.units import declared_unit, parse_unit
+from ppl_faraday.catalog.units import parse_unit
 from ppl_faraday.catalog.values import as_text, is_numeric, mostly_floats
 from ppl_faraday.errors import InputError
 
@@ -159,9 +159,8 @@ class _Columns:
         return np.where(np.isfinite(values), values, np.nan)
 
     def unit(self, role: str, name: str) -> str:
-        """The unit from the user, the column or its name, in that order; empty if none."""
-        declared = declared_unit(self.table[name])
-        return str(self.asked.units.get(role, "")) or declared or heading(name).unit
+        """The unit of the role's column, as `unit_of` finds it."""
+        return unit_of(self.table[name], self.asked.units.get(role))
 
     def degrees(self, role: str, lowest: float, highest: float) -> Floats:
         """An angle, which is in degrees unless it declares a unit; NaN outside a range."""
