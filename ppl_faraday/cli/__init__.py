@@ -3,6 +3,7 @@
 import atexit
 import gc
 import io
+import logging
 import sys
 import warnings
 from collections.abc import Sequence
@@ -53,11 +54,23 @@ def _show_warning(message: Warning | str, category: type[Warning], *_: Any, **__
         click.echo(f"A library gave a {category.__name__}: {message}", err=True)
 
 
+class _Notices(logging.Handler):
+    """Prints what the package logs on stderr, above any progress bar."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        from tqdm import tqdm
+
+        tqdm.write(record.getMessage(), file=sys.stderr)
+
+
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command. Bad input exits with status 2 and a message, without a traceback."""
     if arguments is None:  # the process is ours, and the collector would walk every import often
         gc.set_threshold(_OBJECTS_PER_COLLECTION)
         atexit.register(gc.freeze)
+        logger = logging.getLogger("ppl_faraday")
+        logger.setLevel(logging.INFO)
+        logger.addHandler(_Notices())
     if isinstance(sys.stdout, io.TextIOWrapper):  # a terminal that cannot show a user's text
         sys.stdout.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():

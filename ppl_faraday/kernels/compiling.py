@@ -1,23 +1,52 @@
-"""The two numba decorators that the compiled loops use."""
+"""The two numba decorators that the compiled loops use, and the notice that they are compiling."""
 
+import logging
 from collections.abc import Callable
 from typing import Any, TypeVar
 
 from numba import njit
+from numba.core import event
+from numba.extending import register_jitable
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-#: For a function that compiled code calls, and that becomes part of its caller.
-inlined: Callable[[_Function], _Function] = njit(forceinline=True, error_model="numpy")  # type: ignore[assignment]
+#: For a function that compiled code calls, and that becomes part of its caller. Unlike `njit`, this
+#: compiles no wrapper for Python, and no second version for a constant argument.
+inlined: Callable[[_Function], _Function] = register_jitable(
+    forceinline=True, error_model="numpy", no_cfunc_wrapper=True
+)
 
 
 def compiled(**options: Any) -> Callable[[_Function], _Function]:
     """numba's `njit` without the GIL, and cached on disk if any of its folders can be written."""
 
+    options |= {"nogil": True, "no_cfunc_wrapper": True}
+
     def decorate(function: Any) -> Any:
         try:
-            return njit(cache=True, nogil=True, **options)(function)
+            return njit(cache=True, **options)(function)
         except RuntimeError:  # a read-only install and home
-            return njit(nogil=True, **options)(function)
+            return njit(**options)(function)
 
     return decorate
+
+
+class _Notice(event.Listener):
+    """Logs once, at the level INFO, that one of our loops was not in numba's cache."""
+
+    given = False
+
+    def on_start(self, compilation: Any) -> None:
+        module = compilation.data["dispatcher"].py_func.__module__
+        if not self.given and str(module).startswith("ppl_faraday."):
+            self.given = True
+            logging.getLogger(__name__).info(
+                "Compiling numerical code for this machine, which takes up to half a minute. It is "
+                "kept for later runs."
+            )
+
+    def on_end(self, compilation: Any) -> None:
+        """Nothing is logged at the end."""
+
+
+event.register("numba:compile", _Notice())

@@ -21,9 +21,11 @@ from typing import Any
 
 import numpy as np
 from llvmlite import binding, ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from ppl_faraday.kernels.compiling import inlined
 
 #: A row fills one line of the cache and one AVX-512 register, and a block a few registers.
 WIDTH, BLOCK = 8, 4
@@ -56,7 +58,7 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, kind, kind.vector)
 
 
-@njit(forceinline=True)
+@inlined
 def zeros(rows: int) -> Any:
     """An array of lanes, each of whose rows lies within one line of the processor's cache."""
     space = np.zeros((rows + 1) * WIDTH)
@@ -178,37 +180,35 @@ def sqrt(_: Any, value: Any) -> Any:
     return value(value), generate
 
 
-def _binary(emit: Callable[[Any, Any, Any], Any]) -> Any:
-    """An intrinsic that broadcasts two operands to the larger's size, and applies `emit`."""
+def _define(symbol: Callable[..., Any], emit: Callable[[Any, Any, Any], Any]) -> None:
+    """Let `symbol` broadcast two operands to the larger's size, and apply `emit` to them."""
 
-    @_intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        kind = next(size for size in (_BLOCK, _TWO, _ROW) if size in (left, right))
+    def result_type(left: Any, right: Any) -> Any:
+        return next((size for size in (_BLOCK, _TWO, _ROW) if size in (left, right)), None)
 
-        def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
-            return emit(builder, *(_spread(builder, value, kind) for value in arguments))
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        operands = (
+            value if isinstance(kind, _Lanes) else context.cast(builder, value, kind, types.float64)
+            for value, kind in zip(arguments, signature.args, strict=True)
+        )
+        return emit(builder, *(_spread(builder, x, signature.return_type) for x in operands))
 
-        return kind(
-            *(x if isinstance(x, _Lanes) else types.float64 for x in (left, right))
-        ), generate
-
-    return apply
-
-
-#: Each lane's larger value.
-maximum = _binary(_larger)
+    type_callable(symbol)(lambda _: result_type)
+    for kinds in (_Lanes, _Lanes), (_Lanes, types.Number), (types.Number, _Lanes):
+        lower_builtin(symbol, *kinds)(generate)
 
 
-def _define(symbol: Callable[..., Any], instruction: str) -> None:
-    """Make a Python operator emit an LLVM instruction. A product and a sum may be fused."""
-    apply = _binary(lambda builder, a, b: getattr(builder, instruction)(a, b, flags=("contract",)))
-
-    @overload(symbol)
-    def choose(left, right):  # type: ignore[no-untyped-def]
-        has_lanes = isinstance(left, _Lanes) or isinstance(right, _Lanes)
-        return (lambda left, right: apply(left, right)) if has_lanes else None
+def maximum(left: Any, right: Any) -> Any:
+    """Each lane's larger value."""
+    return np.maximum(left, right)
 
 
+def _arithmetic(instruction: str) -> Callable[[Any, Any, Any], Any]:
+    """What emits an instruction of LLVM. A product and a sum may be fused."""
+    return lambda builder, a, b: getattr(builder, instruction)(a, b, flags=("contract",))
+
+
+_define(maximum, _larger)
 for _symbols, _instruction in (
     ((operator.add, operator.iadd), "fadd"),
     ((operator.sub, operator.isub), "fsub"),
@@ -216,4 +216,4 @@ for _symbols, _instruction in (
     ((operator.truediv,), "fdiv"),
 ):
     for _symbol in _symbols:
-        _define(_symbol, _instruction)
+        _define(_symbol, _arithmetic(_instruction))
