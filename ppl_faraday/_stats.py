@@ -45,6 +45,7 @@ class Stream(IntEnum):
     CURVES = 9
     CORESET = 10
     BOOTSTRAP = 11
+    PROPOSALS = 12
 
     def rng(self, seed: int, *indices: int) -> np.random.Generator:
         """The generator for a seed, and for a draw's, chain's or step's number."""

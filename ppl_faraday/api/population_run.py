@@ -15,23 +15,23 @@ import jax
 import numpy as np
 import xarray as xr
 
+from ppl_faraday._types import Floats, Ints
 from ppl_faraday.catalog.grouping import quantile_bins
 from ppl_faraday.errors import InputError, check_choice, warn_each
 from ppl_faraday.files import FORMAT_VERSION, PathLike, fingerprint
 from ppl_faraday.fitting.fit import Fit
-from ppl_faraday.jobs import progress_bar, run_jobs
-from ppl_faraday.mcmc.chains import Tuning, chain_pool, run_identity
+from ppl_faraday.jobs import progress_bar
+from ppl_faraday.mcmc.chains import Tuning, run_identity
 from ppl_faraday.mcmc.goal import Goal
-from ppl_faraday.mcmc.nuts import advance
 from ppl_faraday.populations import groups as results
 from ppl_faraday.populations import nuts as inference
 from ppl_faraday.populations.model import PopulationProblem
 from ppl_faraday.populations.sample import Sample
-from ppl_faraday.resources import require_memory, return_freed_memory
+from ppl_faraday.resources import require_memory, return_freed_memory, thread_map
 from ppl_faraday.storage.run_folder import Run, draws_kept
 
-#: The check by latitude: its bands, the fewest sources in one, and each one's short chain.
-_BANDS, _FEWEST_IN_BAND, _BAND_WARMUP, _BAND_DRAWS = 3, 20, 60, 200
+#: The check by latitude: its bands, the fewest sources in one, and each one's draws.
+_BANDS, _FEWEST_IN_BAND, _BAND_DRAWS = 3, 20, 200
 
 _BASE, _PER_SOURCE = 1.5e9, 2e4  # bytes: for JAX and the fit, and for each source's draws
 
@@ -143,21 +143,14 @@ class PopulationRun:
         parts = [np.flatnonzero(bands.of_row == band) for band in range(len(bands.names))]
         if len(parts) < 2 or min(map(len, parts)) < _FEWEST_IN_BAND // 2:
             return {}
-        short, length = replace(self.tuning, warmup=_BAND_WARMUP), _BAND_WARMUP + _BAND_DRAWS
-        targets, found = inference.restricted(first, posterior, parts), {}
-        jobs = [(own, short, band, None, length) for band, own in enumerate(targets)]
-        with (
-            progress_bar("bands of latitude", len(jobs), self.progress) as bar,
-            chain_pool(self.executor) as pool,
-        ):
-            for band, piece in run_jobs(advance, jobs, pool):
-                # With the whole problem in its place, nothing is compiled again.
-                whole = replace(targets[band], problem=posterior.whole.problem)
-                found[band] = results.parameter_draws(
-                    whole, layout, piece.draws["z"][_BAND_WARMUP:]
-                )
-                bar.update()
-        draws = [found[band] for band in sorted(found)]
+
+        def of_band(part: Ints) -> dict[str, Floats]:
+            target, z = inference.draws_given(first, posterior, part, self.tuning, _BAND_DRAWS)
+            bar.update()
+            return results.parameter_draws(target, layout, z)
+
+        with progress_bar("bands of latitude", len(parts), self.progress) as bar:
+            draws = thread_map(of_band, parts)
         return {"latitude": results.latitude_group(posterior.whole, layout, bands, draws)}
 
     def with_notes(self, summary: dict[str, Any]) -> dict[str, Any]:

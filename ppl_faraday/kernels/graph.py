@@ -17,7 +17,6 @@ lane more than there are bands. `Graph.sharing` gives it to a term that sets of 
 """
 
 import math
-from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -175,14 +174,6 @@ class Graph(NamedTuple):
 
         self._each_run(work)
         sum_slots(gradient, self.owners, sums)
-
-
-def alike(graphs: Sequence[Graph]) -> list[Graph]:
-    """Graphs with equally many targets, padded to one shape, so that JAX compiles once for all."""
-    for name in "owners", "ends", "gaps":
-        shape = max(getattr(graph, name).shape for graph in graphs)
-        graphs = [g._replace(**{name: np.resize(getattr(g, name), shape)}) for g in graphs]
-    return list(graphs)
 
 
 @_compiled

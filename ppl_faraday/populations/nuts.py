@@ -1,7 +1,7 @@
 """A population's model as a `Target`, in coordinates found at its mode."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
@@ -18,8 +18,10 @@ from ppl_faraday._types import Floats, Ints
 from ppl_faraday.errors import InputError
 from ppl_faraday.kernels.jax_runtime import QUICKER, QUICKEST, double_precision, serial_jit
 from ppl_faraday.kernels.mixture import ScaleMixture
+from ppl_faraday.mcmc.chains import Tuning
 from ppl_faraday.mcmc.coordinates import MOST_CURVED, Coordinates, approximation, mode
-from ppl_faraday.mcmc.nuts import potential_and_gradient
+from ppl_faraday.mcmc.importance import resampled
+from ppl_faraday.mcmc.nuts import advance, potential_and_gradient
 from ppl_faraday.mcmc.sites import PRIOR_DRAWS, centre_and_scale, split_sites
 from ppl_faraday.populations import terms
 from ppl_faraday.populations.model import (
@@ -309,12 +311,24 @@ def _calibrated(prior: PopulationTarget, z: Floats, sources: Ints) -> Population
     return replace(near, problem=problem)
 
 
-def restricted(
-    prior: PopulationTarget, posterior: Settled, parts: Sequence[Ints]
-) -> list[PopulationTarget]:
-    """The posterior given each part of the sources alone."""
+def draws_given(
+    prior: PopulationTarget, posterior: Settled, part: Ints, tuning: Tuning, count: int
+) -> tuple[PopulationTarget, Floats]:
+    """The posterior given only a `part` of the sources, and `count` draws of its coordinates.
+
+    They come from importance resampling, or from a chain of NUTS where that fails. Unless the part
+    needs a coreset, its problem has the shapes of the whole one, so nothing is compiled again.
+    """
     prior, z = replace(prior, problem=posterior.whole.problem), posterior.mode
-    if posterior.has_coreset and terms.worth_a_coreset(min(map(len, parts)), len(z)):
-        return [_calibrated(prior, z, part) for part in parts]
-    targets = [replace(prior, problem=part) for part in terms.split(prior.problem, parts)]
-    return thread_map(lambda one: _whitened(one, _mode(one, 0 * z)), targets)
+    if posterior.has_coreset and terms.worth_a_coreset(len(part), len(z)):
+        target = _calibrated(prior, z, part)
+    else:
+        target = replace(prior, problem=terms.only(prior.problem, part))
+        target = _whitened(target, _mode(target, 0 * z))
+    number = int(part[0])  # which gives each part its own random numbers
+    rng = Stream.PROPOSALS.rng(tuning.seed, number)
+    draws = resampled(lambda z: _objective(target, z)[0], (count, len(z)), rng)
+    if draws is None:
+        chain = advance(target, tuning, number, None, tuning.warmup + count)
+        draws = chain.draws["z"][tuning.warmup :]
+    return replace(target, problem=prior.problem), draws

@@ -7,7 +7,6 @@ Broderick 2016). Here the sources are drawn by their leverage, and their weights
 as in survey sampling (Deville & Särndal 1992).
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -15,7 +14,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from ppl_faraday._types import Floats, Ints
-from ppl_faraday.kernels.graph import Graph, alike
+from ppl_faraday.kernels.graph import Graph
 from ppl_faraday.kernels.mixture import ScaleMixture
 from ppl_faraday.mcmc.coordinates import MOST_CURVED
 from ppl_faraday.multiscale.likelihood import Moments
@@ -116,16 +115,6 @@ class Calibration(NamedTuple):
         return 1 + others(multipliers)
 
 
-def _of_terms(problem: PopulationProblem, terms: Ints, weights: Floats) -> PopulationProblem:
-    companions = np.flatnonzero(problem.host_prior[terms])
-    return replace(problem, terms=terms, weights=weights, companions=companions)
-
-
-def _with_graph(problem: PopulationProblem, graph: Graph) -> PopulationProblem:
-    assert problem.neighbourhood is not None
-    return replace(problem, neighbourhood=problem.neighbourhood._replace(graph=graph))
-
-
 def coreset(
     problem: PopulationProblem, terms: Ints, scatter: ScaleMixture, centre: Floats
 ) -> PopulationProblem:
@@ -136,8 +125,9 @@ def coreset(
     """
     if len(problem.companions) and not problem.host_prior[terms].any():
         terms = np.append(problem.companions[0], terms[1:])  # or the model would lose a site
-    part, around = _of_terms(problem, terms, np.ones(len(terms))), problem.neighbourhood
-    if around is None:
+    companions = np.flatnonzero(problem.host_prior[terms])
+    part = replace(problem, terms=terms, weights=np.ones(len(terms)), companions=companions)
+    if (around := problem.neighbourhood) is None:
         return part
     neighbours, size = around.graph.neighbours[terms], len(problem.rm)
     neighbours[(problem.group[terms] < 0) | (problem.offsets == 0), _NEAREST:] = -1
@@ -169,21 +159,6 @@ def agreeing(part: PopulationProblem, found: Moments, wanted: Moments) -> Popula
     return replace(part, neighbourhood=around._replace(shift=shift, factor=factor))
 
 
-def split(problem: PopulationProblem, parts: Sequence[Ints]) -> list[PopulationProblem]:
-    """The problem with the terms of each part alone. All have one shape, and so compile once.
-
-    They are padded with terms of negligible weight, among the companions and among the others.
-    """
-    linked, terms, weights = problem.host_prior > 0, [], []
-    for kind in ~linked, linked:
-        members = [part[kind[part]] for part in parts]
-        size, padding = max(map(len, members)), np.flatnonzero(kind)
-        terms.append([np.resize(own if len(own) else padding, size) for own in members])
-        weights.append([np.where(np.arange(size) < len(own), 1, 1e-30) for own in members])
-    rows = zip(np.hstack(terms).astype(int), np.hstack(weights), strict=True)
-    problems, around = [_of_terms(problem, *row) for row in rows], problem.neighbourhood
-    if around is None:
-        return problems
-    whole = around.graph
-    graphs = [Graph.of(whole.vectors, p.terms, whole.neighbours[p.terms]) for p in problems]
-    return list(map(_with_graph, problems, alike(graphs)))
+def only(problem: PopulationProblem, part: Ints) -> PopulationProblem:
+    """The problem in which all sources but a `part` have a negligible weight."""
+    return replace(problem, weights=np.where(np.isin(problem.terms, part), problem.weights, 1e-30))

@@ -18,9 +18,10 @@ from ppl_faraday.catalog.objects import ObjectList, read_objects
 from ppl_faraday.fitting.against_fit import read_against
 from ppl_faraday.kernels.jax_runtime import double_precision
 from ppl_faraday.kernels.mixture import ScaleMixture
+from ppl_faraday.mcmc.chains import Tuning
 from ppl_faraday.multiscale import predict as surrounding
 from ppl_faraday.multiscale.conditioning import leave_one_out_correction
-from ppl_faraday.populations import model, terms
+from ppl_faraday.populations import model, nuts, terms
 from ppl_faraday.populations.estimates import is_limit
 from ppl_faraday.populations.laws import beta_law, defrost_columns, defrost_law
 from ppl_faraday.populations.problem import population_problem
@@ -115,9 +116,27 @@ def test_the_parts_of_a_sample_add_up_to_its_density(fit):
     sites = {"sigma_e": np.array([9.0]), "offset": np.ones(1), "own_share": 0.2}
     sites |= {"foreground_level": 0.1, "foreground_slope": 0.0}
     alone = np.flatnonzero(problem.host_prior == 0)[:50]
-    parts = terms.split(problem, [alone, np.setdiff1d(problem.terms, alone)])
+    parts = [terms.only(problem, x) for x in (alone, np.setdiff1d(problem.terms, alone))]
     assert len(problem.companions) > 20
     assert sum(density(part, sites) for part in parts) == pytest.approx(density(problem, sites))
+
+
+@pytest.mark.slow
+def test_a_parts_posterior_is_the_same_by_resampling_and_by_nuts(monkeypatch):
+    """σ_e is well measured here. Where it is not, the weights are too uneven, and NUTS is used."""
+    rows = pf.simulate(sky="continuous", field=6, sources=900, sigma_e=8, nside=2).catalog
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pf.FaradayWarning)
+        fit = pf.fit(rows, model="multiscale", nside=2, samples=0)
+    prior = nuts.prior_draws(problem_of(fit, rows))[1]
+    given = prior, nuts.settled(prior, exact=True), np.arange(0, 900, 2), Tuning(warmup=100), 1000
+    with monkeypatch.context() as patch:
+        patch.setattr(nuts, "advance", None)
+        resampled = nuts.draws_given(*given)[1]
+    monkeypatch.setattr(nuts, "resampled", lambda *_: None)
+    chain = nuts.draws_given(*given)[1]
+    assert resampled.mean(axis=0) == pytest.approx(chain.mean(axis=0), abs=0.2)
+    assert resampled.std(axis=0) == pytest.approx(chain.std(axis=0), rel=0.2)
 
 
 def test_the_leave_one_out_correction_gives_the_prediction_from_before_a_source_was_seen():

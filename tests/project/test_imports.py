@@ -89,6 +89,20 @@ def test_fit_and_query_leave_jax_alone_and_help_loads_no_numerics(simulated_file
     assert "phi_e_std" in done.stdout
 
 
+def test_the_command_says_so_when_it_compiles_and_only_then(tmp_path):
+    code = """
+        import contextlib, numpy as np
+        from ppl_faraday.cli import main
+        from ppl_faraday.kernels.graph import sum_slots
+        with contextlib.suppress(SystemExit):
+            main()
+        sum_slots(np.ones((1, 1)), np.zeros(1, int), np.ones((1, 1)))
+        """
+    first, second = (python(code, "--help", NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
+    assert first.stderr.count("Compiling numerical code") == 1
+    assert (second.returncode, second.stderr) == (0, "")
+
+
 @pytest.mark.arviz
 def test_jax_is_imported_only_to_sample_and_its_settings_stay(fit_folder):
     code = f"""
