@@ -57,6 +57,16 @@ def robust_width(values: Floats) -> Any:
     return _MEDIAN_TO_STD * np.median(np.abs(values), axis=-1)
 
 
+def systematic_sample(expected: Floats, rng: np.random.Generator) -> Ints:
+    """Indices drawn by systematic sampling, so that i occurs `expected[i]` times on average.
+
+    The expected counts add up to a whole number n, and are laid end to end. The items under the
+    points u, u + 1, …, u + n − 1 are drawn, where u is uniform between 0 and 1.
+    """
+    ends = np.cumsum(expected)
+    return np.searchsorted(ends[:-1], rng.random() + np.arange(round(ends[-1])))
+
+
 def spaced(total: int, most: int) -> Ints:
     """At most `most` evenly spaced numbers below `total`, and at least one."""
     return np.linspace(0, total - 1, np.clip(most, 1, total)).astype(int)

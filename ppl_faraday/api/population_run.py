@@ -145,7 +145,7 @@ class PopulationRun:
             return {}
 
         def of_band(part: Ints) -> dict[str, Floats]:
-            target, z = inference.draws_given(first, posterior, part, self.tuning, _BAND_DRAWS)
+            target, z = inference.subset_posterior(first, posterior, part, self.tuning, _BAND_DRAWS)
             bar.update()
             return results.parameter_draws(target, layout, z)
 

@@ -5,7 +5,6 @@ on its own. The inputs are then pooled and cleaned together, since a duplicate m
 """
 
 import hashlib
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
@@ -31,7 +30,7 @@ from ppl_faraday.catalog.rows import extract
 from ppl_faraday.catalog.source import counted, naming
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.catalog.values import as_bytes, as_text
-from ppl_faraday.errors import FaradayWarning, InputError, warn_each
+from ppl_faraday.errors import InputError, warn_each
 from ppl_faraday.files import PathLike
 
 if TYPE_CHECKING:
@@ -187,8 +186,7 @@ def read_positions(
             f"row {np.argmax(unknown) + 1} has no certain position, and so no answer "
             f"({counted(unknown.sum())} in all)."
         )
-    for message in roles.source.warnings:
-        warnings.warn(f"{file}: {message}", FaradayWarning, stacklevel=2)
+    warn_each([f"{file}: {message}" for message in roles.source.warnings], stacklevel=2)
     return table, l, b
 
 

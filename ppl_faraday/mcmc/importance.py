@@ -10,19 +10,22 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import softmax
 
+from ppl_faraday._stats import systematic_sample
 from ppl_faraday._types import Floats
 from ppl_faraday.resources import thread_map
 
-#: The weights are used only if their effective size, (Σ w)² / Σ w², is this share of their number.
+#: The weights are used only if their effective sample size, (Σ w)² / Σ w², is at least this
+#: share of their number.
 _LEAST_EFFECTIVE = 0.4
 
 
-def resampled(
+def importance_resample(
     potential: Callable[[Floats], float], shape: tuple[int, int], rng: np.random.Generator
 ) -> Floats | None:
     """Draws of this `shape`, (draws, coordinates), or None if a few proposals have all the weight.
 
-    The proposals come in mirrored pairs, and the resampling is systematic. Both lessen the noise.
+    The proposals come in antithetic pairs, z and −z, and the resampling is systematic. Both lessen
+    the Monte Carlo error.
 
     Args:
         potential: U, which is infinite where the posterior vanishes.
@@ -35,5 +38,4 @@ def resampled(
     weights = softmax(log_weights)
     if 1 / np.sum(weights**2) < _LEAST_EFFECTIVE * len(weights):
         return None
-    points = (rng.random() + np.arange(count)) / count
-    return proposals[np.searchsorted(np.cumsum(weights)[:-1], points)]
+    return proposals[systematic_sample(count * weights, rng)]

@@ -69,19 +69,23 @@ _ALL = slice(None)
 class HeldNeighbours(NamedTuple):
     """The sample's sources as Gaussian neighbours, whose moments are not matched anew at each step.
 
-    A source whose scatter has the variance v in its first class measures the foreground as
-    RM − centre + stretch, with the variance factor × v. Both numbers are found once, by
-    `ScaleMixture.match_moments` at the mode.
+    Each source is a Gaussian pseudo-observation of the foreground φ_g,
+
+        RM − centre + shift ~ N(φ_g, factor × v),
+
+    where the centre is the mean of φ_e, and v is the variance of φ_e plus the noise in the first
+    class of their mixture. The shift and the factor are found once, at the posterior's mode, by
+    `ScaleMixture.match_moments`.
 
     Attributes:
         sources: those that are points of the graph, in its order.
         factor: each one's matched variance, over that of the first class of its scatter.
-        stretch: what matching adds to its RM.
+        shift: what matching adds to its RM.
     """
 
     sources: Ints
     factor: Floats
-    stretch: Floats
+    shift: Floats
 
 
 @jax.tree_util.register_dataclass
@@ -299,7 +303,7 @@ def foreground(problem: PopulationProblem, parts: Parts) -> tuple[Any, Any]:
         noise, value = parts.scatter().match_moments(rm, problem.mean, problem.variance, jnp)
     else:
         usual = parts.unit.variance[0] * own + parts.noise_variance(sources)
-        noise, value = usual * held.factor, rm + held.stretch
+        noise, value = usual * held.factor, rm + held.shift
     measured = jnp.append(jnp.log(noise), around.log_noise), jnp.append(value, around.value)
     kriged = vecchia.predict(around.graph, log_amplitude, *measured)
     return kriged[0] + around.shift[problem.terms], kriged[1] * around.factor[problem.terms]

@@ -20,7 +20,7 @@ from ppl_faraday.kernels.jax_runtime import QUICKER, QUICKEST, double_precision,
 from ppl_faraday.kernels.mixture import ScaleMixture
 from ppl_faraday.mcmc.chains import Tuning
 from ppl_faraday.mcmc.coordinates import MOST_CURVED, Coordinates, approximation, mode
-from ppl_faraday.mcmc.importance import resampled
+from ppl_faraday.mcmc.importance import importance_resample
 from ppl_faraday.mcmc.nuts import advance, potential_and_gradient
 from ppl_faraday.mcmc.sites import PRIOR_DRAWS, centre_and_scale, split_sites
 from ppl_faraday.populations import terms
@@ -311,7 +311,7 @@ def _calibrated(prior: PopulationTarget, z: Floats, sources: Ints) -> Population
     return replace(near, problem=problem)
 
 
-def draws_given(
+def subset_posterior(
     prior: PopulationTarget, posterior: Settled, part: Ints, tuning: Tuning, count: int
 ) -> tuple[PopulationTarget, Floats]:
     """The posterior given only a `part` of the sources, and `count` draws of its coordinates.
@@ -323,12 +323,13 @@ def draws_given(
     if posterior.has_coreset and terms.worth_a_coreset(len(part), len(z)):
         target = _calibrated(prior, z, part)
     else:
-        target = replace(prior, problem=terms.only(prior.problem, part))
+        target = replace(prior, problem=terms.restricted_to(prior.problem, part))
         target = _whitened(target, _mode(target, 0 * z))
-    number = int(part[0])  # which gives each part its own random numbers
-    rng = Stream.PROPOSALS.rng(tuning.seed, number)
-    draws = resampled(lambda z: _objective(target, z)[0], (count, len(z)), rng)
+    first_source = int(part[0])  # gives each part its own random numbers
+    rng = Stream.PROPOSALS.rng(tuning.seed, first_source)
+    # The gradient goes unused, but the potential alone would be another program to compile.
+    draws = importance_resample(lambda z: _objective(target, z)[0], (count, len(z)), rng)
     if draws is None:
-        chain = advance(target, tuning, number, None, tuning.warmup + count)
+        chain = advance(target, tuning, first_source, None, tuning.warmup + count)
         draws = chain.draws["z"][tuning.warmup :]
     return replace(target, problem=prior.problem), draws

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import brentq
 
+from ppl_faraday._stats import systematic_sample
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.kernels.graph import Graph
 from ppl_faraday.kernels.mixture import ScaleMixture
@@ -62,7 +63,7 @@ def by_leverage(scores: Floats, groups: Ints, rng: np.random.Generator) -> tuple
     whole = np.isin(group, order[np.cumsum(sizes[order]) <= size / 4])
     factor = brentq(lambda x: np.clip(x * share, whole, 1).sum() - size, 0, 1 / share.min())
     probability = np.clip(factor * share, whole, 1)
-    chosen = np.unique(np.searchsorted(np.cumsum(probability)[:-1], rng.random() + np.arange(size)))
+    chosen = np.unique(systematic_sample(probability, rng))
     return chosen, 1 / probability[chosen]
 
 
@@ -159,6 +160,9 @@ def agreeing(part: PopulationProblem, found: Moments, wanted: Moments) -> Popula
     return replace(part, neighbourhood=around._replace(shift=shift, factor=factor))
 
 
-def only(problem: PopulationProblem, part: Ints) -> PopulationProblem:
-    """The problem in which all sources but a `part` have a negligible weight."""
+def restricted_to(problem: PopulationProblem, part: Ints) -> PopulationProblem:
+    """The problem in which all sources but a `part` have a negligible weight.
+
+    That weight is not zero, because NumPyro's `scale` handler needs positive ones.
+    """
     return replace(problem, weights=np.where(np.isin(problem.terms, part), problem.weights, 1e-30))

@@ -7,14 +7,13 @@ multiscale model's amplitude, and checks that it can serve as one.
 
 import hashlib
 import re
-import warnings
 from pathlib import Path
 
 import numpy as np
 
 from ppl_faraday._types import Floats
 from ppl_faraday.catalog.units import RM_UNIT, parse_unit
-from ppl_faraday.errors import FaradayWarning, InputError, check_choice
+from ppl_faraday.errors import InputError, check_choice, warn_each
 from ppl_faraday.files import PathLike
 from ppl_faraday.fitting.foreground import Foreground
 from ppl_faraday.fitting.plan import Template
@@ -82,8 +81,7 @@ def read_foreground(
     phi, spread = (*layers, Layer(layers[0].grid, np.nan * layers[0].values))[:2]
     if np.any(spread.values < 0):
         raise InputError(f"{path}: the uncertainty has negative values. Choose it with --std.")
-    for remark in remarks:
-        warnings.warn(f"{path.name}: {remark}", FaradayWarning, stacklevel=3)
+    warn_each([f"{path.name}: {remark}" for remark in remarks], stacklevel=3)
     nside, exact = phi.grid.nside, phi.grid.plain and spread.grid.plain
     if not (exact := exact and spread.grid.nside == nside):
         nside = min(1 << (nside - 1).bit_length(), _FINEST_ARRAYS)

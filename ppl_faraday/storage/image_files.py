@@ -13,7 +13,7 @@ from astropy.wcs import WCS
 
 from ppl_faraday._types import Floats
 from ppl_faraday.catalog.frames import ICRS, declared_frame
-from ppl_faraday.errors import FaradayWarning, InputError
+from ppl_faraday.errors import InputError, warn_each
 from ppl_faraday.files import atomic_path
 from ppl_faraday.sphere.images import ImageGrid
 from ppl_faraday.storage.map_files import UNIT, stamped
@@ -65,8 +65,7 @@ def grid_of(like: Any) -> ImageGrid:
         ) from error
     theirs = (" ".join(str(warning.message).split()) for warning in caught)
     repairs += [f"astropy says: {text}" for text in theirs if not text.startswith("'datfix'")]
-    for text in dict.fromkeys(repairs):
-        warnings.warn(f"{label}: {text}", FaradayWarning, stacklevel=3)
+    warn_each([f"{label}: {text}" for text in dict.fromkeys(repairs)], stacklevel=3)
     return grid
 
 

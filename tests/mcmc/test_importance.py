@@ -5,11 +5,11 @@ import math
 import numpy as np
 import pytest
 
-from ppl_faraday.mcmc.importance import resampled
+from ppl_faraday.mcmc.importance import importance_resample
 
 
 def draws_of(potential, dimensions=1):
-    return resampled(potential, (4001, dimensions), np.random.default_rng(0))
+    return importance_resample(potential, (4001, dimensions), np.random.default_rng(0))
 
 
 def test_draws_have_the_moments_of_a_shifted_and_narrower_normal():

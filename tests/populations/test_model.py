@@ -116,7 +116,7 @@ def test_the_parts_of_a_sample_add_up_to_its_density(fit):
     sites = {"sigma_e": np.array([9.0]), "offset": np.ones(1), "own_share": 0.2}
     sites |= {"foreground_level": 0.1, "foreground_slope": 0.0}
     alone = np.flatnonzero(problem.host_prior == 0)[:50]
-    parts = [terms.only(problem, x) for x in (alone, np.setdiff1d(problem.terms, alone))]
+    parts = [terms.restricted_to(problem, x) for x in (alone, np.setdiff1d(problem.terms, alone))]
     assert len(problem.companions) > 20
     assert sum(density(part, sites) for part in parts) == pytest.approx(density(problem, sites))
 
@@ -132,9 +132,9 @@ def test_a_parts_posterior_is_the_same_by_resampling_and_by_nuts(monkeypatch):
     given = prior, nuts.settled(prior, exact=True), np.arange(0, 900, 2), Tuning(warmup=100), 1000
     with monkeypatch.context() as patch:
         patch.setattr(nuts, "advance", None)
-        resampled = nuts.draws_given(*given)[1]
-    monkeypatch.setattr(nuts, "resampled", lambda *_: None)
-    chain = nuts.draws_given(*given)[1]
+        resampled = nuts.subset_posterior(*given)[1]
+    monkeypatch.setattr(nuts, "importance_resample", lambda *_: None)
+    chain = nuts.subset_posterior(*given)[1]
     assert resampled.mean(axis=0) == pytest.approx(chain.mean(axis=0), abs=0.2)
     assert resampled.std(axis=0) == pytest.approx(chain.std(axis=0), rel=0.2)
 
