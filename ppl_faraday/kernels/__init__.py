@@ -13,7 +13,7 @@ The modules, from the lowest level up:
     tree, neighbours    the choice of each target's neighbours
     isotropic           the covariance of the paper's field, and kriging with it
     bands               the covariance of the multiscale field
-    covariance_table    a cache of that covariance among recent neighbours
+    shared_neighbours   the work that nearby targets of that field have in common
     band_solves         kriging of the multiscale field, and the derivation of its gradient
     kriging             that on all threads, or for many draws of the parameters
     graph               a faster form, for neighbours that stay the same from call to call

@@ -19,7 +19,7 @@ from typing import Any
 import numpy as np
 
 from ppl_faraday._types import Floats, Ints
-from ppl_faraday.kernels import covariance_table
+from ppl_faraday.kernels import shared_neighbours
 from ppl_faraday.kernels.bands import (
     AMPLITUDE,
     BANDS,
@@ -97,9 +97,12 @@ def _prior_variance(local: Floats, stride: int, i: int) -> Any:
 
 
 @inlined
-def _fill_rest(local: Floats, matrix: Floats, n: int, spare: Floats) -> None:
-    """Fill in all but the covariances between neighbours: the diagonal of K, and k and y."""
+def _fill(local: Floats, matrix: Floats, n: int, spare: Floats) -> None:
+    """Fill in K, k and y from a local copy."""
     stride = _stride(n)
+    for top in range(0, n, BLOCK):
+        for j in range(min(top + BLOCK - 1, n)):
+            store_covariances(matrix, entry(top, j), local, j, local, top)
     for j in range(0, n, BLOCK):
         store_covariances(spare, j, local, n, local, j)
     for i in range(n):
@@ -117,6 +120,8 @@ def condition(
 
         mean = kᵀK⁻¹y,    variance = k₀ − kᵀK⁻¹k.
 
+    It is quickest if consecutive targets have many `shared_neighbours`.
+
     Args:
         targets, points: records, of shapes (targets, FIELDS) and (points, FIELDS).
         neighbours: indices into `points`, shape (targets, n); negative means none.
@@ -127,25 +132,33 @@ def condition(
     size, n = neighbours.shape
     stride, (matrix, inverse) = _stride(n), workspace(n)
     local, scratch = zeros(FIELDS * stride), zeros(n + BLOCK)
-    table, taken = covariance_table.empty(len(points), n), 0
-    for first in range(0, size, WIDTH):
-        _gather(targets, points, neighbours, first, local)
-        taken = covariance_table.fill(table, taken, points, neighbours, first, matrix)
-        if not taken:
-            for top in range(0, n, BLOCK):
-                for j in range(min(top + BLOCK - 1, n)):
-                    store_covariances(matrix, entry(top, j), local, j, local, top)
-        _fill_rest(local, matrix, n, scratch)
-        mean, variance = conditioned(matrix, inverse, n, _prior_variance(local, stride, n))
-        store(scratch, 0, mean)
-        store(scratch, 1, variance)
-        for lane in range(min(WIDTH, size - first)):
-            moments[first + lane, 0], moments[first + lane, 1] = scratch[0, lane], scratch[1, lane]
-        for which in range(solutions.shape[1]):
-            solve(matrix, inverse, n, which, scratch)
-            for lane in range(min(WIDTH, size - first)):
-                for i in range(n):
-                    solutions[first + lane, which, i] = scratch[i, lane]
+    seats, start = shared_neighbours.empty(len(points), n), 0
+    while start < size:
+        group, theirs = shared_neighbours.next_group(seats, neighbours, start), neighbours[start:]
+        if group.targets:
+            shared_neighbours.factorise(seats, group, targets[start:], points)
+        for offset in range(0, group.targets or WIDTH, WIDTH):
+            first, lanes = start + offset, min(WIDTH, size - start - offset)
+            if group.targets:
+                left, mean, prior = shared_neighbours.fill(seats, group, theirs, offset, matrix)
+            else:
+                _gather(targets, points, neighbours, first, local)
+                _fill(local, matrix, n, scratch)
+                left, mean, prior = n, splat(0.0), _prior_variance(local, stride, n)
+            change, variance = conditioned(matrix, inverse, left, prior)
+            store(scratch, 0, mean + change)
+            store(scratch, 1, variance)
+            for lane in range(lanes):
+                for which in range(2):
+                    moments[first + lane, which] = scratch[which, lane]
+            for which in range(solutions.shape[1]):
+                solve(matrix, inverse, left, which, scratch)
+                if group.targets:
+                    shared_neighbours.complete(seats, group, theirs, offset, which, left, scratch)
+                for lane in range(lanes):
+                    for i in range(n):
+                        solutions[first + lane, which, i] = scratch[i, lane]
+        start += group.targets or WIDTH
 
 
 @_compiled

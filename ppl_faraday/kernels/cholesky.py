@@ -18,7 +18,7 @@ numba's cache does not notice a change in this file: after one, remove `__pycach
 from typing import Any
 
 from ppl_faraday._types import Floats
-from ppl_faraday.kernels.compiling import inlined
+from ppl_faraday.kernels.compiling import allocating, inlined
 from ppl_faraday.kernels.lanes import (
     BLOCK,
     STRIP,
@@ -51,7 +51,7 @@ def padded(rows: int) -> int:
     return (rows + BLOCK - 1) & -BLOCK
 
 
-@inlined
+@allocating
 def workspace(n: int) -> tuple[Floats, Floats]:
     """The arrays `matrix` and `inverse` of `conditioned`, for n neighbours."""
     return zeros(entry(padded(n + 2), 0)), zeros(padded(n))
@@ -88,7 +88,9 @@ def _subtract(matrix: Floats, here: int, strip: int, pair: int, columns: int) ->
 
 
 @inlined
-def conditioned(matrix: Floats, inverse: Floats, n: int, prior: Any) -> tuple[Any, Any]:
+def conditioned(
+    matrix: Floats, inverse: Floats, n: int, prior: Any, done: int = 0
+) -> tuple[Any, Any]:
     """Factorise the systems in place, and return each target's conditional mean and variance.
 
         mean = kᵀK⁻¹y = (L⁻¹k)ᵀ(L⁻¹y),    variance = k₀ − kᵀK⁻¹k = k₀ − (L⁻¹k)ᵀ(L⁻¹k).
@@ -97,11 +99,12 @@ def conditioned(matrix: Floats, inverse: Floats, n: int, prior: Any) -> tuple[An
         matrix: K, k and y as the module describes. It is left holding L, L⁻¹k and L⁻¹y.
         inverse: receives 1 / L_jj in its row j.
         prior: the target's prior variance k₀. Like the two results, it is one row of lanes.
+        done: so many rows, in whole panels, hold L already.
     """
-    for j in range(n):
+    for j in range(done, n):
         for above in range(j & -BLOCK, j):
             store(matrix, entry(above, j), splat(0.0))
-    for top in range(0, n + 2, BLOCK):
+    for top in range(done, n + 2, BLOCK):
         panel = entry(top, 0)
         for j in range(0, min(top + BLOCK, n), BLOCK):
             pivots, here = entry(j, 0), entry(top, j)

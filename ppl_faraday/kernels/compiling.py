@@ -1,4 +1,4 @@
-"""The two numba decorators that the compiled loops use, and the notice that they are compiling."""
+"""The numba decorators that the compiled loops use, and the notice that they are compiling."""
 
 import logging
 from collections.abc import Callable
@@ -10,11 +10,15 @@ from numba.extending import register_jitable
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
+_INLINED = {"forceinline": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
 #: For a function that compiled code calls, and that becomes part of its caller. Unlike `njit`, this
-#: compiles no wrapper for Python, and no second version for a constant argument.
-inlined: Callable[[_Function], _Function] = register_jitable(
-    forceinline=True, error_model="numpy", no_cfunc_wrapper=True
-)
+#: compiles no wrapper for Python, and no second version for a constant argument. Nor does it count
+#: references to its arrays, which is slow in an inner loop.
+inlined: Callable[[_Function], _Function] = register_jitable(_nrt=False, **_INLINED)
+
+#: The same for a function that makes arrays, and so has to count them.
+allocating: Callable[[_Function], _Function] = register_jitable(**_INLINED)
 
 
 def compiled(**options: Any) -> Callable[[_Function], _Function]:

@@ -25,7 +25,7 @@ import numpy as np
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.kernels.bands import BANDS, RATES
 from ppl_faraday.kernels.cholesky import JITTER, conditioned, entry, solve, workspace
-from ppl_faraday.kernels.compiling import compiled, inlined
+from ppl_faraday.kernels.compiling import allocating, compiled
 from ppl_faraday.kernels.lanes import BLOCK, WIDTH, load, load_single, store, total, zeros
 from ppl_faraday.resources import thread_map, thread_ranges
 
@@ -217,7 +217,7 @@ def fill_gaps(vectors: Floats, ends: Ints, gaps: Floats) -> None:
             gaps[pair, band] = 1 - (1 + x) * math.exp(-x) if x < 22.0 else 1
 
 
-@inlined
+@allocating
 def _amplitudes(amplitude: Floats, owners: Ints) -> Floats:
     """Each slot's amplitudes as a row of lanes. Those of a missing neighbour are zero."""
     local = zeros(len(owners))

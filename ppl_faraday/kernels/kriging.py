@@ -3,7 +3,8 @@
 Both give the mean kᵀK⁻¹y and the variance k₀ − kᵀK⁻¹k, in the notation of `band_solves`. `krige`
 shares that module's loop among the threads. `krige_draws` has a loop of its own, in which a row of
 lanes holds `WIDTH` draws at one target. Those share its neighbours, so the correlations are worked
-out once, and a point's numbers are read in the order in which they are stored.
+out once, and a point's numbers are read in the order in which they are stored. A target also keeps
+much of the previous target's factorisation.
 """
 
 from typing import NamedTuple
@@ -14,10 +15,13 @@ from numpy.typing import ArrayLike
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.kernels import band_solves
 from ppl_faraday.kernels.bands import BANDS, FIELDS, first_band, next_decay
-from ppl_faraday.kernels.cholesky import JITTER, conditioned, entry, workspace
+from ppl_faraday.kernels.cholesky import JITTER, conditioned, entry, padded
 from ppl_faraday.kernels.compiling import compiled, inlined
-from ppl_faraday.kernels.lanes import WIDTH, load, splat, store, zeros
-from ppl_faraday.resources import thread_ranges
+from ppl_faraday.kernels.lanes import BLOCK, WIDTH, load, splat, store, zeros
+from ppl_faraday.resources import thread_map
+
+#: The targets in one thread's job. Rounding depends on which are solved together, so it is fixed.
+_AT_ONCE = 4096
 
 
 def records(
@@ -60,17 +64,12 @@ def krige(targets: Floats, points: Floats, neighbours: Ints, solutions: int = 0)
     moments, solved = np.empty((size, 2)), np.empty((size, solutions, n))
     neighbours = np.ascontiguousarray(neighbours, np.int32)
 
-    def part(start: int, stop: int) -> None:
-        rows = slice(start, stop)
+    def part(start: int) -> None:
+        rows = slice(start, start + _AT_ONCE)
         band_solves.condition(targets[rows], points, neighbours[rows], moments[rows], solved[rows])
 
-    thread_ranges(part, size)
+    thread_map(part, range(0, size, _AT_ONCE))
     return Kriged(moments[:, 0], moments[:, 1], solved)
-
-
-#: In `_condition_draws`, a point has a row of lanes for each band's amplitude, and then one each
-#: for the noise variance and the value of its measurement.
-_NOISE, _VALUE, _ROWS = BANDS, BANDS + 1, BANDS + 2
 
 
 def krige_draws(
@@ -94,34 +93,72 @@ def krige_draws(
         The means and the variances, shape (2, draws, targets).
     """
     draws = log_amplitude.shape[-1]
-    rows = -(-draws // WIDTH)
 
-    def in_lanes(*parts: Floats) -> Floats:
-        """Join (points, fields, draws) arrays as (points, rows of draws, fields, WIDTH)."""
-        whole = np.concatenate(parts, axis=1)
-        if spare := rows * WIDTH - draws:
-            whole = np.pad(whole, ((0, 0), (0, 0), (0, spare)), constant_values=1)
-        return whole.reshape(*whole.shape[:2], rows, WIDTH).swapaxes(1, 2).copy()
+    def in_lanes(values: Floats) -> Floats:
+        """The draws on the last axis as whole rows of lanes."""
+        if spare := -draws % WIDTH:
+            values = np.concatenate([values, np.ones((*values.shape[:-1], spare))], axis=-1)
+        return np.ascontiguousarray(values)
 
-    point_lanes = in_lanes(np.exp(points[0]), points[1][:, None], points[2][:, None])
-    moments, neighbours = np.empty((len(targets), rows, 2, WIDTH)), neighbours.astype("i4", "C")
     at_targets = np.ascontiguousarray(targets), in_lanes(np.exp(log_amplitude))
-    _condition_draws(*at_targets, vectors, point_lanes, neighbours, moments)
-    return moments.transpose(2, 1, 3, 0).reshape(2, rows * WIDTH, len(targets))[:, :draws]
+    at_points = vectors, *map(in_lanes, (np.exp(points[0]), *points[1:]))
+    moments = np.empty((2, len(targets), at_targets[1].shape[-1]))
+    neighbours, kept = _lasting_first(np.ascontiguousarray(neighbours, np.int32), len(vectors))
+    _condition_draws(*at_targets, *at_points, neighbours, kept, moments)
+    return moments.transpose(0, 2, 1)[:, :draws]
+
+
+@compiled()
+def _lasting_first(neighbours: Ints, points: int) -> tuple[Ints, Ints]:
+    """Reorder each target's neighbours so that many of the first are those of the previous target.
+
+    The rows of the Cholesky factor that belong to those need not be worked out again. Among the
+    rest, the neighbours that the following targets will keep longest come first.
+
+    Returns:
+        The neighbours, and for each target how many are kept in place, in whole panels.
+    """
+    size, n = neighbours.shape
+    # Going backward, find the last target of the unbroken run that has each of these neighbours.
+    until, last = np.empty((size, n), np.int32), np.empty(points, np.int32)
+    seen = np.full(points, -1, np.int32)
+    for target in range(size - 1, -1, -1):
+        for i in range(n):
+            point, until[target, i] = neighbours[target, i], -1
+            if point >= 0:
+                last[point] = last[point] if seen[point] == target + 1 else target
+                seen[point], until[target, i] = target, last[point]
+    ordered, kept, ends = np.empty((size, n), np.int32), np.zeros(size, np.int32), np.full(n, -1)
+    for target in range(size):
+        count = 0
+        while count < n and ends[count] >= target:
+            count += 1
+        count = kept[target] = count & -BLOCK
+        for i in range(count):
+            ordered[target, i] = ordered[target - 1, i]
+            seen[ordered[target, i]] = size + target
+        for i in range(n):
+            point, place = neighbours[target, i], count
+            if point < 0 or seen[point] != size + target:
+                while place > kept[target] and ends[place - 1] < until[target, i]:
+                    ordered[target, place] = ordered[target, place - 1]
+                    ends[place], place = ends[place - 1], place - 1
+                ordered[target, place], ends[place], count = point, until[target, i], count + 1
+    return ordered, kept
 
 
 @inlined
-def _correlate(places: Floats, n: int, correlations: Floats) -> None:
-    """Fill in ρ_b(i, j) for all j < i ≤ n, from the points' x, then y, then z in `places`.
+def _correlate(places: Floats, first: int, n: int, correlations: Floats) -> None:
+    """Fill in ρ_b(i, j) for j < i and `first` ≤ i ≤ n, from `places` of shape (3, points).
 
     It lies in lane j % WIDTH of row (i × width + j // WIDTH) × BANDS + b of `correlations`.
     """
-    width, flat = len(places) // 3, places.reshape(3, -1)
-    for i in range(1, n + 1):
+    width = places.shape[1] // WIDTH
+    for i in range(first, n + 1):
         for j in range((i + WIDTH - 1) // WIDTH):
             square = splat(0.0)
             for axis in range(3):
-                gap = load(places, axis * width + j) - flat[axis, i]
+                gap = load(places, axis * width + j) - places[axis, i]
                 square += gap * gap
             x, decay = first_band(square)
             for band in range(BANDS):
@@ -135,52 +172,62 @@ def _condition_draws(
     targets: Floats,
     amplitudes: Floats,
     vectors: Floats,
-    points: Floats,
+    theirs: Floats,
+    noise: Floats,
+    value: Floats,
     neighbours: Ints,
+    kept: Ints,
     moments: Floats,
 ) -> None:
     """Predict each target from its neighbours, in every draw.
 
     Args:
-        targets, amplitudes: unit vectors, and shape (targets, rows of draws, BANDS, WIDTH).
-        vectors, points: the same for the points, with `_ROWS` in place of the bands.
-        moments: receives the means and variances, shape (targets, rows of draws, 2, WIDTH).
+        targets, amplitudes: unit vectors, and shape (targets, BANDS, draws).
+        vectors, theirs: the same for the points.
+        noise, value: of the points' measurements, shape (points, draws).
+        neighbours, kept: from `_lasting_first`.
+        moments: receives the means and variances, shape (2, targets, draws).
     """
-    size, n = neighbours.shape
-    width, (matrix, inverse) = n // WIDTH + 1, workspace(n)
-    places, correlations = zeros(3 * width), zeros((n + 1) * width * BANDS)
-    local, flat = zeros((n + 1) * _ROWS), places.reshape(3, -1)
+    (size, n), rows = neighbours.shape, amplitudes.shape[2] // WIDTH
+    width, length = n // WIDTH + 1, entry(padded(n + 2), 0)
+    places, correlations = np.zeros((3, width * WIDTH)), zeros((n + 1) * width * BANDS)
+    # Each row of draws has its own amplitudes and factor, which last from target to target.
+    all_local = zeros(rows * (n + 1) * BANDS).reshape(rows, (n + 1) * BANDS, WIDTH)
+    matrices = zeros(rows * length).reshape(rows, length, WIDTH)
+    inverses = zeros(rows * padded(n)).reshape(rows, padded(n), WIDTH)
     for target in range(size):
+        done = np.int64(kept[target])
         for axis in range(3):
-            for i in range(n):
-                flat[axis, i] = vectors[neighbours[target, i], axis] if len(vectors) else 0.0
-            flat[axis, n] = targets[target, axis]
-        _correlate(places, n, correlations)
-        for draws in range(amplitudes.shape[1]):
-            for i in range(n):
-                point = np.int64(neighbours[target, i])
-                first = (point * points.shape[1] + draws) * _ROWS
-                for field in range(_ROWS):  # a missing neighbour has no amplitude
-                    absent = splat(1.0 if field == _NOISE else 0.0)
-                    numbers = load(points, first + field) if point >= 0 else absent
-                    store(local, i * _ROWS + field, numbers)
-            first = (target * amplitudes.shape[1] + draws) * BANDS
-            for band in range(BANDS):
-                store(local, n * _ROWS + band, load(amplitudes, first + band))
-            for i in range(n + 1):
-                row, prior = entry(i, 0), splat(0.0)
+            for i in range(done, n):
+                places[axis, i] = vectors[neighbours[target, i], axis] if len(vectors) else 0.0
+            places[axis, n] = targets[target, axis]
+        _correlate(places, done, n, correlations)
+        for row in range(rows):
+            local, matrix = all_local[row], matrices[row]
+            for i in range(done, n + 1):
+                point = np.int64(neighbours[target, i]) if i < n else target
+                prior, first = splat(0.0), point * BANDS * rows + row
+                for band in range(BANDS):
+                    amplitude = splat(0.0)  # that of a missing neighbour
+                    if i == n:
+                        amplitude = load(amplitudes, first + band * rows)
+                    elif point >= 0:
+                        amplitude = load(theirs, first + band * rows)
+                    store(local, i * BANDS + band, amplitude)
+                    prior += amplitude * amplitude * (1 + JITTER)
                 for j in range(i):
                     pair, total = np.uint32((i * width + j // WIDTH) * BANDS), splat(0.0)
                     for band in range(BANDS):
-                        both = load(local, i * _ROWS + band) * load(local, j * _ROWS + band)
+                        both = load(local, i * BANDS + band) * load(local, j * BANDS + band)
                         total += both * correlations[np.uint32(pair + band), np.uint32(j % WIDTH)]
-                    store(matrix, row + entry(0, j), total)
-                for band in range(BANDS):
-                    prior += load(local, i * _ROWS + band) * load(local, i * _ROWS + band)
-                prior *= 1 + JITTER
+                    store(matrix, entry(i, 0) + entry(0, j), total)
                 if i < n:
-                    store(matrix, entry(i, i), prior + load(local, i * _ROWS + _NOISE))
-                    store(matrix, entry(n + 1, i), load(local, i * _ROWS + _VALUE))
-            mean, variance = conditioned(matrix, inverse, n, prior)
-            store(moments, 2 * (target * amplitudes.shape[1] + draws), mean)
-            store(moments, 2 * (target * amplitudes.shape[1] + draws) + 1, variance)
+                    added = load(noise, point * rows + row) if point >= 0 else splat(1.0)
+                    store(matrix, entry(i, i), prior + added)
+            for i in range(n):
+                point = np.int64(neighbours[target, i])
+                measured = load(value, point * rows + row) if point >= 0 else splat(0.0)
+                store(matrix, entry(n + 1, i), measured)
+            mean, variance = conditioned(matrix, inverses[row], n, prior, done)
+            store(moments, target * rows + row, mean)
+            store(moments, (size + target) * rows + row, variance)

@@ -25,7 +25,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
-from ppl_faraday.kernels.compiling import inlined
+from ppl_faraday.kernels.compiling import allocating
 
 #: A row fills one line of the cache and one AVX-512 register, and a block a few registers.
 WIDTH, BLOCK = 8, 4
@@ -58,7 +58,7 @@ class _LanesModel(models.PrimitiveModel):
         super().__init__(manager, kind, kind.vector)
 
 
-@inlined
+@allocating
 def zeros(rows: int) -> Any:
     """An array of lanes, each of whose rows lies within one line of the processor's cache."""
     space = np.zeros((rows + 1) * WIDTH)
@@ -178,6 +178,43 @@ def sqrt(_: Any, value: Any) -> Any:
         return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), arguments)
 
     return value(value), generate
+
+
+@_intrinsic
+def squared_length(_: Any, x: Any, y: Any, z: Any) -> Any:
+    """x² + y² + z² of three rows, rounded as NumPy does. The operators may round only once."""
+
+    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        x, y, z = (builder.fmul(row, row) for row in arguments)
+        return builder.fadd(builder.fadd(x, y), z)
+
+    return _ROW(_ROW, _ROW, _ROW), generate
+
+
+@_intrinsic
+def any_below(_: Any, left: Any, right: Any) -> Any:
+    """Whether one row is less than another in any lane."""
+
+    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered("<", *arguments), ir.IntType(WIDTH))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(_ROW, _ROW), generate
+
+
+def _chooser(comparison: str) -> Any:
+    @_intrinsic
+    def choose(_: Any, left: Any, right: Any, then: Any, otherwise: Any) -> Any:
+        def generate(_: Any, builder: Any, __: Any, rows: Any) -> Any:
+            return builder.select(builder.fcmp_ordered(comparison, *rows[:2]), *rows[2:])
+
+        return _ROW(_ROW, _ROW, _ROW, _ROW), generate
+
+    return choose
+
+
+#: `if_below(a, b, c, d)` is `np.where(a < b, c, d)` for four rows, and `if_equal` likewise.
+if_below, if_equal = _chooser("<"), _chooser("==")
 
 
 def _define(symbol: Callable[..., Any], emit: Callable[[Any, Any, Any], Any]) -> None:

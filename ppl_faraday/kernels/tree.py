@@ -5,12 +5,25 @@ cannot, so it has to find several times as many as are wanted. Its boxes are als
 it slow for a position far from a lone field. Distances are chords, 2 sin(θ/2) at an angle θ.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.kernels.compiling import compiled, inlined
+from ppl_faraday.kernels.lanes import (
+    WIDTH,
+    any_below,
+    if_below,
+    if_equal,
+    load,
+    maximum,
+    splat,
+    squared_length,
+    store,
+    total,
+    zeros,
+)
 from ppl_faraday.resources import thread_ranges
 
 
@@ -79,7 +92,8 @@ class Tree(NamedTuple):
 
         def part(first: int, last: int) -> None:
             rows = slice(first, last)
-            _search(*self, targets[rows], limits[rows], *reach, start, chosen[rows], squares[rows])
+            outputs = chosen[rows], squares[rows]
+            _search(tuple(self), targets[rows], limits[rows], *reach, start, *outputs)
 
         thread_ranges(part, len(targets) if stop > start else 0)
         return squares
@@ -139,12 +153,86 @@ def to_box(boxes: Floats, node: int, x: float, y: float, z: float) -> float:
     return x * x + y * y + z * z
 
 
+#: In the lanes that describe `WIDTH` targets, the rows after their three coordinates: each one's
+#: limit on the labels, and the first of the labels that it has chosen already.
+_LIMIT, _CHOSEN = 3, 4
+
+
+@inlined
+def _to_node(boxes: Floats, spans: Ints, node: int, targets: Floats) -> tuple[Any, float]:
+    """`to_box` for each lane's target, or infinity if it can use none of the node; and their sum."""
+    index = np.uint64(node)
+    x, y, z = load(targets, 0), load(targets, 1), load(targets, 2)
+    gap = squared_length(
+        maximum(maximum(boxes[index, 0, 0] - x, x - boxes[index, 1, 0]), 0.0),
+        maximum(maximum(boxes[index, 0, 1] - y, y - boxes[index, 1, 1]), 0.0),
+        maximum(maximum(boxes[index, 0, 2] - z, z - boxes[index, 1, 2]), 0.0),
+    )
+    lowest = splat(float(spans[index, 2]))
+    return if_below(lowest, load(targets, _LIMIT), gap, splat(np.inf)), total(gap)
+
+
+@inlined
+def _insert(best: Floats, names: Floats, place: int, square: Any, label: Any) -> None:
+    """Insert a point into each lane's sorted list, behind its equals. Row `place` is the last."""
+    while True:
+        ahead = load(best, place - 1) if place else splat(-1.0)
+        name_ahead, here = load(names, max(place - 1, 0)), load(best, place)
+        name_here = if_below(square, here, label, load(names, place))
+        store(best, place, if_below(square, ahead, ahead, if_below(square, here, square, here)))
+        store(names, place, if_below(square, ahead, name_ahead, name_here))
+        if not any_below(square, ahead):
+            return
+        place -= 1
+
+
+@inlined
+def _visit(
+    tree: tuple[Floats, Ints, Floats, Ints],
+    targets: Floats,
+    least: float,
+    best: Floats,
+    names: Floats,
+    stack: tuple[Ints, Floats],
+) -> None:
+    """Fill `best` and `names` with the nearest points' squared chords and labels, for each lane.
+
+    The search is depth first, and visits the half of a node first that is nearer on average. A node
+    is skipped if its box lies beyond the last of `best` in every lane.
+    """
+    (vectors, labels, boxes, spans), (waiting, gaps) = tree, stack
+    x, y, z, never = load(targets, 0), load(targets, 1), load(targets, 2), splat(np.inf)
+    last, found, depth, waiting[0] = len(best) - 1, 0, 1, 1
+    store(gaps, 0, _to_node(boxes, spans, 1, targets)[0])
+    while depth:
+        depth -= 1
+        node = waiting[depth]
+        if not any_below(load(gaps, depth), load(best, last)):
+            continue
+        if 2 * node < len(spans):
+            left, left_sum = _to_node(boxes, spans, 2 * node, targets)
+            right, right_sum = _to_node(boxes, spans, 2 * node + 1, targets)
+            to_left, to_right = depth + (right_sum >= left_sum), depth + (right_sum < left_sum)
+            waiting[to_left], waiting[to_right], depth = 2 * node, 2 * node + 1, depth + 2
+            store(gaps, to_left, left)
+            store(gaps, to_right, right)
+            continue
+        for i in range(np.uint64(spans[node, 0]), np.uint64(spans[node, 1])):
+            label = splat(float(labels[i]))
+            square = squared_length(vectors[i, 0] - x, vectors[i, 1] - y, vectors[i, 2] - z)
+            square = if_below(splat(least), square, square, never)
+            square = if_below(label, load(targets, _LIMIT), square, never)
+            if any_below(square, load(best, last)):
+                for row in range(_CHOSEN, len(targets)):
+                    square = if_equal(label, load(targets, row), never, square)
+                if any_below(square, load(best, last)):
+                    _insert(best, names, min(found, last), square, label)
+                    found += 1
+
+
 @compiled()
 def _search(
-    vectors: Floats,
-    labels: Ints,
-    boxes: Floats,
-    spans: Ints,
+    tree: tuple[Floats, Ints, Floats, Ints],
     targets: Floats,
     limits: Ints,
     least: float,
@@ -153,49 +241,39 @@ def _search(
     chosen: Ints,
     squares: Floats,
 ) -> None:
-    """The loop of `Tree.extend`: a depth-first search that visits the nearer half of a node first.
+    """The loop of `Tree.extend`, which searches for `WIDTH` consecutive targets at once.
 
-    A point qualifies if its squared chord lies between `least` and `most`, and its label is below
-    the target's limit. `best` and `names` keep the nearest so far in order, and a node is skipped
-    if its box lies beyond `bound`, the squared chord that a new point has to beat.
+    That is quickest if they lie close together. A point qualifies if its squared chord lies between
+    `least` and `most`, and its label is below the target's limit.
+
+    Points at equal distances come in the order in which they are found, which must not depend on
+    the other targets. So one point more is found, and a target with any tie is searched for again,
+    in all the lanes.
     """
-    k, one = squares.shape[1], np.uint64(1)
-    # The stack of nodes still to visit has one for each level, of which there are at most 32.
-    waiting, gaps = np.empty(64, np.int64), np.empty(64)
-    best, names = np.empty(k), np.empty(k, np.int32)
-    for row in range(len(targets)):
-        x, y, z, limit = targets[row, 0], targets[row, 1], targets[row, 2], limits[row]
-        bound, count, depth, waiting[0], gaps[0] = most, 0, 1, 1, 0.0
-        while depth:
-            depth -= 1
-            node, gap = waiting[depth], gaps[depth]
-            while gap < bound and spans[node, 2] < limit and 2 * node < len(spans):
-                left, right = (
-                    to_box(boxes, 2 * node, x, y, z),
-                    to_box(boxes, 2 * node + 1, x, y, z),
-                )
-                node, gap = 2 * node + (right < left), min(left, right)
-                waiting[depth], gaps[depth] = node ^ 1, max(left, right)
-                depth += 1
-            if gap >= bound or spans[node, 2] >= limit:
-                continue
-            for i in range(np.uint64(spans[node, 0]), np.uint64(spans[node, 1])):
-                a, b, c = vectors[i, 0] - x, vectors[i, 1] - y, vectors[i, 2] - z
-                square, label = a * a + b * b + c * c, labels[i]
-                if not ((square < bound) & (square > least) & (label < limit)):
-                    continue
-                seen = False
-                for j in range(np.uint64(start)):
-                    seen |= chosen[row, j] == label
-                if seen:
-                    continue
-                count = min(count + 1, k)
-                place = np.uint64(count - 1)
-                while place and best[place - one] > square:
-                    best[place], names[place] = best[place - one], names[place - one]
-                    place -= one
-                best[place], names[place] = square, label
-                bound = best[k - 1] if count == k else most
-        for j in range(k):
-            squares[row, j] = best[j] if j < count else np.inf
-            chosen[row, start + j] = names[j] if j < count else -1
+    size, k = squares.shape
+    stack = np.empty(64, np.int64), zeros(64)  # it has a node for each level, of at most 32
+    lanes, best, names = zeros(_CHOSEN + start), zeros(k + 1), zeros(k + 1)
+    tied, first, ties = np.empty(WIDTH, np.int64), 0, 0
+    while first < size or ties:
+        alone = ties > 0
+        ties -= alone
+        for lane in range(WIDTH):
+            row = tied[ties] if alone else min(first + lane, size - 1)
+            for axis in range(3):
+                lanes[axis, lane] = targets[row, axis]
+            lanes[_LIMIT, lane] = limits[row]
+            for j in range(start):
+                lanes[_CHOSEN + j, lane] = chosen[row, j]
+        for j in range(k + 1):
+            store(best, j, splat(most))
+            store(names, j, splat(-1.0))
+        _visit(tree, lanes, least, best, names, stack)
+        for lane in range(1 if alone else min(WIDTH, size - first)):
+            row, has_tie = tied[ties] if alone else first + lane, False
+            for j in range(k):
+                squares[row, j] = best[j, lane] if best[j, lane] < most else np.inf
+                chosen[row, start + j] = names[j, lane]
+                has_tie |= (best[j, lane] < most) & (best[j, lane] == best[j + 1, lane])
+            if has_tie and not alone:
+                tied[ties], ties = row, ties + 1
+        first += 0 if alone else WIDTH

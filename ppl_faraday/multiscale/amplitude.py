@@ -16,6 +16,7 @@ from ducc0.healpix import Healpix_Base
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.kernels.bands import BANDS
 from ppl_faraday.kernels.compiling import compiled
+from ppl_faraday.kernels.graph import aligned
 from ppl_faraday.kernels.tree import Tree
 from ppl_faraday.sphere.pixels import pixel_vectors
 
@@ -187,14 +188,22 @@ class AmplitudeBasis:
     def features(self, vectors: Floats) -> Features:
         """The features at the positions `vectors`."""
         latitude = np.arcsinh(np.degrees(np.arcsin(np.clip(vectors[:, 2], -1, 1))) / _PLANE)
-        gap = np.abs(latitude[:, None] - LATITUDE_KNOTS) / np.diff(LATITUDE_KNOTS)[0]
-        guides = [_interpolated(template, vectors) for template in self.templates]
-        columns = np.column_stack([np.ones(len(vectors)), np.maximum(1 - gap, 0), *guides])
+        place = (latitude - LATITUDE_KNOTS[0]) / (LATITUDE_KNOTS[1] - LATITUDE_KNOTS[0])
+        below, each = np.clip(place.astype(int), 0, len(LATITUDE_KNOTS) - 2), np.arange(len(place))
+        columns = aligned((len(place), 1 + len(LATITUDE_KNOTS) + len(self.templates)), float)
+        columns[:, 0] = 1
+        columns[each, 1 + below], columns[each, 2 + below] = 1 + below - place, place - below
+        for column, template in enumerate(self.templates, 1 + len(LATITUDE_KNOTS)):
+            columns[:, column] = _interpolated(template, vectors)
         parts = [
             self._entries(vectors[start : start + _AT_ONCE], start)
             for start in range(0, max(len(vectors), 1), _AT_ONCE)
         ]
-        return Features(columns, *map(np.concatenate, zip(*parts, strict=True)))
+        entries = (
+            np.concatenate(pieces, out=aligned((sum(map(len, pieces)),), pieces[0].dtype))
+            for pieces in zip(*parts, strict=True)
+        )
+        return Features(columns, *entries)
 
     def mean_layer_weights(self, features: Features) -> Floats:
         """The matrix from the knots to the layers' means over the positions; (layers, knots)."""

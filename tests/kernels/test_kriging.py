@@ -48,6 +48,38 @@ def test_kriging_is_the_dense_solve_whether_or_not_targets_share_neighbours(k, d
             assert found[1, index] == pytest.approx(variance, rel=1e-3)
 
 
+@quick
+@given(st.integers(1, 70), st.integers(1, 150), seeds)
+def test_targets_along_a_path_get_the_answers_that_each_gets_alone(k, size, seed):
+    """Consecutive targets share most of their nearest neighbours, and so most of their algebra."""
+    rng, (vectors, log_amplitude, log_noise, value) = (
+        np.random.default_rng(seed),
+        scattered(150, seed),
+    )
+    path = vectors[0] + np.linspace(0.01, 1, size)[:, None] * (vectors[1] - vectors[0]) / 3
+    path /= np.linalg.norm(path, axis=1, keepdims=True)
+    neighbours = np.argsort(np.linalg.norm(path[:, None] - vectors, axis=2), axis=1)[:, :k]
+    neighbours[rng.random(neighbours.shape) < 0.005] = -1
+    own, noise = rng.normal(1, 0.7, (size, 7)), np.exp(log_noise)
+    targets, points = records(path, own), records(vectors, log_amplitude, noise, value)
+    together = krige(targets, points, neighbours, 2)
+    theirs = log_amplitude[..., None], noise[:, None], value[:, None]
+    drawn = krige_draws(path, own[..., None], vectors, theirs, neighbours)[:, 0]
+    for index, row in enumerate(neighbours):
+        used, amplitude = row[row >= 0], np.exp(own[index])
+        data = vectors[used], np.exp(log_amplitude[used])
+        cross = dense_bands.covariance(*data, path[index, None], amplitude[None])[:, 0]
+        matrix = dense_bands.covariance(*data, *data) + np.diag(noise[used])
+        solutions = np.zeros((2, k))
+        solutions[:, row >= 0] = np.linalg.solve(matrix, np.column_stack([cross, value[used]])).T
+        mean, variance = solved(path[index], amplitude, *data, noise[used], value[used])
+        for found in np.array(together[:2]), drawn:
+            assert found[0, index] == pytest.approx(mean, abs=1e-3 * np.sqrt(variance))
+            assert found[1, index] == pytest.approx(variance, rel=1e-3)
+        for found, expected in zip(together.solutions[index], solutions, strict=True):
+            np.testing.assert_allclose(found, expected, atol=1e-3 * np.abs(expected).max())
+
+
 @settings(quick, max_examples=10)
 @given(st.integers(1, 23), seeds)
 def test_the_gradient_behind_the_information_is_that_of_the_dense_solve(k, seed):

@@ -42,3 +42,11 @@ def test_surroundings_are_distinct_start_with_the_nearest_and_obey_the_exclusion
         assert len(set(row)) == len(row)
         assert set(chords[row]) <= set(allowed)
         np.testing.assert_array_equal(chords[row[:10]], allowed[:10])
+
+
+def test_points_at_equal_distances_come_in_one_order_whatever_else_is_searched_for():
+    rng = np.random.default_rng(0)
+    lattice = np.stack(np.meshgrid(*[np.arange(7.0)] * 3), axis=-1).reshape(-1, 3) / 8
+    tree, targets = Tree.of(np.tile(lattice, (2, 1))), rng.permutation(lattice)[:50]
+    alone = np.vstack([tree.nearest(target[None], 9) for target in targets])
+    np.testing.assert_array_equal(tree.nearest(targets, 9), alone)
