@@ -11,12 +11,12 @@ import platform
 import resource
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from functools import cache
 from pathlib import Path, PurePosixPath
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from ppl_faraday.errors import InputError
 
@@ -189,6 +189,23 @@ def thread_map(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> 
     share = thread_count() // workers
     with ThreadPoolExecutor(workers, initializer=_LIMIT.set, initargs=(share,)) as pool:
         return list(pool.map(function, items))
+
+
+def side_by_side(*jobs: Callable[[], Any]) -> list[Any]:
+    """The results of some different jobs, which run at once as far as there are threads."""
+    return thread_map(lambda job: job(), jobs)
+
+
+def in_background(job: Callable[[], _Result]) -> Future[_Result]:
+    """Start a job on one thread of its own, while the caller goes on.
+
+    It is for writing a file, or for compiling while the caller does work that uses one core. If the
+    caller may use only one thread, this waits for the job.
+    """
+    pool = ThreadPoolExecutor(1, initializer=_LIMIT.set, initargs=(1,))
+    future = pool.submit(job)
+    pool.shutdown(wait=thread_count() == 1)
+    return future
 
 
 def thread_ranges(function: Callable[[int, int], object], size: int) -> None:

@@ -6,7 +6,7 @@ It computes in double precision on the CPU, with results that no thread count ch
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import cache, wraps
+from functools import cache, cached_property, wraps
 from typing import Any
 
 import jax
@@ -40,22 +40,34 @@ def _known(name: str, value: Any) -> bool:
     return True
 
 
-def serial_jit(
-    function: Callable[..., Any], options: tuple[tuple[str, Any], ...] = (), **settings: Any
-) -> Callable[..., Any]:
+class serial_jit:  # noqa: N801
     """`jax.jit` on one thread. It starts no backend before the first call."""
 
-    @wraps(function)
-    def traced_alone(*arguments: Any) -> Any:
-        with _TRACING:
-            return function(*arguments)
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        options: tuple[tuple[str, Any], ...] = (),
+        **settings: Any,
+    ) -> None:
+        self._function, self._options, self._settings = function, options, settings
 
-    @cache
-    def compiled() -> Callable[..., Any]:
-        known = dict(option for option in (_NO_FUSION_LIBRARY, *options) if _known(*option))
-        return jax.jit(traced_alone, compiler_options=ONE_THREAD | known, **settings)
+    @cached_property
+    def _jitted(self) -> Any:
+        @wraps(self._function)
+        def traced_alone(*arguments: Any) -> Any:
+            with _TRACING:
+                return self._function(*arguments)
 
-    return wraps(function)(lambda *arguments: compiled()(*arguments))
+        known = dict(x for x in (_NO_FUSION_LIBRARY, *self._options) if _known(*x))
+        return jax.jit(traced_alone, compiler_options=ONE_THREAD | known, **self._settings)
+
+    def __call__(self, *arguments: Any) -> Any:
+        """The function's result. It is compiled for arguments like these, unless it has been."""
+        return self._jitted(*arguments)
+
+    def compile(self, *arguments: Any) -> None:
+        """Compile it for arguments like these, so that a later call need not."""
+        self._jitted.lower(*arguments).compile()
 
 
 @contextmanager

@@ -85,7 +85,7 @@ def _pull_back_classes(
 
 
 @inlined
-def _variance_score(precision: Any, residual: Any) -> Any:
+def variance_score(precision: Any, residual: Any) -> Any:
     """∂ log N / ∂V."""
     return 0.5 * precision * (precision * (residual * residual) - 1.0)
 
@@ -161,13 +161,13 @@ def pull_back_matched(
         by_noise = by_matched * (1 + stretch) - 2 * by_stretch * stretch / whole
         by_noise -= 2 * by_spread * total(share * scaled_gap)
         by_logit = share * (by_noise * gap + by_spread * (scaled_gap * gap - spread))
-        by_variance = by_logit * (_variance_score(precision, residual) - precision)
+        by_variance = by_logit * (variance_score(precision, residual) - precision)
         by_variance += share * (by_noise + by_spread * scaled_gap * (2.0 - scaled_gap))
         _pull_back_classes(by_table, kind, _BEST, error, by_variance, 0.0, by_logit)
 
 
 @inlined
-def _class_posterior(variance: Any, log_weight: Any, residual: float) -> tuple[Any, ...]:
+def class_posterior(variance: Any, log_weight: Any, residual: float) -> tuple[Any, ...]:
     """The classes' posterior, given a residual.
 
     Returns:
@@ -192,7 +192,7 @@ def best_rows(table: Floats, best: Measurements, moments: Floats, log_density: F
     for i in range(len(moments)):
         variance, _, log_weight = _classes(table, best.kind[i], _BEST, best.error[i])
         residual = best.rm[i] - moments[i, 0]
-        _, _, _, top, norm = _class_posterior(variance + moments[i, 1], log_weight, residual)
+        _, _, _, top, norm = class_posterior(variance + moments[i, 1], log_weight, residual)
         log_density[i] = top + np.log(norm) - _HALF_LOG_2PI
 
 
@@ -214,11 +214,9 @@ def pull_back_best_rows(
     for i in range(len(moments)):
         kind, error, residual = best.kind[i], best.error[i], best.rm[i] - moments[i, 0]
         variance, _, log_weight = _classes(table, kind, _BEST, error)
-        precision, chance, _, _, _ = _class_posterior(
-            variance + moments[i, 1], log_weight, residual
-        )
+        precision, chance, _, _, _ = class_posterior(variance + moments[i, 1], log_weight, residual)
         by_log_weight = chance * cotangents[i]
-        by_variance = by_log_weight * _variance_score(precision, residual)
+        by_variance = by_log_weight * variance_score(precision, residual)
         by_moments[i, 0] = residual * total(by_log_weight * precision)
         by_moments[i, 1] = total(by_variance)
         _pull_back_classes(by_table, kind, _BEST, error, by_variance, 0.0, by_log_weight)
@@ -278,7 +276,7 @@ def second_rows(
         )
         unshared = variance_e * own_share + context[row, 2]
         noise += unshared - context[row, 4]
-        precision, chance, exponent, _, norm = _class_posterior(
+        precision, chance, exponent, _, norm = class_posterior(
             variance + context[row, 1], log_weight, miss
         )
         share = noise * precision
@@ -303,8 +301,8 @@ def second_rows(
             continue
 
         usual, other = usual * (cotangents[row] / density), other * (cotangents[row] / density)
-        by_usual_variance = usual * _variance_score(usual_precision, usual_residual)
-        by_other_variance = other * _variance_score(other_precision, other_residual)
+        by_usual_variance = usual * variance_score(usual_precision, usual_residual)
+        by_other_variance = other * variance_score(other_precision, other_residual)
         _pull_back_classes(by_table, kind, _USUAL, error, by_usual_variance, 0.0, usual)
         _pull_back_classes(by_table, kind, _UNUSUAL, error, by_other_variance, 0.0, other)
         by_usual_residual = 0.0 - usual * usual_precision * usual_residual
@@ -317,7 +315,7 @@ def second_rows(
         by_share -= by_depth_variance * noise
         by_logit = usual + chance * share * (by_other_residual * miss) + by_scatter * scatter
         by_logit -= chance * total(by_logit)
-        by_variance = by_logit * _variance_score(precision, miss) - by_share * share * precision
+        by_variance = by_logit * variance_score(precision, miss) - by_share * share * precision
         by_noise = by_depth_variance * (1.0 - share) + by_share * precision
         by_unshared = by_noise + by_depth_variance
         by_miss = by_usual_residual * share + by_gap * gap - by_logit * precision * miss

@@ -8,8 +8,8 @@ from ppl_faraday._types import Floats, Ints
 from ppl_faraday.kernels.mixture_loops import Measurements, second_log_density
 from ppl_faraday.multiscale.noise import NO_WIDTH, NoiseParameters
 from ppl_faraday.multiscale.problem import MultiscaleProblem, at_least
-
-_STEP = 1e-6  # of a forward difference in a logarithm
+from ppl_faraday.multiscale.row_information import DIFFERENCE, nudged
+from ppl_faraday.resources import thread_map
 
 
 def companion_information(
@@ -74,20 +74,22 @@ def companion_information(
     )
     odds = logit(rows.host_prior[companions, None]) + base - log_density([table, table], unshared)
     weight *= expit(odds)
-    scores = np.zeros((*values.shape, 2, width))
-    for entry in range(width):
-        nudged = NoiseParameters.of_table(flat + _STEP * np.eye(width)[entry])
-        changed = nudged.class_table(problem.heavy)
-        scores[:, :, 0, entry] = log_density([changed, table], nudged) - base
+    scores, changes = np.zeros((*values.shape, 2, width)), nudged(noise)
+
+    def differentiate(entry: int) -> None:
+        changed = changes[entry].class_table(problem.heavy)
+        scores[:, :, 0, entry] = log_density([changed, table], changes[entry]) - base
         if not np.array_equal(changed[:, 1:], table[:, 1:]):
             scores[:, :, 1, entry] = log_density([table, changed], noise) - base
-    scores *= np.sqrt(weight)[..., None, None] / _STEP
+
+    thread_map(differentiate, range(width))
+    scores *= np.sqrt(weight)[..., None, None] / DIFFERENCE
     same = rows.group[first] == rows.group[second]
     scores[same, :, 0] += scores[same, :, 1]
     scores[same, :, 1] = 0
 
-    by_semivariance = log_density([table, table], noise, 1 + _STEP) - base
-    by_semivariance *= np.sqrt(weight) / (_STEP * semivariance[:, None] + TINY)
+    by_semivariance = log_density([table, table], noise, 1 + DIFFERENCE) - base
+    by_semivariance *= np.sqrt(weight) / (DIFFERENCE * semivariance[:, None] + TINY)
     root = np.linalg.norm(by_semivariance, axis=1)
     direction = by_semivariance / (root[:, None] + TINY)
     direct = np.einsum("pn,pnw->pw", direction, scores[:, :, 0])

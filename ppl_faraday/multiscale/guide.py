@@ -64,6 +64,18 @@ def _svi_update(
     return svi.get_params(state)["shift"], -loss
 
 
+def compile_updates(problem: MultiscaleProblem, model: LatentModel) -> None:
+    """Compile what a `Guide` will run on this problem, whose arrays must be on the device."""
+    vector, root = np.zeros(model.size), jax.ShapeDtypeStruct((model.size, model.size), float)
+    with double_precision():
+        _svi_update.compile(_halved(problem), model, vector, root, np.zeros(2, np.uint32), vector)
+
+
+def _halved(problem: MultiscaleProblem) -> MultiscaleProblem:
+    """The problem with half of the threads, since two gradients are worked out at once."""
+    return replace(problem, threads=np.int32(max(1, thread_count() // 2)))
+
+
 class Guide:
     """Gaussians over z that share one precision matrix L Lᵀ.
 
@@ -77,6 +89,7 @@ class Guide:
         self.model, self.precision = model, precision
         self._uncertain = ~model.entries(Role.SCALE)
         self._amplitudes = model.entries(Role.AMPLITUDE)
+        self._units: dict[int, Floats] = {}
         space = aligned(precision.shape, float)
         space[...] = precision
         self.root = cholesky(space.T, lower=True, overwrite_a=True, check_finite=False)
@@ -106,8 +119,7 @@ class Guide:
 
     def log_density(self, problem: MultiscaleProblem, points: Floats) -> tuple[float, Floats]:
         """The model's log density and its gradient by the white vector, averaged over rows of z."""
-        problem = replace(problem, threads=np.int32(max(1, thread_count() // 2)))
-        at = partial(self._gradient, problem, key=np.zeros(2, np.uint32), sign=0.0)
+        at = partial(self._gradient, _halved(problem), key=np.zeros(2, np.uint32), sign=0.0)
         gradients, values = zip(*thread_map(at, points), strict=True)
         # NumPyro adds its terms in an order that varies, and a seed must give the same chains.
         return round(float(np.mean(values)), 4), np.mean(gradients, axis=0)
@@ -115,8 +127,12 @@ class Guide:
     def _solve(self, values: Floats, trans: str = "N") -> Floats:
         return solve_triangular(self.root, values, trans, lower=True, check_finite=False)
 
-    def _units(self, entries: Ints) -> Floats:
-        return (np.arange(len(self.root))[:, None] == entries).astype(float)
+    def _whitened_units(self, entries: Ints) -> Floats:
+        """The columns L⁻¹ e_i for some entries i. They are kept, since the same ones recur."""
+        if new := [entry for entry in entries if entry not in self._units]:
+            solved = self._solve(1.0 * (np.array(new)[:, None] == np.arange(len(self.root))).T)
+            self._units.update(zip(new, solved.T, strict=True))
+        return np.array([self._units[entry] for entry in entries]).T
 
     def _gradient(self, problem: MultiscaleProblem, mean: Floats, key: Any, sign: float) -> Any:
         """`_svi_update` with the amplitudes drawn, mirrored or, for a `sign` of 0, at the mean."""
@@ -145,8 +161,7 @@ class Guide:
         self, problem: MultiscaleProblem, mean: Floats, key: Any, rate: float
     ) -> tuple[Floats, float]:
         """The next mean and the ELBO, from a draw and its mirror image, to cancel their noise."""
-        problem = replace(problem, threads=np.int32(max(1, thread_count() // 2)))
-        results = thread_map(partial(self._gradient, problem, mean, key), (1.0, -1.0))
+        results = thread_map(partial(self._gradient, _halved(problem), mean, key), (1.0, -1.0))
         gradient, elbo = (np.mean(pair, axis=0) for pair in zip(*results, strict=True))
         if not np.isfinite(gradient).all():
             return mean, np.nan
@@ -161,14 +176,13 @@ class Guide:
         them, as in conditioning a Gaussian: move − Σ_·A Σ_AA⁻¹ excess. That can push other entries
         out, so it is done three times, and whatever is left is scaled back.
         """
-        held, covariance, limited = np.zeros(0, int), np.zeros((len(move), 0)), move
+        held, limited = np.zeros(0, int), move
         for _ in range(3):
             beyond = np.flatnonzero(np.abs(limited) > _SLACK * _TRUST_RADIUS)
             if not len(beyond):
                 break
-            white = free[:, None] * self._solve(self._units(beyond))
-            covariance = np.hstack([covariance, self._solve(white, "T")])
             held = np.append(held, beyond)
+            white = free[:, None] * self._whitened_units(held)  # Σ_·A = L⁻ᵀ white
             excess = move[held] - np.sign(limited[held]) * _TRUST_RADIUS
-            limited = move - covariance @ np.linalg.solve(covariance[held], excess)
+            limited = move - self.unwhiten(white @ np.linalg.solve(white.T @ white, excess))
         return limited / max(1, np.abs(limited).max() / (_SLACK * _TRUST_RADIUS))

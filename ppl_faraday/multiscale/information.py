@@ -14,25 +14,26 @@ A companion counts as such a term with the probability that it is unrelated to i
 the other probability it counts as a term of the same form whose s is its semivariance.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ppl_faraday._stats import TINY
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.kernels import band_solves
-from ppl_faraday.kernels.bands import BANDS
+from ppl_faraday.kernels.bands import AMPLITUDE, BANDS, NOISE
 from ppl_faraday.kernels.compiling import compiled
 from ppl_faraday.kernels.kriging import krige
-from ppl_faraday.kernels.mixture import ScaleMixture
 from ppl_faraday.kernels.mixture_loops import match_moments
 from ppl_faraday.multiscale.amplitude import LATITUDE_KNOTS, LAYERS
 from ppl_faraday.multiscale.companion_information import companion_information
-from ppl_faraday.multiscale.noise import NOISE_ADDED, NoiseParameters
+from ppl_faraday.multiscale.noise import NoiseParameters
 from ppl_faraday.multiscale.problem import MultiscaleProblem, Parameters
+from ppl_faraday.multiscale.row_information import DIFFERENCE, nudged, row_information
 from ppl_faraday.resources import thread_map
 
-_AT_ONCE = 1024  # sources
+_AT_ONCE = 96  # terms; the more there are, the more parameters they involve between them
 
 #: Derivatives are dropped that, over all sources, could add this little to the information. The
 #: priors' own is about 1.
@@ -45,179 +46,46 @@ _WHOLE, _WHOLE_ALONE = 10_000, 40_000
 #: The fewest sources that are sampled near each knot of the latitude profile, if there are so many.
 _AT_A_LATITUDE = 300
 
-# What a parameter can act through at a point, after the bands' log amplitudes.
-_NOISE, _VALUE, _FIRST_LAYER = BANDS, BANDS + 1, BANDS + 2
 _TILE = 16  # rows that are mirrored together, and stay in the cache
 
-_NODES = 20  # few, since the information only sets the guide's covariance
-_ROWS_AT_ONCE = 2048  # which bounds the memory of each thread
-_DIFFERENCE = 1e-6  # the step of a forward difference in the parameters' logarithms
-_USUAL = 3  # standard deviations; a best row that misses by more is in another class
 
-#: The weight of the observed residual beside the quadrature. It changes nothing on average once
-#: the model fits. Until then it keeps a class whose weight is far too small from overshooting.
-_OBSERVED = 0.25
-#: The quadrature reaches so many widths of the widest class, and of the narrowest at least.
-_WIDEST_REACH, _LEAST_REACH = 3, 100
-
-#: The least log share and log density. Below them, single precision's subnormal numbers are slow.
-_LEAST_SHARE, _LEAST_DENSITY = -30, -50
-
-
-class RowInformation(NamedTuple):
-    """The ingredients of F that belong to the rows' own terms.
+class _Chain(NamedTuple):
+    """How the parameters act at each point, which the chain rule needs.
 
     Attributes:
-        on_moments: I_m and I_s; shape (sources, 2).
-        as_variance: u, for each of the noise parameters of the source's group.
-        rest: R, in the order of `NoiseParameters.table`.
+        by_band: what the coefficients multiply at each point, and then what the loadings do.
+        starts, knots, weights: where each point's entries of the `Features` start, and those.
+        layers: each knot's layer.
+        first_noise: for each point, the place of its group's first noise parameter.
+        as_neighbour: the derivatives by those of its log variance and value as a neighbour; shape
+            (points, 2, parameters).
     """
 
-    on_moments: Floats
-    as_variance: Floats
-    rest: Floats
-
-
-def row_information(
-    problem: MultiscaleProblem,
-    noise: NoiseParameters,
-    mean: Floats,
-    variance: Floats,
-    count: Floats,
-) -> RowInformation:
-    """The information in each row's own term, given each source's predicted mean and variance.
-
-    It is the expected outer product of the scores, E[∇ log p ∇ log pᵀ], by a quadrature over the
-    row's residual. A repeated row is taken as its difference from its source's best row.
-
-    Args:
-        count: how many sources each stands for, which may be none.
-    """
-    rows, table, heavy = problem.rows, noise.table(), problem.heavy
-    (groups, width), best = table.shape, rows.best_row[rows.source]
-    nudged = [NoiseParameters.of_table(table + _DIFFERENCE * entry) for entry in np.eye(width)]
-    leads = best == np.arange(len(best))
-    residual = rows.rm - np.where(leads, mean[rows.source], rows.rm[best])
-    on_moments, as_variance = np.zeros((len(best), 2)), np.zeros((len(best), width))
-
-    def of_batch(chosen: Ints) -> list[tuple[Ints, Floats]]:
-        """Rows that all lead their sources, or none of which does."""
-        columns, of_best = rows.noise_columns(chosen), rows.noise_columns(best[chosen])
-        leading, predicted = bool(leads[chosen[0]]), variance[rows.source[chosen]]
-
-        def classes(row_noise: NoiseParameters, best_noise: NoiseParameters) -> ScaleMixture:
-            if leading:
-                first = row_noise.extragalactic(columns[0], heavy).widened(predicted)
-            else:
-                first = best_noise.measurement(*of_best)
-                first = first._replace(
-                    variance=first.variance * (1 - share(best_noise, first.variance))
-                )
-            return first.plus(row_noise.measurement(*columns))
-
-        def share(best_noise: NoiseParameters, variance: Floats | None = None) -> Floats:
-            """How much of the best row's residual is its noise, and so not seen again."""
-            if variance is None:
-                variance = best_noise.measurement_variance(*of_best)
-            return variance / (variance + predicted + best_noise.variance_e(of_best[0]))
-
-        changed = [classes(one, noise) for one in nudged]
-        changed += [] if leading else [classes(noise, one) for one in nudged]
-        by_moments, by_noise = _scores(classes(noise, noise), changed, residual[chosen])
-        kinds, source = columns[0], rows.source[chosen]
-        weight = count[source] * (1 - leading * rows.host_prior[source])
-        root = np.sqrt(weight[:, None, None]).astype(np.float32)
-        by_moments, by_noise = by_moments * root, by_noise * root
-        if leading:
-            on_moments[chosen] = squares = np.sum(by_moments**2, axis=1, dtype=float)
-            along = by_moments[:, None, :, 1] @ by_noise / (squares[:, None, 1:] + TINY)
-            as_variance[chosen], by_noise = along[:, 0], by_noise - by_moments[..., 1:] * along
-        else:
-            reach = _USUAL * np.sqrt(noise.measurement_variance(*of_best) / share(noise))
-            miss = np.clip(residual[best[chosen]], -reach, reach)
-            slopes = np.array([share(one) - share(noise) for one in nudged]).T / _DIFFERENCE
-            by_mean = miss * np.linalg.norm(by_moments[..., 0], axis=1)
-            slopes = np.pad(by_mean[:, None, None] * slopes[:, None], ((0, 0), (0, 0), (width, 0)))
-            by_noise = np.concatenate([by_noise, slopes], axis=1)
-            kinds = kinds * groups + of_best[0]
-        blocks = []
-        for kind in np.unique(kinds):
-            block = by_noise[kinds == kind].reshape(-1, len(changed)).astype(float, copy=False)
-            owners = np.array([kind] if leading else divmod(kind, groups))
-            blocks.append(((width * owners[:, None] + np.arange(width)).ravel(), block.T @ block))
-        return blocks
-
-    order = np.lexsort([rows.group[best], rows.group])
-    order = order[count[rows.source[order]] > 0]
-    batches = [
-        alike[start : start + _ROWS_AT_ONCE]
-        for alike in (order[leads[order]], order[~leads[order]])
-        for start in range(0, len(alike), _ROWS_AT_ONCE)
-    ]
-    rest = np.zeros((table.size, table.size))
-    for blocks in thread_map(of_batch, batches):
-        for entries, block in blocks:
-            np.add.at(rest, np.ix_(entries, entries), block)
-    return RowInformation(on_moments[rows.best_row], as_variance[rows.best_row], rest)
+    by_band: tuple[Floats, Floats]
+    starts: Ints
+    knots: Ints
+    weights: Floats
+    layers: Ints
+    first_noise: Ints
+    as_neighbour: Floats
 
 
 def _as_neighbours(problem: MultiscaleProblem, noise: NoiseParameters) -> Floats:
-    """The derivatives of each source's log variance and value as a neighbour.
+    """`_Chain.as_neighbour`, by forward differences."""
+    best, changed = problem.rows.measurements(problem.rows.best_row), nudged(noise)
 
-    They are by the noise parameters of its group, and have the shape (sources, 2, parameters).
-    """
-    table, best = noise.table(), problem.rows.measurements(problem.rows.best_row)
+    def matched(noise: NoiseParameters) -> Floats:
+        classes = np.ascontiguousarray(noise.class_table(problem.heavy))
+        return match_moments(classes, best, *problem.frozen[:2])
 
-    def matched(change: Floats) -> Floats:
-        classes = NoiseParameters.of_table(table + change).class_table(problem.heavy)
-        variance, value = match_moments(np.ascontiguousarray(classes), best, *problem.frozen[:2])
-        return np.column_stack([np.log(variance), value])
+    base, slopes = matched(noise), np.empty((len(changed), 2, len(best.rm)), np.float32)
 
-    base = matched(0 * table)
-    slopes = np.empty((*base.shape, table.shape[1]))
-    for entry, change in enumerate(_DIFFERENCE * np.eye(table.shape[1])):
-        slopes[..., entry] = (matched(change) - base) / _DIFFERENCE
-    return slopes
+    def fill(entry: int) -> None:
+        variance, value = matched(changed[entry])
+        slopes[entry] = (variance / base[0] - 1) / DIFFERENCE, (value - base[1]) / DIFFERENCE
 
-
-def _scores(
-    classes: ScaleMixture, changed: list[ScaleMixture], observed: Floats
-) -> tuple[Floats, Floats]:
-    """The scores at each node, times the root of its weight; shape (rows, nodes, parameters).
-
-    A mixture's score is its classes' scores, averaged with their posterior probabilities π_c: it is
-    π_c (r² / v_c − 1) / 2 by log v_c, and π_c by log w_c.
-
-    The first are by the mean and by a variance added to every class. The second are by the
-    parameters whose small changes gave `changed`.
-    """
-    # The nodes are even near zero, and then geometric out to beyond the widest class.
-    unit = np.sqrt(classes.variance.min(axis=0))
-    step = np.arcsinh(_WIDEST_REACH * np.sqrt(NOISE_ADDED.max()) / unit + _LEAST_REACH) / _NODES
-    nodes = (np.arange(_NODES)[:, None] + 0.5) * step
-    residual = np.vstack([np.sinh(nodes), observed / unit]).astype(np.float32)
-    precision = (unit**2 / classes.variance).astype(np.float32)[:, None]
-    squares = precision * residual**2
-    exponent = classes.log_weight.astype(np.float32)[:, None] + 0.5 * (np.log(precision) - squares)
-    largest = exponent.max(axis=0)
-    shares = np.exp(np.maximum(exponent - largest, _LEAST_SHARE))
-    total = shares.sum(axis=0)
-    density = total[:-1] * np.exp(np.maximum(largest[:-1], _LEAST_DENSITY)) / np.sqrt(2 * np.pi)
-    weight = (1 - _OBSERVED) * 2 * step * np.cosh(nodes) * density
-    shares *= (np.sqrt(np.vstack([weight, np.full(len(unit), _OBSERVED)])) / total).astype(
-        np.float32
-    )
-
-    by_log_variance = 0.5 * shares * (squares - 1)
-    by_mean = np.sum(shares * precision, axis=0) * residual / unit
-    by_variance = np.sum(by_log_variance * precision, axis=0) / unit**2
-    slopes = np.empty((len(changed), 2, *classes.variance.shape), np.float32)
-    for slope, other in zip(slopes, changed, strict=True):
-        slope[0] = (other.variance / classes.variance - 1) / _DIFFERENCE
-        slope[1] = (other.log_weight - classes.log_weight) / _DIFFERENCE
-    by_class = np.ascontiguousarray(np.concatenate([by_log_variance, shares]).T)
-    slopes = np.ascontiguousarray(slopes.reshape(len(changed), -1, len(unit)).T)
-    return np.stack([by_mean.T, by_variance.T], axis=-1), by_class @ slopes
+    thread_map(fill, range(len(changed)))
+    return np.ascontiguousarray(slopes.T)
 
 
 def sampled(problem: MultiscaleProblem, rng: np.random.Generator, *, alone: bool) -> Floats:
@@ -248,115 +116,150 @@ def information(
         count: how many sources each stands for.
     """
     rows, features, (amplitudes, noise) = problem.rows, problem.features, parameters
-    points, group = problem.points(parameters), rows.group[rows.best_row]
+    points, neighbours = problem.points(parameters), problem.graph.neighbours
     count = np.ones(len(points)) if count is None else count
     chosen, moments = np.flatnonzero(count), np.ones((2, len(points)))
-    targets, neighbours = points[chosen], problem.graph.neighbours[chosen]
+    # Sources whose neighbours reach about as far involve the same knots, if they lie together.
+    farthest = rows.vectors[neighbours[chosen, -1]] - rows.vectors[chosen]
+    reach = np.round(np.log2(np.linalg.norm(farthest, axis=1) + 1e-9))
+    chosen = chosen[np.argsort(reach, kind="stable")]
+    targets, neighbours = points[chosen], neighbours[chosen]
     moments[0, chosen], moments[1, chosen], solutions = krige(targets, points, neighbours, 2)
-
     terms = row_information(problem, noise, moments[0], moments[1], count)
-    first_knot = amplitudes.coefficients.size + amplitudes.loading.size
-    first_noise = first_knot + len(amplitudes.knots)
-    size, members = first_noise + len(terms.rest), np.column_stack([neighbours, chosen])
-    by_band = features.columns, features.layers(amplitudes.knots)
-    starts = np.searchsorted(features.cell // LAYERS, np.arange(len(points) + 1, dtype=np.uint32))
-    by_knot = starts, features.knot, features.weight, problem.knot_layer
-    by_group_noise = (
-        first_noise + terms.as_variance.shape[1] * group,
+
+    first_noise = sum(part.size for part in amplitudes)
+    chain = _Chain(
+        (features.columns, features.layers(amplitudes.knots)),
+        np.searchsorted(features.cell, LAYERS * np.arange(len(points) + 1, dtype=np.uint32)),
+        features.knot,
+        features.weight,
+        problem.knot_layer,
+        first_noise + terms.as_variance.shape[1] * rows.group[rows.best_row],
         _as_neighbours(problem, noise),
     )
-    least = np.sqrt(_NEGLIGIBLE / len(chosen))
 
-    # The matrix is most of a fit's memory, so the two threads share one, and fill a triangle each.
-    shared = np.zeros((size + 1, size))
-    triangles = shared[1:], shared[:-1]
+    def of_sources(part: slice) -> tuple[Ints, Floats, Floats]:
+        members = np.column_stack([neighbours[part], chosen[part]])
+        roots = np.sqrt(terms.on_moments[chosen[part]])
+        slots = np.arange(members.size, dtype=np.int32).reshape(members.shape)
+        gradient = np.zeros((2, members.size, BANDS + 2))
+        for which, unit in enumerate(np.eye(2)):
+            inputs = neighbours[part], solutions[part], roots * unit, slots
+            band_solves.pull_back(targets[part], points, *inputs, gradient[which])
+        return members, gradient, roots[:, 1:] * terms.as_variance[chosen[part]]
 
-    def add_moment(which: int) -> None:
-        cotangents = np.zeros((len(chosen), 2))
-        cotangents[:, which] = np.sqrt(terms.on_moments[chosen, which])
-        direct = cotangents[:, 1:] * terms.as_variance[chosen]
-        for start in range(0, len(chosen), _AT_ONCE):
-            part = slice(start, start + _AT_ONCE)
-            slots = np.arange(members[part].size, dtype=np.int32).reshape(-1, members.shape[1])
-            gradient = np.zeros((slots.size, BANDS + 2))
-            inputs = neighbours[part], solutions[part], cotangents[part], slots
-            band_solves.pull_back(targets[part], points, *inputs, gradient)
-            gradient = np.hstack([gradient, gradient[:, :BANDS] @ amplitudes.loading.T])
-            slopes = by_band, by_knot, by_group_noise, direct[part]
-            _add_squares(members[part], gradient, *slopes, least, which == 1, triangles[which])
+    def of_shared_hosts(part: slice) -> tuple[Ints, Floats, Floats]:
+        taken, root, direct = (x[part] for x in of_companions[:3])
+        gradient = np.pad(2 * root[:, None] * by_bands[taken], ((0, 0), (0, 2)))
+        return rows.primary[rows.companions[taken], None], gradient[None], direct
 
-    thread_map(add_moment, range(2))
+    jobs = _in_parts(of_sources, len(chosen))
     if len(rows.companions):
-        by_bands = problem.band_semivariances(np.exp(features.log_amplitude(amplitudes)))
-        taken, root, direct, rest = companion_information(problem, noise, by_bands.sum(axis=1))
-        gradient = 2 * root[:, None] * by_bands[taken]
-        gradient = np.column_stack([gradient, 0 * root, 0 * root, gradient @ amplitudes.loading.T])
-        primaries = rows.primary[rows.companions[taken], None]
-        slopes = by_band, by_knot, by_group_noise, direct
-        _add_squares(primaries, gradient, *slopes, least, False, triangles[0])
-        terms.rest[...] += rest
-    _fold_triangles(shared)
-    total = triangles[0]
+        by_bands = problem.band_semivariances(points[:, AMPLITUDE:NOISE])
+        of_companions = companion_information(problem, noise, by_bands.sum(axis=1))
+        jobs += _in_parts(of_shared_hosts, len(of_companions[0]))
+        terms.rest[...] += of_companions[3]
+    total = _sum_of_squares(jobs, chain, amplitudes.loading, first_noise + len(terms.rest))
     total[first_noise:, first_noise:] += terms.rest
     return total
 
 
+#: What gives some terms' `members`, `gradient` and `direct`, as `_derivatives` takes them.
+_Job = Callable[[], tuple[Ints, Floats, Floats]]
+
+
+def _in_parts(function: Callable[[slice], Any], size: int) -> list[_Job]:
+    return [partial(function, slice(i, i + _AT_ONCE)) for i in range(0, size, _AT_ONCE)]
+
+
+def _sum_of_squares(jobs: list[_Job], chain: _Chain, loading: Floats, size: int) -> Floats:
+    """The sum of the outer products of the terms' derivatives by all `size` parameters."""
+    # The matrix is most of a fit's memory, so the two threads share one, and fill a triangle each.
+    shared = np.zeros((size + 1, size))
+
+    def add_half(upper: bool) -> None:
+        for job in jobs[upper::2]:
+            members, gradient, direct = job()
+            by_layer = gradient[..., :BANDS] @ loading.T
+            used, slopes = _derivatives(members, gradient, by_layer, direct, chain, size)
+            kept = np.einsum("tp,tp->p", slopes, slopes) > _NEGLIGIBLE / len(jobs)
+            slopes = np.compress(kept, slopes, axis=1)
+            _add_block(used[kept], slopes.T @ slopes, upper, shared[:-1] if upper else shared[1:])
+
+    thread_map(add_half, (False, True))
+    _fold_triangles(shared)
+    return shared[1:]
+
+
 @compiled(fastmath=True)
-def _add_squares(
-    members: Ints,
-    gradient: Floats,
-    by_band: tuple[Floats, Floats],
-    by_knot: tuple[Ints, Ints, Floats, Ints],
-    by_group_noise: tuple[Ints, Floats],
-    direct: Floats,
-    least: float,
-    upper: bool,
-    total: Floats,
-) -> None:
-    """Add the outer product of each target's derivatives to one triangle of `total`.
+def _derivatives(
+    members: Ints, gradient: Floats, by_layer: Floats, direct: Floats, chain: _Chain, size: int
+) -> tuple[Ints, Floats]:
+    """The derivatives of some terms' moments by the parameters that they involve.
 
     Args:
-        members: each target's neighbours, and then itself.
-        gradient: its derivatives by what a parameter can act through at each of those.
-        by_band: what the coefficients multiply at each point, and then the loadings.
-        by_knot: where each point's entries start, their knots and weights, and the knots' layers.
-        by_group_noise: each point's first noise parameter, and its `_as_neighbours`.
-        direct: each target's derivatives by its own noise parameters.
+        members: each term's neighbours, and then its own source; shape (terms, n + 1).
+        gradient: the derivatives of each moment by each member's log amplitudes, and by its log
+            variance and value as a neighbour; shape (moments, terms × (n + 1), BANDS + 2).
+        by_layer: the same by the sky fields' layers.
+        direct: the last moment's derivatives by the noise parameters of the term's own group.
+
+    Returns:
+        The places of those parameters, and the derivatives; shape (moments × terms, places).
     """
-    row, used = np.zeros(len(total)), np.empty(len(total), np.uint32)
-    packed, (starts, knots, weights, layers) = np.empty(len(total)), by_knot
-    for target in range(len(members)):
-        for i, point in enumerate(members[target]):
-            if point < 0:
-                continue
-            slot, first = np.uint64(target * members.shape[1] + i), np.uint64(0)
-            for factors in by_band:
-                for column in range(np.uint64(factors.shape[1])):
-                    factor = factors[np.uint32(point), column]
-                    if factor:
-                        for band in range(np.uint64(BANDS)):
-                            row[first + band] += factor * gradient[slot, band]
-                    first += np.uint64(BANDS)
-            for entry in range(np.uint64(starts[point]), np.uint64(starts[point + 1])):
-                layer = np.uint32(_FIRST_LAYER + layers[knots[entry]])
-                row[first + knots[entry]] += weights[entry] * gradient[slot, layer]
-            first = np.uint64(by_group_noise[0][point])
-            slopes = by_group_noise[1][np.uint32(point)]
-            for entry in range(np.uint64(direct.shape[1])):
-                row[first + entry] += slopes[0, entry] * gradient[slot, _NOISE]
-                row[first + entry] += slopes[1, entry] * gradient[slot, _VALUE]
-        for i in range(direct.shape[1]):
-            row[by_group_noise[0][members[target, -1]] + i] += direct[target, i]
-        count = 0
-        for column in range(len(row)):
-            if abs(row[column]) > least:
-                used[count], packed[count] = column, row[column]
-                count += 1
-        row[:] = 0
-        for i in range(count):
-            line, value = total[used[i]], packed[i]
-            for j in range(i if upper else 0, count if upper else i + 1):
-                line[used[j]] += value * packed[j]
+    terms, width = direct.shape
+    first_knot = BANDS * (chain.by_band[0].shape[1] + chain.by_band[1].shape[1])
+    place, count = np.zeros(size, np.uint32), 0
+    for point in members.reshape(-1):
+        if point >= 0:
+            for entry in range(np.uint64(chain.starts[point]), np.uint64(chain.starts[point + 1])):
+                place[np.uint32(first_knot + chain.knots[entry])] = 1
+            for entry in range(width):
+                place[np.uint32(chain.first_noise[point] + entry)] = 1
+    used = np.empty(size, np.uint32)
+    for parameter in range(size):
+        if parameter < first_knot or place[parameter]:
+            used[count], place[parameter], count = parameter, count, count + 1
+    slopes = np.zeros((len(gradient) * terms, count))
+    for moment in range(len(gradient)):
+        for term in range(terms):
+            row = slopes[moment * terms + term]
+            for i in range(members.shape[1]):
+                if members[term, i] < 0:
+                    continue
+                point, slot = np.uint32(members[term, i]), np.uint32(term * members.shape[1] + i)
+                first = np.uint64(0)
+                for factors in chain.by_band:
+                    for column in range(np.uint64(factors.shape[1])):
+                        factor = factors[point, column]
+                        if factor:
+                            for band in range(np.uint64(BANDS)):
+                                row[first + band] += factor * gradient[moment, slot, band]
+                        first += np.uint64(BANDS)
+                start, stop = np.uint64(chain.starts[point]), np.uint64(chain.starts[point + 1])
+                for entry in range(start, stop):
+                    knot = chain.knots[entry]
+                    by_knot = by_layer[moment, slot, np.uint32(chain.layers[knot])]
+                    row[place[first + knot]] += chain.weights[entry] * by_knot
+                first = np.uint64(place[np.uint32(chain.first_noise[point])])
+                by_noise, by_value = gradient[moment, slot, BANDS], gradient[moment, slot, -1]
+                own = moment == len(gradient) - 1 and i == members.shape[1] - 1
+                for entry in range(np.uint64(width)):
+                    row[first + entry] += (
+                        by_noise * chain.as_neighbour[point, 0, entry]
+                        + by_value * chain.as_neighbour[point, 1, entry]
+                        + own * direct[term, entry]
+                    )
+    return used[:count], slopes
+
+
+@compiled()
+def _add_block(places: Ints, block: Floats, upper: bool, total: Floats) -> None:
+    """Add a symmetric `block`, whose rows and columns have these `places`, to one triangle."""
+    for i in range(len(places)):
+        start, stop = (i, len(places)) if upper else (0, i + 1)
+        for j in range(np.uint64(start), np.uint64(stop)):
+            total[places[i], places[j]] += block[i, j]
 
 
 @compiled()

@@ -21,8 +21,10 @@ from ppl_faraday._types import Floats, Mask
 from ppl_faraday.kernels.jax_runtime import QUICKER, QUICKEST, double_precision, serial_jit
 from ppl_faraday.mcmc.sites import split_sites
 from ppl_faraday.multiscale.likelihood import RowDistribution
+from ppl_faraday.multiscale.model import multiscale_model
 from ppl_faraday.multiscale.priors import Role
 from ppl_faraday.multiscale.problem import MultiscaleProblem, Parameters
+from ppl_faraday.resources import thread_map
 
 _BATCH = 32  # vectors that are constrained at once; one size, so that it is compiled once
 
@@ -151,14 +153,19 @@ class LatentModel:
 
         A knot's latent value moves that knot alone, so one difference serves all the knots.
         """
-        others = np.flatnonzero(~self._knots)
-        moves = np.zeros((len(others) + 1, len(z)))
-        moves[np.arange(len(others)), others], moves[-1] = 1, self._knots
-        slopes = self.slopes(problem, z, moves)
-        move, parameter = np.nonzero(np.abs(slopes) > 1e-8)  # a smaller slope is rounding
-        column = np.concatenate([others[move[move < len(others)]], np.flatnonzero(self._knots)])
-        shape = slopes.shape[1], len(z)
-        return sparse.csr_array((slopes[move, parameter], (parameter, column)), shape)
+        others, knots = np.flatnonzero(~self._knots), np.flatnonzero(self._knots)
+
+        def along(moves: Any) -> sparse.coo_array:
+            slopes = self.slopes(problem, z, moves)
+            return sparse.coo_array(np.where(np.abs(slopes) > 1e-8, slopes, 0))  # else rounding
+
+        parts = np.split(others, range(_BATCH - 1, len(others), _BATCH - 1))
+        moves = [part[:, None] == np.arange(len(z)) for part in parts]
+        of_knots = along(self._knots[None])
+        of_others = sparse.vstack(thread_map(along, moves), format="coo")
+        places = np.append(of_others.col, of_knots.col), np.append(others[of_others.row], knots)
+        slopes = np.append(of_others.data, of_knots.data)
+        return sparse.csr_array((slopes, places), (of_knots.shape[1], len(z)))
 
     def pull_back(self, matrix: Floats, jacobian: sparse.csr_array) -> Floats:
         """Jᵀ F J, for a symmetric `matrix` F. The knots' block of J is diagonal."""
@@ -191,6 +198,9 @@ class LatentModel:
         Far from its peak a factor can curve the wrong way. So H's eigenvalues are replaced by their
         sizes, which keeps a Newton step going uphill, and are at least a hundredth of a prior's.
         """
+        if self.function is multiscale_model:  # whose H is the identity, so nothing need compile
+            precision[np.diag_indices(len(z))] += 1
+            return
 
         def times(vector: Floats) -> Floats:
             return self.prior_terms(problem, z, vector)[1]

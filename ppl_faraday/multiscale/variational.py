@@ -6,6 +6,7 @@ mean. A step renews the precision, takes some updates, and renews the frozen pre
 """
 
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -19,14 +20,14 @@ from ppl_faraday.errors import InputError
 from ppl_faraday.kernels.jax_runtime import double_precision
 from ppl_faraday.mcmc.integration import Curves, integrate, orthonormal
 from ppl_faraday.multiscale.fit_data import FitData
-from ppl_faraday.multiscale.guide import Guide
+from ppl_faraday.multiscale.guide import Guide, compile_updates
 from ppl_faraday.multiscale.information import information, sampled
 from ppl_faraday.multiscale.predict import MultiscalePosterior
 from ppl_faraday.multiscale.priors import Role, first_guess
 from ppl_faraday.multiscale.problem import FrozenPredictions, Parameters
 from ppl_faraday.multiscale.start import carry_over
 from ppl_faraday.multiscale.user_model import describe, latent_model
-from ppl_faraday.resources import returning_large_blocks
+from ppl_faraday.resources import in_background, returning_large_blocks, side_by_side
 from ppl_faraday.settings.model import Stopping
 
 #: Pairs of mirrored draws that stand for the posterior in every prediction.
@@ -140,6 +141,7 @@ class Variational:
         self.latent = latent_model(function, self._on_device)
         self.description = function and describe(function, self.latent, self._on_device)
         self._guide: Guide | None = None
+        self._compiling: Future[None] | None = None
         first_falling = self.model.multiscale_priors.first_falling_step
         self._slopes = np.flatnonzero(self.latent.entries(Role.STEPS))[first_falling - 1 :]
         self._start = earlier and carry_over(earlier, data, self.latent)
@@ -171,6 +173,7 @@ class Variational:
     def first_state(self) -> State:
         """The earlier fit, or else amplitudes that follow the RMs' sizes."""
         problem = self.data.problem
+        self._compiling = in_background(lambda: compile_updates(self._on_device, self.latent))
         mean = self._start.mean if self._start else self.latent.join(first_guess(problem))
         frozen = problem.frozen
         for _ in range(3):  # each rests on the one before, and the first believes every source
@@ -232,6 +235,8 @@ class Variational:
         However many updates a step has, their learning rates add up to 1.5. So a step covers most
         of the way to the maximum, and a small step means that the maximum is near.
         """
+        if self._compiling:
+            self._compiling.result()
         with double_precision():
             problem = replace(self._on_device, frozen=jax.device_put(state.frozen))
         mean, elbos = state.mean, np.empty(state.updates or 1)
@@ -264,15 +269,22 @@ class Variational:
         problem = replace(self.data.problem, frozen=frozen)
         counts = sampled(problem, rng, alone=not guide)
         fisher = information(problem, self.parameters(draws[0]), counts)
-        precision = self.latent.pull_back(fisher, self.latent.jacobian(self._on_device, mean))
-        self.latent.add_prior_curvature(self._on_device, mean, precision)
-
         scales = np.flatnonzero(self.latent.entries(Role.SCALE))
-        moves = np.arange(len(mean)) == scales[:, None]
-        at_mean = self.latent.slopes(self._on_device, mean, moves)
-        for draw in draws:
-            change = sparse.csr_array(self.latent.slopes(self._on_device, draw, moves) - at_mean)
-            precision[np.ix_(scales, scales)] += change @ (change @ fisher).T / len(draws)
+        jacobian = self.latent.jacobian(self._on_device, mean)
+
+        def from_draws() -> Floats:
+            moves = np.arange(len(mean)) == scales[:, None]
+            central, *drawn = (
+                self.latent.slopes(self._on_device, z, moves) for z in (mean, *draws)
+            )
+            changes = [sparse.csr_array(slopes - central) for slopes in drawn]
+            return np.mean([change @ (change @ fisher).T for change in changes], axis=0)
+
+        precision, of_scales = side_by_side(
+            lambda: self.latent.pull_back(fisher, jacobian), from_draws
+        )
+        precision[np.ix_(scales, scales)] += of_scales
+        self.latent.add_prior_curvature(self._on_device, mean, precision)
         return precision
 
     def curves(self, mean: Floats, guide: Guide, frozen: FrozenPredictions) -> Curves:

@@ -7,7 +7,7 @@ import pytest
 
 import ppl_faraday as pf
 from ppl_faraday.kernels.jax_runtime import double_precision
-from ppl_faraday.multiscale import information
+from ppl_faraday.multiscale import information, row_information
 from ppl_faraday.multiscale.latent import LatentModel
 
 
@@ -54,7 +54,7 @@ def curvatures(quiet_fit):
     model = LatentModel.of(pf.multiscale_model, problem)
     z, central = model.join(fit.multiscale.latent_mean), fit.multiscale.field.parameters
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(information, "_OBSERVED", 0)  # the real residuals' part in the quadrature
+        patch.setattr(row_information, "_OBSERVED", 0)  # the real residuals' part in the quadrature
         fisher = information.information(problem, central.draw(0))
 
     def log_density(z, problem, key):
