@@ -29,6 +29,12 @@ def pair_seconds():
     return float(np.median(times))
 
 
+def median_of_three(job):
+    """The figures of the middle one of three runs of a job, by cost, and the range of the three."""
+    least, middle, most = sorted((job() for _ in range(3)), key=lambda figures: figures["pairs"])
+    return middle | {"least_pairs": least["pairs"], "most_pairs": most["pairs"]}
+
+
 def measure(*command):
     """Run a command, and return what it cost."""
     before = pair_seconds()

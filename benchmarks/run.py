@@ -17,13 +17,14 @@ import time
 import tracemalloc
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import primitive
 import race
 from astropy.coordinates import SkyCoord
 from astropy.table import Table
-from costs import COMMAND, measure, pair_seconds
+from costs import COMMAND, measure, median_of_three, pair_seconds
 from large_table import write_large_table
 from scipy.stats import t as student
 
@@ -32,7 +33,6 @@ from ppl_faraday.kernels.scaled_search import ScaledSearch
 from ppl_faraday.resources import available_cores
 
 MULTISCALE = ("--model", "multiscale")
-FIELD = ("--sky", "continuous", "--field", 14, "--sigma-e", 4, "--nside", 2)
 
 
 def against_truth(phi, std, simulation):
@@ -72,16 +72,28 @@ class Benchmarks:
         result, figures = self._fit(name, path, "--no-report", "--nside", nside, *options)
         return figures | against_truth(result.foreground.phi, result.foreground.phi_std, path)
 
-    def _warm_up(self):
-        """Compile the kernels, which only the first run after installing does."""
+    def _first_runs(self):
+        """The seconds of a small fit and a query with each model, which use most of the kernels."""
         path = self._simulate("first", "--sources", 3000, "--nside", 16, "--repeats", 0.1)
+        seconds = {}
         for model in "paper", "multiscale":
             options = "--model", model, "--nside", 16, "--max-steps", 2, "--no-report"
-            for command in (
-                ("fit", path, "-o", self.folder / model, *options),
-                ("query", self.folder / model, "--l", 0, "--b", 0),
-            ):
-                subprocess.run([*COMMAND, *map(str, command)], check=True, capture_output=True)
+            fit = "fit", path, "-o", self.folder / model, "--overwrite", *options
+            query = "query", self.folder / model, "--l", 0, "--b", 0
+            seconds[model] = sum(measure(*COMMAND, *words)["seconds"] for words in (fit, query))
+        return seconds
+
+    def compilation(self):
+        """How much longer the first runs after installing take, one model after the other."""
+        with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=str(self.folder / "empty-cache")):
+            first, second = self._first_runs(), self._first_runs()
+        for model in first:
+            yield model, {"seconds": first[model] - second[model], "pair_ms": 1e3 * pair_seconds()}
+
+    def _median(self, name, *arguments):
+        """The median cost of a fit. Seeds differ in their number of steps, so each run has one."""
+        seeds = iter(range(3))
+        return median_of_three(lambda: self._fit(name, *arguments, "--seed", next(seeds))[1])
 
     def _real(self, *more):
         if not self.data:
@@ -95,19 +107,18 @@ class Benchmarks:
         files = self._real()
         published = pf.load_foreground(self.data / "published" / "opp14_foreground.fits")
         later = pf.read_catalog(sorted((self.data / "later").iterdir()))
-        for label, options in (
-            ("default, with report", ()),
-            ("default", ("--no-report",)),
-            ("multiscale", ("--no-report", *MULTISCALE)),
-        ):
-            result, figures = self._fit("real", *files, *options)
+        for label, options in ("paper", ()), ("multiscale", MULTISCALE):
+            figures = self._median("real", *files, "--no-report", *options)
+            result = pf.load(self.folder / "real")
             inside = np.abs(result.foreground.phi - published.phi) <= published.phi_std
             held_out = pf.score(result, later)[1]["log_density"]
             yield label, figures | {"within_published": inside.mean(), "held_out": held_out}
+        yield "paper, with its report", self._fit("real", *files)[1]
 
     def surveys(self):
-        """The multiscale model on all public catalogues, with its report."""
-        yield "multiscale", self._fit("surveys", *self._real("later", "modern"), *MULTISCALE)[1]
+        """The multiscale model on all public catalogues."""
+        files = self._real("later", "modern")
+        yield "multiscale", self._median("surveys", *files, *MULTISCALE, "--no-report")
 
     def rows(self):
         """Ten times the rows."""
@@ -116,25 +127,35 @@ class Benchmarks:
             yield f"{sources} rows", self._fit_simulation("rows", path)
 
     def field(self):
-        """The multiscale model on one field of 6,000 sources, with three seeds."""
-        path = self._simulate("field", *FIELD, "--sources", 6000)
-        for seed in range(3):
-            options = *MULTISCALE, "--no-report", "--seed", seed
-            yield f"seed {seed}", self._fit("field", path, *options)[1]
+        """The multiscale model on one field of 2,000 sources."""
+        sky = "--sky", "continuous", "--field", 8, "--sigma-e", 4, "--nside", 2
+        path = self._simulate("field", *sky, "--sources", 2000)
+        yield "2,000 sources", self._median("field", path, *MULTISCALE, "--no-report")
 
     def _survey(self, sources, nside):
+        """A fit of precise RMs over the whole sky, and the other commands on all of its rows."""
         options = "--sources", sources, "--nside", nside, "--median-error", 2, "--sigma-e", 6
         path = self._simulate("survey", "--sky", "continuous", "--amplitude", "sky", *options)
-        yield f"{sources} rows", self._fit_simulation("survey", path, *MULTISCALE, nside=nside)
-        yield from self._queries("survey")
+        yield f"fit, {sources} rows", self._fit_simulation("survey", path, *MULTISCALE, nside=nside)
+        rng, objects = np.random.default_rng(0), sources // 100
+        dec = np.degrees(np.arcsin(rng.uniform(-1, 1, objects)))
+        columns = {"ra": rng.uniform(0, 360, objects), "dec": dec}
+        Table(columns).write(around := self.folder / "objects.fits", overwrite=True)
+        stack = "--around", around, "--scale", "arcmin", "--bins", "0,5,15"
+        short = "--chains", 2, "--draws", 60, "--warmup", 40
+        fit, output = self.folder / "survey", self.folder / "output"
+        for command, *words in (
+            ("residuals", fit, path, "-o", output.with_suffix(".fits")),
+            ("pairs", path, "-o", output / "pairs"),
+            ("stack", fit, path, "-o", output / "stack", *stack, *short),
+        ):
+            yield f"{command}, {sources} rows", measure(*COMMAND, command, *words, "--overwrite")
 
-    def nside256(self):
-        """The multiscale model on a quarter of a million precise RMs."""
-        yield from self._survey(250_000, 256)
-
-    def million(self):
-        """The multiscale model on a million."""
+    def growth(self):
+        """From a hundred thousand sources to a million, with about three pixels for each."""
+        yield from self._survey(100_000, 128)
         yield from self._survey(1_000_000, 512)
+        yield from self._queries("survey")
 
     def _added(self, label, before, after, *options):
         self._fit("before", *before, "--no-report", *options)
@@ -164,10 +185,15 @@ class Benchmarks:
         rows = pf.read_catalog(self._real("later", "modern"))
         yield from race.run(self.folder, rows, self.minutes)
 
-    def race_patch(self):
+    def race_patch(self, multiple=0.0):
         """The same on a simulated dense field, with NIFTy's flat sky."""
-        truth = pf.simulate(sky="continuous", field=15.5, sources=7500, sigma_e=4, nside=2)
+        field = {"field": 15.5, "sources": 7500, "multiple": multiple}
+        truth = pf.simulate(sky="continuous", sigma_e=4, nside=2, **field)
         yield from race.run(self.folder, truth.catalog, self.minutes, truth)
+
+    def race_doubles(self):
+        """The same where a fifth of the hosts have several components."""
+        yield from self.race_patch(multiple=0.21)
 
     def peer(self):
         """NIFTy.re on the same simulated catalogue."""
@@ -209,9 +235,11 @@ class Benchmarks:
 
     def population(self):
         """Default runs on 2,000 sources, which are nearly all the rows of the fit."""
-        table = self._groups(8)[:2000]
-        for seed in range(3):
-            yield f"seed {seed}", self._population(table, "--seed", seed)
+        table, seeds = self._groups(8)[:2000], iter(range(3))
+        yield (
+            "2,000 sources",
+            median_of_three(lambda: self._population(table, "--seed", next(seeds))),
+        )
 
     def population_growth(self):
         """Short runs on 2,000 and on 20,000 of a larger fit's sources."""
@@ -321,7 +349,7 @@ def main():
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
     with tempfile.TemporaryDirectory() as folder:
         benchmarks = Benchmarks(Path(folder), arguments.data, arguments.minutes)
-        benchmarks._warm_up()
+        benchmarks._first_runs()  # which compile the kernels
         for case in arguments.cases or cases:
             for label, figures in getattr(benchmarks, case)():
                 shown = (

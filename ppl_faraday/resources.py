@@ -9,6 +9,7 @@ import math
 import os
 import platform
 import resource
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -130,12 +131,15 @@ class _SerialBlas:
 
     def __init__(self) -> None:
         self._lock, self._users, self._undo = threading.Lock(), 0, ExitStack()
+        self._modules = 0
 
     def __enter__(self) -> None:
         from threadpoolctl import threadpool_limits
 
         with self._lock:
-            self._undo.enter_context(threadpool_limits(1))  # again, for libraries loaded since
+            if not self._users or self._modules != len(sys.modules):  # for libraries loaded since
+                self._modules = len(sys.modules)
+                self._undo.enter_context(threadpool_limits(1))
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
@@ -199,8 +203,8 @@ def side_by_side(*jobs: Callable[[], Any]) -> list[Any]:
 def in_background(job: Callable[[], _Result]) -> Future[_Result]:
     """Start a job on one thread of its own, while the caller goes on.
 
-    It is for writing a file, or for compiling while the caller does work that uses one core. If the
-    caller may use only one thread, this waits for the job.
+    It is for a short job, such as writing a file or compiling, that fills the time in which the
+    caller leaves a core idle. If the caller may use only one thread, this waits for the job.
     """
     pool = ThreadPoolExecutor(1, initializer=_LIMIT.set, initargs=(1,))
     future = pool.submit(job)

@@ -5,7 +5,7 @@ imported where it is used.
 """
 
 from collections.abc import Sequence
-from concurrent.futures import Executor
+from concurrent.futures import Executor, wait
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -27,7 +27,7 @@ from ppl_faraday.populations import groups as results
 from ppl_faraday.populations import nuts as inference
 from ppl_faraday.populations.model import PopulationProblem
 from ppl_faraday.populations.sample import Sample
-from ppl_faraday.resources import require_memory, return_freed_memory, thread_map
+from ppl_faraday.resources import in_background, require_memory, return_freed_memory, thread_map
 from ppl_faraday.storage.run_folder import Run, draws_kept
 
 #: The check by latitude: its bands, the fewest sources in one, and each one's draws.
@@ -97,7 +97,12 @@ class PopulationRun:
 
         return_freed_memory()
         prior, first = inference.prior_draws(problem)
-        posterior = inference.settled(first, exact=self.exact)
+        here = None if self.executor else self.tuning
+        compiling = in_background(lambda: inference.compile_ahead(first, here, exact=self.exact))
+        try:
+            posterior = inference.settled(first, exact=self.exact)
+        finally:
+            wait([compiling])
         return_freed_memory()
         identity = run_identity(fit, self.tuning, sample_or_law=_fingerprint(posterior.sampled))
         if self.folder:

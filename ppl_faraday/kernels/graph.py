@@ -8,7 +8,7 @@ and a call only scales those by the amplitudes. That is over twice as fast.
 The work is divided as follows:
 
 - A block is `WIDTH` consecutive targets, which are solved side by side.
-- A run is `_BLOCKS` consecutive blocks, and is one thread's job. The compiled loops take one run.
+- A run is up to `_BLOCKS` consecutive blocks, and is one thread's job. The compiled loops take one run.
 - A slot is a run's own number for a point that it uses, and that point is the slot's owner.
 - A pair is two slots whose covariance some target of the run needs.
 
@@ -17,7 +17,7 @@ lane more than there are bands. `Graph.sharing` gives it to a term that sets of 
 """
 
 import math
-from itertools import pairwise
+from itertools import chain, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -29,9 +29,11 @@ from ppl_faraday.kernels.compiling import allocating, compiled
 from ppl_faraday.kernels.lanes import BLOCK, WIDTH, load, load_single, store, total, zeros
 from ppl_faraday.resources import thread_map, thread_ranges
 
-#: The blocks of `WIDTH` targets in a run. Gradients are summed within a run and then over the runs,
+#: The most blocks in a run. Gradients are summed within a run and then over the runs,
 #: so the order of the additions, and with it the result, does not depend on the threads.
 _BLOCKS = 64
+
+_MOST_NUMBERS = 2**16  # of a run's slots, and of its pairs
 
 #: One run's owners, ends, gaps, slots and entries.
 Run = tuple[Ints, Ints, Floats, Ints, Ints]
@@ -54,7 +56,8 @@ class Graph(NamedTuple):
     Attributes:
         vectors: unit vectors to the points, shape (points, 3).
         targets, neighbours: indices of points, shapes (targets,) and (targets, n); −1 pads.
-        runs: where each run's slots and pairs start, and where the last one's end; (runs + 1, 2).
+        runs: where each run's slots, pairs and blocks start, and where the last one's end; shape
+            (runs + 1, 3).
         owners: the point in each slot, or −1 for a missing neighbour; shape (slots,).
         ends: the two slots of each pair, shape (pairs, 2).
         gaps: 1 − ρ_b of each pair, in single precision; shape (pairs, WIDTH).
@@ -76,23 +79,27 @@ class Graph(NamedTuple):
     @classmethod
     def of(cls, vectors: Floats, targets: Ints, neighbours: Ints) -> "Graph":
         """The graph with its slots and pairs, which are numbered from 0 in each run."""
-        (size, n), neighbours = neighbours.shape, neighbours.astype(np.int32)
-        blocks = -(-size // WIDTH)
+        (size, n), given, neighbours = neighbours.shape, neighbours, aligned(neighbours.shape, "i4")
+        blocks, neighbours[...] = -(-size // WIDTH), given
         members = np.column_stack([np.maximum(neighbours, -1), targets]).astype(np.int32)
         members = np.pad(members, ((0, -size % WIDTH), (0, 0)), "edge")
         members = members.reshape(blocks, WIDTH, n + 1).transpose(0, 2, 1)
         slots = aligned(members.shape, np.uint16)
-        entries = aligned((blocks, n * (n + 1) // 2, WIDTH), np.uint32)
+        entries = aligned((blocks, n * (n + 1) // 2, WIDTH), np.uint16)
 
-        def listed(first: int) -> tuple[Ints, Ints]:
-            run = slice(first, first + _BLOCKS)
+        def listed(first: int, count: int = _BLOCKS) -> list[tuple[Ints, Ints, Ints]]:
+            """A run's owners, ends and slots, or its halves' if 16 bits cannot number its pairs."""
+            run = slice(first, first + count)
             owners, local = np.unique(members[run], return_inverse=True)
-            assert len(owners) - 1 <= np.iinfo(slots.dtype).max
+            assert len(owners) <= _MOST_NUMBERS
             slots[run] = local.reshape(slots[run].shape)
-            return owners, list_pairs(slots[run], entries[run])
+            if len(ends := list_pairs(slots[run], entries[run])) <= _MOST_NUMBERS:
+                return [(owners, ends, slots[run])]
+            assert (count := len(slots[run])) > 1
+            return listed(first, count // 2) + listed(first + count // 2, count - count // 2)
 
-        parts = thread_map(listed, range(0, blocks, _BLOCKS))
-        runs = np.cumsum([(0, 0), *((len(owners), len(ends)) for owners, ends in parts)], axis=0)
+        parts = list(chain(*thread_map(listed, range(0, blocks, _BLOCKS))))
+        runs = np.cumsum([(0, 0, 0), *(tuple(map(len, part)) for part in parts)], axis=0)
         ends, gaps = aligned((runs[-1, 1], 2), np.uint16), aligned((runs[-1, 1], WIDTH), "f4")
 
         def measure(run: int) -> None:
@@ -101,7 +108,7 @@ class Graph(NamedTuple):
             fill_gaps(vectors[parts[run][0]], ends[pairs], gaps[pairs])
 
         thread_map(measure, range(len(parts)))
-        owners = np.concatenate([owners for owners, _ in parts])
+        owners = np.concatenate([part[0] for part in parts])
         return cls(vectors, targets, neighbours, runs, owners, ends, gaps, slots, entries)
 
     def sharing(self, labels: Ints) -> "Graph":
@@ -111,7 +118,7 @@ class Graph(NamedTuple):
         """
         gaps = aligned(self.gaps.shape, "f4")
         gaps[:] = self.gaps
-        for (first, start), (_, stop) in pairwise(self.runs):
+        for (first, start, _), (_, stop, _) in pairwise(self.runs):
             ends = labels[self.owners[first + self.ends[start:stop].astype(int)]]
             gaps[start:stop, BANDS] = ends[:, 0] != ends[:, 1]
         return self._replace(gaps=gaps)
@@ -125,13 +132,12 @@ class Graph(NamedTuple):
         """Call `work` with each run's parts of the graph, and its slots, blocks and targets."""
 
         def some(start: int, stop: int) -> None:
-            for run in range(-(-start // length), -(-stop // length)):
-                slots, pairs = map(slice, *self.runs[run : run + 2])
-                blocks, rows = (slice(run * size, (run + 1) * size) for size in (_BLOCKS, length))
+            for run in range(*np.searchsorted(WIDTH * self.runs[:-1, 2], [start, stop])):
+                slots, pairs, blocks = map(slice, *self.runs[run : run + 2].tolist())
+                rows = slice(WIDTH * blocks.start, WIDTH * blocks.stop)
                 lists = self.owners[slots], self.ends[pairs], self.gaps[pairs]
                 work((*lists, self.slots[blocks], self.entries[blocks]), slots, blocks, rows)
 
-        length = _BLOCKS * WIDTH
         thread_ranges(some, len(self.targets))
 
     def predict(

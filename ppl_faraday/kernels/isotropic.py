@@ -170,15 +170,18 @@ def gather(weights: Floats, neighbours: Ints, values: Floats) -> Floats:
 
 
 @_compiled
-def scatter(weights: Floats, neighbours: Ints, values: Floats) -> Floats:
-    """The adjoint of `gather`, Bᵀz for the `values` z, where the targets are the points themselves.
+def times_inverse(weights: Floats, neighbours: Ints, precision: Floats, values: Floats) -> Floats:
+    """(I − B)ᵀ diag(precision) (I − B) values, for the B of `gather` whose targets are the points.
 
-    Since zᵀBy = Σ_t Σ_i z_t weights[t, i] y[neighbours[t, i]], each target t adds z_t weights[t, i]
-    to the entry of its neighbour i.
+    Each row of B is read once, for both of its products.
     """
     out = np.zeros(len(weights))
     for row in range(len(weights)):
-        value = values[row]
+        prediction = 0.0
         for i in range(weights.shape[1]):
-            out[np.uint32(max(neighbours[row, i], 0))] += weights[row, i] * value
+            prediction += weights[row, i] * values[np.uint32(max(neighbours[row, i], 0))]
+        weighted = precision[row] * (values[row] - prediction)
+        out[row] += weighted
+        for i in range(weights.shape[1]):
+            out[np.uint32(max(neighbours[row, i], 0))] -= weights[row, i] * weighted
     return out

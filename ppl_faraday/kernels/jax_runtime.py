@@ -50,6 +50,7 @@ class serial_jit:  # noqa: N801
         **settings: Any,
     ) -> None:
         self._function, self._options, self._settings = function, options, settings
+        self._compiling = threading.Lock()
 
     @cached_property
     def _jitted(self) -> Any:
@@ -63,11 +64,14 @@ class serial_jit:  # noqa: N801
 
     def __call__(self, *arguments: Any) -> Any:
         """The function's result. It is compiled for arguments like these, unless it has been."""
-        return self._jitted(*arguments)
+        with self._compiling:  # wait for another thread's `compile`
+            jitted = self._jitted
+        return jitted(*arguments)
 
     def compile(self, *arguments: Any) -> None:
         """Compile it for arguments like these, so that a later call need not."""
-        self._jitted.lower(*arguments).compile()
+        with self._compiling:
+            self._jitted.lower(*arguments).compile()
 
 
 @contextmanager

@@ -7,7 +7,7 @@ pieces that can be saved and run anywhere.
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, partial, wraps
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -21,15 +21,27 @@ from ppl_faraday.kernels.jax_runtime import double_precision, serial_jit
 from ppl_faraday.mcmc.chains import Piece, Target, Tuning
 
 
-def _compiled(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
+class _compiled:  # noqa: N801
     """`serial_jit` of a function of a target, with any `compiler_options` that its class has."""
-    with_options = cache(partial(serial_jit, function, **settings))
 
-    @wraps(function)
-    def call(target: Target, *arguments: Any) -> Any:
-        return with_options(getattr(target, "compiler_options", ()))(target, *arguments)
+    def __init__(self, function: Callable[..., Any], **settings: Any) -> None:
+        self._with_options = cache(partial(serial_jit, function, **settings))
 
-    return call
+    def of(self, target: Target) -> serial_jit:
+        """The compiled function for this kind of target."""
+        return self._with_options(getattr(target, "compiler_options", ()))
+
+    def __call__(self, target: Target, *arguments: Any) -> Any:
+        return self.of(target)(target, *arguments)
+
+
+def compile_transition(target: Target, tuning: Tuning) -> None:
+    """Compile what `advance` will run, for any target whose arrays have the shapes of this one's."""
+    z, tuning = target.start(np.random.default_rng(0)), replace(tuning, seed=0)
+    with double_precision():
+        target = jax.device_put(target)
+        state = _start(target, ParamInfo(z, np.zeros(()), z), np.zeros(2, np.uint32), tuning)
+        _step.of(target).compile(target, jax.device_get(state), tuning)
 
 
 def advance(

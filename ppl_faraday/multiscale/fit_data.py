@@ -1,5 +1,6 @@
 """What stays the same throughout a multiscale fit: rows, neighbours and the amplitude's basis."""
 
+import gc
 from dataclasses import replace
 from functools import cached_property
 
@@ -25,7 +26,7 @@ from ppl_faraday.multiscale.problem import (
     Rows,
 )
 from ppl_faraday.multiscale.weights import Weights, reweigh, share_hosts
-from ppl_faraday.resources import thread_count
+from ppl_faraday.resources import return_freed_memory, thread_count
 from ppl_faraday.settings.model import Model
 
 
@@ -102,6 +103,8 @@ class FitData:
         """Free the graph, which is most of a fit's memory. Only the likelihood needs it."""
         first = Graph.of(self.rows.vectors, np.zeros(1, int), np.full((1, 1), -1))
         self.problem = replace(self.problem, graph=first)
+        gc.collect(0)  # JAX lets go of the arrays that it has borrowed only at a collection
+        return_freed_memory()
 
     def freeze(self, parameters: Parameters, before: FrozenPredictions) -> FrozenPredictions:
         """Predict each source from earlier ones, whose moments are matched at `before`."""

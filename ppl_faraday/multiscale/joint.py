@@ -21,7 +21,8 @@ class _Simulator(NamedTuple):
     """Vecchia's factor of the foreground's prior, over some sources and their neighbours.
 
     Attributes:
-        order, earlier, weights: each point's turn, and the earlier points that predict it.
+        order, earlier, weights: the points in turn, and in each turn the earlier points that
+            predict that one.
         stds: of each point's innovation, φ_e, noise and stretch; shape (4, points).
         family, correlation: each point's family, and the correlations of its φ_e and its noise
             with the parts that the family shares.
@@ -189,11 +190,11 @@ class SourcePosterior:
         kriged = krige(points, points, earlier, solutions=1)
         stretch = field.observations.extra_variance[used]
         stds = np.sqrt([kriged.variance, *field.variances(0, used), stretch])
-        weights = kriged.solutions[:, 0].copy()
+        weights = kriged.solutions[order, 0]
         family = np.unique(field.rows.primary[used], return_inverse=True)[1]
         hosts = family, self._loadings(0, used) / stds[1:3]
         places = place[neighbours], place[self._sources]
-        return _Simulator(order, earlier, weights, stds, *hosts, *places)
+        return _Simulator(order, earlier[order], weights, stds, *hosts, *places)
 
     def prepared(self) -> "SourcePosterior":
         """Itself, having done the work that all samples share, as before it is sent elsewhere."""
@@ -229,9 +230,9 @@ class SourcePosterior:
 @compiled(fastmath=True)
 def _add_predictions(order: Ints, earlier: Ints, weights: Floats, values: Floats) -> Floats:
     """Add to each point's innovation, in `order`, its prediction from the earlier points."""
-    for point in order:
+    for turn, point in enumerate(order):
         total = 0.0
         for i in range(earlier.shape[1]):
-            total += weights[point, i] * values[np.uint32(max(earlier[point, i], 0))]
+            total += weights[turn, i] * values[np.uint32(max(earlier[turn, i], 0))]
         values[point] += total
     return values

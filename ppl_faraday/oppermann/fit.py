@@ -16,7 +16,7 @@ from ppl_faraday.fitting.posterior import BatchMap
 from ppl_faraday.oppermann.sightlines import Rows
 from ppl_faraday.oppermann.solver import HISTORY, Earlier, EmpiricalBayes, State
 from ppl_faraday.oppermann.wiener import GridJointPosterior, PixelVariance
-from ppl_faraday.resources import thread_count
+from ppl_faraday.resources import in_background, thread_count
 from ppl_faraday.settings.model import Model
 from ppl_faraday.sphere.pixels import rings
 
@@ -33,6 +33,7 @@ class PaperEngine:
         self.plan, rows = plan, Rows.of(plan.catalog, plan.model.nside)
         start = _earlier(plan.start, rows) if plan.start else None
         self.solver = EmpiricalBayes(rows, plan.model, plan.seed, start)
+        self._with_companion = in_background(lambda: rows_with_a_companion(plan.catalog))
 
     @staticmethod
     def check(model: Model, start: Fit | None, numpyro_model: object) -> None:
@@ -102,7 +103,7 @@ class PaperEngine:
             **summaries.dispersion_summary(curve, state.sigma_e, sources, np.flatnonzero(rows.vip)),
             "subpixel_variance": summaries.subpixel_variance(foreground),
             "sky_amplitude": None,
-            "n_with_companion": rows_with_a_companion(self.plan.catalog),
+            "n_with_companion": self._with_companion.result(),
             **summaries.history_summary(HISTORY, state.history),
             "catalogs": summaries.catalog_summary(sources),
         }

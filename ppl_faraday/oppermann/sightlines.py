@@ -13,7 +13,7 @@ from scipy.linalg import cholesky, lapack
 
 from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.catalog.table import Catalog
-from ppl_faraday.kernels.isotropic import Kernel, gather, scatter
+from ppl_faraday.kernels.isotropic import Kernel, gather, times_inverse
 from ppl_faraday.kernels.neighbours import coarse_to_fine, earlier_neighbours
 from ppl_faraday.kernels.tree import Tree
 from ppl_faraday.sphere.pixels import nested_index, pixel_of, pixel_vectors
@@ -146,23 +146,19 @@ class NeighbourFactor:
         self._weights, variance = kernel.krige(vectors, vectors, noise, self._neighbours)
         self._precision = 1 / (variance + noise)
 
-    def _innovations(self, values: Floats) -> Floats:
-        """(I − B) values: each cell's value less its prediction from earlier cells."""
-        return values - gather(self._weights, self._neighbours, values)
-
     def apply(self, values: Floats) -> Floats:
         """Multiply by the approximate inverse covariance."""
-        weighted = self._precision * self._innovations(values)
-        return weighted - scatter(self._weights, self._neighbours, weighted)
+        return times_inverse(self._weights, self._neighbours, self._precision, values)
 
     @cached_property
     def diagonal(self) -> Floats:
         """The diagonal of the approximate inverse."""
-        return self._precision + scatter(self._weights**2, self._neighbours, self._precision)
+        terms, cells = self._precision[:, None] * self._weights**2, self._neighbours.clip(0)
+        return self._precision + np.bincount(cells.ravel(), terms.ravel(), len(cells))
 
     def log_density(self, values: Floats) -> float:
         """The approximate Gaussian log density of `values`, up to a constant."""
-        squares = self._precision * self._innovations(values) ** 2
+        squares = self._precision * (values - gather(self._weights, self._neighbours, values)) ** 2
         return float(0.5 * np.sum(np.log(self._precision) - squares))
 
 

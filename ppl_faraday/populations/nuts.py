@@ -21,7 +21,7 @@ from ppl_faraday.kernels.mixture import ScaleMixture
 from ppl_faraday.mcmc.chains import Tuning
 from ppl_faraday.mcmc.coordinates import MOST_CURVED, Coordinates, approximation, mode
 from ppl_faraday.mcmc.importance import importance_resample
-from ppl_faraday.mcmc.nuts import advance, potential_and_gradient
+from ppl_faraday.mcmc.nuts import advance, compile_transition, potential_and_gradient
 from ppl_faraday.mcmc.sites import PRIOR_DRAWS, centre_and_scale, split_sites
 from ppl_faraday.populations import terms
 from ppl_faraday.populations.model import (
@@ -249,13 +249,27 @@ class Settled(NamedTuple):
         return len(self.sampled.problem.terms) < len(self.whole.problem.terms)
 
 
+def compile_ahead(prior: PopulationTarget, tuning: Tuning | None, *, exact: bool) -> None:
+    """Compile what `settled` needs last, and with a `tuning` also what the chains need."""
+    z = np.zeros_like(prior.coordinates.centre)
+    with double_precision():
+        _describe.compile(jax.device_put(prior), z)
+    if tuning and not _wants_a_coreset(prior, exact=exact):  # whose shapes are not known yet
+        compile_transition(prior, tuning)
+
+
+def _wants_a_coreset(prior: PopulationTarget, *, exact: bool) -> bool:
+    sizes = len(prior.problem.terms), len(prior.coordinates.centre)
+    return not exact and terms.worth_a_coreset(*sizes)
+
+
 def settled(prior: PopulationTarget, *, exact: bool) -> Settled:
     """The posterior, from the prior's target. With `exact`, no sample gets a coreset.
 
     The frozen predictions and the mode depend on each other, so there are two climbs.
     """
     z, sources = np.zeros_like(prior.coordinates.centre), prior.problem.terms
-    thin = not exact and terms.worth_a_coreset(len(sources), len(z))
+    thin = _wants_a_coreset(prior, exact=exact)
     for _ in range(1 if thin else 2):
         z = _mode(_coreset(prior, z, sources)[0] if thin else prior, z)
         prior = _renewed(prior, z)[0]

@@ -68,6 +68,17 @@ def test_gradient_matches_the_twin_and_finite_differences():
             np.testing.assert_allclose(np.sum(gradient * step), dense.derivative(along), rtol=1e-5)
 
 
+def test_a_run_with_too_many_pairs_to_number_is_split():
+    vectors, log_amplitude, log_noise, value = scattered(600, 3)
+    rng = np.random.default_rng(0)
+    others = np.array([np.delete(np.arange(600), i)[rng.permutation(599)[:30]] for i in range(600)])
+    graph, noise = Graph.of(vectors, np.arange(600), others), np.exp(log_noise)
+    assert len(graph.runs) - 1 > 2
+    moments, points = np.empty((600, 2)), records(vectors, log_amplitude, noise, value)
+    graph.predict(np.exp(log_amplitude), noise, value, moments, np.empty(graph.solutions_shape))
+    np.testing.assert_allclose(moments.T, krige(points, points, others)[:2], rtol=1e-4, atol=1e-4)
+
+
 def test_a_shared_band_is_one_random_constant_for_each_label():
     vectors, log_amplitude, log_noise, value = scattered(30, 2)
     rng = np.random.default_rng(0)
