@@ -35,7 +35,7 @@ def population(
     latitudes: bool = True,
     chains: int = 4,
     draws: int | None = None,
-    warmup: int = 50,
+    warmup: int = 100,
     target_accept: float = 0.8,
     seed: int = 0,
     threads: int | None = None,

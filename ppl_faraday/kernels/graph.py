@@ -8,7 +8,8 @@ and a call only scales those by the amplitudes. That is over twice as fast.
 The work is divided as follows:
 
 - A block is `WIDTH` consecutive targets, which are solved side by side.
-- A run is up to `_BLOCKS` consecutive blocks, and is one thread's job. The compiled loops take one run.
+- A run is up to `_BLOCKS` consecutive blocks. It is one thread's job, and the compiled loops
+  take one run.
 - A slot is a run's own number for a point that it uses, and that point is the slot's owner.
 - A pair is two slots whose covariance some target of the run needs.
 
@@ -95,7 +96,8 @@ class Graph(NamedTuple):
             slots[run] = local.reshape(slots[run].shape)
             if len(ends := list_pairs(slots[run], entries[run])) <= _MOST_NUMBERS:
                 return [(owners, ends, slots[run])]
-            assert (count := len(slots[run])) > 1
+            count = len(slots[run])
+            assert count > 1
             return listed(first, count // 2) + listed(first + count // 2, count - count // 2)
 
         parts = list(chain(*thread_map(listed, range(0, blocks, _BLOCKS))))

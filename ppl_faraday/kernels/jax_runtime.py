@@ -40,7 +40,7 @@ def _known(name: str, value: Any) -> bool:
     return True
 
 
-class serial_jit:  # noqa: N801
+class serial_jit:
     """`jax.jit` on one thread. It starts no backend before the first call."""
 
     def __init__(

@@ -101,7 +101,7 @@ def krige_draws(
         return np.ascontiguousarray(values)
 
     at_targets = np.ascontiguousarray(targets), in_lanes(np.exp(log_amplitude))
-    at_points = vectors, *map(in_lanes, (np.exp(points[0]), *points[1:]))
+    at_points = vectors, in_lanes(np.exp(points[0])), in_lanes(points[1]), in_lanes(points[2])
     moments = np.empty((2, len(targets), at_targets[1].shape[-1]))
     neighbours, kept = _lasting_first(np.ascontiguousarray(neighbours, np.int32), len(vectors))
     _condition_draws(*at_targets, *at_points, neighbours, kept, moments)
@@ -128,7 +128,7 @@ def _lasting_first(neighbours: Ints, points: int) -> tuple[Ints, Ints]:
             if point >= 0:
                 last[point] = last[point] if seen[point] == target + 1 else target
                 seen[point], until[target, i] = target, last[point]
-    ordered, kept, ends = np.empty((size, n), np.int32), np.zeros(size, np.int32), np.full(n, -1)
+    ordered, kept, ends = np.empty((size, n), np.int32), np.zeros(size, np.int64), np.full(n, -1)
     for target in range(size):
         count = 0
         while count < n and ends[count] >= target:
@@ -196,7 +196,7 @@ def _condition_draws(
     matrices = zeros(rows * length).reshape(rows, length, WIDTH)
     inverses = zeros(rows * padded(n)).reshape(rows, padded(n), WIDTH)
     for target in range(size):
-        done = np.int64(kept[target])
+        done = kept[target]
         for axis in range(3):
             for i in range(done, n):
                 places[axis, i] = vectors[neighbours[target, i], axis] if len(vectors) else 0.0

@@ -93,7 +93,7 @@ class Tree(NamedTuple):
         def part(first: int, last: int) -> None:
             rows = slice(first, last)
             outputs = chosen[rows], squares[rows]
-            _search(tuple(self), targets[rows], limits[rows], *reach, start, *outputs)
+            _search(self, targets[rows], limits[rows], *reach, start, *outputs)
 
         thread_ranges(part, len(targets) if stop > start else 0)
         return squares
@@ -160,7 +160,7 @@ _LIMIT, _CHOSEN = 3, 4
 
 @inlined
 def _to_node(boxes: Floats, spans: Ints, node: int, targets: Floats) -> tuple[Any, float]:
-    """`to_box` for each lane's target, or infinity if it can use none of the node; and their sum."""
+    """`to_box` for each lane, or infinity if its target can use none of the node; and the sum."""
     index = np.uint64(node)
     x, y, z = load(targets, 0), load(targets, 1), load(targets, 2)
     gap = squared_length(
@@ -188,7 +188,7 @@ def _insert(best: Floats, names: Floats, place: int, square: Any, label: Any) ->
 
 @inlined
 def _visit(
-    tree: tuple[Floats, Ints, Floats, Ints],
+    tree: Tree,
     targets: Floats,
     least: float,
     best: Floats,
@@ -232,7 +232,7 @@ def _visit(
 
 @compiled()
 def _search(
-    tree: tuple[Floats, Ints, Floats, Ints],
+    tree: Tree,
     targets: Floats,
     limits: Ints,
     least: float,

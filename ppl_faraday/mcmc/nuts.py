@@ -21,7 +21,7 @@ from ppl_faraday.kernels.jax_runtime import double_precision, serial_jit
 from ppl_faraday.mcmc.chains import Piece, Target, Tuning
 
 
-class _compiled:  # noqa: N801
+class _compiled:
     """`serial_jit` of a function of a target, with any `compiler_options` that its class has."""
 
     def __init__(self, function: Callable[..., Any], **settings: Any) -> None:
@@ -36,7 +36,7 @@ class _compiled:  # noqa: N801
 
 
 def compile_transition(target: Target, tuning: Tuning) -> None:
-    """Compile what `advance` will run, for any target whose arrays have the shapes of this one's."""
+    """Compile what `advance` will run, for any target whose arrays have these shapes."""
     z, tuning = target.start(np.random.default_rng(0)), replace(tuning, seed=0)
     with double_precision():
         target = jax.device_put(target)

@@ -37,7 +37,7 @@ _AT_ONCE = 96  # terms; the more there are, the more parameters they involve bet
 
 #: Derivatives are dropped that, over all sources, could add this little to the information. The
 #: priors' own is about 1.
-_NEGLIGIBLE = 0.05
+_NEGLIGIBLE = 0.002
 
 #: A catalogue of this many rows counts whole, and of a larger one √(this × rows) are sampled. The
 #: sample grows, since the information on the knots then outweighs their prior ever more.
@@ -149,9 +149,9 @@ def information(
         return members, gradient, roots[:, 1:] * terms.as_variance[chosen[part]]
 
     def of_shared_hosts(part: slice) -> tuple[Ints, Floats, Floats]:
-        taken, root, direct = (x[part] for x in of_companions[:3])
+        taken, root, direct = of_companions[0][part], of_companions[1][part], of_companions[2][part]
         gradient = np.pad(2 * root[:, None] * by_bands[taken], ((0, 0), (0, 2)))
-        return rows.primary[rows.companions[taken], None], gradient[None], direct
+        return rows.primary[rows.companions[taken]][:, None], gradient[None], direct
 
     jobs = _in_parts(of_sources, len(chosen))
     if len(rows.companions):

@@ -1,4 +1,6 @@
-"""The Fisher information in each row's own term of the likelihood, in the notation of `information`.
+"""The Fisher information in each row's own term of the likelihood.
+
+`information` explains the notation.
 
 It is the expected outer product of the scores, E[∇ log p ∇ log pᵀ], by a quadrature over the row's
 residual. A repeated row is taken as its difference from its source's best row.
