@@ -45,7 +45,7 @@ class _Notice(event.Listener):
         if not self.given and str(module).startswith("ppl_faraday."):
             self.given = True
             logging.getLogger(__name__).info(
-                "Compiling numerical code for this machine, which takes up to half a minute. It is "
+                "Compiling numerical code for this machine, which can take 40 seconds. It is "
                 "kept for later runs."
             )
 
