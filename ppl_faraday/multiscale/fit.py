@@ -15,7 +15,7 @@ from ppl_faraday.multiscale.variational import HISTORY, MOST_UPDATES, State, Var
 from ppl_faraday.settings.model import Model
 
 #: Bytes: for JAX and the guide's dense covariance, for each pixel's maps, and each row's graph.
-_BASE, _PER_PIXEL, _PER_ROW = 1.5e9, 300, 7000
+_BASE, _PER_PIXEL, _PER_ROW = 1.5e9, 300, 4500
 
 
 class MultiscaleEngine:
