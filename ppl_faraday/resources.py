@@ -203,8 +203,8 @@ def side_by_side(*jobs: Callable[[], Any]) -> list[Any]:
 def in_background(job: Callable[[], _Result]) -> Future[_Result]:
     """Start a job on one thread of its own, while the caller goes on.
 
-    It is for a short job, such as writing a file or compiling, that fills the time in which the
-    caller leaves a core idle. If the caller may use only one thread, this waits for the job.
+    It is for a short job, such as compiling, that fills the time in which the caller leaves a core
+    idle. If the caller may use only one thread, this waits for the job.
     """
     pool = ThreadPoolExecutor(1, initializer=_LIMIT.set, initargs=(1,))
     future = pool.submit(job)

@@ -3,7 +3,7 @@
 import os
 import warnings
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor, Future
+from concurrent.futures import Executor
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -25,7 +25,7 @@ from ppl_faraday.fitting.plan import SMALLEST_ERROR, Engine, Plan, prepare
 from ppl_faraday.fitting.posterior import in_batches
 from ppl_faraday.jobs import progress_bar
 from ppl_faraday.oppermann.fit import PaperEngine
-from ppl_faraday.resources import in_background, require_memory, thread_count, thread_limit
+from ppl_faraday.resources import require_memory, thread_count, thread_limit
 from ppl_faraday.settings.model import NAMED_MODELS, Model, model_to_dict, read_model
 from ppl_faraday.storage.folder import Checkpoint
 from ppl_faraday.storage.foreground_files import read_template
@@ -208,21 +208,14 @@ def fit_quietly(plan: Plan, threads: int | None) -> FitResult:
 
 def _iterate(engine: Engine, checkpoint: Checkpoint | None, progress: bool) -> Any:
     state = (checkpoint and checkpoint.load(engine.state_type)) or engine.solver.first_state()
+    if checkpoint:
+        checkpoint.save(state)
     done = len(state.history)
-
-    def saving(state: Any) -> Future[None]:
-        """Save a state while the next step runs."""
-        return in_background(lambda: checkpoint.save(state) if checkpoint else None)
-
-    saved = saving(state)
-    try:
-        with progress_bar("steps, resumed" if done else "steps", None, progress, done=done) as bar:
-            for state in engine.solver.iterate(state):  # noqa: B020
-                saved.result()
-                saved, (sigma_e, step) = saving(state), state.history[-1, :2]
-                figures = f"sigma_e {sigma_e:.2f}, spectrum step {step:.3f}"
-                bar.set_postfix_str(figures, refresh=False)
-                bar.update()
-    finally:
-        saved.result()
+    with progress_bar("steps, resumed" if done else "steps", None, progress, done=done) as bar:
+        for state in engine.solver.iterate(state):  # noqa: B020
+            if checkpoint:
+                checkpoint.save(state)
+            sigma_e, step = state.history[-1, :2]
+            bar.set_postfix_str(f"sigma_e {sigma_e:.2f}, spectrum step {step:.3f}", refresh=False)
+            bar.update()
     return state

@@ -34,8 +34,6 @@ from ppl_faraday.resources import thread_map, thread_ranges
 #: so the order of the additions, and with it the result, does not depend on the threads.
 _BLOCKS = 64
 
-_MOST_NUMBERS = 2**16  # of a run's slots, and of its pairs
-
 #: One run's owners, ends, gaps, slots and entries.
 Run = tuple[Ints, Ints, Floats, Ints, Ints]
 
@@ -86,18 +84,19 @@ class Graph(NamedTuple):
         members = np.pad(members, ((0, -size % WIDTH), (0, 0)), "edge")
         members = members.reshape(blocks, WIDTH, n + 1).transpose(0, 2, 1)
         slots = aligned(members.shape, np.uint16)
-        entries = aligned((blocks, n * (n + 1) // 2, WIDTH), np.uint16)
+        pairs = n * (n + 1) // 2
+        kind = np.uint16 if WIDTH * pairs <= 2**16 else np.uint32  # enough for any one block
+        entries = aligned((blocks, pairs, WIDTH), kind)
 
         def listed(first: int, count: int = _BLOCKS) -> list[tuple[Ints, Ints, Ints]]:
-            """A run's owners, ends and slots, or its halves' if 16 bits cannot number its pairs."""
+            """A run's owners, ends and slots, or its halves' if it has too many pairs to number."""
             run = slice(first, first + count)
             owners, local = np.unique(members[run], return_inverse=True)
-            assert len(owners) <= _MOST_NUMBERS
+            assert len(owners) - 1 <= np.iinfo(slots.dtype).max
             slots[run] = local.reshape(slots[run].shape)
-            if len(ends := list_pairs(slots[run], entries[run])) <= _MOST_NUMBERS:
+            if len(ends := list_pairs(slots[run], entries[run])) - 1 <= np.iinfo(kind).max:
                 return [(owners, ends, slots[run])]
             count = len(slots[run])
-            assert count > 1
             return listed(first, count // 2) + listed(first + count // 2, count - count // 2)
 
         parts = list(chain(*thread_map(listed, range(0, blocks, _BLOCKS))))
@@ -105,9 +104,9 @@ class Graph(NamedTuple):
         ends, gaps = aligned((runs[-1, 1], 2), np.uint16), aligned((runs[-1, 1], WIDTH), "f4")
 
         def measure(run: int) -> None:
-            pairs = slice(*runs[run : run + 2, 1])
-            ends[pairs] = parts[run][1]
-            fill_gaps(vectors[parts[run][0]], ends[pairs], gaps[pairs])
+            own = slice(*runs[run : run + 2, 1])
+            ends[own] = parts[run][1]
+            fill_gaps(vectors[parts[run][0]], ends[own], gaps[own])
 
         thread_map(measure, range(len(parts)))
         owners = np.concatenate([part[0] for part in parts])
