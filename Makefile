@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 WORKERS ?= auto
 PYTEST = $(BIN)/python -m pytest -n $(WORKERS) --maxprocesses 4 --dist loadgroup --no-loadscope-reorder
 
-.PHONY: demo test test-slow lint docs tutorials benchmark fuzz test-oldest
+.PHONY: demo test test-slow lint docs examples tutorials benchmark fuzz test-oldest
 
 demo: $(VENV)/.installed
 	$(BIN)/ppl-faraday demo -o demo --overwrite
@@ -25,6 +25,10 @@ lint: $(VENV)/.installed-dev
 docs: $(VENV)/.installed-docs
 	$(BIN)/python -m sphinx --quiet --fail-on-warning --fresh-env -c docs . build/manual
 	@echo "Open build/manual/docs/index.html"
+
+# Run the manual's examples on the real catalogues, for their output and pictures.
+examples: $(VENV)/.installed
+	$(BIN)/python docs/run_examples.py $(PAGES)
 
 # Run the notebooks again, for the pictures in the manual.
 NOTEBOOKS ?= notebooks/*.ipynb

@@ -2,6 +2,9 @@
 
 import re
 
+from docutils import nodes
+from latex2mathml.converter import convert
+
 from ppl_faraday import __version__
 
 project, release = "ppl_faraday", __version__
@@ -12,10 +15,11 @@ root_doc = "docs/index"
 include_patterns = ["README.md", "docs/*.md", "notebooks/*.ipynb"]
 exclude_patterns = [".*", "build", "demo", "run*", "tests"]
 myst_heading_anchors, highlight_language = 3, "text"
+myst_enable_extensions, html_math_renderer = ["dollarmath"], "mathml"
 smartquotes = False  # they would turn the two hyphens of a flag into a dash
 
-# The notebooks hold their output, which `make tutorials` renews. LaTeX would need MathJax, and so
-# the network.
+# The notebooks hold their output, which `make tutorials` renews. Their plain text reads better
+# than the LaTeX that astropy offers for it.
 nb_execution_mode = "off"
 nb_mime_priority_overrides = [("html", "text/latex", None)]
 
@@ -36,6 +40,18 @@ def _keep_bars(*arguments):
     lines[:] = [re.sub(r"\|(\S[^|]*)\|", r"\\|\1\\|", line) for line in lines]
 
 
+def _inline_math(writer, node):
+    """Browsers typeset MathML themselves, so the equations need no script and no network."""
+    writer.body.append(convert(node.astext()))
+    raise nodes.SkipNode
+
+
+def _displayed_math(writer, node):
+    writer.body.append(f'<div class="equation">{convert(node.astext(), display="block")}</div>')
+    raise nodes.SkipNode
+
+
 def setup(app):
+    app.add_html_math_renderer("mathml", (_inline_math, None), (_displayed_math, None))
     app.connect("autodoc-process-docstring", _keep_bars)
     app.connect("sphinx-click-process-options", _keep_bars)

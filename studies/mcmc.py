@@ -1,4 +1,4 @@
-"""Repeat the measured figures of docs/mcmc.md.
+"""Repeat the measured figures of docs/validation.md.
 
     python studies/mcmc.py OUTPUT [--data FOLDER] [--case NAME]...
 

@@ -100,7 +100,12 @@ def fit_splits(
     results = {name: load(folder / name) for name in plans}
     for name, result in results.items():
         if not result.converged:
-            warnings.warn(f"the split {name} did not converge.", FaradayWarning, stacklevel=2)
+            warnings.warn(
+                f"the split {name} did not converge, so its sigma_e is provisional. "
+                "Raise --max-steps.",
+                FaradayWarning,
+                stacklevel=2,
+            )
     densities = {name: results[fitted].sigma_e for name, fitted in density_fits.items()}
     table = Table(rows=[_entry(results[name], name, densities.get(name, np.nan)) for name in names])
     table.meta["format_version"] = FORMAT_VERSION

@@ -18,7 +18,10 @@ def print_fit(fit: "Fit", folder: Path) -> None:
     from ppl_faraday.fitting.fit import sigma_e_remark, sigma_e_text
 
     summary, spectrum = fit.summary, "the bands' log levels" if fit.multiscale else "log C_l"
-    click.echo(f"{summary['n_sources']:,} sources, {summary['n_vip']:,} VIP ({summary['split']})")
+    click.echo(
+        f"{summary['n_sources']:,} sources, of which {summary['n_vip']:,} have trusted errors "
+        f"(split: {summary['split']})"
+    )
     click.echo(f"{sigma_e_text(summary)} rad/m2 ({sigma_e_remark(summary)})")
     click.echo(
         f"{'Converged' if fit.converged else 'NOT converged'} after {summary['iterations']} "

@@ -144,21 +144,28 @@ def dispersion_warnings(summary: dict[str, Any], n_vip: int, model: Model) -> li
     sigma_e = summary["sigma_e"]
     if not n_vip:
         return [
-            f"no row is VIP, so sigma_e was not fitted and stays at its first guess, {sigma_e:g} "
-            "rad/m². Give a `vip` column, a split or --trust to fit it."
+            f"no row's error is trusted (no row is VIP), so sigma_e was not fitted and stays at "
+            f"its first guess, {sigma_e:g} rad/m². Do not quote it. To fit it, name a catalogue "
+            "whose errors are right with --trust, or give a split or a `vip` column."
         ]
     if n_vip < _FEW_VIP:
-        return [f"sigma_e rests on only {n_vip} VIP rows. Read it with its interval."]
+        return [
+            f"sigma_e rests on only {n_vip} VIP rows, which are those with trusted errors, so it "
+            "is poorly known. Quote it with its interval, or trust more rows with --trust."
+        ]
     # Even Gaussian residuals lose a tenth of σ_e without their largest one in 50, so σ_e has to
     # change by well over that to be worth a warning.
     few = summary["influence"][: max(1, n_vip // 50)]
     without, (low, high) = few[-1]["sigma_e_without_all_so_far"], summary["sigma_e_interval"]
     if abs(without - sigma_e) <= max(0.17 * sigma_e, high - low):
         return []
-    advice = ", and try --extragalactic student" * (model.extragalactic == "gaussian")
+    advice = " Try --extragalactic student, which allows for such rows." * (
+        model.extragalactic == "gaussian"
+    )
     return [
-        f"{len(few)} of the {n_vip} VIP rows move sigma_e from {without:.1f} to "
-        f"{sigma_e:.1f} rad/m²: see the influence table{advice}."
+        f"{len(few)} of the {n_vip} trusted rows move sigma_e from {without:.1f} to {sigma_e:.1f} "
+        "rad/m². So its value depends on a few large residuals, and on whether you keep them. The "
+        f"report and `influence` in the summary list those rows.{advice}"
     ]
 
 

@@ -246,19 +246,22 @@ def _advice(summary: dict[str, Any], tiers: list[_Tier], simpler: str) -> list[s
     if tier := next((x for x in tiers if x.mixing.rhat > x.max_rhat), None):
         messages.append(
             f"the chains disagree: R-hat reaches {tier.mixing.rhat:.3f} for {tier.words} (limit "
-            f"{tier.max_rhat}).{more}{tier.worst('rhat', 1)}"
+            f"{tier.max_rhat}), so the estimates are not reliable yet."
+            f"{more}{tier.worst('rhat', 1)}"
         )
     if tier := next((x for x in tiers if x.mixing.ess < x.min_ess), None):
         messages.append(
-            f"too few effective draws: the bulk ESS falls to {tier.mixing.ess:.0f} for "
-            f"{tier.words} (limit {tier.min_ess}).{more}{tier.worst('ess_bulk', -1)}"
+            f"too few effective draws: the effective sample size is {tier.mixing.ess:.0f} for "
+            f"{tier.words} (limit {tier.min_ess}), so the intervals are still noisy."
+            f"{more}{tier.worst('ess_bulk', -1)}"
         )
     # Trajectories that are cut short bias nothing, and matter only if the chains have not mixed.
     cut_short = summary["saturated"] > _MOST_SATURATED * draws and not summary["mixed"]
     if cut_short or (summary["min_bfmi"] or 0) < MIN_BFMI:
         messages.append(
             f"NUTS explores slowly: {summary['saturated']} trajectories were cut short, and the "
-            f"lowest BFMI is {summary['min_bfmi'] or 0:.2f} (limit {MIN_BFMI}). Try {simpler}, "
-            "and check that the fit converged."
+            f"lowest BFMI, which measures how freely a chain changes its energy, is "
+            f"{summary['min_bfmi'] or 0:.2f} (limit {MIN_BFMI}). The tails of the posterior may be "
+            f"missed. Try {simpler}, and check that the fit converged."
         )
     return messages

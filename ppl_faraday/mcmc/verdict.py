@@ -55,13 +55,16 @@ def _cautions(summary: dict[str, Any]) -> list[Finding]:
     if summary["diagnostics"]["warnings"]:
         texts.append("the chains fail their diagnostics, so what follows is provisional.")
     if not summary.get("empirical_bayes_converged", True):
-        texts.append("empirical Bayes did not settle on the reduced map. Try a lower --lmax.")
+        texts.append(
+            "empirical Bayes did not settle on the reduced map, so the comparison is provisional. "
+            "Try a lower --lmax."
+        )
     return [_remark("Caution", text) for text in texts]
 
 
 def _sigma_e(numbers: dict[str, Any] | None, method: str) -> Finding:
     if numbers is None:
-        return _remark("sigma_e", "no row is VIP, so both methods hold it at the fit's value.")
+        return _remark("sigma_e", "no row is trusted, so both methods hold it at the fit's value.")
     return _point_sigma_e(numbers) if method == _EMPIRICAL else _variational_sigma_e(numbers)
 
 
@@ -127,7 +130,7 @@ def _eta(summary: dict[str, Any]) -> Finding:
     """A remark on the η_i, which one RM each constrains too little for them to be judged."""
     if (numbers := summary["eta"]) is None:
         learned = "sip" in summary["phi_e"]
-        why = "both methods keep the learned variances" if learned else "there is no SIP row"
+        why = "both methods keep the learned variances" if learned else "every row is trusted"
         return _remark("eta_i", f"not compared, as {why}.")
     text = (
         f"a row's geometric mean is typically {numbers['ratio']:.2f} times its point estimate, "

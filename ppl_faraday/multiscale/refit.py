@@ -132,7 +132,8 @@ def _fitted(
         )
     if function := fit.summary.get("numpyro_model"):
         warnings.append(
-            f"the foreground was fitted again with the built-in model, and not {function['name']}."
+            f"the foreground was fitted again with the built-in model, and not {function['name']}. "
+            "Whatever that function changes is missing from this result."
         )
     parameters = solver.constrain(solver.draws(state.mean, solver.guide(state.precision)))[0]
     noise, mean = parameters.draw(slice(1, None)).noise, solver.latent.split(state.mean)

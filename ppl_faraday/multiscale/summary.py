@@ -150,7 +150,8 @@ def warnings(plan: Plan, rows: Rows, summary: dict[str, Any], unresolved: Floats
         ]
     elif n_trusted and (ends := summary["sigma_e_interval_95"])[1] > _UNMEASURED * ends[0]:
         messages = [
-            f"the trusted rows hardly measure sigma_e: read it as below {ends[1]:.2f} rad/m²."
+            f"the trusted rows hardly measure sigma_e: read it as below {ends[1]:.2f} rad/m². To "
+            "measure it, trust more rows, or add a dense and precise survey."
         ]
     else:
         messages = summaries.dispersion_warnings(summary, n_trusted, plan.model)
@@ -158,18 +159,21 @@ def warnings(plan: Plan, rows: Rows, summary: dict[str, Any], unresolved: Floats
         messages.append(
             f"at the trusted sources the foreground is uncertain by {typical:.1f} rad/m², more "
             "than sigma_e. So sigma_e rests on how the Galaxy's spectrum goes on below their "
-            "spacing, and may lie well outside its interval."
+            "spacing, and may lie well outside its interval. Say so if you quote it. The map is "
+            "hardly affected."
         )
     if tiny := int(np.sum(plan.catalog.rm_err < SMALLEST_ERROR)):
         messages.append(
-            f"{tiny} errors are below {SMALLEST_ERROR:g} rad/m², and were taken as that."
+            f"{tiny} errors are below {SMALLEST_ERROR:g} rad/m², and were raised to that. Check "
+            "their unit, and whether they stand for missing values."
         )
     if len(rows.best_row) >= summaries.FEW_POSITIONS:
         return messages + summaries.coverage_warnings(rows.vectors)
     return [
         *messages,
         f"the sources lie at only {len(rows.best_row)} positions, too few to determine the "
-        "foreground's scales. The priors decide much of the map and its uncertainty.",
+        "foreground's scales. The priors decide much of the map and its uncertainty. Add the "
+        "published catalogues to the fit.",
     ]
 
 

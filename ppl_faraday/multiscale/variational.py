@@ -247,7 +247,8 @@ class Variational:
         if not len(elbos := elbos[np.isfinite(elbos)]):
             suspects = ", or a term of numpyro_model that is not finite" * bool(self.description)
             raise InputError(
-                f"the fit's density overflowed. Look for absurd RMs or errors{suspects}."
+                f"the fit's density overflowed, so there is no result. Look for absurd RMs or "
+                f"errors{suspects}."
             )
         return mean, np.median(elbos).round(2)  # NumPyro adds its terms in an order that varies
 

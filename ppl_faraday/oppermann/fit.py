@@ -126,8 +126,8 @@ class PaperEngine:
             )
         if n_vip and not _NEAR_END * SIGMA_E_RANGE[0] < sigma_e < SIGMA_E_RANGE[1] / _NEAR_END:
             messages.append(
-                f"sigma_e ran to {sigma_e:.3g} rad/m², the end of its range: the VIP rows do not "
-                "determine it. Check their errors, or trust more rows."
+                f"sigma_e ran to {sigma_e:.3g} rad/m², the end of its range: the trusted rows do "
+                "not determine it, so do not quote it. Check their errors, or trust more rows."
             )
         else:
             messages += summaries.dispersion_warnings(summary, n_vip, self.plan.model)
@@ -136,9 +136,10 @@ class PaperEngine:
             and not 1 / _BIASED < sigma_e / summary["sigma_e_vip_only"] < _BIASED
         ):
             messages.append(
-                f"the VIP rows alone give sigma_e = {summary['sigma_e_vip_only']:.1f} rad/m². The "
-                f"paper's term for the SIP rows makes it {sigma_e:.1f}, so neither that value nor "
-                "its interval is reliable. Drop --dispersion paper."
+                f"the trusted (VIP) rows alone give sigma_e = {summary['sigma_e_vip_only']:.1f} "
+                f"rad/m². The paper's term for the SIP rows, which are the others, makes it "
+                f"{sigma_e:.1f}. So neither that value nor its interval is reliable. Drop "
+                "--dispersion paper."
             )
         return messages
 
@@ -149,7 +150,8 @@ class PaperEngine:
             return summaries.coverage_warnings(cells.vectors)
         return [
             f"the sources lie in only {len(cells)} pixels, too few to determine the "
-            "spectrum and profile. The map's uncertainty leaves that out, and is too small."
+            "spectrum and profile. The map's uncertainty leaves that out, and is too small. "
+            "Add the published catalogues to the fit."
         ]
 
 

@@ -212,9 +212,15 @@ def _caveats(summary: dict[str, Any]) -> list[str]:
     """
     messages, of_law = [], [row for row in summary["parameters"] if row["of_law"]]
     if names := [row["name"] for row in of_law if row["is_upper_limit"]]:
-        messages.append(f"the data give only an upper limit on {_listed(names)}.")
+        messages.append(
+            f"the data give only an upper limit on {_listed(names)}, which may be zero. Quote the "
+            "limit, and not the mean."
+        )
     if names := [row["name"] for row in of_law if row["prior_decides"]]:
-        messages.append(f"the prior decides {_listed(names)}: the data hardly change it.")
+        messages.append(
+            f"the prior decides {_listed(names)}: the data hardly change it. Do not quote it as a "
+            "measurement. More sources, or a law with fewer parameters, would help."
+        )
     if failed := [row["name"] for row in summary["predictive"] if _misses(row)]:
         remedy = (
             "--extragalactic student" if summary["extragalactic"] == "gaussian" else "another law"

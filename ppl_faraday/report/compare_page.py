@@ -7,6 +7,7 @@ from ppl_faraday.mcmc.comparison import TAIL, Comparison
 from ppl_faraday.mcmc.verdict import MAX_PARAMETER_WIDTH_CHANGE, MAX_SHIFT, MAX_WIDTH_CHANGE
 from ppl_faraday.multiscale.comparison import REACH
 from ppl_faraday.report import mcmc_figures as figures
+from ppl_faraday.report import methods
 from ppl_faraday.report.page import Grid, Picture, Section, chain_section, citing, render
 
 _REDUCED_METHOD = (
@@ -74,7 +75,7 @@ def compare_page(comparison: Comparison, fit: Fit) -> str:
     if summary["predictive"].keys() & {"vip", "sip"}:
         sections.append(_predictive(comparison))
     sections.append(_chains(comparison, "σₑ and levels" if has_bands else "σₑ and spectrum"))
-    sections.append(citing([fit]))
+    sections += [methods.of_comparison(fit, summary), citing([fit])]
     title = f"{comparison.method[0].upper()}{comparison.method[1:]} against NUTS"
     return render(title, sections, summary["diagnostics"]["warnings"])
 
@@ -125,7 +126,11 @@ def _map_and_sources(comparison: Comparison) -> Section:
 
 
 def _catalogs(comparison: Comparison) -> Section:
-    labels = {"catalog": "catalogue", "n_sources": "rows", "sigma_e_measured": "told from floor"}
+    labels = {
+        "catalog": "catalogue",
+        "n_sources": "rows",
+        "sigma_e_measured": "measured apart from the floor",
+    }
     table = _parameter_table(labels, comparison.summary["catalogs"])
     return Section("Each catalogue's σₑ", tables=[table])
 
@@ -138,7 +143,9 @@ def _eta(comparison: Comparison) -> Section:
         "full-resolution fit": numbers["full_fit"],
     }
     text = "On the reduced map η also scales the unresolved power, so it differs from the fit's."
-    picture = Picture(figures.eta_changes(comparison), "η of SIP rows.")
+    picture = Picture(
+        figures.eta_changes(comparison), "The factors η on the untrusted rows' variances."
+    )
     return Section("Variance factors", [text], facts, [picture])
 
 
@@ -154,8 +161,14 @@ def _predictive(comparison: Comparison) -> Section:
 def _chains(comparison: Comparison, watched: str) -> Section:
     """The chains' health, with ArviZ's plots."""
     pictures = [
-        Picture(figures.chain_ranks(comparison), "Ranks: mixed chains look alike.", wide=True),
-        Picture(figures.chain_energy(comparison), "Energy: the two shapes should be similar."),
+        Picture(
+            figures.chain_ranks(comparison),
+            "The ranks of the draws. Chains that have mixed look alike.",
+            wide=True,
+        ),
+        Picture(
+            figures.chain_energy(comparison), "The energies. The two shapes should be similar."
+        ),
     ]
     return chain_section(comparison.summary["diagnostics"], watched, pictures)
 

@@ -9,7 +9,7 @@ from astropy.table import Table
 from ppl_faraday.catalog.citations import citation
 from ppl_faraday.fitting.fit import Fit, overview
 from ppl_faraday.populations.pairs import missed_ranges
-from ppl_faraday.report import fit_figures, sky_figures
+from ppl_faraday.report import fit_figures, methods, sky_figures
 from ppl_faraday.report.field_figures import amplitude_scales, draw_field, fields_of
 from ppl_faraday.report.page import Grid, Picture, Section, chain_section, citing, render
 from ppl_faraday.report.pair_figures import draw_pair_checks
@@ -32,6 +32,7 @@ def fit_page(fit: Fit) -> str:
         _calibration(surveys),
         _pairs(pairs),
         *(part(fit) for part in (_extragalactic, _dispersion, _noise, _convergence, _inputs)),
+        methods.of_fit(fit),
         citing([fit]),
     ]
     trust = what_to_trust(fit, surveys, pairs)
@@ -47,9 +48,14 @@ def _foreground(fit: Fit) -> Section:
     pictures = [
         Picture(sky_figures.foreground_map(fit), mean, wide=True),
         Picture(sky_figures.uncertainty_map(fit), "Posterior standard deviation of each pixel."),
-        Picture(sky_figures.source_map(fit), "Sources. VIP rows have trusted errors, and set σₑ."),
+        Picture(
+            sky_figures.source_map(fit), "The sources. Those with trusted errors (VIP) set σₑ."
+        ),
         Picture(amplitude_scales(fit), scales, wide=True),
-        Picture(fit_figures.spectrum(fit), "Angular power spectrum."),
+        Picture(
+            fit_figures.spectrum(fit),
+            "The angular power spectrum of the foreground over its amplitude.",
+        ),
         Picture(fit_figures.profile(fit), "Amplitude of the foreground against latitude."),
     ]
     bands = {
@@ -157,7 +163,7 @@ def _extragalactic(fit: Fit) -> Section:
 def _dispersion(fit: Fit) -> Section:
     title, summary = "What sets σₑ", fit.summary
     if not summary["sigma_e_fitted"]:
-        return Section(title, ["No row is VIP, so σₑ stays at its first guess."])
+        return Section(title, ["No row's error is trusted, so σₑ stays at its first guess."])
     if summary.get("sigma_e_is_upper_limit"):
         limit = (
             "No row is trusted, so σₑ cannot be told from a floor under the errors. The limit is "
@@ -166,7 +172,7 @@ def _dispersion(fit: Fit) -> Section:
         )
         return Section(title, [limit])
     text = [
-        "The interval is statistical only. The table lists the VIP rows that pull hardest on σₑ, "
+        "The interval is statistical only. The table lists the trusted rows that move σₑ most, "
         "with the spectrum, the amplitude and the other rows' predictions held fixed. Removing "
         "the largest residuals lowers σₑ even for Gaussian data, by about a tenth for the top 2%."
     ]
@@ -194,8 +200,8 @@ def _noise(fit: Fit) -> Section:
     columns = {
         "catalog": "catalogue",
         "n_sources": "rows",
-        "n_vip": "VIP",
-        "median_eta": "median η",
+        "n_vip": "trusted",
+        "median_eta": "median factor η on the variance",
         "residual_width": "robust width of normalised residuals",
     }
     if fit.model.noise == "learned":
@@ -207,13 +213,14 @@ def _noise(fit: Fit) -> Section:
     text = []
     if fit.multiscale and fit.model.noise == "learned":
         text.append(
-            "The σₑ of a catalogue without VIP rows is rough, and so is its limit. On simulated "
-            "skies both tend to be low for a sparse survey."
+            "The σₑ of a catalogue without trusted rows is rough, and so is its limit. On "
+            "simulated skies both tend to be low for a sparse survey. To quote a survey's σₑ, run "
+            "“ppl-faraday population” on it."
         )
         columns |= {
             "sigma_e": "σₑ",
-            "sigma_e_measured": "σₑ told from floor",
-            "sigma_e_limit": "σₑ below",
+            "sigma_e_measured": "σₑ measured apart from the floor",
+            "sigma_e_limit": "95% limit on σₑ and floor together",
         }
     residuals = (
         "Each RM less its prediction from all other rows, over the scatter expected from the map, "
@@ -221,7 +228,7 @@ def _noise(fit: Fit) -> Section:
     )
     pictures = [
         Picture(fit_figures.residuals(fit), residuals, wide=True),
-        Picture(fit_figures.eta_histogram(fit), "By how much each SIP row's variance was widened."),
+        Picture(fit_figures.eta_histogram(fit), "The factor η on each untrusted row's variance."),
     ]
     tables = [Grid(columns, fit.summary["catalogs"])]
     return Section("Noise", text=text, pictures=pictures, tables=tables)
@@ -237,7 +244,11 @@ def _convergence(fit: Fit) -> Section:
             "The fit stops once the steps are small, and log Cℓ was then still drifting by "
             f"{fit.summary['drift']['spectrum']:.3f} rms per step."
         )
-    picture = Picture(fit_figures.convergence(fit), "Step sizes and σₑ.", wide=True)
+    picture = Picture(
+        fit_figures.convergence(fit),
+        "How far each step moved the parameters. Both curves should level off.",
+        wide=True,
+    )
     return Section("Convergence", text, pictures=[picture])
 
 

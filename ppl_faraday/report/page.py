@@ -57,13 +57,14 @@ class Grid:
 
 @dataclass(frozen=True)
 class Section:
-    """A heading, then paragraphs, labelled facts, figures and tables."""
+    """A heading, then paragraphs, a quotation, labelled facts, figures and tables."""
 
     title: str
     text: Sequence[str] = ()
     facts: Mapping[str, object] = field(default_factory=dict)
     pictures: Sequence[Picture] = ()
     tables: Sequence[Grid] = ()
+    quotation: str = ""
 
 
 def _cell(value: Any, key: str = "") -> str:
@@ -124,7 +125,14 @@ def chain_section(summary: dict[str, Any], watched: str, pictures: Sequence[Pict
         if f"max_rhat_{suffix}" in summary:
             facts[f"largest R-hat, {words}"] = _shown(summary, f"max_rhat_{suffix}")
             facts[f"smallest bulk ESS, {words}"] = _shown(summary, f"min_ess_bulk_{suffix}")
-    return Section("Chains", facts=facts, pictures=pictures, tables=[Grid(_DIAGNOSTICS, rows)])
+    text = (
+        "R-hat compares the chains, and is near 1 when they agree. The effective sample size (ESS) "
+        "is the number of independent draws that they are worth. A divergence is a step that the "
+        "sampler could not follow. If any is too poor, a warning at the top says what to do."
+    )
+    return Section(
+        "Chains", [text], facts=facts, pictures=pictures, tables=[Grid(_DIAGNOSTICS, rows)]
+    )
 
 
 _CREDITS = {

@@ -7,6 +7,7 @@ import xarray as xr
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.mcmc.arviz_compat import Groups, plot_rank
 from ppl_faraday.populations.summary import BEYOND
+from ppl_faraday.report import methods
 from ppl_faraday.report import population_figures as figures
 from ppl_faraday.report.page import Grid, Picture, Section, chain_section, citing, render
 from ppl_faraday.report.style import literal
@@ -62,21 +63,29 @@ def population_page(groups: Groups, summary: dict[str, Any], fit: Fit) -> str:
         *([_latitudes(groups, summary)] if summary["latitudes"] else []),
         sample_section(groups, summary),
         chain_section(summary, "sampled parameters", [ranks(groups)]),
+        methods.of_population(fit, summary, _formula(summary)),
         citing([fit], groups["sources"]["catalog"].values),
     ]
     return render("Extragalactic RMs of a population", sections, summary["warnings"])
 
 
+def _formula(summary: dict[str, Any]) -> str:
+    return _FORMULAS.get(summary["law"], "{law}, written by the user").format(**summary)
+
+
 def _result(groups: Groups, summary: dict[str, Any]) -> Section:
-    rows, formula = summary["groups"], _FORMULAS.get(summary["law"], "{law}, written by the user")
+    rows = summary["groups"]
     columns = {key: text for key, text in _GROUPS.items() if any(key in row for row in rows)}
     facts = {
-        "law": formula.format(**summary),
+        "law": _formula(summary),
         **({"luminosity": "4π D_L² × {flux}".format(**summary)} if "flux" in summary else {}),
         "tails": "Student's t" if summary["extragalactic"] == "student" else "Gaussian",
         **({"control group": summary["control"]} if len(rows) > 1 else {}),
     }
-    caption = "The law, and what each bin's sources ask for with the foreground and tails held."
+    caption = (
+        "σₑ under the law, beside the σₑ that each bin's own sources give while all else is held "
+        "fixed. If they differ by more than their errors, try another law."
+    )
     return Section(
         "Result",
         [*summary["findings"], _MEANING],
@@ -104,14 +113,16 @@ def predictive_section(groups: Groups, summary: dict[str, Any]) -> Section:
     )
     shares = {f"beyond_{limit}": f"beyond {limit} ({share:.1%})" for limit, share in BEYOND.items()}
     rows = [row | {key: f"{row[key]:.1%}" for key in shares} for row in summary["predictive"]]
-    picture = Picture(figures.population_residuals(groups), "Normal scores.", wide=True)
+    picture = Picture(
+        figures.population_residuals(groups), "The scores should follow the curve.", wide=True
+    )
     table = Grid({"name": "", "n": "sources", **shares, "p_value": "p-value"}, rows)
     return Section("Predictive checks", [text], pictures=[picture], tables=[table])
 
 
 def _latitudes(groups: Groups, summary: dict[str, Any]) -> Section:
     text = (
-        "The same analysis, by one short chain, on each third of the sample. The extragalactic sky "
+        "The same analysis is repeated on each third of the sample. The extragalactic sky "
         "does not know the Galaxy's plane, so a σₑ that grows toward it is leaked foreground."
     )
     picture = Picture(figures.population_latitudes(groups), "Medians and 68% intervals.")
@@ -123,7 +134,7 @@ def sample_section(groups: Groups, summary: dict[str, Any]) -> Section:
     """The sources that were used, and those left out."""
     facts = {
         "sources used": summary["n_sources"],
-        "of those, set aside from the fit": summary["n_in_fit"],
+        "of those, also in the fit and set aside there": summary["n_in_fit"],
         "with trusted errors": int(groups["sources"]["vip"].sum()),
         **{f"left out: {reason}": count for reason, count in summary["left_out"].items()},
     }

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 from astropy.table import Table
 
-from ppl_faraday.report import split_figures
+from ppl_faraday.report import methods, split_figures
 from ppl_faraday.report.page import Grid, Picture, Section, citing, render
 
 _COLUMNS = {
     "split": "split",
     "n_sources": "rows",
-    "n_vip": "VIP",
+    "n_vip": "trusted",
     "eta_e": "ηₑ",
     "published_eta_e": "published ηₑ",
     "sigma_e": "σₑ (rad/m²)",
@@ -35,7 +35,11 @@ _ESTIMATORS = (
 def splits_page(fits: split_figures.Fits, table: Table, skipped: Sequence[str]) -> str:
     """The comparison of fits under several splits, as HTML."""
     figures = [
-        ("Sources", split_figures.split_sources(fits), "VIP and SIP rows of each split."),
+        (
+            "Sources",
+            split_figures.split_sources(fits),
+            "Each split's trusted (VIP) and other rows.",
+        ),
         (
             "Maps",
             split_figures.split_maps(fits),
@@ -46,10 +50,21 @@ def splits_page(fits: split_figures.Fits, table: Table, skipped: Sequence[str]) 
     if len(fits) > 1:
         figures += [
             ("Extragalactic parts", split_figures.split_scatter(fits), "Posterior means of φₑ."),
-            ("Variance factors", split_figures.split_scatter(fits, "eta"), "η of SIP rows."),
+            (
+                "Variance factors",
+                split_figures.split_scatter(fits, "eta"),
+                "The factors η of untrusted rows.",
+            ),
         ]
     sections = [Section("Table 1", [_INPUTS_DIFFER, _ESTIMATORS], tables=[Grid(_COLUMNS, table)])]
     sections += [Section(t, pictures=[Picture(f, c, wide=True)]) for t, f, c in figures]
-    sections.append(citing(fits.values()))
-    alerts = [*skipped, *(f"{name} did not converge." for name in fits if not fits[name].converged)]
+    sections += [methods.of_splits(fits), citing(fits.values())]
+    alerts = [
+        *skipped,
+        *(
+            f"the split {name} did not converge, so its σₑ is provisional. Raise --max-steps."
+            for name in fits
+            if not fits[name].converged
+        ),
+    ]
     return render("Comparison of splits", sections, alerts)

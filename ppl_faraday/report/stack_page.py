@@ -6,6 +6,7 @@ from typing import Any
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.mcmc.arviz_compat import Groups
 from ppl_faraday.populations.estimates import with_error
+from ppl_faraday.report import methods
 from ppl_faraday.report import stack_figures as figures
 from ppl_faraday.report.page import Grid, Picture, Section, chain_section, citing, render
 from ppl_faraday.report.population_page import (
@@ -71,6 +72,7 @@ def stack_page(groups: Groups, summary: dict[str, Any], fit: Fit) -> str:
         predictive_section(groups, summary),
         sample_section(groups, summary),
         replace(chains, tables=[parameter_table(summary), *chains.tables]),
+        methods.of_stack(fit, summary),
         replace(
             credits, facts={**credits.facts, "Objects": f"the authors of {summary['objects']}"}
         ),

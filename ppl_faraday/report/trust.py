@@ -131,8 +131,8 @@ def _foreground(fit: Fit) -> str:
     low, middle, high = np.percentile(left_out(fit, l, b)[1], [5, 50, 95])
     text = (
         f"Use it near the sources, which cover {covered:.{int(covered < 0.1)}%} of the sky. "
-        f"Among them it is known to about {middle:.1f} rad/m² ({low:.1f} to {high:.0f} for nine in "
-        "ten)."
+        f"Among them it is known to about {middle:.1f} rad/m² (from {low:.1f} to {high:.0f} at "
+        "nine positions in ten)."
     )
     if fit.multiscale:
         return text
@@ -199,10 +199,12 @@ def _dispersion(fit: Fit) -> str:
         return f"{text} NUTS has integrated over the model's other parameters."
     if fit.multiscale:
         return (
-            f"{text} Take it as a guide: that interval is often too narrow. To publish a value, "
-            "use the command “population” or “sample --full”."
+            f"{text} It is the half-width that holds 68% of the extragalactic RMs. Take it as a "
+            "guide, since that interval is often too narrow. To publish a value, run "
+            "“ppl-faraday population” on your survey."
         )
     return (
-        f"{text} It includes any Galactic structure within a pixel, and a few rows can move it far "
-        "beyond that interval: see “What sets σₑ”."
+        f"{text} It is a standard deviation, and includes any Galactic structure within a pixel. A "
+        "few rows can move it far beyond that interval: see “What sets σₑ”. To publish a value, "
+        "fit with --model multiscale, and run “ppl-faraday population” on your survey."
     )

@@ -12,7 +12,7 @@ from scipy.stats import t as student
 import ppl_faraday as pf
 
 pytestmark = pytest.mark.filterwarnings(
-    "error::ppl_faraday.FaradayWarning", "ignore:.*VIP rows move sigma_e"
+    "error::ppl_faraday.FaradayWarning", "ignore:.*trusted rows move sigma_e"
 )
 
 

@@ -1,5 +1,7 @@
 """`demo`, on small skies. The tests of the installation run it at full size."""
 
+import re
+
 import pytest
 
 import ppl_faraday as pf
@@ -21,7 +23,8 @@ def test_demo_fits_both_models_and_keeps_what_it_wrote(run, small_skies, tmp_pat
     for folder, multiscale in (tmp_path, False), (tmp_path / "multiscale", True):
         fit = pf.load(folder)
         assert fit.model.multiscale == multiscale
-        assert f"sigma_e = {fit.sigma_e:.2f}" in out
+        low, high = fit.summary["sigma_e_interval"]
+        assert re.search(rf"sigma_e +10\.0 +{fit.sigma_e:.1f} +{low:.1f} to {high:.1f} ", out)
         assert {"sky.png", "report.html", "simulation.fits"} < {p.name for p in folder.iterdir()}
     status, _, errors = run("demo", "-o", tmp_path)
     assert (status, "--overwrite" in errors) == (2, True)

@@ -68,7 +68,7 @@ def test_a_new_fit_has_all_that_the_same_settings_once_gave(name):
     assert present["columns"][: len(old.sources.colnames)] == old.sources.colnames
 
 
-@pytest.mark.parametrize("name", ["format-1-paper", "format-2-paper"])
+@pytest.mark.parametrize("name", ["format-1-paper", "format-2-paper", "format-3-paper"])
 def test_the_papers_model_gives_the_saved_numbers_again(name):
     old, new = refitted(name)
     assert new.sigma_e == pytest.approx(old.sigma_e, rel=1e-6)

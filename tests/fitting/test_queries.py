@@ -9,7 +9,7 @@ from astropy.coordinates import SkyCoord
 import ppl_faraday as pf
 
 pytestmark = pytest.mark.filterwarnings(
-    "error::ppl_faraday.FaradayWarning", "ignore:.*VIP rows move sigma_e"
+    "error::ppl_faraday.FaradayWarning", "ignore:.*trusted rows move sigma_e"
 )
 
 

@@ -86,7 +86,7 @@ def test_influence_table_finds_planted_rows_and_agrees_with_a_refit(small_truth)
     planted = np.flatnonzero(catalog.vip)[[3, 50, 120]]
     rm = catalog.rm.copy()
     rm[planted] += [95, -90, 85]
-    with pytest.warns(pf.FaradayWarning, match="VIP rows move sigma_e"):
+    with pytest.warns(pf.FaradayWarning, match="trusted rows move sigma_e"):
         result = pf.fit(replace(catalog, rm=rm), nside=16, samples=0)
     table = result.influence
     assert set(table["index"][:3]) == set(planted)

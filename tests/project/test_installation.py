@@ -66,7 +66,7 @@ def test_an_installed_copy_runs_and_its_demo_finds_the_truth(tmp_path, way):
         assert "Wrote 50" in call(command, "simulate", "-o", "x.fits", "--sources", 50, **options)
         return
     printed = call(command, "demo", "-q", **options)
-    fitted = re.findall(r"sigma_e = (\S+) .* truth is 10\.\n.* (\d+)% of the pixels", printed)
+    fitted = re.findall(r"sigma_e +10\.0 +(\S+) .*? pixels, (\d+)% have", printed, re.S)
     for folder, (sigma_e, covered) in zip(("demo", "demo/multiscale"), fitted, strict=True):
         assert float(sigma_e) == pytest.approx(10, rel=0.1)
         assert 63 <= int(covered) <= 73

@@ -1,5 +1,6 @@
 """The public names, as a program, a type checker and the manual see them."""
 
+import dataclasses
 import pkgutil
 import re
 import subprocess
@@ -52,6 +53,22 @@ def test_the_table_of_equations_names_code_that_exists():
             listed |= {(part, number) for number in range(int(first), int(last or first) + 1)}
     counts = {"": 42, "B": 28, "C": 1, "D": 10}
     assert listed == {(part, k + 1) for part, count in counts.items() for k in range(count)}
+
+
+def test_the_table_of_priors_names_every_setting():
+    named = set(re.findall(r"`(\w+)`", text("docs/multiscale.md")))
+    assert {field.name for field in dataclasses.fields(pf.MultiscalePriors)} <= named
+
+
+def test_every_picture_is_in_the_manual_and_is_small():
+    shown = {
+        name
+        for page in ROOT.glob("docs/*.md")
+        for name in re.findall(r"pictures/([\w.]+)", text(page))
+    }
+    sizes = {path.name: path.stat().st_size for path in ROOT.glob("docs/pictures/*")}
+    assert shown == set(sizes)
+    assert max(sizes.values()) < 100_000
 
 
 def test_the_citation_is_of_this_version():

@@ -30,7 +30,7 @@ def test_default_fit_resembles_the_published_map(catalog, published):
     assert np.corrcoef(ours.phi, published.phi)[0, 1] >= 0.94
     assert 0.85 <= np.median(ours.phi_std / published.phi_std) <= 1.15
     assert result.sigma_e - result.influence["sigma_e_without_all_so_far"][14] > 1.5
-    assert any("VIP rows move sigma_e" in text for text in result.summary["warnings"])
+    assert any("trusted rows move sigma_e" in text for text in result.summary["warnings"])
 
 
 @pytest.mark.slow

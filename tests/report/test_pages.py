@@ -9,6 +9,7 @@ import pytest
 
 import ppl_faraday as pf
 from ppl_faraday.catalog.table import MAO_2010, TAYLOR_2009
+from ppl_faraday.report import methods
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
 
@@ -23,6 +24,7 @@ def test_report_is_self_contained_and_keeps_names_as_text(small_truth, tmp_path)
     assert "<script" not in page
     assert "&lt;script&gt;alert(" in page
     assert "step limit" in page
+    assert "do not publish the numbers" in page
     links = re.findall(r'(?:src|href)="(.{1,10})', page)
     assert sum(link == "data:image" for link in links) == 13
     assert all(link == "data:image" or link.startswith("#") for link in links)
@@ -46,6 +48,16 @@ def miscalibrated():
     return pf.fit(
         replace(rows, rm_err=rows.rm_err * np.array([0.2, 4, 1])[which]), nside=8, samples=1
     )
+
+
+@pytest.mark.parametrize("name", ["format-1-paper", "format-2-multiscale", "format-3-multiscale"])
+def test_the_paragraph_for_a_paper_describes_the_fit_that_it_is_of(name):
+    fit = pf.load(Path(__file__).parents[1] / "compatibility" / name)
+    text = methods.of_fit(fit).quotation
+    assert f"ppl_faraday {fit.summary['package_version']}, using {len(fit.sources)} " in text
+    assert f"σₑ = {fit.sigma_e:.2f} rad/m²" in text
+    assert ("Matérn" in text) == ("half-width" in text) == name.endswith("multiscale")
+    assert ("one radio galaxy" in text) == name.startswith("format-3")
 
 
 def test_results_show_themselves_in_a_notebook_and_keep_text_as_text(miscalibrated, small_truth):
