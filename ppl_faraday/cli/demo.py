@@ -79,9 +79,9 @@ def _against_truth(result: "Fit", truth: "Simulation") -> list[str]:
     lines = [
         f"{'':22}{'truth':>7}{'fit':>8}{'68% interval':>18}{'95% interval':>18}  truth lies in"
     ]
-    for name, (true, found, *intervals) in rows.items():
-        narrow, wide = (f"{low:.1f} to {high:.1f}" for low, high in intervals)
-        inside = sum(low <= true <= high for low, high in intervals)
+    for name, (true, found, *both) in rows.items():
+        narrow, wide = (f"{low:.1f} to {high:.1f}" for low, high in both)
+        inside = sum(low <= true <= high for low, high in both)
         verdict = ("neither", "the 95% one", "both")[inside]
         lines.append(f"{name:22}{true:7.1f}{found:8.1f}{narrow:>18}{wide:>18}  {verdict}")
     misses = np.abs(maps.phi - truth.phi) / maps.phi_std
