@@ -40,14 +40,18 @@ def _keep_bars(*arguments):
     lines[:] = [re.sub(r"\|(\S[^|]*)\|", r"\\|\1\\|", line) for line in lines]
 
 
-def _inline_math(writer, node):
+def _mathml(node, display):
     """Browsers typeset MathML themselves, so the equations need no script and no network."""
-    writer.body.append(convert(node.astext()))
+    return convert(node.astext().replace(r"\log ", r"\log\, "), display=display)
+
+
+def _inline_math(writer, node):
+    writer.body.append(_mathml(node, "inline"))
     raise nodes.SkipNode
 
 
 def _displayed_math(writer, node):
-    writer.body.append(f'<div class="equation">{convert(node.astext(), display="block")}</div>')
+    writer.body.append(f'<div class="equation">{_mathml(node, "block")}</div>')
     raise nodes.SkipNode
 
 
