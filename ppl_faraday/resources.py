@@ -19,6 +19,8 @@ from functools import cache
 from pathlib import Path, PurePosixPath
 from typing import Any, TypeVar
 
+import numpy as np
+
 from ppl_faraday.errors import InputError
 
 _MEMBERSHIP, _MOUNT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
@@ -87,6 +89,13 @@ _Result = TypeVar("_Result")
 
 #: The caller's share of the threads, or None for all the cores.
 _LIMIT: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+def aligned(shape: tuple[int, ...], kind: Any) -> np.ndarray:
+    """An array of zeros that starts at a multiple of 64 bytes, so that JAX need not copy it."""
+    size = math.prod(shape) * np.dtype(kind).itemsize
+    space = np.zeros(size + 64, np.uint8)
+    return space[-space.ctypes.data % 64 :][:size].view(kind).reshape(shape)
 
 
 @contextmanager

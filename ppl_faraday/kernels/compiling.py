@@ -41,12 +41,16 @@ class _Notice(event.Listener):
     given = False
 
     def on_start(self, compilation: Any) -> None:
-        module = compilation.data["dispatcher"].py_func.__module__
-        if not self.given and str(module).startswith("ppl_faraday."):
+        loop = compilation.data["dispatcher"]
+        if not self.given and str(loop.py_func.__module__).startswith("ppl_faraday."):
             self.given = True
+            fate = (
+                "It is kept for later runs."
+                if loop.stats.cache_path
+                else "To keep it for later runs, set NUMBA_CACHE_DIR to a writable folder."
+            )
             logging.getLogger(__name__).info(
-                "Compiling numerical code for this machine, which can take 40 seconds. It is "
-                "kept for later runs."
+                "Compiling numerical code for this machine, which can take 40 seconds. %s", fate
             )
 
     def on_end(self, compilation: Any) -> None:

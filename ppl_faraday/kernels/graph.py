@@ -28,7 +28,7 @@ from ppl_faraday.kernels.bands import BANDS, RATES
 from ppl_faraday.kernels.cholesky import JITTER, conditioned, entry, solve, workspace
 from ppl_faraday.kernels.compiling import allocating, compiled
 from ppl_faraday.kernels.lanes import BLOCK, WIDTH, load, load_single, store, total, zeros
-from ppl_faraday.resources import thread_map, thread_ranges
+from ppl_faraday.resources import aligned, thread_map, thread_ranges
 
 #: The most blocks in a run. Gradients are summed within a run and then over the runs,
 #: so the order of the additions, and with it the result, does not depend on the threads.
@@ -40,13 +40,6 @@ Run = tuple[Ints, Ints, Floats, Ints, Ints]
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, which spreads any keys evenly
 
 _compiled = compiled(error_model="numpy")
-
-
-def aligned(shape: tuple[int, ...], kind: Any) -> np.ndarray:
-    """An array of zeros that starts at a multiple of 64 bytes, so that JAX need not copy it."""
-    size = int(np.prod(shape)) * np.dtype(kind).itemsize
-    space = np.zeros(size + 64, np.uint8)
-    return space[-space.ctypes.data % 64 :][:size].view(kind).reshape(shape)
 
 
 class Graph(NamedTuple):
@@ -78,8 +71,9 @@ class Graph(NamedTuple):
     @classmethod
     def of(cls, vectors: Floats, targets: Ints, neighbours: Ints) -> "Graph":
         """The graph with its slots and pairs, which are numbered from 0 in each run."""
-        (size, n), given, neighbours = neighbours.shape, neighbours, aligned(neighbours.shape, "i4")
-        blocks, neighbours[...] = -(-size // WIDTH), given
+        size, n = neighbours.shape
+        blocks = math.ceil(size / WIDTH)
+        neighbours = np.concatenate([neighbours], out=aligned((size, n), np.int32))
         members = np.column_stack([np.maximum(neighbours, -1), targets]).astype(np.int32)
         members = np.pad(members, ((0, -size % WIDTH), (0, 0)), "edge")
         members = members.reshape(blocks, WIDTH, n + 1).transpose(0, 2, 1)

@@ -129,6 +129,7 @@ def _lasting_first(neighbours: Ints, points: int) -> tuple[Ints, Ints]:
                 last[point] = last[point] if seen[point] == target + 1 else target
                 seen[point], until[target, i] = target, last[point]
     ordered, kept, ends = np.empty((size, n), np.int32), np.zeros(size, np.int64), np.full(n, -1)
+    kept_by = np.full(points, -1, np.int32)  # the latest target that kept each point in its place
     for target in range(size):
         count = 0
         while count < n and ends[count] >= target:
@@ -136,10 +137,10 @@ def _lasting_first(neighbours: Ints, points: int) -> tuple[Ints, Ints]:
         count = kept[target] = count & -BLOCK
         for i in range(count):
             ordered[target, i] = ordered[target - 1, i]
-            seen[ordered[target, i]] = size + target
+            kept_by[ordered[target, i]] = target
         for i in range(n):
             point, place = neighbours[target, i], count
-            if point < 0 or seen[point] != size + target:
+            if point < 0 or kept_by[point] != target:
                 while place > kept[target] and ends[place - 1] < until[target, i]:
                     ordered[target, place] = ordered[target, place - 1]
                     ends[place], place = ends[place - 1], place - 1

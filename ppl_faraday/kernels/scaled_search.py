@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ppl_faraday._types import Floats, Ints
-from ppl_faraday.kernels.compiling import compiled
-from ppl_faraday.kernels.tree import Tree, to_box
+from ppl_faraday.kernels.compiling import compiled, inlined
+from ppl_faraday.kernels.tree import Tree
 from ppl_faraday.resources import thread_ranges
 
 
@@ -57,6 +57,16 @@ class ScaledSearch(NamedTuple):
         return labels, distances
 
 
+@inlined
+def _to_box(boxes: Floats, node: int, x: float, y: float, z: float) -> float:
+    """The squared distance from (x, y, z) to a node's box, which is zero inside it."""
+    index = np.uint64(node)
+    x = max(max(boxes[index, 0, 0] - x, x - boxes[index, 1, 0]), 0.0)
+    y = max(max(boxes[index, 0, 1] - y, y - boxes[index, 1, 1]), 0.0)
+    z = max(max(boxes[index, 0, 2] - z, z - boxes[index, 1, 2]), 0.0)
+    return x * x + y * y + z * z
+
+
 @compiled()
 def _bounds(spans: Ints, points: Floats) -> Floats:
     nodes = np.empty((len(spans), 2))
@@ -97,8 +107,8 @@ def _search(
             if bounds[count] > best * best or nodes[node, 1] > depths[row]:
                 continue
             if 2 * node < len(spans):
-                left = to_box(boxes, 2 * node, x, y, z) / nodes[2 * node, 0] ** 2
-                right = to_box(boxes, 2 * node + 1, x, y, z) / nodes[2 * node + 1, 0] ** 2
+                left = _to_box(boxes, 2 * node, x, y, z) / nodes[2 * node, 0] ** 2
+                right = _to_box(boxes, 2 * node + 1, x, y, z) / nodes[2 * node + 1, 0] ** 2
                 nearer = 2 * node + (right < left)
                 waiting[count], bounds[count] = nearer ^ 1, max(left, right)
                 waiting[count + 1], bounds[count + 1] = nearer, min(left, right)

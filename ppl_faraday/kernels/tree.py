@@ -143,16 +143,6 @@ def _build(vectors: Floats, labels: Ints, boxes: Floats, spans: Ints) -> None:
             spans[2 * node + 1, 0], spans[2 * node + 1, 1] = middle, high
 
 
-@inlined
-def to_box(boxes: Floats, node: int, x: float, y: float, z: float) -> float:
-    """The squared distance from (x, y, z) to a node's box, which is zero inside it."""
-    index = np.uint64(node)
-    x = max(max(boxes[index, 0, 0] - x, x - boxes[index, 1, 0]), 0.0)
-    y = max(max(boxes[index, 0, 1] - y, y - boxes[index, 1, 1]), 0.0)
-    z = max(max(boxes[index, 0, 2] - z, z - boxes[index, 1, 2]), 0.0)
-    return x * x + y * y + z * z
-
-
 #: In the lanes that describe `WIDTH` targets, the rows after their three coordinates: each one's
 #: limit on the labels, and the first of the labels that it has chosen already.
 _LIMIT, _CHOSEN = 3, 4
@@ -160,7 +150,7 @@ _LIMIT, _CHOSEN = 3, 4
 
 @inlined
 def _to_node(boxes: Floats, spans: Ints, node: int, targets: Floats) -> tuple[Any, float]:
-    """`to_box` for each lane, or infinity if its target can use none of the node; and the sum."""
+    """Each lane's squared distance to a node's box, or infinity if it can use none; and the sum."""
     index = np.uint64(node)
     x, y, z = load(targets, 0), load(targets, 1), load(targets, 2)
     gap = squared_length(

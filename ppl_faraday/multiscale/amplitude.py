@@ -16,8 +16,8 @@ from ducc0.healpix import Healpix_Base
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.kernels.bands import BANDS
 from ppl_faraday.kernels.compiling import compiled
-from ppl_faraday.kernels.graph import aligned
 from ppl_faraday.kernels.tree import Tree
+from ppl_faraday.resources import aligned
 from ppl_faraday.sphere.pixels import pixel_vectors
 
 _PLANE = 2.0  # degrees; the profile's knots are even in b below this, and in log b above

@@ -1,5 +1,7 @@
 """The Fisher information in the terms of companions that share their primary's host."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import expit, logit
 
@@ -12,9 +14,25 @@ from ppl_faraday.multiscale.row_information import DIFFERENCE, nudged
 from ppl_faraday.resources import thread_map
 
 
+class CompanionTerms(NamedTuple):
+    """What the companions add to the information, in the notation of `information`.
+
+    Attributes:
+        taken: the places, among the companions, of those that stand for all.
+        root: the root of each one's information on its semivariance d.
+        direct: that times u, of shape (taken, parameters of a group).
+        rest: their part of R.
+    """
+
+    taken: Ints
+    root: Floats
+    direct: Floats
+    rest: Floats
+
+
 def companion_information(
     problem: MultiscaleProblem, noise: NoiseParameters, semivariance: Floats
-) -> tuple[Ints, Floats, Floats, Floats]:
+) -> CompanionTerms:
     """The expected outer product of those terms' scores, split as in `information`.
 
     The scores are forward differences of the compiled density, by the semivariance d and by the
@@ -24,10 +42,6 @@ def companion_information(
 
     Args:
         semivariance: d of every companion.
-
-    Returns:
-        The places of the companions that were taken; the root of each one's information on d; that
-        times u, of shape (taken, parameters of a group); and R.
     """
     rows, flat = problem.rows, noise.table()
     group = rows.group[rows.best_row[rows.companions]]
@@ -100,4 +114,4 @@ def companion_information(
         block = scores[kinds == kind].reshape(-1, 2 * width)
         entries = (width * np.array(divmod(kind, groups))[:, None] + np.arange(width)).ravel()
         np.add.at(rest, np.ix_(entries, entries), block.T @ block)
-    return taken, root, direct, rest
+    return CompanionTerms(taken, root, direct, rest)

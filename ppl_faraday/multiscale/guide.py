@@ -24,13 +24,12 @@ from numpyro.optim import SGD
 from scipy.linalg import cholesky, solve_triangular
 
 from ppl_faraday._types import Floats, Ints, Mask
-from ppl_faraday.kernels.graph import aligned
 from ppl_faraday.kernels.jax_runtime import QUICKEST, double_precision, serial_jit
 from ppl_faraday.mcmc.integration import orthonormal
 from ppl_faraday.multiscale.latent import LatentModel
 from ppl_faraday.multiscale.priors import Role
 from ppl_faraday.multiscale.problem import MultiscaleProblem
-from ppl_faraday.resources import thread_count, thread_map
+from ppl_faraday.resources import aligned, thread_count, thread_map
 
 #: No update moves an entry of z by more than this, in widths of its prior, with this much slack.
 _TRUST_RADIUS, _SLACK = 0.7, 1.05

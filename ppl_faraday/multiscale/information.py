@@ -149,16 +149,17 @@ def information(
         return members, gradient, roots[:, 1:] * terms.as_variance[chosen[part]]
 
     def of_shared_hosts(part: slice) -> tuple[Ints, Floats, Floats]:
-        taken, root, direct = of_companions[0][part], of_companions[1][part], of_companions[2][part]
+        taken, root = companions.taken[part], companions.root[part]
         gradient = np.pad(2 * root[:, None] * by_bands[taken], ((0, 0), (0, 2)))
-        return rows.primary[rows.companions[taken]][:, None], gradient[None], direct
+        primaries = rows.primary[rows.companions[taken]]
+        return primaries[:, None], gradient[None], companions.direct[part]
 
     jobs = _in_parts(of_sources, len(chosen))
     if len(rows.companions):
         by_bands = problem.band_semivariances(points[:, AMPLITUDE:NOISE])
-        of_companions = companion_information(problem, noise, by_bands.sum(axis=1))
-        jobs += _in_parts(of_shared_hosts, len(of_companions[0]))
-        terms.rest[...] += of_companions[3]
+        companions = companion_information(problem, noise, by_bands.sum(axis=1))
+        jobs += _in_parts(of_shared_hosts, len(companions.taken))
+        terms.rest[...] += companions.rest
     total = _sum_of_squares(jobs, chain, amplitudes.loading, first_noise + len(terms.rest))
     total[first_noise:, first_noise:] += terms.rest
     return total
@@ -173,7 +174,10 @@ def _in_parts(function: Callable[[slice], Any], size: int) -> list[_Job]:
 
 
 def _sum_of_squares(jobs: list[_Job], chain: _Chain, loading: Floats, size: int) -> Floats:
-    """The sum of the outer products of the terms' derivatives by all `size` parameters."""
+    """Σ J Jᵀ over the terms' moments, where J is a moment's derivative by all `size` parameters.
+
+    Each J comes multiplied by the root of its moment's information, so the sum is F less R.
+    """
     # The matrix is most of a fit's memory, so the two threads share one, and fill a triangle each.
     shared = np.zeros((size + 1, size))
 
@@ -196,6 +200,14 @@ def _derivatives(
     members: Ints, gradient: Floats, by_layer: Floats, direct: Floats, chain: _Chain, size: int
 ) -> tuple[Ints, Floats]:
     """The derivatives of some terms' moments by the parameters that they involve.
+
+    For a moment μ, the chain rule runs through each member i, with its log amplitudes log a_ik,
+    and its log variance log V_i and value y_i as a neighbour:
+
+        ∂μ/∂θ = Σ_i (Σ_k ∂μ/∂log a_ik · ∂log a_ik/∂θ
+                     + ∂μ/∂log V_i · ∂log V_i/∂θ + ∂μ/∂y_i · ∂y_i/∂θ).
+
+    `gradient` holds the first factor of each product, and `chain` the second.
 
     Args:
         members: each term's neighbours, and then its own source; shape (terms, n + 1).
