@@ -180,8 +180,8 @@ def _redshift(rows: Catalog, given: str | None) -> tuple[str | None, Floats | No
         z, messages = found.floats, [*messages, *found.warnings]
         if unusable := np.isnan(z).sum():
             messages.append(
-                f"{unusable} of {len(z)} rows have a missing or impossible {name}, and so no "
-                "rest-frame values."
+                f"{unusable:,} of {len(z):,} rows have a missing or impossible {name}, so their "
+                "rest-frame columns are blank. Their other columns are not affected."
             )
     warn_each(messages, stacklevel=4)
     return name, z

@@ -214,7 +214,7 @@ def apply_split(
         for bibcode, authors in _AUTHORS.items():
             needs = needs.replace(repr(bibcode), f"{authors} ({bibcode})")
         raise InputError(
-            f"the split {split.name!r} selects no VIP row: it needs rows with {needs}. "
+            f"the split {split.name!r} trusts no row: it needs rows with {needs}. "
             "Add that catalogue, or choose another split."
         )
     if not len(catalog):
@@ -222,7 +222,7 @@ def apply_split(
     if split.random_vip is not None:
         if vip.sum() < split.random_vip:
             raise InputError(
-                f"the split {split.name!r} draws {split.random_vip} VIP rows, but only "
+                f"the split {split.name!r} draws {split.random_vip} trusted rows, but only "
                 f"{vip.sum()} qualify. Set a smaller `random_vip` in a model file."
             )
         order = shuffled_rows(catalog, seed)
@@ -232,8 +232,17 @@ def apply_split(
 
 def _trusted(catalog: Catalog, name: str) -> Mask:
     """The rows of the catalogue or file that one `--trust` names."""
-    chosen = Rule(catalog=(name, Path(name).name, *bibcodes_of(name))).select(catalog)
+    names = name, Path(name).name, *bibcodes_of(name)
+    chosen = Rule(catalog=names).select(catalog)
     if not chosen.any():
+        lost = catalog.dropped
+        named = np.isin(lost["catalog"], names) | np.isin(lost["file"], names)
+        if named.any():
+            raise InputError(
+                f"--trust {name} names only rows that were left out "
+                f"({'; '.join(sorted(set(lost['reason'][named])))}). If they repeat another "
+                "input, trust their catalogue by its name there, which `inspect` shows."
+            )
         known = sorted({*catalog.catalog.tolist(), *catalog.file.tolist()})
         close = difflib.get_close_matches(name, known, n=8, cutoff=0)  # few, for a short message
         raise InputError(

@@ -105,7 +105,7 @@ class Catalog:
             facts["Catalogues"] = ", ".join(largest) + more
             facts["Median error"] = f"{np.median(self.rm_err):.3g} rad/m²"
         if self.vip is not None:
-            facts["Trusted (VIP)"] = f"{self.vip.sum():,} rows"
+            facts["Trusted"] = f"{self.vip.sum():,} rows"
         return card("RM catalogue", facts, map(with_names, (*self.notes, *self.warnings)))
 
     def __getitem__(self, rows: Any) -> "Catalog":

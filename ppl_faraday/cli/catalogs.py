@@ -122,7 +122,7 @@ def download(output: Path | None, url: str | None) -> None:
 )
 @click.option("--median-error", default=12.0, help="The synthetic survey's typical error.")
 @click.option(
-    "--outlier-share", default=0.05, help="The share of SIP rows with 20 times the noise."
+    "--outlier-share", default=0.05, help="The share of untrusted rows that are outliers."
 )
 @click.option(
     "--sky",

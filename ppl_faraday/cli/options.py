@@ -110,8 +110,8 @@ _MODEL_OPTIONS = (
     click.option(
         "--dispersion",
         type=click.Choice(["vip", "paper"]),
-        help="The paper's model takes sigma_e from the VIP rows' likelihood, or from the paper's "
-        "own density, which is biased low.  [default: vip]",
+        help="The paper's model takes sigma_e from the trusted rows' likelihood (vip), or from the "
+        "paper's own density, which is biased low.  [default: vip]",
     ),
     trust,
     click.option(

@@ -45,7 +45,7 @@ def sample(folder: Path, full: bool, scheduler: str | None, quiet: bool, **setti
     if summary.get("sigma_e_is_upper_limit"):
         sigma_e = "< {sigma_e:.2f} rad/m2 (95% upper limit: no row is trusted)"
     elif not summary["sigma_e_sampled"]:
-        sigma_e = "= {sigma_e_mean:.2f} rad/m2 (not sampled: no row is VIP)"
+        sigma_e = "= {sigma_e_mean:.2f} rad/m2 (not sampled: no row is trusted)"
     scales = "on every scale" if full else "at l <= {lmax}"
     click.echo(f"{{chains}} x {{draws:,}} draws {scales}\nsigma_e {sigma_e}".format(**summary))
     click.echo(f"In ArviZ, plot var_names={summary['plot_variables'].split()}")

@@ -79,7 +79,7 @@ class Fit(ABC):
 
     @property
     def influence(self) -> Table:
-        """The VIP rows that move σ_e most, and σ_e without them."""
+        """The trusted rows that move σ_e most, and σ_e without them."""
         return Table(rows=self.summary["influence"] or None)
 
     @property
@@ -152,7 +152,7 @@ def overview(fit: Fit) -> dict[str, str]:
     facts = {
         "Model": f"{kind} ({parts}), nside {model.nside}",
         "Sources": f"{summary['n_sources']:,} used, {summary['n_dropped']:,} left out",
-        "Split": f"{summary['split']}: {summary['n_vip']:,} trusted (VIP) rows",
+        "Split": f"{summary['split']}: {summary['n_vip']:,} trusted rows",
         "Extragalactic dispersion": f"{sigma_e_text(summary, 'σₑ')} rad/m² "
         f"({sigma_e_remark(summary)})",
         "Converged": f"{'yes' if fit.converged else 'no'}, {summary['iterations']} steps",

@@ -144,14 +144,14 @@ def dispersion_warnings(summary: dict[str, Any], n_vip: int, model: Model) -> li
     sigma_e = summary["sigma_e"]
     if not n_vip:
         return [
-            f"no row's error is trusted (no row is VIP), so sigma_e was not fitted and stays at "
-            f"its first guess, {sigma_e:g} rad/m². Do not quote it. To fit it, name a catalogue "
-            "whose errors are right with --trust, or give a split or a `vip` column."
+            "no row's error is trusted, so sigma_e was not fitted and stays at its first guess, "
+            f"{sigma_e:g} rad/m². Do not quote it. To fit it, name a catalogue whose errors are "
+            "right with --trust, or give a split or a `vip` column."
         ]
     if n_vip < _FEW_VIP:
         return [
-            f"sigma_e rests on only {n_vip} VIP rows, which are those with trusted errors, so it "
-            "is poorly known. Quote it with its interval, or trust more rows with --trust."
+            f"sigma_e rests on only {n_vip} rows with trusted errors, so it is poorly known. "
+            "Quote it with its interval, or trust more rows with --trust."
         ]
     # Even Gaussian residuals lose a tenth of σ_e without their largest one in 50, so σ_e has to
     # change by well over that to be worth a warning.

@@ -34,7 +34,7 @@ def make_room(table: Table, names: Collection[str]) -> None:
         while new.lower() in map(str.lower, table.colnames):
             new = f"input_{new}"
         table.rename_column(name, new)
-        message = f"the table already has a column {name!r}, which is kept as {new!r}."
+        message = f"the table's own column {name!r} is kept as {new!r}, since ours has that name."
         warnings.warn(message, FaradayWarning, stacklevel=4)
 
 

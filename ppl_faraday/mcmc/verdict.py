@@ -17,6 +17,9 @@ MAX_WIDTH_CHANGE = 0.1
 #: The width of a single parameter is known less well than a median, so it may change by this.
 MAX_PARAMETER_WIDTH_CHANGE = 0.25
 
+#: The words for the paper's two kinds of row, whose abbreviations are keys of the summary.
+ROW_KINDS = {"vip": "trusted", "sip": "untrusted"}
+
 _EMPIRICAL, _VARIATIONAL = "empirical Bayes", "the variational fit"
 
 #: A `topic`, whether the approximation `holds` there (None for a mere remark), and the `text`.
@@ -43,7 +46,8 @@ def verdict(summary: dict[str, Any]) -> list[Finding]:
     if "phi_g" in summary:
         findings.append(_estimates("Foreground at the sources", summary["phi_g"], method))
     for kind, numbers in summary["phi_e"].items():
-        findings.append(_estimates(f"phi_e of {kind.upper()} rows", numbers, method))
+        finding = _estimates(f"phi_e of {ROW_KINDS[kind]} rows", numbers, method)
+        findings.append(finding | {"topic": f"phi_e of {kind.upper()} rows"})  # scripts' key for it
     if "eta" in summary:
         findings.append(_eta(summary))
     return findings + _model_checks(summary["predictive"])
@@ -77,7 +81,7 @@ def _point_sigma_e(numbers: dict[str, Any]) -> Finding:
     if (distance := abs(numbers["full_fit_shift"])) > 1:
         text += f", {distance:.1f} sigma away"
         if abs(numbers["full_fit_vip_only"] - numbers["full_fit"]) > numbers["nuts"]["std"]:
-            text += f", and {numbers['full_fit_vip_only']:.2f} without the paper's SIP term"
+            text += f", and {numbers['full_fit_vip_only']:.2f} from the trusted rows alone"
     return _finding("sigma_e", abs(numbers["shift"]) < MAX_SHIFT, f"{text}.")
 
 
@@ -163,10 +167,10 @@ def _misfit(kind: str, numbers: dict[str, float]) -> list[Finding]:
     if all(abs(excess[name]) < 4 * spread[name] for name in excess):
         return []
     text = (
-        "{kind} residuals have a core width of {width:.2f} and {tail:.1%} in the tails, but "
-        "replicated data {width_replicated:.2f} and {tail_replicated:.1%}. Both methods share "
-        "this misfit"
-    ).format(kind=kind.upper(), **numbers)
+        "the scaled residuals of the {kind} rows have a core width of {width:.2f}, and {tail:.1%} "
+        "of them lie in the tails. Data simulated from the model have {width_replicated:.2f} and "
+        "{tail_replicated:.1%}. Both methods share this misfit"
+    ).format(kind=ROW_KINDS[kind], **numbers)
     option = "--extragalactic student" if kind == "vip" else "--model multiscale"
     return [_remark("Model check", f"{text}; compare fits with and without {option}.")]
 

@@ -136,8 +136,8 @@ class PaperEngine:
             and not 1 / _BIASED < sigma_e / summary["sigma_e_vip_only"] < _BIASED
         ):
             messages.append(
-                f"the trusted (VIP) rows alone give sigma_e = {summary['sigma_e_vip_only']:.1f} "
-                f"rad/m². The paper's term for the SIP rows, which are the others, makes it "
+                f"the trusted rows alone give sigma_e = {summary['sigma_e_vip_only']:.1f} "
+                f"rad/m². The paper's term for the untrusted rows makes it "
                 f"{sigma_e:.1f}. So neither that value nor its interval is reliable. Drop "
                 "--dispersion paper."
             )

@@ -97,7 +97,7 @@ def _spectrum(comparison: Comparison) -> Section:
                 numbers["empirical_bayes"], *numbers["empirical_bayes_interval"]
             ),
             "full-resolution fit": span.format(numbers["full_fit"], *numbers["full_fit_interval"]),
-            "the fit, VIP rows alone": f"{numbers['full_fit_vip_only']:.2f} rad/m²",
+            "the fit, trusted rows alone": f"{numbers['full_fit_vip_only']:.2f} rad/m²",
         }
     pictures = [*_sigma_e_pictures(comparison), spectrum]
     return Section("σₑ and spectrum", facts=facts, pictures=pictures)

@@ -89,15 +89,15 @@ def convergence(fit: Fit) -> Figure:
 
 
 def eta_histogram(fit: Fit) -> Figure:
-    """The SIP rows' variance factors."""
+    """The untrusted rows' variance factors."""
     eta = fit.column("eta")[~fit.column("vip")]
     figure, axes = new_figure()
     if len(eta):
         axes.hist(eta, np.geomspace(eta.min() / 1.1, eta.max() * 1.1, 60), color=BLUE, log=True)
         axes.set_xscale("log")
     else:
-        axes.text(0.5, 0.5, "no SIP rows", ha="center", transform=axes.transAxes)
-    axes.set(xlabel=r"variance factor $\eta_i$", ylabel="SIP rows")
+        axes.text(0.5, 0.5, "every row is trusted", ha="center", transform=axes.transAxes)
+    axes.set(xlabel=r"variance factor $\eta_i$", ylabel="untrusted rows")
     return figure
 
 
@@ -113,9 +113,9 @@ def extragalactic_latitude(fit: Fit) -> Figure:
         counts = np.histogram2d(b[~vip], shown[~vip], (90, 60), ((-90, 90), (-reach, reach)))[0]
         extent, norm = (-90, 90, -reach, reach), LogNorm(0.5, max(counts.max(), 2))
         image = axes.imshow(counts.T, "Greys", norm, origin="lower", extent=extent, aspect="auto")
-        axes.scatter(b[vip], shown[vip], s=4, c=RED, lw=0, label="VIP")
+        axes.scatter(b[vip], shown[vip], s=4, c=RED, lw=0, label="trusted rows")
         axes.set(title=title, xlabel=LATITUDE)
-        figure.colorbar(image, ax=axes, label="SIP rows")
+        figure.colorbar(image, ax=axes, label="untrusted rows")
     grid[0, 0].set_ylabel(rf"$\phi_e$ ({RM}), clipped to the frame")
     grid[0, 0].legend(loc="upper center", markerscale=3)
     return figure
@@ -126,7 +126,7 @@ def variance_ratio(fit: Fit) -> Figure:
     ratio, vip = (fit.column("phi_e_std") / fit.column("phi_e_prior_std")) ** 2, fit.column("vip")
     ratio = np.minimum(ratio, 1)  # an uncertain prior can leave it slightly above
     figure, axes = new_figure()
-    for rows, name, colour in (~vip, "SIP", BLUE), (vip, "VIP", RED):
+    for rows, name, colour in (~vip, "untrusted", BLUE), (vip, "trusted", RED):
         if rows.any():
             axes.hist(
                 ratio[rows], 50, range=(0, 1), histtype="step", log=True, color=colour, label=name
@@ -189,12 +189,12 @@ def draw_calibration(surveys: list[dict[str, Any]]) -> Figure:
 
 
 def influence(fit: Fit) -> Figure:
-    """σ_e as the most influential VIP rows are removed one after another."""
+    """σ_e as the most influential trusted rows are removed one after another."""
     values = [fit.sigma_e, *(row["sigma_e_without_all_so_far"] for row in fit.summary["influence"])]
     figure, axes = new_figure()
     if interval := fit.summary["sigma_e_interval"]:
         axes.axhspan(*interval, color=GREY, alpha=0.2, lw=0, label="68% interval")
         axes.legend()
     axes.plot(values, ".-", c=BLUE)
-    axes.set(xlabel="VIP rows removed, most influential first", ylabel=rf"$\sigma_e$ ({RM})")
+    axes.set(xlabel="trusted rows removed, most influential first", ylabel=rf"$\sigma_e$ ({RM})")
     return figure

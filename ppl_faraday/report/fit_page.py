@@ -48,9 +48,7 @@ def _foreground(fit: Fit) -> Section:
     pictures = [
         Picture(sky_figures.foreground_map(fit), mean, wide=True),
         Picture(sky_figures.uncertainty_map(fit), "Posterior standard deviation of each pixel."),
-        Picture(
-            sky_figures.source_map(fit), "The sources. Those with trusted errors (VIP) set σₑ."
-        ),
+        Picture(sky_figures.source_map(fit), "The sources. Those with trusted errors set σₑ."),
         Picture(amplitude_scales(fit), scales, wide=True),
         Picture(
             fit_figures.spectrum(fit),
@@ -178,8 +176,9 @@ def _dispersion(fit: Fit) -> Section:
     ]
     if fit.model.dispersion == "paper" and not fit.model.multiscale:
         text.append(
-            f"The VIP rows' own likelihood peaks at {summary['sigma_e_vip_only']:.2f} rad/m². "
-            f"The paper's term for the SIP rows, which biases σₑ low, makes it {fit.sigma_e:.2f}."
+            f"The trusted rows' own likelihood peaks at {summary['sigma_e_vip_only']:.2f} rad/m². "
+            "The paper's term for the untrusted rows, which biases σₑ low, makes it "
+            f"{fit.sigma_e:.2f}."
         )
     columns = {
         "catalog": "catalogue",

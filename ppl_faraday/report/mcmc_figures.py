@@ -16,6 +16,7 @@ from ppl_faraday._types import Floats
 from ppl_faraday.errors import InputError
 from ppl_faraday.mcmc.arviz_compat import plot_energy, plot_predictive, plot_rank
 from ppl_faraday.mcmc.comparison import Comparison, scaled_residuals
+from ppl_faraday.mcmc.verdict import ROW_KINDS
 from ppl_faraday.report.sky_figures import draw_map
 from ppl_faraday.report.style import BLUE, GREEN, GREY, ORANGE, RED, RM, legend_above, new_figure
 
@@ -48,7 +49,7 @@ def sigma_e_posterior(comparison: Comparison) -> Figure:
     elif numbers:
         axes.axvline(numbers["empirical_bayes"], c=ORANGE, label=_POINT)
         axes.axvline(numbers["full_fit"], c="black", ls="--", label=_FULL)
-        axes.axvline(numbers["full_fit_vip_only"], c=GREY, ls=":", label="the fit, VIP rows alone")
+        axes.axvline(numbers["full_fit_vip_only"], c=GREY, ls=":", label="fit to trusted rows")
     axes.set(xlabel=rf"$\sigma_e$ ({RM})", ylabel="posterior density")
     legend_above(figure)
     return figure
@@ -103,7 +104,7 @@ def source_changes(comparison: Comparison) -> Figure:
     figure, (left, right) = new_figure(1, 2)
     for axes, values in (left, pair.shift), (right, pair.width_ratio):
         bins = np.histogram_bin_edges(values, 60, tuple(np.quantile(values, [0.0005, 0.9995])))
-        for rows, name, colour in (~vip, "SIP", GREY), (vip, "VIP", RED):
+        for rows, name, colour in (~vip, "untrusted", GREY), (vip, "trusted", RED):
             if rows.any():
                 weights = np.full(rows.sum(), 1 / rows.sum())
                 axes.hist(
@@ -116,7 +117,7 @@ def source_changes(comparison: Comparison) -> Figure:
 
 
 def eta_changes(comparison: Comparison) -> Figure:
-    """Each SIP row's η_i by both methods."""
+    """Each untrusted row's η_i by both methods."""
     sources = _require_reduced(comparison).groups["sources"]
     rows = np.flatnonzero(~sources["vip"].values)
     rows = rows[:: len(rows) // 20_000 + 1]  # thinned to at most so many points
@@ -154,7 +155,7 @@ def predictive_check(comparison: Comparison) -> Figure:
     """ArviZ's posterior-predictive plot of the scaled residuals, with their tails compressed."""
     observed, replicated = {}, {}
     for kind, (data, replicates) in scaled_residuals(_require_reduced(comparison).groups).items():
-        name = f"asinh of {kind.upper()} residual"
+        name = f"asinh of {ROW_KINDS[kind]} residual"
         observed[name] = (kind, np.arcsinh(data))
         replicated[name] = (("chain", "draw", kind), np.arcsinh(replicates))
     return plot_predictive(xr.Dataset(observed), xr.Dataset(replicated))

@@ -89,9 +89,9 @@ def draw_depth(axes: Axes, phi: Floats) -> None:
 
 
 def draw_sources(axes: Axes, fit: Fit) -> None:
-    """Draw the SIP and VIP sources, thinned if there are very many."""
+    """Draw the trusted and untrusted sources, thinned if there are very many."""
     vip = fit.column("vip")
-    for rows, name, colour, area in (~vip, "SIP", GREY, 1.0), (vip, "VIP", RED, 3.0):
+    for rows, name, colour, area in (~vip, "untrusted", GREY, 1.0), (vip, "trusted", RED, 3.0):
         index = np.flatnonzero(rows)
         label = f"{name} ({len(index):,})"
         index = index[:: len(index) // _MOST_POINTS + 1]

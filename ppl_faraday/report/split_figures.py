@@ -30,7 +30,7 @@ def _panels(fits: Fits, draw: Callable[[Axes, Fit], None], height: float) -> Fig
 
 
 def split_sources(fits: Fits) -> Figure:
-    """The VIP and SIP sources of each split."""
+    """The trusted and untrusted sources of each split."""
     return _panels(fits, draw_sources, 3.1)
 
 
@@ -74,7 +74,7 @@ def split_scatter(fits: Fits, column: str = "phi_e", reference: str = "polar-cap
     def draw(axes: Axes, fit: Fit) -> None:
         there, here = _shared_rows(base, fit)
         trusted = base.column("vip")[there].astype(int) + fit.column("vip")[here]
-        kinds = (("SIP in both", ORANGE), ("VIP in one", BLUE), ("VIP in both", "black"))
+        kinds = ("trusted in neither", ORANGE), ("in one", BLUE), ("in both", "black")
         for count, (name, colour) in enumerate(kinds if column == "phi_e" else kinds[:1]):
             x, y = base.column(column)[there], fit.column(column)[here]
             axes.plot(x[trusted == count], y[trusted == count], ".", ms=2, c=colour, label=name)

@@ -27,8 +27,8 @@ _INPUTS_DIFFER = (
     "lists were private, so here bandwidth, complement and around-polar-caps go without them."
 )
 _ESTIMATORS = (
-    "By default σₑ maximises the VIP rows' likelihood given all other rows. The paper's density, "
-    "with its sign corrected, has a term for the SIP rows that biases σₑ low."
+    "By default σₑ maximises the trusted rows' likelihood given all other rows. The paper's "
+    "density, with its sign corrected, has a term for the untrusted rows that biases σₑ low."
 )
 
 
@@ -38,7 +38,7 @@ def splits_page(fits: split_figures.Fits, table: Table, skipped: Sequence[str]) 
         (
             "Sources",
             split_figures.split_sources(fits),
-            "Each split's trusted (VIP) and other rows.",
+            "Each split's trusted and untrusted rows.",
         ),
         (
             "Maps",

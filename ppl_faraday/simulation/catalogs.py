@@ -96,14 +96,14 @@ def simulate(
 
     Args:
         like: take positions, errors and catalogue names from here. As in the paper, the
-            RM-synthesis rows are VIP, unless there is a `vip` column.
-        split: take the rows and VIP rows of this split of `like` instead.
+            RM-synthesis rows are trusted, unless there is a `vip` column.
+        split: take the rows and trusted rows of this split of `like` instead.
         sources: the number of hosts: 41,330 at synthetic positions by default, or a random
             subset of `like`. Further components and repeated measurements add rows.
         sigma_e: the dispersion of the extragalactic parts, in rad/m².
         amplitude: "latitude", or "sky" to multiply the profile by a patchy log-normal field.
         median_error: the typical quoted error of the synthetic survey, in rad/m².
-        outlier_share: the share of SIP rows whose noise is 20 times their quoted error.
+        outlier_share: the share of untrusted rows whose noise is 20 times their quoted error.
         subpixel: Galactic scatter within a pixel, as a fraction of the amplitude.
         sky: "grid" is the paper's, constant within each pixel. "continuous" has structure on all
             scales, and a rough Galactic plane.

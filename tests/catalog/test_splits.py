@@ -71,3 +71,11 @@ def test_a_split_without_its_rows_says_what_it_needs(catalog):
         apply_split(catalog[2:], "north-polar")
     with pytest.raises(pf.InputError, match="only 8 qualify"):
         apply_split(catalog, "random")
+
+
+def test_trusting_only_rows_that_were_left_out_says_why_they_are_gone(catalog):
+    rest = catalog.without(catalog.catalog == "other", "copy of another row")
+    with pytest.raises(pf.InputError, match=r"left out \(copy of another row\)"):
+        apply_split(rest, None, trust=("other",))
+    with pytest.raises(pf.InputError, match="matches no catalogue"):
+        apply_split(rest, None, trust=("another",))

@@ -49,7 +49,7 @@ def test_trusted_rows_in_strong_foreground_bias_only_the_papers_density():
     like = replace(like, vip=vip, rm_err=like.rm_err * np.where(vip, 0.4, 1))
     catalog = pf.simulate(like=like, nside=32, seed=1).catalog
     assert pf.fit(catalog, nside=32, samples=0).sigma_e == pytest.approx(10, abs=1)
-    with pytest.warns(pf.FaradayWarning, match="term for the SIP rows"):
+    with pytest.warns(pf.FaradayWarning, match="term for the untrusted rows"):
         assert pf.fit(catalog, nside=32, dispersion="paper", samples=0).sigma_e < 8
 
 
