@@ -54,7 +54,7 @@ def stack():
 
 
 def spectrum():
-    return pf.figures.spectrum_bands(pf.compare("sweep/polar-caps"))
+    return pf.figures.spectrum_bands(pf.compare("sweep/polar-caps", overwrite=True))
 
 
 def residuals():

@@ -90,28 +90,38 @@ def _bin(groups: Groups, row: dict[str, Any]) -> dict[str, Any]:
 
 
 def bin_findings(summary: dict[str, Any]) -> list[str]:
-    """Each bin's result, and then the control's, in plain text."""
+    """Each bin's result, and then the control's, in a few lines of plain text each."""
     *bins, control = summary["groups"]
-    lines = []
-    for row in bins:
-        excess, frames = "excess", [("excess_", " rad/m2"), ("excess_rest_", " at the objects")]
-        for prefix, words in frames[: 1 + ("excess_rest_mean" in row)]:
-            if row["excess_is_upper_limit"] and summary["law"] == "groups":
-                excess += f" < {row[prefix + 'limit']:.3g}{words},"
-            else:
-                excess += f" {with_error(row, prefix)}{words},"
-        limit = f" ({LIMIT:.0%} limit)" * ("<" in excess)
-        parts = [stated("sigma_e", row, "sigma_e_"), excess.rstrip(",") + limit]
-        parts.append(f"mean RM {with_error(row, 'offset_')}")
-        if row["usual_excess"] is not None:
-            interval = "{usual_excess:.3g} ({usual_excess_low:.3g} to {usual_excess_high:.3g})"
-            parts.append(f"usual excess {interval.format(**row)}")
-        if row.get("null_p_value") is not None:
-            parts.append(f"null test p = {row['null_p_value']:.3f}")
-        sizes = f"{counted(row['n'], 'source')}, {counted(row['n_objects'], 'object')}"
-        lines.append(f"{row['name']} {summary['scale']} ({sizes}): {'; '.join(parts)}")
     sigma_e = stated("sigma_e", control, "sigma_e_", " rad/m2")
-    return [*lines, f"{control['name']} ({counted(control['n'], 'source')}): {sigma_e}"]
+    return [
+        *(_bin_finding(row, summary) for row in bins),
+        f"{control['name']} ({counted(control['n'], 'source')}): {sigma_e}",
+    ]
+
+
+def _bin_finding(row: dict[str, Any], summary: dict[str, Any]) -> str:
+    is_limit = row["excess_is_upper_limit"] and summary["law"] == "groups"
+
+    def size(prefix: str) -> str:
+        return f"< {row[prefix + 'limit']:.3g}" if is_limit else with_error(row, prefix)
+
+    excess = f"excess {size('excess_')}" + f" ({LIMIT:.0%} limit)" * is_limit
+    if "excess_rest_mean" in row:
+        excess += f", or {size('excess_rest_')} in the objects' frame"
+    checks = []
+    if row["usual_excess"] is not None:
+        interval = "{usual_excess:.3g} ({usual_excess_low:.3g} to {usual_excess_high:.3g})"
+        checks.append(f"usual estimate of the excess {interval.format(**row)}")
+    if row.get("null_p_value") is not None:
+        checks.append(f"null test p = {row['null_p_value']:.3f}")
+    sizes = f"{counted(row['n'], 'source')}, {counted(row['n_objects'], 'object')}"
+    sigma_e = stated("sigma_e", row, "sigma_e_", " rad/m2")
+    lines = (
+        f"{row['name']} {summary['scale']} ({sizes}): {sigma_e}",
+        f"{excess}; mean RM {with_error(row, 'offset_')}",
+        "; ".join(checks),
+    )
+    return "\n    ".join(filter(None, lines))
 
 
 def bin_caveats(summary: dict[str, Any]) -> list[str]:

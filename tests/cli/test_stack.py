@@ -19,6 +19,7 @@ from ppl_faraday.populations.sample import Question, choose
 
 NAMES = ["=1+<b>$x^{$", "B", "C"]
 INSIDE, OUTSIDE, REDSHIFT = 25.0, 4.0, 0.2
+OUTER_MEAN = 8.0  # the mean RM in the ring from 1 to 1.5 radii
 
 
 @pytest.fixture(scope="module")
@@ -40,6 +41,7 @@ def folder(tmp_path_factory):
     table["nearest"], table["radii"] = nearest, separation.arcmin / 36
     table["phi_e"] = truth.phi_e * np.where(table["radii"] <= 1, INSIDE, OUTSIDE)
     table["rm"] += table["phi_e"].data - truth.phi_e
+    table["rm"][(table["radii"] > 1) & (table["radii"] <= 1.5)] += OUTER_MEAN
     table["z"] = np.where(rng.random(len(table)) < 0.5, 1.0, np.nan)
     table.write(folder / "sample.fits")
     objects.write(folder / "objects.fits")
@@ -87,6 +89,7 @@ def test_the_excess_is_recovered_in_its_bin_alone(stacked, sample):
     assert (
         abs(inner["offset_mean"]) < 3 * inner["offset_std"] and inner["coherent_share_mean"] < 0.2
     )
+    assert abs(outer["offset_mean"] - OUTER_MEAN) < 3 * outer["offset_std"] < OUTER_MEAN
     assert inner["null_p_value"] <= 0.1 < outer["null_p_value"]
 
 
