@@ -19,7 +19,8 @@ import jax.numpy as jnp
 import numpy as np
 import numpyro
 import numpyro.distributions as dist
-from numpyro.infer import SVI, Trace_ELBO
+from numpyro import handlers
+from numpyro.infer import ELBO, SVI, util
 from numpyro.optim import SGD
 from scipy.linalg import cholesky, solve_triangular
 
@@ -33,6 +34,19 @@ from ppl_faraday.resources import aligned, thread_count, thread_map
 
 #: No update moves an entry of z by more than this, in widths of its prior, with this much slack.
 _TRUST_RADIUS, _SLACK = 0.7, 1.05
+
+
+class _OrderedELBO(ELBO):
+    """The loss log q(z) − log p(z, y) at one draw z of the guide, as in NumPyro's `Trace_ELBO`.
+
+    That class adds the sites' terms in the order of a set, which differs from process to process.
+    The rounding then differs too, and NUTS on a refitted foreground turns that into other draws.
+    """
+
+    def loss(self, key: Any, parameters: Any, model: Any, guide: Any, *args: Any, **_: Any) -> Any:
+        guide = handlers.seed(guide, jax.random.split(key)[1])
+        log_q, trace = util.log_density(guide, args, {}, parameters)
+        return log_q - util.log_density(handlers.replay(model, trace), args, {}, {})[0]
 
 
 @partial(serial_jit, options=QUICKEST, static_argnames="model")
@@ -58,7 +72,7 @@ def _svi_update(
         for name, value in model.split(z).items():
             numpyro.sample(name, dist.Delta(value, log_density=log_density, event_dim=value.ndim))
 
-    svi = SVI(model.function, guide, SGD(1.0), Trace_ELBO())
+    svi = SVI(model.function, guide, SGD(1.0), _OrderedELBO())
     state, loss = svi.update(svi.init(key, problem), problem)
     return svi.get_params(state)["shift"], -loss
 
