@@ -15,7 +15,7 @@ from ppl_faraday._version import __version__
 from ppl_faraday.api.result import FitResult, fit_and_folder
 from ppl_faraday.catalog.cleaning import Cleaning
 from ppl_faraday.catalog.read import CatalogLike, ZeroErrors, read_catalog
-from ppl_faraday.catalog.splits import Split
+from ppl_faraday.catalog.splits import Split, trust_warnings
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.errors import FaradayWarning, InputError, check_count, warn_each
 from ppl_faraday.files import FORMAT_VERSION, PathLike, plain, writable_folder
@@ -168,7 +168,7 @@ def carry_out(
         draw = partial(draw_samples, store=store, seed=plan.seed, progress=progress, **where)
         outcome = engine.finish(state, draw, partial(in_batches, **where))
 
-    own = list(outcome.warnings)
+    own = [*trust_warnings(catalog, model.split, model.trust), *outcome.warnings]
     if not catalog.rm.any():
         own.append("every RM is zero, so the map is zero. Check the `rm` column.")
     warn_each([] if quiet else own, stacklevel=3)

@@ -106,9 +106,9 @@ def clean(pool: Pool, cleaning: Cleaning) -> None:
     elif matched.any():
         pool.notes.append(
             f"{counted(matched.sum())} lie within {cleaning.match_radius:g}″ of a row of another "
-            "catalogue. Such rows share one extragalactic RM, as the multiscale model knows. The "
-            "paper's model takes them as independent; --best-match leaves out the "
-            f"{beaten.sum():,} with larger errors.",
+            "catalogue, and so measure the same source. The multiscale model allows for that. The "
+            "paper's model counts such a source twice, unless --best-match leaves out the "
+            f"{beaten.sum():,} rows with larger errors.",
         )
 
 

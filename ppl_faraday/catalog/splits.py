@@ -230,6 +230,19 @@ def apply_split(
     return replace(catalog, vip=vip), split.name
 
 
+def trust_warnings(
+    catalog: Catalog, split: str | Split | None, trust: tuple[str, ...]
+) -> list[str]:
+    """A warning if `trust` has left Mao's rows untrusted in this result of `apply_split`."""
+    assert catalog.vip is not None
+    if split or not trust or catalog.vip[_MAO.select(catalog)].all():
+        return []
+    return [
+        "with --trust, only the catalogues that you name are trusted, so Mao et al. 2010 no longer "
+        "is. To trust it as well, add --split polar-caps."
+    ]
+
+
 def _trusted(catalog: Catalog, name: str) -> Mask:
     """The rows of the catalogue or file that one `--trust` names."""
     names = name, Path(name).name, *bibcodes_of(name)

@@ -131,10 +131,16 @@ def pairs(samples: tuple[Path, ...], output: Path, read: Reader, **settings: Any
     table = pairs(read(samples), output=output, **settings)
     shown = "low high pairs expected physical robust robust_err robust_fit rms"
     print_table(table[[name for name in shown.split() if name in table.colnames]])
+    click.echo(
+        "`physical` is the share of the pairs beyond those `expected` by chance. `robust` and "
+        "`rms` are widths of their RM differences, less the noise. An error is nan where pairs are "
+        "too few. If the sample spans both quiet sky and the plane, run each apart with --where."
+    )
     for note in table.meta["notes"]:
         click.echo(note)
-    if "missed" in table.colnames and (ranges := missed_ranges(table)):
-        click.echo(f"The fit's prediction misses at {ranges}.")
+    if "missed" in table.colnames:
+        where = f"at {ranges}" if (ranges := missed_ranges(table)) else "nowhere"
+        click.echo(f"The fit's prediction misses {where} (by over 20% and over three errors).")
     click.echo(f"Results are in {output}")
 
 

@@ -19,7 +19,7 @@ def print_fit(fit: "Fit", folder: Path) -> None:
 
     summary, spectrum = fit.summary, "the bands' log levels" if fit.multiscale else "log C_l"
     click.echo(
-        f"{summary['n_sources']:,} sources, of which {summary['n_vip']:,} have trusted errors "
+        f"{summary['n_sources']:,} RMs, of which {summary['n_vip']:,} have trusted errors "
         f"(split: {summary['split']})"
     )
     click.echo(f"{sigma_e_text(summary)} rad/m2 ({sigma_e_remark(summary)})")

@@ -22,7 +22,7 @@ from ppl_faraday.sphere.pixels import finest_pixel
 LAWS = ("groups", "power", "redshift", "defrost")
 
 #: A smaller group gets a warning, and a smaller sample is refused.
-_SMALL_GROUP, _FEWEST = 10, 3
+SMALL_GROUP, _FEWEST = 10, 3
 
 #: How many bins of a column the law is shown over, and the sources that each should have.
 _SHOWN_BINS, _SHOWN_SOURCES = 8, 40
@@ -126,12 +126,12 @@ class Choice:
         self.rows = self.rows[place]
         return place, np.flatnonzero(~again)[place]
 
-    def warn_if_small(self, name: str, size: int) -> None:
+    def warn_if_small(self, name: str, size: int, kind: str = "group") -> None:
         """Warn of a group with a free σ_e whose sources are too few to decide it."""
-        if size < _SMALL_GROUP:
+        if size < SMALL_GROUP:
             self.warnings.append(
-                f"the group {name!r} has only {counted(size, 'source')}, so its result depends on "
-                "the prior. Merge it with another, or add sources."
+                f"the {kind} {name!r} has only {counted(size, 'source')}, so its result depends "
+                "much on the prior. Merge it with another, or add sources."
             )
 
 

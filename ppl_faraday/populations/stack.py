@@ -12,7 +12,7 @@ from ppl_faraday.catalog.source import counted
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.errors import InputError, check_choice
 from ppl_faraday.populations import laws
-from ppl_faraday.populations.sample import Choice, Sample
+from ppl_faraday.populations.sample import SMALL_GROUP, Choice, Sample
 from ppl_faraday.populations.surroundings import Places, Surroundings
 
 LAWS = ("groups", "beta")
@@ -43,7 +43,7 @@ def choose_stack(
     _require_filled(around, sizes)
     for group, size in zip(groups.names, sizes, strict=True):
         if law == "groups":
-            choice.warn_if_small(group, size)
+            choice.warn_if_small(group, size, "bin")
     about = choice.about | around.objects.about | {"edges": _listed(around.edges)}
     for option, wanted in ("azimuth", around.azimuth), ("inclination", around.inclination):
         about |= {option: _listed(wanted)} if wanted else {}
@@ -82,10 +82,21 @@ def _require_filled(around: Surroundings, sizes: Ints) -> None:
         )
     if empty := [name for name, size in zip(around.names, sizes, strict=True) if not size]:
         remedy = "Widen --bins, --azimuth or --inclination."
-        if len(filled := np.flatnonzero(sizes[:-1])):
-            edges = [around.edges[0], *around.edges[filled[:-1] + 1], around.edges[-1]]
-            remedy = f"Merge each with a neighbour, as in --bins {_listed(edges)}."
-        raise InputError(f"these bins are empty: {', '.join(empty)}. {remedy}")
+        if edges := _merged_edges(around, sizes[:-1]):
+            remedy = f"Merge them until each has {SMALL_GROUP}, as in --bins {_listed(edges)}."
+        counts = ", ".join(f"{size:,}" for size in sizes[:-1])
+        raise InputError(
+            f"these bins are empty: {', '.join(empty)}. The bins have {counts} sources. {remedy}"
+        )
+
+
+def _merged_edges(around: Surroundings, sizes: Ints) -> list[float]:
+    """Some of the edges, the outermost among them, that leave no bin small; none if none do."""
+    edges, count = [around.edges[0]], 0
+    for edge, size in zip(around.edges[1:], sizes, strict=True):
+        if (count := count + size) >= SMALL_GROUP:
+            edges, count = [*edges, edge], 0
+    return [*edges[:-1], around.edges[-1]] if len(edges) > 1 else []
 
 
 def _beta_columns(

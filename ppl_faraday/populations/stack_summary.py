@@ -9,6 +9,7 @@ from ppl_faraday._types import Floats
 from ppl_faraday.catalog.source import counted
 from ppl_faraday.mcmc.arviz_compat import Groups
 from ppl_faraday.populations.estimates import moments, stated, with_error
+from ppl_faraday.populations.sample import SMALL_GROUP
 from ppl_faraday.populations.usual_estimate import p_values
 
 #: There is a warning if so few objects supply over half of a bin's sources.
@@ -117,7 +118,8 @@ def _bin_finding(row: dict[str, Any], summary: dict[str, Any]) -> str:
     sizes = f"{counted(row['n'], 'source')}, {counted(row['n_objects'], 'object')}"
     sigma_e = stated("sigma_e", row, "sigma_e_", " rad/m2")
     lines = (
-        f"{row['name']} {summary['scale']} ({sizes}): {sigma_e}",
+        f"{row['name']} {summary['scale']} ({sizes}): {sigma_e}"
+        + " (the prior decides)" * row["prior_decides"],
         f"{excess}; mean RM {with_error(row, 'offset_')}",
         "; ".join(checks),
     )
@@ -128,7 +130,16 @@ def bin_caveats(summary: dict[str, Any]) -> list[str]:
     """Warnings about bins that rest on a few objects, and about a null test that tells nothing."""
     messages, bins = [], summary["groups"][:-1]
     for row in bins:
-        if (count := row["n_objects_for_half"]) <= _FEW_OBJECTS:
+        count = row["n_objects_for_half"]
+        warned_as_small = summary["law"] == "groups" and row["n"] < SMALL_GROUP
+        if warned_as_small or count > _FEW_OBJECTS:
+            continue
+        if row["n_objects"] == 1:
+            messages.append(
+                f"the bin {row['name']} lies behind a single object, so its result is that "
+                "object's, and may not be typical of its kind."
+            )
+        else:
             messages.append(
                 f"only {counted(count, 'object')} of {row['n_objects']:,} "
                 f"{'supplies' if count == 1 else 'supply'} most of the bin {row['name']}, so it "

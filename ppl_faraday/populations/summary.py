@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -30,6 +31,9 @@ NUISANCE = (
 
 #: Normal scores, and the share of the sources expected beyond each.
 BEYOND = {1: 0.3173, 2: 0.0455, 3: 0.0027}
+
+#: A predictive check fails below this p-value, and the check by latitude beyond this many errors.
+FAILING_P, FAILING_GAP = 0.001, 3.0
 
 _CORESET_SHIFT = 0.35  # posterior standard deviations, beyond which there is a warning
 
@@ -62,13 +66,17 @@ def summarise(groups: Groups) -> dict[str, Any]:
     estimates = [
         row for name in prior.data_vars for row in _estimates(posterior[name], prior[name])
     ]
+    undecided = {row["name"] for row in estimates if row["prior_decides"]}
     summary = {
         **chains,
         "n_sources": sources.sizes["source"],
         "n_in_fit": int(sources["in_fit"].sum()),
         "n_left_out": len(reasons),
         "left_out": dict(Counter(reasons)),
-        "groups": [_group(groups, name) for name in posterior["group"].values.tolist()],
+        "groups": [
+            _group(groups, name) | {"prior_decides": f"sigma_e[{name}]" in undecided}
+            for name in posterior["group"].values.tolist()
+        ],
         "parameters": [a | b for a, b in zip(estimates, chains["parameters"], strict=True)],
         "predictive": _predictive(sources),
         "latitudes": _latitudes(groups["latitude"]) if "latitude" in groups else [],
@@ -111,15 +119,25 @@ def _estimates(posterior: xr.DataArray, prior: xr.DataArray) -> list[dict[str, A
 
 
 def _group(groups: Groups, name: str) -> dict[str, Any]:
-    """One group's σ_e, its excess variance over the control, and its offset if it has one."""
+    """One group's σ_e, its excess variance over the control, and its offset if it has one.
+
+    A σ_e below the foreground's median uncertainty at the group's sources `is_extrapolated`.
+    """
     posterior = groups["posterior"]
     draws = posterior["group_sigma_e"].sel(group=name).values
-    row = {
+    phi_std = groups["sources"]["phi_std"].values[groups["sources"]["group"].values == name]
+    row: dict[str, Any] = {
         "name": name,
-        "n": int(np.sum(groups["sources"]["group"].values == name)),
+        "n": len(phi_std),
+        "median_phi_std": float(np.median(phi_std)),
         **moments(draws, "sigma_e_"),
         "is_upper_limit": is_limit(draws),
     }
+    row["is_extrapolated"] = bool(
+        posterior.attrs["foreground"] == "multiscale"
+        and row["sigma_e_mean"] < row["median_phi_std"]
+        and not row["is_upper_limit"]
+    )
     if name != posterior.attrs["control"]:
         excess = posterior["excess_variance"].sel(compared=name).values
         row |= moments(excess, "excess_variance_")
@@ -189,27 +207,54 @@ def _group_findings(summary: dict[str, Any]) -> list[str]:
                 f"; excess variance {with_error(row, 'excess_variance_')}, positive with "
                 f"probability {row['probability_positive']:.3f}"
             )
-        lines.append(line)
+        lines.append(line + " (the prior decides)" * row["prior_decides"])
     return lines
 
 
-def _misses(check: dict[str, Any]) -> bool:
-    """Whether a predictive check fails, at p < 0.001, and by enough to matter.
+def misses(check: dict[str, Any]) -> bool:
+    """Whether a predictive check fails, at `FAILING_P`, and by enough to matter.
 
     Tens of thousands of sources reject any model. So the share beyond some score must also be that
     of a Gaussian at least 10% wider or narrower. Beyond a score of 3, only a surplus counts.
     """
     wider = any(check[f"beyond_{score}"] > 2 * ndtr(-score / 1.1) for score in (1, 2, 3))
     narrower = any(check[f"beyond_{score}"] < 2 * ndtr(-score * 1.1) for score in (1, 2))
-    return bool(check["p_value"] < 0.001 and (wider or narrower))
+    return bool(check["p_value"] < FAILING_P and (wider or narrower))
+
+
+def latitude_warnings(summary: dict[str, Any]) -> list[str]:
+    """One for each group whose σ_e differs by over `FAILING_GAP` errors between two bands of |b|.
+
+    A band counts if it has 10 of the group's sources.
+    """
+
+    def gap(pair: tuple[dict[str, Any], ...]) -> float:
+        low, high = pair
+        error = np.hypot(low["sigma_e_std"], high["sigma_e_std"])
+        return float(abs(low["sigma_e_mean"] - high["sigma_e_mean"]) / error)
+
+    messages = []
+    for group in summary["groups"]:
+        rows = [r for r in summary["latitudes"] if r["group"] == group["name"] and r["n"] >= 10]
+        worst = max(combinations(rows, 2), key=gap, default=None)
+        if worst and gap(worst) > FAILING_GAP:
+            low, high = worst
+            meaning = (
+                "Foreground may have leaked into it. Leave out the lower latitudes with --where."
+                if low["sigma_e_mean"] > high["sigma_e_mean"]
+                else "Leaked foreground would do the opposite, so the sky or the survey may vary. "
+                "Its error may then be too small: quote that range with it."
+            )
+            messages.append(
+                f"sigma_e of {group['name']!r} is {low['sigma_e_mean']:.3g} at |b| = {low['band']} "
+                f"but {high['sigma_e_mean']:.3g} at {high['band']}, which is {gap(worst):.1f} "
+                f"errors apart. {meaning}"
+            )
+    return messages
 
 
 def _caveats(summary: dict[str, Any]) -> list[str]:
-    """Warnings about what the data cannot tell, and about checks that fail.
-
-    The check by latitude compares a group's σ_e in the
-    lowest and the highest band that has 10 of its sources, and fails beyond 3 standard deviations.
-    """
+    """Warnings about what the data cannot tell, and about checks that fail."""
     messages, of_law = [], [row for row in summary["parameters"] if row["of_law"]]
     if names := [row["name"] for row in of_law if row["is_upper_limit"]]:
         messages.append(
@@ -221,7 +266,7 @@ def _caveats(summary: dict[str, Any]) -> list[str]:
             f"the prior decides {_listed(names)}: the data hardly change it. Do not quote it as a "
             "measurement. More sources, or a law with fewer parameters, would help."
         )
-    if failed := [row["name"] for row in summary["predictive"] if _misses(row)]:
+    if failed := [row["name"] for row in summary["predictive"] if misses(row)]:
         remedy = (
             "--extragalactic student" if summary["extragalactic"] == "gaussian" else "another law"
         )
@@ -235,18 +280,16 @@ def _caveats(summary: dict[str, Any]) -> list[str]:
             f"and may have moved the results by up to {summary['coreset_shift']:.1f} of their "
             "errors. Run it again with --exact, which is slower."
         )
-    for group in summary["groups"]:
-        rows = [r for r in summary["latitudes"] if r["group"] == group["name"] and r["n"] >= 10]
-        if len(rows) > 1:
-            low, high = rows[0], rows[-1]
-            gap = abs(low["sigma_e_mean"] - high["sigma_e_mean"])
-            if gap > 3.0 * np.hypot(low["sigma_e_std"], high["sigma_e_std"]):
-                messages.append(
-                    f"sigma_e of {group['name']!r} is {low['sigma_e_mean']:.3g} at |b| = "
-                    f"{low['band']} but {high['sigma_e_mean']:.3g} at {high['band']}. Foreground "
-                    "may have leaked into it: believe the higher latitudes more."
-                )
-    return messages
+    # Of a stack's bins only the excess is quoted, in which the extrapolation cancels.
+    quoted = summary["groups"][-1:] if "objects" in summary else summary["groups"]
+    if rows := [row for row in quoted if row["is_extrapolated"]]:
+        typical = np.median([row["median_phi_std"] for row in rows])
+        messages.append(
+            f"sigma_e of {_listed([repr(row['name']) for row in rows])} is below the foreground's "
+            f"uncertainty, which is typically {typical:.1f} rad/m² at those sources. So it rests "
+            "on an extrapolation of the Galaxy's spectrum. Say so when you quote it."
+        )
+    return messages + latitude_warnings(summary)
 
 
 def _listed(names: list[str], most: int = 8) -> str:

@@ -92,7 +92,8 @@ def _calibration(surveys: list[dict[str, Any]]) -> Section:
     text = (
         "Each RM is predicted without its own source. Right error bars hold 68% and 95% of them. "
         "The fit's laws of noise were learned from these rows, so “ppl-faraday validate” is "
-        "stricter."
+        "stricter. The columns “as quoted” leave that learned noise out, and use the quoted errors "
+        "and a Gaussian σₑ."
     )
     columns = {"catalog": "catalogue", "n_checked": "rows checked", "intervals": "intervals"}
     shares = {
@@ -204,6 +205,7 @@ def _noise(fit: Fit) -> Section:
         "residual_width": "robust width of normalised residuals",
     }
     if fit.model.noise == "learned":
+        del columns["median_eta"]
         columns |= {
             "error_scale": "error scale",
             "error_floor": "error floor (rad/m²)",
@@ -225,10 +227,10 @@ def _noise(fit: Fit) -> Section:
         "Each RM less its prediction from all other rows, over the scatter expected from the map, "
         "σₑ and the error as quoted. Wider bars mean understated errors or unmodelled structure."
     )
-    pictures = [
-        Picture(fit_figures.residuals(fit), residuals, wide=True),
-        Picture(fit_figures.eta_histogram(fit), "The factor η on each untrusted row's variance."),
-    ]
+    pictures = [Picture(fit_figures.residuals(fit), residuals, wide=True)]
+    if fit.model.noise == "paper":
+        caption = "The factor η on each untrusted row's variance."
+        pictures.append(Picture(fit_figures.eta_histogram(fit), caption))
     tables = [Grid(columns, fit.summary["catalogs"])]
     return Section("Noise", text=text, pictures=pictures, tables=tables)
 

@@ -20,8 +20,8 @@ _MOST_GROUPS = 8  # that a paragraph lists
 
 def _section(sentences: Sequence[str], *, finished: bool) -> Section:
     advice = (
-        "This paragraph states what this run did and found. Adapt it for your paper, and read "
-        "any warnings at the top of this page first."
+        "This paragraph states what this run did and found. Read any warnings at the top of this "
+        "page first. Then adapt it for your paper, and add your data's names and any cuts."
         if finished
         else "This run did not converge, so do not publish the numbers in this paragraph yet."
     )
@@ -134,7 +134,10 @@ def of_splits(fits: Mapping[str, Fit]) -> Section:
 
 def _sampling(summary: Mapping[str, Any]) -> list[str]:
     """The sentences that describe the inference of a population or a stack."""
-    law = "Student's t distribution" if summary["extragalactic"] == "student" else "a Gaussian"
+    law = "a Gaussian"
+    for row in summary["parameters"]:
+        if row["name"] == "student_dof":
+            law = f"Student's t distribution (with about {row['median']:.1f} degrees of freedom)"
     foreground = "integrated out"
     if summary["foreground"] != "multiscale":
         foreground = "predicted without each source"
@@ -162,10 +165,19 @@ def _listed(parts: list[str]) -> str:
     return "; ".join(parts[:_MOST_GROUPS]) + more
 
 
+def _found(opening: str, parts: list[str], summary: Mapping[str, Any]) -> list[str]:
+    """The sentences that give the groups' results, and say which of them are less sure."""
+    sentences = [f"{opening} {_listed(parts)}. Errors are posterior standard deviations."]
+    sentences *= bool(parts)
+    if names := [row["name"] for row in summary["groups"] if row["prior_decides"]]:
+        sentences.append(f"The data do not constrain σₑ for {_listed(names)}.")
+    return sentences
+
+
 def of_population(fit: Fit, summary: Mapping[str, Any], law: str) -> Section:
     """For a population, whose `law` is given in words or as a formula."""
     groups, found = summary["groups"], []
-    for row in groups:
+    for row in (row for row in groups if not row["prior_decides"]):
         text = _estimate("σₑ", row, "sigma_e_", is_limit=row["is_upper_limit"])
         if len(groups) > 1:
             text += f" for the group {row['name']} ({counted(row['n'], 'source')})"
@@ -174,9 +186,20 @@ def of_population(fit: Fit, summary: Mapping[str, Any], law: str) -> Section:
     if summary["law"] != "groups":
         sample += f" We fitted the law {law}."
     if summary["foreground_refitted"]:
-        sample += " We fitted the foreground again, with a separate σₑ for each clumped group."
-    result = f"We found {_listed(found)}. Errors are posterior standard deviations."
-    sentences = [*_foreground(fit), sample, *_sampling(summary), result]
+        sample += " Since it is clumped on the sky, we fitted the foreground again, and let "
+        sample += "each group of these sources" if len(groups) > 1 else "these sources"
+        sample += " have a separate σₑ."
+    sentences = [
+        *_foreground(fit),
+        sample,
+        *_sampling(summary),
+        *_found("We found", found, summary),
+    ]
+    if any(row["is_extrapolated"] for row in groups):
+        sentences.append(
+            "Where σₑ is below the foreground's uncertainty, as it is here, it depends on "
+            "extrapolating the Galactic spectrum to scales below the sources' spacing."
+        )
     return _section(sentences, finished=summary["mixed"])
 
 
@@ -185,19 +208,19 @@ def of_stack(fit: Fit, summary: Mapping[str, Any]) -> Section:
     (*bins, control), free = summary["groups"], summary["law"] == "groups"
     found = [
         _estimate("σₓ", row, "excess_", is_limit=free and row["excess_is_upper_limit"])
-        + f" at {row['name']} ({counted(row['n'], 'source')})"
+        + f" at {row['name']} {summary['scale']} ({counted(row['n'], 'source')})"
         for row in bins
+        if not row["prior_decides"]
     ]
     sample = (
         f"We matched {counted(summary['n_sources'], 'source')} to the nearest of "
-        f"{counted(summary['n_objects'], 'object')}, and took the {control['n']:,} beyond the last "
-        "bin as the control. We fitted the multiscale foreground again without the sources in the "
-        "bins, and let those behind one object share a part of their RM."
+        f"{counted(summary['n_objects'], 'object')} in {summary['objects']}, and took the "
+        f"{control['n']:,} beyond the last bin as the control. We fitted the multiscale foreground "
+        "again without the sources in the bins, and let those behind one object share a part of "
+        "their RM."
     )
     profile = "" if free else "The excess followed the profile of a β model."
-    result = (
-        "In the observer's frame, the excess scatter σₓ = √(σₑ² − σₑ² of the control) is as "
-        f"follows: {_listed(found)}. Errors are posterior standard deviations."
-    )
-    sentences = [*_foreground(fit), sample, profile, *_sampling(summary), result]
+    opening = "In the observer's frame, the excess scatter σₓ = √(σₑ² − σₑ² of the control) is"
+    sentences = [*_foreground(fit), sample, profile, *_sampling(summary)]
+    sentences += _found(opening, found, summary)
     return _section(sentences, finished=summary["mixed"])

@@ -6,7 +6,13 @@ import xarray as xr
 
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.mcmc.arviz_compat import Groups, plot_rank
-from ppl_faraday.populations.summary import BEYOND
+from ppl_faraday.populations.summary import (
+    BEYOND,
+    FAILING_GAP,
+    FAILING_P,
+    latitude_warnings,
+    misses,
+)
 from ppl_faraday.report import methods
 from ppl_faraday.report import population_figures as figures
 from ppl_faraday.report.page import Grid, Picture, Section, chain_section, citing, render
@@ -20,10 +26,16 @@ _FORMULAS = {
     "∫ (1 + z′)^(4 + gamma) dχ / 5,000 Mpc, in {cosmology}",
 }
 _MEANING = (
-    "σₑ is the half-width that holds 68% of φₑ in the observer's frame, whatever its tails. For a "
-    "group under a law, it is the rms of its sources' widths. It includes any floor in the "
-    "errors, and any Galactic structure that is finer than the model expects. A difference between "
-    "groups that are mixed on the sky and come from one survey is free of both."
+    "σₑ is the half-width that holds 68% of φₑ in the observer's frame, whatever its tails. It "
+    "includes any floor in the errors, and any Galactic structure that is finer than the model "
+    "expects. A difference between groups that are mixed on the sky and come from one survey is "
+    "free of both. The foreground's uncertainty is its median over the sources."
+)
+NUISANCE_MEANING = (
+    "Among the parameters, foreground_level is the log of a factor on the small-scale Galactic "
+    "amplitude, and foreground_slope a change in how fast that falls with scale; both are 0 in the "
+    "fit. student_dof is smaller for heavier tails. own_share is the part of σₑ² that the lobes of "
+    "one galaxy do not share, and error_scale the factor on a catalogue's quoted errors."
 )
 _GROUPS = {
     "name": "group",
@@ -33,6 +45,7 @@ _GROUPS = {
     "sigma_e_high": "to",
     "sigma_e_limit": "95% below",
     "is_upper_limit": "only a limit",
+    "median_phi_std": "foreground's uncertainty",
     "excess_variance_mean": "excess variance",
     "excess_variance_std": "±",
     "probability_positive": "P(excess > 0)",
@@ -82,13 +95,15 @@ def _result(groups: Groups, summary: dict[str, Any]) -> Section:
         "tails": "Student's t" if summary["extragalactic"] == "student" else "Gaussian",
         **({"control group": summary["control"]} if len(rows) > 1 else {}),
     }
-    caption = (
-        "σₑ under the law, beside the σₑ that each bin's own sources give while all else is held "
-        "fixed. If they differ by more than their errors, try another law."
-    )
+    caption = "σₑ, beside what each bin's own sources give while all else is held fixed."
+    if summary["law"] != "groups":
+        caption += (
+            " The law's value is the rms of those sources' widths. If the two differ by more than "
+            "their errors, try another law."
+        )
     return Section(
         "Result",
-        [*summary["findings"], _MEANING],
+        [*summary["findings"], _MEANING, NUISANCE_MEANING],
         facts,
         [Picture(figures.population_law(groups), caption)],
         [
@@ -109,15 +124,19 @@ def predictive_section(groups: Groups, summary: dict[str, Any]) -> Section:
     text = (
         "Each RM is placed within its predicted distribution, and that place is given as the score "
         "of a standard normal. Scores that spread with the foreground's error mean that foreground "
-        "and φₑ are not told apart well."
+        "and φₑ are not told apart well. The p-value is the smallest of three binomial tests of "
+        "the shares below, times 3 and at most 1. Large samples reject any model, so a check fails "
+        f"only if p < {FAILING_P} and the scores are also 10% too wide or too narrow."
     )
+    failed = ", ".join(row["name"] for row in summary["predictive"] if misses(row))
+    verdict = f"The check fails for: {failed}." if failed else "Every check passes."
     shares = {f"beyond_{limit}": f"beyond {limit} ({share:.1%})" for limit, share in BEYOND.items()}
     rows = [row | {key: f"{row[key]:.1%}" for key in shares} for row in summary["predictive"]]
     picture = Picture(
         figures.population_residuals(groups), "The scores should follow the curve.", wide=True
     )
     table = Grid({"name": "", "n": "sources", **shares, "p_value": "p-value"}, rows)
-    return Section("Predictive checks", [text], pictures=[picture], tables=[table])
+    return Section("Predictive checks", [text, verdict], pictures=[picture], tables=[table])
 
 
 def _latitudes(groups: Groups, summary: dict[str, Any]) -> Section:
@@ -125,9 +144,16 @@ def _latitudes(groups: Groups, summary: dict[str, Any]) -> Section:
         "The same analysis is repeated on each third of the sample. The extragalactic sky "
         "does not know the Galaxy's plane, so a σₑ that grows toward it is leaked foreground."
     )
+    verdict = (
+        "The thirds disagree, as the warnings at the top of this page explain."
+        if latitude_warnings(summary)
+        else f"No two thirds differ by more than {FAILING_GAP:g} errors."
+    )
     picture = Picture(figures.population_latitudes(groups), "Medians and 68% intervals.")
     rows = [row for row in summary["latitudes"] if row["n"]]
-    return Section("By latitude", [text], pictures=[picture], tables=[Grid(_LATITUDES, rows)])
+    return Section(
+        "By latitude", [text, verdict], pictures=[picture], tables=[Grid(_LATITUDES, rows)]
+    )
 
 
 def sample_section(groups: Groups, summary: dict[str, Any]) -> Section:

@@ -10,6 +10,7 @@ from ppl_faraday.report import methods
 from ppl_faraday.report import stack_figures as figures
 from ppl_faraday.report.page import Grid, Picture, Section, chain_section, citing, render
 from ppl_faraday.report.population_page import (
+    NUISANCE_MEANING,
     parameter_table,
     predictive_section,
     ranks,
@@ -71,7 +72,11 @@ def stack_page(groups: Groups, summary: dict[str, Any], fit: Fit) -> str:
         _objects(summary),
         predictive_section(groups, summary),
         sample_section(groups, summary),
-        replace(chains, tables=[parameter_table(summary), *chains.tables]),
+        replace(
+            chains,
+            text=[*chains.text, NUISANCE_MEANING],
+            tables=[parameter_table(summary), *chains.tables],
+        ),
         methods.of_stack(fit, summary),
         replace(
             credits, facts={**credits.facts, "Objects": f"the authors of {summary['objects']}"}
@@ -95,6 +100,9 @@ def _cells(row: dict[str, Any], *, free: bool) -> dict[str, Any]:
     for name in "probability_positive", "null_p_value":
         if row.get(name) is not None:
             cells[name] = f"{row[name]:.3f}"
+    if row["prior_decides"]:
+        cells |= dict.fromkeys(("excess", "excess_rest", "probability_positive"))
+        cells["sigma_e"] = "not constrained"
     return cells
 
 

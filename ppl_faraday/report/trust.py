@@ -131,8 +131,8 @@ def _foreground(fit: Fit) -> str:
     low, middle, high = np.percentile(left_out(fit, l, b)[1], [5, 50, 95])
     text = (
         f"Use it near the sources, which cover {covered:.{int(covered < 0.1)}%} of the sky. "
-        f"Among them it is known to about {middle:.1f} rad/m² (from {low:.1f} to {high:.0f} at "
-        "nine positions in ten)."
+        f"Among them it is known to about {middle:.1f} rad/m² (90% of positions lie between "
+        f"{low:.1f} and {high:.0f})."
     )
     if fit.multiscale:
         return text

@@ -7,7 +7,7 @@ import pytest
 from astropy.table import Table
 
 import ppl_faraday as pf
-from ppl_faraday.catalog.splits import apply_split
+from ppl_faraday.catalog.splits import apply_split, trust_warnings
 from ppl_faraday.catalog.table import HEALD_2009, MAO_2010
 
 
@@ -79,3 +79,13 @@ def test_trusting_only_rows_that_were_left_out_says_why_they_are_gone(catalog):
         apply_split(rest, None, trust=("other",))
     with pytest.raises(pf.InputError, match="matches no catalogue"):
         apply_split(rest, None, trust=("another",))
+
+
+def test_trusting_another_catalogue_warns_that_mao_is_no_longer_trusted(catalog):
+    def warnings_of(rows, split, trust):
+        return trust_warnings(apply_split(rows, split, trust=trust)[0], split, trust)
+
+    assert "add --split polar-caps" in warnings_of(catalog, None, ("other",))[0]
+    assert not warnings_of(catalog, "polar-caps", ("other",))
+    assert not warnings_of(catalog, None, ("other", MAO_2010))
+    assert not warnings_of(catalog[2:], None, ("other",))
