@@ -28,12 +28,13 @@ class Role(Flag):
     STEPS = auto()  #: the steps from each band to the next
     PATTERN = auto()  #: how the amplitudes vary over the sky
     WHITE = auto()  #: each catalogue's deviation from the common scatter
+    OUTLIERS = auto()  #: the weights of the classes of noise
     NOISE = auto()  #: any other parameter of φ_e or the noise
     ADDED = auto()  #: a site that a user's function adds
     SCALE = auto()  #: it multiplies other latent sites
 
     AMPLITUDE = LEVEL | STEPS | PATTERN
-    AT_MODE = WHITE | NOISE | ADDED
+    AT_MODE = WHITE | OUTLIERS | NOISE | ADDED
 
 
 class Hints(NamedTuple):
@@ -55,10 +56,12 @@ def _normal(name: str, role: Role, *shape: int, one_for_each: str | None = None)
     return numpyro.sample(f"{name}_raw", prior, infer={"hints": Hints(role, one_for_each)})
 
 
-def _pooled(name: str, spreads: tuple[float, ...], catalogs: int, *shape: int) -> Any:
+def _pooled(
+    name: str, spreads: tuple[float, ...], catalogs: int, *shape: int, role: Role = Role.NOISE
+) -> Any:
     """A deviation for each catalogue: one that all share, plus its own, of those two `spreads`."""
-    common = _normal(f"common_{name}", Role.NOISE, *shape)
-    each = _normal(name, Role.NOISE, catalogs, *shape, one_for_each="catalog")
+    common = _normal(f"common_{name}", role, *shape)
+    each = _normal(name, role, catalogs, *shape, one_for_each="catalog")
     return spreads[0] * common + spreads[1] * each
 
 
@@ -287,7 +290,7 @@ def _learned_noise(problem: MultiscaleProblem) -> NoiseParameters:
     # The setting `outlier_spreads` is that for `pooling_rows` = 30.
     own_spread = priors.outlier_spreads[1] * np.sqrt(30 / shared.pooling_rows)
     spreads = priors.outlier_spreads[0], own_spread
-    logits = _pooled("classes", spreads, count, len(priors.outlier_weights))
+    logits = _pooled("classes", spreads, count, len(priors.outlier_weights), role=Role.OUTLIERS)
     log_dof, log_extreme = _tails(problem, count)
     spreads = priors.common_error_scale * shared.error_scale_spread, shared.error_scale_spread
     return NoiseParameters(

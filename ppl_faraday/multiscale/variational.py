@@ -152,6 +152,10 @@ class Variational:
         self._held = np.isin(np.arange(self.latent.size), self._slopes)
         if self._start:
             self._held |= self._start.known & ~self.latent.entries(Role.AT_MODE)
+        # The noise has a second, poorer optimum, with errors that are too small and nearly half of
+        # the rows in the class that doubles them. A climb slides toward it while the floors are
+        # still too low, so the classes' weights are held too.
+        self._held |= self.latent.entries(Role.OUTLIERS)
 
     def guide(self, precision: Floats) -> Guide:
         """The guide with that precision. The last one is kept, to spare its factorisation."""
@@ -224,7 +228,7 @@ class Variational:
         if earlier := state.steps_with_draws:
             precision += (state.precision - precision) * (earlier / (earlier + 1.5))
         if not state.updates:
-            precision[self._held, self._held] += 1e3  # beside a prior's precision of 1
+            precision[self._held, self._held] += 1e6  # which outweighs even a large catalogue
         return precision
 
     def _next_mean(
@@ -250,7 +254,7 @@ class Variational:
                 f"the fit's density overflowed, so there is no result. Look for absurd RMs or "
                 f"errors{suspects}."
             )
-        return mean, np.median(elbos).round(2)  # NumPyro adds its terms in an order that varies
+        return mean, np.median(elbos).round(2)
 
     def curvature(
         self, mean: Floats, frozen: FrozenPredictions, guide: Guide | None, rng: np.random.Generator

@@ -6,6 +6,7 @@ from astropy.coordinates import SkyCoord
 
 import ppl_faraday as pf
 from ppl_faraday.catalog.splits import apply_split
+from ppl_faraday.catalog.table import TAYLOR_2009
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
 
@@ -44,6 +45,18 @@ def test_multiscale_model_predicts_unseen_sources_better(catalog, published, dat
     assert result.converged
     assert ours["name"] == "mean of catalogues"
     assert ours["log_density"] >= theirs["log_density"] + 0.18
+
+
+@pytest.mark.slow
+def test_the_fit_finds_the_better_of_the_two_optima_of_the_noise(data_dir, script):
+    """On these rows the poorer one is within reach. There NVSS's error scale is 0.55."""
+    files = [
+        path for name in ("paper-era", "later", "modern") for path in (data_dir / name).iterdir()
+    ]
+    rows = script("studies/hosts.py")["one_of_each_group"](pf.read_catalog(sorted(files)))
+    result = pf.fit(rows, model="multiscale", nside=2, samples=0)
+    (nvss,) = result.catalogs[result.catalogs["catalog"] == TAYLOR_2009]
+    assert nvss["error_scale"] > 0.65
 
 
 def test_released_file_gives_the_value_that_other_packages_test_for(published):
