@@ -28,7 +28,7 @@ class Role(Flag):
     STEPS = auto()  #: the steps from each band to the next
     PATTERN = auto()  #: how the amplitudes vary over the sky
     WHITE = auto()  #: each catalogue's deviation from the common scatter
-    OUTLIERS = auto()  #: the weights of the classes of noise
+    OUTLIERS = auto()  #: the weights of the unusual classes of noise, along the last axis
     NOISE = auto()  #: any other parameter of φ_e or the noise
     ADDED = auto()  #: a site that a user's function adds
     SCALE = auto()  #: it multiplies other latent sites

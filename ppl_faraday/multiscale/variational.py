@@ -152,10 +152,13 @@ class Variational:
         self._held = np.isin(np.arange(self.latent.size), self._slopes)
         if self._start:
             self._held |= self._start.known & ~self.latent.entries(Role.AT_MODE)
+
         # The noise has a second, poorer optimum, with errors that are too small and nearly half of
-        # the rows in the class that doubles them. A climb slides toward it while the floors are
-        # still too low, so the classes' weights are held too.
-        self._held |= self.latent.entries(Role.OUTLIERS)
+        # the rows in the class that doubles them. The fit slides toward it while the floors are
+        # still too low. So a new fit holds that class's weight through its first step of SVI.
+        classes = len(self.model.multiscale_priors.outlier_weights)
+        self._doubling = np.flatnonzero(self.latent.entries(Role.OUTLIERS))[::classes]
+        self._steps_holding_doubling = int(len(self._doubling) > 0 and not self._start)
 
     def guide(self, precision: Floats) -> Guide:
         """The guide with that precision. The last one is kept, to spare its factorisation."""
@@ -225,10 +228,13 @@ class Variational:
         """A running mean of the `curvature`, in which the newest counts as 1.5 earlier ones."""
         guide = self.guide(state.precision) if state.updates else None
         precision = self.curvature(state.mean, state.frozen, guide, rng)
-        if earlier := state.steps_with_draws:
+        earlier = state.steps_with_draws - self._steps_holding_doubling
+        if earlier < 0:
+            precision[self._doubling, self._doubling] += 1e6  # more than any catalogue knows
+        if earlier > 0:
             precision += (state.precision - precision) * (earlier / (earlier + 1.5))
         if not state.updates:
-            precision[self._held, self._held] += 1e6  # which outweighs even a large catalogue
+            precision[self._held, self._held] += 1e3  # beside a prior's precision of 1
         return precision
 
     def _next_mean(
