@@ -133,7 +133,7 @@ def predictive_section(groups: Groups, summary: dict[str, Any]) -> Section:
     shares = {f"beyond_{limit}": f"beyond {limit} ({share:.1%})" for limit, share in BEYOND.items()}
     rows = [row | {key: f"{row[key]:.1%}" for key in shares} for row in summary["predictive"]]
     picture = Picture(
-        figures.population_residuals(groups), "The scores should follow the curve.", wide=True
+        figures.population_residuals(groups), "The scores should follow the lines.", wide=True
     )
     table = Grid({"name": "", "n": "sources", **shares, "p_value": "p-value"}, rows)
     return Section("Predictive checks", [text, verdict], pictures=[picture], tables=[table])
@@ -147,7 +147,7 @@ def _latitudes(groups: Groups, summary: dict[str, Any]) -> Section:
     verdict = (
         "The thirds disagree, as the warnings at the top of this page explain."
         if latitude_warnings(summary)
-        else f"No two thirds differ by more than {FAILING_GAP:g} errors."
+        else f"The results agree with each other within {FAILING_GAP:g} errors."
     )
     picture = Picture(figures.population_latitudes(groups), "Medians and 68% intervals.")
     rows = [row for row in summary["latitudes"] if row["n"]]
