@@ -4,7 +4,12 @@ from typing import Any
 
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.mcmc.comparison import TAIL, Comparison
-from ppl_faraday.mcmc.verdict import MAX_PARAMETER_WIDTH_CHANGE, MAX_SHIFT, MAX_WIDTH_CHANGE
+from ppl_faraday.mcmc.verdict import (
+    MAX_PARAMETER_WIDTH_CHANGE,
+    MAX_SHIFT,
+    MAX_WIDTH_CHANGE,
+    ROW_KINDS,
+)
 from ppl_faraday.multiscale.comparison import REACH
 from ppl_faraday.report import mcmc_figures as figures
 from ppl_faraday.report import methods
@@ -115,7 +120,7 @@ def _map_and_sources(comparison: Comparison) -> Section:
     rows = [{"name": "map", **summary["map"]}]
     if "phi_g" in summary:
         rows.append({"name": "at sources", **summary["phi_g"]})
-    rows += [{"name": f"φₑ, {k.upper()} rows", **v} for k, v in summary["phi_e"].items()]
+    rows += [{"name": f"φₑ, {ROW_KINDS[k]} rows", **v} for k, v in summary["phi_e"].items()]
     widths = {key: heading for key, heading in _WIDTHS.items() if key in summary["map"]}
     shown = f"Pixels within {REACH:g}° of a source." if summary.get("full") else "The Galactic map."
     pictures = [
@@ -150,7 +155,7 @@ def _eta(comparison: Comparison) -> Section:
 
 
 def _predictive(comparison: Comparison) -> Section:
-    rows = [{"name": k.upper(), **v} for k, v in comparison.summary["predictive"].items()]
+    rows = [{"name": ROW_KINDS[k], **v} for k, v in comparison.summary["predictive"].items()]
     caption = "RM less the mean map, in units of a trusted row's scatter. The data are in black."
     picture = Picture(figures.predictive_check(comparison), caption, wide=True)
     return Section(
