@@ -41,6 +41,9 @@ FIRST_UPDATES, MOST_UPDATES = 4, 256
 #: a step that lost ground it does not, or the fit could swing ever wider.
 _MOMENTUM = 0.6
 
+#: From this many rows on, the data can outweigh the prior of the class that doubles an error.
+_MANY_ROWS = 1000
+
 #: What the stopping rule watches, and what a warning calls it.
 PARTS = {
     "spectrum": "the bands' levels",
@@ -156,9 +159,11 @@ class Variational:
         # The noise has a second, poorer optimum, with errors that are too small and nearly half of
         # the rows in the class that doubles them. The fit slides toward it while the floors are
         # still too low. So a new fit holds that class's weight through its first step of SVI.
+        # With few rows the prior outweighs that slide, and nothing is held.
         classes = len(self.model.multiscale_priors.outlier_weights)
         self._doubling = np.flatnonzero(self.latent.entries(Role.OUTLIERS))[::classes]
-        self._steps_holding_doubling = int(len(self._doubling) > 0 and not self._start)
+        at_risk = len(self._doubling) > 0 and len(data.rows.rm) >= _MANY_ROWS
+        self._steps_holding_doubling = int(at_risk and not self._start)
 
     def guide(self, precision: Floats) -> Guide:
         """The guide with that precision. The last one is kept, to spare its factorisation."""
