@@ -230,7 +230,12 @@ class Variational:
         return replace(new, history=history, updates=updates)
 
     def _next_precision(self, state: State, rng: np.random.Generator) -> Floats:
-        """A running mean of the `curvature`, in which the newest counts as 1.5 earlier ones."""
+        """The guide's precision for the next step, which is a running mean of the `curvature`.
+
+        It is (1.5 C + n P) / (1.5 + n), where C is the newest curvature, P the last precision, and
+        n the number of earlier steps of SVI in the mean. A parameter is held in place by adding a
+        large number to its diagonal entry, so a step that holds one is left out of the mean.
+        """
         guide = self.guide(state.precision) if state.updates else None
         precision = self.curvature(state.mean, state.frozen, guide, rng)
         earlier = state.steps_with_draws - self._steps_holding_doubling
