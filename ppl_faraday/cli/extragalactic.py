@@ -45,9 +45,6 @@ _sampling = options.stacked(
     options.max_time,
     click.option("--warmup", type=click.IntRange(10), default=100, help="Tuning steps per chain."),
     options.target_accept,
-    click.option(
-        "--exact", is_flag=True, help="Never let a weighted subset stand in for a large sample."
-    ),
     options.seed,
     options.threads,
     options.scheduler,

@@ -16,6 +16,14 @@ RECORD = runpy.run_path(str(HERE / "record.py"))
 RELEASES = [json.loads(path.read_text()) for path in sorted(HERE.glob("release-*.json"))]
 FOLDERS = {name: release for release in RELEASES for name in release["answers"]}
 
+#: What was removed on purpose. Every source is now used, which is what these asked for.
+REMOVED = {
+    "ppl-faraday population": ["--exact"],
+    "ppl-faraday stack": ["--exact"],
+    "population()": ["exact"],
+    "stack()": ["exact"],
+}
+
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
 
 
@@ -26,7 +34,8 @@ def test_every_frozen_folder_has_a_record():
 @pytest.mark.parametrize("release", RELEASES)
 def test_every_name_parameter_and_flag_is_still_there(release):
     present = RECORD["interface"]()
-    for name, members in release["interface"].items():
+    for name, offered in release["interface"].items():
+        members = [member for member in offered if member not in REMOVED.get(name, [])]
         assert set(members) <= set(present[name]), name
         if name.endswith("()"):
             assert [member for member in present[name] if member in members] == members
