@@ -4,10 +4,10 @@ from . import figures as figures
 from ._version import __version__ as __version__
 from .api.exporting import export as export
 from .api.fitting import fit as fit
+from .api.new_sources import NewSources as NewSources
+from .api.new_sources import extragalactic as extragalactic
 from .api.pairs import pairs as pairs
 from .api.populations import population as population
-from .api.residuals import NewSources as NewSources
-from .api.residuals import extragalactic as extragalactic
 from .api.residuals import residuals as residuals
 from .api.result import FitResult as FitResult
 from .api.result import load as load

@@ -25,7 +25,7 @@ def fit_with_new_sources(truth, seed):
     clean = np.flatnonzero(~truth.corrupted & ~truth.catalog.vip)
     new[np.random.default_rng(seed).choice(clean, HELD_OUT, replace=False)] = True
     result = pf.fit(truth.catalog[~new], samples=0, seed=seed)
-    later = pf.extragalactic(result, truth.catalog[new], samples=0).sources
+    later = pf.extragalactic(result, truth.catalog[new], sigma_e=result.sigma_e, samples=0).sources
     vip = result.column("vip")
     scores = (
         *phi_e_coverage(result.sources[vip], truth.phi_e[~new][vip]),

@@ -1,45 +1,32 @@
-"""What is left of a user's RMs once the foreground is taken away.
+"""A sample's RMs less a foreground that was predicted without each source."""
 
-`residuals` subtracts a foreground that was predicted without the source, and assumes nothing about
-that source's φ_e. `extragalactic` goes on to the posterior of φ_e under a prior, which shrinks each
-residual toward zero.
-"""
-
-import warnings
 from collections.abc import Mapping, Sequence
 from concurrent.futures import Executor
-from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import astropy.units as u
 import numpy as np
 from astropy.table import Table
-from numpy.typing import ArrayLike
 
-from ppl_faraday._cards import card
 from ppl_faraday._types import Floats
 from ppl_faraday.api.result import fit_and_folder
 from ppl_faraday.catalog.columns import ColumnMap
 from ppl_faraday.catalog.covariates import redshift_column, redshifts
-from ppl_faraday.catalog.matching import ARCSEC, nearest, unit_vectors
+from ppl_faraday.catalog.matching import ARCSEC, unit_vectors
 from ppl_faraday.catalog.objects import ObjectList, read_objects
-from ppl_faraday.catalog.read import CatalogLike, read_catalog
-from ppl_faraday.catalog.source import counted
+from ppl_faraday.catalog.read import CatalogLike
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.catalog.units import RM_UNIT, degrees_in
-from ppl_faraday.errors import FaradayWarning, InputError, check_count, warn_each
+from ppl_faraday.errors import InputError, warn_each
 from ppl_faraday.files import PathLike
-from ppl_faraday.fitting.against_fit import read_against
-from ppl_faraday.fitting.drawing import SampleStore, draw_samples, samples_of
+from ppl_faraday.fitting.against_fit import named_as_fitted, read_against
 from ppl_faraday.fitting.fit import Fit
-from ppl_faraday.fitting.foreground import Foreground
-from ppl_faraday.fitting.posterior import Posterior, in_batches
-from ppl_faraday.fitting.samples import Samples
-from ppl_faraday.fitting.tables import make_room, with_units
+from ppl_faraday.fitting.posterior import BatchMap, Posterior, in_batches
+from ppl_faraday.fitting.residual_errors import residual_errors
+from ppl_faraday.fitting.tables import make_room
 from ppl_faraday.populations.surroundings import Surroundings, distance_edges
 from ppl_faraday.resources import thread_limit
-from ppl_faraday.sphere.pixels import pixel_of
 
 
 def residuals(
@@ -63,12 +50,13 @@ def residuals(
     A map that was fitted to a source has absorbed part of its φ_e. Here every row of the fit
     within the sample's match radius is left out first, so the residual keeps all of it.
 
-    The new columns are that foreground `phi` with its uncertainty `phi_std`, `in_fit`, and::
+    The new columns are that foreground `phi` with its uncertainty `phi_std`, `in_fit`, the residual
+    `rrm` = rm − phi, and `rrm_err`. That is the half-width which holds 68% of the foreground's
+    error plus the noise that the fit has learned for the row's catalogue. It does not include σ_e.
+    For a trusted row, or one of a catalogue that is not in the fit, it is √(phi_std² + rm_err²).
 
-        rrm = rm − phi,    rrm_err = √(phi_std² + rm_err²).
-
-    So the error does not include σ_e. With a redshift come `rrm_rest` and `rrm_rest_err`, which
-    are (1 + z)² times as large: the values for a screen at the source.
+    With a redshift come `rrm_rest` and `rrm_rest_err`, which are (1 + z)² times as large: the
+    values for a screen at the source.
 
     Args:
         fit: a fit of either model, or its folder.
@@ -130,24 +118,15 @@ def residual_table(
     rows = read_against(fit, sample)
     if not len(rows):
         raise InputError("the sample has no rows.")
-    table, (redshift, z) = rows.input_rows(as_written=as_written), _redshift(rows, redshift)
+    table, (redshift, z) = rows.input_rows(as_written=as_written), redshifts_of(rows, redshift)
     table.meta = {**table.meta, "redshift_column": redshift}
-    radius = max(radius, max(rows.match_radius, fit.same_source) * ARCSEC)
     spread = partial(in_batches, executor=executor, threads=threads)
     with thread_limit(threads):
         posterior, places = _around(fit, rows, z, around) if around else (fit.posterior, {})
-        phi, std = posterior.left_out(rows.l, rows.b, 2 * np.sin(radius / 2), spread)
-    columns = {
-        "phi": phi,
-        "phi_std": std,
-        "rrm": rows.rm - phi,
-        "rrm_err": np.hypot(std, rows.rm_err),
-    }
+        columns = residual_columns(fit, posterior, rows, radius, spread)
     if z is not None:
-        columns |= {
-            "rrm_rest": columns["rrm"] * (1 + z) ** 2,
-            "rrm_rest_err": columns["rrm_err"] * (1 + z) ** 2,
-        }
+        columns["rrm_rest"] = columns["rrm"] * (1 + z) ** 2
+        columns["rrm_rest_err"] = columns["rrm_err"] * (1 + z) ** 2
     make_room(table, [*columns, "in_fit", *places])
     for name, values in columns.items():
         table[name] = values * RM_UNIT
@@ -155,6 +134,21 @@ def residual_table(
     for name, values in places.items():
         table[name] = values * u.deg if name == "azimuth" else values
     return table
+
+
+def residual_columns(
+    fit: Fit, posterior: Posterior, rows: Catalog, radius: float = 0, spread: BatchMap = in_batches
+) -> dict[str, Floats]:
+    """`phi`, `phi_std`, `rrm` and `rrm_err`, without each row's source or any within `radius`.
+
+    Args:
+        posterior: the fit's own, or a refitted one.
+        radius: in radians.
+    """
+    radius = max(radius, max(rows.match_radius, fit.same_source) * ARCSEC)
+    phi, std = posterior.left_out(rows.l, rows.b, 2 * np.sin(radius / 2), spread)
+    error = residual_errors(posterior, named_as_fitted(fit, rows), std)
+    return {"phi": phi, "phi_std": std, "rrm": rows.rm - phi, "rrm_err": error}
 
 
 def _around(
@@ -172,7 +166,7 @@ def _around(
     return posterior, around.columns(places) | {"bin": bins}
 
 
-def _redshift(rows: Catalog, given: str | None) -> tuple[str | None, Floats | None]:
+def redshifts_of(rows: Catalog, given: str | None) -> tuple[str | None, Floats | None]:
     """The redshifts' column, and its values with NaN for an unusable one; None without any."""
     (name, messages), z = redshift_column(rows, given), None
     if name is not None:
@@ -185,170 +179,3 @@ def _redshift(rows: Catalog, given: str | None) -> tuple[str | None, Floats | No
             )
     warn_each(messages, stacklevel=4)
     return name, z
-
-
-@dataclass(frozen=True, eq=False)
-class NewSources:
-    """The joint posterior of φ_e for new RMs.
-
-    Attributes:
-        sources: each row's `phi_e` and `phi_e_std`, the foreground `phi` and `phi_std` as the
-            fit had it, and, given a whole fit, `in_fit`.
-        samples: joint draws.
-    """
-
-    sources: Table
-    samples: Samples
-
-    def _repr_html_(self) -> str:
-        facts = {
-            f"row {index}, at l = {row['l']:.2f}°, b = {row['b']:.2f}°": (
-                f"φₑ = {row['phi_e']:.1f} ± {row['phi_e_std']:.1f} rad/m²"
-            )
-            for index, row in enumerate(self.sources[:5])
-        }
-        title = f"Extragalactic parts of {counted(len(self.sources), 'new RM')}"
-        return card(title, facts | {"Joint draws": f"{len(self.samples):,}"})
-
-
-def extragalactic(
-    source: Fit | Foreground,
-    catalog: CatalogLike,
-    *,
-    sigma_e: ArrayLike | None = None,
-    samples: int = 100,
-    seed: int = 0,
-    threads: int | None = None,
-) -> NewSources:
-    """The posterior of φ_e for new RMs, whose quoted errors are trusted.
-
-    For one new source with a Gaussian prior of width σ_e, where the foreground is
-    `phi` ± `phi_std`, that posterior is the Gaussian::
-
-        φ_e ~ N(w (rm − phi), (1 − w) σ_e²),    w = σ_e² / (σ_e² + rm_err² + phi_std²).
-
-    Several sources also inform each other's foreground, and their φ_e are correlated through it.
-
-    Given a whole fit, the new rows join its own, with the amplitudes and the other rows'
-    noise as fitted. Given maps alone, different pixels have to be taken as independent.
-
-    Args:
-        catalog: the new RMs: a `Catalog`, or anything that `read_catalog` takes.
-        sigma_e: the width of a Gaussian prior on their φ_e in rad/m², one value or one per
-            row. By default the fit's own prior. An FRB with its host needs a far wider one.
-    """
-    check_count("samples", samples)
-    check_count("seed", seed)
-    new = read_catalog(catalog)
-    if isinstance(source, Fit):  # here every error is trusted, whatever the fit's split
-        new = replace(read_against(source, new), vip=new.vip)
-    prior = None if sigma_e is None else _prior_variance(sigma_e, len(new))
-    columns = {name: np.asarray(values) for name, values in new.to_table().columns.items()}
-    with thread_limit(threads):
-        phi, std = source.at(new.l, new.b)
-        if isinstance(source, Fit):
-            mean, spread, draws = _with_the_fit(source, new, prior, samples, seed)
-            columns["in_fit"] = source.source_at(new.l, new.b) >= 0
-        elif prior is None:
-            raise InputError(
-                "a map file does not record sigma_e. Give it with --sigma-e (the paper's is 6.9)."
-            )
-        else:
-            mean, spread, draws = _with_the_map(source, new, phi, std, prior, samples, seed)
-    table = with_units(columns | {"phi": phi, "phi_std": std, "phi_e": mean, "phi_e_std": spread})
-    _warn_if_prior_too_narrow((new.rm - phi) / np.sqrt(std**2 + draws.prior_std**2 + new.rm_err**2))
-    return NewSources(table, draws)
-
-
-_Posterior = tuple[Floats, Floats, Samples]  # the mean, standard deviation and draws of φ_e
-_FAR = 5  # standard deviations, which about one Gaussian row in a million exceeds
-
-
-def _prior_variance(sigma_e: Any, rows: int) -> Floats:
-    """The user's σ_e, checked and squared; shape (rows,)."""
-    width = np.asarray(sigma_e.to_value(RM_UNIT) if hasattr(sigma_e, "unit") else sigma_e, float)
-    if width.shape not in ((), (rows,)) or not np.all(np.isfinite(width) & (width > 0)):
-        raise InputError(f"sigma_e must be one positive number, or {rows} of them.")
-    return np.broadcast_to(width**2, rows)
-
-
-def _with_the_fit(
-    fit: Fit, new: Catalog, prior: Floats | None, samples: int, seed: int
-) -> _Posterior:
-    """The posterior of φ_e once the new rows join the fit's, in place of any of the same source."""
-    kept = nearest(fit.column("l"), fit.column("b"), new.l, new.b)[1] > fit.same_source
-    if not kept.all():
-        warnings.warn(
-            f"{np.sum(~kept)} sources were already in the fit (see `in_fit`). Their earlier "
-            "measurements are set aside here, so that no source counts twice.",
-            FaradayWarning,
-            stacklevel=3,
-        )
-    joint, store = fit.posterior.joined(new, prior, kept), SampleStore(samples, len(new), None)
-    draw_samples(joint, store, seed)
-    return joint.mean, joint.std, samples_of(joint, store)
-
-
-def _with_the_map(
-    foreground: Foreground,
-    new: Catalog,
-    phi: Floats,
-    std: Floats,
-    prior: Floats,
-    samples: int,
-    seed: int,
-) -> _Posterior:
-    """The posterior of φ_e from maps alone, whose errors in different pixels count as independent.
-
-    Row i in pixel c has the `offset` o_i = rm_i − phi_i = g_c + φ_e,i + noise_i. The map's error
-    g_c is common to the pixel, and has the prior N(0, τ_c²), where τ² is std² less the variance
-    `within` the pixel. Given g_c, o_i has the `variance` v_i = σ_e,i² + rm_err_i² + within_i. So
-
-        g_c | o ~ N(m_c, V_c),    1 / V_c = 1 / τ_c² + Σ_i 1 / v_i,    m_c = V_c Σ_i o_i / v_i,
-
-        φ_e,i | g_c, o ~ N(w_i (o_i − g_c), (1 − w_i) σ_e,i²),    w_i = σ_e,i² / v_i,
-
-    where V is `cell_variance` and w is `share`. A joint draw takes g and then φ_e.
-
-    Args:
-        phi, std, prior: the map, its uncertainty and σ_e² at each row; shape (rows,).
-
-    Returns:
-        The means w_i (o_i − m_c), the standard deviations √((1 − w_i) σ_e,i² + w_i² V_c), and the
-        draws, of shape (samples, rows).
-    """
-    if len(new) > 1:
-        warnings.warn(
-            "a map file holds no correlations between pixels, so the draws treat different "
-            "pixels as independent, and averages over nearby sources look too certain. It also "
-            "cannot tell which sources were in its fit. A fit's folder does both.",
-            FaradayWarning,
-            stacklevel=3,
-        )
-    _, pixels, cell = np.unique(foreground.cells(new.l, new.b), True, True)
-    within = foreground.subpixel_variance(pixel_of(foreground.nside, new.l, new.b))
-    variance, offset = prior + new.rm_err**2 + within, new.rm - phi
-    with np.errstate(divide="ignore"):
-        cell_variance = 1 / (
-            1 / np.maximum(std**2 - within, 0)[pixels] + np.bincount(cell, 1 / variance)
-        )
-    residual = offset - (cell_variance * np.bincount(cell, offset / variance))[cell]
-    share, rng = prior / variance, np.random.default_rng(seed)
-    conditional_variance = prior * (1 - share)
-    galactic = (np.sqrt(cell_variance) * rng.normal(size=(samples, len(pixels))))[:, cell]
-    draws = share * (residual - galactic) + np.sqrt(conditional_variance) * rng.normal(
-        size=galactic.shape
-    )
-    spread = np.sqrt(conditional_variance + share**2 * cell_variance[cell])
-    return share * residual, spread, Samples(draws, np.sqrt(prior))
-
-
-def _warn_if_prior_too_narrow(normalised: Floats) -> None:
-    if count := int(np.sum(np.abs(normalised) > _FAR)):
-        warnings.warn(
-            f"{count} of the new RMs lie over {_FAR} sigma from the map, given the prior on "
-            "phi_e, which then pulls them toward zero. For FRBs or cluster sight lines, widen "
-            "--sigma-e.",
-            FaradayWarning,
-            stacklevel=3,
-        )

@@ -23,10 +23,11 @@ from ppl_faraday.catalog.read import CatalogLike, read_catalog
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.errors import FaradayWarning, InputError, check_choice, check_count, check_number
 from ppl_faraday.files import PathLike
-from ppl_faraday.fitting.against_fit import read_against
+from ppl_faraday.fitting.against_fit import named_as_fitted, read_against
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.fitting.foreground import Foreground
 from ppl_faraday.fitting.plan import Plan
+from ppl_faraday.fitting.residual_errors import residual_errors
 from ppl_faraday.jobs import progress_bar, run_jobs
 from ppl_faraday.kernels.tree import Tree
 from ppl_faraday.resources import thread_limit
@@ -55,7 +56,10 @@ def score(
 
     Where the foreground is `phi` ± `phi_std`, a row has the residual and the scale::
 
-        r = rm − phi,    s = √(phi_std² + rm_err² + sigma_e²).
+        r = rm − phi,    s = √(rrm_err² + sigma_e²).
+
+    As in `residuals`, `rrm_err` holds the foreground's uncertainty and the noise that a fit has
+    learned for the row's catalogue. For a map file it is √(phi_std² + rm_err²).
 
     `log_density` is the mean log density of r under a Student-t with 4 degrees of freedom and the
     scale s; higher is better. `coverage_68` and `coverage_95` are the shares of the rows whose
@@ -177,8 +181,8 @@ def cross_validate(
 def judge(source: Fit | Foreground, rows: Catalog, sigma_e: float | None) -> dict[str, Floats]:
     """How well the foreground predicts each of some held-out rows.
 
-    Given `sigma_e`, the residual r = rm − phi is judged at the scale s = √(phi_std² + rm_err² +
-    sigma_e²), by Student's t with ν = 4:
+    Given `sigma_e`, the residual r = rm − phi is judged at the scale s = √(rrm_err² + sigma_e²),
+    by Student's t with ν = 4:
 
         log p(r) = log(Γ((ν + 1)/2) / (Γ(ν/2) √(νπ) s)) − (ν + 1)/2 × log(1 + r² / (ν s²)).
 
@@ -193,6 +197,8 @@ def judge(source: Fit | Foreground, rows: Catalog, sigma_e: float | None) -> dic
     """
     phi, std = source.at(rows.l, rows.b)
     residual = np.abs(rows.rm - phi)
+    if isinstance(source, Fit):
+        rows = named_as_fitted(source, rows)
     if sigma_e is None:
         assert isinstance(source, Fit)
         density, inside = np.empty((2, len(rows)))
@@ -205,7 +211,10 @@ def judge(source: Fit | Foreground, rows: Catalog, sigma_e: float | None) -> dic
             )
         covered = inside <= ONE_SIGMA, inside <= WIDE
     else:
-        scale = np.sqrt(std**2 + rows.rm_err**2 + sigma_e**2)
+        if isinstance(source, Fit):
+            scale = np.hypot(residual_errors(source.posterior, rows, std), sigma_e)
+        else:
+            scale = np.sqrt(std**2 + rows.rm_err**2 + sigma_e**2)
         constant = gammaln((_DOF + 1) / 2) - gammaln(_DOF / 2) - 0.5 * np.log(_DOF * np.pi)
         density = (
             constant - np.log(scale) - (_DOF + 1) / 2 * np.log1p((residual / scale) ** 2 / _DOF)

@@ -16,6 +16,13 @@ if TYPE_CHECKING:
     from astropy.table import Table
 
 
+def _number_or_name(_: click.Context, __: click.Parameter, text: str | None) -> float | str | None:
+    try:
+        return text and float(text)
+    except ValueError:
+        return text
+
+
 @click.command()
 @options.source
 @options.position
@@ -25,7 +32,18 @@ if TYPE_CHECKING:
 @click.option(
     "--rms", type=options.PATH, metavar="FILE", help="A catalogue of RMs that were not in the fit."
 )
-@click.option("--sigma-e", type=float, help="The prior width of phi_e.  [default: the fit's]")
+@click.option(
+    "--sigma-e",
+    type=float,
+    help="The standard deviation of a Gaussian prior on phi_e.  [default: no prior, so that phi_e "
+    "is the residual RM]",
+)
+@click.option(
+    "--redshift",
+    metavar="Z|COLUMN|none",
+    callback=_number_or_name,
+    help="Also give phi_e for a screen at this redshift, which is (1 + z)^2 times as large.",
+)
 @click.option("--samples", type=click.IntRange(0), default=0, help="Add joint draws of phi_e.")
 @click.option("-o", "--output", type=options.PATH, metavar="FILE", help="Write a table file.")
 @options.full
@@ -64,6 +82,8 @@ def query(
         raise click.UsageError("give one of: --l and --b, --ra and --dec, --table, --rms.")
     if (rm is None) != (rm_err is None) or (rm is not None and not position):
         raise click.UsageError("--rm and --rm-err go together, with one position.")
+    if rm is None and not rms and (settings["sigma_e"], settings["redshift"]) != (None, None):
+        raise click.UsageError("--sigma-e and --redshift go with --rm or --rms.")
     if settings["scheduler"] and not table:
         raise click.UsageError("--scheduler goes with --table.")
     check_table_file(output, overwrite)
@@ -75,7 +95,7 @@ def query(
     context.with_resource(thread_limit(settings["threads"]))
     executor = context.with_resource(dask_executor(settings.pop("scheduler")))
     if rms or rm is not None:
-        from ppl_faraday.api.residuals import extragalactic
+        from ppl_faraday.api.new_sources import extragalactic
         from ppl_faraday.fitting.tables import add_own_columns
 
         measured = rms or Table(position | {"rm": [rm], "rm_err": [rm_err]})

@@ -43,6 +43,13 @@ def read_against(fit: Fit, sample: CatalogLike, trust: Sequence[str] = ()) -> Ca
     return replace(rows, rm_err=errors, vip=vip, warnings=(*rows.warnings, *messages))
 
 
+def named_as_fitted(fit: Fit, rows: Catalog) -> Catalog:
+    """The rows, with each catalogue that the fit knows under the name that it has there."""
+    fitted = rows_of(fit)
+    names = _names_in_fit(rows, fitted, _twins(rows, fitted, fit.same_source))
+    return replace(rows, catalog=np.where(names == "", rows.catalog, names))
+
+
 def _twins(rows: Catalog, fitted: Catalog, radius: float) -> Ints:
     """For each row, the fit's row that is the same measurement, or −1.
 

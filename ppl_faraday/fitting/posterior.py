@@ -180,14 +180,20 @@ class Posterior(Protocol):
             chord: how near, as the straight distance between unit vectors.
         """
 
+    def noise(self, rows: Catalog) -> ScaleMixture:
+        """The distribution of each row's noise, as the fit has learned it for its catalogue.
+
+        A trusted row, and one of a catalogue that is not in the fit, has its quoted error.
+        """
+
     def scatter(self, rows: Catalog) -> ScaleMixture:
         """The distribution of φ_e plus noise for rows that the fit has not seen."""
 
-    def joined(self, new: Catalog, prior: Floats | None, kept: Mask) -> JointPosterior:
+    def joined(self, new: Catalog, prior: Floats, kept: Mask) -> JointPosterior:
         """The φ_e of `new` rows with trusted errors, once they join the fit's `kept` rows.
 
         Args:
-            prior: the variance of a Gaussian prior on each φ_e, in place of the fit's law.
+            prior: the variance of a Gaussian prior on each φ_e.
         """
 
     def differences(

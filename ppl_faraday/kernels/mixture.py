@@ -6,7 +6,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import erf, logsumexp
+from scipy.special import erf, erfinv, logsumexp
 
 #: A log weight that counts as no weight, and keeps derivatives finite.
 NEVER = -1e30
@@ -97,3 +97,14 @@ class ScaleMixture(NamedTuple):
         """The probability of lying closer to zero than `value`: Σ_c w_c erf(|value| / √(2 v_c))."""
         inside = erf(np.abs(value) / np.sqrt(2 * self.variance))
         return np.sum(np.exp(self.log_weight) * inside, axis=0)
+
+    def half_width(self, probability: float) -> Any:
+        """The h for which each row lies within ±h with this probability.
+
+        `within` is concave in h. So Newton's method rises steadily to the answer from that of the
+        narrowest class.
+        """
+        width = np.sqrt(2 * self.variance.min(axis=0)) * erfinv(probability)
+        while np.any((shortfall := probability - self.within(width)) > 1e-9):
+            width = width + shortfall / (2 * np.exp(self.log_density(width)))
+        return width

@@ -8,7 +8,7 @@ import numpy as np
 
 from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.catalog.hosts import Links, physical_probability
-from ppl_faraday.catalog.matching import ARCSEC, unit_vectors
+from ppl_faraday.catalog.matching import unit_vectors
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.errors import InputError
 from ppl_faraday.fitting.fit import Fit
@@ -28,7 +28,7 @@ from ppl_faraday.multiscale.field import FieldPosterior, Without
 from ppl_faraday.multiscale.joint import SourcePosterior
 from ppl_faraday.multiscale.noise import NoiseParameters
 from ppl_faraday.multiscale.problem import FrozenPredictions, NoiseGroups, Rows
-from ppl_faraday.multiscale.weights import PseudoObservations, Weights, reweigh, share_hosts
+from ppl_faraday.multiscale.weights import PseudoObservations, Weights
 from ppl_faraday.settings.model import Model
 from ppl_faraday.sphere.harmonics import modes
 
@@ -89,6 +89,14 @@ class MultiscalePosterior:
         mean, std = spread(moments, unit_vectors(l, b))
         return mean, std
 
+    def noise(self, rows: Catalog) -> ScaleMixture:
+        """The distribution of each row's noise, at its catalogue's central parameters."""
+        as_quoted = ~np.isin(rows.catalog, self.groups.names)
+        if rows.vip is not None:
+            as_quoted |= rows.vip
+        group = self.groups.of(rows.catalog, as_quoted)
+        return self.field.parameters.draw(0).noise.measurement(group, rows.rm_err, as_quoted)
+
     def scatter(self, rows: Catalog) -> ScaleMixture:
         """The distribution of each row's φ_e plus noise, as an equal mixture over the draws.
 
@@ -105,38 +113,28 @@ class MultiscalePosterior:
         measured = noise.measurement(group, rows.rm_err, trusted)
         return noise.extragalactic(group, self.heavy).plus(measured)
 
-    def joined(self, new: Catalog, prior: Floats | None, kept: Mask) -> SourcePosterior:
+    def joined(self, new: Catalog, prior: Floats, kept: Mask) -> SourcePosterior:
         """The φ_e of `new` rows with trusted errors, once they join the fit's `kept` rows.
 
         A source of the fit stays only if all its rows do, and if it cannot share a host with a new
-        row. The new rows form one more group, which has the `reference` parameters. Under the
-        fit's own prior they are linked into hosts, if the fit's rows were.
+        row. The new rows form one more group, in which σ_e is 1, so that a source's factor on
+        σ_e² is its prior variance.
 
         Args:
-            prior: the variance of a Gaussian prior on each new φ_e, in place of the fit's.
+            prior: the variance of a Gaussian prior on each new φ_e.
         """
-        old, reference = self.field, self.reference
+        old = self.field
         stays = np.bincount(old.rows.source, ~kept) == 0
         stays &= ~self._could_share_a_host(unit_vectors(new.l, new.b), 0)
-        if prior is not None:  # with σ_e = 1, a source's factor on σ_e² is its variance
-            reference = reference._replace(log_sigma_e=0 * reference.log_sigma_e)
+        reference = self.reference._replace(log_sigma_e=np.zeros_like(self.reference.log_sigma_e))
         pairs = zip(old.parameters.noise, reference, strict=True)
         noise = NoiseParameters._make(np.concatenate(pair, axis=1) for pair in pairs)
         parameters = old.parameters._replace(noise=noise)
         group = np.full(len(new), noise.log_sigma_e.shape[1] - 1)
-        link = prior is None and bool(old.rows.reach.any())
-        rows = Rows.of(replace(new, vip=np.ones(len(new), bool)), group, link=link)
+        rows = Rows.of(replace(new, vip=np.ones(len(new), bool)), group, link=False)
 
-        central, weights = parameters.draw(0).noise, Weights.plain(rows)
-        if prior is not None:
-            weights = weights._replace(extragalactic_factor=prior[rows.best_row])
-        elif self.heavy or len(rows.companions):
-            without = None if stays.all() else Without(new.match_radius * ARCSEC)
-            mean, std = old.moments(rows.vectors, without)
-            if self.heavy:
-                weights = reweigh(rows, central, True, weights, mean, std**2)[0]
-            semivariance = old.semivariances(rows)
-            weights = share_hosts(rows, central, self.heavy, weights, mean, std**2, semivariance)
+        central = parameters.draw(0).noise
+        weights = Weights.plain(rows)._replace(extragalactic_factor=prior[rows.best_row])
         rows, observations = _appended(
             rows, weights.observations(rows, central), old, np.flatnonzero(stays)
         )

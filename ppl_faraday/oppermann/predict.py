@@ -9,16 +9,18 @@ from typing import ClassVar
 import numpy as np
 from astropy.table import Table
 
+from ppl_faraday._stats import spaced
 from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.catalog.hosts import Links
-from ppl_faraday.catalog.matching import unit_vectors
-from ppl_faraday.catalog.table import Catalog
+from ppl_faraday.catalog.matching import ARCSEC, unit_vectors
+from ppl_faraday.catalog.table import MATCH_RADIUS, Catalog
 from ppl_faraday.fitting.dispersion import GAUSSIAN
 from ppl_faraday.fitting.foreground import Foreground
 from ppl_faraday.fitting.posterior import BatchMap, SampleForeground, UnresolvedVariance, in_batches
 from ppl_faraday.kernels.isotropic import Kernel
 from ppl_faraday.kernels.mixture import ScaleMixture
 from ppl_faraday.kernels.neighbours import NeighbourSearch, spread_order
+from ppl_faraday.oppermann.error_scale import error_scale
 from ppl_faraday.oppermann.sightlines import Sightlines
 from ppl_faraday.oppermann.wiener import GridJointPosterior, WienerFilter
 from ppl_faraday.resources import thread_map
@@ -30,6 +32,7 @@ from ppl_faraday.sphere.pixels import pixel_of, pixel_vectors
 _ETAS = np.geomspace(0.05, 1e5, 30)
 
 _AT_ONCE = 1024  # positions in one batch
+_ROWS_FOR_A_SCALE = 3000  # which give a catalogue's error scale to a few per cent
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +104,24 @@ class GridPosterior:
         std = np.sqrt(amplitude**2 * variance + maps.subpixel_variance(pixels))
         return maps.phi[pixels] - amplitude * contribution, std
 
+    def noise(self, rows: Catalog) -> ScaleMixture:
+        """A Gaussian for each row. An untrusted one's error has its catalogue's `error_scale`."""
+        untrusted = np.ones(len(rows), bool) if rows.vip is None else ~rows.vip
+        scale = np.ones(len(rows))
+        for name in np.unique(rows.catalog[untrusted]):
+            scale[untrusted & (rows.catalog == name)] = self._error_scale(name)
+        return ScaleMixture((scale * rows.rm_err)[None] ** 2, np.zeros((1, len(rows))))
+
+    def _error_scale(self, catalog: str) -> float:
+        """From the left-out residuals of a catalogue's untrusted rows in the fit, or else 1."""
+        members = np.flatnonzero((self.sources["catalog"] == catalog) & ~self._column("vip"))
+        if not len(members):
+            return 1.0
+        members = members[spaced(len(members), _ROWS_FOR_A_SCALE)]
+        l, b, rm, error = (self._column(name)[members] for name in ("l", "b", "rm", "rm_err"))
+        mean, std = self.left_out(l, b, MATCH_RADIUS * ARCSEC)
+        return error_scale(rm - mean, std, error)
+
     def scatter(self, rows: Catalog) -> ScaleMixture:
         """The distribution of φ_e plus noise for rows that the fit has not seen.
 
@@ -140,16 +161,12 @@ class GridPosterior:
         noise = [self.scatter(rows[side]).draw(rng) for side in (first, second)]
         return rng.normal(0, np.sqrt(variance)) + noise[0] - noise[1]
 
-    def prior(self, new: Catalog) -> Floats:
-        """The prior variance of new rows' φ_e."""
-        return np.full(len(new), self.sigma_e**2)
-
-    def joined(self, new: Catalog, prior: Floats | None, kept: Mask) -> GridJointPosterior:
+    def joined(self, new: Catalog, prior: Floats, kept: Mask) -> GridJointPosterior:
         """The φ_e of `new` rows with trusted errors, once they join the fit's `kept` rows.
 
         The Wiener filter is solved again for both sets, with the fit's parameters unchanged.
         """
-        maps, prior = self.foreground, self.prior(new) if prior is None else prior
+        maps = self.foreground
         assert maps.cl is not None and maps.profile is not None
 
         def with_kept(name: str, values: Floats) -> Floats:

@@ -52,7 +52,8 @@ def test_new_sources_cover_the_truth(held_out):
     assert np.mean(from_map.samples.std() / from_map.sources["phi_e_std"]) == pytest.approx(
         1, abs=0.02
     )
-    for found in pf.extragalactic(fit, new, samples=0), from_map:
+    with_prior = pf.extragalactic(fit, new, sigma_e=fit.sigma_e, samples=0)
+    for found in pf.extragalactic(fit, new, samples=0), with_prior, from_map:
         distance = np.abs(found.sources["phi_e"] - phi_e) / found.sources["phi_e_std"]
         assert np.mean(distance < 1) == pytest.approx(0.68, abs=0.06)
         assert np.mean(distance < 1.96) == pytest.approx(0.95, abs=0.03)
@@ -61,7 +62,8 @@ def test_new_sources_cover_the_truth(held_out):
 def test_a_source_of_the_fit_is_not_counted_twice(small_truth, small_fit):
     row = int(np.flatnonzero(small_truth.catalog.vip)[0])
     with pytest.warns(pf.FaradayWarning, match="already in the fit"):
-        found = pf.extragalactic(small_fit, small_truth.catalog[row], samples=0).sources[0]
+        new = pf.extragalactic(small_fit, small_truth.catalog[row], sigma_e=small_fit.sigma_e)
+    found = new.sources[0]
     assert found["in_fit"]
     assert found["phi_e"] == pytest.approx(small_fit.column("phi_e")[row], abs=0.01)
 
@@ -70,11 +72,36 @@ def test_a_burst_far_outside_the_prior_is_flagged_and_a_wide_prior_frees_it(held
     fit, new, phi_e = held_out
     burst = replace(new[-1], rm=new.rm[-1:] + 500)
     with pytest.warns(pf.FaradayWarning, match="widen --sigma-e"):
-        pf.extragalactic(fit, burst, samples=0)
+        pf.extragalactic(fit, burst, sigma_e=10, samples=0)
     found = pf.extragalactic(fit, burst, sigma_e=1000 * u.rad / u.m**2, samples=0).sources[0]
     assert abs(found["phi_e"] - 500 - phi_e[-1]) < 3 * found["phi_e_std"] < 60
-    with pytest.raises(pf.InputError, match="--sigma-e"):
-        pf.extragalactic(fit.foreground, burst)
+
+
+@pytest.mark.parametrize("excess", [-22, 1e5])
+def test_without_a_prior_a_burst_keeps_its_whole_residual(held_out, excess):
+    fit, new, _ = held_out
+    phi, std = fit.at(new.l[-1:], new.b[-1:])
+    burst = replace(new[-1], rm=phi + excess, catalog=np.array(["burst"]))
+    for source in fit, fit.foreground:
+        found = pf.extragalactic(source, burst, redshift=0.5, samples=400)
+        row = found.sources[0]
+        assert row["phi_e"] == row["rrm"] == pytest.approx(excess)
+        assert row["phi_e_std"] == row["rrm_err"]
+        assert row["rrm_err"] == pytest.approx(np.hypot(std, burst.rm_err)[0], rel=0.05)
+        assert row["rrm_rest"] == pytest.approx(2.25 * excess)
+        assert row["rrm_rest_err"] == pytest.approx(2.25 * row["rrm_err"])
+        assert found.samples.mean()[0] == pytest.approx(excess, abs=0.2 * row["rrm_err"])
+        assert found.samples.std()[0] == pytest.approx(row["rrm_err"], rel=0.1)
+    with pytest.raises(pf.InputError, match="--redshift"):
+        pf.extragalactic(fit, burst, redshift=-1)
+
+
+def test_without_a_prior_a_source_of_the_fit_gets_its_left_out_residual(small_truth, small_fit):
+    rows = small_truth.catalog[:20]
+    found = pf.extragalactic(small_fit, rows, samples=0).sources
+    expected = pf.residuals(small_fit, rows)
+    assert found["phi_e"].tolist() == expected["rrm"].tolist()
+    assert found["phi_e_std"].tolist() == expected["rrm_err"].tolist()
 
 
 def test_score_follows_its_definition(held_out):

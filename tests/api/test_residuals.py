@@ -82,3 +82,29 @@ def test_excluding_every_row_leaves_the_prior(field):
 def test_residuals_of_an_empty_sample_are_refused(small_fit, small_truth):
     with pytest.raises(pf.InputError, match="no rows"):
         pf.residuals(small_fit, small_truth.catalog[:0])
+
+
+@pytest.mark.parametrize("model", ["paper", "multiscale"])
+def test_the_errors_and_scores_hold_for_a_catalogue_that_understates_its_errors(model):
+    """Every other row quotes a third of its error. The sample is saved without its catalogue."""
+    truth = pf.simulate(sources=3000, nside=8, sigma_e=5, outlier_share=0, seed=4)
+    rng, poor = np.random.default_rng(4), np.arange(3000) % 2 == 0
+    error = np.exp(rng.uniform(np.log(4), np.log(40), 3000))
+    rows = replace(
+        truth.catalog,
+        rm=truth.phi_g + truth.phi_e + rng.normal(0, error),
+        rm_err=np.where(poor, error / 3, error),
+        catalog=np.where(poor, "poor", "good"),
+        vip=None,
+    )
+    fit = pf.fit(rows[:2400], model=model, nside=8, trust="good", samples=0)
+    sample = rows[:2400][poor[:2400]].to_table()["l", "b", "rm", "rm_err"]
+    found = pf.residuals(fit, sample)
+    miss = np.abs(found["rrm"] - truth.phi_e[:2400][poor[:2400]])
+    assert np.mean(miss < np.hypot(found["phi_std"], sample["rm_err"])) < 0.55
+    assert np.mean(miss < found["rrm_err"]) == pytest.approx(0.68, abs=0.05)
+    for row in pf.score(fit, rows[2400:], sigma_e=5)[-2:]:
+        assert row["coverage_68"] == pytest.approx(0.68, abs=0.07), row["name"]
+    trusted = pf.residuals(fit, rows[1:20:2])
+    expected = np.hypot(trusted["phi_std"], rows.rm_err[1:20:2])
+    np.testing.assert_allclose(trusted["rrm_err"], expected)

@@ -42,10 +42,14 @@ def test_a_tables_columns_can_be_named(run, saved_fit, target, tmp_path):
     assert json.loads(run("query", saved_fit, *odd)[1])[0]["phi"] == phi
 
 
-def test_a_new_rm_gives_phi_e_its_share_of_the_residual(run, small_fit, saved_fit, target):
+def test_a_new_rm_gives_its_residual_or_with_a_prior_a_share_of_that(run, saved_fit, target):
     l, b, phi, std = target
     new = "--l", l, "--b", b, "--rm", phi + 30, "--rm-err", 2, "--samples", 3, "--json"
-    answer = json.loads(run("query", saved_fit, *new)[1])
-    share = small_fit.sigma_e**2 / (small_fit.sigma_e**2 + 4 + std**2)
-    assert answer["phi_e"] == pytest.approx(30 * share, rel=0.05)
+    answer = json.loads(run("query", saved_fit, *new, "--redshift", 1)[1])
+    assert (answer["phi_e"], answer["rrm_rest"]) == pytest.approx((30, 120))
+    assert answer["phi_e_std"] == pytest.approx((4 + std**2) ** 0.5, rel=0.05)
     assert len(answer["phi_e_samples"]) == 3
+    answer = json.loads(run("query", saved_fit, *new, "--sigma-e", 10, "--redshift", 1)[1])
+    assert answer["phi_e"] == pytest.approx(30 * 100 / (100 + 4 + std**2), rel=0.05)
+    assert answer["phi_e_rest"] == pytest.approx(4 * answer["phi_e"])
+    assert "go with --rm" in run("query", saved_fit, "--l", l, "--b", b, "--redshift", 1)[2]

@@ -71,13 +71,12 @@ def test_residuals_keep_the_phi_e_of_a_multiple_host(fit, truth, fitted, multipl
     assert abs(np.polyfit(truth.phi_e[rows], error, 1)[0]) < 0.05
 
 
-def test_new_components_share_their_phi_e(fit, truth, fitted, multiple):
+def test_the_residuals_of_new_components_cover_their_phi_e(fit, truth, fitted, multiple):
     new = pf.extragalactic(fit, truth.catalog[~fitted], samples=0)
     chosen = multiple[~fitted]
     assert coverage(new.sources[chosen], "phi_e", truth.phi_e[~fitted][chosen]) == pytest.approx(
         0.68, abs=0.1
     )
-    assert len(set(new.samples.source)) == pytest.approx(280, rel=0.07)
 
 
 def test_the_posterior_and_its_draws_are_those_of_dense_algebra(fit):

@@ -7,6 +7,7 @@ import dense_bands
 import healpy as hp
 import numpy as np
 import pytest
+from astropy.table import Table
 
 import ppl_faraday as pf
 from ppl_faraday.catalog.matching import unit_vectors
@@ -87,9 +88,7 @@ def test_new_rows_join_the_fit_as_dense_algebra_says(clustered):
     own = np.flatnonzero(clustered.column("catalog") == "dense-fields")[0]
     l[0], b[0] = clustered.column("l")[own], clustered.column("b")[own] + 20 / 3600
     rm = clustered.at(l, b)[0] + np.random.default_rng(1).normal(0, 12, len(l))
-    new = replace(
-        pf.simulate(sources=len(l), nside=2).catalog, l=l, b=b, rm=rm, rm_err=np.full(len(l), 2.0)
-    )
+    new = Table({"l": l, "b": b, "rm": rm, "rm_err": np.full(len(l), 2.0)})
     found = pf.extragalactic(clustered, new, sigma_e=12, samples=0).sources
     assert found["in_fit"][0]
 
@@ -107,6 +106,26 @@ def test_new_rows_join_the_fit_as_dense_algebra_says(clustered):
     std = np.sqrt(np.mean(variances, axis=0) + np.var(means, axis=0))
     assert dense.rms((found["phi_e"] - np.mean(means, axis=0)) / std) < 0.07
     assert dense.rms(found["phi_e_std"] / std - 1) < 0.03
+
+
+def test_draws_without_a_prior_have_the_foregrounds_correlations(clustered):
+    own = np.flatnonzero(clustered.column("catalog") == "dense-fields")[0]
+    offsets = np.random.default_rng(2).uniform(-0.3, 0.3, (2, 12))
+    l, b = clustered.column("l")[own] + offsets[0], clustered.column("b")[own] + offsets[1]
+    new = Table({"l": l, "b": b, "rm": np.full(12, 5000.0), "rm_err": np.full(12, 0.1)})
+    found = pf.extragalactic(clustered, new, samples=1500)
+    assert not found.sources["in_fit"].any()
+
+    field, vectors = clustered.multiscale.field, unit_vectors(l, b)
+    exact = dense_bands.Exact(field, 0, np.ones(len(field.rows.vectors), bool))
+    amplitude = exact.amplitude_at(vectors)
+    cross = dense_bands.covariance(exact.vectors, exact.amplitude, vectors, amplitude)
+    covariance = dense_bands.covariance(vectors, amplitude, vectors, amplitude)
+    covariance -= cross.T @ dense_bands.cho_solve(exact.factor, cross)
+    std = np.sqrt(covariance.diagonal())
+    correlation = covariance / np.outer(std, std)
+    assert np.triu(correlation, 1).max() > 0.4
+    assert dense.rms(found.samples.correlation(slice(None)) - correlation) < 0.06
 
 
 def cdist_min(left, right):
