@@ -26,9 +26,13 @@ from ppl_faraday.fitting.posterior import in_batches
 from ppl_faraday.jobs import progress_bar
 from ppl_faraday.oppermann.fit import PaperEngine
 from ppl_faraday.resources import require_memory, thread_count, thread_limit
+from ppl_faraday.settings.default_model import DefaultModel, choose_model
 from ppl_faraday.settings.model import NAMED_MODELS, Model, model_to_dict, read_model
 from ppl_faraday.storage.folder import Checkpoint
 from ppl_faraday.storage.foreground_files import read_template
+
+#: The settings that say which model is meant. Without any of them, the catalogue decides.
+_DECIDING = {"noise", "amplitude", "extragalactic", "dispersion", "count_twice"}
 
 
 def fit(
@@ -43,6 +47,7 @@ def fit(
     trust: str | Sequence[str] | None = None,
     templates: PathLike | Sequence[PathLike] | None = None,
     dispersion: str | None = None,
+    count_twice: bool | None = None,
     samples: int = 100,
     seed: int = 0,
     threads: int | None = None,
@@ -56,8 +61,9 @@ def fit(
 
     Args:
         catalog: a `Catalog`, or anything that `read_catalog` takes.
-        model: "paper" (the default), "multiscale", a `Model` or a model file. The next eight
-            arguments override its fields.
+        model: "paper", "multiscale", a `Model` or a model file. The next nine arguments override
+            its fields. By default it is the paper's for a catalogue that covers the sky, and
+            otherwise the multiscale model.
         samples: how many joint draws of φ_e to keep.
         threads: at most this many threads; by default, one per available core.
         checkpoint: a folder in which each step is saved, and from which the fit resumes.
@@ -80,6 +86,7 @@ def fit(
         trust=trust,
         templates=templates,
         dispersion=dispersion,
+        count_twice=count_twice,
     )
     rows = read_for(model, lambda **switches: read_catalog(catalog, cleaning=Cleaning(**switches)))
     earlier = None if start is None else fit_and_folder(start)[0]
@@ -89,12 +96,18 @@ def fit(
 
 
 def resolve_model(model: Model | PathLike | None, **overrides: Any) -> Model:
-    """The model, by name or from its file if need be, with the overrides that are not None."""
-    if not isinstance(model, Model):
-        name = "paper" if model is None else os.fspath(model)
-        named = name in NAMED_MODELS and (model is None or not os.path.isfile(name))
+    """The model, by name or from its file if need be, with the overrides that are not None.
+
+    If nothing says which model is meant, it is a `DefaultModel`, which `plan_fit` settles.
+    """
+    given = {name: value for name, value in overrides.items() if value is not None}
+    if model is None:
+        model = Model() if _DECIDING & given.keys() else DefaultModel()
+    elif not isinstance(model, Model):
+        name = os.fspath(model)
+        named = name in NAMED_MODELS and not os.path.isfile(name)
         model = NAMED_MODELS[name] if named else read_model(name)
-    return replace(model, **{name: value for name, value in overrides.items() if value is not None})
+    return replace(model, **given)
 
 
 def read_for(model: Model, read: Callable[..., Catalog]) -> Catalog:
@@ -141,9 +154,16 @@ def plan_fit(
     """Check the settings, apply the model's split and read its templates, before any long work."""
     check_count("samples", samples)
     check_count("seed", seed)
+    rows, split = prepare(catalog, model, seed)
+    if isinstance(model, DefaultModel):
+        # A split by name is one of the paper's, which fitted its model to the polar caps alone too.
+        sources = catalog if isinstance(model.split, str) else rows
+        model, reason = choose_model(model, sources.l, sources.b)
+        warn_each(reason, stacklevel=3)
+        rows = replace(rows, warnings=(*rows.warnings, *reason))
     engine_for(model).check(model, start, numpyro_model)
-    templates, rows = tuple(map(read_template, model.templates)), prepare(catalog, model, seed)
-    return Plan(*rows, model, templates, int(samples), int(seed), start, numpyro_model)
+    templates = tuple(map(read_template, model.templates))
+    return Plan(rows, split, model, templates, int(samples), int(seed), start, numpyro_model)
 
 
 def carry_out(

@@ -16,7 +16,7 @@ from ppl_faraday.api.fitting import users_function
 from ppl_faraday.api.result import FitResult, fit_and_folder, load
 from ppl_faraday.errors import FaradayWarning, InputError, warn_each
 from ppl_faraday.files import FORMAT_VERSION, PathLike, as_json, new_file, write_text
-from ppl_faraday.fitting.fit import Fit
+from ppl_faraday.fitting.fit import Fit, with_counted_rows
 from ppl_faraday.mcmc.chains import Tuning, run_identity
 from ppl_faraday.mcmc.goal import Goal
 from ppl_faraday.multiscale import draws as full_draws
@@ -303,5 +303,5 @@ def _compare_reduced(fit: Fit, groups: "Groups", progress: bool) -> "Comparison"
 
     lmax = int(groups["posterior"].attrs["lmax"])
     check_memory(fit, lmax, groups["posterior"]["sigma_e"].size)
-    problem = reduced_problem(fit, lmax=lmax)
+    problem, fit = reduced_problem(fit, lmax=lmax), with_counted_rows(fit)
     return comparison(fit, problem, reduced_estimate(fit, problem, progress=progress), groups)

@@ -53,6 +53,7 @@ def fit_splits(
     """Fit each split into a subfolder, and write table1.ecsv and splits.html beside them.
 
     The paper's model is also fitted with the paper's own density of σ_e, under paper-density/.
+    As in the paper, it counts a source in two catalogues twice, whatever sky they cover.
     Splits that are already finished with the same inputs and settings are not fitted again.
 
     Args:
@@ -62,6 +63,7 @@ def fit_splits(
     from ppl_faraday.report.splits_page import splits_page
 
     base, rows = resolve_model(model), read_catalog(catalog)
+    base = replace(Model(**vars(base)), count_twice=not base.multiscale)  # never a `DefaultModel`
     custom = [base.split] if isinstance(base.split, Split) else []
     plans, names, skipped = {}, [], []
     density_fits: dict[str, str] = {}  # for each split, its fit with the paper's density

@@ -150,8 +150,8 @@ def cross_validate(
     check_number("sigma_e", sigma_e, at_least=0)
     if folds is not None:
         check_count("folds", folds, at_least=2)
-    model = resolve_model(model)
-    plan = plan_fit(read_catalog(catalog), engine_for(model).for_scoring(model), 0, seed)
+    plan = plan_fit(read_catalog(catalog), resolve_model(model), 0, seed)
+    plan = replace(plan, model=engine_for(plan.model).for_scoring(plan.model))
     rows = replace(plan.catalog, tables={}, origins={})
     fold = _assign_folds(rows, by, folds, seed)
     masks = [fold == index for index in np.unique(fold)]

@@ -106,9 +106,7 @@ def clean(pool: Pool, cleaning: Cleaning) -> None:
     elif matched.any():
         pool.notes.append(
             f"{counted(matched.sum())} lie within {cleaning.match_radius:g}″ of a row of another "
-            "catalogue, and so measure the same source. The multiscale model allows for that. The "
-            "paper's model counts such a source twice, unless --best-match leaves out the "
-            f"{beaten.sum():,} rows with larger errors.",
+            "catalogue, and so measure the same source. A fit counts such a source once."
         )
 
 

@@ -89,29 +89,36 @@ _MODEL_OPTIONS = (
         "--model",
         type=PATH,
         metavar="NAME|FILE.toml",
-        help="paper, multiscale or a model file. Flags override it.  [default: paper]",
+        help="paper, multiscale or a model file. Flags override it.  [default: paper if the "
+        "catalogue covers the sky, else multiscale]",
     ),
     click.option("--nside", type=int, help="The map's HEALPix resolution.  [default: 128]"),
     click.option(
         "--noise",
         type=click.Choice(["paper", "learned"]),
-        help="The paper's error inflation, or one learned per catalogue.  [default: paper]",
+        help="The paper's error inflation, or one learned per catalogue.  [default: the model's]",
     ),
     click.option(
         "--amplitude",
         type=click.Choice(["latitude", "sky"]),
-        help="What the foreground's strength depends on.  [default: latitude]",
+        help="What the foreground's strength depends on.  [default: the model's]",
     ),
     click.option(
         "--extragalactic",
         type=click.Choice(["gaussian", "student"]),
-        help="The distribution of the extragalactic part.  [default: gaussian]",
+        help="The distribution of the extragalactic part.  [default: the model's]",
     ),
     click.option(
         "--dispersion",
         type=click.Choice(["vip", "paper"]),
         help="The paper's model takes sigma_e from the trusted rows' likelihood (vip), or from the "
         "paper's own density, which is biased low.  [default: vip]",
+    ),
+    click.option(
+        "--count-twice",
+        is_flag=True,
+        help="The paper's model counts a source in two catalogues twice, as the paper did and as "
+        "`splits` always does.",
     ),
     trust,
     click.option(
@@ -174,8 +181,8 @@ def model_options(command: _Command) -> _Command:
         from ppl_faraday.api.fitting import resolve_model
 
         names = ("nside", "noise", "amplitude", "extragalactic", "dispersion", "split")
-        lists = {name: options.pop(name) or None for name in ("trust", "templates")}
-        chosen = resolve_model(model, **lists, **{name: options.pop(name, None) for name in names})
+        given = {name: options.pop(name) or None for name in ("trust", "templates", "count_twice")}
+        chosen = resolve_model(model, **given, **{name: options.pop(name, None) for name in names})
         if max_steps:
             chosen = replace(chosen, stopping=replace(chosen.stopping, max_steps=max_steps))
         return command(model=chosen, **options)

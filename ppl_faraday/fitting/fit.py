@@ -3,7 +3,7 @@
 import warnings
 from abc import ABC, abstractmethod
 from concurrent.futures import Executor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +11,7 @@ import numpy as np
 from astropy.table import Table
 
 from ppl_faraday._cards import card
-from ppl_faraday._types import Floats, Ints
+from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.catalog.citations import with_names
 from ppl_faraday.catalog.table import ROW_FIELDS, Catalog
 from ppl_faraday.catalog.units import RM_UNIT
@@ -136,6 +136,16 @@ def rows_of(fit: Fit) -> Catalog:
     """The rows as they were fitted."""
     columns: dict[str, Any] = {name: fit.column(name) for name in (*ROW_FIELDS, "vip")}
     return Catalog(**columns, match_radius=fit.same_source)
+
+
+def counted_rows(sources: Table) -> Mask:
+    """The rows of a fit's table that the paper's model has counted: the best of each source."""
+    return np.asarray(sources.columns.get("counted", np.ones(len(sources))), bool)
+
+
+def with_counted_rows(fit: Fit) -> Fit:
+    """The fit, with only those rows in its table."""
+    return replace(fit, sources=fit.sources[counted_rows(fit.sources)])
 
 
 def overview(fit: Fit) -> dict[str, str]:

@@ -32,7 +32,9 @@ class MultiscaleEngine:
 
     @staticmethod
     def check(model: Model, start: Fit | None, numpyro_model: object) -> None:
-        """Refuse a fit to start from that has another model."""
+        """Refuse what is for the paper's model, and a fit to start from that has another model."""
+        if model.count_twice:
+            raise InputError("the multiscale model counts every source once. Drop --count-twice.")
         if start is None:
             return
         if start.model.multiscale and start.multiscale is None:

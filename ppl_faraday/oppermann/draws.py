@@ -112,12 +112,13 @@ def posterior_groups(
     by_source = (*SAMPLE_DIMS, "source")
     labels = {"chain": np.arange(chains), "draw": np.arange(length)}
     scale = np.sqrt(problem.noise + sigma_e.mean() ** 2)
+    rows = np.arange(size) if problem.rows is None else problem.rows  # the sources' labels
     of_sources = xr.Dataset(
         {
             "phi_e": (by_source, traces[0]),
             "log_eta": ((*SAMPLE_DIMS, "sip_source"), traces[1][..., ~vip[followed]]),
         },
-        {"source": followed, "sip_source": followed[~vip[followed]]},
+        {"source": rows[followed], "sip_source": rows[followed[~vip[followed]]]},
     ).drop_dims([] if len(problem.sip) else ["sip_source"])
     return {
         "posterior": parameters.assign(of_sources).assign_attrs(attrs),
@@ -125,14 +126,14 @@ def posterior_groups(
             {name: (SAMPLE_DIMS, draws[name]) for name in STATISTICS}, labels
         ),
         "log_likelihood": xr.Dataset(
-            {"rm": (by_source, traces[2])}, {**labels, "source": followed}
+            {"rm": (by_source, traces[2])}, {**labels, "source": rows[followed]}
         ),
         "observed_data": xr.Dataset(
-            {"rm": ("source", problem.rm[replicated])}, {"source": replicated}
+            {"rm": ("source", problem.rm[replicated])}, {"source": rows[replicated]}
         ),
         "posterior_predictive": xr.Dataset(
             {"rm": (by_source, replicates)},
-            {**labels, "draw": replicate_draws, "source": replicated},
+            {**labels, "draw": replicate_draws, "source": rows[replicated]},
         ),
         "constant_data": xr.Dataset(
             {"mode_l": ("mode", multipoles(problem.lmax)), "mode_m": ("mode", orders(problem.lmax))}
@@ -144,11 +145,11 @@ def posterior_groups(
                 **{name: ("source", mean[i]) for i, name in enumerate(_PER_SOURCE)},
                 **{f"{name}_std": ("source", std[i]) for i, name in enumerate(_PER_SOURCE)},
             },
-            {"source": np.arange(size)},
+            {"source": rows},
         ),
         "source_draws": xr.Dataset(
             {"phi_e": (by_source, joint_draws[0]), "log_eta": (by_source, joint_draws[1])},
-            {**labels, "draw": joint_indices, "source": np.arange(size)},
+            {**labels, "draw": joint_indices, "source": rows},
         ),
     }
 

@@ -4,8 +4,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from astropy.table import Table
 
+from ppl_faraday._types import Floats
 from ppl_faraday.catalog.hosts import rows_with_a_companion
+from ppl_faraday.catalog.repeats import leaders
 from ppl_faraday.errors import InputError
 from ppl_faraday.fitting import summary as summaries
 from ppl_faraday.fitting.dispersion import SIGMA_E_RANGE
@@ -14,7 +17,7 @@ from ppl_faraday.fitting.foreground import Foreground
 from ppl_faraday.fitting.plan import Draw, Outcome, Plan, check_start
 from ppl_faraday.fitting.posterior import BatchMap
 from ppl_faraday.oppermann.sightlines import Rows
-from ppl_faraday.oppermann.solver import HISTORY, Earlier, EmpiricalBayes, State
+from ppl_faraday.oppermann.solver import HISTORY, Earlier, EmpiricalBayes, State, row_variances
 from ppl_faraday.oppermann.wiener import GridJointPosterior, PixelVariance
 from ppl_faraday.resources import in_background, thread_count
 from ppl_faraday.settings.model import Model
@@ -25,12 +28,20 @@ _BIASED = 1.25  # the SIP term changing σ_e by this factor is far beyond its in
 
 
 class PaperEngine:
-    """The `Engine` of the paper's model."""
+    """The `Engine` of the paper's model. Its solver sees only the best row of each source.
+
+    Attributes:
+        best: those rows of the catalogue, shape (sources,).
+        source: each row's index into `best`, shape (rows,).
+    """
 
     state_type = State
 
     def __init__(self, plan: Plan) -> None:
-        self.plan, rows = plan, Rows.of(plan.catalog, plan.model.nside)
+        self.plan = plan
+        leader = np.arange(len(plan.catalog)) if plan.model.count_twice else leaders(plan.catalog)
+        self.best, self.source = np.unique(leader, return_inverse=True)
+        rows = Rows.of(plan.catalog[self.best], plan.model.nside)
         start = _earlier(plan.start, rows) if plan.start else None
         self.solver = EmpiricalBayes(rows, plan.model, plan.seed, start)
         self._with_companion = in_background(lambda: rows_with_a_companion(plan.catalog))
@@ -75,7 +86,8 @@ class PaperEngine:
         rows, wiener = self.solver.rows, self.solver.filter(state, many=True)
         mean = wiener.solve(wiener.merge(rows.rm), start=state.starts[0])
         prior = np.minimum(state.sigma_e**2, state.variance)
-        extragalactic = GridJointPosterior(wiener, wiener.residual(rows.rm, mean), prior)
+        residual = wiener.residual(rows.rm, mean)
+        extragalactic = GridJointPosterior(wiener, residual, prior, self.source)
         pixel_variance = PixelVariance(wiener)
         solved = mean.converged & draw(extragalactic, variance=pixel_variance)
         amplitude, s_std = wiener.amplitude, np.sqrt(pixel_variance.variance)
@@ -87,20 +99,13 @@ class PaperEngine:
             s_std=s_std,
             phi_std=amplitude * s_std,
         )
-        row_pixels = rows.sightlines.row_pixels
-        sources = summaries.source_table(
-            self.plan,
-            state.sigma_e,
-            extragalactic,
-            galactic=(foreground.phi[row_pixels], foreground.phi_std[row_pixels]),
-            variance=state.variance,
-            left_out=wiener.leave_one_out(rows.rm, mean),
-        )
+        sources = self._table(state, foreground, extragalactic, wiener.leave_one_out(rows.rm, mean))
         curve = self.solver.dispersion(state, wiener, mean)
         summary = {
             "sigma_e": float(state.sigma_e),
             "converged": solved and self.solver.converged(state),
-            **summaries.dispersion_summary(curve, state.sigma_e, sources, np.flatnonzero(rows.vip)),
+            **summaries.dispersion_summary(curve, state.sigma_e, sources, self.best[rows.vip]),
+            "n_distinct_sources": len(self.best),
             "subpixel_variance": summaries.subpixel_variance(foreground),
             "sky_amplitude": None,
             "n_with_companion": self._with_companion.result(),
@@ -109,6 +114,38 @@ class PaperEngine:
         }
         warnings = [*self._warnings(summary, solved), *self._sky_warnings()]
         return Outcome(foreground, sources, summary, warnings, extragalactic)
+
+    def _table(
+        self,
+        state: State,
+        foreground: Foreground,
+        extragalactic: GridJointPosterior,
+        left_out: tuple[Floats, Floats],
+    ) -> Table:
+        """The table of sources. A row that was not counted has its source's φ_g and φ_e.
+
+        Args:
+            left_out: of the best rows, as `WienerFilter.leave_one_out` gives it.
+        """
+        model, source = self.plan.model, self.source
+        rows = Rows.of(self.plan.catalog, model.nside)
+        best_row = self.best[source]
+        counted = best_row == np.arange(len(source))
+        pixels = rows.sightlines.row_pixels[best_row]
+        phi, std = foreground.phi[pixels], foreground.phi_std[pixels]
+        variance = row_variances(rows, (rows.rm - phi) ** 2 + std**2, state.sigma_e, model.priors)
+        variance[self.best] = state.variance
+        residual = left_out[0][source] + (rows.rm - rows.rm[best_row])
+        return summaries.source_table(
+            self.plan,
+            state.sigma_e,
+            extragalactic,
+            galactic=(phi, std),
+            variance=variance,
+            left_out=(residual, left_out[1][source]),
+            source=source,
+            counted=counted,
+        )
 
     def _warnings(self, summary: dict[str, Any], solved: bool) -> list[str]:
         """The warnings about convergence and about σ_e."""

@@ -15,6 +15,7 @@ from ppl_faraday.catalog.hosts import Links
 from ppl_faraday.catalog.matching import ARCSEC, unit_vectors
 from ppl_faraday.catalog.table import MATCH_RADIUS, Catalog
 from ppl_faraday.fitting.dispersion import GAUSSIAN
+from ppl_faraday.fitting.fit import counted_rows
 from ppl_faraday.fitting.foreground import Foreground
 from ppl_faraday.fitting.posterior import BatchMap, SampleForeground, UnresolvedVariance, in_batches
 from ppl_faraday.kernels.isotropic import Kernel
@@ -53,7 +54,8 @@ class GridPosterior:
     sigma_e: float
 
     def _column(self, name: str) -> np.ndarray:
-        return np.asarray(self.sources[name])
+        """A column of `sources`, for the rows that the fit has counted."""
+        return np.asarray(self.sources[name])[counted_rows(self.sources)]
 
     def at(self, l: Floats, b: Floats, spread: BatchMap = in_batches) -> tuple[Floats, Floats]:
         """The foreground in the pixels that hold the positions."""
@@ -168,6 +170,7 @@ class GridPosterior:
         """
         maps = self.foreground
         assert maps.cl is not None and maps.profile is not None
+        kept = kept[counted_rows(self.sources)]
 
         def with_kept(name: str, values: Floats) -> Floats:
             return np.concatenate([values, self._column(name)[kept]])

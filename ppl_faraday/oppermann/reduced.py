@@ -12,7 +12,7 @@ import numpy as np
 
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.errors import InputError, check_count
-from ppl_faraday.fitting.fit import Fit
+from ppl_faraday.fitting.fit import Fit, counted_rows, with_counted_rows
 from ppl_faraday.oppermann.basis import Basis
 from ppl_faraday.resources import require_memory
 from ppl_faraday.settings.priors import Priors
@@ -39,6 +39,7 @@ class ReducedProblem:
             factors on σ_e² and their weights, shape (2, components).
         sip_scale: each SIP row's fixed factor on σ_e².
         basis: the spherical harmonics at the rows.
+        rows: each row's place in the `sources` of the fit, if there is a fit.
     """
 
     rm: Floats
@@ -52,6 +53,7 @@ class ReducedProblem:
     sip_scale: Floats
     basis: Basis
     priors: Priors
+    rows: Ints | None = None
 
     def __repr__(self) -> str:
         return f"<ReducedProblem: {len(self.rm)} sources, {len(self.vip)} VIP, l ≤ {self.lmax}>"
@@ -87,11 +89,13 @@ class ReducedProblem:
 
 
 def reduced_problem(fit: Fit, *, lmax: int | None = None) -> ReducedProblem:
-    """The whole catalogue of a fit on a map with l ≤ `lmax`, by default 31.
+    """The rows that a fit has counted, on a map with l ≤ `lmax`, by default 31.
 
     The fit supplies the amplitude, r_i, and the Galactic variance at higher l and within pixels,
     which is added to every row's squared error.
     """
+    rows = np.flatnonzero(counted_rows(fit.sources))
+    fit = with_counted_rows(fit)
     lmax, model, foreground = band_limit(fit, lmax), fit.model, fit.foreground
     assert foreground.cl is not None and foreground.profile is not None
     pixels = pixel_of(model.nside, fit.column("l"), fit.column("b"))
@@ -117,6 +121,7 @@ def reduced_problem(fit: Fit, *, lmax: int | None = None) -> ReducedProblem:
         sip_scale=from_fit.factors[sip],
         basis=Basis.at(model.nside, pixels, lmax),
         priors=priors,
+        rows=rows,
     )
 
 

@@ -22,6 +22,7 @@ from ppl_faraday.oppermann.sightlines import Rows
 from ppl_faraday.oppermann.updates import Statistics, first_profile
 from ppl_faraday.oppermann.wiener import Solution, WienerFilter
 from ppl_faraday.settings.model import Model
+from ppl_faraday.settings.priors import Priors
 from ppl_faraday.sphere.harmonics import power_law
 from ppl_faraday.sphere.pixels import rings
 
@@ -66,6 +67,16 @@ class State:
     history: Floats = field(default_factory=lambda: np.zeros((0, len(HISTORY))))
 
 
+def row_variances(rows: Rows, mean_square: Floats, sigma_e: float, priors: Priors) -> Floats:
+    """Each row's variance V about the map (equations 27 to 29), with the η_i updated.
+
+    Args:
+        mean_square: (d − R m)_i² + (R D R†)_ii, shape (rows,).
+    """
+    eta = updates.update_eta(mean_square, rows.error, sigma_e, priors)
+    return np.where(rows.vip, rows.error**2 + sigma_e**2, eta * priors.sip_unit(rows.error))
+
+
 class EmpiricalBayes:
     """The iteration for one data set and model.
 
@@ -97,7 +108,7 @@ class EmpiricalBayes:
         if self.earlier:
             cl, profile, sigma_e, mean_square = self.earlier
             sigma_e = sigma_e if self.rows.vip.any() else self.priors.sigma_e
-            variance = self._variance(mean_square, sigma_e)
+            variance = row_variances(self.rows, mean_square, sigma_e, self.priors)
             return State(cl=cl, profile=profile, sigma_e=sigma_e, variance=variance)
         return State(
             cl=power_law(self.model.lmax, self.priors.cl_amplitude, self.priors.cl_slope),
@@ -156,16 +167,6 @@ class EmpiricalBayes:
             return state.sigma_e
         return float(np.exp(curve.peak(2 * np.log(state.sigma_e), reach=1) / 2))
 
-    def _variance(self, mean_square: Floats, sigma_e: float) -> Floats:
-        """Each row's variance V about the map (equations 27 to 29), with the η_i updated.
-
-        Args:
-            mean_square: (d − R m)_i² + (R D R†)_ii, shape (rows,).
-        """
-        rows, priors = self.rows, self.priors
-        eta = updates.update_eta(mean_square, rows.error, sigma_e, priors)
-        return np.where(rows.vip, rows.error**2 + sigma_e**2, eta * priors.sip_unit(rows.error))
-
     def step(self, state: State) -> State:
         """Solve once with the state's parameters, and update them all.
 
@@ -182,7 +183,7 @@ class EmpiricalBayes:
             cl=updates.update_spectrum(state.cl, statistics.power, statistics.resolved, priors),
             profile=np.clip(profile, *limits),
             sigma_e=sigma_e,
-            variance=self._variance(mean_square, sigma_e),
+            variance=row_variances(rows, mean_square, sigma_e, priors),
             starts=statistics.weights,
         )
         ratios = (

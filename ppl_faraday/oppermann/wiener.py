@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from ppl_faraday._stats import TINY, Stream
-from ppl_faraday._types import Alm, Floats
+from ppl_faraday._types import Alm, Floats, Ints
 from ppl_faraday.kernels.isotropic import Kernel, gather
 from ppl_faraday.oppermann.sightlines import Sightlines, factorise
 from ppl_faraday.sphere.harmonics import transform, unit_noise
@@ -229,13 +229,14 @@ class GridJointPosterior:
     Attributes:
         residual: d − R m, shape (all rows,).
         priors: the prior variances E, shape (all rows,). They are part of `wiener.variance`.
-        rows: the rows that the estimates and draws are returned for.
+        rows: the rows that the estimates and draws are returned for. Indices repeat a row for
+            each measurement of its source.
     """
 
     wiener: WienerFilter
     residual: Floats
     priors: Floats
-    rows: slice = field(default_factory=lambda: slice(None))
+    rows: slice | Ints = field(default_factory=lambda: slice(None))
 
     @property
     def _share(self) -> Floats:
@@ -249,8 +250,9 @@ class GridJointPosterior:
 
     @property
     def sharing(self) -> dict[str, Any]:
-        """Nothing: every row has its own φ_e, and one prior."""
-        return {}
+        """The source of each row, if some rows share one."""
+        repeated = not isinstance(self.rows, slice) and len(self.rows) > len(self.priors)
+        return {"source": self.rows} if repeated else {}
 
     @property
     def mean(self) -> Floats:

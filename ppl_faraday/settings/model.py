@@ -53,6 +53,8 @@ class Model:
         templates: HEALPix FITS files that may guide the amplitude.
         dispersion: how the paper's model finds σ_e. "vip" maximises the VIP rows' likelihood given
             all other rows. "paper" maximises the paper's own density, which is biased low.
+        count_twice: the paper's model takes every row as independent, as the paper did. Otherwise
+            a source that several catalogues measure counts once, by its best row.
         priors, multiscale_priors: the priors of both models, and those of the multiscale one alone.
 
     With the first choice of `noise`, `amplitude` and `extragalactic` it is the paper's model. Any
@@ -71,6 +73,7 @@ class Model:
     templates: tuple[str, ...] = ()
     dispersion: str = "vip"
     multiscale_priors: MultiscalePriors = field(default_factory=MultiscalePriors)
+    count_twice: bool = False
 
     def __post_init__(self) -> None:
         check_nside(self.nside)
@@ -78,6 +81,8 @@ class Model:
         check_choice("amplitude model", self.amplitude, ("latitude", "sky"))
         check_choice("extragalactic model", self.extragalactic, ("gaussian", "student"))
         check_choice("dispersion estimator", self.dispersion, ("vip", "paper"))
+        if not isinstance(self.count_twice, bool):
+            raise InputError(f"count_twice must be true or false, not {self.count_twice!r}.")
         if not isinstance(self.split, Split | None):
             check_choice("split", self.split, NAMED_SPLITS)
         if self.priors.student_dof <= self.multiscale_priors.least_dof:

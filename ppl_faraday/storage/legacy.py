@@ -4,7 +4,7 @@ Format 1, of release 0.1.0, has every model on a pixel grid. Format 2, of releas
 neither the multiscale model's priors nor the names of its latent sites.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -63,7 +63,9 @@ _FORMAT_2_PRIORS = {
 def saved_model(summary: dict[str, Any]) -> Model:
     """The model of a fit's summary, with the settings that its format left unsaid."""
     implied = {"dispersion": "paper", "multiscale_priors": _FORMAT_2_PRIORS}
-    return model_from_dict(implied | summary["settings"]["model"])
+    settings = summary["settings"]["model"]
+    model = model_from_dict(implied | settings)
+    return replace(model, count_twice=settings.get("count_twice", not model.multiscale))
 
 
 def format_2_datasets(sources: int, sets: int, groups: int) -> dict[str, dict[str, Any]]:

@@ -105,7 +105,7 @@ def test_a_saved_fit_keeps_its_hosts(fit, truth, tmp_path):
 
 
 def test_the_papers_model_counts_the_rows_with_a_companion(truth, multiple):
-    summary = pf.fit(truth.catalog, nside=4, samples=0).summary
+    summary = pf.fit(truth.catalog, model="paper", nside=4, samples=0).summary
     assert summary["n_with_companion"] == pytest.approx(multiple.sum(), rel=0.15)
 
 

@@ -218,6 +218,6 @@ def test_a_function_that_cannot_work_is_refused_with_the_cause(quiet_fit, rows, 
 
 def test_a_function_needs_the_multiscale_model_and_a_full_run(rows, plain):
     with pytest.raises(pf.InputError, match="model='multiscale'"):
-        pf.fit(rows, numpyro_model=believer)
+        pf.fit(rows, model="paper", numpyro_model=believer)
     with pytest.raises(pf.InputError, match="full=True"):
         pf.sample(plain, numpyro_model=believer)

@@ -128,7 +128,7 @@ def awkward(name):
 @pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning", "error::RuntimeWarning")
 def test_awkward_catalogues_give_finite_results_and_say_what_is_wrong(name, warning):
     table, smooth = awkward(name)
-    result = pf.fit(table, nside=16, samples=3)
+    result = pf.fit(table, model="paper", nside=16, samples=3)
     for values in result.foreground.phi, result.foreground.phi_std, result.samples.phi_e:
         assert np.isfinite(values).all()
     for column in "eta", "phi_g", "phi_g_std", "phi_e", "phi_e_std":

@@ -47,7 +47,7 @@ def workplace(tmp_path_factory):
     table["L144"], table["kind"] = 10 ** rng.uniform(25, 28, 80), ["field", "cluster"] * 40
     for name in [*CATALOGS.split(), "positions.csv"]:
         table.write(folder / name)
-    pf.fit(table, nside=4).save(folder / "run", report=False)
+    pf.fit(table, nside=4, model="paper").save(folder / "run", report=False)
     pf.fit(table, nside=4, model="multiscale").save(folder / "sky", report=False)
     shutil.copy(folder / "run" / "foreground.fits", folder / "opp14_foreground.fits")
     return folder, table

@@ -47,7 +47,7 @@ def test_the_amplitudes_of_all_scales_add_up_to_the_fits(small_fit):
 
 def test_a_dense_fields_panel_is_the_query_under_its_sources():
     rows = pf.simulate(sky="continuous", field=20, centre=(0.5, 70), sources=200, nside=2).catalog
-    fit = pf.fit(rows, nside=16, samples=0)
+    fit = pf.fit(rows, model="paper", nside=16, samples=0)
     axes = figures.dense_field(fit).axes[0]
     image, dots = axes.images[0].get_array(), axes.collections[0]
     coords = axes.wcs.pixel_to_world(*np.indices(image.shape)[::-1])

@@ -34,7 +34,7 @@ def test_report_is_self_contained_and_keeps_names_as_text(small_truth, tmp_path)
 @pytest.mark.parametrize("vip", [True, False])
 def test_report_of_a_single_source(small_truth, tmp_path, vip):
     catalog = replace(small_truth.catalog[0], vip=np.array([vip]))
-    pf.fit(catalog, nside=4, samples=0).save(tmp_path)
+    pf.fit(catalog, model="paper", nside=4, samples=0).save(tmp_path)
     assert "too few" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 

@@ -57,7 +57,7 @@ def test_the_first_lines_follow_the_fit(small_fit):
 def test_the_report_names_the_survey_whose_doubles_the_papers_model_misses():
     truth = pf.simulate(field=30, sources=500, nside=4, multiple=0.5, seed=1)
     rows = replace(truth.catalog, catalog=np.full(len(truth.catalog), "<b>$lobes"))
-    fit = pf.fit(rows, nside=4, samples=1)
+    fit = pf.fit(rows, model="paper", nside=4, samples=1)
     (table,) = pair_checks(fit).values()
     assert table["missed"][:3].all()
     assert not table["missed"][-3:].any()
