@@ -24,6 +24,7 @@ from ppl_faraday.sphere.pixels import pixel_of, pixel_vectors, rings
 
 _STUDENT_DOF = 3  # the heaviest whole tails that have a variance
 _MOST_SOURCES = 20_000_000  # the reader could not take many more
+_MOST_PATCHES = 1459  # whose areas add up to the whole sky
 
 
 @dataclass(frozen=True, eq=False)
@@ -247,6 +248,11 @@ def _layout(
 ) -> Catalog:
     """The rows to observe: their positions, errors and trust, but not yet their RMs."""
     check_count("patches", patches)
+    if patches > _MOST_PATCHES:
+        raise InputError(
+            f"patches must be at most {_MOST_PATCHES:,}, which have the area of the whole sky, not "
+            f"{patches:,}. For a dense survey of all of it, use --field 360."
+        )
     if sources is not None:
         check_count("sources", sources, at_least=1)
         if sources > (most := _MOST_SOURCES if like is None else len(like)):

@@ -135,3 +135,8 @@ def test_the_file_has_the_true_hosts_and_any_component_can_be_repeated(run, tmp_
 def test_impossible_hosts_are_refused(name, value):
     with pytest.raises(pf.InputError, match=name):
         pf.simulate(sources=10, nside=2, **{name: value})
+
+
+def test_more_patches_than_the_sky_holds_are_refused_at_once(run, tmp_path):
+    status, _, errors = run("simulate", "--patches", 10**9, "-o", tmp_path / "sky.fits")
+    assert (status, "patches must be at most 1,459" in errors) == (2, True)
