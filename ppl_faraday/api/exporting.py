@@ -13,7 +13,7 @@ import numpy as np
 from ppl_faraday._types import Floats
 from ppl_faraday.catalog.units import degrees_in
 from ppl_faraday.errors import FaradayWarning, InputError, check_choice
-from ppl_faraday.files import PathLike, new_file
+from ppl_faraday.files import PathLike, new_file, protecting
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.fitting.foreground import Foreground, check_positions, galactic_degrees
 from ppl_faraday.jobs import progress_bar
@@ -68,9 +68,11 @@ def export(
     region = any(setting is not None for setting in (centre, size, pixel))
     if sum([nside is not None, region, like is not None]) > 1:
         raise InputError("give only one of: --nside; a centre with --size and --pixel; --like.")
+    catalogues = source.summary["inputs"] if isinstance(source, Fit) else []
     if not region and like is None:
         maps = source.foreground if isinstance(source, Fit) else source
-        export_2020(maps, path, NSIDE_2020 if nside is None else nside, overwrite)
+        with protecting(catalogues):
+            export_2020(maps, path, NSIDE_2020 if nside is None else nside, overwrite)
         return
 
     from ppl_faraday.storage.image_files import grid_of, write_image
@@ -79,9 +81,8 @@ def export(
     grid = _region(centre, size, pixel) if region else grid_of(like)
     job = "an image of {:,} x {:,} pixels".format(*grid.shape[::-1])
     require_memory(_PER_PIXEL * math.prod(grid.shape), job, "Give a region a larger --pixel.")
-    path = new_file(path, overwrite=overwrite)
-    if isinstance(like, str | Path) and path.exists() and path.samefile(like):
-        raise InputError(f"{path} is the image that gives the grid. Choose another output.")
+    with protecting(catalogues, like):
+        path = new_file(path, overwrite=overwrite)
     mean, std = image_of(source, grid, progress=progress, threads=threads, executor=executor)
     write_image(grid, mean, std, path)
 

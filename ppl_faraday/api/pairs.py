@@ -6,15 +6,18 @@ from pathlib import Path
 from astropy.table import Table
 from astropy.units import Quantity
 
+from ppl_faraday._types import Floats
 from ppl_faraday.api.result import fit_and_folder
 from ppl_faraday.catalog.read import CatalogLike, read_catalog
 from ppl_faraday.catalog.source import counted
+from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.errors import InputError, check_count
-from ppl_faraday.files import PathLike, atomic_path, new_file
+from ppl_faraday.files import PathLike, atomic_path, new_file, protecting
 from ppl_faraday.fitting.against_fit import read_against
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.populations.pairs import check_bins, one_row_each, pair_table
 from ppl_faraday.resources import thread_limit
+from ppl_faraday.storage.lock import locked
 from ppl_faraday.storage.table_files import write_table_file
 
 TABLE, FIGURE = "pairs.ecsv", "pairs.png"
@@ -53,22 +56,31 @@ def pairs(
     """
     edges = check_bins(bins)
     check_count("seed", seed)
-    if output is not None:
-        for name in TABLE, FIGURE:
-            new_file(Path(output) / name, overwrite=overwrite)
     result = None if fit is None else fit_and_folder(fit)[0]
     rows = read_catalog(sample) if result is None else read_against(result, sample)
     if len(rows) < 2:
         raise InputError(f"pairs need at least 2 rows, and the sample has {len(rows)}.")
+    if output is None:
+        return _counted(rows, edges, result, seed, threads)
+    with protecting(sample, rows), locked(output) as folder:
+        for name in TABLE, FIGURE:
+            new_file(folder / name, overwrite=overwrite)
+        table = _counted(rows, edges, result, seed, threads)
+        _write(table, folder)
+    return table
+
+
+def _counted(
+    rows: Catalog, edges: Floats, fit: Fit | None, seed: int, threads: int | None
+) -> Table:
+    """The table that `pairs` returns."""
     sources = rows[one_row_each(rows, seed)]
     with thread_limit(threads):
-        table = pair_table(sources, edges, None if result is None else result.posterior, seed=seed)
+        table = pair_table(sources, edges, None if fit is None else fit.posterior, seed=seed)
     if repeats := len(rows) - len(sources):
         table.meta["notes"].append(
             f"Each source counts once, by its best row, which leaves out {counted(repeats)}."
         )
-    if output is not None:
-        _write(table, Path(output))
     return table
 
 

@@ -6,15 +6,15 @@ from pathlib import Path
 from typing import Any
 
 from ppl_faraday.errors import InputError
-from ppl_faraday.files import PathLike
+from ppl_faraday.files import PathLike, protecting
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.fitting.foreground import Foreground
 from ppl_faraday.fitting.posterior import Posterior
 from ppl_faraday.oppermann.predict import GridPosterior
+from ppl_faraday.ownership import CHECKPOINT, REPORT, remove_if_ours
 from ppl_faraday.settings.model import Model
 from ppl_faraday.storage.folder import (
-    CHECKPOINT,
-    check_free,
+    claim_fit_folder,
     finished_run,
     read_fit,
     read_summary,
@@ -54,16 +54,19 @@ class FitResult(Fit):
         """Write the result to a folder, with report.html unless `report` is False.
 
         With `overwrite`, an earlier result there is replaced, and if it is another fit, its
-        MCMC runs are removed.
+        MCMC runs are removed. A catalogue that this fit was made from is never replaced.
         """
-        folder = check_free(folder, overwrite=overwrite)
-        pages = {}
-        if report:
-            from ppl_faraday.report.fit_page import fit_page
+        with (
+            protecting(self.summary["inputs"]),
+            claim_fit_folder(folder, overwrite=overwrite) as place,
+        ):
+            pages = {}
+            if report:
+                from ppl_faraday.report.fit_page import fit_page
 
-            pages["report.html"] = fit_page(self)
-        write_fit(self, folder, pages)
-        (folder / CHECKPOINT).unlink(missing_ok=True)
+                pages[REPORT] = fit_page(self)
+            write_fit(self, place, pages)
+            remove_if_ours(place / CHECKPOINT)
 
 
 def save(

@@ -8,6 +8,7 @@ import shlex
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,7 +16,7 @@ from typing import TYPE_CHECKING, Any
 from ppl_faraday.api.fitting import users_function
 from ppl_faraday.api.result import FitResult, fit_and_folder, load
 from ppl_faraday.errors import FaradayWarning, InputError, warn_each
-from ppl_faraday.files import FORMAT_VERSION, PathLike, as_json, new_file, write_text
+from ppl_faraday.files import FORMAT_VERSION, PathLike, as_json, check_replaceable, write_text
 from ppl_faraday.fitting.fit import Fit, with_counted_rows
 from ppl_faraday.mcmc.chains import Tuning, run_identity
 from ppl_faraday.mcmc.goal import Goal
@@ -24,15 +25,19 @@ from ppl_faraday.multiscale.fit_data import FitData
 from ppl_faraday.oppermann.draws import parameter_draws, posterior_groups
 from ppl_faraday.oppermann.reduced import band_limit, check_memory, reduced_problem
 from ppl_faraday.oppermann.reduced_bayes import reduced_estimate
-from ppl_faraday.resources import thread_count, thread_limit
-from ppl_faraday.storage.folder import MCMC, MCMC_FULL, finished_run
-from ppl_faraday.storage.run_folder import (
+from ppl_faraday.ownership import (
     COMPARISON_HTML,
     COMPARISON_JSON,
-    Run,
-    draws_kept,
-    read_posterior,
+    FIT_FILES,
+    MCMC,
+    MCMC_FULL,
+    REPORT,
 )
+from ppl_faraday.resources import thread_count, thread_limit
+from ppl_faraday.storage.folder import finished_run
+from ppl_faraday.storage.legacy import completed_chains
+from ppl_faraday.storage.lock import locked
+from ppl_faraday.storage.run_folder import Run, claim_run_folder, draws_kept, read_posterior
 
 if TYPE_CHECKING:
     from ppl_faraday.mcmc.arviz_compat import Groups
@@ -50,6 +55,14 @@ class _Request:
     executor: Executor | None
     overwrite: bool
     progress: bool
+
+    def claim(self, *, full: bool) -> AbstractContextManager[None]:
+        """Hold the run's subfolder, if the fit was given as a folder. A full run saves a fit."""
+        if self.folder is None:
+            return nullcontext()
+        if full:
+            return claim_run_folder(self.folder / MCMC_FULL, FIT_FILES, overwrite=self.overwrite)
+        return claim_run_folder(self.folder / MCMC, [], overwrite=self.overwrite)
 
     def goal_in(self, subfolder: str) -> Goal:
         """The goal, given the run that the folder holds. One that it cannot extend is refused."""
@@ -126,7 +139,7 @@ def sample(
             "that function."
         )
     request = _Request(fit, folder, tuning, goal, executor, overwrite, progress)
-    with thread_limit(threads):
+    with request.claim(full=full), thread_limit(threads):
         if full:
             groups, summary = _sample_full(request, users_function(numpyro_model))
         else:
@@ -215,7 +228,7 @@ def _sample_full(
         result = full_draws.average(
             fit, sampler.solver.data, groups, summary, executor=executor, progress=request.progress
         )
-        run.finish(groups, result, {"report.html": fit_page(result)})
+        run.finish(groups, result, {REPORT: fit_page(result)})
     return groups, summary
 
 
@@ -270,37 +283,48 @@ def compare(
     fit, folder = fit_and_folder(fit)
     if full:
         _require_multiscale(fit, folder)
-    if posterior is None and folder is None:
+    if posterior is not None:
+        from ppl_faraday.mcmc.arviz_compat import groups_of
+
+        groups = groups_of(posterior)
+        full = full or "latent" in groups
+        _check_whole(fit, groups, full=full)
+        with thread_limit(threads):
+            if full:
+                return _compare_full(fit, averaged(fit, posterior), groups)
+            return _compare_reduced(fit, groups, progress)
+    if folder is None:
         raise InputError("compare needs the fit's folder, or the posterior that `sample` returned.")
 
-    from ppl_faraday.mcmc.arviz_compat import groups_of
-
-    run = finished_run(folder, full=full) if folder and posterior is None else None
-    groups = read_posterior(run.parent, full=full) if run else groups_of(posterior)
-    full = full or "latent" in groups
-    _check_whole(fit, groups, full=full)
-    names = COMPARISON_HTML, COMPARISON_JSON
-    paths = [new_file(run / name, overwrite=overwrite) for name in names] if run else []
-    with thread_limit(threads):
+    with locked(finished_run(folder, full=full)) as run, thread_limit(threads):
+        groups = read_posterior(folder, full=full)
+        _check_whole(fit, groups, full=full)
+        for name in COMPARISON_HTML, COMPARISON_JSON:
+            check_replaceable(run / name, overwrite=overwrite)
         if full:
-            from ppl_faraday.multiscale.comparison import full_comparison
-
-            result = full_comparison(fit, load(run) if run else averaged(fit, posterior), groups)
+            result = _compare_full(fit, load(run), groups)
         else:
             result = _compare_reduced(fit, groups, progress)
-    if paths:
+
         from ppl_faraday.report.compare_page import compare_page
 
-        texts = compare_page(result, fit), as_json(result.summary)
-        for path, text in zip(paths, texts, strict=True):
-            write_text(path, text)
+        write_text(run / COMPARISON_HTML, compare_page(result, fit))
+        write_text(run / COMPARISON_JSON, as_json(result.summary))
     return result
+
+
+def _compare_full(fit: Fit, average: Fit, groups: "Groups") -> "Comparison":
+    """NUTS, and the fit's `average` over its draws, against the variational fit."""
+    from ppl_faraday.multiscale.comparison import full_comparison
+
+    return full_comparison(fit, average, groups)
 
 
 def _compare_reduced(fit: Fit, groups: "Groups", progress: bool) -> "Comparison":
     """NUTS against empirical Bayes on the same reduced map, which is worked out here."""
     from ppl_faraday.oppermann.comparison import comparison
 
+    groups = completed_chains(groups)
     lmax = int(groups["posterior"].attrs["lmax"])
     check_memory(fit, lmax, groups["posterior"]["sigma_e"].size)
     problem, fit = reduced_problem(fit, lmax=lmax), with_counted_rows(fit)

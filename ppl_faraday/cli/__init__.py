@@ -1,12 +1,13 @@
 """The `ppl-faraday` command. Its modules import the numerical code only when they run."""
 
 import atexit
+import functools
 import gc
 import io
 import logging
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import click
@@ -14,15 +15,30 @@ import click
 from ppl_faraday._version import __version__
 from ppl_faraday.cli import catalogs, demo, exporting, extragalactic, fitting, querying, sampling
 from ppl_faraday.errors import COMMAND_LINE, FaradayWarning, InputError
+from ppl_faraday.files import protecting
 
 #: Python's default of 700 makes it collect hundreds of times while the libraries load.
 _OBJECTS_PER_COLLECTION = 100_000
+
+#: The options that name what a command writes.
+_OUTPUTS = ("output", "dropped")
 
 
 @click.group(context_settings={"help_option_names": ["-h", "--help"], "show_default": True})
 @click.version_option(__version__, prog_name="ppl-faraday")
 def cli() -> None:
     """Separate rotation measures into Galactic foreground, extragalactic part and noise."""
+
+
+def _protecting_inputs(callback: Callable[..., Any]) -> Callable[..., Any]:
+    """The command, with every other file that its arguments name kept safe from its outputs."""
+
+    @functools.wraps(callback)
+    def protected(**arguments: Any) -> Any:
+        with protecting(*(value for name, value in arguments.items() if name not in _OUTPUTS)):
+            return callback(**arguments)
+
+    return protected
 
 
 for _command in (
@@ -43,6 +59,8 @@ for _command in (
     exporting.report,
     fitting.validate,
 ):
+    assert _command.callback is not None
+    _command.callback = _protecting_inputs(_command.callback)
     cli.add_command(_command)
 
 

@@ -39,11 +39,12 @@ def demo(output: Path, seed: int, threads: int | None, overwrite: bool, quiet: b
     from ppl_faraday.api.fitting import fit
     from ppl_faraday.report.sky_figures import foreground_map
     from ppl_faraday.simulation.catalogs import simulate
-    from ppl_faraday.storage.folder import check_free
+    from ppl_faraday.storage.folder import claim_fit_folder
     from ppl_faraday.storage.simulation_file import write_simulation
 
+    context = click.get_current_context()
     for subfolder, _ in SKIES.values():
-        check_free(output / subfolder, overwrite=overwrite)
+        context.with_resource(claim_fit_folder(output / subfolder, overwrite=overwrite))
         for name in "simulation.fits", "sky.png":
             new_file(output / subfolder / name, overwrite=overwrite)
     for model, (subfolder, sky) in SKIES.items():

@@ -1,16 +1,14 @@
 """The commands that write a finished fit in another form: `export` and `report`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
 from ppl_faraday.cli import options
-from ppl_faraday.files import new_file, write_text
+from ppl_faraday.files import check_replaceable, write_text
 from ppl_faraday.jobs import dask_executor
-
-if TYPE_CHECKING:
-    pass
+from ppl_faraday.ownership import REPORT
 
 
 @click.command()
@@ -84,8 +82,11 @@ def report(folder: Path, overwrite: bool) -> None:
     """Write report.html for a fit that was saved without one."""
     from ppl_faraday.api.result import load
     from ppl_faraday.report.fit_page import fit_page
+    from ppl_faraday.storage.lock import locked
 
     result = load(folder)
-    path = new_file(folder / "report.html", overwrite=overwrite)
-    write_text(path, fit_page(result))
+    path = folder / REPORT
+    with locked(folder):
+        check_replaceable(path, overwrite=overwrite)
+        write_text(path, fit_page(result))
     click.echo(f"Wrote {path}")

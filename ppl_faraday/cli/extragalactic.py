@@ -11,6 +11,7 @@ from ppl_faraday.cli.printing import print_budget, print_chains, print_table, sa
 from ppl_faraday.cli.reading import Reader, catalog_options, object_options
 from ppl_faraday.files import read_json
 from ppl_faraday.jobs import dask_executor
+from ppl_faraday.ownership import SUMMARY
 
 _samples = click.argument(
     "samples", metavar="SAMPLE...", nargs=-1, required=True, type=options.PATH
@@ -252,8 +253,6 @@ def stack(
 
 
 def _print_findings(output: Path) -> None:
-    from ppl_faraday.storage.folder import SUMMARY
-
     summary = read_json(output / SUMMARY)
     if "objects" in summary:
         click.echo(

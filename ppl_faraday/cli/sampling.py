@@ -7,8 +7,8 @@ import click
 
 from ppl_faraday.cli import options
 from ppl_faraday.cli.printing import print_budget, print_chains, print_json
-from ppl_faraday.files import read_json
 from ppl_faraday.jobs import dask_executor
+from ppl_faraday.ownership import COMPARISON_HTML
 
 
 @click.command()
@@ -34,12 +34,12 @@ def sample(folder: Path, full: bool, scheduler: str | None, quiet: bool, **setti
     that extends a finished one.
     """
     from ppl_faraday.api import sampling
-    from ppl_faraday.storage.folder import SUMMARY, finished_run
+    from ppl_faraday.storage.folder import finished_run, read_run_summary
 
     with dask_executor(scheduler) as executor:
         sampling.sample(folder, full=full, executor=executor, progress=not quiet, **settings)
     run = finished_run(folder, full=full)
-    summary = read_json(run / SUMMARY)
+    summary = read_run_summary(run)
     print_budget(summary)
     sigma_e = "= {sigma_e_mean:.2f} +/- {sigma_e_std:.2f} rad/m2"
     if summary.get("sigma_e_is_upper_limit"):
@@ -63,7 +63,6 @@ def compare(folder: Path, full: bool, as_json: bool, quiet: bool, **settings: An
     """Compare the fit in DIR with its NUTS run, like for like."""
     from ppl_faraday.api import sampling
     from ppl_faraday.storage.folder import finished_run
-    from ppl_faraday.storage.run_folder import COMPARISON_HTML
 
     summary = sampling.compare(folder, full=full, progress=not quiet, **settings).summary
     if as_json:

@@ -5,9 +5,9 @@ import os
 import shlex
 import shutil
 import zipfile
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import fields
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,43 +20,97 @@ from ppl_faraday.files import (
     PathLike,
     as_json,
     atomic_path,
+    check_not_in_result,
+    check_not_input,
+    check_replaceable,
     check_version,
+    naming_failures,
     plain,
+    protecting,
     read_json,
     writable_folder,
 )
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.fitting.samples import Samples, blocks
 from ppl_faraday.multiscale.predict import posterior_of
+from ppl_faraday.ownership import (
+    CHECKPOINT,
+    FIT_FILES,
+    IN_EVERY_FIT,
+    MCMC,
+    MCMC_FULL,
+    MULTISCALE,
+    REPORT,
+    SUMMARY,
+    holds_run,
+    is_ours,
+    remove_if_ours,
+    remove_run,
+)
+from ppl_faraday.storage.contents import (
+    check_maps,
+    check_multiscale_summary,
+    check_sources,
+    check_summary,
+)
 from ppl_faraday.storage.fits_tables import read_table, utf8, write_table
 from ppl_faraday.storage.foreground_files import read_foreground
+from ppl_faraday.storage.hdf5 import new_hdf5
 from ppl_faraday.storage.legacy import saved_model
+from ppl_faraday.storage.lock import locked
 from ppl_faraday.storage.map_files import write_fits, write_hdf5
-from ppl_faraday.storage.multiscale_file import MULTISCALE, read_multiscale, write_multiscale
+from ppl_faraday.storage.multiscale_file import read_multiscale, write_multiscale
 
-SUMMARY, MCMC, MCMC_FULL = "summary.json", "mcmc", "mcmc-full"
-_FILES = ("foreground.fits", "foreground.hdf5", "sources.fits", "dropped.fits", "samples.hdf5")
-_DERIVED = ("report.html", MCMC, MCMC_FULL, MULTISCALE)
 _STAGING = ".partial-result"
 
 _SOURCE_INFO = {"Gal_lon": "l", "Gal_lat": "b", "observed": "rm", "sigma_observed": "rm_err"}
 _OPTIONAL = ("source", "prior_stds")  # of `Samples`
 _MAPPED_ABOVE = 100_000_000  # bytes
 
-CHECKPOINT = "checkpoint.npz"
+
+@contextmanager
+def claim_fit_folder(folder: PathLike, *, overwrite: bool) -> Iterator[Path]:
+    """Keep other runs out of a fit's folder during the block, once `check_free` has passed it."""
+    with ExitStack() as locks:
+        folder = locks.enter_context(locked(folder))
+        for name in MCMC, MCMC_FULL:  # a new fit removes these runs
+            if (folder / name).is_dir():
+                locks.enter_context(locked(folder / name))
+        yield check_free(folder, overwrite=overwrite)
+
+
+@contextmanager
+def claim_sweep_folder(
+    folder: PathLike, *, inputs: Iterable[Any], overwrite: bool
+) -> Iterator[Path]:
+    """The same for the folder of `fit_splits`, and the two files that it holds beside the fits.
+
+    Args:
+        inputs: what the sweep reads, as `protecting` takes them.
+    """
+    check_not_in_result(Path(folder))
+    with protecting(*inputs), locked(folder) as place:
+        check_replaceable(place / "table1.ecsv", overwrite=overwrite)
+        page = place / "splits.html"  # which an interrupted sweep may have written already
+        check_replaceable(page, overwrite=overwrite or is_ours(page))
+        yield place
 
 
 def check_free(folder: PathLike, *, overwrite: bool) -> Path:
-    """Check that a result can be written to `folder`, and would replace nothing unasked."""
+    """Check that a fit can be written to `folder`, and would cost nothing but what was offered."""
     folder = Path(folder)
+    check_not_in_result(folder)
+    runs = [folder / name for name in (MCMC, MCMC_FULL) if holds_run(folder / name)]
+    check_not_input(place / name for place in (folder, *runs) for name in FIT_FILES)
+    if not overwrite and (runs or is_ours(folder / SUMMARY)):
+        raise InputError(
+            f"{folder} already holds results. Choose another folder, or pass --overwrite to "
+            "replace them."
+        )
     # Files without a summary, beside a staging folder, are those of an interrupted save.
     interrupted = (folder / _STAGING / SUMMARY).exists()
-    for name in (SUMMARY, *(() if interrupted else _FILES + _DERIVED)):
-        if (folder / name).exists() and not overwrite:
-            raise InputError(
-                f"{folder} already holds results ({name}). Choose another folder, or pass "
-                "--overwrite to replace them."
-            )
+    for path in (folder / name for name in FIT_FILES):
+        check_replaceable(path, overwrite=overwrite or (interrupted and is_ours(path)))
     return writable_folder(folder)
 
 
@@ -66,30 +120,35 @@ def write_fit(fit: Fit, folder: Path, pages: Mapping[str, str]) -> None:
     shutil.rmtree(staging, ignore_errors=True)
     staging.mkdir()
     try:
-        write_fits(fit.foreground, staging / "foreground.fits")
-        write_hdf5(fit.foreground, staging / "foreground.hdf5")
-        write_table(fit.sources, staging / "sources.fits", "sources")
-        write_table(fit.dropped, staging / "dropped.fits", "dropped")
-        write_samples(fit, staging / "samples.hdf5")
-        if fit.multiscale:
-            write_multiscale(posterior_of(fit), staging / MULTISCALE)
-        texts = {**pages, SUMMARY: as_json(fit.summary)}
-        for name, text in texts.items():
-            (staging / name).write_text(text, encoding="utf-8")
-        for path in staging.iterdir():
-            with open(path, "rb+") as written:
-                os.fsync(written.fileno())
+        with naming_failures(folder):
+            _write_files(fit, staging, pages)
     except BaseException:
         shutil.rmtree(staging, ignore_errors=True)
         raise
     same_fit = saved_fingerprint(folder) == fit.summary["fingerprint"]
-    for name in (SUMMARY, "report.html", MULTISCALE):
-        (folder / name).unlink(missing_ok=True)
-    for name in () if same_fit else (MCMC, MCMC_FULL):
-        shutil.rmtree(folder / name, ignore_errors=True)
-    for name in (*_FILES, *[MULTISCALE] * bool(fit.multiscale), *texts):
+    for name in SUMMARY, REPORT, MULTISCALE:
+        remove_if_ours(folder / name)
+    if not same_fit:
+        remove_run(folder / MCMC)
+        remove_run(folder / MCMC_FULL)
+    for name in (*IN_EVERY_FIT, *[MULTISCALE] * bool(fit.multiscale), *pages, SUMMARY):
         os.replace(staging / name, folder / name)
     staging.rmdir()
+
+
+def _write_files(fit: Fit, folder: Path, pages: Mapping[str, str]) -> None:
+    write_fits(fit.foreground, folder / "foreground.fits")
+    write_hdf5(fit.foreground, folder / "foreground.hdf5")
+    write_table(fit.sources, folder / "sources.fits", "sources")
+    write_table(fit.dropped, folder / "dropped.fits", "dropped")
+    write_samples(fit, folder / "samples.hdf5")
+    if fit.multiscale:
+        write_multiscale(posterior_of(fit), folder / MULTISCALE)
+    for name, text in {**pages, SUMMARY: as_json(fit.summary)}.items():
+        (folder / name).write_text(text, encoding="utf-8")
+    for path in folder.iterdir():
+        with open(path, "rb+") as written:
+            os.fsync(written.fileno())
 
 
 def sample_command(folder: PathLike, full: bool) -> str:
@@ -106,7 +165,24 @@ def finished_run(folder: PathLike, *, full: bool) -> Path:
             f"{folder} holds no finished {'full ' * full}MCMC run. Run "
             f"`{sample_command(folder, full)}` first; an interrupted run resumes."
         )
+    if read_run_summary(run)["fit_fingerprint"] != read_summary(folder)["fingerprint"]:
+        raise InputError(
+            f"{run} was sampled from another fit. Run `{sample_command(folder, full)} --overwrite`."
+        )
     return run
+
+
+def read_run_summary(run: Path) -> dict[str, Any]:
+    """The summary of the finished run in the folder `run`."""
+    path = run / SUMMARY
+    try:
+        summary = read_json(path)
+        _ = summary["fit_fingerprint"], summary["chains"], summary["draws"]
+    except (ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"{path} is damaged. Restore it, or sample again with --overwrite."
+        ) from error
+    return summary
 
 
 def saved_fingerprint(folder: Path) -> str | None:
@@ -127,46 +203,71 @@ def read_summary(folder: PathLike) -> dict[str, Any]:
         )
     try:
         summary = read_json(path)
-        version, _ = summary["format_version"], summary["n_sources"]
+        version = summary["format_version"]
     except (ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{path} is not the summary of a fit. Fit again.") from error
+        raise InputError(
+            f"{path} is damaged, or not the summary of a fit. Restore it, or fit again."
+        ) from error
     check_version(version, path)
+    if holds_run(Path(folder)) and "fingerprint" not in summary:
+        raise InputError(f"{folder} holds chains, and no fit. Give the folder that `fit` wrote.")
+    with _reading(path):
+        check_summary(summary)
     return summary
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    """Report a failure in the block as damage to the file. Libraries fail in many ways on it."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{path} is missing or damaged ({error}). Restore it, or fit again."
+        ) from error
 
 
 def read_fit(folder: PathLike) -> dict[str, Any]:
     """The fields of the `Fit` in `folder`."""
     folder, summary = Path(folder), read_summary(folder)
-    parts: dict[str, Any] = {}
-    readers: dict[str, Callable[[Path], Any]] = {
-        "foreground.fits": read_foreground,
-        "sources.fits": read_table,
-        "dropped.fits": read_table,
-        "samples.hdf5": read_samples,
-    }
-    model = saved_model(summary)
+    with _reading(folder / SUMMARY):
+        model = saved_model(summary)
+    with _reading(folder / "foreground.fits"):
+        foreground = read_foreground(folder / "foreground.fits")
+        check_maps(foreground, model)
+    with _reading(folder / "sources.fits"):
+        sources = read_table(folder / "sources.fits")
+        check_sources(sources)
+    with _reading(folder / "dropped.fits"):
+        dropped = read_table(folder / "dropped.fits")
+    with _reading(folder / "samples.hdf5"):
+        draws = read_samples(folder / "samples.hdf5")
+        sizes = {len(sources), draws["phi_e"].shape[1], summary["n_sources"]}
+    multiscale = None
     if model.multiscale and summary["format_version"] > 1:
-        readers[MULTISCALE] = partial(read_multiscale, model=model)
-    for name, read in readers.items():
-        try:
-            parts[Path(name).stem] = read(folder / name)
-        except (OSError, KeyError, ValueError, Warning) as error:
-            raise InputError(
-                f"{folder / name} is missing or damaged ({error}). Restore it, or fit again."
-            ) from error
-    sizes = {len(parts["sources"]), parts["samples"]["phi_e"].shape[1], summary["n_sources"]}
-    if "multiscale" in parts:
-        sizes.add(len(parts["multiscale"].field.rows.rm))
+        with _reading(folder / SUMMARY):
+            check_multiscale_summary(summary)
+        with _reading(folder / MULTISCALE):
+            multiscale = read_multiscale(folder / MULTISCALE, model)
+        sizes.add(len(multiscale.field.rows.rm))
     if len(sizes) > 1:
         raise InputError(f"the files in {folder} come from different fits. Fit again.")
-    prior_std = np.asarray(parts["sources"]["phi_e_prior_std"])
-    return parts | {"samples": Samples(prior_std=prior_std, **parts["samples"]), "summary": summary}
+    return {
+        "foreground": foreground,
+        "sources": sources,
+        "samples": Samples(prior_std=np.asarray(sources["phi_e_prior_std"]), **draws),
+        "dropped": dropped,
+        "summary": summary,
+        "multiscale": multiscale,
+    }
 
 
 def write_samples(fit: Fit, path: Path) -> None:
     """Write the draws block by block, with their sources."""
     draws = fit.samples.phi_e
-    with h5py.File(path, "w") as file:
+    with new_hdf5(path) as file:
         file.attrs["format_version"] = FORMAT_VERSION
         stored = file.create_dataset("phi_e", draws.shape, np.float32)
         stored.attrs["unit"] = "rad/m2"
@@ -197,6 +298,11 @@ class Checkpoint:
     def __init__(self, folder: Path, identity: dict[str, Any]) -> None:
         self.path = folder / CHECKPOINT
         self.identity = plain(identity)
+        if os.path.lexists(self.path) and not is_ours(self.path):
+            raise InputError(
+                f"{self.path} is not the checkpoint of a fit, and would be lost. Move it, or "
+                "choose another folder."
+            )
 
     def save(self, state: Any) -> None:
         """Replace the saved state."""

@@ -1,11 +1,13 @@
 """What exists only to keep the files of earlier releases working.
 
 Format 1, of release 0.1.0, has every model on a pixel grid. Format 2, of release 0.2.0, records
-neither the multiscale model's priors nor the names of its latent sites.
+neither the multiscale model's priors nor the names of its latent sites. The chains of format 1 do
+not say which of their variables to watch.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -18,6 +20,9 @@ from ppl_faraday.multiscale.noise import NO_WIDTH
 from ppl_faraday.multiscale.summary import INFLATION
 from ppl_faraday.oppermann.predict import GridPosterior
 from ppl_faraday.settings.model import Model, model_from_dict
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 #: That release's grid for Student's t: its widest spacing in log variance, and its points.
 _SPACING, _POINTS = 0.9, np.arange(-3, 10)
@@ -108,6 +113,21 @@ def format_2_sites(
     if knots:
         sites |= pooled("strength", 12, 2) | {"loading": (6,)}
     return [(f"{name}_raw", shape) for name, shape in sites.items() if 0 not in shape]
+
+
+def completed_chains(groups: Mapping[str, "xr.Dataset"]) -> Mapping[str, "xr.Dataset"]:
+    """The groups of a run, with what format 1 lacks worked out from its draws.
+
+    That is the mean of log C_l in each octave of l, and the names of the variables to plot.
+    """
+    posterior = groups["posterior"]
+    if posterior.attrs.get("format_version") != 1:
+        return groups
+    first_ell = 2 ** np.floor(np.log2(posterior["ell"])).astype(int)
+    octaves = posterior["log_cl"].groupby(first_ell.rename("first_ell")).mean()
+    posterior = posterior.assign(log_cl_octave=octaves.transpose("chain", "draw", "first_ell"))
+    plotted = "sigma_e log_cl_octave" if groups["sources"]["vip"].any() else "log_cl_octave"
+    return {**groups, "posterior": posterior.assign_attrs(plot_variables=plotted)}
 
 
 def student_scales(dof: float) -> tuple[Floats, Floats]:

@@ -17,9 +17,8 @@ from ppl_faraday.multiscale.problem import FrozenPredictions, NoiseGroups, Param
 from ppl_faraday.multiscale.weights import PseudoObservations
 from ppl_faraday.settings.model import Model
 from ppl_faraday.storage.fits_tables import utf8
+from ppl_faraday.storage.hdf5 import new_hdf5
 from ppl_faraday.storage.legacy import format_2_datasets, format_2_sites
-
-MULTISCALE = "multiscale.hdf5"
 
 _NOISE = {
     "log_sigma_e": "log_sigma_e",
@@ -82,7 +81,7 @@ def write_multiscale(posterior: MultiscalePosterior, path: Path) -> None:
         "knots": field.basis,
         "catalogs": groups,
     }
-    with h5py.File(path, "w") as file:
+    with new_hdf5(path) as file:
         file.attrs["format_version"] = FORMAT_VERSION
         for group, part in parts.items():
             datasets = {name: getattr(part, key) for name, key in _DATASETS[group].items()}

@@ -3,9 +3,11 @@
 The chains' pieces stay beside the result, so that a later call can extend them.
 """
 
-import shutil
+import io
+import os
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,22 +17,82 @@ import xarray as xr
 from ppl_faraday.errors import InputError
 from ppl_faraday.files import (
     FORMAT_VERSION,
+    PathLike,
     as_json,
     atomic_path,
+    check_not_in_result,
+    check_replaceable,
     check_version,
     plain,
+    protecting,
     read_json,
     writable_folder,
     write_text,
 )
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.mcmc.chains import Piece, length_of
-from ppl_faraday.storage.folder import SUMMARY, finished_run, sample_command, write_fit
+from ppl_faraday.ownership import (
+    CHAINS,
+    COMPARISON_HTML,
+    COMPARISON_JSON,
+    POSTERIOR,
+    REPORT,
+    RUN_IDENTITY,
+    SUMMARY,
+    chain_pieces,
+    holds_fit,
+    holds_run,
+    is_ours,
+    remove_if_ours,
+)
+from ppl_faraday.storage.folder import finished_run, read_run_summary, sample_command, write_fit
+from ppl_faraday.storage.lock import locked
 
-POSTERIOR = "posterior.nc"
-COMPARISON_JSON, COMPARISON_HTML = "comparison.json", "comparison.html"
-_CHAINS, _IDENTITY = "chains", "run.json"
 _AFRESH = "pass --overwrite to start afresh."
+
+
+@contextmanager
+def claim_run_folder(folder: Path, names: Iterable[str], *, overwrite: bool) -> Iterator[None]:
+    """Keep other runs out of the folder during the block, and refuse to lose anything in it.
+
+    The files of a run that is there already pass: `draws_kept` and `Run` decide whether it goes on.
+
+    Args:
+        names: the files that the run writes, beside posterior.nc, summary.json and its chains.
+    """
+    with locked(folder):
+        has_run = holds_run(folder)
+        for path in (folder / name for name in (SUMMARY, POSTERIOR, *names)):
+            check_replaceable(path, overwrite=overwrite or (has_run and is_ours(path)))
+        if os.path.lexists(folder / CHAINS) and not (folder / CHAINS).is_dir():
+            raise InputError(f"{folder / CHAINS} is a file, where a folder is to go. Move it.")
+        if not is_ours(folder / RUN_IDENTITY):
+            for path in folder / RUN_IDENTITY, *chain_pieces(folder):
+                check_replaceable(path, overwrite=overwrite)
+        yield
+
+
+@contextmanager
+def claim_population_folder(
+    output: PathLike | None, *names: str, inputs: Iterable[Any], overwrite: bool
+) -> Iterator[None]:
+    """`claim_run_folder` for the output of `population` or `stack`, if there is one.
+
+    Args:
+        names: the files that it writes beside those of any run and report.html.
+        inputs: what it reads, as `protecting` takes them.
+    """
+    if output is None:
+        yield
+        return
+    folder = Path(output)
+    if holds_fit(folder):
+        raise InputError(
+            f"{folder} holds a fit, whose summary would be lost. Choose another folder."
+        )
+    check_not_in_result(folder)
+    with protecting(*inputs), claim_run_folder(folder, [REPORT, *names], overwrite=overwrite):
+        yield
 
 
 def draws_kept(folder: Path, chains: int, draws: int | None, *, overwrite: bool) -> int:
@@ -38,10 +100,12 @@ def draws_kept(folder: Path, chains: int, draws: int | None, *, overwrite: bool)
 
     A request that would add nothing to that run, or lose any of it, is refused.
     """
-    has_states, summary = (folder / _CHAINS).is_dir(), folder / SUMMARY
+    has_states = is_ours(folder / RUN_IDENTITY)
+    summary = folder / SUMMARY
     if overwrite or not (summary.exists() or ((folder / POSTERIOR).exists() and not has_states)):
         return 0  # draws without a summary, beside pieces, are those of an interrupted save
-    if not has_states or "mixed" not in (saved := read_json(summary)):
+    saved = read_run_summary(folder) if has_states else {}
+    if "mixed" not in saved:
         raise InputError(
             f"{folder} already holds a run, which cannot be extended: the states of its chains are "
             "gone, as in every run that release 0.2.0 or an earlier one saved. Pass --overwrite to "
@@ -66,10 +130,10 @@ class Run:
 
     def __init__(self, folder: Path, identity: dict[str, Any], *, overwrite: bool) -> None:
         self.folder, self.overwrite = folder, overwrite
-        self.pieces = self.folder / _CHAINS
+        self.pieces = self.folder / CHAINS
         self.identity = plain({**identity, "format_version": FORMAT_VERSION})
         if (folder / SUMMARY).exists() and not overwrite:
-            finished = read_json(folder / SUMMARY)
+            finished = read_run_summary(folder)
             self._require_same({key: finished.get(key) for key in self.identity})
 
     def _require_same(self, saved: dict[str, Any]) -> None:
@@ -88,9 +152,11 @@ class Run:
         except InputError:
             if not self.overwrite:
                 raise
-            shutil.rmtree(self.pieces)
+            for piece in chain_pieces(self.folder):
+                piece.unlink()
             by_chain = [[] for _ in range(chains)]
-        write_text(writable_folder(self.pieces) / _IDENTITY, as_json(self.identity))
+        writable_folder(self.pieces)
+        write_text(self.folder / RUN_IDENTITY, as_json(self.identity))
         return by_chain
 
     def _path(self, chain: int, before: list[Piece]) -> Path:
@@ -98,9 +164,9 @@ class Run:
 
     def _read(self, chains: int) -> list[list[Piece]]:
         by_chain: list[list[Piece]] = [[] for _ in range(chains)]
-        if not any(self.pieces.glob("chain*.npz")):
+        if not chain_pieces(self.folder):
             return by_chain
-        path = self.pieces / _IDENTITY
+        path = self.folder / RUN_IDENTITY
         try:
             saved_identity = dict(read_json(path))
             for chain, pieces in enumerate(by_chain if saved_identity == self.identity else []):
@@ -132,14 +198,21 @@ class Run:
         """
         text = as_json(summary.summary if isinstance(summary, Fit) else summary)
         with atomic_path(self.folder / POSTERIOR) as partial:
-            xr.DataTree.from_dict(dict(groups)).to_netcdf(partial, engine="h5netcdf")
+            partial.write_bytes(_as_netcdf(groups))
             for name in SUMMARY, COMPARISON_JSON, COMPARISON_HTML:
-                (self.folder / name).unlink(missing_ok=True)
+                remove_if_ours(self.folder / name)
         if isinstance(summary, Fit):
             write_fit(summary, self.folder, pages or {})
         else:
             for name, content in {**(pages or {}), SUMMARY: text}.items():
                 write_text(self.folder / name, content)
+
+
+def _as_netcdf(groups: Mapping[str, xr.Dataset]) -> memoryview:
+    """The content of posterior.nc. It is made in memory, for the reason given in `hdf5`."""
+    content = io.BytesIO()
+    xr.DataTree.from_dict(dict(groups)).to_netcdf(content, engine="h5netcdf")
+    return content.getbuffer()
 
 
 def read_posterior(fit_folder: Path, *, full: bool = False) -> dict[str, xr.Dataset]:
@@ -153,7 +226,9 @@ def read_posterior(fit_folder: Path, *, full: bool = False) -> dict[str, xr.Data
         with open(path, "rb") as file, xr.open_datatree(file, engine="h5netcdf") as tree:
             groups = {name: node.to_dataset().load() for name, node in tree.children.items()}
         version = groups["posterior"].attrs["format_version"]
-    except (OSError, KeyError, ValueError) as error:
+    except MemoryError:
+        raise
+    except Exception as error:  # the libraries fail in many ways on a damaged file
         raise InputError(
             f"{path} is missing or damaged. Restore it, or run `{command} --overwrite`."
         ) from error

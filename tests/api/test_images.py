@@ -168,7 +168,7 @@ def test_bad_requests_write_nothing(run, tmp_path):
         (("--like", tmp_path / "text.fits"), "text.fits"),
         (("--like", tmp_path / "plain.fits"), "no image with sky coordinates"),
         (("--like", tmp_path / "ecliptic.fits"), "ELON"),
-        (("--like", good, "-o", good, "--overwrite"), "gives the grid"),
+        (("--like", good, "-o", good, "--overwrite"), "is an input"),
     ]:
         status, _, errors = run("export", MULTISCALE, "-o", output, *arguments)
         assert (status, message in errors) == (2, True), errors

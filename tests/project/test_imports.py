@@ -14,7 +14,7 @@ import ppl_faraday as pf
 PACKAGE = Path(pf.__file__).parent
 # Each part may import from itself and from those before it.
 ORDER = """
-    _version _types errors _stats _cards files resources jobs
+    _version _types errors _stats _cards ownership files resources jobs
     catalog sphere kernels settings fitting mcmc oppermann multiscale populations
     simulation storage report figures api cli __main__ __init__
 """.split()  # noqa: SIM905
