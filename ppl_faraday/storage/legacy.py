@@ -13,7 +13,7 @@ import numpy as np
 
 from ppl_faraday._types import Floats
 from ppl_faraday.catalog.table import Catalog
-from ppl_faraday.fitting.dispersion import GAUSSIAN, effective_prior
+from ppl_faraday.fitting.dispersion import GAUSSIAN
 from ppl_faraday.fitting.posterior import UnresolvedVariance
 from ppl_faraday.kernels.mixture import ScaleMixture
 from ppl_faraday.multiscale.noise import NO_WIDTH
@@ -175,11 +175,6 @@ class Format1Posterior(GridPosterior):
         variance = (noise + factors * self.sigma_e**2).reshape(-1, len(rows))
         weights = (chances * table[:, 2:].T).reshape(variance.shape)
         return ScaleMixture.of_weights(variance, weights)
-
-    def prior(self, new: Catalog) -> Floats:
-        """With heavy tails, the Gaussian that gives their posterior mean."""
-        phi, std = self.at(new.l, new.b)
-        return effective_prior(new.rm - phi, std**2 + new.rm_err**2, self.sigma_e, self._scales)
 
     def reduced(self, lmax: int) -> UnresolvedVariance:
         """As for the paper's model, with each row's fitted width of φ_e."""

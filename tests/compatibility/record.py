@@ -48,7 +48,8 @@ def answers(fit):
     new = Table({"l": rng.uniform(0, 360, 6), "b": rng.uniform(-80, 80, 6)})
     new["rm"], new["rm_err"] = rng.normal(0, 40, 6), rng.uniform(1, 9, 6)
     phi, std = fit.query(SkyCoord(new["l"], new["b"], unit="deg", frame="galactic"))
-    joint, problem = pf.extragalactic(fit, new, samples=2), pf.reduced_problem(fit, lmax=3)
+    joint = pf.extragalactic(fit, new, sigma_e=fit.sigma_e, samples=2)
+    problem = pf.reduced_problem(fit, lmax=3)
     found = {
         "phi": phi.value,
         "phi_std": std.value,

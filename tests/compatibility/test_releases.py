@@ -24,6 +24,10 @@ REMOVED = {
     "stack()": ["exact"],
 }
 
+#: Up to 0.3.0 a new RM's phi_e took the fit's prior, and now it takes only a Gaussian that the user
+#: states. So these answers of a fit with heavy tails have changed on purpose.
+UNDER_HEAVY_TAILS = {"phi_e", "phi_e_std", "draws"}
+
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
 
 
@@ -48,10 +52,12 @@ def test_saved_results_open_whole_and_give_the_same_answers(name, tmp_path):
     assert fit.summary["format_version"] == int(name.split("-")[1])
     assert RECORD["contents"](fit) == FOLDERS[name]["contents"][name]
     fit.save(tmp_path, report=name.endswith(("student", "multiscale")))
+    recorded = FOLDERS[name]["answers"][name]
+    changed = UNDER_HEAVY_TAILS if fit.model.extragalactic == "student" else set()
     for opened in fit, pf.load(tmp_path):
         found = RECORD["answers"](opened)
-        for key, expected in FOLDERS[name]["answers"][name].items():
-            np.testing.assert_allclose(found[key], expected, rtol=1e-5, atol=1e-5, err_msg=key)
+        for key in recorded.keys() - changed:
+            np.testing.assert_allclose(found[key], recorded[key], rtol=1e-5, atol=1e-5, err_msg=key)
 
 
 @cache
