@@ -116,11 +116,12 @@ class GridPosterior:
 
     def _error_scale(self, catalog: str) -> float:
         """From the left-out residuals of a catalogue's untrusted rows in the fit, or else 1."""
-        members = np.flatnonzero((self.sources["catalog"] == catalog) & ~self._column("vip"))
+        members = np.flatnonzero((self.sources["catalog"] == catalog) & ~self.sources["vip"])
         if not len(members):
             return 1.0
         members = members[spaced(len(members), _ROWS_FOR_A_SCALE)]
-        l, b, rm, error = (self._column(name)[members] for name in ("l", "b", "rm", "rm_err"))
+        rows = self.sources[members]
+        l, b, rm, error = (np.asarray(rows[name]) for name in ("l", "b", "rm", "rm_err"))
         mean, std = self.left_out(l, b, MATCH_RADIUS * ARCSEC)
         return error_scale(rm - mean, std, error)
 

@@ -63,6 +63,14 @@ def test_later_work_on_the_saved_fit_counts_each_source_once_too(both, fit, tmp_
         np.testing.assert_allclose(*map(answer, fits), rtol=1e-3, atol=1e-3)
 
 
+def test_a_catalogue_that_only_repeats_others_still_gets_its_errors_scaled(both):
+    again = both.catalog == "again"
+    rm = both.rm + again * np.random.default_rng(1).normal(0, 5 * both.rm_err)
+    rows = replace(both, rm=rm, vip=~again)
+    table = pf.residuals(pf.fit(rows, nside=8, samples=0), rows[again])
+    assert np.median(table["rrm_err"] / np.hypot(table["phi_std"], table["rm_err"])) > 1.5
+
+
 def test_splits_keep_the_papers_way_and_the_multiscale_model_refuses_it(both, tmp_path):
     pf.fit_splits(both[::5], tmp_path, splits=["all-vip"], model=pf.Model(nside=2))
     assert pf.load(tmp_path / "all-vip").column("counted").all()
