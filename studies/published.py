@@ -7,12 +7,14 @@ DATA is described in docs/development.md. Sources that the paper-era catalogues 
 
 import argparse
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from astropy.table import Table
 
 import ppl_faraday as pf
+from ppl_faraday.catalog.accuracy import coarse_matches
 from ppl_faraday.catalog.matching import nearest
 
 LOTSS = "2023MNRAS.519.5723O"
@@ -29,7 +31,7 @@ def likeness(ours, published):
 
 
 def held_out(foreground, later):
-    scores = {row["name"]: row for row in pf.score(foreground, later)}
+    scores = {row["name"]: row for row in pf.score(foreground, later, keep_seen=True)}
     return {
         "log_density": scores["mean of catalogues"]["log_density"],
         "by_row": scores["rows"]["log_density"],
@@ -46,13 +48,15 @@ def main():
     parser.add_argument("--default-only", action="store_true")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", pf.FaradayWarning)
-    catalog, later = (
+    catalog, later, both = (
         pf.read_catalog(
             sorted(path for name in names for path in (arguments.data / name).iterdir())
         )
-        for names in (["paper-era"], ["later", "modern"])
+        for names in (["paper-era"], ["later", "modern"], ["paper-era", "later", "modern"])
     )
-    later = later[nearest(later.l, later.b, catalog.l, catalog.b)[1] > later.match_radius]
+    later = replace(later, position_errors=both.position_errors)
+    seen = nearest(later.l, later.b, catalog.l, catalog.b)[1] <= later.match_radius
+    later = later[~seen & ~coarse_matches(later, catalog)]
     print(f"{len(later)} unseen rows of {len(set(later.catalog))} catalogues")
     multiscale = {"model": "multiscale", "nside": 2}  # it is scored at exact positions
     models = {

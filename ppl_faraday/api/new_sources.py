@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from ppl_faraday._cards import card
 from ppl_faraday._types import Floats
 from ppl_faraday.api.residuals import redshifts_of, residual_columns
+from ppl_faraday.catalog.accuracy import coarse_matches
 from ppl_faraday.catalog.covariates import possible_redshifts
 from ppl_faraday.catalog.matching import nearest
 from ppl_faraday.catalog.read import CatalogLike, read_catalog
@@ -24,7 +25,7 @@ from ppl_faraday.catalog.units import RM_UNIT
 from ppl_faraday.errors import FaradayWarning, InputError, check_count
 from ppl_faraday.fitting.against_fit import named_as_fitted, read_against
 from ppl_faraday.fitting.drawing import SampleStore, draw_samples, samples_of
-from ppl_faraday.fitting.fit import Fit
+from ppl_faraday.fitting.fit import Fit, rows_of, sources_in_fit
 from ppl_faraday.fitting.foreground import Foreground
 from ppl_faraday.fitting.residual_errors import residual_errors
 from ppl_faraday.fitting.samples import Samples
@@ -119,7 +120,7 @@ def extragalactic(
     given = new.to_table()
     table = with_units({name: np.asarray(given[name]) for name in given.colnames if name != "vip"})
     if isinstance(source, Fit):
-        table["in_fit"] = source.source_at(new.l, new.b) >= 0
+        table["in_fit"] = sources_in_fit(source, new)
     for name, values in found.items():
         table[name] = values * RM_UNIT
     return NewSources(table, draws)
@@ -195,6 +196,7 @@ def _prior_variance(sigma_e: Any, rows: int) -> Floats:
 def _with_the_fit(fit: Fit, new: Catalog, prior: Floats, samples: int, seed: int) -> _Posterior:
     """The posterior of φ_e once the new rows join the fit's, in place of any of the same source."""
     kept = nearest(fit.column("l"), fit.column("b"), new.l, new.b)[1] > fit.same_source
+    kept &= ~coarse_matches(rows_of(fit), new)
     if not kept.all():
         warnings.warn(
             f"{np.sum(~kept)} sources were already in the fit (see `in_fit`). Their earlier "

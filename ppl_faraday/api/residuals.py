@@ -21,8 +21,8 @@ from ppl_faraday.catalog.units import RM_UNIT, degrees_in
 from ppl_faraday.errors import InputError, warn_each
 from ppl_faraday.files import PathLike
 from ppl_faraday.fitting.against_fit import named_as_fitted, read_against
-from ppl_faraday.fitting.fit import Fit
-from ppl_faraday.fitting.posterior import BatchMap, Posterior, in_batches
+from ppl_faraday.fitting.fit import Fit, sources_in_fit
+from ppl_faraday.fitting.posterior import BatchMap, Posterior, in_batches, without_own_source
 from ppl_faraday.fitting.residual_errors import residual_errors
 from ppl_faraday.fitting.tables import make_room
 from ppl_faraday.populations.surroundings import Surroundings, distance_edges
@@ -130,7 +130,7 @@ def residual_table(
     make_room(table, [*columns, "in_fit", *places])
     for name, values in columns.items():
         table[name] = values * RM_UNIT
-    table["in_fit"] = fit.source_at(rows.l, rows.b) >= 0
+    table["in_fit"] = sources_in_fit(fit, rows)
     for name, values in places.items():
         table[name] = values * u.deg if name == "azimuth" else values
     return table
@@ -146,7 +146,7 @@ def residual_columns(
         radius: in radians.
     """
     radius = max(radius, max(rows.match_radius, fit.same_source) * ARCSEC)
-    phi, std = posterior.left_out(rows.l, rows.b, 2 * np.sin(radius / 2), spread)
+    phi, std = without_own_source(posterior, rows, 2 * np.sin(radius / 2), spread)
     error = residual_errors(posterior, named_as_fitted(fit, rows), std)
     return {"phi": phi, "phi_std": std, "rrm": rows.rm - phi, "rrm_err": error}
 

@@ -17,6 +17,7 @@ from scipy.special import gammaln
 from ppl_faraday._stats import ONE_SIGMA, WIDE, WIDE_SIGMAS, robust_width
 from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.api.fitting import engine_for, fit_quietly, plan_fit, resolve_model
+from ppl_faraday.catalog.accuracy import coarse_matches
 from ppl_faraday.catalog.hosts import folds_by_host
 from ppl_faraday.catalog.matching import nearest, unit_vectors
 from ppl_faraday.catalog.read import CatalogLike, read_catalog
@@ -24,7 +25,7 @@ from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.errors import FaradayWarning, InputError, check_choice, check_count, check_number
 from ppl_faraday.files import PathLike
 from ppl_faraday.fitting.against_fit import named_as_fitted, read_against
-from ppl_faraday.fitting.fit import Fit
+from ppl_faraday.fitting.fit import Fit, rows_of
 from ppl_faraday.fitting.foreground import Foreground
 from ppl_faraday.fitting.plan import Plan
 from ppl_faraday.fitting.residual_errors import residual_errors
@@ -74,7 +75,7 @@ def score(
     check_number("sigma_e", sigma_e, at_least=0)
     rows = read_against(source, catalog) if isinstance(source, Fit) else read_catalog(catalog)
     if isinstance(source, Fit):
-        seen = _seen(rows, source.column("l"), source.column("b"))
+        seen = _seen(rows, rows_of(source))
         rows = rows[_to_score(seen, keep_seen)]
     elif own_noise:
         raise InputError("a map file holds no noise law. Give a fit's folder, or drop --own-noise.")
@@ -87,9 +88,10 @@ def score(
         return score_table(rows, judge(source, rows, None if own_noise else sigma_e))
 
 
-def _seen(rows: Catalog, l: Floats, b: Floats) -> Mask:
-    """The rows that lie within the match radius of one of the positions."""
-    return nearest(rows.l, rows.b, l, b)[1] <= rows.match_radius
+def _seen(rows: Catalog, fitted: Catalog) -> Mask:
+    """The rows whose source is among the fitted ones."""
+    apart = nearest(rows.l, rows.b, fitted.l, fitted.b)[1]
+    return (apart <= rows.match_radius) | coarse_matches(rows, fitted)
 
 
 def _to_score(seen: Mask, keep_seen: bool) -> Mask:
@@ -160,7 +162,7 @@ def cross_validate(
         raise InputError(f"cross-validation by {by} needs at least two {what}.")
     seen = np.zeros(len(rows), bool)
     for out in masks if by == "catalog" else []:
-        seen[out] = _seen(rows[out], rows.l[~out], rows.b[~out])
+        seen[out] = _seen(rows[out], rows[~out])
     scored = _to_score(seen, keep_seen)
 
     scores: dict[str, Floats] = {}

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ppl_faraday._types import Floats, Ints, Mask
-from ppl_faraday.catalog.formats.taylor import ERROR_SCALE
+from ppl_faraday.catalog.accuracy import coarse_pairs, position_errors, surveys_at
+from ppl_faraday.catalog.formats.taylor import ERROR_SCALE, ROUNDING, lacks_factor
 from ppl_faraday.catalog.matching import ARCSEC, crowded, nearest, unit_vectors
 from ppl_faraday.catalog.pool import Pool
 from ppl_faraday.catalog.source import counted
@@ -32,9 +33,6 @@ REMEDIES = {
 # Values that differ by less than this share are one number that has been through other formats.
 _SAME = 2e-5
 
-# Taylor 2009 gives errors to 0.1 rad/m², and so do the copies that have scaled them.
-_TAYLOR_ROUNDING = 0.051
-
 # In rad/m²: a hundred times the largest RM known, so only fill values such as 1e20 reach it.
 _LARGEST = 1e8
 
@@ -54,6 +52,7 @@ class Cleaning:
         drop_components: keep only the strongest Faraday component of a source.
         drop_matches: keep only the smallest error of a source that several catalogues measure.
         match_radius: rows of different catalogues this close, in arcseconds, are one source.
+            By default it is 30, and more for catalogues whose positions prove coarse.
         where: keep only the rows that meet a condition such as "snr >= 8 and good", or several.
         best_per: of a catalogue's rows with one value in this column, keep the smallest error.
     """
@@ -64,7 +63,7 @@ class Cleaning:
     drop_repeats: bool = True
     drop_components: bool = True
     drop_matches: bool = False
-    match_radius: float = MATCH_RADIUS
+    match_radius: float | None = None
     where: str | Sequence[str] = ()
     best_per: str | None = None
 
@@ -73,6 +72,11 @@ class Cleaning:
         """`where`, parsed."""
         several = isinstance(self.where, list | tuple)
         return [Condition.parse(text) for text in (self.where if several else [self.where])]  # type: ignore[arg-type]
+
+    @property
+    def radius(self) -> float:
+        """The match radius between catalogues that are not coarse."""
+        return self.match_radius or MATCH_RADIUS
 
     def __post_init__(self) -> None:
         _ = self.conditions
@@ -93,20 +97,28 @@ def clean(pool: Pool, cleaning: Cleaning) -> None:
     if cleaning.drop_pulsars:
         pool.drop(pool["pulsar"], "pulsar")
         pool.drop(pool["galactic"], "Galactic object")
+    if cleaning.scale_taylor:
+        _scale_copies_of_taylor(pool, cleaning.radius)
     if cleaning.drop_repeats:
         pool.drop(_repeats(pool), "repeated row")
-        pool.drop(_copies(pool, cleaning.match_radius), "repeated row of another catalogue")
+        pool.drop(_copies(pool, cleaning.radius), "repeated row of another catalogue")
     if cleaning.drop_components:
         pool.drop(_weaker(pool), "weaker Faraday component")
     if cleaning.best_per:
         pool.drop(_worse(pool), f"not the best row of its {cleaning.best_per}")
-    matched, beaten = _matches(pool, cleaning.match_radius)
+    matched, beaten = _matches(pool, cleaning.radius)
+    if cleaning.match_radius is None:
+        pairs = _coarse_matches(pool)
+        rank = np.argsort(_by_error(pool, pairs.ravel())).reshape(pairs.shape)
+        matched[pairs] = True
+        beaten[np.where(rank[0] > rank[1], *pairs)] = True
     if cleaning.drop_matches:
         pool.drop(beaten, "better measured in another catalogue")
     elif matched.any():
         pool.notes.append(
-            f"{counted(matched.sum())} lie within {cleaning.match_radius:g}″ of a row of another "
-            "catalogue, and so measure the same source. A fit counts such a source once."
+            f"{counted(matched.sum())} lie within {cleaning.radius:g}″ of a row of another "
+            f"catalogue{', or within a coarse position’s error' * bool(pool.position_errors)}, "
+            "and so measure the same source. A fit counts such a source once."
         )
 
 
@@ -117,7 +129,7 @@ def _usable(error: Floats) -> Mask:
 def _set_errors(pool: Pool, cleaning: Cleaning) -> None:
     error, scaled, notes = pool.values["rm_err"], pool.values["scaled"], pool.notes
     usable, wanted = _usable(error), ~pool.values["cut"]
-    taylor = (pool.catalogs == TAYLOR_2009)[pool.values["catalog"]] & usable & wanted
+    taylor = pool.values["taylor"] & usable & wanted
     if cleaning.scale_taylor and (rows := taylor & ~scaled).any():
         error[rows] *= ERROR_SCALE
         notes.append(
@@ -185,23 +197,44 @@ def _standing(pool: Pool) -> Ints:
     return np.argsort(np.argsort(pool.catalogs != TAYLOR_2009, kind="stable"))
 
 
-def _copies(pool: Pool, radius: float) -> Mask:
-    """Rows that another catalogue or file has too: the same source, RM and error.
-
-    Errors may differ by the factor that is applied to Taylor's.
-    """
+def _same_rm(pool: Pool, radius: float) -> Ints:
+    """The pairs of places with one RM at one position, shape (2, pairs). One input has none."""
     if len(pool.files) == len(pool.catalogs) == 1 or not len(pool.left):
-        return _marked(pool, pool.left[:0])
+        return np.zeros((2, 0), int)
     from scipy.spatial import KDTree
 
     points = np.column_stack(
         [unit_vectors(pool["l"], pool["b"]) / (radius * ARCSEC), np.arcsinh(pool["rm"]) / _SAME]
     )
-    pairs = KDTree(points, balanced_tree=False).query_pairs(1, output_type="ndarray").T
+    return KDTree(points, balanced_tree=False).query_pairs(1, output_type="ndarray").T
+
+
+def _scale_copies_of_taylor(pool: Pool, radius: float) -> None:
+    """Give Taylor's factor to the rows that repeat one of Taylor's without it."""
+    if pool["taylor"].all() or not pool["taylor"].any():
+        return
+    pairs = _same_rm(pool, radius)
+    pairs = np.hstack([pairs, pairs[::-1]])
+    error, taylor = pool.at(pairs, "rm_err", "taylor")
+    copies = np.unique(pairs[1, taylor[0] & ~taylor[1] & lacks_factor(error[1], error[0])])
+    if len(copies):
+        pool.values["rm_err"][pool.left[copies]] *= ERROR_SCALE
+        pool.notes.append(
+            f"Copies of Taylor 2009: multiplied the errors of {counted(len(copies))} by "
+            f"{ERROR_SCALE}."
+        )
+
+
+def _copies(pool: Pool, radius: float) -> Mask:
+    """Rows that another catalogue or file has too: the same source, RM and error.
+
+    Errors may differ by the factor that is applied to Taylor's.
+    """
+    pairs = _same_rm(pool, radius)
     error, catalog, file, vip = pool.at(pairs, "rm_err", "catalog", "file", "vip")
-    taylor = (pool.catalogs == TAYLOR_2009)[catalog].any(axis=0)
+    taylor = pool.at(pairs, "taylor")[0].any(axis=0)
     low, high = np.sort(error, axis=0)
-    reach = np.where(taylor, _TAYLOR_ROUNDING, _SAME * high)
+    reach = np.where(taylor, ROUNDING, _SAME * high)
     same = (high - low <= reach) | (np.abs(high - ERROR_SCALE * low) <= reach)
     same &= (catalog[0] != catalog[1]) | (file[0] != file[1])
     ties = _tie_breakers(pool, pairs.ravel())
@@ -222,8 +255,26 @@ def _copies(pool: Pool, radius: float) -> Mask:
     return _marked(pool, np.where(swapped, *pairs)[same])
 
 
+def _catalogs_of_lobes(pool: Pool, places: Ints) -> Ints:
+    """The catalogues whose components, at these places, are lobes that were given one position.
+
+    Faraday components have strengths, and RMs that differ. Here none has a strength, and most of
+    ten or more pairs agree within three errors.
+    """
+    places = places[np.lexsort(pool.at(places, "rm", "b", "l", "catalog"))]
+    pairs = np.array([places[:-1], places[1:]])
+    together = [values[0] == values[1] for values in pool.at(pairs, "catalog", "l", "b")]
+    pairs = pairs[:, np.all(together, axis=0)]
+    catalog, rm, error = pool.at(pairs, "catalog", "rm", "rm_err")
+    no_strength = np.isnan(pool.at(pairs, "polint", "fracpol")).all(axis=(0, 1))
+    alike = no_strength & (rm[1] - rm[0] < 3 * np.hypot(*error))
+    count = np.bincount(catalog[0])
+    return np.flatnonzero((count >= 10) & (np.bincount(catalog[0], alike) > count / 2))
+
+
 def _weaker(pool: Pool) -> Mask:
     places = np.flatnonzero(pool["component"])
+    places = places[~np.isin(pool["catalog"][places], _catalogs_of_lobes(pool, places))]
     rank = [*_weakness(pool, places), *pool.at(places, "rm_err"), *_tie_breakers(pool, places)]
     return _marked(pool, places[_runners_up(pool.at(places, "catalog", "l", "b"), rank)])
 
@@ -236,13 +287,37 @@ def _worse(pool: Pool) -> Mask:
     return _marked(pool, places[_runners_up(pool.at(places, "catalog", "identifier"), rank)])
 
 
+def _by_error(pool: Pool, places: Ints) -> Ints:
+    """The order of some places, from the smallest error up."""
+    return np.lexsort([*pool.at(places, "rm_err"), *_tie_breakers(pool, places)][::-1])
+
+
+def _coarse_matches(pool: Pool) -> Ints:
+    """Set the `position_errors`, and return the pairs of places that they match; (2, pairs)."""
+    label, stated, pool.position_errors = pool["catalog"], {}, {}
+    if "pos_err" in pool.values:
+        known = pool["pos_err"] > 0
+        for number in np.unique(label[known]):
+            errors = pool["pos_err"][known & (label == number)]
+            stated[str(pool.catalogs[number])] = float(np.median(errors))
+    if np.all(label == label[:1]) and max(stated.values(), default=0) < MATCH_RADIUS / 2:
+        return np.zeros((2, 0), int)
+    surveys = surveys_at(pool["l"], pool["b"], label, pool.catalogs)
+    pool.position_errors = position_errors(surveys, stated, MATCH_RADIUS)
+    if pool.position_errors:
+        listed = ", ".join(f"{name} ({e:.0f}″)" for name, e in sorted(pool.position_errors.items()))
+        pool.notes.append(f"Coarse positions, which are matched at their own accuracy: {listed}.")
+    pairs = coarse_pairs(surveys, pool.position_errors, MATCH_RADIUS)
+    return np.array(list(pairs), int).reshape(-1, 2).T
+
+
 def _matches(pool: Pool, radius: float) -> tuple[Mask, Mask]:
     """The rows with a match in another catalogue, and those whose match has a smaller error."""
     matched, beaten = np.zeros((2, len(pool.left)), bool)
     if np.all(pool["catalog"] == pool["catalog"][:1]):
         return matched, beaten
     rows = np.flatnonzero(crowded(pool["l"], pool["b"], radius))
-    rows = rows[np.lexsort([*pool.at(rows, "rm_err"), *_tie_breakers(pool, rows)][::-1])]
+    rows = rows[_by_error(pool, rows)]
     l, b, catalog = pool.at(rows, "l", "b", "catalog")
     names, label = np.unique(catalog, return_inverse=True)
     for k in range(len(names)):

@@ -117,8 +117,8 @@ def _units(rows: Catalog, name: str) -> dict[str, str]:
 
 
 def possible_redshifts(z: Floats) -> Floats:
-    """The values, with NaN in place of a fill value such as −1 or 99."""
-    return np.where((z >= 0) & (z <= _LARGEST_REDSHIFT), z, np.nan)
+    """The values, with NaN in place of a fill value such as 0, −1 or 99."""
+    return np.where((z > 0) & (z <= _LARGEST_REDSHIFT), z, np.nan)
 
 
 def redshift_fault(values: Floats, unit: str) -> str | None:

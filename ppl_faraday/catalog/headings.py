@@ -33,6 +33,7 @@ _USUAL = {
     "fracpol": "fracpol",
     "equinox": "equinox",
     "maxfreq": "maxfreq",
+    "pos_err": "poserr positionerr positionerror poserror epos",
     "host": "",  # never guessed: a column called so may as well hold a galaxy's type or a flag
 }
 ALIASES = {role: names.split() for role, names in _USUAL.items()}

@@ -197,7 +197,7 @@ def read_objects(asked: ObjectList) -> Objects:
     leave_out(located.cut, "cut by --object-where")
     leave_out(np.isnan(located.l), "no position")
     z = columns.numbers("redshift", columns.find("redshift"))
-    z = np.where(z > 0, possible_redshifts(z), np.nan)
+    z = possible_redshifts(z)
     radius, unit = _radius(columns)
     leave_out(~(radius > 0), "no usable radius")
     about: dict[str, Any] = {

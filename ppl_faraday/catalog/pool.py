@@ -26,6 +26,7 @@ class Pool:
         starts: the first row of each input, and the number of all rows.
         left: the rows still in, in order.
         gone: each reason, with the rows that it took.
+        position_errors: as in `Catalog`, once the rows are cleaned.
     """
 
     values: dict[str, NDArray[Any]]
@@ -35,6 +36,7 @@ class Pool:
     left: Ints
     gone: list[tuple[str, Ints]] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    position_errors: dict[str, float] | None = None
 
     @classmethod
     def of(
@@ -47,7 +49,8 @@ class Pool:
                 part["catalog"]
             ]
             part["file"] = np.broadcast_to(np.int32(number), sizes[number])
-        for key, blank in ("host", b""), ("maxfreq", np.float32("nan")):
+        unknown = np.float32("nan")
+        for key, blank in ("host", b""), ("maxfreq", unknown), ("pos_err", unknown):
             if any(key in part for part in parts):
                 for part, size in zip(parts, sizes, strict=True):
                     part.setdefault(key, np.broadcast_to(blank, size))

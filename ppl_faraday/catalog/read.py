@@ -63,8 +63,8 @@ def read_catalog(
         columns: the column for a role, by name or by number from 1, as in `{"rm": "RM_peak"}`.
             An input that lacks a name given here is searched for the usual names. The role
             `host`, which says which rows are components of one galaxy, has no usual name.
-        units: the unit of `l`, `b`, `ra`, `dec`, `rm`, `rm_err` or `maxfreq`, overriding the
-            input's own.
+        units: the unit of `l`, `b`, `ra`, `dec`, `rm`, `rm_err`, `maxfreq` or `pos_err`,
+            overriding the input's own.
         cleaning: which rows to leave out, and whether to scale the errors of Taylor 2009.
 
     Raises:
@@ -114,7 +114,8 @@ def read_catalog(
         ),
         warnings=tuple(messages),
         tables={file: roles.source.table for file, roles in roles_by_file.items()},
-        match_radius=cleaning.match_radius,
+        match_radius=cleaning.radius,
+        position_errors=pool.position_errors,
         unlisted=unlisted,
         origins={file: roles.source for file, roles in roles_by_file.items()},
     )
@@ -223,7 +224,7 @@ def _open(
     """Load one input, and find the columns for the roles in `only`."""
     columns, units = columns or {}, units or {}
     check_roles(columns, ALIASES, "--column")
-    check_roles(units, (*MEASURED, "maxfreq"), "--unit")
+    check_roles(units, (*MEASURED, "maxfreq", "pos_err"), "--unit")
     loaded = load(source, [str(name) for name in columns.values()])
     return find_roles(loaded, columns, units, only)
 

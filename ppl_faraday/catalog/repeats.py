@@ -3,6 +3,7 @@
 import numpy as np
 
 from ppl_faraday._types import Ints
+from ppl_faraday.catalog.accuracy import REACH, coarse_pairs, row_errors, surveys_of
 from ppl_faraday.catalog.matching import ARCSEC, crowded, unit_vectors
 from ppl_faraday.catalog.table import Catalog
 
@@ -20,6 +21,31 @@ def best_first(catalog: Catalog) -> Ints:
 
 def leaders(catalog: Catalog, own_catalogue: float = OWN_CATALOGUE) -> Ints:
     """For each row, the best row of its source.
+
+    Sources are formed within the match radius, and then joined by the pairs that coarse positions
+    give. Two are not joined if they have rows of one catalogue, or rows too far apart for their
+    errors. So a coarse row between two precise sources joins only the nearer.
+    """
+    leader = _within_the_radius(catalog, own_catalogue)
+    if not catalog.position_errors:
+        return leader
+    rank, error = np.argsort(best_first(catalog)), row_errors(catalog)
+    vectors = unit_vectors(catalog.l, catalog.b)
+    members: dict[int, list[int]] = {}
+    for row in np.flatnonzero(leader != np.arange(len(leader))).tolist():
+        members.setdefault(leader[row], [leader[row]]).append(row)
+    for pair in coarse_pairs(surveys_of(catalog), catalog.position_errors, catalog.match_radius):
+        better, worse = sorted(leader[list(pair)], key=rank.__getitem__)
+        one, other = members.get(better, [better]), members.get(worse, [worse])
+        apart = np.linalg.norm(vectors[one, None] - vectors[other], axis=2) / ARCSEC
+        allowed = catalog.match_radius + REACH * np.hypot(error[one, None], error[other])
+        if np.all((apart <= allowed) & (catalog.catalog[one, None] != catalog.catalog[other])):
+            members[better], leader[other] = one + other, better
+    return leader
+
+
+def _within_the_radius(catalog: Catalog, own_catalogue: float) -> Ints:
+    """`leaders`, were every position exact.
 
     Each row in order of merit claims the unclaimed rows within the match radius, so a source
     never grows into a chain. Of each catalogue it claims one component: the nearest such row,

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.catalog.columns import Roles
 from ppl_faraday.catalog.disputes import Disputed
-from ppl_faraday.catalog.formats.taylor import ERROR_SCALE, is_vizier_copy
+from ppl_faraday.catalog.formats.taylor import ERROR_SCALE, has_published_values, is_vizier_copy
 from ppl_faraday.catalog.headings import heading
 from ppl_faraday.catalog.positions import galactic
 from ppl_faraday.catalog.source import counted
@@ -30,8 +30,8 @@ from ppl_faraday.catalog.values import (
 from ppl_faraday.errors import InputError
 
 #: What catalogues write for a missing value.
-_PLACEHOLDERS = np.array([999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999], np.float32)
-_LIKE_TAYLOR = re.compile(r"taylor\D{0,8}(20)?09", re.IGNORECASE)
+_PLACEHOLDERS = np.array([999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999], np.float32)
+_LIKE_TAYLOR = re.compile(r"taylor\D{0,8}(20)?09|nvss", re.IGNORECASE)
 _PULSAR = re.compile(r"(?<![a-z])(pulsars?|psr|msp|rrat|magnetar)(?![a-z])", re.IGNORECASE)
 _GALACTIC = re.compile(
     r"(?<![a-z])(snrs?|supernova remnant|h[ _]?ii|h2 region|pne?|planetary nebula|pwn|"
@@ -71,6 +71,7 @@ def extract(
         "rm_err": rm_err,
         "catalog": catalog,
         "source_id": optional("source_id", as_bytes, b""),
+        "taylor": _taylors_rows(roles, names, catalog, rm, rm_err),
         "vip": optional("vip", as_flags, False),
         "scaled": np.broadcast_to(_errors_are_final(roles.source.head or roles.source.table), size),
         "pulsar": pulsar,
@@ -79,11 +80,26 @@ def extract(
         "polint": optional("polint", strength, np.float32("nan")),
         "fracpol": optional("fracpol", strength, np.float32("nan")),
     }
+    if "source_id" in roles:
+        rows["pulsar"] = pulsar | _named_as_pulsars(roles.names["source_id"][0], rows["source_id"])
+    if "pos_err" in roles:
+        rows["pos_err"] = _position_error(roles)
     if "host" in roles:
         rows["host"] = as_labels(roles["host"])
     if "maxfreq" in roles:
         rows["maxfreq"] = _max_frequency(roles)
     return rows, names, disputed
+
+
+def _position_error(roles: Roles) -> NDArray[np.float32]:
+    """Each row's stated position error in arcseconds. It is only a hint, so a fault gives NaN."""
+    try:
+        scale = factor(roles.unit("pos_err") or "deg", u.arcsec, "pos_err")
+        arcseconds = as_floats(roles["pos_err"])[0] * scale
+    except InputError:
+        return np.broadcast_to(np.float32("nan"), len(roles.source.table))
+    largest = 900  # no RM catalogue is coarser, so more is in another unit
+    return np.where(np.abs(arcseconds) <= largest, arcseconds, np.nan).astype(np.float32)
 
 
 def _max_frequency(roles: Roles) -> NDArray[np.float32]:
@@ -137,12 +153,14 @@ def _checked(roles: Roles, role: str, values: Floats, unreadable: Mask) -> Float
         )
     with np.errstate(over="ignore"):
         suspect = np.isin(np.abs(values).astype(np.float32), _PLACEHOLDERS)
-    suspect |= values == (-999 if role == "rm" else 999)
-    if (suspect := suspect & ((values > 0) | (role == "rm"))).any():
+    if role == "rm" and np.any(np.abs(values[~suspect]) > 500):
+        suspect &= values != 999  # a rare placeholder, and among such RMs a likely measurement
+    if suspect.any():
         source.warnings.append(
-            f"{cell_at(roles[role], int(np.argmax(suspect)))}, which looks like a placeholder "
-            f"({counted(suspect.sum())} in all). It was taken as measured; if it is not, blank it."
+            f"{cell_at(roles[role], int(np.argmax(suspect)))}, which is a placeholder; {role} "
+            f"counts as missing in {counted(suspect.sum())}. If it was measured, add 0.001 to it."
         )
+        values = np.where(suspect, np.nan, values)
     # An error without a unit of its own is in the unit of the RM.
     unit = roles.unit(role) or roles.unit("rm")
     if unit and (scale := factor(unit, RM_UNIT, role)) != 1:
@@ -162,25 +180,45 @@ def _catalog_names(roles: Roles, file: str) -> tuple[NDArray[np.str_], Ints]:
             source.notes.append("recognised as VizieR's copy of Taylor 2009.")
             fallback = TAYLOR_2009
         names = np.where(blank, fallback, names)
-    lookalike = next(filter(_LIKE_TAYLOR.search, names.tolist()), None)
-    if "nvss" in heading(roles.names["rm"][0]).key and TAYLOR_2009 not in names:
-        lookalike = roles.names["rm"][0]
-    if lookalike and not _errors_are_final(table):
-        source.warnings.append(
-            f"{lookalike!r} may be Taylor 2009, but its errors were not scaled by {ERROR_SCALE}. "
-            f"To scale them, put {TAYLOR_2009} in a catalog column."
-        )
     return names, index
+
+
+def _taylors_rows(
+    roles: Roles, names: NDArray[np.str_], catalog: Ints, rm: Floats, rm_err: Floats
+) -> Mask:
+    """The rows of Taylor 2009: under its bibcode, or with its values under a name like its own."""
+    source, is_taylor = roles.source, names == TAYLOR_2009
+    rm_column = roles.names["rm"][0]
+    by_column = "nvss" in heading(rm_column).key and not is_taylor.any()
+    for number, name in enumerate(names.tolist()):
+        label = rm_column if by_column else name
+        if not _LIKE_TAYLOR.search(label) or _errors_are_final(source.head or source.table):
+            continue
+        rows = catalog == number
+        is_taylor[number] = has_published_values(rm[rows], rm_err[rows])
+        if is_taylor[number]:
+            source.notes.append(
+                f"recognised {label!r} as Taylor 2009, by that name and its values."
+            )
+        elif by_column or "taylor" in name.lower():
+            source.warnings.append(
+                f"{label!r} lacks the published values of Taylor 2009, so its errors were not "
+                f"scaled by {ERROR_SCALE}. To scale them, put {TAYLOR_2009} in a catalog column."
+            )
+    return is_taylor[catalog]
+
+
+def _named_as_pulsars(column: str, names: NDArray[np.bytes_]) -> Mask:
+    """The rows whose name begins with PSR, or that have a name in a column such as PSRJ."""
+    start = np.char.lstrip(names.astype("S8")).astype("S3")
+    if heading(column).key.startswith("psr"):
+        return ~np.isin(start, [b"", b"*", b"-", b"--", b"nan"])
+    return np.isin(start, [b"PSR", b"psr"])
 
 
 def _galactic_objects(roles: Roles) -> tuple[Mask, Mask]:
     """The rows typed as pulsars, and as other objects within the Galaxy."""
     if "type" not in roles:
-        if heading(roles.names.get("source_id", ("",))[0]).key.startswith("psr"):
-            roles.source.warnings.append(
-                "its rows are named as pulsars, whose RMs cross only part of the Galaxy. Having no "
-                "type column, they were kept: do not fit the foreground to them."
-            )
         return (np.broadcast_to(False, len(roles.source.table)),) * 2
     kinds, index = as_levels(roles["type"])
     pulsar = [bool(_PULSAR.search(kind)) for kind in kinds]

@@ -62,6 +62,8 @@ class Catalog:
         origins: by `file`, what reads any rows and columns of a large input again. Not public.
         host: the name of each row's host, or "", if the user named a column of them.
         max_frequency: the top of each row's band in Hz, or NaN, if any input has `maxfreq`.
+        position_errors: by name, the rms position error in arcseconds of each catalogue that is too
+            coarse for `match_radius`. None if that radius was given, and holds for all.
     """
 
     l: NDArray[np.float64]
@@ -83,6 +85,7 @@ class Catalog:
     origins: Mapping[str, Source] = field(default_factory=dict)
     host: NDArray[np.str_] | None = None
     max_frequency: NDArray[np.float32] | None = None
+    position_errors: Mapping[str, float] | None = field(default_factory=dict)
 
     @property
     def n_dropped(self) -> int:

@@ -69,7 +69,7 @@ _OPTIONS = (
         "--keep-pulsars",
         "--keep-galactic",
         is_flag=True,
-        help="Keep rows whose type is pulsar, or another Galactic object such as SNR or HII.",
+        help="Keep pulsars, and rows whose type is another Galactic object such as SNR or HII.",
     ),
     click.option("--keep-repeats", is_flag=True, help="Keep rows that are given twice."),
     click.option(
@@ -86,7 +86,8 @@ _OPTIONS = (
         "--match-radius",
         type=float,
         metavar="ARCSEC",
-        help="Rows of different catalogues this close are one source.  [default: 30]",
+        help="Rows of different catalogues this close are one source.  [default: 30, and more "
+        "for catalogues with coarse positions]",
     ),
     click.option(
         "--no-taylor-scaling", is_flag=True, help="Do not multiply Taylor 2009 errors by 1.22."
@@ -139,9 +140,8 @@ def catalog_options(command: Callable[..., Any]) -> Callable[..., Any]:
             "drop_matches": options.pop("best_match"),
             "where": options.pop("where"),
             "best_per": options.pop("best_per"),
+            "match_radius": options.pop("match_radius"),
         }
-        if (radius := options.pop("match_radius")) is not None:
-            switches["match_radius"] = radius
         read = functools.partial(_read, columns=columns, units=units, switches=switches)
         return command(*arguments, read=read, **options)
 

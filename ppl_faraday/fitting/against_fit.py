@@ -11,10 +11,12 @@ from dataclasses import replace
 import numpy as np
 
 from ppl_faraday._types import Floats, Ints, Mask
+from ppl_faraday.catalog.accuracy import learned_error, surveys_of
+from ppl_faraday.catalog.formats.taylor import ERROR_SCALE, lacks_factor
 from ppl_faraday.catalog.read import CatalogLike, read_catalog
 from ppl_faraday.catalog.source import counted
 from ppl_faraday.catalog.splits import NAMED_SPLITS, Rule, Split, apply_split
-from ppl_faraday.catalog.table import Catalog
+from ppl_faraday.catalog.table import TAYLOR_2009, Catalog
 from ppl_faraday.errors import InputError, warn_each
 from ppl_faraday.fitting.fit import Fit, rows_of
 from ppl_faraday.sphere.pixels import match
@@ -23,7 +25,7 @@ _SAME = 1e-4  # the relative difference of one number that has been through othe
 
 
 def read_against(fit: Fit, sample: CatalogLike, trust: Sequence[str] = ()) -> Catalog:
-    """Read a sample, set its `vip`, and scale its errors as the fit's model does.
+    """Read a sample, set its `vip` and `position_errors`, and scale its errors as the fit did.
 
     Each factor gets a warning, which the result's `warnings` repeat.
 
@@ -34,6 +36,13 @@ def read_against(fit: Fit, sample: CatalogLike, trust: Sequence[str] = ()) -> Ca
     twins = _twins(rows, fitted, fit.same_source)
     names = _names_in_fit(rows, fitted, twins)
     factors, messages = _error_factors(fit, rows, fitted, twins, names)
+    if (copies := _copies_of_taylor(rows, factors, fitted, twins)).any():
+        factors[copies] *= ERROR_SCALE
+        messages.append(
+            f"multiplied the errors of {counted(copies.sum())} by {ERROR_SCALE}, since they are "
+            "copies of Taylor 2009's, which have that factor in the fit."
+        )
+    rows = replace(rows, position_errors=_position_errors(rows, fitted, names))
     vip = _trust(fit, rows, fitted, twins, names)
     if trust:
         trust = (trust,) if isinstance(trust, str) else tuple(trust)
@@ -82,6 +91,33 @@ def _names_in_fit(rows: Catalog, fitted: Catalog, twins: Ints) -> np.ndarray:
             names[own] = theirs[counts.argmax()]
     names[twins >= 0] = fitted.catalog[twins[twins >= 0]]
     return names
+
+
+def _position_errors(rows: Catalog, fitted: Catalog, names: np.ndarray) -> dict[str, float] | None:
+    """Those of the sample's coarse catalogues: as the fit knows them, or as its rows show them.
+
+    If the sample or the fit has one match radius for all rows, there are none.
+    """
+    known = fitted.position_errors
+    if rows.position_errors is None or known is None:
+        return None
+    errors = dict(rows.position_errors)
+    references = [survey for name, survey in surveys_of(fitted).items() if name not in known]
+    for name, survey in surveys_of(rows).items():
+        in_fit, counts = np.unique(names[survey.rows], return_counts=True)
+        error = known.get(in_fit[counts.argmax()])
+        if error is None:
+            error = learned_error(survey, references, rows.match_radius)
+        if error:
+            errors[name] = float(error)
+    return errors
+
+
+def _copies_of_taylor(rows: Catalog, factors: Floats, fitted: Catalog, twins: Ints) -> Mask:
+    """The rows of other catalogues that are the fit's own, but for Taylor's factor."""
+    same_rm = (twins >= 0) & np.isclose(rows.rm, fitted.rm[twins], _SAME, _SAME)
+    unscaled = lacks_factor(rows.rm_err, fitted.rm_err[twins] / factors)
+    return same_rm & unscaled & (rows.catalog != TAYLOR_2009)
 
 
 def _chosen(rule: Rule, rows: Catalog, fitted: Catalog, names: np.ndarray) -> Mask:

@@ -12,6 +12,7 @@ from astropy.table import Table
 
 from ppl_faraday._cards import card
 from ppl_faraday._types import Floats, Ints, Mask
+from ppl_faraday.catalog.accuracy import coarse_matches
 from ppl_faraday.catalog.citations import with_names
 from ppl_faraday.catalog.table import ROW_FIELDS, Catalog
 from ppl_faraday.catalog.units import RM_UNIT
@@ -135,7 +136,17 @@ class Fit(ABC):
 def rows_of(fit: Fit) -> Catalog:
     """The rows as they were fitted."""
     columns: dict[str, Any] = {name: fit.column(name) for name in (*ROW_FIELDS, "vip")}
-    return Catalog(**columns, match_radius=fit.same_source)
+    errors = None
+    if "position_error" in fit.sources.colnames:
+        error = fit.column("position_error")
+        coarse = error > 0
+        errors = dict(zip(columns["catalog"][coarse].tolist(), error[coarse].tolist(), strict=True))
+    return Catalog(**columns, match_radius=fit.same_source, position_errors=errors)
+
+
+def sources_in_fit(fit: Fit, rows: Catalog) -> Mask:
+    """Which of the rows from `read_against` measure a source of the fit."""
+    return (fit.source_at(rows.l, rows.b) >= 0) | coarse_matches(rows, rows_of(fit))
 
 
 def counted_rows(sources: Table) -> Mask:

@@ -77,6 +77,7 @@ class Plan:
             **model_to_dict(self.model),
             "templates": [template.sha256 for template in self.templates],
             "match radius": float(rows.match_radius),
+            "position errors": dict(rows.position_errors or {}),
             "samples": self.samples,
             "seed": self.seed,
             "start": self.start and self.start.summary["fingerprint"],

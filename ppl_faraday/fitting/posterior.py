@@ -11,6 +11,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 
 from ppl_faraday._types import Floats, Ints, Mask
+from ppl_faraday.catalog.accuracy import reach_chords, row_errors
 from ppl_faraday.catalog.hosts import Links
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.jobs import run_jobs
@@ -176,6 +177,8 @@ class Posterior(Protocol):
     ) -> tuple[Floats, Floats]:
         """The same for a list of positions, each predicted without the rows near it.
 
+        A row with a coarse position counts as near wherever its source may lie.
+
         Args:
             chord: how near, as the straight distance between unit vectors.
         """
@@ -201,8 +204,8 @@ class Posterior(Protocol):
     ) -> Floats:
         """A simulated RM[first] − RM[second] for each pair of rows, from the fitted prior."""
 
-    def around(self, sample: Catalog, chord: float, links: Links) -> SampleForeground:
-        """The foreground at a sample's sources, without the fit's rows within `chord` of them.
+    def around(self, sample: Catalog, chord: Floats | float, links: Links) -> SampleForeground:
+        """The foreground at a sample's sources, without the fit's rows within `own_chords`.
 
         Args:
             links: of the sample's sources among themselves.
@@ -210,3 +213,20 @@ class Posterior(Protocol):
 
     def reduced(self, lmax: int) -> UnresolvedVariance:
         """What a map with the band limit `lmax` cannot hold, and has to take from the fit."""
+
+
+def own_chords(rows: Catalog, chord: Floats | float) -> Floats:
+    """How near each row its own source may lie in a fit: `chord`, or more if it is coarse."""
+    return np.maximum(chord, reach_chords(row_errors(rows)))
+
+
+def without_own_source(
+    posterior: Posterior, rows: Catalog, chord: Floats | float, spread: BatchMap = in_batches
+) -> tuple[Floats, Floats]:
+    """`Posterior.left_out` at some rows, each with its `own_chords`."""
+    chords = own_chords(rows, chord)
+    mean, std = np.empty((2, len(rows)))
+    for value in np.unique(chords):
+        alike = chords == value
+        mean[alike], std[alike] = posterior.left_out(rows.l[alike], rows.b[alike], value, spread)
+    return mean, std

@@ -7,6 +7,7 @@ from astropy.table import Table
 
 from ppl_faraday._stats import WIDE_SIGMAS, robust_width
 from ppl_faraday._types import Floats, Ints
+from ppl_faraday.catalog.accuracy import row_errors
 from ppl_faraday.fitting.dispersion import DispersionLikelihood
 from ppl_faraday.fitting.foreground import Foreground
 from ppl_faraday.fitting.plan import Plan
@@ -58,6 +59,8 @@ def source_table(
         "phi_e_prior_std": np.sqrt(extragalactic.prior),
         "normalized_residual": left_out[0] / np.sqrt(left_out[1] + trusted),
     }
+    if catalog.position_errors is not None:
+        more["position_error"] = row_errors(catalog)
     return with_units(columns | more)
 
 

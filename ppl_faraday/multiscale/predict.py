@@ -17,6 +17,8 @@ from ppl_faraday.fitting.posterior import (
     SampleForeground,
     UnresolvedVariance,
     in_batches,
+    own_chords,
+    without_own_source,
 )
 from ppl_faraday.kernels import bands
 from ppl_faraday.kernels.graph import Graph
@@ -178,14 +180,16 @@ class MultiscalePosterior:
         depths = rng.normal(0, np.sqrt(np.maximum(galactic, 0) + extragalactic))
         return depths + errors[0] - errors[1]
 
-    def around(self, sample: Catalog, chord: float, links: Links) -> SampleForeground:
-        """What a population needs, with the fit's sources within `chord` of its own set aside.
+    def around(self, sample: Catalog, chord: Floats | float, links: Links) -> SampleForeground:
+        """What a population needs, with the fit's sources within its `own_chords` set aside.
 
         The sample is placed last in Vecchia's order, so that only its own terms of the likelihood
         depend on its parameters. Its companions come last of all, and predict no other source.
         """
         field, positions, size = self.field, unit_vectors(sample.l, sample.b), len(sample)
-        stays = ~self._could_share_a_host(positions, chord)
+        chords, stays = own_chords(sample, chord), np.ones(len(field.rows.vectors), bool)
+        for value in np.unique(chords):
+            stays &= ~self._could_share_a_host(positions[chords == value], value)
         vectors = np.vstack([positions, field.rows.vectors[stays]])
         primaries, companions = (
             np.flatnonzero(links.probability == 0),
@@ -197,9 +201,9 @@ class MultiscalePosterior:
         used = np.union1d(np.arange(size), neighbours[neighbours >= 0])
         neighbours = np.where(neighbours >= 0, np.searchsorted(used, neighbours), -1)
         graph = Graph.of(vectors[used], np.arange(size), neighbours)
-        mean, std = field.moments(positions, Without(chord))
+        mean, std = without_own_source(self, sample, chord)
         nearest = field.rows.vectors[field.search.tree.nearest(positions, 1)[:, 0]]
-        in_fit = np.linalg.norm(nearest - positions, axis=1) <= chord
+        in_fit = np.linalg.norm(nearest - positions, axis=1) <= chords
         conditioning = conditioning_set(
             field,
             graph,

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ppl_faraday._types import Floats, Ints, Mask
+from ppl_faraday.catalog.accuracy import reach_chords, row_errors
 from ppl_faraday.catalog.hosts import link_sources
 from ppl_faraday.catalog.matching import unit_vectors
 from ppl_faraday.catalog.repeats import leaders
@@ -80,7 +81,8 @@ class Rows(NamedTuple):
         best_row: each source's best row, which gives it its position and the group of its φ_e.
         repeats: all other rows.
         vectors: unit vectors to the sources, shape (sources, 3).
-        primary, host_prior, known_host, reach: each source's `Links`.
+        primary, host_prior, known_host, reach: each source's `Links`. The reach also spans the
+            error of a coarse position.
         companions: the sources that are linked to another.
     """
 
@@ -119,7 +121,7 @@ class Rows(NamedTuple):
                 "primary": links.primary,
                 "host_prior": links.probability,
                 "known_host": links.known,
-                "reach": links.reach,
+                "reach": np.maximum(links.reach, reach_chords(row_errors(catalog)[best])),
                 "companions": np.flatnonzero(links.probability),
             }
         return cls(

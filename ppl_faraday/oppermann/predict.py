@@ -3,6 +3,7 @@
 The posterior is rebuilt from the fit's maps and its table of sources, so a saved fit is enough.
 """
 
+import math
 from dataclasses import dataclass
 from typing import ClassVar
 
@@ -11,13 +12,20 @@ from astropy.table import Table
 
 from ppl_faraday._stats import spaced
 from ppl_faraday._types import Floats, Ints, Mask
+from ppl_faraday.catalog.accuracy import reach_chords
 from ppl_faraday.catalog.hosts import Links
 from ppl_faraday.catalog.matching import ARCSEC, unit_vectors
 from ppl_faraday.catalog.table import MATCH_RADIUS, Catalog
 from ppl_faraday.fitting.dispersion import GAUSSIAN
 from ppl_faraday.fitting.fit import counted_rows
 from ppl_faraday.fitting.foreground import Foreground
-from ppl_faraday.fitting.posterior import BatchMap, SampleForeground, UnresolvedVariance, in_batches
+from ppl_faraday.fitting.posterior import (
+    BatchMap,
+    SampleForeground,
+    UnresolvedVariance,
+    in_batches,
+    without_own_source,
+)
 from ppl_faraday.kernels.isotropic import Kernel
 from ppl_faraday.kernels.mixture import ScaleMixture
 from ppl_faraday.kernels.neighbours import NeighbourSearch, spread_order
@@ -88,6 +96,9 @@ class GridPosterior:
         vectors, kernel = unit_vectors(row_l, row_b), Kernel(maps.cl)
         search, tree = NeighbourSearch(vectors, spread_order(vectors, noise)), KDTree(vectors)
         points = pixel_vectors(maps.nside, row_pixels)
+        reach = np.full(len(vectors), chord)
+        if "position_error" in self.sources.colnames:
+            reach = np.maximum(reach, reach_chords(self._column("position_error")))
         contribution, variance = np.zeros((2, len(pixels)))
 
         def fill_batch(start: int) -> None:
@@ -95,8 +106,11 @@ class GridPosterior:
             targets = unit_vectors(l[batch], b[batch])
             centres = pixel_vectors(maps.nside, pixels[batch])
             neighbours = search.of(targets, near=64, far=6, exclude=chord)
+            apart = np.linalg.norm(vectors[neighbours] - targets[:, None], axis=2)
+            neighbours[(reach[neighbours] > chord) & (apart <= reach[neighbours])] = -1
             weights, variance[batch] = kernel.krige(centres, points, noise, neighbours)
-            for i, inside in enumerate(tree.query_ball_point(targets, chord)):
+            for i, near in enumerate(tree.query_ball_point(targets, reach.max())):
+                inside = [j for j in near if math.dist(vectors[j], targets[i]) <= reach[j]]
                 if inside:
                     centre_and_neighbours = np.vstack([centres[i], points[neighbours[i]]])
                     prior = kernel.matrix(centre_and_neighbours, points[inside])
@@ -187,9 +201,9 @@ class GridPosterior:
         priors = with_kept("phi_e_prior_std", np.sqrt(prior)) ** 2
         return GridJointPosterior(wiener, residual, priors, slice(len(new)))
 
-    def around(self, sample: Catalog, chord: float, links: Links) -> SampleForeground:
+    def around(self, sample: Catalog, chord: Floats | float, links: Links) -> SampleForeground:
         """Each source's foreground as the other rows predict it, taken as independent."""
-        mean, std = self.left_out(sample.l, sample.b, chord)
+        mean, std = without_own_source(self, sample, chord)
         return SampleForeground(mean, std**2, None, {})
 
     def reduced(self, lmax: int) -> UnresolvedVariance:

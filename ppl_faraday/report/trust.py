@@ -15,7 +15,9 @@ from ppl_faraday._stats import ONE_SIGMA, WIDE, WIDE_SIGMAS, spaced
 from ppl_faraday._types import Floats
 from ppl_faraday.catalog.citations import citation
 from ppl_faraday.catalog.matching import ARCSEC
+from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.fitting.fit import Fit, rows_of, sigma_e_text
+from ppl_faraday.fitting.posterior import without_own_source
 from ppl_faraday.populations.pairs import EDGES, missed_ranges, one_row_each, pair_table
 from ppl_faraday.resources import thread_limit
 from ppl_faraday.sphere.pixels import pixel_of
@@ -30,10 +32,10 @@ _NSIDE = 16  # a pixel of 3.7° with a source counts as covered; wide surveys le
 _NAMED = 4  # the most surveys that a sentence names
 
 
-def left_out(fit: Fit, l: Floats, b: Floats) -> tuple[Floats, Floats]:
+def left_out(fit: Fit, rows: Catalog) -> tuple[Floats, Floats]:
     """The foreground and its uncertainty at some of the fit's sources, each without itself."""
     with thread_limit(None):
-        return fit.posterior.left_out(l, b, fit.same_source * ARCSEC)
+        return without_own_source(fit.posterior, rows, fit.same_source * ARCSEC)
 
 
 def calibration(fit: Fit) -> list[dict[str, Any]]:
@@ -57,7 +59,7 @@ def calibration(fit: Fit) -> list[dict[str, Any]]:
         [np.flatnonzero(group == survey)[spaced(sizes[survey], 500)] for survey in order]
     )
     rows = rows_of(fit)[chosen]
-    phi, std = left_out(fit, rows.l, rows.b)
+    phi, std = left_out(fit, rows)
     quoted, entries = np.abs(fit.column("normalized_residual")[chosen]), []
     for survey in order:
         part = group[chosen] == survey
@@ -127,8 +129,8 @@ def _foreground(fit: Fit) -> str:
     """Where the map can be used, and how uncertain it is there."""
     covered = len(np.unique(pixel_of(_NSIDE, fit.column("l"), fit.column("b")))) / (12 * _NSIDE**2)
     # Some sources, each left out, give the typical uncertainty at a new position among them.
-    l, b = (fit.column(name)[spaced(len(fit.sources), 500)] for name in "lb")
-    low, middle, high = np.percentile(left_out(fit, l, b)[1], [5, 50, 95])
+    rows = rows_of(fit)[spaced(len(fit.sources), 500)]
+    low, middle, high = np.percentile(left_out(fit, rows)[1], [5, 50, 95])
     text = (
         f"Use it near the sources, which cover {covered:.{int(covered < 0.1)}%} of the sky. "
         f"Among them it is known to about {middle:.1f} rad/m² (90% of positions lie between "

@@ -7,17 +7,21 @@ multiscale model's amplitude, and checks that it can serve as one.
 
 import hashlib
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from ppl_faraday._types import Floats
+from ppl_faraday.catalog.frames import GALACTIC, ICRS, Frame
+from ppl_faraday.catalog.matching import degrees_of
 from ppl_faraday.catalog.units import RM_UNIT, parse_unit
 from ppl_faraday.errors import InputError, check_choice, warn_each
 from ppl_faraday.files import PathLike
 from ppl_faraday.fitting.foreground import Foreground
 from ppl_faraday.fitting.plan import Template
 from ppl_faraday.sphere.grids import Layer
+from ppl_faraday.sphere.pixels import pixel_vectors
 from ppl_faraday.storage.healpix_files import Stored, map_file
 from ppl_faraday.storage.map_files import LAYOUT
 
@@ -32,6 +36,9 @@ _UNCERTAIN = re.compile(r"std|err|sigma|unc|rms", re.IGNORECASE)
 #: A partial or multi-order map is queried as stored, and has arrays of at most this resolution.
 _FINEST_ARRAYS = 1024
 _LISTED = 20  # maps in a message, which has to stay short
+
+#: The frames that a HEALPix map can be in.
+_FRAMES = GALACTIC, ICRS, Frame("barycentricmeanecliptic")
 
 
 def read_foreground(
@@ -73,11 +80,18 @@ def read_foreground(
             for entry in stored
             if known and _key(name) in _keys(entry) and not attribute.startswith("phi")
         }
+    frame = layers[0].grid.frame
+    if not first.frame_name:
+        frame, remark = _undeclared_frame(layers[0], published=known)
+        remarks += remark
+        layers = [_in_frame(layer, frame) for layer in layers]
+        more = {k: _in_frame(x, frame) if isinstance(x, Layer) else x for k, x in more.items()}
     if elsewhere:
         with map_file(Path(str(std)), str(std)) as stored:
             if not (maps := [entry for entry in stored if entry.is_map]):
                 raise InputError("holds no HEALPix map. Give --std a map of the uncertainty.")
-            layers.append(_in_rm_units(maps[0], nested))
+            layer = _in_rm_units(maps[0], nested)
+            layers.append(layer if maps[0].frame_name else _in_frame(layer, frame))
     phi, spread = (*layers, Layer(layers[0].grid, np.nan * layers[0].values))[:2]
     if np.any(spread.values < 0):
         raise InputError(f"{path}: the uncertainty has negative values. Choose it with --std.")
@@ -91,6 +105,38 @@ def read_foreground(
         for name, part in parts.items()
     }
     return Foreground(**arrays, stored=None if exact else (phi, spread))
+
+
+def _in_frame(layer: Layer, frame: Frame) -> Layer:
+    return layer._replace(grid=replace(layer.grid, frame=frame))
+
+
+def _undeclared_frame(layer: Layer, *, published: bool = False) -> tuple[Frame, list[str]]:
+    """The frame of a map that declares none, and what to tell the user about it.
+
+    Faraday depths and their tracers are largest in the Galactic plane. A frame's contrast is the
+    median |value| within 5° of that plane, in its weakest quadrant, over the median beyond 20°. The
+    frame is the one of the highest contrast, if that is above 2, and else Galactic. A `published`
+    layout that proves to be Galactic needs no remark.
+    """
+    l, b = degrees_of(pixel_vectors(32, np.arange(12 * 32**2)))
+    quadrants = [(np.abs(b) < 5) & (l % 360 // 90 == number) for number in range(4)]
+
+    def contrast(frame: Frame) -> float:
+        size = np.nan_to_num(np.abs(_in_frame(layer, frame).at(l, b)))
+        elsewhere = np.median(size[np.abs(b) > 20])
+        return min(np.median(size[part]) for part in quadrants) / elsewhere if elsewhere else 0
+
+    contrasts = [contrast(frame) for frame in _FRAMES]
+    best = int(np.argmax(contrasts))
+    advice = "To say which it is in, set its COORDSYS to G, C or E."
+    if contrasts[best] <= 2:
+        return GALACTIC, [f"it declares no frame, and was read as Galactic. {advice}"]
+    name = ("Galactic", "equatorial", "ecliptic")[best]
+    remark = (
+        f"it declares no frame, and was read as {name}, since that puts the Milky Way in place."
+    )
+    return _FRAMES[best], [] if published and name == "Galactic" else [f"{remark} {advice}"]
 
 
 def _key(name: str) -> str:
@@ -161,19 +207,23 @@ _FINEST = 512
 def read_template(path: PathLike) -> Template:
     """The first map of a HEALPix file."""
     with map_file(Path(path), f"the template {path}") as stored:
-        values = _checked([entry for entry in stored if entry.is_map])
+        values, remarks = _checked([entry for entry in stored if entry.is_map])
+    warn_each([f"{Path(path).name}: {remark}" for remark in remarks], stacklevel=3)
     return Template(Path(path).name, hashlib.sha256(values.tobytes()).hexdigest(), values)
 
 
-def _checked(maps: list[Stored]) -> Floats:
-    """The first map in RING order, once it is known to be whole, positive and not constant."""
+def _checked(maps: list[Stored]) -> tuple[Floats, list[str]]:
+    """The first map in RING order, if it is whole, positive and not constant, and any remark."""
     import healpy
 
     if not maps:
         raise InputError("is not a whole HEALPix map. Give one in FITS or HDF5.")
     if maps[0].nested is None:
         raise InputError("does not say whether its ORDERING is RING or NESTED. Add that key.")
-    layer = maps[0].layer()
+    layer, remarks = maps[0].layer(), list[str]()
+    if not maps[0].frame_name:
+        frame, remarks = _undeclared_frame(layer)
+        layer = _in_frame(layer, frame)
     nside = 1 << (layer.grid.nside - 1).bit_length()
     if not layer.grid.plain:  # finer, so that the new pixels do not blur the old
         nside = min(2 * nside, 2 * _FINEST)
@@ -188,4 +238,4 @@ def _checked(maps: list[Stored]) -> Floats:
     if values.max() < values.min() * (1 + 1e-6):  # a smaller relative range is rounding
         raise InputError("is the same everywhere, so it cannot guide the amplitude. Leave it out.")
     nside = min(1 << (layer.grid.nside - 1).bit_length(), _FINEST)
-    return values if healpy.get_nside(values) == nside else healpy.ud_grade(values, nside)
+    return values if healpy.get_nside(values) == nside else healpy.ud_grade(values, nside), remarks

@@ -77,6 +77,12 @@ class Stored:
         uniq = self.index and "uniq" in self.index[0].lower()
         return flags[0] in ("true", "1", "t") if flags else True if uniq else None
 
+    @property
+    def frame_name(self) -> str:
+        """What it says of its coordinates; empty if nothing."""
+        keys = "coordsys", "coord", "coords", "frame", "coordinates", "radesys"
+        return next((str(self.about[key]).strip() for key in keys if self.about.get(key)), "")
+
     def values(self) -> Floats:
         """Its numbers, with NaN for any that is marked as missing."""
         stored = np.ravel(self.read())
@@ -115,8 +121,7 @@ class Stored:
         return Layer(Grid(nside, nested, self._frame(), *_sorted(ranges, nside)), values)
 
     def _frame(self) -> Frame:
-        keys = "coordsys", "coord", "coords", "frame", "coordinates", "radesys"
-        text = next((str(self.about[key]).strip() for key in keys if self.about.get(key)), "")
+        text = self.frame_name
         if not text:
             return GALACTIC
         long = {"GAL": "G", "CEL": "C", "EQU": "C", "ECL": "E"}.get(text.upper()[:3], text.upper())

@@ -12,9 +12,11 @@ from numpy.testing import assert_allclose
 
 import ppl_faraday as pf
 from ppl_faraday.catalog.cleaning import Cleaning
+from ppl_faraday.catalog.covariates import column
 from ppl_faraday.catalog.read import read_catalog
 from ppl_faraday.catalog.table import TAYLOR_2009
 from ppl_faraday.errors import FaradayWarning, InputError
+from ppl_faraday.fitting.against_fit import read_against
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
 
@@ -200,3 +202,57 @@ def test_galactic_objects_are_left_out():
     table["type"] = inside + beyond
     assert read(table).row.tolist() == list(range(6, 12))
     assert len(read(table, drop_pulsars=False)) == 12
+
+
+def test_pulsars_are_known_by_their_names():
+    rows = Sources(0, 4).table()
+    rows["name"] = ["PSR B0329+54", "PSRJ0034-0721", "J0034-0721", "PKS 0130-17"]
+    assert reasons(read(rows)) == {0: "pulsar", 1: "pulsar"}
+    rows.remove_column("name")
+    rows["PSRJ"] = ["J0034-0721", "", "J0452-1759", ""]
+    assert read(rows).row.tolist() == [1, 3]
+    assert len(read(rows, drop_pulsars=False)) == 4
+
+
+@pytest.mark.parametrize(("spread", "kept"), [(4, 24), (80, 12)])
+def test_lobes_at_one_position_are_no_faraday_components(spread, kept):
+    rows = [(k // 2, 5, k + k % 2 * spread, 2, "A", "", 2, NAN) for k in range(24)]
+    assert len(read(table(rows))) == kept
+
+
+def published(size=60):
+    """Rows with Taylor's rounding and errors, and no name."""
+    rows, rng = Sources(0, size).table(), np.random.default_rng(0)
+    rows["rm"], rows["rm_err"] = rng.normal(0, 40, size).round(1), rng.uniform(2, 20, size).round(1)
+    return rows
+
+
+@pytest.mark.parametrize("name", ["Taylor2009", "NVSS"])
+def test_taylors_values_under_a_name_like_its_own_get_its_factor_once(name):
+    rows = published()
+    rows["catalog"] = name
+    assert_allclose(read(rows).rm_err, 1.22 * rows["rm_err"])
+    assert_allclose(read(rows, scale_taylor=False).rm_err, rows["rm_err"])
+    for scaled in 1.22 * rows["rm_err"], (1.22 * rows["rm_err"]).round(1):
+        rows["rm_err"] = scaled
+        assert_allclose(read(rows).rm_err, scaled)
+
+
+def test_copies_of_taylors_rows_get_its_factor_beside_it_and_against_a_fit_of_it():
+    original, copy = published(), published()
+    original["catalog"], copy["catalog"], copy["vip"] = TAYLOR_2009, "redshifts", True
+    copy["rm"][0] += 1  # a measurement of its own
+    expected = copy["rm_err"] * np.where(np.arange(60), 1.22, 1)
+    both = read([original, copy])
+    assert_allclose(both[both.catalog == "redshifts"].rm_err, expected)
+    fit = pf.fit(original, model="paper", nside=2, samples=0)
+    assert_allclose(read_against(fit, copy).rm_err, expected)
+    assert_allclose(read_against(fit, original).rm_err, 1.22 * original["rm_err"])
+
+
+def test_a_redshift_of_zero_is_unknown(small_fit):
+    rows = Sources(0, 3).table()
+    rows["z"] = [0, 0.001, 1]
+    assert column(read(rows), "z").values.mask.tolist() == [True, False, False]
+    rest = np.ma.filled(pf.residuals(small_fit, rows)["rrm_rest"], NAN)
+    assert np.isnan(rest).tolist() == [True, False, False]

@@ -139,9 +139,18 @@ def test_radians_and_hours_are_noticed(sky):
         read_positions(Table({"ra": sky.ra.hour, "dec": sky.dec.deg}))
 
 
-def test_placeholders_are_pointed_out():
-    with pytest.warns(FaradayWarning, match="'-999' in column 'rm'.*placeholder"):
-        assert read_catalog(row(rm=-999)).rm == -999
+def test_placeholders_count_as_missing_and_large_rms_stay():
+    real = [-998.7, 1000, 4219, -4768, 9998, 102_708]
+    table = Table({"rm": [-999, 9999, -9999.9, 999, 5, *real], "rm_err": [1] * 4 + [999] + [1] * 6})
+    table["l"], table["b"] = np.arange(11), 0
+    with pytest.warns(FaradayWarning, match="placeholder|Left out"):
+        catalog = read_catalog(table)
+    assert "'-999.0' in column 'rm'" in catalog.warnings[0]
+    assert catalog.rm.tolist() == [999, *real]
+    assert sorted(catalog.dropped["row"]) == [0, 1, 2, 4]
+    table["rm"][5:] = np.arange(6)
+    with pytest.warns(FaradayWarning, match="placeholder|Left out"):
+        assert read_catalog(table).rm.max() == 5
 
 
 def test_read_positions_drops_no_row():

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from ppl_faraday.catalog.cleaning import Cleaning
 from ppl_faraday.catalog.read import read_catalog
+from ppl_faraday.catalog.repeats import leaders
 from ppl_faraday.catalog.table import MAO_2010, TAYLOR_2009
 from ppl_faraday.errors import InputError
 
@@ -15,10 +16,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
 
 def test_paper_era(data_dir):
     catalog = read_catalog(sorted(data_dir.glob("paper-era/*")))
-    assert (len(catalog), len(catalog.dropped)) == (41_272, 23)
+    assert (len(catalog), len(catalog.dropped)) == (41_295, 0)
     assert np.sum(catalog.catalog == TAYLOR_2009) == 37_543
     assert np.sum((catalog.catalog == MAO_2010) & (catalog.b > 0)) == 472
-    assert len(catalog.warnings) == 1
+    assert not catalog.warnings
+    old, leader = catalog.file == "SimardNormandin1981.fits", leaders(catalog)
+    assert np.isin(leader[old], leader[catalog.catalog == TAYLOR_2009]).sum() > 390
+    assert MAO_2010 not in catalog.position_errors
 
 
 def test_later_equals_what_astropy_reads(data_dir):
@@ -52,7 +56,7 @@ def test_refused_with_the_cause(data_dir, name, cause):
     [
         ("Kim2016.fits", {"missing_error": 10}, 49),
         ("Riseley2020_PSR.fits", {"drop_pulsars": False}, 33),
-        ("Tabara1980.fits", {}, 693),
+        ("Tabara1980.fits", {}, 692),
         ("example_table.tsv", {}, 194),
     ],
 )

@@ -40,8 +40,8 @@ def test_multiscale_model_predicts_unseen_sources_better(catalog, published, dat
         sorted([*(data_dir / "later").iterdir(), *(data_dir / "modern").iterdir()])
     )
     result = pf.fit(catalog, model="multiscale", nside=2, samples=0)
-    later = later[result.source_at(later.l, later.b) < 0]
-    ours, theirs = (pf.score(source, later)[1] for source in (result, published))
+    later = later[~pf.residuals(result, later)["in_fit"]]
+    ours, theirs = (pf.score(source, later, keep_seen=True)[1] for source in (result, published))
     assert result.converged
     assert ours["name"] == "mean of catalogues"
     assert ours["log_density"] >= theirs["log_density"] + 0.18

@@ -5,6 +5,7 @@ import json
 import healpy as hp
 import numpy as np
 import pytest
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
 from astropy.table import Table
 from map_forms import MAPS, NAMES, NSIDE, PIXELS, SKY, WRITERS
@@ -60,7 +61,9 @@ def test_pixels_without_data_give_no_value(partial, run, tmp_path):
 
 
 def test_options_choose_the_maps(run, tmp_path):
-    hp.write_map(tmp_path / "map.fits", [-MAPS[0], *MAPS[::-1]], column_names=["a", "b", "c"])
+    hp.write_map(
+        tmp_path / "map.fits", [-MAPS[0], *MAPS[::-1]], column_names=list("abc"), coord="G"
+    )
     hp.write_map(tmp_path / "alone.fits", MAPS[1], column_units="rad/m^2")
     hp.write_map(tmp_path / "kelvin.fits", MAPS, column_units="K")
     place = "--l", SKY.l.deg[0], "--b", SKY.b.deg[0], "--json"
@@ -99,3 +102,29 @@ def test_nested_maps_are_reordered_and_other_files_refused(small_fit, tmp_path):
     ):
         with pytest.raises(pf.InputError, match=cause):
             pf.load_foreground(tmp_path / f"{name}.fits")
+
+
+@pytest.mark.parametrize(
+    ("frame", "name"),
+    [("galactic", "Galactic"), ("icrs", "equatorial"), ("barycentricmeanecliptic", "ecliptic")],
+)
+def test_the_milky_way_shows_the_frame_of_a_map_that_declares_none(frame, name, tmp_path):
+    def depth(b):
+        return 10 + 100 * np.exp(-np.abs(b) / 15)
+
+    centres = SkyCoord(*hp.pix2ang(32, np.arange(12 * 32**2), lonlat=True), unit="deg", frame=frame)
+    values = depth(centres.galactic.b.deg)
+    hp.write_map(path := tmp_path / "map.fits", [values, values / 10])
+    with pytest.warns(pf.FaradayWarning, match=f"declares no frame, and was read as {name}"):
+        phi, std = pf.load_foreground(path).at(SKY.l.deg, SKY.b.deg)
+    assert_allclose([phi, 10 * std], [depth(SKY.b.deg)] * 2, rtol=0.1)
+    with pytest.warns(pf.FaradayWarning, match=f"read as {name}"):
+        template = read_template(path).values
+    pixels = hp.ang2pix(32, SKY.l.deg, SKY.b.deg, lonlat=True)
+    assert_allclose(template[pixels], depth(SKY.b.deg), rtol=0.15)
+
+
+def test_a_map_without_a_frame_or_a_milky_way_is_said_to_be_read_as_galactic(tmp_path):
+    WRITERS["2022"](path := tmp_path / "map.fits")
+    with pytest.warns(pf.FaradayWarning, match="declares no frame, and was read as Galactic. "):
+        pf.load_foreground(path)

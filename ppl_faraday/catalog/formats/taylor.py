@@ -6,6 +6,7 @@ from collections.abc import Collection
 import numpy as np
 from astropy.table import Table
 
+from ppl_faraday._types import Floats, Mask
 from ppl_faraday.catalog.formats.cells import typed_columns
 from ppl_faraday.catalog.frames import ICRS
 from ppl_faraday.catalog.matching import separation
@@ -15,6 +16,9 @@ from ppl_faraday.errors import InputError
 
 #: Its errors are too small by this factor, which Oppermann et al. 2015 apply too.
 ERROR_SCALE = 1.22
+
+#: It gives errors to 0.1 rad/m², and so do the copies that have scaled them.
+ROUNDING = 0.051
 
 # First and last character of each field in the authors' fixed-width file.
 _FIELDS = {"l": (35, 43), "b": (45, 52), "rm": (95, 100), "rm_err": (102, 105)}
@@ -108,6 +112,26 @@ def _by_characters(lines: list[str]) -> Source | None:
             raise _broken(number)
         rows.append([line[a - origin : z - origin + 1] for a, z in _FIELDS.values()])
     return Source(Table(np.array(rows, float), names=list(_FIELDS)), "Taylor 2009 fixed width")
+
+
+def lacks_factor(error: Floats, scaled: Floats) -> Mask:
+    """Where an error is a `scaled` one of Taylor's as it was published."""
+    return (np.abs(ERROR_SCALE * error - scaled) <= ROUNDING) & (scaled - error > ROUNDING)
+
+
+def has_published_values(rm: Floats, error: Floats) -> bool:
+    """Whether ten or more rows look like Taylor's own, before the factor on their errors.
+
+    Those are in tenths of rad/m², with errors about 10. Errors that were scaled and rounded again
+    skip 18% of the tenths, so 20 different ones show whether they were.
+    """
+    known = np.isfinite(rm) & (error > 0)
+    tenths = 10 * np.array([rm[known], error[known]])
+    if known.sum() < 10 or np.abs(tenths - tenths.round()).max() > 0.01:
+        return False
+    levels = np.unique(error[known])
+    rescaled = lacks_factor(np.round(levels / ERROR_SCALE, 1), levels) | (levels < 0.3)
+    return bool(np.median(error[known]) > 3 and not (len(levels) >= 20 and rescaled.all()))
 
 
 def is_vizier_copy(table: Table, file: str) -> bool:

@@ -26,12 +26,15 @@ def assert_same(catalog, sources, scale=1):
     assert_allclose([catalog.rm, catalog.rm_err], [sources.rm, scale * sources.err], rtol=1e-9)
 
 
+WITH_PULSARS = pf.Cleaning(drop_pulsars=False)  # which psrcat's forms hold
+
+
 @pytest.mark.oldest
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_same_rows(form, tmp_path):
     for seed in range(3):
         FORMS[form](sources := Sources(seed), path := tmp_path / f"table{seed}")
-        assert_same(pf.read_catalog(path), sources)
+        assert_same(pf.read_catalog(path, cleaning=WITH_PULSARS), sources)
         assert_allclose(read_positions(path)[2], sources.b, atol=1e-4)
 
 
@@ -44,7 +47,7 @@ def in_pieces(monkeypatch):
 @pytest.mark.parametrize("form", FORMS)
 def test_every_form_gives_the_same_rows_in_pieces(form, tmp_path, in_pieces):
     FORMS[form](sources := Sources(7, 200), tmp_path / "table")
-    assert_same(pf.read_catalog(tmp_path / "table"), sources)
+    assert_same(pf.read_catalog(tmp_path / "table", cleaning=WITH_PULSARS), sources)
 
 
 @pytest.mark.oldest
