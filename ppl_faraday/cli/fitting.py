@@ -10,7 +10,9 @@ from click.core import ParameterSource
 from ppl_faraday.cli import options
 from ppl_faraday.cli.printing import print_fit, print_table, save_table
 from ppl_faraday.cli.reading import Reader, catalog_options
+from ppl_faraday.files import protecting
 from ppl_faraday.jobs import dask_executor
+from ppl_faraday.ownership import SUMMARY
 
 
 @click.command()
@@ -49,16 +51,17 @@ def fit(
     """
     from ppl_faraday.api.fitting import carry_out, plan_fit, read_for
     from ppl_faraday.api.result import load
-    from ppl_faraday.storage.folder import Checkpoint, check_free
+    from ppl_faraday.storage.folder import Checkpoint, claim_fit_folder
 
     earlier = None if start is None else load(start)
     plan = plan_fit(read_for(model, partial(read, catalogs)), model, samples, seed, earlier)
-    check_free(output, overwrite=overwrite)
-    if overwrite:
-        Checkpoint(output, plan.identity).discard_if_foreign()
-    with dask_executor(scheduler) as executor:
-        result = carry_out(plan, threads, output, executor, progress=not quiet)
-    result.save(output, overwrite=overwrite, report=not no_report)
+    start_summary = None if start is None else start / SUMMARY
+    with protecting(plan.catalog, start_summary), claim_fit_folder(output, overwrite=overwrite):
+        if overwrite:
+            Checkpoint(output, plan.identity).discard_if_foreign()
+        with dask_executor(scheduler) as executor:
+            result = carry_out(plan, threads, output, executor, progress=not quiet)
+        result.save(output, overwrite=overwrite, report=not no_report)
     print_fit(result, output)
 
 

@@ -9,6 +9,8 @@ from typing import Any
 
 import click
 
+from ppl_faraday.files import protecting
+
 _Command = Callable[..., Any]
 
 PATH = click.Path(path_type=Path)
@@ -185,6 +187,7 @@ def model_options(command: _Command) -> _Command:
         chosen = resolve_model(model, **given, **{name: options.pop(name, None) for name in names})
         if max_steps:
             chosen = replace(chosen, stopping=replace(chosen.stopping, max_steps=max_steps))
-        return command(model=chosen, **options)
+        with protecting(chosen.templates):  # which a model file may name
+            return command(model=chosen, **options)
 
     return stacked(*_MODEL_OPTIONS)(with_model)

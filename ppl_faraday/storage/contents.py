@@ -65,6 +65,8 @@ def check_summary(summary: dict[str, Any]) -> None:
 def check_multiscale_summary(summary: dict[str, Any]) -> None:
     """Require the further entries of a multiscale fit's."""
     _check_entries(summary, _MULTISCALE_SUMMARY_TYPES)
+    if summary.get("sigma_e_shared"):
+        _check_entries(summary, {"sigma_e_own": Real})
 
 
 def _check_entries(summary: dict[str, Any], types: dict[str, Any]) -> None:

@@ -162,6 +162,15 @@ def test_a_new_fit_does_not_delete_its_input_with_the_old_chains(refused):
     refused("is an input", "fit", "fit/mcmc-full/sources.fits", "-o", "fit", "--overwrite")
 
 
+def test_a_fit_keeps_its_start_and_the_template_that_its_model_file_names(refused):
+    in_place = "--start", "fit", "-o", "fit", "--nside", 2, "--overwrite"
+    refused("is an input", "fit", "rows.fits", *in_place)
+    healpy.write_map("halpha.fits", np.arange(1.0, 49), coord="G")
+    Path("model.toml").write_text('amplitude = "sky"\ntemplates = ["halpha.fits"]')
+    options = "--model", "model.toml", "-o", "halpha.fits", "--overwrite"
+    refused("is an input", "validate", "rows.fits", *options)
+
+
 def test_a_fit_does_not_take_the_place_of_another_fits_chains(refused):
     refused("is part of the result", "fit", "rows.fits", "-o", "fit/mcmc", "--overwrite")
 
@@ -233,6 +242,8 @@ def test_a_population_never_goes_where_a_fit_or_its_chains_belong(output):
 @pytest.mark.parametrize(
     ("folder", "command"),
     [
+        ("out", ("fit", "rows.fits", "-o", "out")),
+        ("fit/mcmc", ("fit", "rows.fits", "-o", "fit")),
         ("fit", ("report", "fit")),
         ("fit/mcmc", ("sample", "fit")),
         ("fit/mcmc", ("compare", "fit")),
