@@ -43,9 +43,9 @@ class Stream(IntEnum):
     GUIDE = 7
     REPLICATES = 8
     CURVES = 9
-    CORESET = 10
     BOOTSTRAP = 11
     PROPOSALS = 12
+    SLICES = 13
 
     def rng(self, seed: int, *indices: int) -> np.random.Generator:
         """The generator for a seed, and for a draw's, chain's or step's number."""
@@ -55,16 +55,6 @@ class Stream(IntEnum):
 def robust_width(values: Floats) -> Any:
     """The standard deviation of a zero-mean Gaussian with the same median size, on a last axis."""
     return _MEDIAN_TO_STD * np.median(np.abs(values), axis=-1)
-
-
-def systematic_sample(expected: Floats, rng: np.random.Generator) -> Ints:
-    """Indices drawn by systematic sampling, so that i occurs `expected[i]` times on average.
-
-    The expected counts add up to a whole number n, and are laid end to end. The items under the
-    points u, u + 1, …, u + n − 1 are drawn, where u is uniform between 0 and 1.
-    """
-    ends = np.cumsum(expected)
-    return np.searchsorted(ends[:-1], rng.random() + np.arange(round(ends[-1])))
 
 
 def spaced(total: int, most: int) -> Ints:

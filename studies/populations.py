@@ -42,7 +42,7 @@ def table_of(rows, **columns):
 
 def exact_foreground(problem, level, slope, rng):
     """A draw at the sample's sources given the fit's, by dense algebra."""
-    around = problem.neighbourhood
+    around = problem.conditioning_set
     shifts = band_shifts(around.step, level, slope, problem.priors)
     amplitude = np.exp(around.log_amplitude + np.asarray(shifts))
     chord, size = cdist(around.graph.vectors, around.graph.vectors), len(around.graph.targets)

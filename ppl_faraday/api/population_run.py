@@ -1,13 +1,11 @@
-"""What `population` and `stack` share: the run of NUTS on a chosen sample, and its folder.
+"""What `population` and `stack` share: the chains on a chosen sample, and its folder.
 
 ArviZ takes seconds to import, which a refusal should not have to wait for. So whatever needs it is
 imported where it is used.
 """
 
-from collections.abc import Sequence
 from concurrent.futures import Executor, wait
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -15,16 +13,16 @@ import jax
 import numpy as np
 import xarray as xr
 
-from ppl_faraday._types import Floats, Ints
+from ppl_faraday._types import Floats, Mask
 from ppl_faraday.catalog.grouping import quantile_bins
 from ppl_faraday.errors import InputError, check_choice, warn_each
 from ppl_faraday.files import FORMAT_VERSION, PathLike, fingerprint
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.jobs import progress_bar
-from ppl_faraday.mcmc.chains import Tuning, run_identity
+from ppl_faraday.mcmc.chains import Records, Tuning, run_identity
 from ppl_faraday.mcmc.goal import Goal
 from ppl_faraday.populations import groups as results
-from ppl_faraday.populations import nuts as inference
+from ppl_faraday.populations import posterior as inference
 from ppl_faraday.populations.model import PopulationProblem
 from ppl_faraday.populations.sample import Sample
 from ppl_faraday.resources import in_background, require_memory, return_freed_memory, thread_map
@@ -53,13 +51,12 @@ class PopulationRun:
         output: PathLike | None,
         *,
         overwrite: bool,
-        exact: bool,
         executor: Executor | None,
         progress: bool,
     ) -> None:
         check_choice("extragalactic model", extragalactic, ("gaussian", "student"))
         self.extragalactic, self.heavy = extragalactic, extragalactic == "student"
-        self.goal, self.tuning, self.overwrite, self.exact = goal, tuning, overwrite, exact
+        self.goal, self.tuning, self.overwrite = goal, tuning, overwrite
         self.executor, self.progress, self.notes = executor, progress, list[str]()
         self.folder = None if output is None else Path(output)
         self._run: Run | None = None
@@ -72,14 +69,14 @@ class PopulationRun:
             kept = draws_kept(self.folder, goal.chains, goal.draws, overwrite=overwrite)
             self.goal = replace(goal, kept=kept)
 
-    def admit(self, sample: Sample, caveats: Sequence[str] = ()) -> None:
+    def admit(self, sample: Sample) -> None:
         """Refuse a sample that would not fit in memory, and warn of what choosing it found."""
         size = len(sample.rows)
         needed = _BASE + _PER_SOURCE * size
         require_memory(needed, f"a population of {size:,} sources", "Use a subset.")
         self.notes += [
             *sample.rows.warnings,
-            *warn_each([*sample.warnings, *caveats], stacklevel=3),
+            *warn_each(sample.warnings, stacklevel=3),
         ]
 
     def sample(
@@ -97,14 +94,14 @@ class PopulationRun:
 
         return_freed_memory()
         prior, first = inference.prior_draws(problem)
-        here = None if self.executor else self.tuning
-        compiling = in_background(lambda: inference.compile_ahead(first, here, exact=self.exact))
+        compiling = in_background(lambda: inference.compile_ahead(first))
         try:
-            posterior = inference.settled(first, exact=self.exact)
+            posterior = inference.prepared(first)
         finally:
             wait([compiling])
         return_freed_memory()
-        identity = run_identity(fit, self.tuning, sample_or_law=_fingerprint(posterior.sampled))
+        target, tuning = posterior.target, posterior.tuned(self.tuning)
+        identity = run_identity(fit, tuning, sample_or_law=_fingerprint(target))
         if self.folder:
             self._run = Run(self.folder, identity, overwrite=self.overwrite)
         layout = results.Layout(
@@ -117,11 +114,12 @@ class PopulationRun:
             fit.source_at(sample.rows.l, sample.rows.b) >= 0,
             is_stack=sample.objects is not None,
         )
-        labelled = partial(results.posterior_draws, posterior.whole, layout)
-        with rounds(self.tuning, self.goal, (), self._run, self.executor, self.progress) as sampler:
-            found, ending = sampler.run(
-                posterior.sampled, lambda records: watched(labelled(records["z"]), prior)
-            )
+
+        def watch(records: Records) -> Any:
+            return watched(results.posterior_draws(target, layout, records["z"]), prior)
+
+        with rounds(tuning, self.goal, (), self._run, self.executor, self.progress) as sampler:
+            found, ending = sampler.run(target, watch, posterior.advance)
         return_freed_memory()
         attrs = {
             "format_version": FORMAT_VERSION,
@@ -130,10 +128,11 @@ class PopulationRun:
             **sample.about,
             "extragalactic": self.extragalactic,
             "control": sample.groups.names[sample.control],
-            "foreground": "multiscale" if refitted else fit.posterior.kind,
+            "sampler": posterior.sampler,
+            "foreground": "multiscale",
             "foreground_refitted": int(refitted),
         }
-        groups = results.population_groups(posterior, layout, found, prior, self.tuning.seed, attrs)
+        groups = results.population_groups(target, layout, found, prior, self.tuning.seed, attrs)
         if latitudes and len(sample.rows) >= _BANDS * _FEWEST_IN_BAND:
             groups |= self._by_latitude(first, posterior, layout)
         return groups
@@ -141,22 +140,24 @@ class PopulationRun:
     def _by_latitude(
         self,
         first: inference.PopulationTarget,
-        posterior: inference.Settled,
+        posterior: inference.Prepared,
         layout: results.Layout,
     ) -> Groups:
         bands = quantile_bins(np.abs(layout.rows.b), _BANDS)
-        parts = [np.flatnonzero(bands.of_row == band) for band in range(len(bands.names))]
-        if len(parts) < 2 or min(map(len, parts)) < _FEWEST_IN_BAND // 2:
+        parts = [bands.of_row == band for band in range(len(bands.names))]
+        if len(parts) < 2 or min(map(np.sum, parts)) < _FEWEST_IN_BAND // 2:
             return {}
 
-        def of_band(part: Ints) -> dict[str, Floats]:
-            target, z = inference.subset_posterior(first, posterior, part, self.tuning, _BAND_DRAWS)
+        def of_band(part: Mask) -> dict[str, Floats]:
+            target, z = inference.posterior_of_a_part(
+                first, posterior, part, self.tuning, _BAND_DRAWS
+            )
             bar.update()
             return results.parameter_draws(target, layout, z)
 
         with progress_bar("bands of latitude", len(parts), self.progress) as bar:
             draws = thread_map(of_band, parts)
-        return {"latitude": results.latitude_group(posterior.whole, layout, bands, draws)}
+        return {"latitude": results.latitude_group(posterior.target, layout, bands, draws)}
 
     def with_notes(self, summary: dict[str, Any]) -> dict[str, Any]:
         """Issue the summary's warnings, and put the earlier ones after any about the budget."""

@@ -1,4 +1,4 @@
-"""The distribution of φ_e in a sample, by NUTS."""
+"""The distribution of φ_e in a sample."""
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
@@ -13,7 +13,7 @@ from ppl_faraday.fitting.against_fit import read_against
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.mcmc.chains import Tuning
 from ppl_faraday.mcmc.goal import Goal
-from ppl_faraday.populations.problem import population_problem, refit_for_clumps
+from ppl_faraday.populations.problem import population_problem, refit_for_population
 from ppl_faraday.populations.sample import Question, choose
 from ppl_faraday.resources import thread_limit
 
@@ -45,7 +45,6 @@ def population(
     progress: bool = False,
     max_time: Any = None,
     flux: str | None = None,
-    exact: bool = False,
 ) -> Any:
     """Sample the distribution of φ_e in a sample, with the foreground integrated out.
 
@@ -53,7 +52,8 @@ def population(
     pointwise log likelihood; `population_summary` gives its headline numbers.
 
     Args:
-        fit: a fit of either model, or its folder.
+        fit: a fit or its folder. The rows of a fit of the paper's model are first fitted again with
+            the multiscale one.
         sample: a `Catalog`, or anything that `read_catalog` takes.
         by, bins: the column whose values, or whose bins with these edges, are the groups.
         control: the group that the others are compared with; by default the first.
@@ -71,7 +71,7 @@ def population(
         latitudes: repeat the analysis in three bands of |b|, to expose leaked foreground.
         draws: the transitions of each chain that are kept. By default the chains go on in rounds
             until R-hat and the effective sample size pass, or until the budget is spent.
-        warmup: those that tune the sampler.
+        warmup, target_accept: the tuning of NUTS, which samples a law of many parameters.
         executor: where the chains run, in place of `threads` threads here.
         output: a folder for posterior.nc, summary.json and report.html. The chains are saved
             there as they go, and an interrupted run resumes. A finished one is extended by a call
@@ -79,8 +79,6 @@ def population(
         progress: show progress bars on stderr.
         max_time: the budget without `draws`, in seconds or as in "20min"; by default 3 hours. A
             call also adds no more than 5,000 draws to a chain.
-        exact: use every source's likelihood at every step. By default a sample of many thousands
-            is stood in for by a weighted subset, whose error is measured and reported.
     """
     question = Question(
         by=by,
@@ -98,15 +96,15 @@ def population(
         Tuning(warmup=warmup, target_accept=target_accept, seed=seed),
         output,
         overwrite=overwrite,
-        exact=exact,
         executor=executor,
         progress=progress,
     )
     fit = fit_and_folder(fit)[0]
     chosen = choose(read_against(fit, sample, trust), question)
-    run.admit(chosen, fit.posterior.caveats)
+    run.admit(chosen)
     with thread_limit(threads):
-        if refitted := refit_for_clumps(fit, chosen, progress):
+        refitted = refit_for_population(fit, chosen, progress)
+        if refitted:
             run.notes += warn_each(refitted.warnings, stacklevel=2)
         problem = population_problem(fit, chosen, offset=offset, heavy=run.heavy, refitted=refitted)
         groups = run.sample(fit, chosen, problem, refitted=bool(refitted), latitudes=latitudes)

@@ -8,19 +8,21 @@ import numpy as np
 import xarray as xr
 
 from ppl_faraday.api.population_run import PopulationRun
+from ppl_faraday.api.residuals import residual_columns
 from ppl_faraday.api.result import fit_and_folder
 from ppl_faraday.catalog.columns import ColumnMap
 from ppl_faraday.catalog.objects import ObjectList, read_objects
 from ppl_faraday.catalog.read import CatalogLike
 from ppl_faraday.errors import check_count, warn_each
 from ppl_faraday.files import PathLike
-from ppl_faraday.fitting.against_fit import read_against
+from ppl_faraday.fitting.against_fit import named_as_fitted, read_against
 from ppl_faraday.fitting.fit import Fit
+from ppl_faraday.fitting.residual_errors import residual_errors
 from ppl_faraday.fitting.tables import with_units
 from ppl_faraday.mcmc.chains import Tuning
 from ppl_faraday.mcmc.goal import Goal
 from ppl_faraday.multiscale import refit
-from ppl_faraday.populations.problem import population_problem, same_source_chord
+from ppl_faraday.populations.problem import population_problem
 from ppl_faraday.populations.stack import choose_stack
 from ppl_faraday.populations.stack_groups import null_group, stack_groups
 from ppl_faraday.populations.surroundings import Surroundings, angle_range, distance_edges
@@ -54,13 +56,13 @@ def stack(
     max_time: Any = None,
     warmup: int = 100,
     target_accept: float = 0.8,
-    exact: bool = False,
     seed: int = 0,
     threads: int | None = None,
     executor: Executor | None = None,
     output: PathLike | None = None,
     overwrite: bool = False,
     progress: bool = False,
+    own_radius: Any = None,
 ) -> Any:
     """Sample the scatter and the mean of φ_e in bins of distance from some objects.
 
@@ -87,6 +89,9 @@ def stack(
         redshift: the sources' column, if it lacks a usual name, or "none". A source that lies in
             front of an object does not count for it.
         turns: how often the null test turns the objects in Galactic longitude; 0 for no test.
+        own_radius: an angle, such as "30arcsec", within which a source counts as an object's own
+            and is left out, unless its redshift puts it behind. By default that is as far as the
+            objects' centres have twice as many sources as chance gives. "0arcsec" keeps them all.
         output: a folder for posterior.nc, summary.json, report.html and sources.csv.
     """
     check_count("turns", turns)
@@ -96,7 +101,6 @@ def stack(
         Tuning(warmup=warmup, target_accept=target_accept, seed=seed),
         output,
         overwrite=overwrite,
-        exact=exact,
         executor=executor,
         progress=progress,
     )
@@ -115,18 +119,26 @@ def stack(
     rows = read_against(fit, sample, trust)
     with thread_limit(threads):
         surroundings = Surroundings(read_objects(asked), edges, *ranges)
-        chosen, places, z = choose_stack(rows, surroundings, law=law, redshift=redshift)
+        chosen, places, z = choose_stack(
+            rows, surroundings, law=law, redshift=redshift, own_radius=own_radius
+        )
         run.admit(chosen)
         refitted = refit.without(fit, surroundings.near, progress)
         run.notes += warn_each(refitted.warnings, stacklevel=2)
         problem = population_problem(fit, chosen, offset=True, heavy=run.heavy, refitted=refitted)
         groups = run.sample(fit, chosen, problem, refitted=True, latitudes=False)
-        foreground = problem.mean, problem.variance
-        groups |= stack_groups(groups, chosen, surroundings, places, foreground, seed)
+        rows = chosen.rows
+        error = residual_errors(
+            refitted.posterior, named_as_fitted(fit, rows), np.sqrt(problem.variance)
+        )
+        groups |= stack_groups(
+            groups, chosen, surroundings, places, rows.rm - problem.mean, error, seed
+        )
         if turns:
-            rows = chosen.rows
-            plain = np.array(fit.posterior.left_out(rows.l, rows.b, same_source_chord(fit, rows)))
-            groups["null"] = null_group(chosen, surroundings, z, plain, turns)
+            plain = residual_columns(fit, fit.posterior, rows)
+            groups["null"] = null_group(
+                chosen, surroundings, z, plain["rrm"], plain["rrm_err"], turns
+            )
 
     from ppl_faraday.mcmc.arviz_compat import container
     from ppl_faraday.populations.summary import summarise

@@ -1,12 +1,13 @@
-"""Running several chains of NUTS side by side, in pieces that can be saved and resumed.
+"""Running several Markov chains side by side, in pieces that can be saved and resumed.
 
 A model offers its posterior as a `Target`. A chain is a list of `Piece`s, each a few transitions
 and the sampler's state after them, so it can stop after any piece and go on in another process.
-The transitions themselves are made in `mcmc.nuts`, which imports JAX.
+The transitions themselves are made in `mcmc.nuts` or `mcmc.slicing`, which import JAX.
 """
 
 import math
 import time
+from collections.abc import Callable
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import asdict, dataclass
@@ -22,7 +23,8 @@ from ppl_faraday.errors import InputError, check_count, check_number
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.resources import thread_count
 
-#: The sampler's own statistics. Everything else in a piece is the target's record.
+#: The statistics of NUTS, of which the slice sampler has some.
+#: Everything else in a piece is the target's record.
 STATISTICS = ("lp", "energy", "diverging", "n_steps", "acceptance_rate", "step_size")
 #: The fewest transitions that are kept or that tune. R-hat needs a few in each half of a chain.
 FEWEST = 10
@@ -93,14 +95,19 @@ class Piece:
 
     Attributes:
         draws: the target's record and the `STATISTICS`, each of shape (transitions, ...).
-        state: the leaves of NumPyro's `HMCState`.
+        state: what the sampler needs to go on, such as the leaves of NumPyro's `HMCState`.
     """
 
     draws: dict[str, np.ndarray]
     state: list[np.ndarray]
 
     def __len__(self) -> int:
-        return len(self.draws["energy"])
+        return len(self.draws["lp"])
+
+
+#: Makes a piece from the target, the tuning, the chain's number and its state, if it has one, and
+#: the most transitions and seconds.
+Advance = Callable[[Target, Tuning, int, list[np.ndarray] | None, int, float], Piece]
 
 
 class PieceStore(Protocol):
@@ -144,10 +151,10 @@ def extend(
     chains: dict[int, list[Piece]],
     length: int,
     workers: Workers,
+    advance: Advance,
     *,
     deadline: float = math.inf,
     at_least: int = 0,
-    positions: bool = False,
 ) -> int:
     """Append pieces to the chains until each has `length` transitions, warm-up included.
 
@@ -158,13 +165,10 @@ def extend(
         chains: maps each chain's number, which seeds it, to its pieces so far.
         deadline, at_least: after this `time.monotonic()`, the chains only catch up with the longest
             one, and with this length.
-        positions: keep the sampler's own coordinates and gradients too.
 
     Returns:
         The length that every chain has reached.
     """
-    from ppl_faraday.mcmc.nuts import advance
-
     most_transitions, seconds = _REMOTE_PIECE if workers.executor else _LOCAL_PIECE
     running: dict[Future[Piece], int] = {}
 
@@ -174,7 +178,7 @@ def extend(
             goal = min(length, max(at_least, *map(length_of, chains.values())))
         if (count := min(most_transitions, goal - length_of(pieces))) > 0:
             state = pieces[-1].state if pieces else None
-            job = target, tuning, chain, state, count, seconds, positions
+            job = target, tuning, chain, state, count, seconds
             running[pool.submit(advance, *job)] = chain
 
     with chain_pool(workers.executor) as pool:
@@ -193,13 +197,6 @@ def extend(
             for future in running:
                 future.cancel()
     return min(length, *map(length_of, chains.values()))
-
-
-def run_chains(target: Target, tuning: Tuning, chains: int, draws: int) -> Records:
-    """The `draws` transitions after warm-up of some new chains, which are not saved."""
-    pieces: dict[int, list[Piece]] = {number: [] for number in range(chains)}
-    length = extend(target, tuning, pieces, tuning.warmup + draws, Workers())
-    return join(list(pieces.values()), slice(tuning.warmup, length))
 
 
 def join(chains: list[list[Piece]], keep: slice) -> Records:

@@ -1,4 +1,4 @@
-"""Whether the chains of NUTS can be trusted, and what to try if not.
+"""Whether Markov chains can be trusted, and what to try if not.
 
 The diagnostics are the usual ones. R-hat compares the chains with each other, and is near 1 if they
 agree. The effective sample size (ESS) is the number of independent draws that they are worth.
@@ -38,20 +38,29 @@ class Watched(NamedTuple):
         main: those of `max_rhat` and `min_ess_bulk`, which have the usual limits.
         others: all other reported parameters. Entries that the model holds fixed do not count.
         field: the many values of a map, which are not named.
+        tails: whether the tail ESS of the main variables has to pass too, as a limit needs.
     """
 
     main: Sequence[xr.DataArray]
     others: Sequence[xr.DataArray] = ()
     field: Sequence[xr.DataArray] = ()
+    tails: bool = False
 
     def followed_by(self, later: "Watched") -> "Watched":
         """The same variables, with the `later` draws of each chain appended."""
-        tiers = (zip(ours, theirs, strict=True) for ours, theirs in zip(self, later, strict=True))
-        return Watched(*([xr.concat([a, b], a.dims[1]) for a, b in tier] for tier in tiers))
+
+        def joined(ours: Sequence[xr.DataArray], theirs: Sequence[xr.DataArray]) -> list[Any]:
+            return [xr.concat([a, b], a.dims[1]) for a, b in zip(ours, theirs, strict=True)]
+
+        return self._replace(
+            main=joined(self.main, later.main),
+            others=joined(self.others, later.others),
+            field=joined(self.field, later.field),
+        )
 
 
 class Mixing(NamedTuple):
-    """The largest R-hat and the smallest bulk ESS of some variables.
+    """The largest R-hat and the smallest ESS of some variables.
 
     Attributes:
         shortfall: about how many times as many draws they need. Both the ESS and 1 / (R-hat − 1)
@@ -67,16 +76,17 @@ class Mixing(NamedTuple):
     shortfall: float
 
     @classmethod
-    def of(cls, table: _Table, max_rhat: float, min_ess: float) -> "Mixing":
+    def of(cls, table: _Table, max_rhat: float, min_ess: float, tails: bool = False) -> "Mixing":
         """From a `_table` and its limits. A chain that never moved has no R-hat, and fails."""
         rhat = float(np.nan_to_num(table["rhat"], nan=np.inf, posinf=np.inf).max(initial=1))
-        ess = float(np.nan_to_num(table["ess_bulk"]).min(initial=np.inf))
+        sizes = np.minimum(table["ess_bulk"], table["ess_tail"]) if tails else table["ess_bulk"]
+        ess = float(np.nan_to_num(sizes).min(initial=np.inf))
         return cls(rhat, ess, max((rhat - 1) / (max_rhat - 1), min_ess / max(ess, 1)))
 
 
 def mixing(watched: Watched) -> Mixing:
     """The diagnostics of the main variables, or of the others if only those fail."""
-    main = Mixing.of(_table(watched.main, tail=False), MAX_RHAT, MIN_ESS)
+    main = Mixing.of(_table(watched.main, tail=watched.tails), MAX_RHAT, MIN_ESS, watched.tails)
     if main.shortfall > 1:
         return main
     table = _table([*watched.others, *watched.field], tail=False, varying=True)
@@ -162,7 +172,7 @@ def diagnose(groups: Groups, watched: Watched, covered: str, simpler: str) -> di
     others = _table(watched.others, tail=True, varying=True)
     field = _table(watched.field, tail=False, varying=True)
     tiers = [
-        _Tier("", covered, main, MAX_RHAT, MIN_ESS),
+        _Tier("", covered, main, MAX_RHAT, MIN_ESS, watched.tails),
         _Tier("_other", "the other parameters", others, MAX_OTHER_RHAT, MIN_OTHER_ESS),
         _Tier("_s", "the map", field, MAX_OTHER_RHAT, MIN_OTHER_ESS),
     ]
@@ -174,9 +184,10 @@ def diagnose(groups: Groups, watched: Watched, covered: str, simpler: str) -> di
         "draws": posterior.sizes["draw"],
         "mixed": all(tier.mixing.shortfall <= 1 for tier in tiers),
         "divergences": int(stats["diverging"].sum()),
-        "min_bfmi": _number(bfmi(stats).min()),
+        "min_bfmi": _number(bfmi(stats).min()) if "energy" in stats else None,
         "mean_steps": float(steps.mean()),
         "saturated": int(np.sum(steps >= 2 ** posterior.attrs["max_depth"] - 1)),
+        "min_ess_tail": _number(main["ess_tail"].min(initial=np.inf)),
         "parameters": _rows(main),
         "other_parameters": _rows(others),
     }
@@ -196,10 +207,11 @@ class _Tier(NamedTuple):
     table: _Table
     max_rhat: float
     min_ess: float
+    tails: bool = False
 
     @property
     def mixing(self) -> Mixing:
-        return Mixing.of(self.table, self.max_rhat, self.min_ess)
+        return Mixing.of(self.table, self.max_rhat, self.min_ess, self.tails)
 
     def worst(self, key: str, sign: int) -> str:
         """A sentence that names the entry at which `sign` times a diagnostic is largest."""
@@ -257,7 +269,8 @@ def _advice(summary: dict[str, Any], tiers: list[_Tier], simpler: str) -> list[s
         )
     # Trajectories that are cut short bias nothing, and matter only if the chains have not mixed.
     cut_short = summary["saturated"] > _MOST_SATURATED * draws and not summary["mixed"]
-    if cut_short or (summary["min_bfmi"] or 0) < MIN_BFMI:
+    is_nuts = summary.get("sampler", "nuts") == "nuts"
+    if is_nuts and (cut_short or (summary["min_bfmi"] or 0) < MIN_BFMI):
         messages.append(
             f"NUTS explores slowly: {summary['saturated']} trajectories were cut short, and the "
             f"lowest BFMI, which measures how freely a chain changes its energy, is "

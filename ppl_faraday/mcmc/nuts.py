@@ -18,7 +18,7 @@ from numpyro.infer.util import ParamInfo
 
 from ppl_faraday._stats import Stream
 from ppl_faraday.kernels.jax_runtime import double_precision, serial_jit
-from ppl_faraday.mcmc.chains import Piece, Target, Tuning
+from ppl_faraday.mcmc.chains import Piece, Records, Target, Tuning, Workers, extend, join
 
 
 class _compiled:
@@ -33,15 +33,6 @@ class _compiled:
 
     def __call__(self, target: Target, *arguments: Any) -> Any:
         return self.of(target)(target, *arguments)
-
-
-def compile_transition(target: Target, tuning: Tuning) -> None:
-    """Compile what `advance` will run, for any target whose arrays have these shapes."""
-    z, tuning = target.start(np.random.default_rng(0)), replace(tuning, seed=0)
-    with double_precision():
-        target = jax.device_put(target)
-        state = _start(target, ParamInfo(z, np.zeros(()), z), np.zeros(2, np.uint32), tuning)
-        _step.of(target).compile(target, jax.device_get(state), tuning)
 
 
 def advance(
@@ -78,6 +69,13 @@ def advance(
             records.append(record | own)
     draws = {name: np.array([record[name] for record in records]) for name in records[0]}
     return Piece(draws, [np.asarray(leaf) for leaf in jax.tree.leaves(state)])
+
+
+def run_chains(target: Target, tuning: Tuning, chains: int, draws: int) -> Records:
+    """The `draws` transitions after warm-up of some new chains, which are not saved."""
+    pieces: dict[int, list[Piece]] = {number: [] for number in range(chains)}
+    length = extend(target, tuning, pieces, tuning.warmup + draws, Workers(), advance)
+    return join(list(pieces.values()), slice(tuning.warmup, length))
 
 
 @_compiled

@@ -1,4 +1,4 @@
-"""A whole run of NUTS: pilot chains that shape the coordinates, and then the chains in rounds."""
+"""A whole run: any pilot chains that shape the coordinates, and then the chains in rounds."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -10,8 +10,10 @@ from typing import Any
 import numpy as np
 
 from ppl_faraday.jobs import progress_bar
+from ppl_faraday.mcmc import nuts
 from ppl_faraday.mcmc.chains import (
     FEWEST,
+    Advance,
     Piece,
     PieceStore,
     Records,
@@ -62,7 +64,8 @@ class Rounds:
         """Run the next set of pilots. Their first quarter is left out, as too far from typical."""
         chains, self._unused = dict(self._unused[:PILOTS]), self._unused[PILOTS:]
         length = self._pilots.pop(0)
-        extend(target, self.tuning, chains, length, self.workers, positions=True)
+        advance = partial(nuts.advance, positions=True)
+        extend(target, self.tuning, chains, length, self.workers, advance)
         records = join(list(chains.values()), slice(length // 4, length))
         return {name: np.concatenate(values) for name, values in records.items()}
 
@@ -72,7 +75,7 @@ class Rounds:
         return unscaled._replace(metric=LowRank.learned(found["position"], found["gradient"]))
 
     def run(
-        self, target: Target, watch: Callable[[Records], Watched]
+        self, target: Target, watch: Callable[[Records], Watched], advance: Advance = nuts.advance
     ) -> tuple[Records, dict[str, Any]]:
         """Run the chains until they reach the goal.
 
@@ -91,6 +94,7 @@ class Rounds:
             self.tuning,
             chains,
             workers=self.workers,
+            advance=advance,
             deadline=goal.deadline,
             at_least=warmup + goal.kept + FEWEST,
         )

@@ -37,43 +37,47 @@ class Refit(NamedTuple):
     warnings: list[str]
 
 
+def is_current(fit: Fit) -> bool:
+    """Whether it is a multiscale fit that knows of hosts, as a population's likelihood needs."""
+    return bool(fit.multiscale) and not posterior_of(fit).caveats
+
+
+def data_of(fit: Fit) -> tuple[FitData, list[str]]:
+    """The fit's rows under today's multiscale model, and a warning if that is not the fit's own."""
+    if is_current(fit):
+        return FitData.of_fit(fit), []
+    rows = replace(rows_of(fit), match_radius=fit.summary.get("match_radius", MATCH_RADIUS))
+    kind = "of release 0.2.0" if fit.multiscale else "on a pixel grid"
+    model, templates = fit.model, tuple[Floats, ...]()
+    if fit.multiscale:
+        templates = posterior_of(fit).field.basis.templates
+    else:
+        model = replace(model, noise="learned", amplitude="sky", extragalactic="student")
+    warning = (
+        f"this fit is {kind}, so its rows were fitted again with today's multiscale model, which "
+        "tells the foreground's small scales from phi_e. The fit's own folder is unchanged."
+    )
+    return FitData.of(rows, model, templates), [warning]
+
+
 def without(fit: Fit, inside: Callable[[Floats], Mask], progress: bool) -> Refit:
     """The foreground from the fit's sources that are not `inside`, and are linked to none that is.
-
-    A fit on a grid, or one without hosts, is replaced by today's multiscale model of its rows.
 
     Args:
         inside: takes unit vectors.
     """
-    earlier, warnings = posterior_of(fit) if fit.multiscale else None, []
-    if earlier and not earlier.caveats:
-        data = FitData.of_fit(fit)
-    else:
-        data = _with_todays_model(fit, earlier)
-        warnings.append(
-            f"this fit is {'of release 0.2.0' if earlier else 'on a pixel grid'}, so its rows were "
-            "fitted again with today's multiscale model, which tells the foreground's small scales "
-            "from phi_e. The fit's own folder is unchanged."
-        )
+    data, warnings = data_of(fit)
     rows = data.rows
     kept = ~np.isin(rows.primary, rows.primary[inside(rows.vectors)])
-    if kept.all() and earlier and not warnings:
-        return Refit(earlier, [])
+    if kept.all() and is_current(fit):
+        return Refit(posterior_of(fit), [])
     if kept.sum() < _FEWEST_SOURCES:
         raise InputError(
             f"only {kept.sum()} of the fit's sources lie beyond the last edge, which is too few to "
             "fit the foreground to. Lower the last edge of --bins, or use fewer objects."
         )
     data = FitData(rows.of_sources(kept), data.basis, data.groups, data.model)
-    return _fitted(fit, data, earlier, warnings, progress)
-
-
-def _with_todays_model(fit: Fit, earlier: MultiscalePosterior | None) -> FitData:
-    rows = replace(rows_of(fit), match_radius=fit.summary.get("match_radius", MATCH_RADIUS))
-    if earlier:
-        return FitData.of(rows, fit.model, earlier.field.basis.templates)
-    model = replace(fit.model, noise="learned", amplitude="sky", extragalactic="student")
-    return FitData.of(rows, model, ())
+    return fitted(fit, data, warnings, progress)
 
 
 def part_names(catalogs: np.ndarray, parts: Ints) -> np.ndarray:
@@ -81,19 +85,19 @@ def part_names(catalogs: np.ndarray, parts: Ints) -> np.ndarray:
     return np.char.add(np.char.add(catalogs.astype(str), "\t"), parts.astype(str))
 
 
-def with_own_scatter(fit: Fit, parts: Ints, progress: bool) -> Refit | None:
-    """The foreground when parts of the fit's catalogues have their own σ_e and noise.
+def with_own_scatter(data: FitData, catalogs: np.ndarray, parts: Ints) -> FitData | None:
+    """The data when parts of its catalogues have their own σ_e and noise.
 
     A part that is most of its catalogue has had them already, and one of few rows could not move
     the amplitude. If every part is of those kinds, the result is None.
 
     Args:
-        parts: for each of the fit's sources, the number of its part, or −1.
+        catalogs: each row's.
+        parts: for each source, the number of its part, or −1.
     """
-    earlier = posterior_of(fit)
-    rows, groups = earlier.field.rows, earlier.groups
+    rows, groups = data.rows, data.groups
     members = np.flatnonzero(parts[rows.source] >= 0)
-    names = part_names(fit.column("catalog")[members], parts[rows.source[members]])
+    names = part_names(catalogs[members], parts[rows.source[members]])
     names, first, index, sizes = np.unique(names, True, True, True)
     parents = rows.group[members[first]]
     needed = (sizes >= _FEWEST_IN_PART) & (sizes <= np.bincount(rows.group)[parents] / 2)
@@ -107,17 +111,12 @@ def with_own_scatter(fit: Fit, parts: Ints, progress: bool) -> Refit | None:
     low = np.append(groups.low_frequency, separate[np.isin(parents[chosen], groups.low_frequency)])
     order = np.argsort(names)
     groups = NoiseGroups(names[order], entries[order], True, low, separate)
-    data = FitData(rows._replace(group=group), earlier.field.basis, groups, fit.model)
-    return _fitted(fit, data, earlier, [], progress)
+    return FitData(rows._replace(group=group), data.basis, groups, data.model)
 
 
-def _fitted(
-    fit: Fit,
-    data: FitData,
-    earlier: MultiscalePosterior | None,
-    warnings: list[str],
-    progress: bool,
-) -> Refit:
+def fitted(fit: Fit, data: FitData, warnings: list[str], progress: bool) -> Refit:
+    """The foreground for these data, which starts from the fit's if that is multiscale."""
+    earlier = posterior_of(fit) if fit.multiscale else None
     solver = Variational(data, fit.summary["settings"]["seed"], earlier)
     state = solver.first_state()
     with progress_bar("steps of the refitted foreground", _USUAL_STEPS, progress) as bar:

@@ -32,8 +32,9 @@ def common_rows(posteriors: Mapping[str, Any]) -> dict[str, Any]:
     runs = {name: population_of(posterior) for name, posterior in posteriors.items()}
     places = {}
     for name, groups in runs.items():
-        rows = zip(*(groups["sources"][key].values.tolist() for key in _KEYS), strict=True)
-        places[name] = {row: place for place, row in enumerate(rows)}
+        observed = groups["sources"].sel(source=groups["log_likelihood"]["source"].values)
+        rows = zip(*(observed[key].values.tolist() for key in _KEYS), strict=True)
+        places[name] = dict(zip(rows, observed["source"].values, strict=True))
     first = next(iter(places.values()))
     shared = [row for row in first if all(row in own for own in places.values())]
     if not shared:
@@ -43,6 +44,8 @@ def common_rows(posteriors: Mapping[str, Any]) -> dict[str, Any]:
         warnings.warn(message, FaradayWarning, stacklevel=2)
     cut = {}
     for name, groups in runs.items():
-        kept = {"source": np.array([places[name][row] for row in shared])}
-        cut[name] = container({k: x.isel(kept, missing_dims="ignore") for k, x in groups.items()})
+        kept = np.array([places[name][row] for row in shared])
+        cut[name] = container(
+            {key: x.sel(source=kept) if "source" in x.dims else x for key, x in groups.items()}
+        )
     return cut

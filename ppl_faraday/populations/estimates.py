@@ -14,7 +14,7 @@ def is_limit(draws: Floats) -> bool:
     It does if over 2% of the draws lie below a quarter of their median. For a variance with a
     Gaussian likelihood, that means a detection of under about 2.5σ.
     """
-    return bool(draws.min() >= 0 and np.mean(draws < np.median(draws) / 4) > 0.02)
+    return bool(draws.min() >= 0 and np.mean(draws <= np.median(draws) / 4) > 0.02)
 
 
 def moments(draws: Floats, prefix: str = "") -> dict[str, float]:

@@ -10,28 +10,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtr, ndtri, softmax
+from scipy.special import ndtr, ndtri
 
-from ppl_faraday._stats import HIGH, LOW, TINY, Stream, spaced
+from ppl_faraday._stats import HIGH, LOW, Stream, spaced
 from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.catalog.grouping import Grouping
 from ppl_faraday.catalog.table import ROW_FIELDS, Catalog
 from ppl_faraday.kernels.mixture import ScaleMixture
 from ppl_faraday.mcmc.chains import REPLICATES, SAMPLE_DIMS, STATISTICS
 from ppl_faraday.populations.laws import GroupLaw
-from ppl_faraday.populations.nuts import (
+from ppl_faraday.populations.posterior import (
     Described,
     PopulationTarget,
-    Settled,
     described,
-    log_likelihoods,
     sites_and_widths,
 )
 from ppl_faraday.resources import thread_map
 
-#: The most values of the log likelihood, and of the replicated RMs. Beyond that, both are kept for
-#: the same evenly spaced draws. With a coreset they are kept for `REPLICATES` draws at most.
-MOST_LIKELIHOODS = 25_000_000
+#: The most values of the log likelihood, and of the replicated RMs: 400 MB of each. ArviZ needs
+#: them for every draw. So beyond that, they are kept for evenly spaced sources.
+MOST_LIKELIHOODS = 100_000_000
 
 _INTERVAL = LOW, 0.5, HIGH  # the quantiles of a 68% interval, with the median between
 
@@ -124,7 +122,7 @@ def posterior_draws(target: PopulationTarget, layout: Layout, z: Floats) -> xr.D
 
 
 def population_groups(
-    posterior: Settled,
+    target: PopulationTarget,
     layout: Layout,
     draws: dict[str, np.ndarray],
     prior: dict[str, Floats],
@@ -142,36 +140,27 @@ def population_groups(
         prior: `parameter_draws` from the prior.
         attrs: the attributes of `posterior`.
     """
-    rows, back, (chains, length, _) = layout.rows, np.argsort(layout.place), draws["z"].shape
-    kept = spaced(length, MOST_LIKELIHOODS // (len(rows) * chains))
-    averaged, target = spaced(length, REPLICATES // chains), posterior.whole
-    kept = averaged if posterior.has_coreset and len(kept) > len(averaged) else kept
-    likelihood, replicates = np.empty((2, chains, len(kept), len(rows)), np.float32)
-    binned_width, sums = (
-        np.empty((chains, length, len(layout.shown.names))),
-        np.zeros((chains, 4, len(rows))),
-    )
+    rows, back = layout.rows, np.argsort(layout.place)
+    chains, length, _ = draws["z"].shape
+    kept = spaced(len(rows), MOST_LIKELIHOODS // (chains * length))
+    averaged = spaced(length, REPLICATES // chains)
+    likelihood, replicates = np.empty((2, chains, length, len(kept)), np.float32)
+    binned_width = np.empty((chains, length, len(layout.shown.names)))
+    sums = np.zeros((chains, 4, len(rows)))
+    companions = target.problem.companions
 
-    def complete(chain: int) -> dict[str, Floats]:
-        rng, parameters = Stream.REPLICATES.rng(seed, chain), []
-        for draw, (sites, width) in enumerate(sites_and_widths(target, draws["z"][chain])):
-            parameters.append(_parameters(sites, width, layout))
-            binned_width[chain, draw] = _rms(width, layout.shown)
-        wanted = np.union1d(kept, averaged)
-        for draw, state in zip(wanted, described(target, draws["z"][chain, wanted]), strict=True):
-            if draw in kept:
-                likelihood[chain, kept == draw] = state.log_likelihood[back]
-                replicates[chain, kept == draw] = _replicate(state, rng)[back]
+    def complete(chain: int) -> None:
+        rng = Stream.REPLICATES.rng(seed, chain)
+        for draw, state in enumerate(described(target, draws["z"][chain])):
+            binned_width[chain, draw] = _rms(state.width, layout.shown)
+            likelihood[chain, draw] = state.log_likelihood[back[kept]]
+            replicates[chain, draw] = _replicates(state, companions, rng)[back[kept]]
             if draw in averaged:
-                scores = (rows.rm - state.rm_means) / np.sqrt(state.rm_classes.variance)
-                below = np.sum(np.exp(state.rm_classes.log_weight) * ndtr(scores), axis=0)
+                below = _probabilities_below(state, companions, rows.rm)
                 sums[chain] += [state.mean, state.variance, np.abs(state.width), below]
-        return _stacked(parameters)
 
-    values, by_group = _stacked(thread_map(complete, range(chains))), _sites_by_group(target)
+    thread_map(complete, range(chains))
     mean, variance, width, below = sums.sum(axis=0) / (chains * len(averaged))
-    if posterior.has_coreset:
-        attrs = attrs | _coreset_check(posterior.sampled, draws["z"][:, kept], likelihood)
     central = next(described(target, np.median(draws["z"], axis=(0, 1))[None]))
     columns = {
         **{name: getattr(rows, name) for name in (*ROW_FIELDS, "vip")},
@@ -182,27 +171,20 @@ def population_groups(
         "sigma_e": width,
         "normal_score": ndtri(np.clip(below, 1e-9, 1 - 1e-9)),  # clipped, so that it is finite
     }
-    steps, source = (
-        {"chain": range(chains), "draw": range(length)},
-        {"source": _numbers(rows)[back]},
-    )
-    inputs = source | {name: ("source", columns[name][back]) for name in ("file", "row")}
+    steps = {"chain": range(chains), "draw": range(length)}
+    source = {"source": _numbers(rows)[back]}
+    inputs = {"source": source["source"][kept]}
+    inputs |= {name: ("source", columns[name][back[kept]]) for name in ("file", "row")}
     by_source, dropped = (*SAMPLE_DIMS, "source"), rows.dropped
+    statistics = {name: (SAMPLE_DIMS, draws[name]) for name in STATISTICS if name in draws}
+    from_prior = {name: values[None] for name, values in prior.items()}
     groups = {
-        "posterior": _labelled(values, SAMPLE_DIMS, layout, by_group).assign_attrs(attrs),
-        "sample_stats": xr.Dataset(
-            {name: (SAMPLE_DIMS, draws[name]) for name in STATISTICS}, steps
-        ),
-        "prior": _labelled(
-            {name: x[None] for name, x in prior.items()}, SAMPLE_DIMS, layout, by_group
-        ),
-        "log_likelihood": xr.Dataset(
-            {"rm": (by_source, likelihood)}, steps | inputs | {"draw": kept}
-        ),
-        "observed_data": xr.Dataset({"rm": ("source", rows.rm[back])}, inputs),
-        "posterior_predictive": xr.Dataset(
-            {"rm": (by_source, replicates)}, steps | inputs | {"draw": kept}
-        ),
+        "posterior": posterior_draws(target, layout, draws["z"]).assign_attrs(attrs),
+        "sample_stats": xr.Dataset(statistics, steps),
+        "prior": _labelled(from_prior, SAMPLE_DIMS, layout, _sites_by_group(target)),
+        "log_likelihood": xr.Dataset({"rm": (by_source, likelihood)}, steps | inputs),
+        "observed_data": xr.Dataset({"rm": ("source", rows.rm[back[kept]])}, inputs),
+        "posterior_predictive": xr.Dataset({"rm": (by_source, replicates)}, steps | inputs),
         "sources": xr.Dataset({name: ("source", x[back]) for name, x in columns.items()}, source),
         "binned": _binned(central, layout, binned_width),
     }
@@ -210,23 +192,6 @@ def population_groups(
         left_out = {name: ("entry", np.asarray(dropped[name])) for name in dropped.colnames}
         groups["left_out"] = xr.Dataset(left_out)
     return groups
-
-
-def _coreset_check(sampled: PopulationTarget, z: Floats, exact: Floats) -> dict[str, Any]:
-    """The size of a coreset, and how far it moves the posterior.
-
-    Weighting each draw by the whole likelihood over the coreset's makes them draws from the exact
-    posterior. `coreset_shift` is the most that this moves the mean of any coordinate, in posterior
-    standard deviations. With a hundred draws, chance alone gives about 0.1.
-
-    Args:
-        z, exact: some draws, and every source's log likelihood at them; shape (chains, draws, ...).
-    """
-    z = np.concatenate(z)
-    used = log_likelihoods(sampled, z) @ sampled.problem.weights
-    weights = softmax(exact.sum(axis=2, dtype=float).ravel() - used)
-    shift = np.abs(weights @ z - z.mean(axis=0)) / np.maximum(z.std(axis=0), TINY)
-    return {"coreset_terms": len(sampled.problem.terms), "coreset_shift": float(shift.max())}
 
 
 def _numbers(rows: Catalog) -> Ints:
@@ -239,13 +204,33 @@ def _numbers(rows: Catalog) -> Ints:
     return numbers if len(np.unique(numbers)) == len(numbers) else np.arange(len(numbers))
 
 
-def _replicate(state: Described, rng: np.random.Generator) -> Floats:
+def _replicates(state: Described, companions: Ints, rng: np.random.Generator) -> Floats:
     """A random RM for each source, from the distribution that its likelihood has."""
-    classes, size = state.rm_classes, len(state.mean)
-    below = np.cumsum(np.exp(classes.log_weight), axis=0)
-    chosen = np.sum(below[:-1] < rng.random(size) * below[-1], axis=0), np.arange(size)
-    means = np.broadcast_to(state.rm_means, below.shape)
-    return rng.normal(means[chosen], np.sqrt(classes.variance[chosen]))
+
+    def draw(means: Floats, classes: ScaleMixture) -> Floats:
+        below = np.cumsum(np.exp(classes.log_weight), axis=0)
+        source = np.arange(below.shape[1])
+        chosen = np.sum(below[:-1] < rng.random(len(source)) * below[-1], axis=0)
+        mean = np.broadcast_to(means, below.shape)[chosen, source]
+        return rng.normal(mean, np.sqrt(classes.variance[chosen, source]))
+
+    rms = rng.normal(state.mean, np.sqrt(state.variance)) + draw(state.centre, state.scatter)
+    if state.companions:
+        rms[companions] = draw(*state.companions)
+    return rms
+
+
+def _probabilities_below(state: Described, companions: Ints, rm: Floats) -> Floats:
+    """The probability, under that distribution, of an RM below each source's own."""
+
+    def below(rm: Floats, means: Floats, classes: ScaleMixture) -> Floats:
+        scores = (rm - means) / np.sqrt(classes.variance)
+        return np.sum(np.exp(classes.log_weight) * ndtr(scores), axis=0)
+
+    found = below(rm, state.mean + state.centre, state.scatter.widened(state.variance))
+    if state.companions:
+        found[companions] = below(rm[companions], *state.companions)
+    return found
 
 
 def _binned(central: Described, layout: Layout, binned_width: Floats) -> xr.Dataset:
@@ -255,7 +240,7 @@ def _binned(central: Described, layout: Layout, binned_width: Floats) -> xr.Data
     bin's rms width at the `central` parameters, times the factor that `_factor` infers.
     """
     bins, residual = layout.shown, layout.rows.rm - central.mean - central.centre
-    variance_e = central.tails * central.width**2
+    variance_e = central.unit_variances * (1 - central.coherent_share) * central.width**2
     rest = np.maximum(central.scatter.variance - variance_e, 0) + central.variance
     members = [bins.of_row == index for index in range(len(bins.names))]
     factors = np.array(

@@ -36,11 +36,10 @@ from ppl_faraday.multiscale.likelihood import (
 )
 from ppl_faraday.multiscale.noise import (
     NO_WIDTH,
-    OUTLYING,
     noise_mixture,
     student_mixture,
 )
-from ppl_faraday.multiscale.priors import falling, further_bands, log_class_weights, unlimited
+from ppl_faraday.multiscale.priors import falling, further_bands, unlimited
 from ppl_faraday.multiscale.problem import at_least
 from ppl_faraday.populations.laws import Columns, WidthLaw
 from ppl_faraday.settings.priors import MultiscalePriors
@@ -48,9 +47,6 @@ from ppl_faraday.settings.priors import MultiscalePriors
 #: The prior spreads of the small bands' log level and of their step, before the fit's own
 #: uncertainty is added. They are far wider than what a sample in the fit has told it already.
 LEVEL_SPREAD, STEP_SPREAD = 0.3, 0.3
-
-#: That of the log factor on the errors of a map on a grid, which can be far off.
-GRID_SPREAD = 0.7
 
 #: The median of the degrees of freedom, and the log spread of their excess over 1. The share of
 #: extreme sight lines is fixed: where the foreground hides the core, they could pass for the core.
@@ -63,29 +59,12 @@ OFFSET_SPREAD = 100.0
 #: exceeds one half with a probability of a tenth.
 COHERENT_ODDS = -2.5, 2.0
 
+#: The largest share of the sources in each unusual class of `noise_mixture`. A class that
+#: multiplies the error must stay rare, or it could pass for the usual noise with a smaller error
+#: scale. The first, which only doubles an error, can hardly be told from that scale at any share.
+_LARGEST_SHARES = np.array([1e-12, 0.1, 0.1, 0.1, 0.3, 0.1])
+
 _ALL = slice(None)
-
-
-class HeldNeighbours(NamedTuple):
-    """The sample's sources as Gaussian neighbours, whose moments are not matched anew at each step.
-
-    Each source is a Gaussian pseudo-observation of the foreground φ_g,
-
-        RM − centre + shift ~ N(φ_g, factor × v),
-
-    where the centre is the mean of φ_e, and v is the variance of φ_e plus the noise in the first
-    class of their mixture. The shift and the factor are found once, at the posterior's mode, by
-    `ScaleMixture.match_moments`.
-
-    Attributes:
-        sources: those that are points of the graph, in its order.
-        factor: each one's matched variance, over that of the first class of its scatter.
-        shift: what matching adds to its RM.
-    """
-
-    sources: Ints
-    factor: Floats
-    shift: Floats
 
 
 @jax.tree_util.register_dataclass
@@ -96,17 +75,16 @@ class PopulationProblem:
     Attributes:
         catalog: each source's entry in `scale_prior`.
         scale_prior: the mean and spread of each untrusted catalogue's log error scale.
-        mean, variance: the foreground at each source, from the sources before it. With a
-            `neighbourhood` they are held fixed, and a neighbour's moments are matched there.
+        mean, variance: the foreground at each source, from the sources before it. They are
+            held fixed, and a neighbour's moments are matched there.
+        conditioning_set: the neighbours from which each source's foreground is predicted.
         primary, host_prior: the source that each is linked to, and the probability that the two
             share a host. That is zero for a source that is linked to none.
         semivariances: each band's part of half the foreground's structure function between the
             two, at the fit's amplitudes; shape (sources, bands).
         noise_correlation: between the two rows, if they share a host. It is the fit's.
-        terms, weights: the sources whose densities are found, and the weight of each log density.
-        companions: the places among the `terms` of those that are linked to another source.
-        held: in a coreset, the neighbours. Otherwise None, and every source is a point of the
-            graph.
+        companions: the sources that are linked to another.
+        included: those whose densities count. All others only serve as neighbours.
         group: each source's entry among the `offsets` and the `coherent` shares, or −1 for none.
         offsets, coherent: how many there are of each.
         priors: the fit's, of which those on outliers and on the smallest bands apply here too.
@@ -120,15 +98,13 @@ class PopulationProblem:
     columns: Columns
     mean: Floats
     variance: Floats
-    neighbourhood: ConditioningSet | None
+    conditioning_set: ConditioningSet
     primary: Ints
     host_prior: Floats
     semivariances: Floats
     noise_correlation: Floats
-    terms: Ints
-    weights: Floats
     companions: Ints
-    held: HeldNeighbours | None = None
+    included: Mask
     group: Ints
     offsets: int = field(metadata={"static": True})
     coherent: int = field(metadata={"static": True})
@@ -222,12 +198,11 @@ def population_prior(problem: PopulationProblem) -> Parts:
         prior = _logit_normal(*COHERENT_ODDS).expand([problem.coherent])
         shares = numpyro.sample("coherent_share", prior)
 
-    around, slope = problem.neighbourhood, None
-    spread = GRID_SPREAD if around is None else jnp.hypot(LEVEL_SPREAD, around.spreads[0])
-    level = numpyro.sample("foreground_level", dist.Normal(0, spread))
-    if around is not None:
-        prior = dist.Normal(0, jnp.hypot(STEP_SPREAD, around.spreads[1]))
-        slope = numpyro.sample("foreground_slope", prior)
+    fitted_spreads = problem.conditioning_set.spreads
+    level_prior = dist.Normal(0, jnp.hypot(LEVEL_SPREAD, fitted_spreads[0]))
+    level = numpyro.sample("foreground_level", level_prior)
+    slope_prior = dist.Normal(0, jnp.hypot(STEP_SPREAD, fitted_spreads[1]))
+    slope = numpyro.sample("foreground_slope", slope_prior)
 
     unit, noise, own_share = _extragalactic(problem), _noise(problem), None
     if len(problem.companions):
@@ -256,19 +231,20 @@ def _extragalactic(problem: PopulationProblem) -> ScaleMixture:
 
 
 def _noise(problem: PopulationProblem) -> tuple[Any, Any]:
-    """The error scales, and the log weights of the classes of noise.
+    """The error scales, and the log weights of the classes of noise; shape (1, classes).
 
-    Each unusual class has its own logit, but the two wild ones share theirs. The class that only
-    doubles an error gets no weight, since one sample can hardly tell it from the error scale.
+    An unusual class has the weight c o / (1 + o), where c is its `_LARGEST_SHARES`, and the odds o
+    are exp(logit) times its expected share over c. The two wild classes have one logit.
     """
     if not len(problem.scale_prior):
         return None, None
     scale = numpyro.sample("error_scale", dist.LogNormal(*problem.scale_prior.T))
     prior = dist.Normal(0, math.hypot(*problem.priors.outlier_spreads)).expand([4])
     logits = numpyro.sample("outlier_logits", prior)[np.array([0, 0, 1, 2, 3, 3])]
-    log_weights = log_class_weights(jnp.where(OUTLYING[1:], logits, NO_WIDTH)[None], problem.priors)
-    numpyro.deterministic("outlier_share", jnp.exp(log_weights[0, OUTLYING]).sum())
-    return scale, log_weights
+    log_odds = logits + np.log(problem.priors.outlier_weights / _LARGEST_SHARES)
+    weights = _LARGEST_SHARES * jax.nn.sigmoid(log_odds)
+    numpyro.deterministic("outlier_share", weights.sum())
+    return scale, jnp.log(jnp.append(1 - weights.sum(), weights))[None]
 
 
 def band_shifts(step: Any, level: Any, slope: Any, priors: MultiscalePriors) -> Any:
@@ -284,46 +260,37 @@ def band_shifts(step: Any, level: Any, slope: Any, priors: MultiscalePriors) -> 
 
 
 def foreground(problem: PopulationProblem, parts: Parts) -> tuple[Any, Any]:
-    """Its mean and variance at the `terms`, given the fit's other sources and earlier ones.
+    """Its mean and variance at each source, given the fit's other sources and earlier ones.
 
     In a stack it includes the RM that is coherent across each source's object.
     """
-    around, held = problem.neighbourhood, problem.held
-    if around is None:
-        mean, variance = problem.mean[problem.terms], problem.variance[problem.terms]
-        return mean, variance * jnp.exp(2 * parts.level)
-    sources: Any = _ALL if held is None else held.sources
-    shifts = band_shifts(around.step, parts.level, parts.slope, problem.priors)
-    log_amplitude, (coherent, own) = around.log_amplitude + shifts, parts.variances(sources)
+    known = problem.conditioning_set
+    shifts = band_shifts(known.step, parts.level, parts.slope, problem.priors)
+    log_amplitude = known.log_amplitude + shifts
     if problem.coherent:
-        coherent = jnp.append(coherent, 0 * around.value) + np.exp(2 * NO_WIDTH)
-        log_amplitude = jnp.column_stack([log_amplitude, jnp.log(coherent) / 2])
-    rm = problem.rm[sources] - parts.centre(sources)
-    if held is None:
-        noise, value = parts.scatter().match_moments(rm, problem.mean, problem.variance, jnp)
-    else:
-        usual = parts.unit.variance[0] * own + parts.noise_variance(sources)
-        noise, value = usual * held.factor, rm + held.shift
-    measured = jnp.append(jnp.log(noise), around.log_noise), jnp.append(value, around.value)
-    kriged = vecchia.predict(around.graph, log_amplitude, *measured)
-    return kriged[0] + around.shift[problem.terms], kriged[1] * around.factor[problem.terms]
+        coherent_variance = jnp.append(parts.variances()[0], jnp.zeros(len(known.value)))
+        log_coherent = jnp.log(coherent_variance + np.exp(2 * NO_WIDTH)) / 2
+        log_amplitude = jnp.column_stack([log_amplitude, log_coherent])
+    centred = problem.rm - parts.centre()
+    noise, value = parts.scatter().match_moments(centred, problem.mean, problem.variance, jnp)
+    log_noise = jnp.append(jnp.log(noise), known.log_noise)
+    value = jnp.append(value, known.value)
+    mean, variance = vecchia.predict(known.graph, log_amplitude, log_noise, value)
+    return mean + known.shift, variance * known.factor
 
 
-def observed(problem: PopulationProblem, parts: Parts, mean: Any, variance: Any) -> NormalMixture:
-    """The distribution of the RMs of the `terms`, given the foreground's moments there.
+def companions_rms(
+    problem: PopulationProblem, parts: Parts, unrelated: NormalMixture
+) -> NormalMixture:
+    """The distribution of the companions' RMs, given that of all sources were they `unrelated`.
 
     A companion may share its primary's host. In that case its RM is predicted from the primary's,
     with the foreground there as it was frozen.
     """
-    terms = problem.terms
-    unrelated = observed_rms(mean + parts.centre(terms), variance, parts.scatter(terms))
-    if not len(problem.companions):
-        return unrelated
-    second = terms[problem.companions]
-    first, semivariance = problem.primary[second], 0 * problem.rm[second]
-    if (around := problem.neighbourhood) is not None:
-        shifts = band_shifts(around.step, parts.level, parts.slope, problem.priors)
-        semivariance = problem.semivariances[second] @ jnp.exp(2 * shifts)
+    second = problem.companions
+    first = problem.primary[second]
+    shifts = band_shifts(problem.conditioning_set.step, parts.level, parts.slope, problem.priors)
+    semivariance = problem.semivariances[second] @ jnp.exp(2 * shifts)
     smaller_noise = jnp.minimum(parts.noise_variance(first), parts.noise_variance(second))
     related = second_given_first(
         problem.rm[first] - parts.centre(first),
@@ -336,12 +303,21 @@ def observed(problem: PopulationProblem, parts: Parts, mean: Any, variance: Any)
         problem.noise_correlation[second] * smaller_noise,
     )
     related = NormalMixture(related.means + parts.centre(second), related.classes)
-    return with_companions(unrelated, problem.companions, problem.host_prior[second], related)
+    every = np.arange(len(second))
+    return with_companions(unrelated.of_rows(second), every, problem.host_prior[second], related)
 
 
 def population_model(problem: PopulationProblem) -> None:
-    """The model. Its observed site, `rm`, is each source given the fit's and earlier ones."""
+    """The model. It observes each source given the fit's sources and the earlier ones.
+
+    The site `rm_companion` has the sources that are linked to another, and `rm` all the rest.
+    """
     parts = population_prior(problem)
-    rms = observed(problem, parts, *foreground(problem, parts))
-    with numpyro.handlers.scale(scale=problem.weights):
-        numpyro.sample("rm", rms, obs=problem.rm[problem.terms])
+    mean, variance = foreground(problem, parts)
+    unrelated = observed_rms(mean + parts.centre(), variance, parts.scatter())
+    with numpyro.handlers.mask(mask=problem.included & (problem.host_prior == 0)):
+        numpyro.sample("rm", unrelated, obs=problem.rm)
+    if len(problem.companions):
+        companions = companions_rms(problem, parts, unrelated)
+        with numpyro.handlers.mask(mask=problem.included[problem.companions]):
+            numpyro.sample("rm_companion", companions, obs=problem.rm[problem.companions])

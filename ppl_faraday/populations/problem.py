@@ -8,10 +8,10 @@ from ppl_faraday._types import Floats, Ints
 from ppl_faraday.catalog.hosts import link_sources
 from ppl_faraday.catalog.matching import ARCSEC, unit_vectors
 from ppl_faraday.catalog.table import Catalog
+from ppl_faraday.fitting.against_fit import named_as_fitted
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.fitting.plan import SMALLEST_ERROR
-from ppl_faraday.fitting.posterior import Posterior
-from ppl_faraday.kernels.bands import BANDS, correlations
+from ppl_faraday.kernels.bands import correlations
 from ppl_faraday.kernels.tree import Tree
 from ppl_faraday.multiscale import refit
 from ppl_faraday.multiscale.predict import posterior_of
@@ -40,28 +40,44 @@ def _clumped(tree: Tree, vectors: Floats, labels: Ints, count: int) -> Ints:
     return np.flatnonzero(share - chance > _CLUMPED * (1 - chance) + 1e-9)
 
 
-def refit_for_clumps(fit: Fit, sample: Sample, progress: bool) -> refit.Refit | None:
-    """The foreground with a free σ_e for each group that is clumped on the sky, if any is.
+def refit_for_population(fit: Fit, sample: Sample, progress: bool) -> refit.Refit | None:
+    """The foreground fitted again, if the fit's own would pass for φ_e or absorb it; else None.
 
-    Only a multiscale fit whose amplitude varies over the sky can have absorbed such a group's
-    scatter. The fit's other sources within a clump may share that scatter, and get a σ_e of their
-    own too. For a law, the groups are the bins that it is shown over.
+    A fit on a pixel grid lacks the structure within a pixel. A multiscale fit whose amplitude
+    varies over the sky absorbs the scatter of a group that is clumped there, unless that group has
+    a free σ_e.
     """
-    if not fit.multiscale or (fit.model.amplitude, fit.model.noise) != ("sky", "learned"):
-        return None
-    own, theirs = unit_vectors(sample.rows.l, sample.rows.b), posterior_of(fit).field.rows.vectors
+    data, warnings = refit.data_of(fit)
+    if (data.model.amplitude, data.model.noise) == ("sky", "learned"):
+        parts = _clumps_among(data.rows.vectors, sample, same_source_chord(fit, sample.rows))
+        separated = refit.with_own_scatter(data, fit.column("catalog"), parts)
+        if separated:
+            return refit.fitted(fit, separated, warnings, progress)
+    return None if refit.is_current(fit) else refit.fitted(fit, data, warnings, progress)
+
+
+def _clumps_among(theirs: Floats, sample: Sample, chord: float) -> Ints:
+    """For each of the fit's sources, the number of the clump that it lies in, or −1.
+
+    Each clumped group has two numbers: one for its own sources, and one for the fit's others among
+    them, which may share their scatter. For a law, the groups are the bins that it is shown over.
+
+    Args:
+        theirs: unit vectors to the fit's sources.
+        chord: how near one of them has to be to a source of the sample to be the same.
+    """
+    own = unit_vectors(sample.rows.l, sample.rows.b)
     tree, labels, count = Tree.of(own), sample.shown.of_row, len(sample.shown.names)
     nearest = tree.nearest(theirs, 1)[:, 0]
     apart = np.linalg.norm(theirs - own[nearest], axis=1)
-    same = apart <= same_source_chord(fit, sample.rows)
+    same = apart <= chord
     clumps = np.union1d(
         _clumped(tree, own, labels, count),
         _clumped(Tree.of(theirs), theirs, np.where(same, labels[nearest], -1), count),
     )
     spacing = np.linalg.norm(own[tree.nearest(own, 3)[:, 2]] - own, axis=1)
     within = np.isin(labels[nearest], clumps) & (same | (apart < spacing[nearest]))
-    parts = np.where(within, labels[nearest] + count * ~same, -1)
-    return refit.with_own_scatter(fit, parts, progress) if within.any() else None
+    return np.where(within, labels[nearest] + count * ~same, -1)
 
 
 def population_problem(
@@ -71,23 +87,22 @@ def population_problem(
     rows, size = sample.rows, len(sample.rows)
     assert rows.vip is not None
     links = link_sources(rows, best=np.arange(size), source=np.arange(size))
-    posterior: Posterior = refitted.posterior if refitted else fit.posterior
-    as_fitted = rows
-    if refitted and len(refitted.posterior.groups.separate):
-        parts = refit.part_names(rows.catalog, sample.shown.of_row)
-        known = np.isin(parts, refitted.posterior.groups.names)
-        as_fitted = replace(rows, catalog=np.where(known, parts, rows.catalog))
+    posterior = refitted.posterior if refitted else posterior_of(fit)
+    as_fitted = named_as_fitted(fit, rows)
+    fitted_name = dict(zip(rows.catalog.tolist(), as_fitted.catalog.tolist(), strict=True))
+    if len(posterior.groups.separate):
+        parts = refit.part_names(as_fitted.catalog, sample.shown.of_row)
+        known = np.isin(parts, posterior.groups.names)
+        as_fitted = replace(rows, catalog=np.where(known, parts, as_fitted.catalog))
     around = posterior.around(as_fitted, same_source_chord(fit, rows), links)
-    neighbourhood, semivariances = around.neighbourhood, np.zeros((size, BANDS))
-    if neighbourhood is not None:
-        vectors = neighbourhood.graph.vectors
-        gaps = 1 - correlations(np.linalg.norm(vectors[:size] - vectors[links.primary], axis=1))
-        semivariances = np.exp(2 * neighbourhood.log_amplitude[links.primary]) * gaps
+    neighbourhood = around.neighbourhood
+    vectors = neighbourhood.graph.vectors
+    gaps = 1 - correlations(np.linalg.norm(vectors[:size] - vectors[links.primary], axis=1))
+    semivariances = np.exp(2 * neighbourhood.log_amplitude[links.primary]) * gaps
 
     by_group, coherent = sample.about["law"] == "groups", 0
     group, offsets = sample.groups.of_row * by_group, len(sample.groups.names) if by_group else 1
     if sample.objects is not None:  # a stack's control, which is its last group, has no offset
-        assert neighbourhood is not None
         group, offsets = np.where(sample.objects < 0, -1, sample.groups.of_row), sample.control
         hosts = sample.objects[(sample.objects >= 0) & (links.probability == 0)]
         coherent = offsets if len(np.unique(hosts)) < len(hosts) else 0
@@ -96,9 +111,9 @@ def population_problem(
         neighbourhood = neighbourhood._replace(graph=graph, objects=objects)
 
     names, spread = np.unique(rows.catalog[~rows.vip]), fit.model.priors.error_scale_spread
-    priors = [
-        _scale_prior(spread, *around.error_scales.get(name, (0, spread, 0))) for name in names
-    ]
+    unknown = 0, spread, 0
+    learned = [around.error_scales.get(fitted_name[name], unknown) for name in names]
+    priors = [_scale_prior(spread, *numbers) for numbers in learned]
     alike = (rows.catalog == rows.catalog[links.primary]) & ~rows.vip & ~rows.vip[links.primary]
     return PopulationProblem(
         rm=np.asarray(rows.rm, float),
@@ -109,13 +124,12 @@ def population_problem(
         columns=sample.columns,
         mean=around.mean,
         variance=around.variance,
-        neighbourhood=neighbourhood,
+        conditioning_set=neighbourhood,
         primary=links.primary,
         host_prior=links.probability,
         semivariances=semivariances,
         noise_correlation=1.0 * alike * around.noise_correlation,
-        terms=np.arange(size),
-        weights=np.ones(size),
+        included=np.ones(size, bool),
         companions=np.flatnonzero(links.probability),
         group=group,
         offsets=bool(offset) * offsets,

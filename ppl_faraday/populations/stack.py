@@ -12,6 +12,7 @@ from ppl_faraday.catalog.source import counted
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.errors import InputError, check_choice
 from ppl_faraday.populations import laws
+from ppl_faraday.populations.own_sources import OWN_SOURCE, own_sources
 from ppl_faraday.populations.sample import SMALL_GROUP, Choice, Sample
 from ppl_faraday.populations.surroundings import Places, Surroundings
 
@@ -21,7 +22,7 @@ _FEWEST_IN_CONTROL = 10
 
 
 def choose_stack(
-    rows: Catalog, around: Surroundings, *, law: str, redshift: str | None
+    rows: Catalog, around: Surroundings, *, law: str, redshift: str | None, own_radius: Any = None
 ) -> tuple[Sample, Places, Floats]:
     """The rows from `read_against` in their bins, with each one's place and redshift."""
     check_choice("law", law, LAWS)
@@ -29,12 +30,16 @@ def choose_stack(
     if name := choice.take("redshift", covariates.redshift_column(rows, redshift)):
         found = covariates.redshifts(rows, name)
         z, choice.warnings = found.floats, [*choice.warnings, *found.warnings]
-    places = around.places(unit_vectors(rows.l, rows.b), z)
+    vectors = unit_vectors(rows.l, rows.b)
+    places = around.places(vectors, z)
     around.require_any_near(places)
     kept = np.arange(len(rows))
-    for reason, unselected in around.unselected(places).items():
+    own = own_sources(around.objects, vectors, z, own_radius)
+    choice.about["own_radius"] = own.radius
+    for reason, unselected in ({OWN_SOURCE: own.mask} | around.unselected(places)).items():
         choice.leave_out(unselected[kept], reason)
         kept = kept[~unselected[kept]]
+    choice.warnings += own.warnings
     place, order = choice.sort()
     places, z = places.of_rows(kept[order]), z[kept[order]]
 

@@ -19,17 +19,16 @@ def stack_groups(
     sample: Sample,
     around: Surroundings,
     places: Places,
-    foreground: tuple[Floats, Floats],
+    residual: Floats,
+    error: Floats,
     seed: int,
 ) -> dict[str, xr.Dataset]:
     """`posterior` and `sources` with a stack's own variables, and `usual` and `objects`.
 
     Args:
-        foreground: its mean and variance at each source, from the fit's rows that are near no
-            object.
+        residual, error: each source's, with the foreground of the rows that are near no object.
     """
-    rows, back, names = sample.rows, np.argsort(sample.place), sample.groups.names
-    residual, error = rows.rm - foreground[0], np.sqrt(foreground[1] + rows.rm_err**2)
+    back, names = np.argsort(sample.place), sample.groups.names
     assert sample.objects is not None
     columns = around.columns(places) | {"rrm": residual, "rrm_err": error}
     columns["object_row"] = np.where(places.object >= 0, around.objects.row[places.object], -1)
@@ -82,16 +81,22 @@ def _objects(around: Surroundings, sample: Sample, support: Floats) -> xr.Datase
 
 
 def null_group(
-    sample: Sample, around: Surroundings, redshift: Floats, foreground: Floats, turns: int
+    sample: Sample,
+    around: Surroundings,
+    redshift: Floats,
+    residual: Floats,
+    error: Floats,
+    turns: int,
 ) -> xr.Dataset:
     """The usual excess variance of each bin at each turn of the objects. Turn 0 is the real one.
 
     Args:
-        foreground: its mean and standard deviation at each source, from a prediction that knows
-            nothing of the objects. Only then are the real objects one turn like any other.
+        residual, error: each source's, from a foreground that knows nothing of the objects.
+            Only then are the real objects one turn like any other.
     """
     rows = sample.rows
-    measured = rows.rm - foreground[0], np.hypot(foreground[1], rows.rm_err)
-    excess, sizes = usual_estimate.turned(around, (rows.l, rows.b, redshift), *measured, turns)
+    excess, sizes = usual_estimate.turned(
+        around, (rows.l, rows.b, redshift), residual, error, turns
+    )
     dims, labels = ("turn", "compared"), {"compared": sample.groups.names[:-1]}
     return xr.Dataset({"excess_variance": (dims, excess), "n": (dims, sizes)}, labels)

@@ -8,7 +8,7 @@ from ppl_faraday._stats import HIGH, LIMIT, LOW
 from ppl_faraday._types import Floats
 from ppl_faraday.catalog.source import counted
 from ppl_faraday.mcmc.arviz_compat import Groups
-from ppl_faraday.populations.estimates import moments, stated, with_error
+from ppl_faraday.populations.estimates import is_limit, moments, stated, with_error
 from ppl_faraday.populations.sample import SMALL_GROUP
 from ppl_faraday.populations.usual_estimate import p_values
 
@@ -82,8 +82,13 @@ def _bin(groups: Groups, row: dict[str, Any]) -> dict[str, Any]:
             found |= moments(_root(draws), f"excess{frame}_")
     members = sources["group"].values == row["name"]
     sizes = -np.sort(-np.unique(sources["object_row"].values[members], return_counts=True)[1])
+    only_a_limit = row["probability_positive"] < _DETECTED
+    if posterior.attrs["law"] != "groups":  # whose excess is never negative
+        only_a_limit = is_limit(
+            _root(posterior["excess_variance"].sel(compared=row["name"]).values)
+        )
     return found | {
-        "excess_is_upper_limit": row["probability_positive"] < _DETECTED,
+        "excess_is_upper_limit": only_a_limit,
         "median_distance": float(np.median(sources["distance"].values[members])),
         "n_objects": len(sizes),
         "n_objects_for_half": int(np.searchsorted(np.cumsum(sizes), sizes.sum() / 2, "right")) + 1,
@@ -101,12 +106,12 @@ def bin_findings(summary: dict[str, Any]) -> list[str]:
 
 
 def _bin_finding(row: dict[str, Any], summary: dict[str, Any]) -> str:
-    is_limit = row["excess_is_upper_limit"] and summary["law"] == "groups"
+    only_a_limit = row["excess_is_upper_limit"]
 
     def size(prefix: str) -> str:
-        return f"< {row[prefix + 'limit']:.3g}" if is_limit else with_error(row, prefix)
+        return f"< {row[prefix + 'limit']:.3g}" if only_a_limit else with_error(row, prefix)
 
-    excess = f"excess {size('excess_')}" + f" ({LIMIT:.0%} limit)" * is_limit
+    excess = f"excess {size('excess_')}" + f" ({LIMIT:.0%} limit)" * only_a_limit
     if "excess_rest_mean" in row:
         excess += f", or {size('excess_rest_')} in the objects' frame"
     checks = []

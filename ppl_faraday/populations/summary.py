@@ -35,8 +35,6 @@ BEYOND = {1: 0.3173, 2: 0.0455, 3: 0.0027}
 #: A predictive check fails below this p-value, and the check by latitude beyond this many errors.
 FAILING_P, FAILING_GAP = 0.001, 3.0
 
-_CORESET_SHIFT = 0.35  # posterior standard deviations, beyond which there is a warning
-
 
 def population_summary(posterior: Any) -> dict[str, Any]:
     """The numbers of summary.json, from what `population` or `stack` returned, or ArviZ read."""
@@ -54,7 +52,7 @@ def population_of(posterior: Any) -> Groups:
 def watched(posterior: xr.Dataset, sampled: Collection[Any]) -> Watched:
     """The diagnostics cover the `sampled` sites, and beside them all that follows from those."""
     derived = [draws for name, draws in posterior.data_vars.items() if name not in sampled]
-    return Watched([posterior[name] for name in sampled], derived)
+    return Watched([posterior[name] for name in sampled], derived, tails=True)
 
 
 def summarise(groups: Groups) -> dict[str, Any]:
@@ -134,9 +132,7 @@ def _group(groups: Groups, name: str) -> dict[str, Any]:
         "is_upper_limit": is_limit(draws),
     }
     row["is_extrapolated"] = bool(
-        posterior.attrs["foreground"] == "multiscale"
-        and row["sigma_e_mean"] < row["median_phi_std"]
-        and not row["is_upper_limit"]
+        row["sigma_e_mean"] < row["median_phi_std"] and not row["is_upper_limit"]
     )
     if name != posterior.attrs["control"]:
         excess = posterior["excess_variance"].sel(compared=name).values
@@ -273,12 +269,6 @@ def _caveats(summary: dict[str, Any]) -> list[str]:
         messages.append(
             f"the residuals do not follow the model ({', '.join(failed)}), so its intervals may "
             f"be wrong. Try {remedy}."
-        )
-    if summary.get("coreset_shift", 0) > _CORESET_SHIFT:
-        messages.append(
-            f"a weighted subset of {summary['coreset_terms']:,} sources stood in for the sample, "
-            f"and may have moved the results by up to {summary['coreset_shift']:.1f} of their "
-            "errors. Run it again with --exact, which is slower."
         )
     # Of a stack's bins only the excess is quoted, in which the extrapolation cancels.
     quoted = summary["groups"][-1:] if "objects" in summary else summary["groups"]

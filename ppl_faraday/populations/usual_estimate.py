@@ -1,13 +1,14 @@
-"""The estimate that published stacks give, with its bootstrap, and their null test.
+"""A stack's scatter straight from its residual RMs, with a bootstrap and a null test.
 
-Neither uses the population's model, so both are also checks on it.
+This is the usual way of published stacks. It does not use the population's model, and so is a
+check on that.
 """
 
 from collections.abc import Callable
 
 import numpy as np
 
-from ppl_faraday._stats import Stream, robust_width
+from ppl_faraday._stats import ONE_SIGMA, Stream
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.catalog.matching import unit_vectors
 from ppl_faraday.populations.surroundings import Surroundings
@@ -23,10 +24,15 @@ _GAP = 10.0
 
 
 def usual_variance(residual: Floats, error: Floats) -> float:
-    """(1.4826 MAD)² of the residuals about their median, less the median of the squared errors."""
+    """The variance s for which 68% of the residuals lie within ±√(s + error²) of their median.
+
+    That is the 68% quantile of r² − error², where r is the residual less the median. Published
+    stacks subtract one typical error from a robust width instead. That is too high where the errors
+    differ, as the foreground's do between the poles and the plane.
+    """
     if len(residual) < FEWEST:
         return np.nan
-    return float(robust_width(residual - np.median(residual)) ** 2 - np.median(error**2))
+    return float(np.quantile((residual - np.median(residual)) ** 2 - error**2, ONE_SIGMA))
 
 
 def bootstrap(residual: Floats, error: Floats, group: Ints, seed: int) -> Floats:

@@ -114,10 +114,11 @@ def chain_section(summary: dict[str, Any], watched: str, pictures: Sequence[Pict
         row | {key: _shown(row, key) for key in _DIAGNOSTICS if key != "name"}
         for row in [*summary["parameters"], *summary.get("other_parameters", [])]
     ]
+    steps = "likelihoods" if summary.get("sampler") == "slice" else "leapfrog steps"
     facts = {
         "chains × draws": f"{summary['chains']} × {summary['draws']:,}",
         "divergences": summary["divergences"],
-        "leapfrog steps a draw": summary["mean_steps"],
+        f"{steps} a draw": summary["mean_steps"],
         f"largest R-hat, {watched}": _shown(summary, "max_rhat"),
         f"smallest bulk ESS, {watched}": _shown(summary, "min_ess_bulk"),
     }

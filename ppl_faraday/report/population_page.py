@@ -165,10 +165,7 @@ def sample_section(groups: Groups, summary: dict[str, Any]) -> Section:
         **{f"left out: {reason}": count for reason, count in summary["left_out"].items()},
     }
     if summary["foreground_refitted"]:
-        facts["foreground"] = "fitted again, so that its amplitude cannot absorb the signal"
-    if "coreset_terms" in summary:
-        facts["sources in the weighted subset that stood in for all"] = summary["coreset_terms"]
-        facts["its largest effect, in standard deviations"] = summary["coreset_shift"]
+        facts["foreground"] = "fitted again for this sample"
     if "left_out" not in groups:
         return Section("Sample", facts=facts)
     columns = [groups["left_out"][key].values[:_SHOWN_ROWS] for key in _LEFT_OUT]

@@ -28,10 +28,10 @@ _MEANING = (
     "are in rad/m². Errors are standard deviations, and limits hold 95% of the posterior."
 )
 _USUAL = (
-    "The usual estimate is the one that published stacks give: 1.4826 times the median absolute "
-    "deviation of the residual RMs, less their median error in quadrature. Its 68% intervals come "
-    "from resampling the sources. It takes the quoted errors as right and the sources as "
-    "independent, so expect it to differ where they are not."
+    "The usual estimate comes straight from the residual RMs, as in published stacks. It is the "
+    "width that, added in quadrature to each source's own error, holds 68% of them. Its intervals "
+    "come from resampling the sources. Those errors hold any floor that the fit has learned, so "
+    "the usual scatter can lie below σₑ. The excess is free of that."
 )
 _BINS = {
     "name": "bin",
@@ -85,13 +85,13 @@ def stack_page(groups: Groups, summary: dict[str, Any], fit: Fit) -> str:
     return render("Extragalactic RMs around objects", sections, summary["warnings"])
 
 
-def _cells(row: dict[str, Any], *, free: bool) -> dict[str, Any]:
+def _cells(row: dict[str, Any]) -> dict[str, Any]:
     """A bin's estimates as the text of its table's cells."""
     cells = dict.fromkeys(_BINS | _COMPARED) | row
     for name in "sigma_e", "excess", "excess_rest", "offset", "coherent_share":
         if f"{name}_mean" in row:
             is_limit = name == "sigma_e" and row["is_upper_limit"]
-            is_limit |= name.startswith("excess") and free and row["excess_is_upper_limit"]
+            is_limit |= name.startswith("excess") and row["excess_is_upper_limit"]
             limit, value = f"< {row[name + '_limit']:.3g}", with_error(row, f"{name}_")
             cells[name] = limit if is_limit else value.replace("+/-", "±")
     for name in "usual_scatter", "usual_excess":
@@ -107,9 +107,8 @@ def _cells(row: dict[str, Any], *, free: bool) -> dict[str, Any]:
 
 
 def _profile(groups: Groups, summary: dict[str, Any]) -> Section:
-    free = summary["law"] == "groups"
-    rows, facts = [_cells(row, free=free) for row in summary["groups"]], dict[str, Any]()
-    if not free:
+    rows, facts = [_cells(row) for row in summary["groups"]], dict[str, Any]()
+    if summary["law"] == "beta":
         facts["law"] = _BETA.format(**summary)
     for key in "azimuth", "inclination":
         if key in summary:

@@ -14,7 +14,7 @@ from astropy.table import Table
 
 import ppl_faraday as pf
 from ppl_faraday.fitting.against_fit import read_against
-from ppl_faraday.populations.problem import population_problem, refit_for_clumps
+from ppl_faraday.populations.problem import population_problem, refit_for_population
 from ppl_faraday.populations.sample import Question, choose
 
 NAMES = ["=1+<b>$x^{$", "B", "C"]
@@ -158,16 +158,19 @@ def test_a_population_refits_the_amplitude_only_for_groups_that_are_clumped(fit,
     table, inside = sample.copy(), np.asarray(sample["radii"] <= 1)
     table["inside"], table["odd"] = inside, np.arange(len(table)) % 2
     rows = pf.read_catalog(table)
-    assert refit_for_clumps(fit, choose(read_against(fit, rows), Question(by="odd")), False) is None
+    assert (
+        refit_for_population(fit, choose(read_against(fit, rows), Question(by="odd")), False)
+        is None
+    )
     chosen = choose(read_against(fit, rows), Question(by="inside"))
 
     def contrast(refitted):
         """Of the variance that the small bands have inside the discs and outside."""
         problem = population_problem(fit, chosen, offset=False, heavy=False, refitted=refitted)
-        small = np.exp(2 * problem.neighbourhood.log_amplitude[: len(rows), 3:]).sum(axis=1)
+        small = np.exp(2 * problem.conditioning_set.log_amplitude[: len(rows), 3:]).sum(axis=1)
         return small[inside[chosen.place]].mean() / small[~inside[chosen.place]].mean()
 
-    assert 0.5 < contrast(refit_for_clumps(fit, chosen, False)) < 2 < 4 < contrast(None)
+    assert 0.5 < contrast(refit_for_population(fit, chosen, False)) < 2 < 4 < contrast(None)
 
 
 @pytest.mark.parametrize(

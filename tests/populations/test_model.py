@@ -18,10 +18,9 @@ from ppl_faraday.catalog.objects import ObjectList, read_objects
 from ppl_faraday.fitting.against_fit import read_against
 from ppl_faraday.kernels.jax_runtime import double_precision
 from ppl_faraday.kernels.mixture import ScaleMixture
-from ppl_faraday.mcmc.chains import Tuning
 from ppl_faraday.multiscale import predict as surrounding
 from ppl_faraday.multiscale.conditioning import leave_one_out_correction
-from ppl_faraday.populations import model, nuts, terms
+from ppl_faraday.populations import model
 from ppl_faraday.populations.estimates import is_limit
 from ppl_faraday.populations.laws import beta_law, defrost_columns, defrost_law
 from ppl_faraday.populations.problem import population_problem
@@ -49,15 +48,16 @@ def problem_of(fit, rows):
 
 
 def density(problem, sites):
-    """The log likelihood, with the weights of its terms."""
+    """The log likelihood of the sources that are included."""
     with double_precision():
-        site = log_density(model.population_model, (problem,), {}, sites)[1]["rm"]
-        return float(site["fn"].log_prob(site["value"]) @ problem.weights)
+        trace = log_density(model.population_model, (problem,), {}, sites)[1]
+        observed = [site for site in trace.values() if site.get("is_observed")]
+        return float(sum(site["fn"].log_prob(site["value"]).sum() for site in observed))
 
 
 def dense_density(problem, sites, variance, mean, shared=0):
     """That of Gaussian RMs given the fit's, where φ_e also has the covariance `shared`."""
-    around, size = problem.neighbourhood, len(problem.rm)
+    around, size = problem.conditioning_set, len(problem.rm)
     with double_precision():
         changes = sites["foreground_level"], sites["foreground_slope"]
         shifts = np.asarray(model.band_shifts(around.step, *changes, problem.priors))
@@ -75,8 +75,8 @@ def apart(rows):
 
 
 def uncorrected(problem):
-    around = problem.neighbourhood._replace(shift=np.zeros(150), factor=np.ones(150))
-    return replace(problem, neighbourhood=around)
+    around = problem.conditioning_set._replace(shift=np.zeros(150), factor=np.ones(150))
+    return replace(problem, conditioning_set=around)
 
 
 @pytest.mark.parametrize(("neighbours", "tolerance"), [(None, 2), (400, 1e-3)])
@@ -97,7 +97,7 @@ def test_a_stacks_density_is_the_dense_one_with_an_rm_for_each_object(fit, rows,
     monkeypatch.setattr(surrounding, "_NEAR", 400)
     objects = read_objects(ObjectList(Table({"l": rows.l[:4], "b": rows.b[:4]}), "deg"))
     around = Surroundings(objects, np.array([0, 0.3, 0.6]))
-    sample = choose_stack(apart(rows), around, law="groups", redshift=None)[0]
+    sample = choose_stack(apart(rows), around, law="groups", redshift=None, own_radius="0deg")[0]
     problem = uncorrected(population_problem(fit, sample, offset=True, heavy=False))
     widths, offsets, shares = np.array([[9, 6, 3], [2, -1, 0], [0.7, 0.2, 0]])
     sites = {"sigma_e": widths, "offset": offsets[:2], "coherent_share": shares[:2]}
@@ -115,28 +115,10 @@ def test_the_parts_of_a_sample_add_up_to_its_density(fit):
     problem = problem_of(fit, doubles)
     sites = {"sigma_e": np.array([9.0]), "offset": np.ones(1), "own_share": 0.2}
     sites |= {"foreground_level": 0.1, "foreground_slope": 0.0}
-    alone = np.flatnonzero(problem.host_prior == 0)[:50]
-    parts = [terms.restricted_to(problem, x) for x in (alone, np.setdiff1d(problem.terms, alone))]
+    odd = np.arange(len(problem.rm)) % 2 == 1
+    parts = [replace(problem, included=half) for half in (odd, ~odd)]
     assert len(problem.companions) > 20
     assert sum(density(part, sites) for part in parts) == pytest.approx(density(problem, sites))
-
-
-@pytest.mark.slow
-def test_a_parts_posterior_is_the_same_by_resampling_and_by_nuts(monkeypatch):
-    """σ_e is well measured here. Where it is not, the weights are too uneven, and NUTS is used."""
-    rows = pf.simulate(sky="continuous", field=6, sources=900, sigma_e=8, nside=2).catalog
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pf.FaradayWarning)
-        fit = pf.fit(rows, model="multiscale", nside=2, samples=0)
-    prior = nuts.prior_draws(problem_of(fit, rows))[1]
-    given = prior, nuts.settled(prior, exact=True), np.arange(0, 900, 2), Tuning(warmup=100), 1000
-    with monkeypatch.context() as patch:
-        patch.setattr(nuts, "advance", None)
-        resampled = nuts.subset_posterior(*given)[1]
-    monkeypatch.setattr(nuts, "importance_resample", lambda *_: None)
-    chain = nuts.subset_posterior(*given)[1]
-    assert resampled.mean(axis=0) == pytest.approx(chain.mean(axis=0), abs=0.2)
-    assert resampled.std(axis=0) == pytest.approx(chain.std(axis=0), rel=0.2)
 
 
 def test_the_leave_one_out_correction_gives_the_prediction_from_before_a_source_was_seen():
@@ -155,13 +137,13 @@ def test_the_leave_one_out_correction_gives_the_prediction_from_before_a_source_
 def test_only_the_fits_own_sources_get_a_leave_one_out_correction(fit, rows):
     own = problem_of(fit, rows[:150])
     miss = own.rm - own.mean
-    assert np.corrcoef(np.abs(miss), own.neighbourhood.factor)[0, 1] < -0.3
-    new = problem_of(fit, replace(rows[:150], b=rows.b[:150] + 0.012)).neighbourhood
+    assert np.corrcoef(np.abs(miss), own.conditioning_set.factor)[0, 1] < -0.3
+    new = problem_of(fit, replace(rows[:150], b=rows.b[:150] + 0.012)).conditioning_set
     assert np.mean(np.isclose(new.factor, 1) & np.isclose(new.shift, 0)) > 0.97
 
 
 def test_a_source_of_the_fit_does_not_predict_itself(fit, rows):
-    around = problem_of(fit, rows[:150]).neighbourhood
+    around = problem_of(fit, rows[:150]).conditioning_set
     own, theirs = np.split(around.graph.vectors, [150])
     assert 200 < len(theirs) <= 250
     assert np.linalg.norm(own[:, None] - theirs, axis=-1).min() > np.radians(30 / 3600)

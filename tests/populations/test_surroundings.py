@@ -56,6 +56,16 @@ def test_the_usual_estimate_and_its_bootstrap_have_the_right_size():
     assert found[:, 1:].std(axis=1).mean() == pytest.approx(found[:, 0].std(), rel=0.35)
 
 
+def test_the_usual_estimate_holds_where_the_errors_differ_greatly():
+    """As the foreground's do over the whole sky. The excess is 1,575."""
+    rng = np.random.default_rng(0)
+    error = rng.lognormal(np.log(15), 1, (2, 20_000))
+    residual = rng.normal(0, np.hypot(error, [[40], [5]]))
+    inside, control = map(usual_estimate.usual_variance, residual, error)
+    assert inside - control == pytest.approx(1575, rel=0.05)
+    assert control == pytest.approx(25, rel=0.15)
+
+
 def test_turning_keeps_sources_within_their_fields():
     l = np.random.default_rng(0).uniform([-3, 100], [3, 102], (300, 2)).ravel() % 360
     turn = usual_estimate.turning(l)

@@ -1,0 +1,198 @@
+"""Fitting a `TransportMap` to a posterior, from a few hundred values of its density and gradient.
+
+The map starts as a Gaussian about the mode. Each round draws some points from it, evaluates the
+posterior there, and changes the map until its log density has the same values and gradients. A
+gradient holds as many numbers as there are parameters, which is why so few points will do.
+
+The map only decides how quickly a sampler mixes. It does not change what is sampled.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy.optimize import minimize
+from scipy.special import softmax
+
+from ppl_faraday._types import Floats
+from ppl_faraday.kernels.jax_runtime import QUICKER, QUICKEST, double_precision, serial_jit
+from ppl_faraday.mcmc.transport import Flow, TransportMap
+from ppl_faraday.resources import thread_map
+
+#: Minus a log posterior, and its gradient. Where either is not finite, the former is infinite.
+Objective = Callable[[Floats], tuple[float, Floats]]
+
+#: A map is fitted to the points of so many latest rounds.
+_REMEMBERED = 4
+
+#: Once it has that many, and this `Adapted.acceptance`, more rounds would not repay their cost.
+_GOOD_ENOUGH = 0.7
+
+#: The penalty on the square of each of a flow's numbers, where one point's misfit counts as 1. It
+#: keeps whatever the points do not decide as it is in a Gaussian.
+_PENALTY = Flow(
+    intercept=0,
+    slope=0,
+    bend=3,
+    log_spread=0,
+    spread_slope=3,
+    location=0.1,
+    log_width=0.1,
+    log_power=1,
+    skew=0.1,
+)
+
+
+class Adapted(NamedTuple):
+    """A map, and the share of its draws that an independence Metropolis sampler would accept."""
+
+    transport: TransportMap
+    acceptance: float
+
+
+class _Points(NamedTuple):
+    """Draws u from a flow, with the log posterior and its gradient by u, and their log weights.
+
+    A weight is the posterior's density over that of the map which the point was drawn from.
+    """
+
+    u: Floats
+    log_posterior: Floats
+    gradient: Floats
+    log_weight: Floats
+
+
+def mode(objective: Objective, start: Floats, root: Floats) -> Floats:
+    """The minimum that L-BFGS finds. It steps in w, where x = start + root · w.
+
+    Args:
+        root: a square root of about the posterior's covariance, so that w is on the scale of 1.
+    """
+
+    def whitened(w: Floats) -> tuple[float, Floats]:
+        value, gradient = objective(start + root @ w)
+        return value, root.T @ gradient
+
+    options = {"maxiter": 200, "gtol": 0.1, "maxcor": 30}
+    found = minimize(whitened, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options)
+    return start + root @ found.x
+
+
+def adapt(
+    objective: Objective, first: TransportMap, rounds: int, rng: np.random.Generator
+) -> Adapted:
+    """Improve a Gaussian map, for at most so many rounds.
+
+    Half of each round's points are plain draws. In the others a few coordinates are put 2σ to 4σ
+    out, since a map with too light a tail would seldom find that out by itself.
+    """
+    size = len(first.centre)
+    half = max(30, size)
+    transport = first._replace(tail=np.array(0.25 / max(size, 10)))
+    history: list[_Points] = []
+    for _ in range(rounds):
+        plain, probing = rng.normal(size=(2, half, size))
+        far = rng.random((half, size)) < min(5 / size, 0.4)
+        probing[far] = np.sign(probing[far]) * rng.uniform(2, 4, far.sum())
+        points = _evaluated(objective, transport, np.vstack([plain, probing]))
+        history = [points, *history][:_REMEMBERED]
+        acceptance = _acceptance(points.log_weight[:half])
+        transport = transport._replace(flow=_fitted(transport.flow, history))
+        if acceptance > _GOOD_ENOUGH and len(history) == _REMEMBERED:
+            break
+    return Adapted(transport, acceptance)
+
+
+def _acceptance(log_weight: Floats) -> float:
+    """Σ_ij min(w_i, w_j) / n, for n weights that add up to 1. It is 1 if they are all equal."""
+    if not np.isfinite(log_weight.max()):
+        return 0.0
+    weights = softmax(log_weight)
+    return float(np.minimum.outer(weights, weights).sum() / len(weights))
+
+
+@partial(serial_jit, options=QUICKEST)
+def _parameters(transport: TransportMap, z: Any) -> tuple[Any, Any]:
+    return jax.vmap(transport.parameters)(z)
+
+
+def _evaluated(objective: Objective, transport: TransportMap, z: Floats) -> _Points:
+    """The posterior at the points to which the map takes the rows of z."""
+    with double_precision():
+        x, log_jacobian = jax.device_get(_parameters(transport, z))
+    potential, gradient = map(np.array, zip(*thread_map(objective, x), strict=True))
+    order = np.argsort(transport.place)
+    log_proposal = -np.sum(z**2, axis=1) / 2 - log_jacobian
+    return _Points(
+        u=((x - transport.centre) / transport.scale)[:, order],
+        log_posterior=-potential,
+        gradient=(-gradient * transport.scale)[:, order],
+        log_weight=np.where(np.isfinite(potential), -potential - log_proposal, -math.inf),
+    )
+
+
+def _fitted(flow: Flow, history: list[_Points]) -> Flow:
+    """The flow that minimises `_misfit` on the points of these rounds, starting from `flow`.
+
+    A point counts with the root of its weight over the median one, up to e². So the fit attends to
+    where the map has fallen short of the posterior, and hardly to what lies beyond a wall.
+    """
+    points = _Points(*map(np.concatenate, zip(*history, strict=True)))
+    finite = np.isfinite(points.log_weight)
+    if not finite.any():
+        return flow
+    importance = np.exp(np.minimum(points.log_weight - np.median(points.log_weight[finite]), 4) / 2)
+
+    # The points that count are repeated up to one number, so that one compiled program serves.
+    counting = np.flatnonzero(importance > 1e-6)
+    repeated = np.resize(counting, _REMEMBERED * len(history[0].u))
+    points = _Points._make(values[repeated] for values in points)
+    importance = importance[repeated] / np.bincount(repeated)[repeated]
+
+    sizes = np.cumsum([np.size(part) for part in flow])[:-1]
+
+    def unpacked(vector: Floats) -> Flow:
+        parts = zip(np.split(vector, sizes), flow, strict=True)
+        return Flow._make(values.reshape(part.shape) for values, part in parts)
+
+    with double_precision():
+        given = jax.device_put((points, importance, _metric(flow, points.u)))
+
+        def objective(vector: Floats) -> tuple[float, Floats]:
+            value, gradient = jax.device_get(_misfit_and_gradient(unpacked(vector), *given))
+            return float(np.nan_to_num(value, nan=math.inf)), np.concatenate(gradient, axis=None)
+
+        options = {"maxiter": 150, "ftol": 1e-4}
+        start = np.concatenate(flow, axis=None)
+        return unpacked(minimize(objective, start, jac=True, method="L-BFGS-B", options=options).x)
+
+
+@partial(serial_jit, options=QUICKEST)
+def _metric(flow: Flow, u: Any) -> Any:
+    """∂u/∂z at each point."""
+    return jax.vmap(lambda u: jax.jacfwd(flow.forward)(flow.inverse(u)[0]))(u)
+
+
+def _misfit(flow: Flow, points: _Points, importance: Floats, metric: Floats) -> Any:
+    """A robust measure of how far the flow's log density q is from the log posterior p.
+
+    Each point adds log(1 + r²) for r = p − q less its mean, and for each entry r of the gradient of
+    p − q by z. For small r, the latter is the Fisher divergence.
+
+    Args:
+        metric: ∂u/∂z at each point, shape (points, entries, entries).
+    """
+    log_density, gradient = jax.vmap(jax.value_and_grad(flow.log_density))(points.u)
+    of_value = points.log_posterior - log_density
+    of_value -= jnp.average(of_value, weights=importance)
+    of_gradient = jnp.einsum("pij,pi->pj", metric, points.gradient - gradient)
+    misfit = jnp.log1p(of_value**2) + jnp.log1p(of_gradient**2).sum(axis=1)
+    penalty = sum(factor * jnp.sum(part**2) for factor, part in zip(_PENALTY, flow, strict=True))
+    return (importance @ misfit + penalty) / importance.sum()
+
+
+_misfit_and_gradient = serial_jit(jax.value_and_grad(_misfit), QUICKER)

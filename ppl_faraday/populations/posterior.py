@@ -1,0 +1,342 @@
+"""A population's posterior as a `Target`, and the sampler that suits it."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro import handlers
+from numpyro.distributions import biject_to
+from numpyro.infer.util import potential_energy
+
+from ppl_faraday._stats import Stream
+from ppl_faraday._types import Floats, Mask
+from ppl_faraday.errors import InputError
+from ppl_faraday.kernels.jax_runtime import QUICKER, QUICKEST, double_precision, serial_jit
+from ppl_faraday.kernels.mixture import ScaleMixture
+from ppl_faraday.mcmc import nuts, slicing
+from ppl_faraday.mcmc.adaptation import Objective, adapt, mode
+from ppl_faraday.mcmc.chains import FEWEST, Advance, Tuning
+from ppl_faraday.mcmc.sites import PRIOR_DRAWS, centre_and_scale, split_sites
+from ppl_faraday.mcmc.transport import TransportMap
+from ppl_faraday.multiscale.likelihood import observed_rms
+from ppl_faraday.populations.model import (
+    Parts,
+    PopulationProblem,
+    companions_rms,
+    foreground,
+    population_model,
+    population_prior,
+)
+from ppl_faraday.resources import thread_map
+
+#: With more parameters no map is fitted, and the warm-up of NUTS alone finds their scales.
+_MOST_MAPPED = 150
+
+#: The rounds in which the map is fitted, for the whole sample and for a part of it.
+_ROUNDS, _ROUNDS_OF_A_PART = 8, 3
+
+#: Below this `Adapted.acceptance`, the slice sampler would be slower than NUTS.
+_LEAST_ACCEPTANCE = 0.15
+
+_SCORE_STEP = 1e-4  # of a forward difference, in widths of the prior
+
+
+class Described(NamedTuple):
+    """What one draw of the parameters implies for the sources.
+
+    Attributes:
+        width, centre, scatter: as in `Parts`.
+        unit_variances: for each class of the scatter, the variance of φ_e over the width², were
+            none of it coherent; shape (classes, 1).
+        coherent_share: that of each source's width².
+        mean, variance: of the foreground, given the earlier sources.
+        companions: the means and the classes of `companions_rms`, or None if there are none.
+        log_likelihood: each source's.
+    """
+
+    width: Any
+    centre: Any
+    scatter: ScaleMixture
+    unit_variances: Any
+    coherent_share: Any
+    mean: Any
+    variance: Any
+    companions: tuple[Any, ScaleMixture] | None
+    log_likelihood: Any
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class PopulationTarget:
+    """The posterior of the unconstrained sites x, in the coordinates z of a `TransportMap`.
+
+    Attributes:
+        layout: the names and shapes of the sites, in their order in x.
+    """
+
+    compiler_options: ClassVar = QUICKER
+
+    problem: PopulationProblem
+    transport: TransportMap
+    layout: tuple[tuple[str, tuple[int, ...]], ...] = field(metadata={"static": True})
+
+    @property
+    def size(self) -> int:
+        """The number of parameters."""
+        return len(self.transport.centre)
+
+    @property
+    def adapts_metric(self) -> bool:
+        """Only where there were too many parameters to fit a map."""
+        return self.size > _MOST_MAPPED
+
+    def start(self, rng: np.random.Generator) -> Floats:
+        """A chain's first position."""
+        return rng.normal(size=self.size)
+
+    def potential(self, z: Any) -> Any:
+        """Minus the log posterior."""
+        x, log_jacobian = self.transport.parameters(z)
+        unconstrained = split_sites(self.layout, x)
+        return potential_energy(population_model, (self.problem,), {}, unconstrained) - log_jacobian
+
+    def record(self, z: Any) -> tuple[dict[str, Any], Any]:
+        """The coordinates, from which `described` finds the rest, and the log Jacobian."""
+        return {"z": z}, self.transport.parameters(z)[1]
+
+
+def _at(target: PopulationTarget, z: Any) -> tuple[dict[str, Any], Parts]:
+    """The model's sites at the coordinates `z`, and what they say of every source."""
+    unconstrained = split_sites(target.layout, target.transport.parameters(z)[0])
+
+    def constrained(site: dict[str, Any]) -> Any:
+        if site["type"] == "sample" and site["name"] in unconstrained:
+            return biject_to(site["fn"].support)(unconstrained[site["name"]])
+        return None
+
+    with handlers.trace() as trace, handlers.substitute(substitute_fn=constrained):
+        parts = population_prior(target.problem)
+    sites = {
+        name: site["value"]
+        for name, site in trace.items()
+        if name in unconstrained or site["type"] == "deterministic"
+    }
+    return sites, parts
+
+
+@partial(serial_jit, options=QUICKEST)
+def _sites_and_widths(target: PopulationTarget, z: Any) -> tuple[dict[str, Any], Any]:
+    sites, parts = _at(target, z)
+    return sites, parts.width
+
+
+@partial(serial_jit, options=QUICKER)
+def _describe(target: PopulationTarget, z: Any) -> Described:
+    problem, parts = target.problem, _at(target, z)[1]
+    mean, variance = foreground(problem, parts)
+    scatter = parts.scatter()
+    unrelated = observed_rms(mean + parts.centre(), variance, scatter)
+    log_likelihood, companions = unrelated.log_prob(problem.rm), None
+    if len(problem.companions):
+        linked = companions_rms(problem, parts, unrelated)
+        own = linked.log_prob(problem.rm[problem.companions])
+        log_likelihood = log_likelihood.at[problem.companions].set(own)
+        companions = linked.means, linked.classes
+    # Beside an unusual class of noise, φ_e has its first class: see `ScaleMixture.plus`.
+    unusual = len(scatter.variance) - len(parts.unit.variance)
+    unit_variances = jnp.vstack([parts.unit.variance, *[parts.unit.variance[:1]] * unusual])
+    return Described(
+        width=parts.width,
+        centre=parts.centre(),
+        scatter=scatter,
+        unit_variances=unit_variances,
+        coherent_share=parts.coherent_share(),
+        mean=mean,
+        variance=variance,
+        companions=companions,
+        log_likelihood=log_likelihood,
+    )
+
+
+def _at_each(
+    function: Callable[..., Any], target: PopulationTarget, draws: Floats
+) -> Iterator[Any]:
+    with double_precision():
+        target = jax.device_put(target)
+    for z in draws:
+        with double_precision():
+            result = jax.device_get(function(target, z))
+        yield result
+
+
+def sites_and_widths(
+    target: PopulationTarget, draws: Floats
+) -> Iterator[tuple[dict[str, Floats], Floats]]:
+    """For each row of coordinates in `draws`, the model's sites and every source's width."""
+    return _at_each(_sites_and_widths, target, draws)
+
+
+def described(target: PopulationTarget, draws: Floats) -> Iterator[Described]:
+    """What each row implies for every source. That takes a whole likelihood."""
+    return _at_each(_describe, target, draws)
+
+
+def _prior_draw(problem: PopulationProblem, key: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+    trace = handlers.trace(handlers.seed(population_prior, key)).get_trace(problem)
+    latent = {
+        name: site
+        for name, site in trace.items()
+        if site["type"] == "sample" and not site["is_observed"]
+    }
+    for name, site in latent.items():
+        if site["fn"].support.is_discrete:
+            raise InputError(f"the law's site {name!r} is discrete. Sum over its values instead.")
+    free = {name: biject_to(site["fn"].support).inv(site["value"]) for name, site in latent.items()}
+    return {name: site["value"] for name, site in latent.items()}, free
+
+
+@partial(serial_jit, options=QUICKEST)
+def _prior_draws(problem: PopulationProblem) -> Any:
+    keys = jax.random.split(jax.random.key(0, impl="rbg"), PRIOR_DRAWS)
+    return jax.lax.map(partial(_prior_draw, problem), keys)
+
+
+def prior_draws(problem: PopulationProblem) -> tuple[dict[str, Floats], PopulationTarget]:
+    """Draws of the latent sites from their prior, and the target that the prior alone whitens."""
+    with double_precision():
+        values, free = jax.device_get(_prior_draws(problem))
+    layout = tuple((name, draws.shape[1:]) for name, draws in free.items())
+    flat = np.hstack([draws.reshape(PRIOR_DRAWS, -1) for draws in free.values()])
+    centre, scale = centre_and_scale(flat)
+    transport = TransportMap.gaussian(centre, np.diag(scale**2))
+    return values, PopulationTarget(problem, transport, layout)
+
+
+def compile_ahead(prior: PopulationTarget) -> None:
+    """Compile what the search for the mode and the slice sampler need beside the gradient."""
+    with double_precision():
+        target = jax.device_put(prior)
+        _describe.compile(target, np.zeros(prior.size))
+        slicing.evaluate.compile(target, np.zeros(prior.size))
+
+
+def _objective(target: PopulationTarget) -> Objective:
+    """The potential and its gradient, as functions of NumPy's arrays."""
+    with double_precision():
+        on_device = jax.device_put(target)
+
+    def objective(z: Floats) -> tuple[float, Floats]:
+        with double_precision():
+            value, gradient = jax.device_get(nuts.potential_and_gradient(on_device, z))
+        finite = np.isfinite(value) and np.isfinite(gradient).all()
+        return (float(value), gradient) if finite else (math.inf, np.zeros(len(z)))
+
+    return objective
+
+
+def _covariance(prior: PopulationTarget, z: Floats) -> Floats:
+    """About the posterior's covariance near z, in the coordinates of the prior.
+
+    It is (I + Σ_i s_i s_iᵀ)⁻¹, where the score s_i is the gradient of source i's log likelihood.
+    """
+    if prior.adapts_metric:
+        return np.eye(len(z))
+
+    def log_likelihood(moved: Floats) -> Floats:
+        return next(described(prior, moved[None])).log_likelihood[prior.problem.included]
+
+    here, *moved = thread_map(log_likelihood, [z, *(z + _SCORE_STEP * np.eye(len(z)))])
+    scores = np.nan_to_num(np.array(moved) - here) / _SCORE_STEP
+    return np.linalg.inv(np.eye(len(z)) + scores @ scores.T)
+
+
+def _mode(prior: PopulationTarget, start: Floats) -> Floats:
+    """The posterior's mode, in the coordinates of the prior."""
+    objective = _objective(prior)
+    if objective(start)[0] == math.inf:
+        raise InputError(
+            "the law's density or its gradient is not finite at the medians of its priors. Look "
+            "for a root, logarithm or power of zero."
+        )
+    return mode(objective, start, np.linalg.cholesky(_covariance(prior, start)))
+
+
+def _renewed(prior: PopulationTarget, z: Floats) -> PopulationTarget:
+    """The target with its frozen predictions made at `z`.
+
+    They are made three times, since each source's rests on those before it.
+    """
+    for _ in range(3):
+        state = next(described(prior, z[None]))
+        problem = replace(prior.problem, mean=state.mean, variance=state.variance)
+        prior = replace(prior, problem=problem)
+    return prior
+
+
+class Prepared(NamedTuple):
+    """A posterior that is ready to be sampled.
+
+    Attributes:
+        target: in coordinates in which it is nearly a standard normal.
+        sampler: "slice", or "nuts" if it is too far from that.
+        mode: in the coordinates of the prior.
+    """
+
+    target: PopulationTarget
+    sampler: str
+    mode: Floats
+
+    @property
+    def advance(self) -> Advance:
+        """The function that extends a chain."""
+        return slicing.advance if self.sampler == "slice" else nuts.advance
+
+    def tuned(self, tuning: Tuning) -> Tuning:
+        """The sampler's settings. The slice sampler has nothing to tune, and forgets quickly."""
+        return replace(tuning, warmup=FEWEST) if self.sampler == "slice" else tuning
+
+
+def _prepared_at(prior: PopulationTarget, z: Floats, rounds: int) -> Prepared:
+    """With a map that starts as the Gaussian about the mode `z`.
+
+    The flow takes first the parameters that the data have narrowed least, since those are the most
+    skewed, and the others follow them.
+    """
+    covariance = _covariance(prior, z)
+    order = np.argsort(-covariance.diagonal(), kind="stable")
+    transport, sampler = TransportMap.gaussian(z, covariance, order), "nuts"
+    if not prior.adapts_metric:
+        transport, acceptance = adapt(_objective(prior), transport, rounds, Stream.PROPOSALS.rng(0))
+        sampler = "slice" if acceptance >= _LEAST_ACCEPTANCE else "nuts"
+    centre, scale = prior.transport.centre, prior.transport.scale
+    transport = transport._replace(centre=centre + scale * z, scale=scale * transport.scale)
+    return Prepared(replace(prior, transport=transport), sampler, z)
+
+
+def prepared(prior: PopulationTarget) -> Prepared:
+    """The posterior, from the prior's target.
+
+    The frozen predictions and the mode depend on each other, so there are two climbs.
+    """
+    z = np.zeros(prior.size)
+    for _ in range(2):
+        z = _mode(prior, z)
+        prior = _renewed(prior, z)
+    return _prepared_at(prior, z, _ROUNDS)
+
+
+def posterior_of_a_part(
+    prior: PopulationTarget, whole: Prepared, part: Mask, tuning: Tuning, count: int
+) -> tuple[PopulationTarget, Floats]:
+    """The posterior given only a `part` of the sources, and `count` draws of its coordinates."""
+    prior = replace(prior, problem=replace(whole.target.problem, included=part))
+    found = _prepared_at(prior, _mode(prior, whole.mode), _ROUNDS_OF_A_PART)
+    tuning = found.tuned(tuning)
+    chain = int(np.argmax(part))  # which gives each part its own random numbers
+    piece = found.advance(found.target, tuning, chain, None, tuning.warmup + count, math.inf)
+    return found.target, piece.draws["z"][tuning.warmup :]
