@@ -185,7 +185,9 @@ def wiener(draws: int = 1000) -> dict[str, float]:
 
 def forms(draws: int = 2000) -> dict[str, dict[str, float]]:
     """Plain NumPyro on the explicit model, against the collapsed sampler and its conditionals."""
-    fit = pf.fit(pf.simulate(sources=120, nside=4, seed=3).catalog, nside=4, samples=0)
+    fit = pf.fit(
+        pf.simulate(sources=120, nside=4, seed=3).catalog, model="paper", nside=4, samples=0
+    )
     priors = replace(fit.model.priors, cl_smoothness=1, log_eta_e_std=0.7, log_cl_std=1)
     problem = replace(pf.reduced_problem(fit, lmax=3), priors=replace(priors, cl_slope_std=1))
     whitening = whiten(problem, reduced_estimate(fit, problem))

@@ -51,6 +51,8 @@ def _foreground(fit: Fit) -> list[str]:
             f"Following {_PAPER}{extended}, the foreground was an isotropic Gaussian field times a "
             f"profile in latitude, on a HEALPix grid with nside {model.nside}. We estimated its "
             "power spectrum and that profile from the data by empirical Bayes.",
+            "A source with several RMs counted once, by its best one."
+            * (summary.get("n_distinct_sources", summary["n_sources"]) < summary["n_sources"]),
             errors,
         ]
     varied = "over the sky" if model.amplitude == "sky" else "with latitude"

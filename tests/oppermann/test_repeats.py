@@ -61,6 +61,7 @@ def test_later_work_on_the_saved_fit_counts_each_source_once_too(both, fit, tmp_
         lambda result: pf.reduced_problem(result, lmax=3).rm,
     ):
         np.testing.assert_allclose(*map(answer, fits), rtol=1e-3, atol=1e-3)
+    assert pf.reduced_problem(fit, lmax=3).rows.tolist() == list(range(SOURCES, 2 * SOURCES))
 
 
 def test_a_catalogue_that_only_repeats_others_still_gets_its_errors_scaled(both):
