@@ -4,7 +4,9 @@ ArviZ takes seconds to import, which a refusal should not have to wait for. So w
 imported where it is used.
 """
 
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor, wait
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,7 +17,7 @@ import xarray as xr
 
 from ppl_faraday._types import Floats, Mask
 from ppl_faraday.catalog.grouping import quantile_bins
-from ppl_faraday.errors import InputError, check_choice, warn_each
+from ppl_faraday.errors import check_choice, warn_each
 from ppl_faraday.files import FORMAT_VERSION, PathLike, fingerprint
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.jobs import progress_bar
@@ -26,12 +28,13 @@ from ppl_faraday.populations import posterior as inference
 from ppl_faraday.populations.model import PopulationProblem
 from ppl_faraday.populations.sample import Sample
 from ppl_faraday.resources import in_background, require_memory, return_freed_memory, thread_map
-from ppl_faraday.storage.run_folder import Run, draws_kept
+from ppl_faraday.storage.run_folder import Run, claim_population_folder, draws_kept
 
 #: The check by latitude: its bands, the fewest sources in one, and each one's draws.
-_BANDS, _FEWEST_IN_BAND, _BAND_DRAWS = 3, 20, 200
+_BANDS, _FEWEST_IN_BAND, _BAND_DRAWS = 3, 20, 100
 
-_BASE, _PER_SOURCE = 1.5e9, 2e4  # bytes: for JAX and the fit, and for each source's draws
+#: Bytes: for JAX and the fit, for each source, and for a log likelihood with its replicate.
+_BASE, _PER_SOURCE, _PER_LIKELIHOOD = 1.5e9, 2e4, 8
 
 Groups = dict[str, xr.Dataset]
 
@@ -60,19 +63,27 @@ class PopulationRun:
         self.executor, self.progress, self.notes = executor, progress, list[str]()
         self.folder = None if output is None else Path(output)
         self._run: Run | None = None
-        if self.folder:
-            if any((self.folder / name).exists() for name in ("foreground.fits", "checkpoint.npz")):
-                raise InputError(
-                    f"{self.folder} holds a fit, whose summary would be lost. Choose another "
-                    "folder."
-                )
-            kept = draws_kept(self.folder, goal.chains, goal.draws, overwrite=overwrite)
-            self.goal = replace(goal, kept=kept)
+
+    @contextmanager
+    def claimed(self, inputs: Sequence[Any], *more_files: str) -> Iterator[None]:
+        """Hold the output folder during the block. Refuse to lose an input or a user's file.
+
+        Args:
+            more_files: those that the caller writes there itself.
+        """
+        overwrite = self.overwrite
+        with claim_population_folder(self.folder, *more_files, inputs=inputs, overwrite=overwrite):
+            if self.folder:
+                goal = self.goal
+                kept = draws_kept(self.folder, goal.chains, goal.draws, overwrite=overwrite)
+                self.goal = replace(goal, kept=kept)
+            yield
 
     def admit(self, sample: Sample) -> None:
         """Refuse a sample that would not fit in memory, and warn of what choosing it found."""
         size = len(sample.rows)
-        needed = _BASE + _PER_SOURCE * size
+        pointwise = min(size * self.goal.chains * self.goal.likely_draws, results.MOST_LIKELIHOODS)
+        needed = _BASE + _PER_SOURCE * size + _PER_LIKELIHOOD * pointwise
         require_memory(needed, f"a population of {size:,} sources", "Use a subset.")
         self.notes += [
             *sample.rows.warnings,
@@ -159,10 +170,12 @@ class PopulationRun:
             draws = thread_map(of_band, parts)
         return {"latitude": results.latitude_group(posterior.target, layout, bands, draws)}
 
-    def with_notes(self, summary: dict[str, Any]) -> dict[str, Any]:
-        """Issue the summary's warnings, and put the earlier ones after any about the budget."""
+    def summary(self, groups: Groups) -> dict[str, Any]:
+        """That of summary.json. Its warnings are issued, and joined by the earlier ones."""
         from ppl_faraday.mcmc.diagnostics import budget_warnings
+        from ppl_faraday.populations.summary import summarise
 
+        summary = summarise(groups)
         found, first = warn_each(summary["warnings"], stacklevel=3), len(budget_warnings(summary))
         return summary | {"warnings": [*found[:first], *self.notes, *found[first:]]}
 

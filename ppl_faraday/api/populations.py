@@ -99,22 +99,21 @@ def population(
         executor=executor,
         progress=progress,
     )
-    fit = fit_and_folder(fit)[0]
-    chosen = choose(read_against(fit, sample, trust), question)
-    run.admit(chosen)
-    with thread_limit(threads):
+    with run.claimed([sample]), thread_limit(threads):
+        fit = fit_and_folder(fit)[0]
+        chosen = choose(read_against(fit, sample, trust), question)
+        run.admit(chosen)
         refitted = refit_for_population(fit, chosen, progress)
         if refitted:
             run.notes += warn_each(refitted.warnings, stacklevel=2)
         problem = population_problem(fit, chosen, offset=offset, heavy=run.heavy, refitted=refitted)
         groups = run.sample(fit, chosen, problem, refitted=bool(refitted), latitudes=latitudes)
+        summary = run.summary(groups)
+        if run.folder:
+            from ppl_faraday.report.population_page import population_page
+
+            run.save(groups, summary, population_page(groups, summary, fit))
 
     from ppl_faraday.mcmc.arviz_compat import container
-    from ppl_faraday.populations.summary import summarise
 
-    summary = run.with_notes(summarise(groups))
-    if output is not None:
-        from ppl_faraday.report.population_page import population_page
-
-        run.save(groups, summary, population_page(groups, summary, fit))
     return container(groups)

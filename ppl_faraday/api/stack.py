@@ -22,6 +22,7 @@ from ppl_faraday.fitting.tables import with_units
 from ppl_faraday.mcmc.chains import Tuning
 from ppl_faraday.mcmc.goal import Goal
 from ppl_faraday.multiscale import refit
+from ppl_faraday.ownership import STACK_SOURCES
 from ppl_faraday.populations.problem import population_problem
 from ppl_faraday.populations.stack import choose_stack
 from ppl_faraday.populations.stack_groups import null_group, stack_groups
@@ -115,9 +116,9 @@ def stack(
         cosmology=cosmology,
         needs=("position_angle",) * bool(ranges[0]) + ("inclination",) * bool(ranges[1]),
     )
-    fit = fit_and_folder(fit)[0]
-    rows = read_against(fit, sample, trust)
-    with thread_limit(threads):
+    with run.claimed([sample, around], STACK_SOURCES), thread_limit(threads):
+        fit = fit_and_folder(fit)[0]
+        rows = read_against(fit, sample, trust)
         surroundings = Surroundings(read_objects(asked), edges, *ranges)
         chosen, places, z = choose_stack(
             rows, surroundings, law=law, redshift=redshift, own_radius=own_radius
@@ -127,28 +128,25 @@ def stack(
         run.notes += warn_each(refitted.warnings, stacklevel=2)
         problem = population_problem(fit, chosen, offset=True, heavy=run.heavy, refitted=refitted)
         groups = run.sample(fit, chosen, problem, refitted=True, latitudes=False)
-        rows = chosen.rows
-        error = residual_errors(
-            refitted.posterior, named_as_fitted(fit, rows), np.sqrt(problem.variance)
-        )
-        groups |= stack_groups(
-            groups, chosen, surroundings, places, rows.rm - problem.mean, error, seed
-        )
+
+        rows = named_as_fitted(fit, chosen.rows)
+        residual = rows.rm - problem.mean
+        error = residual_errors(refitted.posterior, rows, np.sqrt(problem.variance))
+        groups |= stack_groups(groups, chosen, surroundings, places, residual, error, seed)
         if turns:
             plain = residual_columns(fit, fit.posterior, rows)
-            groups["null"] = null_group(
-                chosen, surroundings, z, plain["rrm"], plain["rrm_err"], turns
-            )
+            residual, error = plain["rrm"], plain["rrm_err"]
+            groups["null"] = null_group(chosen, surroundings, z, residual, error, turns)
+        summary = run.summary(groups)
+        if run.folder:
+            from ppl_faraday.report.stack_page import stack_page
+
+            page = stack_page(groups, summary, fit)
+            write_table_file(_source_table(groups["sources"]), run.folder / STACK_SOURCES)
+            run.save(groups, summary, page)
 
     from ppl_faraday.mcmc.arviz_compat import container
-    from ppl_faraday.populations.summary import summarise
 
-    summary = run.with_notes(summarise(groups))
-    if run.folder:
-        from ppl_faraday.report.stack_page import stack_page
-
-        write_table_file(_source_table(groups["sources"]), run.folder / "sources.csv")
-        run.save(groups, summary, stack_page(groups, summary, fit))
     return container(groups)
 
 

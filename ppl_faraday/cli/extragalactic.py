@@ -44,7 +44,12 @@ _sampling = options.stacked(
     options.chains,
     options.draws,
     options.max_time,
-    click.option("--warmup", type=click.IntRange(10), default=100, help="Tuning steps per chain."),
+    click.option(
+        "--warmup",
+        type=click.IntRange(10),
+        default=100,
+        help="Tuning steps per chain, if NUTS is needed.",
+    ),
     options.target_accept,
     options.seed,
     options.threads,
@@ -215,6 +220,13 @@ def population(
     "--inclination",
     metavar="LOW,HIGH",
     help="Keep those behind objects this inclined; 90 is edge-on.",
+)
+@click.option(
+    "--own-radius",
+    metavar="ANGLE",
+    help="A source this near an object's centre is the object's own, and is left out unless its "
+    "redshift puts it behind. 0arcsec keeps all.  [default: as far as such sources outnumber those "
+    "there by chance]",
 )
 @object_options
 @_extragalactic

@@ -55,15 +55,19 @@ class Adapted(NamedTuple):
 
 
 class _Points(NamedTuple):
-    """Draws u from a flow, with the log posterior and its gradient by u, and their log weights.
+    """Some draws u from a map, and what the posterior is there.
 
-    A weight is the posterior's density over that of the map which the point was drawn from.
+    Attributes:
+        gradient: of the log posterior by u.
+        log_weight: the log posterior less the log density of the map.
+        metric: the map's ∂u/∂z, shape (points, entries, entries).
     """
 
     u: Floats
     log_posterior: Floats
     gradient: Floats
     log_weight: Floats
+    metric: Floats
 
 
 def mode(objective: Objective, start: Floats, root: Floats) -> Floats:
@@ -122,16 +126,20 @@ def _parameters(transport: TransportMap, z: Any) -> tuple[Any, Any]:
 
 def _evaluated(objective: Objective, transport: TransportMap, z: Floats) -> _Points:
     """The posterior at the points to which the map takes the rows of z."""
+    order = np.argsort(transport.place)
+    step = 1e-6  # of a forward difference
     with double_precision():
         x, log_jacobian = jax.device_get(_parameters(transport, z))
+        moved = [_parameters(transport, z + step * unit)[0] for unit in np.eye(z.shape[1])]
+    slopes = (np.stack(moved, axis=2) - x[:, :, None]) / step
     potential, gradient = map(np.array, zip(*thread_map(objective, x), strict=True))
-    order = np.argsort(transport.place)
     log_proposal = -np.sum(z**2, axis=1) / 2 - log_jacobian
     return _Points(
         u=((x - transport.centre) / transport.scale)[:, order],
         log_posterior=-potential,
         gradient=(-gradient * transport.scale)[:, order],
         log_weight=np.where(np.isfinite(potential), -potential - log_proposal, -math.inf),
+        metric=(slopes / transport.scale[:, None])[:, order],
     )
 
 
@@ -160,7 +168,7 @@ def _fitted(flow: Flow, history: list[_Points]) -> Flow:
         return Flow._make(values.reshape(part.shape) for values, part in parts)
 
     with double_precision():
-        given = jax.device_put((points, importance, _metric(flow, points.u)))
+        given = jax.device_put((points, importance))
 
         def objective(vector: Floats) -> tuple[float, Floats]:
             value, gradient = jax.device_get(_misfit_and_gradient(unpacked(vector), *given))
@@ -171,25 +179,16 @@ def _fitted(flow: Flow, history: list[_Points]) -> Flow:
         return unpacked(minimize(objective, start, jac=True, method="L-BFGS-B", options=options).x)
 
 
-@partial(serial_jit, options=QUICKEST)
-def _metric(flow: Flow, u: Any) -> Any:
-    """∂u/∂z at each point."""
-    return jax.vmap(lambda u: jax.jacfwd(flow.forward)(flow.inverse(u)[0]))(u)
-
-
-def _misfit(flow: Flow, points: _Points, importance: Floats, metric: Floats) -> Any:
+def _misfit(flow: Flow, points: _Points, importance: Floats) -> Any:
     """A robust measure of how far the flow's log density q is from the log posterior p.
 
     Each point adds log(1 + r²) for r = p − q less its mean, and for each entry r of the gradient of
     p − q by z. For small r, the latter is the Fisher divergence.
-
-    Args:
-        metric: ∂u/∂z at each point, shape (points, entries, entries).
     """
     log_density, gradient = jax.vmap(jax.value_and_grad(flow.log_density))(points.u)
     of_value = points.log_posterior - log_density
     of_value -= jnp.average(of_value, weights=importance)
-    of_gradient = jnp.einsum("pij,pi->pj", metric, points.gradient - gradient)
+    of_gradient = jnp.einsum("pij,pi->pj", points.metric, points.gradient - gradient)
     misfit = jnp.log1p(of_value**2) + jnp.log1p(of_gradient**2).sum(axis=1)
     penalty = sum(factor * jnp.sum(part**2) for factor, part in zip(_PENALTY, flow, strict=True))
     return (importance @ misfit + penalty) / importance.sum()

@@ -38,7 +38,7 @@ from ppl_faraday.resources import thread_map
 _MOST_MAPPED = 150
 
 #: The rounds in which the map is fitted, for the whole sample and for a part of it.
-_ROUNDS, _ROUNDS_OF_A_PART = 8, 3
+_ROUNDS, _ROUNDS_OF_A_PART = 8, 4
 
 #: Below this `Adapted.acceptance`, the slice sampler would be slower than NUTS.
 _LEAST_ACCEPTANCE = 0.15

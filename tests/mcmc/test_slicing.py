@@ -1,6 +1,7 @@
 """The transport map, its adaptation and the slice sampler, on densities that are known."""
 
 import math
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -82,7 +83,7 @@ def test_the_map_learns_a_wall_a_curved_valley_and_a_funnel():
     first = TransportMap.gaussian(mode(objective, np.ones(3), np.eye(3)), np.eye(3))
     transport, acceptance = adapt(objective, first, 8, np.random.default_rng(0))
     assert acceptance > 0.7
-    parameters = jax.jit(transport.parameters)
+    parameters = partial(jax.jit(TransportMap.parameters), transport)
 
     def log_weight(z):
         x, log_jacobian = jax.device_get(parameters(z))

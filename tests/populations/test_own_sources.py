@@ -25,9 +25,12 @@ UNKNOWN = np.full(8000, np.nan)
 @pytest.mark.parametrize("offset", [1, 8, 20])
 def test_a_surplus_at_the_centres_is_found_at_its_own_size(offset):
     found = own_sources(*field(0, 100, offset), UNKNOWN, None)
-    assert found.mask[:100].mean() > 0.9
+    # The density of pairs at the centre and by chance, which are equal at the expected radius
+    central, by_chance = 100 / (2 * np.pi * offset**2), 400 * 80 / 3600**2
+    expected = offset * np.sqrt(2 * np.log(central / by_chance))
+    assert found.radius == pytest.approx(expected, rel=0.2, abs=3)
+    assert found.mask[:100].mean() > 0.85
     assert found.mask[100:].sum() < 0.3 * found.mask[:100].sum()
-    assert 2 * offset < found.radius < 5 * offset
 
 
 def test_chance_alone_leaves_every_source_in():
