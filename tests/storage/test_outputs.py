@@ -16,6 +16,8 @@ from ppl_faraday.storage.run_folder import Run, claim_population_folder
 
 FROZEN = Path(__file__).parents[1] / "compatibility"
 PLACE = "--l", 10, "--b", 20
+POPULATION = "population", "fit", "rows.fits", "-o", "out"
+STACK = "stack", *POPULATION[1:], "--around", "rows.fits", "--scale", "deg", "--bins", "0,1"
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
 
@@ -118,6 +120,9 @@ def test_a_link_to_nowhere_is_the_users_too(refused):
         ("out/summary.json", ("fit", "rows.fits", "-o", "out")),
         ("out/report.html", ("fit", "rows.fits", "-o", "out")),
         ("out/pairs.png", ("pairs", "rows.fits", "-o", "out")),
+        ("out/report.html", POPULATION),
+        ("out/summary.json", POPULATION),
+        ("out/sources.csv", STACK),
         ("out/sky.png", ("demo", "-o", "out")),
         ("fit/report.html", ("report", "fit")),
         ("fit/mcmc/posterior.nc", ("sample", "fit", "--draws", 30)),
@@ -134,7 +139,11 @@ def test_a_users_file_under_one_of_our_names_is_not_replaced_unasked(refused, na
 
 @pytest.mark.parametrize(
     ("name", "command"),
-    [("sources.fits", "fit"), ("dropped.fits", "fit"), ("pairs.ecsv", "pairs")],
+    [
+        ("sources.fits", "fit"),
+        ("dropped.fits", "fit"),
+        ("pairs.ecsv", "pairs"),
+    ],
 )
 def test_an_input_inside_the_output_folder_is_not_replaced(refused, name, command):
     Path("out").mkdir()
@@ -144,10 +153,16 @@ def test_an_input_inside_the_output_folder_is_not_replaced(refused, name, comman
 
 def test_python_functions_keep_their_inputs_too():
     Path("out").mkdir()
-    paths = [shutil.copy("rows.fits", f"out/{name}") for name in ("sources.fits", "pairs.ecsv")]
+    paths = [
+        shutil.copy("rows.fits", f"out/{name}")
+        for name in ("sources.fits", "pairs.ecsv", "sources.csv")
+    ]
     fit, before = pf.fit(paths[0], nside=2, samples=0), everything()
     for attempt in (
         lambda: fit.save("out", overwrite=True),
+        lambda: pf.stack(
+            "fit", "rows.fits", paths[2], scale="deg", bins=[0, 1], output="out", overwrite=True
+        ),
         lambda: pf.export(fit, paths[0], overwrite=True),
         lambda: pf.pairs(paths[1], output="out", overwrite=True),
         lambda: pf.pairs(pf.read_catalog(paths[1]), output="out", overwrite=True),
@@ -244,6 +259,8 @@ def test_a_population_never_goes_where_a_fit_or_its_chains_belong(output):
     [
         ("out", ("fit", "rows.fits", "-o", "out")),
         ("fit/mcmc", ("fit", "rows.fits", "-o", "fit")),
+        ("out", POPULATION),
+        ("out", STACK),
         ("fit", ("report", "fit")),
         ("fit/mcmc", ("sample", "fit")),
         ("fit/mcmc", ("compare", "fit")),
