@@ -43,7 +43,7 @@ def against_truth(phi, std, simulation):
 def _chains(folder):
     summary = json.loads((folder / "summary.json").read_text())
     keys = "sigma_e_mean", "sigma_e_std", "draws", "stopped_by", "divergences", "mean_steps"
-    keys += ("coreset_shift",)
+    keys += ("min_ess_tail",)
     keys += tuple(f"{x}{of}" for of in ("", "_other", "_s") for x in ("max_rhat", "min_ess_bulk"))
     return {key: summary[key] for key in keys if key in summary}
 

@@ -1,6 +1,7 @@
 """`population` against simulated truth, and on LoTSS.
 
 python studies/populations.py calibration [--law groups|defrost] [--replicates 100] [--first 0]
+python studies/populations.py samplers --data DATA [--fit FIT] [--cases weak zero defrost stack]
 python studies/populations.py bias [--replicates 3]
 python studies/populations.py lotss --data DATA [--replicates 3]
 """
@@ -8,10 +9,12 @@ python studies/populations.py lotss --data DATA [--replicates 3]
 import argparse
 import os
 import warnings
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
+import jax
 import numpy as np
+import xarray as xr
 from astropy.table import Table
 from model_draws import phi_e_of_hosts
 from numpyro import handlers
@@ -22,13 +25,22 @@ from scipy.stats import t as student
 
 import ppl_faraday as pf
 from ppl_faraday._stats import ONE_SIGMA
+from ppl_faraday.catalog.objects import ObjectList, read_objects
 from ppl_faraday.fitting.against_fit import read_against
 from ppl_faraday.kernels.bands import correlations
 from ppl_faraday.kernels.jax_runtime import double_precision
 from ppl_faraday.kernels.mixture import ScaleMixture
+from ppl_faraday.mcmc.arviz_compat import convergence
+from ppl_faraday.mcmc.chains import Tuning, Workers, extend, join
+from ppl_faraday.mcmc.nuts import run_chains
+from ppl_faraday.mcmc.transport import TransportMap
+from ppl_faraday.populations import posterior
 from ppl_faraday.populations.model import band_shifts, population_prior
 from ppl_faraday.populations.problem import population_problem
 from ppl_faraday.populations.sample import Question, choose
+from ppl_faraday.populations.stack import choose_stack
+from ppl_faraday.populations.surroundings import Surroundings
+from ppl_faraday.resources import thread_limit
 
 HOSTS, THINNING = 120, 2
 SHORT = {"chains": 1, "draws": 300, "latitudes": False}
@@ -115,16 +127,19 @@ def bias(arguments):
                 }
 
 
-def lotss(arguments):
-    """Random halves of LoTSS. Where a variance is added to one, the sky is fitted with it."""
+def public_fit(arguments):
+    """All public catalogues, and their multiscale fit."""
     folders = "paper-era", "later", "modern"
     rows = pf.read_catalog(sorted(p for name in folders for p in (arguments.data / name).iterdir()))
+    if arguments.fit:
+        return rows, pf.load(arguments.fit)
+    return rows, pf.fit(rows, model="multiscale", nside=2, samples=0)
+
+
+def lotss(arguments):
+    """Random halves of LoTSS. Where a variance is added to one, the sky is fitted with it."""
+    rows, fit = public_fit(arguments)
     own = np.flatnonzero(np.char.startswith(rows.file, LOTSS))
-    fit = (
-        pf.load(arguments.fit)
-        if arguments.fit
-        else pf.fit(rows, model="multiscale", nside=2, samples=0)
-    )
     for seed, added in enumerate([0] * arguments.replicates + [ADDED]):
         rng = np.random.default_rng([3, seed])
         half = rng.permutation(len(own)) % 2
@@ -143,8 +158,89 @@ def lotss(arguments):
             }
 
 
+def _sampler_cases(arguments):
+    """By name, a problem whose posterior is hard in its own way."""
+    for name, widths, field in ("weak", (3, 7), 20), ("zero", (0, 7), 8):
+        if name in arguments.cases:
+            rows = pf.simulate(sky="continuous", field=field, sources=2000, sigma_e=0, nside=2)
+            kind = np.arange(2000) % 2
+            added = np.take(widths, kind) * np.random.default_rng(0).normal(size=2000)
+            sample = table_of(replace(rows.catalog, rm=rows.catalog.rm + added), kind=kind)
+            fit = pf.fit(sample, model="multiscale", nside=2, samples=0)
+            yield name, fit, choose(read_against(fit, sample), Question(by="kind"))
+    if not {"defrost", "stack"} & set(arguments.cases):
+        return
+    fit = public_fit(arguments)[1]
+    if "defrost" in arguments.cases:
+        rows = read_against(fit, arguments.data / "modern" / f"{LOTSS}.fits")
+        yield "defrost", fit, choose(rows, Question(law="defrost"))
+    if "stack" in arguments.cases:
+        rows = read_against(fit, arguments.data / "paper-era" / "Taylor2009.fits.zip")
+        objects = read_objects(ObjectList(arguments.data / "objects" / "mcxc.fits", "R500"))
+        around = Surroundings(objects, np.array([0, 0.5, 1, 2]))
+        yield "stack", fit, choose_stack(rows[rows.b > 55], around, law="groups", redshift=None)[0]
+
+
+def samplers(arguments):
+    """The slice sampler beside long runs of NUTS, which knows nothing of the fitted map."""
+    for name, fit, chosen in _sampler_cases(arguments):
+        is_stack = chosen.objects is not None
+        problem = population_problem(fit, chosen, offset=is_stack, heavy=True)
+        prior = posterior.prior_draws(problem)[1]
+        with thread_limit(None):
+            found = posterior.prepared(prior)
+            tuning, pieces = found.tuned(Tuning()), {chain: [] for chain in range(4)}
+            extend(found.target, tuning, pieces, 1010, Workers(), found.advance)
+            by_slices = join(list(pieces.values()), slice(10, None))
+            mapped = found.target.transport
+            plain = TransportMap.gaussian(mapped.centre, np.diag(mapped.scale**2))
+            reference = _TunedByWarmup(found.target.problem, plain, found.target.layout)
+            by_nuts = run_chains(reference, Tuning(warmup=200, target_accept=0.9), 2, 1000)
+        ours, theirs = _entries(found.target, by_slices), _entries(reference, by_nuts)
+        quantiles = [np.quantile(x, [0.05, 0.5, 0.95], axis=(0, 1)) for x in (ours, theirs)]
+        shifts = np.abs(quantiles[0] - quantiles[1]) / theirs.std(axis=(0, 1))
+        sizes = [convergence(xr.DataArray(x))["ess_bulk"] for x in (ours, theirs)]
+        monte_carlo_error = np.sqrt(1 / sizes[0] + 1 / sizes[1]) * theirs.std(axis=(0, 1))
+        errors = (ours.mean(axis=(0, 1)) - theirs.mean(axis=(0, 1))) / monte_carlo_error
+        widths = [
+            np.array([draw[1].min() for draw in posterior.sites_and_widths(target, z)])
+            for target, z in ((found.target, by_slices["z"]), (reference, by_nuts["z"]))
+            for z in [np.concatenate(z)]
+        ]
+        yield {
+            "case": f"{name}, {prior.size} parameters, {found.sampler}",
+            "largest_shift_of_a_median": shifts[1].max(),
+            "of_a_5_or_95%_point": shifts[[0, 2]].max(),
+            "rms_of_means_in_mc_errors": np.sqrt(np.mean(errors**2)),
+            "limit_of_smallest_width": np.quantile(widths[0], 0.95),
+            "by_nuts": np.quantile(widths[1], 0.95),
+            "likelihoods_per_ess": by_slices["n_steps"].sum() / sizes[0].min(),
+            "nuts_gradients_per_ess": by_nuts["n_steps"].sum() / sizes[1].min(),
+            "nuts_ess": sizes[1].min(),
+            "nuts_divergences": int(by_nuts["diverging"].sum()),
+        }
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, eq=False)
+class _TunedByWarmup(posterior.PopulationTarget):
+    @property
+    def adapts_metric(self):
+        return True
+
+
+def _entries(target, records):
+    """Every entry of every site; shape (chains, draws, entries)."""
+    return np.array(
+        [
+            [np.concatenate([*sites.values()], axis=None) for sites, _ in draws]
+            for draws in (posterior.sites_and_widths(target, z) for z in records["z"])
+        ]
+    )
+
+
 def main():
-    studies = {study.__name__: study for study in (calibration, bias, lotss)}
+    studies = {study.__name__: study for study in (calibration, samplers, bias, lotss)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--replicates", type=int)
@@ -152,6 +248,7 @@ def main():
     parser.add_argument("--law", default="groups", choices=["groups", "defrost"])
     parser.add_argument("--data", type=Path, default=os.environ.get("PPL_FARADAY_DATA"))
     parser.add_argument("--fit", help="a multiscale fit of all public catalogues, to save time")
+    parser.add_argument("--cases", nargs="+", default=["weak", "zero", "defrost", "stack"])
     arguments = parser.parse_args()
     arguments.replicates = arguments.replicates or (100 if arguments.study == "calibration" else 3)
     warnings.simplefilter("ignore", pf.FaradayWarning)

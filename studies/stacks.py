@@ -25,7 +25,7 @@ import ppl_faraday as pf
 from ppl_faraday.catalog.matching import degrees_of, unit_vectors
 
 CONTROL, SHARED = 5.0, 0.875
-SHORT = {"chains": 1, "warmup": 40, "draws": 120}
+SHORT = {"chains": 1, "draws": 120}
 
 #: What `simulate` is given for each sky, its σ_e behind the objects, and the hosts behind them.
 SKIES = {
@@ -94,6 +94,7 @@ def judged(found, truth):
 def stacked(rows, objects, truth, seed, **settings):
     fit = pf.fit(rows, model="multiscale", nside=2, samples=0)
     settings = {"scale": "radius", "bins": (0, 1), "turns": 99, "seed": seed} | SHORT | settings
+    settings["own_radius"] = "0arcsec"  # the objects were put beside hosts, which lie behind them
     found = pf.stack(fit, rows, objects, **settings)
     row = pf.population_summary(found)["groups"][0]
     return judged(found, truth) | {

@@ -182,7 +182,7 @@ def _joint_posterior(
     if not isinstance(source, Fit):
         return _with_the_map(source, new, phi, std, prior, samples, seed)
     noise = residual_errors(source.posterior, named_as_fitted(source, new), np.zeros(len(new)))
-    return _with_the_fit(source, replace(new, rm_err=noise), prior, samples, seed)
+    return _with_the_fit(source, replace(new, rm_err=noise.astype(float)), prior, samples, seed)
 
 
 def _prior_variance(sigma_e: Any, rows: int) -> Floats:

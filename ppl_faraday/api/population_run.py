@@ -19,7 +19,7 @@ from ppl_faraday._types import Floats, Mask
 from ppl_faraday.catalog.grouping import quantile_bins
 from ppl_faraday.errors import check_choice, warn_each
 from ppl_faraday.files import FORMAT_VERSION, PathLike, fingerprint
-from ppl_faraday.fitting.fit import Fit
+from ppl_faraday.fitting.fit import Fit, sources_in_fit
 from ppl_faraday.jobs import progress_bar
 from ppl_faraday.mcmc.chains import Records, Tuning, run_identity
 from ppl_faraday.mcmc.goal import Goal
@@ -122,7 +122,7 @@ class PopulationRun:
             sample.control,
             sample.shown,
             sample.axis,
-            fit.source_at(sample.rows.l, sample.rows.b) >= 0,
+            sources_in_fit(fit, sample.rows),
             is_stack=sample.objects is not None,
         )
 
@@ -144,6 +144,13 @@ class PopulationRun:
             "foreground_refitted": int(refitted),
         }
         groups = results.population_groups(target, layout, found, prior, self.tuning.seed, attrs)
+        kept = groups["log_likelihood"].sizes["source"]
+        if kept < len(sample.rows):
+            message = (
+                f"to save space, the log likelihood holds {kept:,} of the {len(sample.rows):,} "
+                "sources, so az.loo scores only those. The posterior rests on all."
+            )
+            self.notes += warn_each([message], stacklevel=3)
         if latitudes and len(sample.rows) >= _BANDS * _FEWEST_IN_BAND:
             groups |= self._by_latitude(first, posterior, layout)
         return groups

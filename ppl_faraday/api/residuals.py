@@ -25,6 +25,7 @@ from ppl_faraday.fitting.fit import Fit, sources_in_fit
 from ppl_faraday.fitting.posterior import BatchMap, Posterior, in_batches, without_own_source
 from ppl_faraday.fitting.residual_errors import residual_errors
 from ppl_faraday.fitting.tables import make_room
+from ppl_faraday.populations.own_sources import own_sources
 from ppl_faraday.populations.surroundings import Surroundings, distance_edges
 from ppl_faraday.resources import thread_limit
 
@@ -158,11 +159,13 @@ def _around(
     from ppl_faraday.multiscale import refit  # only this needs JAX
 
     known = np.full(len(rows), np.nan) if z is None else z
-    places = around.places(unit_vectors(rows.l, rows.b), known)
+    vectors = unit_vectors(rows.l, rows.b)
+    places = around.places(vectors, known)
     around.require_any_near(places)
     posterior, messages = refit.without(fit, around.near, progress=False)
-    warn_each(messages, stacklevel=4)
-    bins = np.array([*around.names, ""])[around.groups(places)]
+    own = own_sources(around.objects, vectors, known, None)
+    warn_each([*own.warnings, *messages], stacklevel=4)
+    bins = np.where(own.mask, "own source", np.array([*around.names, ""])[around.groups(places)])
     return posterior, around.columns(places) | {"bin": bins}
 
 

@@ -22,6 +22,7 @@ from ppl_faraday.mcmc.chains import Tuning, run_identity
 from ppl_faraday.mcmc.goal import Goal
 from ppl_faraday.multiscale import draws as full_draws
 from ppl_faraday.multiscale.fit_data import FitData
+from ppl_faraday.multiscale.predict import WITHOUT_HOSTS, posterior_of
 from ppl_faraday.oppermann.draws import parameter_draws, posterior_groups
 from ppl_faraday.oppermann.reduced import band_limit, check_memory, reduced_problem
 from ppl_faraday.oppermann.reduced_bayes import reduced_estimate
@@ -207,7 +208,8 @@ def _sample_full(
     from ppl_faraday.mcmc.rounds import rounds
     from ppl_faraday.multiscale.nuts import FullSampler, pilot_lengths
 
-    warn_each(fit.posterior.caveats, stacklevel=3)
+    if not posterior_of(fit).knows_hosts:
+        warn_each([WITHOUT_HOSTS], stacklevel=3)
     sampler = FullSampler(fit, function)
     if fit.summary.get("numpyro_model") and not sampler.is_the_fits_model:
         message = "numpyro_model is not the function that the fit was made with, so it fits again."

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from ppl_faraday._types import Floats
 from ppl_faraday.api.population_run import PopulationRun
 from ppl_faraday.api.residuals import residual_columns
 from ppl_faraday.api.result import fit_and_folder
@@ -130,7 +131,7 @@ def stack(
         groups = run.sample(fit, chosen, problem, refitted=True, latitudes=False)
 
         rows = named_as_fitted(fit, chosen.rows)
-        residual = rows.rm - problem.mean
+        residual: Floats = rows.rm - problem.mean
         error = residual_errors(refitted.posterior, rows, np.sqrt(problem.variance))
         groups |= stack_groups(groups, chosen, surroundings, places, residual, error, seed)
         if turns:

@@ -1,21 +1,19 @@
 """The interface through which a finished fit of either model makes predictions.
 
 `Posterior` is that interface, and the other classes are what its methods return. Queries,
-residuals, validation and populations use it without knowing which model was fitted.
+residuals and validation use it without knowing which model was fitted.
 """
 
 from collections.abc import Callable
 from concurrent.futures import Executor
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.catalog.accuracy import reach_chords, row_errors
-from ppl_faraday.catalog.hosts import Links
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.jobs import run_jobs
-from ppl_faraday.kernels.graph import Graph
 from ppl_faraday.kernels.mixture import ScaleMixture
 from ppl_faraday.resources import thread_limit
 from ppl_faraday.sphere.pixels import finest_pixel
@@ -26,11 +24,6 @@ _FEWEST, _MOST_JOBS = 32_768, 32
 
 #: `in_batches`, bound to an executor and its threads.
 BatchMap = Callable[[Callable[[Floats], Any], Floats], Floats]
-
-#: Indices of the multiscale model's bands, which run from large scales to small. In a population's
-#: model, the sampled level scales band `FIRST_SMALL` and all smaller ones, and the sampled slope
-#: tilts those smaller than `PIVOT`.
-FIRST_SMALL, PIVOT = 2, 3
 
 
 def in_batches(
@@ -64,53 +57,6 @@ def in_batches(
 def _job(function: Callable[[Floats], Any], targets: Floats, threads: int | None) -> Floats:
     with thread_limit(threads):
         return np.asarray(function(targets))
-
-
-class ConditioningSet(NamedTuple):
-    """What it takes to predict the foreground at a sample's sources jointly.
-
-    The points are the sample's sources, followed by those of the fit that help to predict them.
-
-    Attributes:
-        graph: the neighbours of each of the sample's sources: some of the fit's, and some earlier
-            ones of the sample.
-        objects: in a stack, the object that each point lies behind. Otherwise −1.
-        log_amplitude: of each band of the foreground at every point, shape (points, bands).
-        log_noise, value: the log variance and the value with which each of the fit's sources
-            measures the foreground.
-        step: the fit's step in log amplitude from one unresolved band to the next.
-        spreads: the fit's own uncertainty of the small bands' level, and of that step.
-        shift, factor: what is added to the mean of each of the sample's predictions, and what
-            multiplies its variance, as if the amplitudes had been fitted without that source.
-    """
-
-    graph: Graph
-    objects: Ints
-    log_amplitude: Floats
-    log_noise: Floats
-    value: Floats
-    step: Any
-    spreads: Floats
-    shift: Floats
-    factor: Floats
-
-
-class SampleForeground(NamedTuple):
-    """What a fit knows about the foreground at a sample of sources.
-
-    Attributes:
-        mean, variance: of the foreground at each source, predicted without that source.
-        neighbourhood: what correlates those predictions, or None if the fit cannot tell.
-        error_scales: for each catalogue whose errors the fit learned, the mean and spread of its
-            log error scale, and the share of its sources that are not in the sample.
-        noise_correlation: for each source, that of its catalogue between the components of a host.
-    """
-
-    mean: Floats
-    variance: Floats
-    neighbourhood: ConditioningSet | None
-    error_scales: dict[str, tuple[float, float, float]]
-    noise_correlation: Floats | float = 0.0
 
 
 class JointPosterior(Protocol):
@@ -153,17 +99,7 @@ class UnresolvedVariance(NamedTuple):
 
 
 class Posterior(Protocol):
-    """The Galactic foreground and the distributions of φ_e and noise, given a fit's rows.
-
-    Attributes:
-        kind: "grid" or "multiscale", as a population's results record it.
-    """
-
-    kind: ClassVar[str]
-
-    @property
-    def caveats(self) -> tuple[str, ...]:
-        """What new sampling, as of a population, cannot learn from this fit."""
+    """The Galactic foreground and the distributions of φ_e and noise, given a fit's rows."""
 
     def at(self, l: Floats, b: Floats, spread: BatchMap = in_batches) -> tuple[Floats, Floats]:
         """The foreground's mean and standard deviation, at Galactic degrees of any shape.
@@ -203,13 +139,6 @@ class Posterior(Protocol):
         self, rows: Catalog, first: Ints, second: Ints, rng: np.random.Generator
     ) -> Floats:
         """A simulated RM[first] − RM[second] for each pair of rows, from the fitted prior."""
-
-    def around(self, sample: Catalog, chord: Floats | float, links: Links) -> SampleForeground:
-        """The foreground at a sample's sources, without the fit's rows within `own_chords`.
-
-        Args:
-            links: of the sample's sources among themselves.
-        """
 
     def reduced(self, lmax: int) -> UnresolvedVariance:
         """What a map with the band limit `lmax` cannot hold, and has to take from the fit."""

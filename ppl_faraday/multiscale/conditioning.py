@@ -6,14 +6,67 @@ bands would be credited with a part of σ_e. So each source is predicted as if t
 been fitted without it.
 """
 
+from typing import Any, NamedTuple
+
 import numpy as np
 from scipy.special import logsumexp, softmax
 
 from ppl_faraday._types import Floats, Ints
-from ppl_faraday.fitting.posterior import PIVOT, ConditioningSet
 from ppl_faraday.kernels.graph import Graph
 from ppl_faraday.kernels.mixture import ScaleMixture
 from ppl_faraday.multiscale.field import FieldPosterior
+
+#: Indices of the multiscale model's bands, which run from large scales to small. In a population's
+#: model, the sampled level scales band `FIRST_SMALL` and all smaller ones, and the sampled slope
+#: tilts those smaller than `PIVOT`.
+FIRST_SMALL, PIVOT = 2, 3
+
+
+class ConditioningSet(NamedTuple):
+    """What it takes to predict the foreground at a sample's sources jointly.
+
+    The points are the sample's sources, followed by those of the fit that help to predict them.
+
+    Attributes:
+        graph: the neighbours of each of the sample's sources: some of the fit's, and some earlier
+            ones of the sample.
+        objects: in a stack, the object that each point lies behind. Otherwise −1.
+        log_amplitude: of each band of the foreground at every point, shape (points, bands).
+        log_noise, value: the log variance and the value with which each of the fit's sources
+            measures the foreground.
+        step: the fit's step in log amplitude from one unresolved band to the next.
+        spreads: the fit's own uncertainty of the small bands' level, and of that step.
+        shift, factor: what is added to the mean of each of the sample's predictions, and what
+            multiplies its variance, as if the amplitudes had been fitted without that source.
+    """
+
+    graph: Graph
+    objects: Ints
+    log_amplitude: Floats
+    log_noise: Floats
+    value: Floats
+    step: Any
+    spreads: Floats
+    shift: Floats
+    factor: Floats
+
+
+class SampleForeground(NamedTuple):
+    """What a fit knows about the foreground at a sample of sources.
+
+    Attributes:
+        mean, variance: of the foreground at each source, predicted without that source.
+        conditioning_set: what correlates those predictions.
+        error_scales: for each catalogue whose errors the fit learned, the mean and spread of its
+            log error scale, and the share of its sources that are not in the sample.
+        noise_correlation: for each source, that of its catalogue between the components of a host.
+    """
+
+    mean: Floats
+    variance: Floats
+    conditioning_set: ConditioningSet
+    error_scales: dict[str, tuple[float, float, float]]
+    noise_correlation: Floats
 
 
 def conditioning_set(

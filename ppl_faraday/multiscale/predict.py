@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import ClassVar
 
 import numpy as np
 
@@ -14,7 +13,6 @@ from ppl_faraday.errors import InputError
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.fitting.posterior import (
     BatchMap,
-    SampleForeground,
     UnresolvedVariance,
     in_batches,
     own_chords,
@@ -25,7 +23,7 @@ from ppl_faraday.kernels.graph import Graph
 from ppl_faraday.kernels.mixture import ScaleMixture
 from ppl_faraday.kernels.neighbours import last_neighbours, spread_order
 from ppl_faraday.kernels.tree import Tree
-from ppl_faraday.multiscale.conditioning import conditioning_set
+from ppl_faraday.multiscale.conditioning import SampleForeground, conditioning_set
 from ppl_faraday.multiscale.field import FieldPosterior, Without
 from ppl_faraday.multiscale.joint import SourcePosterior
 from ppl_faraday.multiscale.noise import NoiseParameters
@@ -55,8 +53,6 @@ class MultiscalePosterior:
         frozen: what the likelihood holds fixed there.
     """
 
-    kind: ClassVar[str] = "multiscale"
-
     field: FieldPosterior
     groups: NoiseGroups
     reference: NoiseParameters
@@ -65,9 +61,9 @@ class MultiscalePosterior:
     model: Model
 
     @property
-    def caveats(self) -> tuple[str, ...]:
-        """What new sampling cannot learn from this fit."""
-        return () if self.field.rows.reach.any() else (WITHOUT_HOSTS,)
+    def knows_hosts(self) -> bool:
+        """Whether its sources were linked into hosts, which release 0.2.0 did not do."""
+        return bool(self.field.rows.reach.any())
 
     @property
     def heavy(self) -> bool:

@@ -39,7 +39,7 @@ class Refit(NamedTuple):
 
 def is_current(fit: Fit) -> bool:
     """Whether it is a multiscale fit that knows of hosts, as a population's likelihood needs."""
-    return bool(fit.multiscale) and not posterior_of(fit).caveats
+    return bool(fit.multiscale) and posterior_of(fit).knows_hosts
 
 
 def data_of(fit: Fit) -> tuple[FitData, list[str]]:

@@ -5,7 +5,6 @@ The posterior is rebuilt from the fit's maps and its table of sources, so a save
 
 import math
 from dataclasses import dataclass
-from typing import ClassVar
 
 import numpy as np
 from astropy.table import Table
@@ -13,7 +12,6 @@ from astropy.table import Table
 from ppl_faraday._stats import spaced
 from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.catalog.accuracy import reach_chords
-from ppl_faraday.catalog.hosts import Links
 from ppl_faraday.catalog.matching import ARCSEC, unit_vectors
 from ppl_faraday.catalog.table import MATCH_RADIUS, Catalog
 from ppl_faraday.fitting.dispersion import GAUSSIAN
@@ -21,10 +19,8 @@ from ppl_faraday.fitting.fit import counted_rows
 from ppl_faraday.fitting.foreground import Foreground
 from ppl_faraday.fitting.posterior import (
     BatchMap,
-    SampleForeground,
     UnresolvedVariance,
     in_batches,
-    without_own_source,
 )
 from ppl_faraday.kernels.isotropic import Kernel
 from ppl_faraday.kernels.mixture import ScaleMixture
@@ -47,14 +43,6 @@ _ROWS_FOR_A_SCALE = 3000  # which give a catalogue's error scale to a few per ce
 @dataclass(frozen=True, eq=False)
 class GridPosterior:
     """The `Posterior` of the paper's model."""
-
-    kind: ClassVar[str] = "grid"
-    caveats: ClassVar[tuple[str, ...]] = (
-        "this fit is on a pixel grid. It lacks the foreground's structure within a pixel, which "
-        "then counts as phi_e, and the correlations between sources, so an offset or a signal that "
-        "neighbours share is unreliable. Differences between groups that are mixed on the sky "
-        "hold. For the rest, fit again with --model multiscale.",
-    )
 
     foreground: Foreground
     sources: Table
@@ -200,11 +188,6 @@ class GridPosterior:
         residual = wiener.residual(rm, wiener.solve(wiener.merge(rm)))
         priors = with_kept("phi_e_prior_std", np.sqrt(prior)) ** 2
         return GridJointPosterior(wiener, residual, priors, slice(len(new)))
-
-    def around(self, sample: Catalog, chord: Floats | float, links: Links) -> SampleForeground:
-        """Each source's foreground as the other rows predict it, taken as independent."""
-        mean, std = without_own_source(self, sample, chord)
-        return SampleForeground(mean, std**2, None, {})
 
     def reduced(self, lmax: int) -> UnresolvedVariance:
         """What a map that ends at `lmax` cannot hold: p² Σ (2l + 1) C_l / 4π over all higher l."""

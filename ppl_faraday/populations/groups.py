@@ -173,7 +173,7 @@ def population_groups(
     }
     steps = {"chain": range(chains), "draw": range(length)}
     source = {"source": _numbers(rows)[back]}
-    inputs = {"source": source["source"][kept]}
+    inputs: dict[str, Any] = {"source": source["source"][kept]}
     inputs |= {name: ("source", columns[name][back[kept]]) for name in ("file", "row")}
     by_source, dropped = (*SAMPLE_DIMS, "source"), rows.dropped
     statistics = {name: (SAMPLE_DIMS, draws[name]) for name in STATISTICS if name in draws}

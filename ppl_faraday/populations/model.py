@@ -24,10 +24,10 @@ import numpyro
 import numpyro.distributions as dist
 
 from ppl_faraday._types import Floats, Ints, Mask
-from ppl_faraday.fitting.posterior import FIRST_SMALL, PIVOT, ConditioningSet
 from ppl_faraday.kernels import vecchia
 from ppl_faraday.kernels.bands import BANDS
 from ppl_faraday.kernels.mixture import ScaleMixture
+from ppl_faraday.multiscale.conditioning import FIRST_SMALL, PIVOT, ConditioningSet
 from ppl_faraday.multiscale.likelihood import (
     NormalMixture,
     observed_rms,

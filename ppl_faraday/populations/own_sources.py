@@ -58,7 +58,7 @@ def own_sources(objects: Objects, vectors: Floats, redshift: Floats, radius: Any
     message = (
         f"{mask.sum():,} sources lie within {within:.0f}″ of an object's centre, where chance "
         f"would put {by_chance:.1f}. So they count as the objects' own. If they lie behind the "
-        "objects, give their redshifts, or --own-radius 0arcsec."
+        "objects, give their redshifts, or give `stack` --own-radius 0arcsec."
     )
     return OwnSources(mask, within, [message])
 

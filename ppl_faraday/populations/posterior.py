@@ -323,7 +323,7 @@ def prepared(prior: PopulationTarget) -> Prepared:
 
     The frozen predictions and the mode depend on each other, so there are two climbs.
     """
-    z = np.zeros(prior.size)
+    z: Floats = np.zeros(prior.size)
     for _ in range(2):
         z = _mode(prior, z)
         prior = _renewed(prior, z)

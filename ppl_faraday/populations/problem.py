@@ -11,6 +11,7 @@ from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.fitting.against_fit import named_as_fitted
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.fitting.plan import SMALLEST_ERROR
+from ppl_faraday.fitting.posterior import own_chords
 from ppl_faraday.kernels.bands import correlations
 from ppl_faraday.kernels.tree import Tree
 from ppl_faraday.multiscale import refit
@@ -25,9 +26,9 @@ _BEST_KNOWN = 0.01  # no log error scale is taken as better known, since it has 
 _NEIGHBOURS, _CLUMPED = 8, 0.3
 
 
-def same_source_chord(fit: Fit, rows: Catalog) -> float:
-    """How near a row of the sample a source of the fit has to be to count as the same."""
-    return max(rows.match_radius, fit.same_source) * ARCSEC
+def _own_chords(fit: Fit, rows: Catalog) -> Floats:
+    """How near each row of the sample a source of the fit has to be to count as the same."""
+    return own_chords(rows, max(rows.match_radius, fit.same_source) * ARCSEC)
 
 
 def _clumped(tree: Tree, vectors: Floats, labels: Ints, count: int) -> Ints:
@@ -49,14 +50,14 @@ def refit_for_population(fit: Fit, sample: Sample, progress: bool) -> refit.Refi
     """
     data, warnings = refit.data_of(fit)
     if (data.model.amplitude, data.model.noise) == ("sky", "learned"):
-        parts = _clumps_among(data.rows.vectors, sample, same_source_chord(fit, sample.rows))
+        parts = _clumps_among(data.rows.vectors, sample, _own_chords(fit, sample.rows))
         separated = refit.with_own_scatter(data, fit.column("catalog"), parts)
         if separated:
             return refit.fitted(fit, separated, warnings, progress)
     return None if refit.is_current(fit) else refit.fitted(fit, data, warnings, progress)
 
 
-def _clumps_among(theirs: Floats, sample: Sample, chord: float) -> Ints:
+def _clumps_among(theirs: Floats, sample: Sample, chords: Floats) -> Ints:
     """For each of the fit's sources, the number of the clump that it lies in, or −1.
 
     Each clumped group has two numbers: one for its own sources, and one for the fit's others among
@@ -64,13 +65,13 @@ def _clumps_among(theirs: Floats, sample: Sample, chord: float) -> Ints:
 
     Args:
         theirs: unit vectors to the fit's sources.
-        chord: how near one of them has to be to a source of the sample to be the same.
+        chords: how near one of them has to be to each source of the sample to be the same.
     """
     own = unit_vectors(sample.rows.l, sample.rows.b)
     tree, labels, count = Tree.of(own), sample.shown.of_row, len(sample.shown.names)
     nearest = tree.nearest(theirs, 1)[:, 0]
     apart = np.linalg.norm(theirs - own[nearest], axis=1)
-    same = apart <= chord
+    same = apart <= chords[nearest]
     clumps = np.union1d(
         _clumped(tree, own, labels, count),
         _clumped(Tree.of(theirs), theirs, np.where(same, labels[nearest], -1), count),
@@ -94,11 +95,11 @@ def population_problem(
         parts = refit.part_names(as_fitted.catalog, sample.shown.of_row)
         known = np.isin(parts, posterior.groups.names)
         as_fitted = replace(rows, catalog=np.where(known, parts, as_fitted.catalog))
-    around = posterior.around(as_fitted, same_source_chord(fit, rows), links)
-    neighbourhood = around.neighbourhood
-    vectors = neighbourhood.graph.vectors
+    around = posterior.around(as_fitted, _own_chords(fit, rows), links)
+    known_points = around.conditioning_set
+    vectors = known_points.graph.vectors
     gaps = 1 - correlations(np.linalg.norm(vectors[:size] - vectors[links.primary], axis=1))
-    semivariances = np.exp(2 * neighbourhood.log_amplitude[links.primary]) * gaps
+    semivariances = np.exp(2 * known_points.log_amplitude[links.primary]) * gaps
 
     by_group, coherent = sample.about["law"] == "groups", 0
     group, offsets = sample.groups.of_row * by_group, len(sample.groups.names) if by_group else 1
@@ -106,9 +107,9 @@ def population_problem(
         group, offsets = np.where(sample.objects < 0, -1, sample.groups.of_row), sample.control
         hosts = sample.objects[(sample.objects >= 0) & (links.probability == 0)]
         coherent = offsets if len(np.unique(hosts)) < len(hosts) else 0
-        objects = np.append(sample.objects, neighbourhood.objects[size:])
-        graph = neighbourhood.graph.sharing(objects)
-        neighbourhood = neighbourhood._replace(graph=graph, objects=objects)
+        objects = np.append(sample.objects, known_points.objects[size:])
+        graph = known_points.graph.sharing(objects)
+        known_points = known_points._replace(graph=graph, objects=objects)
 
     names, spread = np.unique(rows.catalog[~rows.vip]), fit.model.priors.error_scale_spread
     unknown = 0, spread, 0
@@ -124,7 +125,7 @@ def population_problem(
         columns=sample.columns,
         mean=around.mean,
         variance=around.variance,
-        conditioning_set=neighbourhood,
+        conditioning_set=known_points,
         primary=links.primary,
         host_prior=links.probability,
         semivariances=semivariances,

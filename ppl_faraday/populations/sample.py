@@ -209,8 +209,6 @@ def _require_luminosity(choice: Choice, question: Question, z: str) -> None:
     if question.flux is not None:
         choice.about["flux"] = question.flux
         choice.require(question.flux, covariates.fluxes(rows, question.flux))
-        at_zero = covariates.redshifts(choice.rows, z).floats == 0
-        choice.leave_out(at_zero, f"no luminosity at {z} = 0")
     elif name := choice.take("luminosity", covariates.luminosity_column(rows, question.luminosity)):
         choice.require(name, covariates.luminosities(rows, name))
     elif question.luminosity is None:

@@ -41,7 +41,9 @@ def stack_groups(
         mean = xr.DataArray([np.nanmean(values) for values in in_bins], dims="compared")
         posterior = posterior.assign(excess_variance_rest=posterior["excess_variance"] / mean)
 
-    variances = usual_estimate.bootstrap(residual, error, sample.groups.of_row, seed)
+    variances = usual_estimate.bootstrap(
+        residual, error, sample.groups.of_row, sample.objects, seed
+    )
     usual = {
         "variance": ("group", variances[:, 0]),
         "resampled": (("group", "resample"), variances[:, 1:]),

@@ -91,13 +91,11 @@ class Surroundings:
         """Each source's nearest object, among those that it is not known to lie in front of.
 
         Args:
-            redshift: each source's. Catalogues write 0 for one that is not known, as well as NaN.
+            redshift: each source's, or NaN.
             near_only: give a source beyond the last edge no object, which is quicker.
         """
         within = float(self.edges[-1]) if near_only else np.inf
-        nearest, distance = self._search.nearest(
-            vectors, np.where(redshift > 0, redshift, np.nan), within
-        )
+        nearest, distance = self._search.nearest(vectors, redshift, within)
         azimuth, angle = np.full(len(nearest), np.nan), self.objects.position_angle[nearest]
         known = (nearest >= 0) & ~np.isnan(angle)
         centre = self._vectors[nearest[known]]

@@ -16,8 +16,8 @@ from ppl_faraday.resources import thread_map
 
 BOOTSTRAPS = 400
 
-#: A bin with fewer sources has no usual estimate.
-FEWEST = 3
+#: The sources that a bin needs for a place in the null test, and for an estimate that is quoted.
+FEWEST, _FEWEST_TO_QUOTE = 3, 10
 
 #: A range of longitude this wide, in degrees, without any source is no part of the survey.
 _GAP = 10.0
@@ -35,17 +35,33 @@ def usual_variance(residual: Floats, error: Floats) -> float:
     return float(np.quantile((residual - np.median(residual)) ** 2 - error**2, ONE_SIGMA))
 
 
-def bootstrap(residual: Floats, error: Floats, group: Ints, seed: int) -> Floats:
-    """Each group's `usual_variance`, and then that of resamples of its sources.
+def bootstrap(residual: Floats, error: Floats, group: Ints, objects: Ints, seed: int) -> Floats:
+    """Each group's `usual_variance`, and then that of resamples of it. A small group has NaN.
+
+    The sources behind one object share the foreground's error there. So a resample draws the
+    objects with replacement, and then the sources behind each.
+
+    Args:
+        objects: the one that each source lies behind. All of the control's have the same number.
 
     Returns:
         Shape (groups, 1 + `BOOTSTRAPS`).
     """
 
     def of_group(index: int) -> list[float]:
-        rng, rows = Stream.BOOTSTRAP.rng(seed, index), np.flatnonzero(group == index)
-        resamples = (rng.choice(rows, len(rows)) if n else rows for n in range(1 + BOOTSTRAPS))
-        return [usual_variance(residual[drawn], error[drawn]) for drawn in resamples]
+        rows = np.flatnonzero(group == index)
+        if len(rows) < _FEWEST_TO_QUOTE:
+            return [np.nan] * (1 + BOOTSTRAPS)
+        rng = Stream.BOOTSTRAP.rng(seed, index)
+        rows = rows[np.argsort(objects[rows], kind="stable")]
+        _, starts, sizes = np.unique(objects[rows], return_index=True, return_counts=True)
+        variances = [usual_variance(residual[rows], error[rows])]
+        for _ in range(BOOTSTRAPS):
+            chosen = rng.integers(len(sizes), size=len(sizes))
+            owner = np.repeat(chosen, sizes[chosen])
+            drawn = rows[starts[owner] + rng.integers(sizes[owner])]
+            variances.append(usual_variance(residual[drawn], error[drawn]))
+        return variances
 
     return np.array(thread_map(of_group, range(group.max() + 1)))
 

@@ -77,13 +77,15 @@ def _foreground(fit: Fit) -> list[str]:
 
 
 def _chains(summary: Mapping[str, Any]) -> str:
-    """How NUTS was run, as a noun phrase."""
+    """How the chains were run, as a noun phrase."""
     runs = f"{counted(summary['chains'], 'chain')} of {summary['draws']:,} draws"
     if summary.get("max_rhat") and summary.get("min_ess_bulk"):
         runs += (
             f"; R-hat at most {summary['max_rhat']:.3f}, effective sample size at least "
             f"{summary['min_ess_bulk']:,.0f}"
         )
+    if summary.get("sampler") == "slice":
+        return f"a slice sampler whose proposals came from a fitted normalising flow ({runs})"
     return f"the No-U-Turn Sampler of NumPyro ({runs})"
 
 
@@ -140,19 +142,10 @@ def _sampling(summary: Mapping[str, Any]) -> list[str]:
     for row in summary["parameters"]:
         if row["name"] == "student_dof":
             law = f"Student's t distribution (with about {row['median']:.1f} degrees of freedom)"
-    foreground = "integrated out"
-    if summary["foreground"] != "multiscale":
-        foreground = "predicted without each source"
-    subset = ""
-    if "coreset_terms" in summary:
-        subset = (
-            f" A weighted subset of {summary['coreset_terms']:,} sources stood in for them all."
-        )
     return [
         f"We described the extragalactic RMs by {law}, whose width σₑ is {_HALF_WIDTH}, and "
         "includes any floor under the quoted errors.",
-        f"With the foreground {foreground}, we sampled the posterior with {_chains(summary)}."
-        + subset,
+        f"With the foreground integrated out, we sampled the posterior with {_chains(summary)}.",
     ]
 
 
@@ -188,9 +181,10 @@ def of_population(fit: Fit, summary: Mapping[str, Any], law: str) -> Section:
     if summary["law"] != "groups":
         sample += f" We fitted the law {law}."
     if summary["foreground_refitted"]:
-        sample += " Since it is clumped on the sky, we fitted the foreground again, and let "
-        sample += "each group of these sources" if len(groups) > 1 else "these sources"
-        sample += " have a separate σₑ."
+        sample += (
+            " We fitted the foreground again with the multiscale model, and let any group of these "
+            "sources that is clumped on the sky have a separate σₑ."
+        )
     sentences = [
         *_foreground(fit),
         sample,
@@ -207,9 +201,9 @@ def of_population(fit: Fit, summary: Mapping[str, Any], law: str) -> Section:
 
 def of_stack(fit: Fit, summary: Mapping[str, Any]) -> Section:
     """For a stack."""
-    (*bins, control), free = summary["groups"], summary["law"] == "groups"
+    *bins, control = summary["groups"]
     found = [
-        _estimate("σₓ", row, "excess_", is_limit=free and row["excess_is_upper_limit"])
+        _estimate("σₓ", row, "excess_", is_limit=row["excess_is_upper_limit"])
         + f" at {row['name']} {summary['scale']} ({counted(row['n'], 'source')})"
         for row in bins
         if not row["prior_decides"]
@@ -221,7 +215,12 @@ def of_stack(fit: Fit, summary: Mapping[str, Any]) -> Section:
         "again without the sources in the bins, and let those behind one object share a part of "
         "their RM."
     )
-    profile = "" if free else "The excess followed the profile of a β model."
+    if summary["own_radius"]:
+        sample += (
+            f" We left out the sources within {summary['own_radius']:.0f}″ of an object's centre "
+            "as its own, unless their redshifts put them behind it."
+        )
+    profile = "The excess followed the profile of a β model." * (summary["law"] == "beta")
     opening = "In the observer's frame, the excess scatter σₓ = √(σₑ² − σₑ² of the control) is"
     sentences = [*_foreground(fit), sample, profile, *_sampling(summary)]
     sentences += _found(opening, found, summary)

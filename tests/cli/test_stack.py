@@ -94,6 +94,23 @@ def test_the_excess_is_recovered_in_its_bin_alone(stacked, sample):
 
 
 @pytest.mark.slow
+def test_the_beta_law_gives_limits_where_there_is_no_excess(folder, fit, sample):
+    """Around random places in the control, of which a third have their own radio source."""
+    table, rng = sample[sample["radii"] > 1.5], np.random.default_rng(1)
+    table.remove_column("z")
+    objects = table[rng.choice(len(table), 45, replace=False)]["l", "b"]
+    objects["b"][15:] += 0.1
+    with pytest.warns(pf.FaradayWarning, match="count as the objects' own"):
+        found = pf.stack(
+            fit, table, objects, scale="arcmin", bins=(0, 6, 9), law="beta", turns=0, draws=100
+        )
+    summary = pf.population_summary(found)
+    assert 15 <= summary["left_out"]["probably an object's own radio source"] < 30
+    assert [row["excess_is_upper_limit"] for row in summary["groups"][:-1]] == [True, True]
+    assert "excess < " in summary["findings"][-2]
+
+
+@pytest.mark.slow
 def test_it_says_what_it_left_out_and_what_rests_on_few_objects(stacked):
     messages, summary = stacked
     assert "left out 1 of 4 objects (no usable radius: 1)" in messages

@@ -31,7 +31,7 @@ def test_distances_and_azimuths_are_those_of_astropy():
 
 def test_a_source_in_front_of_an_object_goes_to_the_next():
     around = surroundings({"l": [0, 0.7], "b": [0, 0], "z": [0.5, 0.1]}, [0, 0.5, 1])
-    redshifts = np.array([1, 0.3, 0.05, np.nan, 0])
+    redshifts = np.array([1, 0.3, 0.05, np.nan, np.nan])
     places = around.places(unit_vectors(np.full(5, 0.1), np.zeros(5)), redshifts)
     assert places.object.tolist() == [0, 1, -1, 0, 0]
     assert [around.names[group] for group in around.groups(places)[:3]] == [
@@ -48,10 +48,14 @@ def test_a_sight_line_that_is_not_selected_is_no_control_either():
     assert around.groups(places).tolist() == [0, -1, -1, 1]
 
 
-def test_the_usual_estimate_and_its_bootstrap_have_the_right_size():
+@pytest.mark.parametrize(("each", "shared"), [(1, 0), (400, 0), (20, 16)])
+def test_the_usual_estimate_and_its_bootstrap_have_the_right_size(each, shared):
+    """Each object has `each` sources, and that much of their variance of 25 is `shared`."""
     rng, group = np.random.default_rng(0), np.repeat(np.arange(20), 400)
-    residual = 7 + rng.normal(0, np.hypot(4, 3), len(group))
-    found = usual_estimate.bootstrap(residual, np.full(len(group), 3.0), group, 0)
+    objects = np.arange(len(group)) // each
+    residual = 7 + rng.normal(0, np.sqrt(25 - shared), len(group))
+    residual += rng.normal(0, np.sqrt(shared), len(group))[objects]
+    found = usual_estimate.bootstrap(residual, np.full(len(group), 3.0), group, objects, 0)
     assert found[:, 0].mean() == pytest.approx(16, abs=2)
     assert found[:, 1:].std(axis=1).mean() == pytest.approx(found[:, 0].std(), rel=0.35)
 
