@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -18,7 +19,7 @@ from ppl_faraday.catalog.read import CatalogLike, ZeroErrors, read_catalog
 from ppl_faraday.catalog.splits import Split, trust_warnings
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.errors import FaradayWarning, InputError, check_count, warn_each
-from ppl_faraday.files import FORMAT_VERSION, PathLike, plain, writable_folder
+from ppl_faraday.files import FORMAT_VERSION, PathLike, plain
 from ppl_faraday.fitting.drawing import SampleStore, draw_samples, samples_of
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.fitting.plan import SMALLEST_ERROR, Engine, Plan, prepare
@@ -30,6 +31,7 @@ from ppl_faraday.settings.default_model import DefaultModel, choose_model
 from ppl_faraday.settings.model import NAMED_MODELS, Model, model_to_dict, read_model
 from ppl_faraday.storage.folder import Checkpoint
 from ppl_faraday.storage.foreground_files import read_template
+from ppl_faraday.storage.lock import locked
 
 #: The settings that say which model is meant. Without any of them, the catalogue decides.
 _DECIDING = {"noise", "amplitude", "extragalactic", "dispersion", "count_twice"}
@@ -91,8 +93,8 @@ def fit(
     rows = read_for(model, lambda **switches: read_catalog(catalog, cleaning=Cleaning(**switches)))
     earlier = None if start is None else fit_and_folder(start)[0]
     plan = plan_fit(rows, model, samples, seed, earlier, users_function(numpyro_model))
-    folder = None if checkpoint is None else writable_folder(checkpoint)
-    return carry_out(plan, threads, folder, executor, progress)
+    with nullcontext() if checkpoint is None else locked(checkpoint) as folder:
+        return carry_out(plan, threads, folder, executor, progress)
 
 
 def resolve_model(model: Model | PathLike | None, **overrides: Any) -> Model:

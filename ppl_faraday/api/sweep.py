@@ -4,7 +4,6 @@ import warnings
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,11 +14,11 @@ from ppl_faraday.api.result import load
 from ppl_faraday.catalog.read import CatalogLike, read_catalog
 from ppl_faraday.catalog.splits import NAMED_SPLITS, Split
 from ppl_faraday.errors import FaradayWarning, InputError, warn_each
-from ppl_faraday.files import FORMAT_VERSION, PathLike, atomic_path, writable_folder, write_text
+from ppl_faraday.files import FORMAT_VERSION, PathLike, atomic_path, write_text
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.jobs import progress_bar, run_jobs
 from ppl_faraday.settings.model import Model
-from ppl_faraday.storage.folder import check_free, saved_fingerprint
+from ppl_faraday.storage.folder import check_free, claim_sweep_folder, saved_fingerprint
 
 #: η_e and σ_e in Table 1 of Oppermann et al. 2015. They are shown, and used for nothing else.
 PUBLISHED = {
@@ -82,40 +81,41 @@ def fit_splits(
         if (other := engine_for(variant).with_papers_density(variant)) is not None:
             density_fits[name] = name if other == variant else _DENSITY + name
             plans[density_fits[name]] = replace(plans[name], model=other)
-    pending = [
-        name
-        for name, plan in plans.items()
-        if overwrite or saved_fingerprint(Path(folder) / name) != plan.fingerprint
-    ]
-    folder = writable_folder(folder)
-    for name in pending:
-        check_free(folder / name, overwrite=overwrite)
-    if (folder / "table1.ecsv").exists() and not overwrite:
-        raise InputError(f"{folder} holds a finished sweep. Choose another, or pass --overwrite.")
-    warn_each(skipped, stacklevel=2)
+    with claim_sweep_folder(folder, inputs=[catalog, rows], overwrite=overwrite) as folder:
+        pending = [
+            name
+            for name, plan in plans.items()
+            if overwrite or saved_fingerprint(folder / name) != plan.fingerprint
+        ]
+        for name in pending:
+            check_free(folder / name, overwrite=overwrite)
+        warn_each(skipped, stacklevel=2)
 
-    jobs = ((plans[name], threads) for name in pending)
-    with progress_bar("splits", len(plans), progress, done=len(plans) - len(pending)) as bar:
-        for index, result in run_jobs(fit_quietly, jobs, executor):
-            result.save(folder / pending[index], overwrite=overwrite, report=False)
-            bar.update()
-    results = {name: load(folder / name) for name in plans}
-    for name, result in results.items():
-        if not result.converged:
-            warnings.warn(
-                f"the split {name} did not converge, so its sigma_e is provisional. "
-                "Raise --max-steps.",
-                FaradayWarning,
-                stacklevel=2,
-            )
-    densities = {name: results[fitted].sigma_e for name, fitted in density_fits.items()}
-    table = Table(rows=[_entry(results[name], name, densities.get(name, np.nan)) for name in names])
-    table.meta["format_version"] = FORMAT_VERSION
-    write_text(
-        folder / "splits.html", splits_page({name: results[name] for name in names}, table, skipped)
-    )
-    with atomic_path(folder / "table1.ecsv") as partial:
-        table.write(partial, format="ascii.ecsv")
+        jobs = ((plans[name], threads) for name in pending)
+        with progress_bar("splits", len(plans), progress, done=len(plans) - len(pending)) as bar:
+            for index, result in run_jobs(fit_quietly, jobs, executor):
+                result.save(folder / pending[index], overwrite=overwrite, report=False)
+                bar.update()
+        results = {name: load(folder / name) for name in plans}
+        for name, result in results.items():
+            if not result.converged:
+                warnings.warn(
+                    f"the split {name} did not converge, so its sigma_e is provisional. "
+                    "Raise --max-steps.",
+                    FaradayWarning,
+                    stacklevel=2,
+                )
+        densities = {name: results[fitted].sigma_e for name, fitted in density_fits.items()}
+        table = Table(
+            rows=[_entry(results[name], name, densities.get(name, np.nan)) for name in names]
+        )
+        table.meta["format_version"] = FORMAT_VERSION
+        write_text(
+            folder / "splits.html",
+            splits_page({name: results[name] for name in names}, table, skipped),
+        )
+        with atomic_path(folder / "table1.ecsv") as partial:
+            table.write(partial, format="ascii.ecsv")
     return table
 
 

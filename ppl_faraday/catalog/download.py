@@ -8,7 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from ppl_faraday.errors import InputError
-from ppl_faraday.files import PathLike, atomic_path, writable_folder
+from ppl_faraday.files import PathLike, atomic_path, new_file
 
 FILE_NAME = "consolidated_catalog_ver1.2.0.fits.zip"
 _COMMIT = "f2ae2534c895241353950ec2d7e5cd2b14194978"
@@ -40,7 +40,7 @@ def download_catalog(
         # A damaged copy in the cache is ours to replace; a file in the user's folder is not.
         if folder is not None:
             raise InputError(f"{path} exists but has the wrong hash. Move or delete it first.")
-    writable_folder(path.parent)
+    new_file(path, overwrite=folder is None)
     url = url or _URL
     content = _fetch(url, progress)
     if (blob_id := _blob_id(content)) != _BLOB_ID:

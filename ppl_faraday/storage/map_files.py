@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-import h5py
 import numpy as np
 from astropy.io import fits
 
@@ -12,6 +11,7 @@ from ppl_faraday.errors import check_choice, check_nside, warn_each
 from ppl_faraday.files import FORMAT_VERSION, PathLike, atomic_path, new_file
 from ppl_faraday.fitting.foreground import Foreground
 from ppl_faraday.sphere.pixels import nside_of, parent_pixel
+from ppl_faraday.storage.hdf5 import new_hdf5
 
 UNIT = "rad/m2"
 # Name in the file, attribute and unit. Programs read the first six HDUs by index.
@@ -62,7 +62,7 @@ def write_fits(foreground: Foreground, path: Path) -> None:
 
 
 def _write_datasets(path: Path, parts: list[tuple[str, Floats, str]], nside: int) -> None:
-    with h5py.File(path, "w") as file:
+    with new_hdf5(path) as file:
         file.attrs.update(format_version=FORMAT_VERSION, nside=nside, ordering="RING", coordsys="G")
         for name, values, unit in parts:
             file.create_dataset(name, data=values).attrs["unit"] = unit

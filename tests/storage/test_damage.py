@@ -40,6 +40,7 @@ def test_hdf5_that_does_not_fit_on_the_disk_is_an_error_and_no_crash(tmp_path):
                 write(content, partial)
 
         for write in (
+            lambda: atomically(folder.write_hdf5, fit.foreground),
             lambda: atomically(folder.write_samples, fit),
             lambda: atomically(multiscale_file.write_multiscale, fit.multiscale),
             lambda: run_folder.Run(out, {}, overwrite=True).finish(draws, {}),
@@ -54,7 +55,7 @@ def test_hdf5_that_does_not_fit_on_the_disk_is_an_error_and_no_crash(tmp_path):
     done = python(code, FROZEN, tmp_path)
     assert (done.returncode, done.stderr) == (0, "")
     messages = done.stdout.splitlines()
-    assert len(messages) == 3 * 6
+    assert len(messages) == 4 * 6
     assert set(messages) == {
         f"cannot write {tmp_path / name}: File too large" for name in ("file.hdf5", "posterior.nc")
     }

@@ -123,6 +123,7 @@ def test_a_link_to_nowhere_is_the_users_too(refused):
         ("out/report.html", POPULATION),
         ("out/summary.json", POPULATION),
         ("out/sources.csv", STACK),
+        ("out/splits.html", ("splits", "rows.fits", "-o", "out")),
         ("out/sky.png", ("demo", "-o", "out")),
         ("fit/report.html", ("report", "fit")),
         ("fit/mcmc/posterior.nc", ("sample", "fit", "--draws", 30)),
@@ -143,6 +144,7 @@ def test_a_users_file_under_one_of_our_names_is_not_replaced_unasked(refused, na
         ("sources.fits", "fit"),
         ("dropped.fits", "fit"),
         ("pairs.ecsv", "pairs"),
+        ("table1.ecsv", "splits"),
     ],
 )
 def test_an_input_inside_the_output_folder_is_not_replaced(refused, name, command):
@@ -261,6 +263,7 @@ def test_a_population_never_goes_where_a_fit_or_its_chains_belong(output):
         ("fit/mcmc", ("fit", "rows.fits", "-o", "fit")),
         ("out", POPULATION),
         ("out", STACK),
+        ("out", ("splits", "rows.fits", "-o", "out")),
         ("fit", ("report", "fit")),
         ("fit/mcmc", ("sample", "fit")),
         ("fit/mcmc", ("compare", "fit")),
