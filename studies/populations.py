@@ -194,7 +194,7 @@ def samplers(arguments):
             by_slices = join(list(pieces.values()), slice(10, None))
             mapped = found.target.transport
             plain = TransportMap.gaussian(mapped.centre, np.diag(mapped.scale**2))
-            reference = _TunedByWarmup(found.target.problem, plain, found.target.layout)
+            reference = _TunedByWarmup(**vars(replace(found.target, transport=plain)))
             by_nuts = run_chains(reference, Tuning(warmup=200, target_accept=0.9), 2, 1000)
         ours, theirs = _entries(found.target, by_slices), _entries(reference, by_nuts)
         quantiles = [np.quantile(x, [0.05, 0.5, 0.95], axis=(0, 1)) for x in (ours, theirs)]

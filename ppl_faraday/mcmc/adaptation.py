@@ -27,10 +27,13 @@ from ppl_faraday.resources import thread_map
 Objective = Callable[[Floats], tuple[float, Floats]]
 
 #: A map is fitted to the points of so many latest rounds.
-_REMEMBERED = 4
+_REMEMBERED = 6
 
-#: Once it has that many, and this `Adapted.acceptance`, more rounds would not repay their cost.
-_GOOD_ENOUGH = 0.7
+#: A good one has this `Adapted.acceptance`, and no log weight more than so far above the median.
+_GOOD_ACCEPTANCE, _GOOD_LOG_WEIGHT = 0.65, 2.5
+
+#: So many points of each round lie near those at which the map falls shortest.
+_FOLLOWED = 12
 
 #: The penalty on the square of each of a flow's numbers, where one point's misfit counts as 1. It
 #: keeps whatever the points do not decide as it is in a Gaussian.
@@ -87,26 +90,33 @@ def mode(objective: Objective, start: Floats, root: Floats) -> Floats:
 
 
 def adapt(
-    objective: Objective, first: TransportMap, rounds: int, rng: np.random.Generator
+    objective: Objective, first: TransportMap, rounds: tuple[int, int], rng: np.random.Generator
 ) -> Adapted:
-    """Improve a Gaussian map, for at most so many rounds.
+    """Improve a Gaussian map, until it is good, but for no fewer and no more than these `rounds`.
 
-    Half of each round's points are plain draws. In the others a few coordinates are put 2σ to 4σ
-    out, since a map with too light a tail would seldom find that out by itself.
+    A map with too light a tail would seldom find that out from its own draws. So only half of each
+    round's points are such draws. The others lie near the points where the map falls shortest, or
+    have a few coordinates put 2σ to 4σ out.
     """
+    fewest, most = rounds
     size = len(first.centre)
     half = max(30, size)
     transport = first._replace(tail=np.array(0.25 / max(size, 10)))
     history: list[_Points] = []
-    for _ in range(rounds):
+    shortest = np.zeros((0, size))
+    for done in range(1, most + 1):
         plain, probing = rng.normal(size=(2, half, size))
         far = rng.random((half, size)) < min(5 / size, 0.4)
         probing[far] = np.sign(probing[far]) * rng.uniform(2, 4, far.sum())
+        probing[: len(shortest)] = 0.9 * shortest.clip(-4, 4) + rng.normal(0, 0.5, shortest.shape)
         points = _evaluated(objective, transport, np.vstack([plain, probing]))
         history = [points, *history][:_REMEMBERED]
+        flow, shortest = _fitted(transport.flow, history)
+        transport = transport._replace(flow=flow)
+
         acceptance = _acceptance(points.log_weight[:half])
-        transport = transport._replace(flow=_fitted(transport.flow, history))
-        if acceptance > _GOOD_ENOUGH and len(history) == _REMEMBERED:
+        covers = points.log_weight.max() < np.median(points.log_weight[:half]) + _GOOD_LOG_WEIGHT
+        if done >= fewest and acceptance > _GOOD_ACCEPTANCE and covers:
             break
     return Adapted(transport, acceptance)
 
@@ -143,16 +153,19 @@ def _evaluated(objective: Objective, transport: TransportMap, z: Floats) -> _Poi
     )
 
 
-def _fitted(flow: Flow, history: list[_Points]) -> Flow:
+def _fitted(flow: Flow, history: list[_Points]) -> tuple[Flow, Floats]:
     """The flow that minimises `_misfit` on the points of these rounds, starting from `flow`.
 
     A point counts with the root of its weight over the median one, up to e². So the fit attends to
     where the map has fallen short of the posterior, and hardly to what lies beyond a wall.
+
+    Returns:
+        That flow, and the z of the `_FOLLOWED` points at which it still falls shortest.
     """
     points = _Points(*map(np.concatenate, zip(*history, strict=True)))
     finite = np.isfinite(points.log_weight)
     if not finite.any():
-        return flow
+        return flow, np.zeros((0, len(flow.skew)))
     importance = np.exp(np.minimum(points.log_weight - np.median(points.log_weight[finite]), 4) / 2)
 
     # The points that count are repeated up to one number, so that one compiled program serves.
@@ -171,27 +184,35 @@ def _fitted(flow: Flow, history: list[_Points]) -> Flow:
         given = jax.device_put((points, importance))
 
         def objective(vector: Floats) -> tuple[float, Floats]:
-            value, gradient = jax.device_get(_misfit_and_gradient(unpacked(vector), *given))
+            (value, _), gradient = jax.device_get(_misfit_and_gradient(unpacked(vector), *given))
             return float(np.nan_to_num(value, nan=math.inf)), np.concatenate(gradient, axis=None)
 
         options = {"maxiter": 150, "ftol": 1e-4}
         start = np.concatenate(flow, axis=None)
-        return unpacked(minimize(objective, start, jac=True, method="L-BFGS-B", options=options).x)
+        found = unpacked(minimize(objective, start, jac=True, method="L-BFGS-B", options=options).x)
+        (_, (z, shortfall)), _ = jax.device_get(_misfit_and_gradient(found, *given))
+    return found, z[np.argsort(-shortfall[: len(counting)], kind="stable")[:_FOLLOWED]]
 
 
-def _misfit(flow: Flow, points: _Points, importance: Floats) -> Any:
-    """A robust measure of how far the flow's log density q is from the log posterior p.
+def _misfit(flow: Flow, points: _Points, importance: Floats) -> tuple[Any, tuple[Any, Any]]:
+    """How far the flow's log density q is from the log posterior p.
 
-    Each point adds log(1 + r²) for r = p − q less its mean, and for each entry r of the gradient of
-    p − q by z. For small r, the latter is the Fisher divergence.
+    The shortfall of a point is r = p − q less its mean. The point adds log(1 + r²), and the same
+    for each entry of the gradient of r by z, which for small entries is the Fisher divergence.
+    Where r > 0 it adds 2 r² too, since a sampler lingers wherever the map is too low.
+
+    Returns:
+        The misfit, and each point's z and shortfall.
     """
     log_density, gradient = jax.vmap(jax.value_and_grad(flow.log_density))(points.u)
-    of_value = points.log_posterior - log_density
-    of_value -= jnp.average(of_value, weights=importance)
-    of_gradient = jnp.einsum("pij,pi->pj", points.metric, points.gradient - gradient)
-    misfit = jnp.log1p(of_value**2) + jnp.log1p(of_gradient**2).sum(axis=1)
+    shortfall = points.log_posterior - log_density
+    shortfall -= jnp.average(shortfall, weights=importance)
+    slopes = jnp.einsum("pij,pi->pj", points.metric, points.gradient - gradient)
+    misfit = jnp.log1p(shortfall**2) + jnp.log1p(slopes**2).sum(axis=1)
+    misfit += 2 * jnp.maximum(shortfall, 0) ** 2
     penalty = sum(factor * jnp.sum(part**2) for factor, part in zip(_PENALTY, flow, strict=True))
-    return (importance @ misfit + penalty) / importance.sum()
+    z = jax.vmap(flow.inverse)(points.u)[0]
+    return (importance @ misfit + penalty) / importance.sum(), (z, shortfall)
 
 
-_misfit_and_gradient = serial_jit(jax.value_and_grad(_misfit), QUICKER)
+_misfit_and_gradient = serial_jit(jax.value_and_grad(_misfit, has_aux=True), QUICKER)

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ppl_faraday._types import Floats, Ints
+from ppl_faraday._types import Floats, Ints, Mask
 
 
 class Flow(NamedTuple):
@@ -63,12 +63,11 @@ class Flow(NamedTuple):
     def _conditional(self, y: Any, k: Any) -> tuple[Any, Any]:
         """m_k and log s_k, for one index k or a slice."""
         earlier = jnp.arange(len(y)) < jnp.arange(len(y))[k, None]
-        mean = self.slope[k] * y + self.bend[k] * (jnp.sqrt(1 + y**2) - 1)
-        log_spread = self.spread_slope[k] * 2 * jnp.tanh(y / 2)
-        return (
-            self.intercept[k] + jnp.sum(earlier * mean, axis=-1),
-            self.log_spread[k] + jnp.sum(earlier * log_spread, axis=-1),
-        )
+        slope = earlier * self.slope[k]
+        bend = earlier * self.bend[k]
+        spread_slope = earlier * self.spread_slope[k]
+        mean = self.intercept[k] + slope @ y + bend @ (jnp.sqrt(1 + y**2) - 1)
+        return mean, self.log_spread[k] + spread_slope @ (2 * jnp.tanh(y / 2))
 
     def forward(self, z: Any) -> Any:
         """u at z."""
@@ -128,3 +127,36 @@ class TransportMap(NamedTuple):
         u = self.flow.forward(z + self.tail * z**3)
         log_jacobian = jnp.sum(jnp.log1p(3 * self.tail * z**2)) - self.flow.inverse(u)[1]
         return self.centre + self.scale * u[self.place], log_jacobian
+
+
+class Straightening(NamedTuple):
+    """A change of coordinates, from v to x, for parameters x that are the logarithms of widths.
+
+    A width may be well measured, and yet have a small chance of being zero. In x, that chance lies
+    in a tail which is dozens of standard deviations long. So v is linear in the width below its
+    mode, and logarithmic only above. With r = exp(x − mode),
+
+        log(1 + r) = softplus(k (log 2 + (v − mode) / 2)) / k.
+
+    Near the mode v is about x. The softplus rounds the edge at r = 0, and is sharper for larger k.
+
+    Attributes:
+        mode, sharpness: the latter is k, or zero for a parameter that is left as it is.
+    """
+
+    mode: Floats
+    sharpness: Floats
+
+    @classmethod
+    def of(cls, mode: Floats, std: Floats, is_width: Mask) -> "Straightening":
+        """For a posterior of x with about this mode and these standard deviations."""
+        return cls(mode, np.where(is_width, 4 / std, 0))
+
+    def parameters(self, v: Any) -> tuple[Any, Any]:
+        """x at v, and log |det ∂x/∂v|."""
+        applies = self.sharpness > 0
+        k = jnp.where(applies, self.sharpness, 1)
+        linear = k * (np.log(2) + jnp.where(applies, v - self.mode, 0) / 2)
+        ratio = jnp.expm1(jax.nn.softplus(linear) / k)
+        log_slope = jax.nn.log_sigmoid(linear) + jnp.log1p(1 / ratio) - np.log(2)
+        return jnp.where(applies, self.mode + jnp.log(ratio), v), jnp.sum(applies * log_slope)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import handlers
 from numpyro.distributions import biject_to
+from numpyro.distributions.transforms import ExpTransform
 from numpyro.infer.util import potential_energy
 
 from ppl_faraday._stats import Stream
@@ -22,7 +23,7 @@ from ppl_faraday.mcmc import nuts, slicing
 from ppl_faraday.mcmc.adaptation import Objective, adapt, mode
 from ppl_faraday.mcmc.chains import FEWEST, Advance, Tuning
 from ppl_faraday.mcmc.sites import PRIOR_DRAWS, centre_and_scale, split_sites
-from ppl_faraday.mcmc.transport import TransportMap
+from ppl_faraday.mcmc.transport import Straightening, TransportMap
 from ppl_faraday.multiscale.likelihood import observed_rms
 from ppl_faraday.populations.model import (
     Parts,
@@ -37,8 +38,10 @@ from ppl_faraday.resources import thread_map
 #: With more parameters no map is fitted, and the warm-up of NUTS alone finds their scales.
 _MOST_MAPPED = 150
 
-#: The rounds in which the map is fitted, for the whole sample and for a part of it.
-_ROUNDS, _ROUNDS_OF_A_PART = 8, 4
+#: The fewest and the most rounds in which the map is fitted. From `_LARGE` sources on, a round is
+#: dear and the posterior nearer to Gaussian. A part of a sample needs only a rough answer.
+_ROUNDS, _ROUNDS_IF_LARGE, _ROUNDS_OF_A_PART = (10, 10), (4, 10), (4, 4)
+_LARGE = 10_000
 
 #: Below this `Adapted.acceptance`, the slice sampler would be slower than NUTS.
 _LEAST_ACCEPTANCE = 0.15
@@ -73,9 +76,11 @@ class Described(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False)
 class PopulationTarget:
-    """The posterior of the unconstrained sites x, in the coordinates z of a `TransportMap`.
+    """The posterior of the unconstrained sites x, in a sampler's coordinates z.
 
     Attributes:
+        transport, straightening: these take z to x, in that order.
+        is_logarithm: which entries of x are the logarithms of positive parameters.
         layout: the names and shapes of the sites, in their order in x.
     """
 
@@ -83,6 +88,8 @@ class PopulationTarget:
 
     problem: PopulationProblem
     transport: TransportMap
+    straightening: Straightening
+    is_logarithm: Mask
     layout: tuple[tuple[str, tuple[int, ...]], ...] = field(metadata={"static": True})
 
     @property
@@ -99,20 +106,25 @@ class PopulationTarget:
         """A chain's first position."""
         return rng.normal(size=self.size)
 
+    def unconstrained(self, z: Any) -> tuple[dict[str, Any], Any]:
+        """The sites x at z, and the log Jacobian up to a constant."""
+        v, of_transport = self.transport.parameters(z)
+        x, of_straightening = self.straightening.parameters(v)
+        return split_sites(self.layout, x), of_transport + of_straightening
+
     def potential(self, z: Any) -> Any:
         """Minus the log posterior."""
-        x, log_jacobian = self.transport.parameters(z)
-        unconstrained = split_sites(self.layout, x)
+        unconstrained, log_jacobian = self.unconstrained(z)
         return potential_energy(population_model, (self.problem,), {}, unconstrained) - log_jacobian
 
     def record(self, z: Any) -> tuple[dict[str, Any], Any]:
         """The coordinates, from which `described` finds the rest, and the log Jacobian."""
-        return {"z": z}, self.transport.parameters(z)[1]
+        return {"z": z}, self.unconstrained(z)[1]
 
 
 def _at(target: PopulationTarget, z: Any) -> tuple[dict[str, Any], Parts]:
     """The model's sites at the coordinates `z`, and what they say of every source."""
-    unconstrained = split_sites(target.layout, target.transport.parameters(z)[0])
+    unconstrained = target.unconstrained(z)[0]
 
     def constrained(site: dict[str, Any]) -> Any:
         if site["type"] == "sample" and site["name"] in unconstrained:
@@ -186,7 +198,8 @@ def described(target: PopulationTarget, draws: Floats) -> Iterator[Described]:
     return _at_each(_describe, target, draws)
 
 
-def _prior_draw(problem: PopulationProblem, key: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+def _prior_draw(problem: PopulationProblem, key: Any) -> tuple[dict[str, Any], ...]:
+    """Each latent site's value, that value unconstrained, and whether this is its logarithm."""
     trace = handlers.trace(handlers.seed(population_prior, key)).get_trace(problem)
     latent = {
         name: site
@@ -196,8 +209,13 @@ def _prior_draw(problem: PopulationProblem, key: Any) -> tuple[dict[str, Any], d
     for name, site in latent.items():
         if site["fn"].support.is_discrete:
             raise InputError(f"the law's site {name!r} is discrete. Sum over its values instead.")
-    free = {name: biject_to(site["fn"].support).inv(site["value"]) for name, site in latent.items()}
-    return {name: site["value"] for name, site in latent.items()}, free
+    values, free, logarithms = {}, {}, {}
+    for name, site in latent.items():
+        transform = biject_to(site["fn"].support)
+        values[name] = site["value"]
+        free[name] = transform.inv(site["value"])
+        logarithms[name] = jnp.full(jnp.shape(free[name]), isinstance(transform, ExpTransform))
+    return values, free, logarithms
 
 
 @partial(serial_jit, options=QUICKEST)
@@ -209,12 +227,15 @@ def _prior_draws(problem: PopulationProblem) -> Any:
 def prior_draws(problem: PopulationProblem) -> tuple[dict[str, Floats], PopulationTarget]:
     """Draws of the latent sites from their prior, and the target that the prior alone whitens."""
     with double_precision():
-        values, free = jax.device_get(_prior_draws(problem))
+        values, free, logarithms = jax.device_get(_prior_draws(problem))
     layout = tuple((name, draws.shape[1:]) for name, draws in free.items())
     flat = np.hstack([draws.reshape(PRIOR_DRAWS, -1) for draws in free.values()])
     centre, scale = centre_and_scale(flat)
     transport = TransportMap.gaussian(centre, np.diag(scale**2))
-    return values, PopulationTarget(problem, transport, layout)
+    is_logarithm = np.hstack([flags[0].ravel() for flags in logarithms.values()])
+    unchanged = Straightening(centre, np.zeros_like(centre))
+    target = PopulationTarget(problem, transport, unchanged, is_logarithm, layout)
+    return values, target
 
 
 def compile_ahead(prior: PopulationTarget) -> None:
@@ -301,20 +322,25 @@ class Prepared(NamedTuple):
         return replace(tuning, warmup=FEWEST) if self.sampler == "slice" else tuning
 
 
-def _prepared_at(prior: PopulationTarget, z: Floats, rounds: int) -> Prepared:
+def _prepared_at(prior: PopulationTarget, z: Floats, rounds: tuple[int, int]) -> Prepared:
     """With a map that starts as the Gaussian about the mode `z`.
 
     The flow takes first the parameters that the data have narrowed least, since those are the most
     skewed, and the others follow them.
     """
     covariance = _covariance(prior, z)
+    centre = prior.transport.centre + prior.transport.scale * z
+    std = prior.transport.scale * np.sqrt(covariance.diagonal())
+    prior = replace(prior, straightening=Straightening.of(centre, std, prior.is_logarithm))
+
     order = np.argsort(-covariance.diagonal(), kind="stable")
-    transport, sampler = TransportMap.gaussian(z, covariance, order), "nuts"
+    transport, acceptance = TransportMap.gaussian(z, covariance, order), 0.0
     if not prior.adapts_metric:
         transport, acceptance = adapt(_objective(prior), transport, rounds, Stream.PROPOSALS.rng(0))
-        sampler = "slice" if acceptance >= _LEAST_ACCEPTANCE else "nuts"
-    centre, scale = prior.transport.centre, prior.transport.scale
-    transport = transport._replace(centre=centre + scale * z, scale=scale * transport.scale)
+    sampler = "slice" if acceptance >= _LEAST_ACCEPTANCE else "nuts"
+    if sampler == "nuts":  # which finds the tails by itself, and would diverge in stretched ones
+        transport = transport._replace(tail=np.zeros(()))
+    transport = transport._replace(centre=centre, scale=std)
     return Prepared(replace(prior, transport=transport), sampler, z)
 
 
@@ -327,7 +353,7 @@ def prepared(prior: PopulationTarget) -> Prepared:
     for _ in range(2):
         z = _mode(prior, z)
         prior = _renewed(prior, z)
-    return _prepared_at(prior, z, _ROUNDS)
+    return _prepared_at(prior, z, _ROUNDS if len(prior.problem.rm) < _LARGE else _ROUNDS_IF_LARGE)
 
 
 def posterior_of_a_part(

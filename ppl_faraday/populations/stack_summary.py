@@ -46,11 +46,23 @@ def with_stack(groups: Groups, summary: dict[str, Any]) -> dict[str, Any]:
     )
     return summary | {
         "groups": rows,
+        "parameters": _without_shape_of_nothing(summary["parameters"]),
         "n_objects_with_sources": int(np.count_nonzero(objects["n"])),
         "objects_left_out": dict(reasons),
         "influential_objects": [entry for entry in listed if entry["n"]],
         "null_turns": groups["null"].sizes["turn"] - 1 if "null" in groups else 0,
     }
+
+
+def _without_shape_of_nothing(parameters: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """If the β model's excess may be zero, then only their priors bound its core radius and β."""
+    centre = [row for row in parameters if row["name"] == "sigma_centre"]
+    if not any(row["is_upper_limit"] or row["prior_decides"] for row in centre):
+        return parameters
+    undecided = {"is_upper_limit": False, "prior_decides": True}
+    return [
+        row | undecided if row["name"] in ("core_radius", "beta") else row for row in parameters
+    ]
 
 
 def _usual(groups: Groups, index: int) -> dict[str, float | None]:

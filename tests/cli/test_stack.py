@@ -94,6 +94,7 @@ def test_the_excess_is_recovered_in_its_bin_alone(stacked, sample):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
 def test_the_beta_law_gives_limits_where_there_is_no_excess(folder, fit, sample):
     """Around random places in the control, of which a third have their own radio source."""
     table, rng = sample[sample["radii"] > 1.5], np.random.default_rng(1)
@@ -107,6 +108,7 @@ def test_the_beta_law_gives_limits_where_there_is_no_excess(folder, fit, sample)
     summary = pf.population_summary(found)
     assert 15 <= summary["left_out"]["probably an object's own radio source"] < 30
     assert [row["excess_is_upper_limit"] for row in summary["groups"][:-1]] == [True, True]
+    assert not any(line.startswith("core_radius <") for line in summary["findings"])
     assert "excess < " in summary["findings"][-2]
 
 

@@ -12,7 +12,7 @@ from scipy.stats import halfnorm, kstest, norm
 from ppl_faraday.kernels.jax_runtime import double_precision
 from ppl_faraday.mcmc.adaptation import adapt, mode
 from ppl_faraday.mcmc.slicing import transition
-from ppl_faraday.mcmc.transport import Flow, TransportMap
+from ppl_faraday.mcmc.transport import Flow, Straightening, TransportMap
 
 pytestmark = pytest.mark.usefixtures("unoptimised")
 
@@ -57,6 +57,16 @@ def test_any_map_has_an_inverse_and_knows_its_jacobian(seed):
     assert back == pytest.approx(z)
 
 
+@pytest.mark.parametrize("v", [-1.5, 0.2, 1, 4])
+def test_straightening_knows_its_jacobian_and_leaves_the_rest(v):
+    change = Straightening.of(np.ones(2), np.full(2, 0.3), np.array([True, False]))
+    with double_precision():
+        slopes, log_jacobian = jax.jacfwd(change.parameters, has_aux=True)(np.full(2, v + 0.0))
+        x = np.asarray(change.parameters(np.full(2, v + 0.0))[0])
+    assert np.linalg.slogdet(slopes)[1] == pytest.approx(float(log_jacobian))
+    assert x[1] == v and (x[0] == pytest.approx(v, abs=0.01)) == (v == 1)
+
+
 def test_a_gaussian_map_has_its_covariance_in_any_order():
     root = np.random.default_rng(0).normal(size=(4, 4))
     transport = TransportMap.gaussian(np.ones(4), root @ root.T, np.array([2, 0, 3, 1]))
@@ -81,7 +91,7 @@ def test_the_map_learns_a_wall_a_curved_valley_and_a_funnel():
         return (float(value), gradient) if np.isfinite(value) else (math.inf, np.zeros(3))
 
     first = TransportMap.gaussian(mode(objective, np.ones(3), np.eye(3)), np.eye(3))
-    transport, acceptance = adapt(objective, first, 8, np.random.default_rng(0))
+    transport, acceptance = adapt(objective, first, (8, 8), np.random.default_rng(0))
     assert acceptance > 0.7
     parameters = partial(jax.jit(TransportMap.parameters), transport)
 
