@@ -12,7 +12,7 @@ copyright = "the ppl_faraday developers"
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx_click"]
 
 root_doc = "docs/index"
-include_patterns = ["README.md", "docs/*.md", "notebooks/*.ipynb"]
+include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md", "notebooks/*.ipynb"]
 exclude_patterns = [".*", "build", "demo", "run*", "tests"]
 myst_heading_anchors, highlight_language = 3, "text"
 myst_enable_extensions, html_math_renderer = ["dollarmath"], "mathml"

@@ -23,7 +23,7 @@ from ppl_faraday.ownership import result_holding
 PathLike = str | os.PathLike[str]
 
 #: The version that every stored file carries. This release reads it and all earlier ones.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 #: What the running command or function reads. See `protecting`.
 _INPUTS: ContextVar[tuple[Any, ...]] = ContextVar("inputs", default=())

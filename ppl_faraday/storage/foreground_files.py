@@ -70,8 +70,10 @@ def read_foreground(
                 f"--mean and --std choose among {', '.join(map(str, maps[:_LISTED]))}."
             )
         if not known and nested is None and first.nested is None:
+            nested = _is_smoother_if_nested(first)
             remarks.append(
-                "it declares no ORDERING, and was read as RING. If not, pass --ordering."
+                f"it declares no ORDERING, and was read as {'NESTED' if nested else 'RING'}. If "
+                "not, pass --ordering."
             )
         layers = [_in_rm_units(entry, nested) for entry in (first, second) if entry]
         more = {
@@ -105,6 +107,21 @@ def read_foreground(
         for name, part in parts.items()
     }
     return Foreground(**arrays, stored=None if exact else (phi, spread))
+
+
+def _is_smoother_if_nested(stored: Stored) -> bool:
+    """Whether pixels differ clearly less from those north of them in NESTED order than in RING."""
+    ring = stored.layer(nested=False)
+    if ring.grid.nside.bit_count() != 1:
+        return False
+    l, b = degrees_of(pixel_vectors(32, np.arange(12 * 32**2)))
+    north = np.minimum(b + 90 / ring.grid.nside, 90)
+
+    def roughness(layer: Layer) -> float:
+        steps = np.abs(layer.at(l, north) - layer.at(l, b))
+        return float(np.median(steps[np.isfinite(steps)])) if np.isfinite(steps).any() else np.inf
+
+    return roughness(stored.layer(nested=True)) < 0.7 * roughness(ring)
 
 
 def _in_frame(layer: Layer, frame: Frame) -> Layer:

@@ -87,7 +87,7 @@ def test_sources_and_samples_have_the_layout_that_other_programs_read(saved_fit)
 def test_the_summary_is_plain_json_with_its_version(saved_fit):
     summary = json.loads((saved_fit / "summary.json").read_text())
     assert (summary["format_version"], summary["n_sources"], summary["converged"]) == (
-        3,
+        4,
         2000,
         True,
     )
