@@ -9,7 +9,7 @@ python studies/populations.py lotss --data DATA [--replicates 3]
 import argparse
 import os
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -178,11 +178,11 @@ def _sampler_cases(arguments):
         rows = read_against(fit, arguments.data / "paper-era" / "Taylor2009.fits.zip")
         objects = read_objects(ObjectList(arguments.data / "objects" / "mcxc.fits", "R500"))
         around = Surroundings(objects, np.array([0, 0.5, 1, 2]))
-        yield "stack", fit, choose_stack(rows[rows.b > 55], around, law="groups", redshift=None)[0]
+        yield "stack", fit, choose_stack(rows[rows.b > 65], around, law="groups", redshift=None)[0]
 
 
 def samplers(arguments):
-    """The slice sampler beside long runs of NUTS, which knows nothing of the fitted map."""
+    """The slice sampler beside long runs of NUTS, which has a linear map in place of the flow."""
     for name, fit, chosen in _sampler_cases(arguments):
         is_stack = chosen.objects is not None
         problem = population_problem(fit, chosen, offset=is_stack, heavy=True)
@@ -192,21 +192,19 @@ def samplers(arguments):
             tuning, pieces = found.tuned(Tuning()), {chain: [] for chain in range(4)}
             extend(found.target, tuning, pieces, 1010, Workers(), found.advance)
             by_slices = join(list(pieces.values()), slice(10, None))
-            mapped = found.target.transport
-            plain = TransportMap.gaussian(mapped.centre, np.diag(mapped.scale**2))
-            reference = _TunedByWarmup(**vars(replace(found.target, transport=plain)))
-            by_nuts = run_chains(reference, Tuning(warmup=200, target_accept=0.9), 2, 1000)
+            with double_precision():
+                draws = jax.vmap(jax.device_put(found.target.transport).parameters)
+                spread = np.asarray(draws(np.concatenate(by_slices["z"]))[0])
+            linear = TransportMap.gaussian(spread.mean(axis=0), np.cov(spread.T))
+            reference = replace(found.target, transport=linear)
+            by_nuts = run_chains(reference, Tuning(warmup=100, target_accept=0.9), 2, 1000)
         ours, theirs = _entries(found.target, by_slices), _entries(reference, by_nuts)
         quantiles = [np.quantile(x, [0.05, 0.5, 0.95], axis=(0, 1)) for x in (ours, theirs)]
         shifts = np.abs(quantiles[0] - quantiles[1]) / theirs.std(axis=(0, 1))
         sizes = [convergence(xr.DataArray(x))["ess_bulk"] for x in (ours, theirs)]
         monte_carlo_error = np.sqrt(1 / sizes[0] + 1 / sizes[1]) * theirs.std(axis=(0, 1))
         errors = (ours.mean(axis=(0, 1)) - theirs.mean(axis=(0, 1))) / monte_carlo_error
-        widths = [
-            np.array([draw[1].min() for draw in posterior.sites_and_widths(target, z)])
-            for target, z in ((found.target, by_slices["z"]), (reference, by_nuts["z"]))
-            for z in [np.concatenate(z)]
-        ]
+        widths = _smallest_widths(found.target, by_slices), _smallest_widths(reference, by_nuts)
         yield {
             "case": f"{name}, {prior.size} parameters, {found.sampler}",
             "largest_shift_of_a_median": shifts[1].max(),
@@ -221,12 +219,10 @@ def samplers(arguments):
         }
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True, eq=False)
-class _TunedByWarmup(posterior.PopulationTarget):
-    @property
-    def adapts_metric(self):
-        return True
+def _smallest_widths(target, records):
+    """The smallest σ_e of any source, in each draw."""
+    draws = posterior.sites_and_widths(target, np.concatenate(records["z"]))
+    return np.array([widths.min() for _, widths in draws])
 
 
 def _entries(target, records):

@@ -143,12 +143,15 @@ def _without_a_prior(
     source: Fit | Foreground, new: Catalog, samples: int, seed: int
 ) -> tuple[_Columns, Samples]:
     """The residuals, and draws about them that have the correlations of a flat prior."""
-    if isinstance(source, Fit):
-        found = residual_columns(source, source.posterior, new)
-    else:
-        phi, std = source.at(new.l, new.b)
-        error = np.hypot(std, new.rm_err)
-        found = {"phi": phi, "phi_std": std, "rrm": new.rm - phi, "rrm_err": error}
+    phi, std = (np.array(values, float) for values in source.at(new.l, new.b))
+    error = np.hypot(std, new.rm_err)
+    if isinstance(source, Fit):  # which may have absorbed a part of some sources' φ_e
+        seen = sources_in_fit(source, new) | source.posterior.near_a_host(new.l, new.b)
+        if seen.any():
+            left_out = residual_columns(source, source.posterior, new[seen])
+            phi[seen], std[seen] = left_out["phi"], left_out["phi_std"]
+        error = residual_errors(source.posterior, named_as_fitted(source, new), std)
+    found = {"phi": phi, "phi_std": std, "rrm": new.rm - phi, "rrm_err": error}
     found |= {"phi_e": found["rrm"], "phi_e_std": found["rrm_err"]}
     flat = np.full(len(new), _FLAT)
     if not samples:

@@ -119,6 +119,9 @@ class Posterior(Protocol):
             chord: how near, as the straight distance between unit vectors.
         """
 
+    def near_a_host(self, l: Floats, b: Floats) -> Mask:
+        """Where a new source could share its host with one of the fit, as far as the model knows."""
+
     def noise(self, rows: Catalog) -> ScaleMixture:
         """The distribution of each row's noise, as the fit has learned it for its catalogue.
 

@@ -87,6 +87,12 @@ class MultiscalePosterior:
         mean, std = spread(moments, unit_vectors(l, b))
         return mean, std
 
+    def near_a_host(self, l: Floats, b: Floats) -> Mask:
+        """Where a position lies within the reach of the fit's nearest source."""
+        rows, positions = self.field.rows, unit_vectors(l, b)
+        nearest = self.field.search.tree.nearest(positions, 1)[:, 0]
+        return np.linalg.norm(rows.vectors[nearest] - positions, axis=1) < rows.reach[nearest]
+
     def noise(self, rows: Catalog) -> ScaleMixture:
         """The distribution of each row's noise, at its catalogue's central parameters."""
         as_quoted = ~np.isin(rows.catalog, self.groups.names)

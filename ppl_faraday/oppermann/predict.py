@@ -108,6 +108,10 @@ class GridPosterior:
         std = np.sqrt(amplitude**2 * variance + maps.subpixel_variance(pixels))
         return maps.phi[pixels] - amplitude * contribution, std
 
+    def near_a_host(self, l: Floats, b: Floats) -> Mask:
+        """Nowhere, since this model has no hosts."""
+        return np.zeros(len(l), bool)
+
     def noise(self, rows: Catalog) -> ScaleMixture:
         """A Gaussian for each row. An untrusted one's error has its catalogue's `error_scale`."""
         untrusted = np.ones(len(rows), bool) if rows.vip is None else ~rows.vip

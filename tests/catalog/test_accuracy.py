@@ -128,9 +128,9 @@ def test_a_samples_own_source_is_left_out_if_either_position_is_coarse(saved, co
     hole = pf.residuals(fit, sample, exclude="10arcmin")["phi"]
     absorbed = np.median(np.abs(fit.at(against.l, against.b)[0] - hole))
     assert np.median(np.abs(table["phi"] - hole)) < 0.2 * absorbed
-    joint = fit.posterior.around(against, 30 * ARCSEC, link_rows(against)[1])
-    np.testing.assert_allclose(joint.mean, table["phi"])
-    if joint.neighbourhood is not None:
-        assert not np.isclose(joint.neighbourhood.value, 60).any()
+    if fit.multiscale:
+        joint = fit.multiscale.around(against, 30 * ARCSEC, link_rows(against)[1])
+        np.testing.assert_allclose(joint.mean, table["phi"])
+        assert not np.isclose(joint.conditioning_set.value, 60).any()
     unseen = survey("new", 40, 30, seed=9)
     assert pf.score(fit, vstack([sample, unseen]))["n"][0] == pytest.approx(40, abs=5)

@@ -66,9 +66,11 @@ def test_query_takes_any_shape(clustered, shape):
 
 def test_a_missing_posterior_is_named_and_a_papers_fit_replaces_it(clustered, small_fit, tmp_path):
     clustered.save(tmp_path, report=False)
+    whole = (tmp_path / "multiscale.hdf5").read_bytes()
     (tmp_path / "multiscale.hdf5").write_bytes(b"half")
     with pytest.raises(pf.InputError, match=r"multiscale\.hdf5"):
         pf.load(tmp_path)
+    (tmp_path / "multiscale.hdf5").write_bytes(whole)  # only what is plainly ours is deleted
     small_fit.save(tmp_path, report=False, overwrite=True)
     assert not (tmp_path / "multiscale.hdf5").exists()
 

@@ -71,12 +71,13 @@ def test_residuals_keep_the_phi_e_of_a_multiple_host(fit, truth, fitted, multipl
     assert abs(np.polyfit(truth.phi_e[rows], error, 1)[0]) < 0.05
 
 
-def test_the_residuals_of_new_components_cover_their_phi_e(fit, truth, fitted, multiple):
-    new = pf.extragalactic(fit, truth.catalog[~fitted], samples=0)
-    chosen = multiple[~fitted]
-    assert coverage(new.sources[chosen], "phi_e", truth.phi_e[~fitted][chosen]) == pytest.approx(
-        0.68, abs=0.1
-    )
+def test_a_new_component_of_a_fitted_host_keeps_its_phi_e(fit, truth, fitted):
+    rows = truth.catalog[fitted][:200]
+    beside = replace(rows, b=rows.b + 40 / 3600, catalog=np.full(200, "new"), position_errors=None)
+    found = pf.extragalactic(fit, beside, samples=0).sources
+    error, phi_e = found["phi"] - truth.phi_g[fitted][:200], truth.phi_e[fitted][:200]
+    absorbed = fit.at(beside.l, beside.b)[0] - truth.phi_g[fitted][:200]
+    assert abs(np.polyfit(phi_e, error, 1)[0]) < 0.5 * np.polyfit(phi_e, absorbed, 1)[0]
 
 
 def test_the_posterior_and_its_draws_are_those_of_dense_algebra(fit):

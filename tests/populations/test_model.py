@@ -138,7 +138,8 @@ def test_only_the_fits_own_sources_get_a_leave_one_out_correction(fit, rows):
     own = problem_of(fit, rows[:150])
     miss = own.rm - own.mean
     assert np.corrcoef(np.abs(miss), own.conditioning_set.factor)[0, 1] < -0.3
-    new = problem_of(fit, replace(rows[:150], b=rows.b[:150] + 0.012)).conditioning_set
+    beside = replace(rows[:150], b=rows.b[:150] + 0.012, position_errors=None)  # and not coarse
+    new = problem_of(fit, beside).conditioning_set
     assert np.mean(np.isclose(new.factor, 1) & np.isclose(new.shift, 0)) > 0.97
 
 

@@ -51,7 +51,7 @@ def test_a_sight_line_that_is_not_selected_is_no_control_either():
 @pytest.mark.parametrize(("each", "shared"), [(1, 0), (400, 0), (20, 16)])
 def test_the_usual_estimate_and_its_bootstrap_have_the_right_size(each, shared):
     """Each object has `each` sources, and that much of their variance of 25 is `shared`."""
-    rng, group = np.random.default_rng(0), np.repeat(np.arange(20), 400)
+    rng, group = np.random.default_rng(0), np.repeat(np.arange(50), 400)
     objects = np.arange(len(group)) // each
     residual = 7 + rng.normal(0, np.sqrt(25 - shared), len(group))
     residual += rng.normal(0, np.sqrt(shared), len(group))[objects]

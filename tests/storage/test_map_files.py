@@ -128,3 +128,12 @@ def test_a_map_without_a_frame_or_a_milky_way_is_said_to_be_read_as_galactic(tmp
     WRITERS["2022"](path := tmp_path / "map.fits")
     with pytest.warns(pf.FaradayWarning, match="declares no frame, and was read as Galactic. "):
         pf.load_foreground(path)
+
+
+@pytest.mark.parametrize("nested", [False, True])
+def test_a_map_that_declares_no_order_is_read_in_the_one_that_is_smooth(nested, tmp_path):
+    x, y, z = hp.pix2vec(16, np.arange(12 * 16**2))
+    smooth = 30 * x * z + 10 * y + np.random.default_rng(0).normal(size=len(x))
+    Table({"depth": hp.reorder(smooth, r2n=True) if nested else smooth}).write(tmp_path / "a.fits")
+    with pytest.warns(pf.FaradayWarning, match=f"was read as {'NESTED' if nested else 'RING'}"):
+        assert_allclose(pf.load_foreground(tmp_path / "a.fits").phi, smooth)
