@@ -120,7 +120,7 @@ class Posterior(Protocol):
         """
 
     def near_a_host(self, l: Floats, b: Floats) -> Mask:
-        """Where a new source could share its host with one of the fit, as far as the model knows."""
+        """Where a new source could share its host with one of the fit, in this model."""
 
     def noise(self, rows: Catalog) -> ScaleMixture:
         """The distribution of each row's noise, as the fit has learned it for its catalogue.

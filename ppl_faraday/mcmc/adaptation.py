@@ -103,6 +103,7 @@ def adapt(
     half = max(30, size)
     transport = first._replace(tail=np.array(0.25 / max(size, 10)))
     history: list[_Points] = []
+    acceptances: list[float] = []
     shortest = np.zeros((0, size))
     for done in range(1, most + 1):
         plain, probing = rng.normal(size=(2, half, size))
@@ -114,11 +115,11 @@ def adapt(
         flow, shortest = _fitted(transport.flow, history)
         transport = transport._replace(flow=flow)
 
-        acceptance = _acceptance(points.log_weight[:half])
+        acceptances.append(_acceptance(points.log_weight[:half]))
         covers = points.log_weight.max() < np.median(points.log_weight[:half]) + _GOOD_LOG_WEIGHT
-        if done >= fewest and acceptance > _GOOD_ACCEPTANCE and covers:
+        if done >= fewest and acceptances[-1] > _GOOD_ACCEPTANCE and covers:
             break
-    return Adapted(transport, acceptance)
+    return Adapted(transport, max(acceptances[-3:]))  # one heavy weight can spoil a round
 
 
 def _acceptance(log_weight: Floats) -> float:

@@ -156,14 +156,15 @@ class Variational:
         if self._start:
             self._held |= self._start.known & ~self.latent.entries(Role.AT_MODE)
 
-        # The noise has a second, poorer optimum, with errors that are too small and nearly half of
-        # the rows in the class that doubles them. The fit slides toward it while the floors are
-        # still too low. So a new fit holds that class's weight through its first step of SVI.
-        # With few rows the prior outweighs that slide, and nothing is held.
+        # The noise has poorer optima, with errors that are too small and nearly half of the rows in
+        # a class that doubles or quadruples them. The fit slides toward those while the floors are
+        # still too low. So a new fit holds these two classes' weights through its first step of
+        # SVI. With few rows the prior outweighs that slide, and nothing is held.
         classes = len(self.model.multiscale_priors.outlier_weights)
-        self._doubling = np.flatnonzero(self.latent.entries(Role.OUTLIERS))[::classes]
-        at_risk = len(self._doubling) > 0 and len(data.rows.rm) >= _MANY_ROWS
-        self._steps_holding_doubling = int(at_risk and not self._start)
+        logits = np.flatnonzero(self.latent.entries(Role.OUTLIERS)).reshape(-1, classes)
+        self._mild = logits[:, :2].ravel()
+        at_risk = len(self._mild) > 0 and len(data.rows.rm) >= _MANY_ROWS
+        self._steps_holding_mild = int(at_risk and not self._start)
 
     def guide(self, precision: Floats) -> Guide:
         """The guide with that precision. The last one is kept, to spare its factorisation."""
@@ -238,9 +239,9 @@ class Variational:
         """
         guide = self.guide(state.precision) if state.updates else None
         precision = self.curvature(state.mean, state.frozen, guide, rng)
-        earlier = state.steps_with_draws - self._steps_holding_doubling
+        earlier = state.steps_with_draws - self._steps_holding_mild
         if earlier < 0:
-            precision[self._doubling, self._doubling] += 1e6  # more than any catalogue knows
+            precision[self._mild, self._mild] += 1e6  # more than any catalogue knows
         if earlier > 0:
             precision += (state.precision - precision) * (earlier / (earlier + 1.5))
         if not state.updates:

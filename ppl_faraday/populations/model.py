@@ -62,7 +62,7 @@ COHERENT_ODDS = -2.5, 2.0
 #: The largest share of the sources in each unusual class of `noise_mixture`. A class that
 #: multiplies the error must stay rare, or it could pass for the usual noise with a smaller error
 #: scale. The first, which only doubles an error, can hardly be told from that scale at any share.
-_LARGEST_SHARES = np.array([1e-12, 0.1, 0.1, 0.1, 0.3, 0.1])
+_LARGEST_SHARES = np.array([1e-12, 0.25, 0.125, 0.125, 0.3, 0.1])
 
 _ALL = slice(None)
 

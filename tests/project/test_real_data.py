@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
+from astropy.table import Table
 
 import ppl_faraday as pf
 from ppl_faraday.catalog.splits import apply_split
@@ -47,16 +48,30 @@ def test_multiscale_model_predicts_unseen_sources_better(catalog, published, dat
     assert ours["log_density"] >= theirs["log_density"] + 0.18
 
 
-@pytest.mark.slow
-def test_the_fit_finds_the_better_of_the_two_optima_of_the_noise(data_dir, script):
-    """On these rows the poorer one is within reach. There NVSS's error scale is 0.55."""
+@pytest.fixture(scope="module")
+def thinned_sky(data_dir, script):
     files = [
         path for name in ("paper-era", "later", "modern") for path in (data_dir / name).iterdir()
     ]
     rows = script("studies/hosts.py")["one_of_each_group"](pf.read_catalog(sorted(files)))
-    result = pf.fit(rows, model="multiscale", nside=2, samples=0)
-    (nvss,) = result.catalogs[result.catalogs["catalog"] == TAYLOR_2009]
-    assert nvss["error_scale"] > 0.65
+    return pf.fit(rows, model="multiscale", nside=2, samples=0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "least"), [(TAYLOR_2009, 0.65), ("2021ApJS..253...48V", 2.5)])
+def test_the_fit_finds_the_better_of_the_two_optima_of_the_noise(thinned_sky, name, least):
+    """In the poorer ones, NVSS's error scale is 0.55 and CGPS's 1.2."""
+    (row,) = thinned_sky.catalogs[thinned_sky.catalogs["catalog"] == name]
+    assert row["error_scale"] > least
+
+
+@pytest.mark.slow
+def test_two_bursts_keep_their_residuals(thinned_sky):
+    """FRB 20180916B and FRB 20121102A."""
+    bursts = {"l": [129.711, 174.95], "b": [3.725, -0.225], "rm": [-114.6, 102_708.0]}
+    found = pf.extragalactic(thinned_sky, Table(bursts | {"rm_err": [0.6, 4]}), samples=0).sources
+    assert found["phi_e"][0] == pytest.approx(-22, abs=10) and 15 < found["phi_e_std"][0] < 35
+    assert found["phi_e"][1] == pytest.approx(102_708, abs=100)
 
 
 def test_released_file_gives_the_value_that_other_packages_test_for(published):
