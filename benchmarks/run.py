@@ -214,16 +214,18 @@ class Benchmarks:
             cost = measure(*COMMAND, "sample", self.folder / "nuts", "--draws", 1000)
             yield label, cost | _chains(self.folder / "nuts" / "mcmc")
 
-    def _groups(self, diameter):
-        """A dense field of two groups, whose φ_e has σ_e = 3 and 8 and 3 degrees of freedom."""
-        sky = "--sky", "continuous", "--field", diameter, "--sigma-e", 0, "--nside", 2
+    def _groups(self, *field):
+        """A field of two groups, whose φ_e has σ_e = 3 and 8 and 3 degrees of freedom.
+
+        Returns its table, and the cost of its fit.
+        """
+        sky = "--sky", "continuous", "--field", *field, "--sigma-e", 0, "--nside", 2
         table = Table.read(self._simulate("groups", *sky), hdu=1)
         rng, table["kind"] = np.random.default_rng(0), np.arange(len(table)) % 2
         unit = rng.standard_t(3, len(table)) / student(3).ppf(0.8413)
         table["rm"] += np.where(table["kind"], 8, 3) * unit
         table.write(path := self.folder / "groups.fits", overwrite=True)
-        self._fit("groups", path, *MULTISCALE, "--nside", 2, "--no-report", "--samples", 0)
-        return table
+        return table, self._fit("groups", path, *MULTISCALE)
 
     def _population(self, table, *options):
         table.write(path := self.folder / "sample.fits", overwrite=True)
@@ -234,24 +236,22 @@ class Benchmarks:
         return cost | _chains(output) | widths
 
     def population(self):
-        """Default runs on 2,000 sources, which are nearly all the rows of the fit."""
-        table, seeds = self._groups(8)[:2000], iter(range(3))
-        yield (
-            "2,000 sources",
-            median_of_three(lambda: self._population(table, "--seed", next(seeds))),
-        )
+        """Default runs on 2,000 sources, where the smaller σ_e is below the foreground's error."""
+        table, fit_cost = self._groups(20, "--sources", 2000)
+        yield "their fit", fit_cost
+        for seed in range(3):
+            yield f"2,000 sources, seed {seed}", self._population(table, "--seed", seed)
 
     def population_growth(self):
         """Short runs on 2,000 and on 20,000 of a larger fit's sources."""
-        table = self._groups(28)
+        table = self._groups(28)[0]
         short = "--chains", 2, "--draws", 60, "--warmup", 40, "--no-latitudes"
         for size in 2000, 20_000:
             yield f"{size} sources", self._population(table[:size], *short)
 
     def stack(self):
         """NVSS around MCXC's clusters, against the fit of all public catalogues."""
-        fit = "--no-report", "--samples", 0, *MULTISCALE
-        self._fit("sky", *self._real("later", "modern"), *fit)
+        yield "their fit", self._fit("sky", *self._real("later", "modern"), *MULTISCALE)
         inputs = self.folder / "sky", self.data / "paper-era" / "Taylor2009.fits.zip"
         around = "--around", self.data / "objects" / "mcxc.fits", "--scale", "R500"
         options = "--bins", "0,0.1,0.5,1,2,4", "-o", self.folder / "clusters", "--overwrite"

@@ -8,6 +8,7 @@ import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
+import astropy.units as u
 import numpy as np
 from astropy.table import Table
 from numpy.typing import ArrayLike
@@ -92,7 +93,7 @@ def extragalactic(
 
     Either way the draws are joint, since neighbouring sources share the foreground's error. Given
     maps alone, different pixels have to be taken as independent. Given a whole fit, the table says
-    which sources are `in_fit`, and a catalogue of the fit has the noise that was learned for it.
+    which sources are `in_fit`, and rows of a fitted catalogue have its learned noise for `rm_err`.
 
     Args:
         catalog: the new RMs: a `Catalog`, or anything that `read_catalog` takes.
@@ -190,7 +191,7 @@ def _joint_posterior(
 
 def _prior_variance(sigma_e: Any, rows: int) -> Floats:
     """The user's σ_e, checked and squared; shape (rows,)."""
-    width = np.asarray(sigma_e.to_value(RM_UNIT) if hasattr(sigma_e, "unit") else sigma_e, float)
+    width = u.Quantity(sigma_e, RM_UNIT).value
     if width.shape not in ((), (rows,)) or not np.all(np.isfinite(width) & (width > 0)):
         raise InputError(f"sigma_e must be one positive number, or {rows} of them.")
     return np.broadcast_to(width**2, rows)
@@ -202,8 +203,8 @@ def _with_the_fit(fit: Fit, new: Catalog, prior: Floats, samples: int, seed: int
     kept &= ~coarse_matches(rows_of(fit), new)
     if not kept.all():
         warnings.warn(
-            f"{np.sum(~kept)} sources were already in the fit (see `in_fit`). Their earlier "
-            "measurements are set aside here, so that no source counts twice.",
+            f"{np.sum(~kept)} rows of these sources were already in the fit (see `in_fit`). "
+            "They are set aside here, so that no source counts twice.",
             FaradayWarning,
             stacklevel=3,
         )

@@ -32,7 +32,7 @@ _REMEMBERED = 6
 #: A good one has this `Adapted.acceptance`, and no log weight more than so far above the median.
 _GOOD_ACCEPTANCE, _GOOD_LOG_WEIGHT = 0.65, 2.5
 
-#: So many points of each round lie near those at which the map falls shortest.
+#: So many points of each round lie near those where the map is furthest below the posterior.
 _FOLLOWED = 12
 
 #: The penalty on the square of each of a flow's numbers, where one point's misfit counts as 1. It
@@ -51,7 +51,12 @@ _PENALTY = Flow(
 
 
 class Adapted(NamedTuple):
-    """A map, and the share of its draws that an independence Metropolis sampler would accept."""
+    """A map, and how well it fits.
+
+    Attributes:
+        acceptance: the share of the draws that an independence Metropolis sampler would accept, in
+            the best of the last three rounds. One heavy weight can spoil a single round's.
+    """
 
     transport: TransportMap
     acceptance: float
@@ -63,14 +68,14 @@ class _Points(NamedTuple):
     Attributes:
         gradient: of the log posterior by u.
         log_weight: the log posterior less the log density of the map.
-        metric: the map's ∂u/∂z, shape (points, entries, entries).
+        jacobian: the map's ∂u/∂z, shape (points, entries, entries).
     """
 
     u: Floats
     log_posterior: Floats
     gradient: Floats
     log_weight: Floats
-    metric: Floats
+    jacobian: Floats
 
 
 def mode(objective: Objective, start: Floats, root: Floats) -> Floats:
@@ -95,8 +100,8 @@ def adapt(
     """Improve a Gaussian map, until it is good, but for no fewer and no more than these `rounds`.
 
     A map with too light a tail would seldom find that out from its own draws. So only half of each
-    round's points are such draws. The others lie near the points where the map falls shortest, or
-    have a few coordinates put 2σ to 4σ out.
+    round's points are such draws. The others lie near the points where the map is furthest too
+    low, or have a few coordinates put 2σ to 4σ out.
     """
     fewest, most = rounds
     size = len(first.centre)
@@ -104,22 +109,22 @@ def adapt(
     transport = first._replace(tail=np.array(0.25 / max(size, 10)))
     history: list[_Points] = []
     acceptances: list[float] = []
-    shortest = np.zeros((0, size))
+    too_low = np.zeros((0, size))
     for done in range(1, most + 1):
         plain, probing = rng.normal(size=(2, half, size))
         far = rng.random((half, size)) < min(5 / size, 0.4)
         probing[far] = np.sign(probing[far]) * rng.uniform(2, 4, far.sum())
-        probing[: len(shortest)] = 0.9 * shortest.clip(-4, 4) + rng.normal(0, 0.5, shortest.shape)
+        probing[: len(too_low)] = 0.9 * too_low.clip(-4, 4) + rng.normal(0, 0.5, too_low.shape)
         points = _evaluated(objective, transport, np.vstack([plain, probing]))
         history = [points, *history][:_REMEMBERED]
-        flow, shortest = _fitted(transport.flow, history)
+        flow, too_low = _fitted(transport.flow, history)
         transport = transport._replace(flow=flow)
 
         acceptances.append(_acceptance(points.log_weight[:half]))
         covers = points.log_weight.max() < np.median(points.log_weight[:half]) + _GOOD_LOG_WEIGHT
         if done >= fewest and acceptances[-1] > _GOOD_ACCEPTANCE and covers:
             break
-    return Adapted(transport, max(acceptances[-3:]))  # one heavy weight can spoil a round
+    return Adapted(transport, max(acceptances[-3:]))
 
 
 def _acceptance(log_weight: Floats) -> float:
@@ -150,7 +155,7 @@ def _evaluated(objective: Objective, transport: TransportMap, z: Floats) -> _Poi
         log_posterior=-potential,
         gradient=(-gradient * transport.scale)[:, order],
         log_weight=np.where(np.isfinite(potential), -potential - log_proposal, -math.inf),
-        metric=(slopes / transport.scale[:, None])[:, order],
+        jacobian=(slopes / transport.scale[:, None])[:, order],
     )
 
 
@@ -161,7 +166,7 @@ def _fitted(flow: Flow, history: list[_Points]) -> tuple[Flow, Floats]:
     where the map has fallen short of the posterior, and hardly to what lies beyond a wall.
 
     Returns:
-        That flow, and the z of the `_FOLLOWED` points at which it still falls shortest.
+        That flow, and the z of the `_FOLLOWED` points where it is still furthest too low.
     """
     points = _Points(*map(np.concatenate, zip(*history, strict=True)))
     finite = np.isfinite(points.log_weight)
@@ -208,7 +213,7 @@ def _misfit(flow: Flow, points: _Points, importance: Floats) -> tuple[Any, tuple
     log_density, gradient = jax.vmap(jax.value_and_grad(flow.log_density))(points.u)
     shortfall = points.log_posterior - log_density
     shortfall -= jnp.average(shortfall, weights=importance)
-    slopes = jnp.einsum("pij,pi->pj", points.metric, points.gradient - gradient)
+    slopes = jnp.einsum("pij,pi->pj", points.jacobian, points.gradient - gradient)
     misfit = jnp.log1p(shortfall**2) + jnp.log1p(slopes**2).sum(axis=1)
     misfit += 2 * jnp.maximum(shortfall, 0) ** 2
     penalty = sum(factor * jnp.sum(part**2) for factor, part in zip(_PENALTY, flow, strict=True))

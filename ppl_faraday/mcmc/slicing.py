@@ -80,21 +80,24 @@ def advance(
     so far and the point.
     """
     deadline = time.monotonic() + seconds
-    record: dict[str, Any] = {}
+    latest: dict[str, Any] = {}  # the record of the point that was evaluated last
 
     def log_weight(z: Floats) -> float:
         potential, found = jax.device_get(evaluate(target, z))
-        record.update(found)
+        latest.update(found)
         return float(z @ z / 2 - potential) if np.isfinite(potential) else -math.inf
 
     with double_precision():
         target = jax.device_put(target)
         done, z = saved or (0, target.start(Stream.CHAINS.rng(tuning.seed, chain)))
         present = log_weight(z)
+        record = latest.copy()
         records: list[dict[str, Any]] = []
         while not records or (len(records) < count and time.monotonic() < deadline):
             rng = Stream.SLICES.rng(tuning.seed, chain, int(done) + len(records))
-            z, present, evaluations = transition(log_weight, z, present, rng)
+            moved, present, evaluations = transition(log_weight, z, present, rng)
+            if moved is not z:
+                z, record = moved, latest.copy()
             records.append(record | {"n_steps": evaluations, "diverging": False})
     draws = {name: np.array([one[name] for one in records]) for name in records[0]}
     return Piece(draws, [np.asarray(done + len(records)), z])

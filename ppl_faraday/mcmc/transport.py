@@ -24,7 +24,7 @@ class Flow(NamedTuple):
         m_k = intercept_k + Σ_j slope_kj y_j + Σ_j bend_kj (√(1 + y_j²) − 1),
         log s_k = log_spread_k + Σ_j spread_slope_kj 2 tanh(y_j / 2).
 
-    Then each entry is skewed apart, by the sinh-arcsinh transformation (Jones & Pewsey 2009):
+    Then each entry is skewed separately, by the sinh-arcsinh transformation (Jones & Pewsey 2009):
 
         y = w (sinh(δ asinh((u − location) / w) − skew) + sinh(skew)) / (δ cosh(skew)),
 
@@ -92,7 +92,7 @@ class Flow(NamedTuple):
         return (y - mean) * jnp.exp(-log_spread), jnp.sum(jnp.log(dy_du) - log_spread)
 
     def log_density(self, u: Any) -> Any:
-        """That of u, up to a constant."""
+        """The log density of u, up to a constant."""
         z, log_determinant = self.inverse(u)
         return log_determinant - z @ z / 2
 

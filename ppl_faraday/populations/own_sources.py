@@ -17,11 +17,14 @@ from ppl_faraday.catalog.units import degrees_in
 
 OWN_SOURCE = "probably an object's own radio source"
 
-#: A surplus is looked for within the first of these radii, in arcseconds, which holds most lobes.
-#: The density by chance is that between the two, so a sample may well be aimed at the objects.
-_FARTHEST, _RING = 180.0, 720.0
+#: Pairs are counted out to so many arcseconds. A quarter of that holds most lobes.
+_RING = 720.0
 
-_SIGNIFICANT = 1e-3  # the p-value of a surplus
+#: The nominal p-value of a surplus. The radius is chosen to suit it, so chance passes more often.
+_SIGNIFICANT = 1e-3
+
+#: A surplus beyond so many arcseconds may be a sample that was picked for lying near the objects.
+_SURELY_OWN = 30.0
 
 #: A source lies behind an object if its 1 + z is larger by this factor, which no photometric
 #: redshift's usual error explains.
@@ -57,33 +60,48 @@ def own_sources(objects: Objects, vectors: Floats, redshift: Floats, radius: Any
     by_chance = _density_by_chance(separation) * within**2
     message = (
         f"{mask.sum():,} sources lie within {within:.0f}″ of an object's centre, where chance "
-        f"would put {by_chance:.1f}. So they count as the objects' own. If they lie behind the "
-        "objects, give their redshifts, or give `stack` --own-radius 0arcsec."
+        f"would put {by_chance:.1f}. So they count as the objects' own. If they lie behind, give "
+        "redshifts for both tables, or give `stack` --own-radius 0arcsec."
     )
     return OwnSources(mask, within, [message])
 
 
+def _ring(separation: Floats) -> tuple[float, float]:
+    """The radii between which pairs are there by chance. It ends where the sample's pairs do."""
+    outer = float(separation.max(initial=4 * _SURELY_OWN))
+    return outer / 4, outer
+
+
 def _density_by_chance(separation: Floats) -> float:
-    """The number of pairs in the ring, over its area in units of π arcsec²."""
-    return float(np.sum(separation > _FARTHEST) / (_RING**2 - _FARTHEST**2))
+    """The number of pairs in the `_ring`, over its area in units of π arcsec²."""
+    inner, outer = _ring(separation)
+    return float(np.sum(separation > inner) / (outer**2 - inner**2))
 
 
 def surplus_radius(separation: Floats) -> float:
     """The radius within which a source is more probably an object's own than there by chance.
 
     Let N(θ) be the number of pairs within θ, and E(θ) the number by chance. N(θ) − 2 E(θ) rises
-    wherever the surplus outnumbers the chance pairs, so the radius is its maximum. It is zero
-    unless a binomial test finds that surplus significant.
+    wherever the surplus outnumbers the chance pairs, so the radius is its maximum inside the
+    `_ring`. It is zero unless a binomial test finds that surplus significant.
+
+    An object's own sources crowd toward its centre. A wide surplus that is spread evenly is the
+    sample's selection instead, and then the search is repeated inside it.
 
     Args:
-        separation: of every pair of a source and an object within `_RING`, in arcseconds.
+        separation: of the pairs of a source and an object, in arcseconds.
     """
-    radii = np.floor(np.sort(separation[separation < _FARTHEST])) + 1
+    inner, outer = _ring(separation)
+    radii = np.floor(np.sort(separation[separation < inner])) + 1
     if not len(radii):
         return 0.0
-    counts = np.arange(1, len(radii) + 1)
-    best = np.argmax(counts - 2 * _density_by_chance(separation) * radii**2)
-    share_of_area = radii[best] ** 2 / (radii[best] ** 2 + _RING**2 - _FARTHEST**2)
-    in_both = counts[best] + np.sum(separation > _FARTHEST)
-    p_value = binom.sf(counts[best] - 1, in_both, share_of_area)
-    return float(radii[best]) if p_value < _SIGNIFICANT else 0.0
+    best = np.argmax(np.arange(len(radii)) - 2 * _density_by_chance(separation) * radii**2)
+    radius, count = float(radii[best]), best + 1
+
+    share_by_chance = radius**2 / (radius**2 + outer**2 - inner**2)
+    if binom.sf(count - 1, count + np.sum(separation > inner), share_by_chance) > _SIGNIFICANT:
+        return 0.0
+    crowded = binom.sf(np.sum(separation < radius / 2) - 1, count, 1 / 4) < 0.05
+    if crowded or radius <= _SURELY_OWN:
+        return radius
+    return surplus_radius(separation[separation < radius])

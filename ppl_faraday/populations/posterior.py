@@ -225,7 +225,10 @@ def _prior_draws(problem: PopulationProblem) -> Any:
 
 
 def prior_draws(problem: PopulationProblem) -> tuple[dict[str, Floats], PopulationTarget]:
-    """Draws of the latent sites from their prior, and the target that the prior alone whitens."""
+    """Draws of the latent sites from their prior, and the unadapted target.
+
+    That is the posterior in the coordinates of the prior, in which the prior is about N(0, I).
+    """
     with double_precision():
         values, free, logarithms = jax.device_get(_prior_draws(problem))
     layout = tuple((name, draws.shape[1:]) for name, draws in free.items())
@@ -238,12 +241,12 @@ def prior_draws(problem: PopulationProblem) -> tuple[dict[str, Floats], Populati
     return values, target
 
 
-def compile_ahead(prior: PopulationTarget) -> None:
+def compile_ahead(unadapted: PopulationTarget) -> None:
     """Compile what the search for the mode and the slice sampler need beside the gradient."""
     with double_precision():
-        target = jax.device_put(prior)
-        _describe.compile(target, np.zeros(prior.size))
-        slicing.evaluate.compile(target, np.zeros(prior.size))
+        target = jax.device_put(unadapted)
+        _describe.compile(target, np.zeros(unadapted.size))
+        slicing.evaluate.compile(target, np.zeros(unadapted.size))
 
 
 def _objective(target: PopulationTarget) -> Objective:
@@ -260,43 +263,45 @@ def _objective(target: PopulationTarget) -> Objective:
     return objective
 
 
-def _covariance(prior: PopulationTarget, z: Floats) -> Floats:
+def _covariance(unadapted: PopulationTarget, z: Floats) -> Floats:
     """About the posterior's covariance near z, in the coordinates of the prior.
 
     It is (I + Σ_i s_i s_iᵀ)⁻¹, where the score s_i is the gradient of source i's log likelihood.
     """
-    if prior.adapts_metric:
+    if unadapted.adapts_metric:
         return np.eye(len(z))
 
     def log_likelihood(moved: Floats) -> Floats:
-        return next(described(prior, moved[None])).log_likelihood[prior.problem.included]
+        return next(described(unadapted, moved[None])).log_likelihood[unadapted.problem.included]
 
     here, *moved = thread_map(log_likelihood, [z, *(z + _SCORE_STEP * np.eye(len(z)))])
-    scores = np.nan_to_num(np.array(moved) - here) / _SCORE_STEP
+    scores = np.nan_to_num(np.array(moved) - here, posinf=0, neginf=0) / _SCORE_STEP
     return np.linalg.inv(np.eye(len(z)) + scores @ scores.T)
 
 
-def _mode(prior: PopulationTarget, start: Floats) -> Floats:
+def _mode(unadapted: PopulationTarget, start: Floats) -> Floats:
     """The posterior's mode, in the coordinates of the prior."""
-    objective = _objective(prior)
+    objective = _objective(unadapted)
     if objective(start)[0] == math.inf:
         raise InputError(
             "the law's density or its gradient is not finite at the medians of its priors. Look "
             "for a root, logarithm or power of zero."
         )
-    return mode(objective, start, np.linalg.cholesky(_covariance(prior, start)))
+    return mode(objective, start, np.linalg.cholesky(_covariance(unadapted, start)))
 
 
-def _renewed(prior: PopulationTarget, z: Floats) -> PopulationTarget:
-    """The target with its frozen predictions made at `z`.
+def _renewed(unadapted: PopulationTarget, z: Floats) -> PopulationTarget:
+    """The target with its fixed predictions of the foreground made anew, at `z`.
 
-    They are made three times, since each source's rests on those before it.
+    As a neighbour of others, each source's heavy-tailed scatter is matched to a Gaussian, given a
+    prediction of its foreground that stays fixed while the chains run. The predictions are made
+    three times, since each source's rests on those before it.
     """
     for _ in range(3):
-        state = next(described(prior, z[None]))
-        problem = replace(prior.problem, mean=state.mean, variance=state.variance)
-        prior = replace(prior, problem=problem)
-    return prior
+        state = next(described(unadapted, z[None]))
+        problem = replace(unadapted.problem, mean=state.mean, variance=state.variance)
+        unadapted = replace(unadapted, problem=problem)
+    return unadapted
 
 
 class Prepared(NamedTuple):
@@ -322,46 +327,52 @@ class Prepared(NamedTuple):
         return replace(tuning, warmup=FEWEST) if self.sampler == "slice" else tuning
 
 
-def _prepared_at(prior: PopulationTarget, z: Floats, rounds: tuple[int, int]) -> Prepared:
+def _prepared_at(unadapted: PopulationTarget, z: Floats, rounds: tuple[int, int]) -> Prepared:
     """With a map that starts as the Gaussian about the mode `z`.
 
     The flow takes first the parameters that the data have narrowed least, since those are the most
     skewed, and the others follow them.
     """
-    covariance = _covariance(prior, z)
-    centre = prior.transport.centre + prior.transport.scale * z
-    std = prior.transport.scale * np.sqrt(covariance.diagonal())
-    prior = replace(prior, straightening=Straightening.of(centre, std, prior.is_logarithm))
+    covariance = _covariance(unadapted, z)
+    centre = unadapted.transport.centre + unadapted.transport.scale * z
+    std = unadapted.transport.scale * np.sqrt(covariance.diagonal())
+    unadapted = replace(
+        unadapted, straightening=Straightening.of(centre, std, unadapted.is_logarithm)
+    )
 
     order = np.argsort(-covariance.diagonal(), kind="stable")
     transport, acceptance = TransportMap.gaussian(z, covariance, order), 0.0
-    if not prior.adapts_metric:
-        transport, acceptance = adapt(_objective(prior), transport, rounds, Stream.PROPOSALS.rng(0))
+    if not unadapted.adapts_metric:
+        transport, acceptance = adapt(
+            _objective(unadapted), transport, rounds, Stream.PROPOSALS.rng(0)
+        )
     sampler = "slice" if acceptance >= _LEAST_ACCEPTANCE else "nuts"
     if sampler == "nuts":  # which finds the tails by itself, and would diverge in stretched ones
         transport = transport._replace(tail=np.zeros(()))
     transport = transport._replace(centre=centre, scale=std)
-    return Prepared(replace(prior, transport=transport), sampler, z)
+    return Prepared(replace(unadapted, transport=transport), sampler, z)
 
 
-def prepared(prior: PopulationTarget) -> Prepared:
-    """The posterior, from the prior's target.
+def prepared(unadapted: PopulationTarget) -> Prepared:
+    """The posterior, with the map and the sampler that suit it.
 
-    The frozen predictions and the mode depend on each other, so there are two climbs.
+    The predictions of `_renewed` and the mode depend on each other, so both are found twice.
     """
-    z: Floats = np.zeros(prior.size)
+    z: Floats = np.zeros(unadapted.size)
     for _ in range(2):
-        z = _mode(prior, z)
-        prior = _renewed(prior, z)
-    return _prepared_at(prior, z, _ROUNDS if len(prior.problem.rm) < _LARGE else _ROUNDS_IF_LARGE)
+        z = _mode(unadapted, z)
+        unadapted = _renewed(unadapted, z)
+    return _prepared_at(
+        unadapted, z, _ROUNDS if len(unadapted.problem.rm) < _LARGE else _ROUNDS_IF_LARGE
+    )
 
 
 def posterior_of_a_part(
-    prior: PopulationTarget, whole: Prepared, part: Mask, tuning: Tuning, count: int
+    unadapted: PopulationTarget, whole: Prepared, part: Mask, tuning: Tuning, count: int
 ) -> tuple[PopulationTarget, Floats]:
     """The posterior given only a `part` of the sources, and `count` draws of its coordinates."""
-    prior = replace(prior, problem=replace(whole.target.problem, included=part))
-    found = _prepared_at(prior, _mode(prior, whole.mode), _ROUNDS_OF_A_PART)
+    unadapted = replace(unadapted, problem=replace(whole.target.problem, included=part))
+    found = _prepared_at(unadapted, _mode(unadapted, whole.mode), _ROUNDS_OF_A_PART)
     tuning = found.tuned(tuning)
     chain = int(np.argmax(part))  # which gives each part its own random numbers
     piece = found.advance(found.target, tuning, chain, None, tuning.warmup + count, math.inf)

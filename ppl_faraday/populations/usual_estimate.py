@@ -38,8 +38,8 @@ def usual_variance(residual: Floats, error: Floats) -> float:
 def bootstrap(residual: Floats, error: Floats, group: Ints, objects: Ints, seed: int) -> Floats:
     """Each group's `usual_variance`, and then that of resamples of it. A small group has NaN.
 
-    The sources behind one object share the foreground's error there. So a resample draws the
-    objects with replacement, and then the sources behind each.
+    The sources behind one object share the foreground's error there. So a resample draws whole
+    objects with replacement. Where they are few, it also draws the sources behind each.
 
     Args:
         objects: the one that each source lies behind. All of the control's have the same number.
@@ -59,7 +59,12 @@ def bootstrap(residual: Floats, error: Floats, group: Ints, objects: Ints, seed:
         for _ in range(BOOTSTRAPS):
             chosen = rng.integers(len(sizes), size=len(sizes))
             owner = np.repeat(chosen, sizes[chosen])
-            drawn = rows[starts[owner] + rng.integers(sizes[owner])]
+            if len(sizes) < _FEWEST_TO_QUOTE:
+                within = rng.integers(sizes[owner])
+            else:
+                first = np.cumsum(sizes[chosen]) - sizes[chosen]
+                within = np.arange(len(owner)) - np.repeat(first, sizes[chosen])
+            drawn = rows[starts[owner] + within]
             variances.append(usual_variance(residual[drawn], error[drawn]))
         return variances
 

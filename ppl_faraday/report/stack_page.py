@@ -30,7 +30,7 @@ _MEANING = (
 _USUAL = (
     "The usual estimate comes straight from the residual RMs, as in published stacks. It is the "
     "width that, added in quadrature to each source's own error, holds 68% of them. Its intervals "
-    "come from resampling the objects and their sources. Those errors hold any floor that the fit "
+    "come from resampling the objects with their sources. Those errors hold any floor that the fit "
     "has learned, so the usual scatter can lie below σₑ. The excess is free of that."
 )
 _BINS = {

@@ -7,6 +7,7 @@ import dense
 import healpy as hp
 import numpy as np
 import pytest
+from astropy.table import Column
 from scipy.stats import t as student
 
 import ppl_faraday as pf
@@ -74,6 +75,8 @@ def test_a_burst_far_outside_the_prior_is_flagged_and_a_wide_prior_frees_it(held
     with pytest.warns(pf.FaradayWarning, match="widen --sigma-e"):
         pf.extragalactic(fit, burst, sigma_e=10, samples=0)
     found = pf.extragalactic(fit, burst, sigma_e=1000 * u.rad / u.m**2, samples=0).sources[0]
+    by_row = pf.extragalactic(fit, burst, sigma_e=Column([1000]), samples=0).sources[0]
+    assert by_row["phi_e"] == found["phi_e"]
     assert abs(found["phi_e"] - 500 - phi_e[-1]) < 3 * found["phi_e_std"] < 60
 
 

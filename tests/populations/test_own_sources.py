@@ -7,7 +7,7 @@ from astropy.table import Table
 import ppl_faraday as pf
 from ppl_faraday.catalog.matching import unit_vectors
 from ppl_faraday.catalog.objects import ObjectList, read_objects
-from ppl_faraday.populations.own_sources import own_sources
+from ppl_faraday.populations.own_sources import own_sources, surplus_radius
 
 
 def field(seed, own=0, offset=8.0):
@@ -39,6 +39,14 @@ def test_chance_alone_leaves_every_source_in():
 
 def test_a_sample_that_was_aimed_at_the_objects_stays():
     assert not own_sources(*field(0, 400, offset=400), UNKNOWN, None).mask.any()
+
+
+@pytest.mark.parametrize("arcminutes", [2, 5])
+def test_so_does_one_that_was_cut_at_a_small_distance_from_them(arcminutes):
+    separation = 60 * arcminutes * np.sqrt(np.random.default_rng(0).random(300))
+    assert surplus_radius(separation) == 0
+    assert surplus_radius(np.append(separation, [400, 600, 700])) == 0
+    assert 3 < surplus_radius(np.append(separation, np.linspace(0, 4, 20))) < 10
 
 
 def test_a_redshift_or_the_user_can_put_a_source_behind():
