@@ -225,7 +225,7 @@ class Benchmarks:
         unit = rng.standard_t(3, len(table)) / student(3).ppf(0.8413)
         table["rm"] += np.where(table["kind"], 8, 3) * unit
         table.write(path := self.folder / "groups.fits", overwrite=True)
-        return table, self._fit("groups", path, *MULTISCALE)
+        return table, self._fit("groups", path, *MULTISCALE)[1]
 
     def _population(self, table, *options):
         table.write(path := self.folder / "sample.fits", overwrite=True)
@@ -251,7 +251,7 @@ class Benchmarks:
 
     def stack(self):
         """NVSS around MCXC's clusters, against the fit of all public catalogues."""
-        yield "their fit", self._fit("sky", *self._real("later", "modern"), *MULTISCALE)
+        yield "their fit", self._fit("sky", *self._real("later", "modern"), *MULTISCALE)[1]
         inputs = self.folder / "sky", self.data / "paper-era" / "Taylor2009.fits.zip"
         around = "--around", self.data / "objects" / "mcxc.fits", "--scale", "R500"
         options = "--bins", "0,0.1,0.5,1,2,4", "-o", self.folder / "clusters", "--overwrite"
