@@ -109,7 +109,7 @@ def adapt(
     transport = first._replace(tail=np.array(0.25 / max(size, 10)))
     history: list[_Points] = []
     acceptances: list[float] = []
-    too_low = np.zeros((0, size))
+    too_low: Floats = np.zeros((0, size))
     for done in range(1, most + 1):
         plain, probing = rng.normal(size=(2, half, size))
         far = rng.random((half, size)) < min(5 / size, 0.4)
