@@ -66,7 +66,7 @@ def fit(folder, unoptimised):
 def stacked(run, folder, fit):
     """The messages of one run, and its summary."""
     around = "--around", folder / "objects.fits", "--scale", "R", "--bins", "0,1,1.5"
-    short = "--chains", 1, "--warmup", 40, "--draws", 120, "--turns", 99, "-q"
+    short = "--chains", 2, "--draws", 300, "--turns", 99, "-q"
     inputs = folder / "fit", folder / "sample.fits"
     status, out, err = run("stack", *inputs, "-o", folder / "out", *around, *short)
     assert status == 0, err
