@@ -323,8 +323,14 @@ class Prepared(NamedTuple):
         return slicing.advance if self.sampler == "slice" else nuts.advance
 
     def tuned(self, tuning: Tuning) -> Tuning:
-        """The sampler's settings. The slice sampler has nothing to tune, and forgets quickly."""
-        return replace(tuning, warmup=FEWEST) if self.sampler == "slice" else tuning
+        """The sampler's settings.
+
+        The slice sampler has nothing to tune, and forgets its start quickly. NUTS needs small
+        steps, or it diverges at the wall above a width that may be zero.
+        """
+        if self.sampler == "slice":
+            return replace(tuning, warmup=FEWEST)
+        return replace(tuning, target_accept=max(tuning.target_accept, 0.95))
 
 
 def _prepared_at(unadapted: PopulationTarget, z: Floats, rounds: tuple[int, int]) -> Prepared:
