@@ -326,7 +326,7 @@ class Prepared(NamedTuple):
         """The sampler's settings.
 
         The slice sampler has nothing to tune, and forgets its start quickly. NUTS needs small
-        steps, or it diverges at the wall above a width that may be zero.
+        steps, or it often diverges at the wall above a width that may be zero.
         """
         if self.sampler == "slice":
             return replace(tuning, warmup=FEWEST)

@@ -77,7 +77,7 @@ def test_a_new_component_of_a_fitted_host_keeps_its_phi_e(fit, truth, fitted):
     found = pf.extragalactic(fit, beside, samples=0).sources
     error, phi_e = found["phi"] - truth.phi_g[fitted][:200], truth.phi_e[fitted][:200]
     absorbed = fit.at(beside.l, beside.b)[0] - truth.phi_g[fitted][:200]
-    assert abs(np.polyfit(phi_e, error, 1)[0]) < 0.5 * np.polyfit(phi_e, absorbed, 1)[0]
+    assert abs(np.polyfit(phi_e, error, 1)[0]) < 0.07 < np.polyfit(phi_e, absorbed, 1)[0]
 
 
 def test_the_posterior_and_its_draws_are_those_of_dense_algebra(fit):

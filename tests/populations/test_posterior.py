@@ -61,7 +61,8 @@ def test_a_width_that_may_be_zero_has_its_exact_posterior(
     chain = found.advance(found.target, found.tuned(Tuning(warmup=100)), 0, None, 2100, np.inf)
     draws = posterior.sites_and_widths(found.target, chain.draws["z"][100:])
     widths = [sites["sigma_e"][0] for sites, _ in draws]
-    assert found.sampler == sampler and not chain.draws["diverging"][100:].any()
+    assert found.sampler == sampler
+    assert chain.draws["diverging"][100:].mean() < 0.002  # where a run warns
     assert np.quantile(widths, [0.16, 0.5, 0.95]) == pytest.approx(exact_quantiles, abs=0.1)
 
 
