@@ -33,11 +33,12 @@ def _ours(vectors, order, values):
     import jax
     import jax.numpy as jnp
 
-    from ppl_faraday.kernels import vecchia
+    from ppl_faraday.kernels.jax_backend import JaxBackend
     from ppl_faraday.kernels.jax_runtime import double_precision, serial_jit
 
     def loss(log_amplitude, log_noise, values, graph):
-        mean, variance = vecchia.predict(graph, log_amplitude, log_noise, values, available_cores())
+        backend = JaxBackend(threads=available_cores())
+        mean, variance = backend.krige(graph, log_amplitude, jnp.exp(log_noise), values)
         total = variance + jnp.exp(log_noise)
         return 0.5 * jnp.sum(jnp.log(2 * np.pi * total) + (values - mean) ** 2 / total)
 

@@ -32,8 +32,8 @@ from .fitting.foreground import Estimate as Estimate
 from .fitting.foreground import Foreground as Foreground
 from .fitting.samples import Samples as Samples
 from .mcmc.comparison import Comparison as Comparison
-from .multiscale.fit_data import multiscale_problem as multiscale_problem
 from .multiscale.model import multiscale_model as multiscale_model
+from .multiscale.results.posterior import multiscale_problem as multiscale_problem
 from .oppermann.model import collapsed_model as collapsed_model
 from .oppermann.model import hierarchical_model as hierarchical_model
 from .oppermann.reduced import reduced_problem as reduced_problem

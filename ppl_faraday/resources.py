@@ -26,18 +26,16 @@ from ppl_faraday.errors import InputError
 _MEMBERSHIP, _MOUNT = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 
 
-def _control_groups(controller: str) -> Iterator[Path]:
-    """The folders of this process's control group and of all above it, of versions 1 and 2.
+def _control_groups() -> Iterator[Path]:
+    """The folders of this process's memory group and of all above it, of versions 1 and 2.
 
-    A limit on any of them binds. Slurm sets them on the job, and runs the process two levels down.
+    A limit on any of them binds. Slurm sets it on the job, and runs the process two levels down.
     """
-    yield from (_MOUNT, _MOUNT / controller)
     for line in _text(_MEMBERSHIP).splitlines():
-        _, controllers, group = line.split(":", 2)
-        if not controllers or controller in controllers.split(","):
+        _, controller, group = line.split(":", 2)
+        if controller in ("", "memory"):
             path = PurePosixPath(group.lstrip("/"))
-            for mount in {_MOUNT / controllers, _MOUNT / (controllers and controller)}:
-                yield from (mount / part for part in (path, *path.parents))
+            yield from (_MOUNT / controller / part for part in (path, *path.parents))
 
 
 def _text(path: Path) -> str:
@@ -52,27 +50,18 @@ def memory_limit() -> int:
     limits = [os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")]
     own = (resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA))
     limits += [limit for limit in own if limit != resource.RLIM_INFINITY]
-    for group in _control_groups("memory"):
+    for group in _control_groups():
         texts = (_text(group / name) for name in ("memory.max", "memory.limit_in_bytes"))
         limits += [int(text) for text in texts if text.isdigit()]
     return min(limits)
 
 
 @cache
-def _core_quota() -> float:
-    quotas = [math.inf]
-    for group in _control_groups("cpu"):
-        old = [_text(group / f"cpu.cfs_{name}_us") for name in ("quota", "period")]
-        for words in _text(group / "cpu.max").split(), old:
-            if len(words) == 2 and all(map(str.isdigit, words)):
-                quotas.append(int(words[0]) / int(words[1]))
-    return min(quotas)
-
-
 def available_cores() -> int:
     """The cores that this process may use: its allocation, and no more than its CPU quota."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return math.ceil(min(cores or 1, _core_quota()))
+    from loky import cpu_count
+
+    return int(cpu_count())
 
 
 def require_memory(needed: float, job: str, remedy: str) -> None:
@@ -98,28 +87,6 @@ def aligned(shape: tuple[int, ...], kind: Any) -> np.ndarray:
     return space[-space.ctypes.data % 64 :][:size].view(kind).reshape(shape)
 
 
-@contextmanager
-def returning_large_blocks() -> Iterator[None]:
-    """Inside the block, memory is handed back to the system as soon as 12 MiB or more are freed.
-
-    glibc keeps freed blocks of up to 32 MiB, separately for each thread, and reuses aligned ones
-    such as JAX's poorly. Over the updates of a large fit that wastes a fifth of its memory.
-    Afterward the limit is 32 MiB again, to which glibc raises it by itself in any such program.
-    """
-
-    def keep_below(size: int) -> None:
-        if platform.libc_ver()[0] == "glibc":
-            mallopt, mmap_threshold, trim_threshold = ctypes.CDLL(None).mallopt, -3, -1
-            mallopt(mmap_threshold, size)
-            mallopt(trim_threshold, 2 * size)
-
-    keep_below(12 * 2**20)
-    try:
-        yield
-    finally:
-        keep_below(32 * 2**20)
-
-
 def return_freed_memory() -> None:
     """Hand back what glibc keeps for each thread, between two stages that use different threads."""
     if platform.libc_ver()[0] == "glibc":
@@ -131,24 +98,31 @@ def thread_count() -> int:
     return _LIMIT.get() or available_cores()
 
 
-class _SerialBlas:
-    """Holds BLAS to one thread until the last block that asked for that has ended.
+class _LibraryThreads:
+    """Sets the thread pools of BLAS and ducc0, until the last block that asked for that has ended.
 
-    The setting is the whole process's. If one thread's block restored it under another's,
+    BLAS is held to one thread: its idle threads spin, which starves the transforms. ducc0 sizes its
+    pool by OMP_NUM_THREADS, which Dask sets to 1 in every worker, so that pool may have to grow.
+
+    The settings are the whole process's. If one thread's block restored them under another's,
     rounding, and with it the result, would depend on timing.
     """
 
     def __init__(self) -> None:
-        self._lock, self._users, self._undo = threading.Lock(), 0, ExitStack()
-        self._modules = 0
+        self._lock, self._undo = threading.Lock(), ExitStack()
+        self._users = self._modules = 0
 
     def __enter__(self) -> None:
+        from ducc0 import misc
         from threadpoolctl import threadpool_limits
 
         with self._lock:
             if not self._users or self._modules != len(sys.modules):  # for libraries loaded since
                 self._modules = len(sys.modules)
                 self._undo.enter_context(threadpool_limits(1))
+            if misc.thread_pool_size() < thread_count():
+                self._undo.callback(misc.resize_thread_pool, misc.thread_pool_size())
+                misc.resize_thread_pool(thread_count())
             self._users += 1
 
     def __exit__(self, *_: object) -> None:
@@ -158,29 +132,16 @@ class _SerialBlas:
                 self._undo.close()
 
 
-_SERIAL_BLAS, _POOL_LOCK = _SerialBlas(), threading.Lock()
+_LIBRARY_THREADS = _LibraryThreads()
 
 
 @contextmanager
 def thread_limit(threads: int | None) -> Iterator[None]:
-    """Use at most `threads` threads inside the block; None keeps the present limit.
-
-    BLAS is held to one thread: its idle threads spin, which starves the transforms.
-    """
+    """Use at most `threads` threads inside the block; None keeps the present limit."""
     if threads is not None and threads < 1:
         raise InputError(f"threads must be at least 1, not {threads}.")
-    with thread_share(threads or thread_count()), _SERIAL_BLAS:
-        _grow_transform_pool()
+    with thread_share(threads or thread_count()), _LIBRARY_THREADS:
         yield
-
-
-def _grow_transform_pool() -> None:
-    """ducc0 sizes its pool by OMP_NUM_THREADS, which Dask sets to 1 in every worker."""
-    from ducc0 import misc
-
-    with _POOL_LOCK:
-        if misc.thread_pool_size() < thread_count():
-            misc.resize_thread_pool(thread_count())
 
 
 @contextmanager
@@ -202,11 +163,6 @@ def thread_map(function: Callable[[_Item], _Result], items: Iterable[_Item]) -> 
     share = thread_count() // workers
     with ThreadPoolExecutor(workers, initializer=_LIMIT.set, initargs=(share,)) as pool:
         return list(pool.map(function, items))
-
-
-def side_by_side(*jobs: Callable[[], Any]) -> list[Any]:
-    """The results of some different jobs, which run at once as far as there are threads."""
-    return thread_map(lambda job: job(), jobs)
 
 
 def in_background(job: Callable[[], _Result]) -> Future[_Result]:

@@ -2,8 +2,7 @@
 
     python studies/approximations.py FIT
 
-FIT is the folder of a multiscale fit with learned noise. Each approximation is set against the same
-quantity without it.
+FIT is the folder of a multiscale fit. Each figure compares a quantity with and without one of them.
 """
 
 import argparse
@@ -20,9 +19,9 @@ from ppl_faraday._stats import ONE_SIGMA
 from ppl_faraday.catalog.matching import unit_vectors
 from ppl_faraday.kernels.bands import AMPLITUDE, NOISE, VALUE
 from ppl_faraday.kernels.kriging import krige
-from ppl_faraday.kernels.mixture import ScaleMixture
+from ppl_faraday.kernels.mixture import Mixture
 from ppl_faraday.kernels.neighbours import earlier_neighbours, spread_order
-from ppl_faraday.multiscale.noise import NO_WIDTH, student_mixture
+from ppl_faraday.multiscale.parts.noise import NO_WIDTH, student_mixture
 
 DENSE = runpy.run_path(str(Path(__file__).parents[1] / "tests" / "dense_bands.py"))
 REGIONS = {"POSSUM": (344, -51), "LoTSS": (120, 70), "CGPS": (110, 3), "SMC": (300, -43)}
@@ -36,9 +35,8 @@ def _peak(log_likelihood):
     return best, 0.02 / np.sqrt(-np.diff(values, 2)[0])
 
 
-def neighbours(problem, parameters, centre):
+def neighbours(points, centre):
     """Vecchia's likelihood against the dense one, for a common factor on the sources' scatter."""
-    points = problem.points(parameters)[problem.rows.host_prior == 0]
     points = points[np.argsort(-points[:, :3] @ unit_vectors(*centre).ravel())[:SOURCES]]
     vectors, amplitude = points[:, :3].copy(), points[:, AMPLITUDE:NOISE]
     earlier = earlier_neighbours(vectors, spread_order(vectors), NEIGHBOURS)
@@ -61,12 +59,11 @@ def neighbours(problem, parameters, centre):
 
 
 def classes(problem, parameters):
-    """Each source's log density with the 13 classes, less that with all 49."""
+    """Each source's log density with the 11 classes, less that with all 35."""
     rows, noise = problem.rows, parameters.noise
-    own = noise.extragalactic(rows.group[rows.best_row], problem.heavy)
-    errors = noise.measurement(*rows.noise_columns(rows.best_row))
-    pairs = zip(own, errors, strict=True)
-    every = ScaleMixture(*((a[:, None] + b).reshape(-1, a.shape[1]) for a, b in pairs))
+    own, errors, *_ = noise.scatter(rows.measurements(rows.best_row), problem.heavy)
+    pairs = (own.variance, errors.variance), (own.log_weight, errors.log_weight)
+    every = Mixture(*((a[:, None] + b).reshape(-1, a.shape[1]) for a, b in pairs))
     residual, variance = rows.rm[rows.best_row] - problem.frozen.mean, problem.frozen.variance
     ours, exact = (x.widened(variance).log_density(residual) for x in (own.plus(errors), every))
     return ours - exact
@@ -84,8 +81,9 @@ def main():
     parser.add_argument("fit", type=Path)
     fit = pf.load(parser.parse_args().fit)
     problem, parameters = pf.multiscale_problem(fit), fit.multiscale.field.parameters.draw(0)
+    primaries = fit.multiscale.field.points(np.flatnonzero(problem.rows.host_prior == 0))
     for name, centre in REGIONS.items():
-        gap, shift = neighbours(problem, parameters, centre)
+        gap, shift = neighbours(primaries, centre)
         print(f"{name}: log likelihood {gap:+.4f} a source; scatter moves by {shift:+.2f} sigma")
     gaps = classes(problem, parameters)
     print(f"classes: log density {gaps.mean():+.4f} on average, and {gaps.std():.3f} rms")

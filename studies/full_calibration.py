@@ -19,9 +19,9 @@ import ppl_faraday as pf
 from ppl_faraday.catalog.matching import unit_vectors
 from ppl_faraday.kernels.bands import SCALES, correlations
 from ppl_faraday.mcmc.arviz_compat import groups_of
-from ppl_faraday.multiscale.draws import average
-from ppl_faraday.multiscale.fit_data import FitData
-from ppl_faraday.multiscale.variational import Variational
+from ppl_faraday.multiscale.inference.chains import average
+from ppl_faraday.multiscale.inference.optimiser import Optimiser
+from ppl_faraday.multiscale.parts.fit_data import FitData
 
 THINNING = 2
 MODEL = pf.Model(noise="learned", amplitude="sky", extragalactic="student", nside=2)
@@ -72,7 +72,7 @@ def main():
     parser.add_argument("-o", "--output", default="ranks.png")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", pf.FaradayWarning)
-    solver = Variational(FitData.of(ROWS, MODEL, ()), 0)
+    solver = Optimiser(FitData.of(ROWS, MODEL, ()), 0)
     print_ranks((replicate(solver, k) for k in range(arguments.replicates)), arguments.output)
 
 

@@ -9,7 +9,7 @@ def phi_e_of_hosts(mixture, primary, probability, own_share, rng):
     The components of a host have one class of the `mixture`, and all of their variance in common
     but for the `own_share`.
     """
-    variance, log_weight = map(np.asarray, mixture)
+    variance, log_weight = np.asarray(mixture.variance), np.asarray(mixture.log_weight)
     sources = np.arange(len(primary))
     host = np.where(rng.random(len(primary)) < probability, primary, sources)
     chosen = np.argmax(log_weight + rng.gumbel(size=log_weight.shape), axis=0)[host]

@@ -28,14 +28,14 @@ from ppl_faraday._stats import ONE_SIGMA
 from ppl_faraday.catalog.objects import ObjectList, read_objects
 from ppl_faraday.fitting.against_fit import read_against
 from ppl_faraday.kernels.bands import correlations
+from ppl_faraday.kernels.jax_backend import JaxBackend
 from ppl_faraday.kernels.jax_runtime import double_precision
-from ppl_faraday.kernels.mixture import ScaleMixture
 from ppl_faraday.mcmc.arviz_compat import convergence
 from ppl_faraday.mcmc.chains import Tuning, Workers, extend, join
 from ppl_faraday.mcmc.nuts import run_chains
 from ppl_faraday.mcmc.transport import TransportMap
 from ppl_faraday.populations import posterior
-from ppl_faraday.populations.model import band_shifts, population_prior
+from ppl_faraday.populations.model import PopulationLikelihood, population_prior
 from ppl_faraday.populations.problem import population_problem
 from ppl_faraday.populations.sample import Question, choose
 from ppl_faraday.populations.stack import choose_stack
@@ -52,17 +52,16 @@ def table_of(rows, **columns):
     return Table(own | columns)
 
 
-def exact_foreground(problem, level, slope, rng):
+def exact_foreground(problem, shifts, rng):
     """A draw at the sample's sources given the fit's, by dense algebra."""
     around = problem.conditioning_set
-    shifts = band_shifts(around.step, level, slope, problem.priors)
     amplitude = np.exp(around.log_amplitude + np.asarray(shifts))
     chord, size = cdist(around.graph.vectors, around.graph.vectors), len(around.graph.targets)
     joint = np.einsum("ik,jk,ijk->ij", amplitude, amplitude, correlations(chord))
-    theirs = joint[size:, size:] + np.diag(np.exp(around.log_noise))
+    theirs = joint[size:, size:] + np.diag(around.measured.variance)
     gain = np.linalg.solve(theirs, joint[size:, :size]).T
     covariance = joint[:size, :size] - gain @ joint[size:, :size]
-    return rng.multivariate_normal(gain @ around.value, covariance, method="cholesky")
+    return rng.multivariate_normal(gain @ around.measured.mean, covariance, method="cholesky")
 
 
 def calibration(arguments):
@@ -85,14 +84,13 @@ def calibration(arguments):
         rng = np.random.default_rng([1, seed])
         with double_precision():
             with handlers.trace() as truth, handlers.seed(rng_seed=seed):
-                parts = population_prior(problem)
-            phi_g = exact_foreground(problem, parts.level, parts.slope, rng)
-            extragalactic, noise = parts.extragalactic(), parts.noise()
-            centre = np.asarray(parts.centre())
-        links = problem.primary, problem.host_prior, float(parts.own_share)
-        scatter = phi_e_of_hosts(extragalactic, *links, rng)
-        scatter += ScaleMixture(*map(np.asarray, noise)).draw(rng)
-        sample["rm"][chosen.rows.row] = phi_g + centre + scatter
+                parameters = population_prior(problem)
+            phi_g = exact_foreground(problem, parameters.band_shifts, rng)
+            likelihood = PopulationLikelihood(problem, parameters, JaxBackend())
+            scatter = jax.device_get(likelihood.scatter(problem.rows.best_row))
+        links = problem.rows.primary, problem.rows.host_prior, scatter.own_share
+        phi_e = scatter.extragalactic.mean + phi_e_of_hosts(scatter.extragalactic, *links, rng)
+        sample["rm"][chosen.rows.row] = phi_g + phi_e + scatter.noise.draw(rng)
         settings = SHORT | {"draws": KEPT * THINNING, "seed": seed}
         found, ranks = pf.population(fit, sample, offset=True, **asked, **settings), {}
         for name in truth.keys() - {"outlier_logits"}:

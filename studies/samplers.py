@@ -20,11 +20,11 @@ import ppl_faraday as pf
 from ppl_faraday.kernels.jax_runtime import double_precision
 from ppl_faraday.mcmc.arviz_compat import convergence
 from ppl_faraday.mcmc.chains import Tuning
-from ppl_faraday.mcmc.goal import Goal
+from ppl_faraday.mcmc.goal import Goal, SamplerOptions
 from ppl_faraday.mcmc.metric import LowRank
 from ppl_faraday.mcmc.nuts import potential_and_gradient, run_chains
 from ppl_faraday.mcmc.rounds import rounds
-from ppl_faraday.multiscale.nuts import FullSampler, pilot_lengths
+from ppl_faraday.multiscale.inference.nuts import FullSampler, pilot_lengths
 from ppl_faraday.resources import thread_limit
 
 CHAINS, TUNING = 2, Tuning(warmup=50, warmup_depth=5, max_depth=7)
@@ -59,9 +59,9 @@ def by_nutpie(target, draws):
 def report(name, sampler, records):
     """The smallest bulk ESS among the levels and every catalogue's σ_e."""
     solver, z = sampler.solver, records["latent"].astype(float)
-    parameters = solver.constrain(np.concatenate(z))[0]
-    watched = [solver.data.watched(parameters.draw(i)) for i in range(z.shape[0] * z.shape[1])]
-    values = np.array([[*x["spectrum"], *x["sigma_e"]] for x in watched]).reshape(*z.shape[:2], -1)
+    amplitudes, noise = solver.constrain(np.concatenate(z))[0]
+    levels = solver.data.typical.log_amplitudes(amplitudes).mean(axis=0).T
+    values = np.hstack([levels, noise.log_sigma_e[:, :-1]]).reshape(*z.shape[:2], -1)
     ess, steps = convergence(xr.DataArray(values))["ess_bulk"].min(), records["n_steps"]
     print(f"{name}: {steps.mean():.0f} steps a draw, ESS {ess:.0f},", end=" ")
     print(f"{1000 * ess / steps.sum():.1f} for 1,000 gradients", flush=True)
@@ -75,7 +75,7 @@ def main():
     warnings.simplefilter("ignore", pf.FaradayWarning)
     with thread_limit(None):
         sampler, goal = FullSampler(pf.load(arguments.fit)), Goal.of(CHAINS, arguments.draws, None)
-        with rounds(TUNING, goal, pilot_lengths(TUNING), None, None, False) as chains:
+        with rounds(SamplerOptions(goal, TUNING), None, pilot_lengths(TUNING)) as chains:
             learned = sampler.target(chains)
         plain = learned._replace(metric=LowRank.identity(len(learned.metric.centre)))
         for name, target in ("NUTS", plain), ("NUTS with the learned metric", learned):

@@ -57,7 +57,7 @@ class Exact:
         shared = weight * np.sqrt((1 - own_share) * variance_e)
         prior = np.outer(shared, shared) * (rows.primary[:, None] == rows.primary)
         np.fill_diagonal(prior, variance_e)
-        group, _, trusted = rows.noise_columns(rows.best_row)
+        group, _, trusted = rows.measurements(rows.best_row)
         shared = (
             np.exp(noise.log_noise_correlation)[group] * (group == group[rows.primary]) * ~trusted
         )

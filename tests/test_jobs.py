@@ -16,7 +16,7 @@ import ppl_faraday as pf
 from ppl_faraday import jobs
 from ppl_faraday.fitting import posterior as batches
 from ppl_faraday.jobs import dask_executor
-from ppl_faraday.multiscale.outcome import foreground_maps
+from ppl_faraday.multiscale.results.outcome import foreground_maps
 from ppl_faraday.storage.simulation_file import write_simulation
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")

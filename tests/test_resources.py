@@ -5,7 +5,7 @@ from processes import output_of, python
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from ppl_faraday import resources
-from ppl_faraday.resources import _SERIAL_BLAS, thread_count, thread_limit, thread_map
+from ppl_faraday.resources import _LIBRARY_THREADS, thread_count, thread_limit, thread_map
 
 
 def blas_threads():
@@ -16,9 +16,9 @@ def test_blas_stays_serial_until_the_last_block_ends():
     with threadpool_limits(2):
         before = blas_threads()
         with thread_limit(2):
-            _SERIAL_BLAS.__enter__()  # as another thread's block would, which ends later
+            _LIBRARY_THREADS.__enter__()  # as another thread's block would, which ends later
         during = blas_threads()
-        _SERIAL_BLAS.__exit__()
+        _LIBRARY_THREADS.__exit__()
         assert (during, blas_threads()) == ({1}, before)
 
 
@@ -28,12 +28,13 @@ def test_threads_are_shared_out_and_results_keep_their_order():
 
 
 @pytest.mark.oldest
-def test_threads_reach_the_transforms_whatever_the_environment_says():
+def test_threads_reach_the_transforms_whatever_the_environment_says_and_only_for_the_call():
     code = (
         "import ducc0; from ppl_faraday.resources import thread_limit\n"
-        "with thread_limit(2): print(ducc0.misc.thread_pool_size())"
+        "with thread_limit(2): print(ducc0.misc.thread_pool_size())\n"
+        "print(ducc0.misc.thread_pool_size())"
     )
-    assert output_of(code, OMP_NUM_THREADS="1").strip() == "2"
+    assert output_of(code, OMP_NUM_THREADS="1").split() == ["2", "1"]
 
 
 @pytest.mark.parametrize(
@@ -44,15 +45,12 @@ def test_threads_reach_the_transforms_whatever_the_environment_says():
             {
                 "slurm/job/memory.max": "3000000",
                 "slurm/job/step/task/memory.max": "max",
-                "slurm/cpu.max": "50000 100000",
             },
         ),
         (
             "4:memory:/slurm/job/step\n2:cpu,cpuacct:/slurm/job\n1:name=systemd:/",
             {
                 "memory/slurm/job/memory.limit_in_bytes": "3000000",
-                "cpu,cpuacct/slurm/job/cpu.cfs_quota_us": "100000",
-                "cpu,cpuacct/slurm/job/cpu.cfs_period_us": "100000",
             },
         ),
     ],
@@ -63,8 +61,7 @@ def test_limits_of_enclosing_control_groups_bind(membership, files, tmp_path, mo
         (tmp_path / name).write_text(text + "\n")
     monkeypatch.setattr(resources, "_MEMBERSHIP", tmp_path / "own")
     monkeypatch.setattr(resources, "_MOUNT", tmp_path)
-    monkeypatch.setattr(resources, "_core_quota", resources._core_quota.__wrapped__)
-    assert (resources.memory_limit(), resources.available_cores()) == (3_000_000, 1)
+    assert resources.memory_limit() == 3_000_000
 
 
 def test_one_thread_starts_no_other(simulated_file, tmp_path):

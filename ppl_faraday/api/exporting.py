@@ -68,10 +68,10 @@ def export(
     region = any(setting is not None for setting in (centre, size, pixel))
     if sum([nside is not None, region, like is not None]) > 1:
         raise InputError("give only one of: --nside; a centre with --size and --pixel; --like.")
-    catalogues = source.summary["inputs"] if isinstance(source, Fit) else []
+    inputs = source.summary["inputs"] if isinstance(source, Fit) else source.inputs
     if not region and like is None:
         maps = source.foreground if isinstance(source, Fit) else source
-        with protecting(catalogues):
+        with protecting(inputs):
             export_2020(maps, path, NSIDE_2020 if nside is None else nside, overwrite)
         return
 
@@ -81,7 +81,7 @@ def export(
     grid = _region(centre, size, pixel) if region else grid_of(like)
     job = "an image of {:,} x {:,} pixels".format(*grid.shape[::-1])
     require_memory(_PER_PIXEL * math.prod(grid.shape), job, "Give a region a larger --pixel.")
-    with protecting(catalogues, like):
+    with protecting(inputs, like):
         path = new_file(path, overwrite=overwrite)
     mean, std = image_of(source, grid, progress=progress, threads=threads, executor=executor)
     write_image(grid, mean, std, path)

@@ -109,7 +109,12 @@ def resolve_model(model: Model | PathLike | None, **overrides: Any) -> Model:
         name = os.fspath(model)
         named = name in NAMED_MODELS and not os.path.isfile(name)
         model = NAMED_MODELS[name] if named else read_model(name)
-    return replace(model, **given)
+    model = replace(model, **given)
+    if model.multiscale and model.noise == "paper":
+        if "noise" in given:
+            raise InputError("the multiscale model learns the noise. Drop --noise paper.")
+        model = replace(model, noise="learned")
+    return model
 
 
 def read_for(model: Model, read: Callable[..., Catalog]) -> Catalog:
@@ -140,7 +145,7 @@ def engine_for(model: Model) -> type[Engine]:
     """The engine that fits the model. This is the one place where that is decided."""
     if not model.multiscale:
         return PaperEngine
-    from ppl_faraday.multiscale.fit import MultiscaleEngine  # which imports JAX
+    from ppl_faraday.multiscale.inference.engine import MultiscaleEngine  # which imports JAX
 
     return MultiscaleEngine
 
@@ -220,6 +225,7 @@ def carry_out(
         dropped=catalog.dropped,
         summary=plain(summary),
         multiscale=outcome.multiscale,
+        numpyro_model=plan.numpyro_model,
     )
 
 

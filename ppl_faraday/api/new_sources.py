@@ -28,7 +28,7 @@ from ppl_faraday.fitting.against_fit import named_as_fitted, read_against
 from ppl_faraday.fitting.drawing import SampleStore, draw_samples, samples_of
 from ppl_faraday.fitting.fit import Fit, rows_of, sources_in_fit
 from ppl_faraday.fitting.foreground import Foreground
-from ppl_faraday.fitting.residual_errors import residual_errors
+from ppl_faraday.fitting.residual_errors import residuals_with_errors
 from ppl_faraday.fitting.samples import Samples
 from ppl_faraday.fitting.tables import with_units
 from ppl_faraday.resources import thread_limit
@@ -145,14 +145,14 @@ def _without_a_prior(
 ) -> tuple[_Columns, Samples]:
     """The residuals, and draws about them that have the correlations of a flat prior."""
     phi, std = (np.array(values, float) for values in source.at(new.l, new.b))
-    error = np.hypot(std, new.rm_err)
+    rrm, error = new.rm - phi, np.hypot(std, new.rm_err)
     if isinstance(source, Fit):  # which may have absorbed a part of some sources' φ_e
         seen = sources_in_fit(source, new) | source.posterior.near_a_host(new.l, new.b)
         if seen.any():
             left_out = residual_columns(source, source.posterior, new[seen])
             phi[seen], std[seen] = left_out["phi"], left_out["phi_std"]
-        error = residual_errors(source.posterior, named_as_fitted(source, new), std)
-    found = {"phi": phi, "phi_std": std, "rrm": new.rm - phi, "rrm_err": error}
+        rrm, error = residuals_with_errors(source.posterior, named_as_fitted(source, new), phi, std)
+    found = {"phi": phi, "phi_std": std, "rrm": rrm, "rrm_err": error}
     found |= {"phi_e": found["rrm"], "phi_e_std": found["rrm_err"]}
     flat = np.full(len(new), _FLAT)
     if not samples:
@@ -185,8 +185,11 @@ def _joint_posterior(
     phi, std = foreground["phi"], foreground["phi_std"]
     if not isinstance(source, Fit):
         return _with_the_map(source, new, phi, std, prior, samples, seed)
-    noise = residual_errors(source.posterior, named_as_fitted(source, new), np.zeros(len(new)))
-    return _with_the_fit(source, replace(new, rm_err=noise.astype(float)), prior, samples, seed)
+    nothing = np.zeros(len(new))
+    rm, noise = residuals_with_errors(
+        source.posterior, named_as_fitted(source, new), nothing, nothing
+    )
+    return _with_the_fit(source, replace(new, rm=rm, rm_err=noise), prior, samples, seed)
 
 
 def _prior_variance(sigma_e: Any, rows: int) -> Floats:

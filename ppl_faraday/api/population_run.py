@@ -5,7 +5,7 @@ imported where it is used.
 """
 
 from collections.abc import Iterator, Sequence
-from concurrent.futures import Executor, wait
+from concurrent.futures import wait
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -21,14 +21,14 @@ from ppl_faraday.errors import check_choice, warn_each
 from ppl_faraday.files import FORMAT_VERSION, PathLike, fingerprint
 from ppl_faraday.fitting.fit import Fit, sources_in_fit
 from ppl_faraday.jobs import progress_bar
-from ppl_faraday.mcmc.chains import Records, Tuning, run_identity
-from ppl_faraday.mcmc.goal import Goal
+from ppl_faraday.mcmc.chains import Records, run_identity
+from ppl_faraday.mcmc.goal import SamplerOptions
 from ppl_faraday.populations import groups as results
 from ppl_faraday.populations import posterior as inference
 from ppl_faraday.populations.model import PopulationProblem
 from ppl_faraday.populations.sample import Sample
 from ppl_faraday.resources import in_background, require_memory, return_freed_memory, thread_map
-from ppl_faraday.storage.run_folder import Run, claim_population_folder, draws_kept
+from ppl_faraday.storage.run_folder import Run, claim_population_folder, extending
 
 #: The check by latitude: its bands, the fewest sources in one, and each one's draws.
 _BANDS, _FEWEST_IN_BAND, _BAND_DRAWS = 3, 20, 100
@@ -47,20 +47,11 @@ class PopulationRun:
     """
 
     def __init__(
-        self,
-        extragalactic: str,
-        goal: Goal,
-        tuning: Tuning,
-        output: PathLike | None,
-        *,
-        overwrite: bool,
-        executor: Executor | None,
-        progress: bool,
+        self, extragalactic: str, options: SamplerOptions, output: PathLike | None
     ) -> None:
         check_choice("extragalactic model", extragalactic, ("gaussian", "student"))
         self.extragalactic, self.heavy = extragalactic, extragalactic == "student"
-        self.goal, self.tuning, self.overwrite = goal, tuning, overwrite
-        self.executor, self.progress, self.notes = executor, progress, list[str]()
+        self.options, self.notes = options, list[str]()
         self.folder = None if output is None else Path(output)
         self._run: Run | None = None
 
@@ -71,18 +62,15 @@ class PopulationRun:
         Args:
             more_files: those that the caller writes there itself.
         """
-        overwrite = self.overwrite
+        overwrite = self.options.overwrite
         with claim_population_folder(self.folder, *more_files, inputs=inputs, overwrite=overwrite):
-            if self.folder:
-                goal = self.goal
-                kept = draws_kept(self.folder, goal.chains, goal.draws, overwrite=overwrite)
-                self.goal = replace(goal, kept=kept)
+            self.options = extending(self.folder, self.options)
             yield
 
     def admit(self, sample: Sample) -> None:
         """Refuse a sample that would not fit in memory, and warn of what choosing it found."""
-        size = len(sample.rows)
-        pointwise = min(size * self.goal.chains * self.goal.likely_draws, results.MOST_LIKELIHOODS)
+        size, goal = len(sample.rows), self.options.goal
+        pointwise = min(size * goal.chains * goal.likely_draws, results.MOST_LIKELIHOODS)
         needed = _BASE + _PER_SOURCE * size + _PER_LIKELIHOOD * pointwise
         require_memory(needed, f"a population of {size:,} sources", "Use a subset.")
         self.notes += [
@@ -111,25 +99,15 @@ class PopulationRun:
         finally:
             wait([compiling])
         return_freed_memory()
-        target, tuning = posterior.target, posterior.tuned(self.tuning)
+        target, tuning = posterior.target, posterior.tuned(self.options.tuning)
         identity = run_identity(fit, tuning, sample_or_law=_fingerprint(target))
         if self.folder:
-            self._run = Run(self.folder, identity, overwrite=self.overwrite)
-        layout = results.Layout(
-            sample.rows,
-            sample.place,
-            sample.groups,
-            sample.control,
-            sample.shown,
-            sample.axis,
-            sources_in_fit(fit, sample.rows),
-            is_stack=sample.objects is not None,
-        )
+            self._run = Run(self.folder, identity, overwrite=self.options.overwrite)
 
         def watch(records: Records) -> Any:
-            return watched(results.posterior_draws(target, layout, records["z"]), prior)
+            return watched(results.posterior_draws(target, sample, records["z"]), prior)
 
-        with rounds(tuning, self.goal, (), self._run, self.executor, self.progress) as sampler:
+        with rounds(replace(self.options, tuning=tuning), self._run) as sampler:
             found, ending = sampler.run(target, watch, posterior.advance)
         return_freed_memory()
         attrs = {
@@ -143,7 +121,9 @@ class PopulationRun:
             "foreground": "multiscale",
             "foreground_refitted": int(refitted),
         }
-        groups = results.population_groups(target, layout, found, prior, self.tuning.seed, attrs)
+        groups = results.population_groups(target, sample, found, prior, tuning.seed, attrs)
+        in_fit = sources_in_fit(fit, sample.rows)[np.argsort(sample.place)]
+        groups["sources"]["in_fit"] = "source", in_fit
         kept = groups["log_likelihood"].sizes["source"]
         if kept < len(sample.rows):
             message = (
@@ -152,30 +132,30 @@ class PopulationRun:
             )
             self.notes += warn_each([message], stacklevel=3)
         if latitudes and len(sample.rows) >= _BANDS * _FEWEST_IN_BAND:
-            groups |= self._by_latitude(first, posterior, layout)
+            groups |= self._by_latitude(first, posterior, sample)
         return groups
 
     def _by_latitude(
         self,
         first: inference.PopulationTarget,
         posterior: inference.Prepared,
-        layout: results.Layout,
+        sample: Sample,
     ) -> Groups:
-        bands = quantile_bins(np.abs(layout.rows.b), _BANDS)
+        bands = quantile_bins(np.abs(sample.rows.b), _BANDS)
         parts = [bands.of_row == band for band in range(len(bands.names))]
         if len(parts) < 2 or min(map(np.sum, parts)) < _FEWEST_IN_BAND // 2:
             return {}
 
         def of_band(part: Mask) -> dict[str, Floats]:
             target, z = inference.posterior_of_a_part(
-                first, posterior, part, self.tuning, _BAND_DRAWS
+                first, posterior, part, self.options.tuning, _BAND_DRAWS
             )
             bar.update()
-            return results.parameter_draws(target, layout, z)
+            return results.parameter_draws(target, sample, z)
 
-        with progress_bar("bands of latitude", len(parts), self.progress) as bar:
+        with progress_bar("bands of latitude", len(parts), self.options.progress) as bar:
             draws = thread_map(of_band, parts)
-        return {"latitude": results.latitude_group(posterior.target, layout, bands, draws)}
+        return {"latitude": results.latitude_group(posterior.target, sample, bands, draws)}
 
     def summary(self, groups: Groups) -> dict[str, Any]:
         """That of summary.json. Its warnings are issued, and joined by the earlier ones."""

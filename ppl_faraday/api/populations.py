@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
+from ppl_faraday.api.fitting import users_function
 from ppl_faraday.api.population_run import PopulationRun
 from ppl_faraday.api.result import fit_and_folder
 from ppl_faraday.catalog.read import CatalogLike
@@ -12,7 +13,7 @@ from ppl_faraday.files import PathLike
 from ppl_faraday.fitting.against_fit import read_against
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.mcmc.chains import Tuning
-from ppl_faraday.mcmc.goal import Goal
+from ppl_faraday.mcmc.goal import Goal, SamplerOptions
 from ppl_faraday.populations.problem import population_problem, refit_for_population
 from ppl_faraday.populations.sample import Question, choose
 from ppl_faraday.resources import thread_limit
@@ -45,6 +46,7 @@ def population(
     progress: bool = False,
     max_time: Any = None,
     flux: str | None = None,
+    numpyro_model: Callable[..., Any] | None = None,
 ) -> Any:
     """Sample the distribution of φ_e in a sample, with the foreground integrated out.
 
@@ -79,6 +81,8 @@ def population(
         progress: show progress bars on stderr.
         max_time: the budget without `draws`, in seconds or as in "20min"; by default 3 hours. A
             call also adds no more than 5,000 draws to a chain.
+        numpyro_model: a function as `fit` takes it, with which the foreground is fitted again. By
+            default any refit uses the fit's own, which a fit that was loaded from a folder lacks.
     """
     question = Question(
         by=by,
@@ -90,20 +94,15 @@ def population(
         flux=flux,
         cosmology=cosmology,
     )
-    run = PopulationRun(
-        extragalactic,
-        Goal.of(chains, draws, max_time),
-        Tuning(warmup=warmup, target_accept=target_accept, seed=seed),
-        output,
-        overwrite=overwrite,
-        executor=executor,
-        progress=progress,
-    )
+    goal = Goal.of(chains, draws, max_time)
+    tuning = Tuning(warmup=warmup, target_accept=target_accept, seed=seed)
+    options = SamplerOptions(goal, tuning, executor, overwrite, progress)
+    run = PopulationRun(extragalactic, options, output)
     with run.claimed([sample]), thread_limit(threads):
         fit = fit_and_folder(fit)[0]
         chosen = choose(read_against(fit, sample, trust), question)
         run.admit(chosen)
-        refitted = refit_for_population(fit, chosen, progress)
+        refitted = refit_for_population(fit, chosen, users_function(numpyro_model), progress)
         if refitted:
             run.notes += warn_each(refitted.warnings, stacklevel=2)
         problem = population_problem(fit, chosen, offset=offset, heavy=run.heavy, refitted=refitted)

@@ -1,6 +1,6 @@
 """A sample's RMs less a foreground that was predicted without each source."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 from astropy.table import Table
 
 from ppl_faraday._types import Floats
+from ppl_faraday.api.fitting import users_function
 from ppl_faraday.api.result import fit_and_folder
 from ppl_faraday.catalog.columns import ColumnMap
 from ppl_faraday.catalog.covariates import redshift_column, redshifts
@@ -23,7 +24,7 @@ from ppl_faraday.files import PathLike
 from ppl_faraday.fitting.against_fit import named_as_fitted, read_against
 from ppl_faraday.fitting.fit import Fit, sources_in_fit
 from ppl_faraday.fitting.posterior import BatchMap, Posterior, in_batches, without_own_source
-from ppl_faraday.fitting.residual_errors import residual_errors
+from ppl_faraday.fitting.residual_errors import residuals_with_errors
 from ppl_faraday.fitting.tables import make_room
 from ppl_faraday.populations.own_sources import own_sources
 from ppl_faraday.populations.surroundings import Surroundings, distance_edges
@@ -45,6 +46,7 @@ def residuals(
     object_columns: ColumnMap | None = None,
     object_units: Mapping[str, str] | None = None,
     cosmology: Any = "Planck18",
+    numpyro_model: Callable[..., Any] | None = None,
 ) -> Table:
     """The sample's own columns, followed by its residual RMs.
 
@@ -72,11 +74,15 @@ def residuals(
             `distance`, `azimuth` and `bin`.
         scale, bins, object_where, object_columns, object_units, cosmology: as in `stack`. The
             edges are 0 and 1 by default.
+        numpyro_model: as in `stack`, for the fit without the rows `around` the objects.
     """
     near = surroundings_of(
         around, scale, bins, object_where, object_columns, object_units, cosmology
     )
-    return residual_table(fit, sample, exclude, near, redshift, threads, executor, as_written=False)
+    function = users_function(numpyro_model)
+    return residual_table(
+        fit, sample, exclude, near, redshift, threads, executor, as_written=False, function=function
+    )
 
 
 def surroundings_of(
@@ -112,6 +118,7 @@ def residual_table(
     executor: Executor | None,
     *,
     as_written: bool,
+    function: Callable[..., Any] | None = None,
 ) -> Table:
     """`residuals`, with the option of `Catalog.input_rows`."""
     radius = 0.0 if exclude is None else np.radians(degrees_in("exclude", exclude, 90))
@@ -123,7 +130,9 @@ def residual_table(
     table.meta = {**table.meta, "redshift_column": redshift}
     spread = partial(in_batches, executor=executor, threads=threads)
     with thread_limit(threads):
-        posterior, places = _around(fit, rows, z, around) if around else (fit.posterior, {})
+        posterior, places = (
+            _around(fit, rows, z, around, function) if around else (fit.posterior, {})
+        )
         columns = residual_columns(fit, posterior, rows, radius, spread)
     if z is not None:
         columns["rrm_rest"] = columns["rrm"] * (1 + z) ** 2
@@ -148,21 +157,25 @@ def residual_columns(
     """
     radius = max(radius, max(rows.match_radius, fit.same_source) * ARCSEC)
     phi, std = without_own_source(posterior, rows, 2 * np.sin(radius / 2), spread)
-    error = residual_errors(posterior, named_as_fitted(fit, rows), std)
-    return {"phi": phi, "phi_std": std, "rrm": rows.rm - phi, "rrm_err": error}
+    rrm, error = residuals_with_errors(posterior, named_as_fitted(fit, rows), phi, std)
+    return {"phi": phi, "phi_std": std, "rrm": rrm, "rrm_err": error}
 
 
 def _around(
-    fit: Fit, rows: Catalog, z: Floats | None, around: Surroundings
+    fit: Fit,
+    rows: Catalog,
+    z: Floats | None,
+    around: Surroundings,
+    function: Callable[..., Any] | None,
 ) -> tuple[Posterior, dict[str, np.ndarray]]:
     """The foreground without the rows near the objects, and the columns that place each row."""
-    from ppl_faraday.multiscale import refit  # only this needs JAX
+    from ppl_faraday.multiscale.inference import refit  # only this needs JAX
 
     known = np.full(len(rows), np.nan) if z is None else z
     vectors = unit_vectors(rows.l, rows.b)
     places = around.places(vectors, known)
     around.require_any_near(places)
-    posterior, messages = refit.without(fit, around.near, progress=False)
+    posterior, messages = refit.without(fit, around.near, function, progress=False)
     own = own_sources(around.objects, vectors, known, None)
     warn_each([*own.warnings, *messages], stacklevel=4)
     bins = np.where(own.mask, "own source", np.array([*around.names, ""])[around.groups(places)])

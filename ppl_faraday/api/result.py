@@ -1,6 +1,7 @@
 """The result that users hold, and saving and loading it."""
 
 import os
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -107,7 +108,9 @@ def load_foreground(
     if Path(path).is_dir():
         read_summary(path)
         path = Path(path) / "foreground.fits"
-    return read_foreground(path, mean, None if std is None else str(std), ordering)
+    std = None if std is None else str(std)
+    inputs = tuple(os.path.abspath(os.path.expanduser(x)) for x in (path, std) if x is not None)
+    return replace(read_foreground(path, mean, std, ordering), inputs=inputs)
 
 
 def load_either(path: PathLike, **choices: Any) -> FitResult | Foreground:

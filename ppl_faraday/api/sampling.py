@@ -8,8 +8,8 @@ import shlex
 import warnings
 from collections.abc import Callable
 from concurrent.futures import Executor
-from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass, replace
+from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,12 +17,11 @@ from ppl_faraday.api.fitting import users_function
 from ppl_faraday.api.result import FitResult, fit_and_folder, load
 from ppl_faraday.errors import FaradayWarning, InputError, warn_each
 from ppl_faraday.files import FORMAT_VERSION, PathLike, as_json, check_replaceable, write_text
-from ppl_faraday.fitting.fit import Fit, with_counted_rows
+from ppl_faraday.fitting.fit import Fit, function_of, with_counted_rows
 from ppl_faraday.mcmc.chains import Tuning, run_identity
-from ppl_faraday.mcmc.goal import Goal
-from ppl_faraday.multiscale import draws as full_draws
-from ppl_faraday.multiscale.fit_data import FitData
-from ppl_faraday.multiscale.predict import WITHOUT_HOSTS, posterior_of
+from ppl_faraday.mcmc.goal import Goal, SamplerOptions
+from ppl_faraday.multiscale.inference import chains as full_draws
+from ppl_faraday.multiscale.results.posterior import current_data, refit_warnings
 from ppl_faraday.oppermann.draws import parameter_draws, posterior_groups
 from ppl_faraday.oppermann.reduced import band_limit, check_memory, reduced_problem
 from ppl_faraday.oppermann.reduced_bayes import reduced_estimate
@@ -38,46 +37,11 @@ from ppl_faraday.resources import thread_count, thread_limit
 from ppl_faraday.storage.folder import finished_run
 from ppl_faraday.storage.legacy import completed_chains
 from ppl_faraday.storage.lock import locked
-from ppl_faraday.storage.run_folder import Run, claim_run_folder, draws_kept, read_posterior
+from ppl_faraday.storage.run_folder import Run, claim_run_folder, extending, read_posterior
 
 if TYPE_CHECKING:
     from ppl_faraday.mcmc.arviz_compat import Groups
     from ppl_faraday.mcmc.comparison import Comparison
-
-
-@dataclass(frozen=True)
-class _Request:
-    """The arguments of `sample` that both kinds of run take."""
-
-    fit: Fit
-    folder: Path | None
-    tuning: Tuning
-    goal: Goal
-    executor: Executor | None
-    overwrite: bool
-    progress: bool
-
-    def claim(self, *, full: bool) -> AbstractContextManager[None]:
-        """Hold the run's subfolder, if the fit was given as a folder. A full run saves a fit."""
-        if self.folder is None:
-            return nullcontext()
-        if full:
-            return claim_run_folder(self.folder / MCMC_FULL, FIT_FILES, overwrite=self.overwrite)
-        return claim_run_folder(self.folder / MCMC, [], overwrite=self.overwrite)
-
-    def goal_in(self, subfolder: str) -> Goal:
-        """The goal, given the run that the folder holds. One that it cannot extend is refused."""
-        if self.folder is None:
-            return self.goal
-        goal, folder = self.goal, self.folder / subfolder
-        kept = draws_kept(folder, goal.chains, goal.draws, overwrite=self.overwrite)
-        return replace(goal, kept=kept)
-
-    def open_run(self, subfolder: str, identity: dict[str, Any]) -> Run | None:
-        """Where the run is saved, if the fit was given as a folder."""
-        if self.folder is None:
-            return None
-        return Run(self.folder / subfolder, identity, overwrite=self.overwrite)
 
 
 def sample(
@@ -133,18 +97,18 @@ def sample(
     if numpyro_model is not None and not full:
         raise InputError("numpyro_model wraps the whole multiscale model. Add full=True.")
     fit, folder = fit_and_folder(fit)
-    if (function := fit.summary.get("numpyro_model")) and numpyro_model is None:
-        raise InputError(
-            f"this fit was made with the NumPyro function {function['name']}, which a fit cannot "
-            "save. Sample it from Python, with pf.sample(fit, full=True, numpyro_model=...) and "
-            "that function."
-        )
-    request = _Request(fit, folder, tuning, goal, executor, overwrite, progress)
-    with request.claim(full=full), thread_limit(threads):
+    call = "pf.sample(fit, full=True, numpyro_model=...)"
+    function = function_of(fit if full else replace(fit, numpyro_model=None), numpyro_model, call)
+    options = SamplerOptions(goal, tuning, executor, overwrite, progress)
+    run_folder = folder and folder / (MCMC_FULL if full else MCMC)
+    saved_files = FIT_FILES if full else ()
+    claim = run_folder and claim_run_folder(run_folder, saved_files, overwrite=overwrite)
+    with claim or nullcontext(), thread_limit(threads):
         if full:
-            groups, summary = _sample_full(request, users_function(numpyro_model))
+            _require_multiscale(fit, folder)
+            groups, summary = _sample_full(fit, users_function(function), options, run_folder)
         else:
-            groups, summary = _sample_reduced(request, lmax)
+            groups, summary = _sample_reduced(fit, band_limit(fit, lmax), options, run_folder)
     warn_each(summary["warnings"], stacklevel=2)
 
     from ppl_faraday.mcmc.arviz_compat import container
@@ -152,22 +116,24 @@ def sample(
     return container(groups)
 
 
-def _sample_reduced(request: _Request, lmax: int | None) -> tuple["Groups", dict[str, Any]]:
+def _sample_reduced(
+    fit: Fit, lmax: int, options: SamplerOptions, folder: Path | None
+) -> tuple["Groups", dict[str, Any]]:
     """The groups and the summary of a run on the paper's model, on a reduced map."""
-    fit, tuning, progress = request.fit, request.tuning, request.progress
-    lmax, goal = band_limit(fit, lmax), request.goal_in(MCMC)
+    options = extending(folder, options)
+    goal, tuning = options.goal, options.tuning
     check_memory(fit, lmax, goal.chains * (goal.likely_draws + tuning.warmup))
     identity = run_identity(fit, tuning, lmax=lmax)
-    run = request.open_run(MCMC, identity)
+    run = Run(folder, identity, overwrite=options.overwrite) if folder else None
 
     from ppl_faraday.mcmc.diagnostics import summarise, watched_reduced
     from ppl_faraday.mcmc.rounds import rounds
     from ppl_faraday.oppermann.nuts import ReducedTarget, whiten
 
     problem = reduced_problem(fit, lmax=lmax)
-    estimate = reduced_estimate(fit, problem, rough=True, progress=progress)
+    estimate = reduced_estimate(fit, problem, rough=True, progress=options.progress)
     target = ReducedTarget(problem, whiten(problem, estimate))
-    with rounds(tuning, goal, (), run, request.executor, progress) as chains:
+    with rounds(options, run) as chains:
         records, ending = chains.run(target, lambda x: watched_reduced(parameter_draws(problem, x)))
     attrs = {"format_version": FORMAT_VERSION, **identity, **ending}
     groups = posterior_groups(problem, records, tuning.seed, attrs)
@@ -193,32 +159,30 @@ def _require_multiscale(fit: Fit, folder: Path | None) -> None:
 
 
 def _sample_full(
-    request: _Request, function: Callable[..., Any] | None
+    fit: Fit, function: Callable[..., Any] | None, options: SamplerOptions, folder: Path | None
 ) -> tuple["Groups", dict[str, Any]]:
     """The same for the whole multiscale model. A folder also gets the averaged fit."""
-    fit, executor = request.fit, request.executor
-    _require_multiscale(fit, request.folder)
     # Early warm-up tries steps that are far too short, which must not be followed to the end.
-    tuning = replace(request.tuning, warmup_depth=5, max_depth=7)
-    goal = request.goal_in(MCMC_FULL)
+    tuning = replace(options.tuning, warmup_depth=5, max_depth=7)
+    options = extending(folder, replace(options, tuning=tuning))
+    goal, executor = options.goal, options.executor
     at_once = 0 if executor else min(goal.chains, thread_count())
     full_draws.check_memory(fit, goal.chains, goal.likely_draws, tuning.warmup, at_once)
 
     from ppl_faraday.mcmc.diagnostics import summarise_full, watched_full
     from ppl_faraday.mcmc.rounds import rounds
-    from ppl_faraday.multiscale.nuts import FullSampler, pilot_lengths
+    from ppl_faraday.multiscale.inference.nuts import FullSampler, pilot_lengths
 
-    if not posterior_of(fit).knows_hosts:
-        warn_each([WITHOUT_HOSTS], stacklevel=3)
+    warn_each(refit_warnings(fit), stacklevel=3)
     sampler = FullSampler(fit, function)
     if fit.summary.get("numpyro_model") and not sampler.is_the_fits_model:
         message = "numpyro_model is not the function that the fit was made with, so it fits again."
         warnings.warn(message, FaradayWarning, stacklevel=3)
     described = {f"numpyro_model_{k}": v for k, v in (sampler.solver.description or {}).items()}
     identity = run_identity(fit, tuning, **described)
-    run = request.open_run(MCMC_FULL, identity)
+    run = Run(folder, identity, overwrite=options.overwrite) if folder else None
     attrs = {"format_version": FORMAT_VERSION, **identity}
-    with rounds(tuning, goal, pilot_lengths(tuning), run, executor, request.progress) as chains:
+    with rounds(options, run, pilot_lengths(tuning)) as chains:
         target = sampler.target(chains)
         records, ending = chains.run(target, lambda x: watched_full(sampler.groups(x, attrs)))
     del chains, target
@@ -228,7 +192,7 @@ def _sample_full(
         from ppl_faraday.report.fit_page import fit_page
 
         result = full_draws.average(
-            fit, sampler.solver.data, groups, summary, executor=executor, progress=request.progress
+            fit, sampler.solver.data, groups, summary, executor=executor, progress=options.progress
         )
         run.finish(groups, result, {REPORT: fit_page(result)})
     return groups, summary
@@ -244,11 +208,23 @@ def averaged(fit: Fit | PathLike, posterior: Any, *, threads: int | None = None)
     from ppl_faraday.mcmc.arviz_compat import groups_of
     from ppl_faraday.mcmc.diagnostics import summarise_full
 
-    fit, groups = fit_and_folder(fit)[0], groups_of(posterior)
+    (fit, folder), groups = fit_and_folder(fit), groups_of(posterior)
     _check_whole(fit, groups, full=True)
+    if groups["posterior"].attrs["format_version"] < 4:
+        return load(_earlier_average(folder, groups), full=True)
     assert isinstance(fit, FitResult)
     with thread_limit(threads):
-        return full_draws.average(fit, FitData.of_fit(fit), groups, summarise_full(groups))
+        return full_draws.average(fit, current_data(fit), groups, summarise_full(groups))
+
+
+def _earlier_average(folder: Path | None, groups: "Groups") -> Path:
+    """The folder that holds the average over an earlier release's chains, whose priors are gone."""
+    if folder is None or not read_posterior(folder, full=True)["latent"].equals(groups["latent"]):
+        raise InputError(
+            "these chains are of an earlier release, which averaged them when it saved them. Give "
+            "the folder that holds them in place of the fit."
+        )
+    return folder
 
 
 def _check_whole(fit: Fit, groups: "Groups", *, full: bool) -> None:
@@ -293,7 +269,7 @@ def compare(
         _check_whole(fit, groups, full=full)
         with thread_limit(threads):
             if full:
-                return _compare_full(fit, averaged(fit, posterior), groups)
+                return _compare_full(fit, averaged(folder or fit, posterior), groups)
             return _compare_reduced(fit, groups, progress)
     if folder is None:
         raise InputError("compare needs the fit's folder, or the posterior that `sample` returned.")
@@ -317,7 +293,7 @@ def compare(
 
 def _compare_full(fit: Fit, average: Fit, groups: "Groups") -> "Comparison":
     """NUTS, and the fit's `average` over its draws, against the variational fit."""
-    from ppl_faraday.multiscale.comparison import full_comparison
+    from ppl_faraday.multiscale.results.comparison import full_comparison
 
     return full_comparison(fit, average, groups)
 

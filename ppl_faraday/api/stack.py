@@ -1,13 +1,13 @@
 """The scatter of RMs against distance from clusters, groups or galaxies."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ppl_faraday._types import Floats
+from ppl_faraday.api.fitting import users_function
 from ppl_faraday.api.population_run import PopulationRun
 from ppl_faraday.api.residuals import residual_columns
 from ppl_faraday.api.result import fit_and_folder
@@ -18,11 +18,11 @@ from ppl_faraday.errors import check_count, warn_each
 from ppl_faraday.files import PathLike
 from ppl_faraday.fitting.against_fit import named_as_fitted, read_against
 from ppl_faraday.fitting.fit import Fit
-from ppl_faraday.fitting.residual_errors import residual_errors
+from ppl_faraday.fitting.residual_errors import residuals_with_errors
 from ppl_faraday.fitting.tables import with_units
 from ppl_faraday.mcmc.chains import Tuning
-from ppl_faraday.mcmc.goal import Goal
-from ppl_faraday.multiscale import refit
+from ppl_faraday.mcmc.goal import Goal, SamplerOptions
+from ppl_faraday.multiscale.inference import refit
 from ppl_faraday.ownership import STACK_SOURCES
 from ppl_faraday.populations.problem import population_problem
 from ppl_faraday.populations.stack import choose_stack
@@ -65,6 +65,7 @@ def stack(
     overwrite: bool = False,
     progress: bool = False,
     own_radius: Any = None,
+    numpyro_model: Callable[..., Any] | None = None,
 ) -> Any:
     """Sample the scatter and the mean of φ_e in bins of distance from some objects.
 
@@ -97,15 +98,10 @@ def stack(
         output: a folder for posterior.nc, summary.json, report.html and sources.csv.
     """
     check_count("turns", turns)
-    run = PopulationRun(
-        extragalactic,
-        Goal.of(chains, draws, max_time),
-        Tuning(warmup=warmup, target_accept=target_accept, seed=seed),
-        output,
-        overwrite=overwrite,
-        executor=executor,
-        progress=progress,
-    )
+    goal = Goal.of(chains, draws, max_time)
+    tuning = Tuning(warmup=warmup, target_accept=target_accept, seed=seed)
+    options = SamplerOptions(goal, tuning, executor, overwrite, progress)
+    run = PopulationRun(extragalactic, options, output)
     edges = distance_edges(bins)
     ranges = angle_range("--azimuth", azimuth), angle_range("--inclination", inclination)
     asked = ObjectList(
@@ -125,19 +121,20 @@ def stack(
             rows, surroundings, law=law, redshift=redshift, own_radius=own_radius
         )
         run.admit(chosen)
-        refitted = refit.without(fit, surroundings.near, progress)
+        refitted = refit.without(fit, surroundings.near, users_function(numpyro_model), progress)
         run.notes += warn_each(refitted.warnings, stacklevel=2)
         problem = population_problem(fit, chosen, offset=True, heavy=run.heavy, refitted=refitted)
         groups = run.sample(fit, chosen, problem, refitted=True, latitudes=False)
 
         rows = named_as_fitted(fit, chosen.rows)
-        residual: Floats = rows.rm - problem.mean
-        error = residual_errors(refitted.posterior, rows, np.sqrt(problem.variance))
+        phi, variance = problem.frozen
+        residual, error = residuals_with_errors(refitted.posterior, rows, phi, np.sqrt(variance))
         groups |= stack_groups(groups, chosen, surroundings, places, residual, error, seed)
         if turns:
             plain = residual_columns(fit, fit.posterior, rows)
-            residual, error = plain["rrm"], plain["rrm_err"]
-            groups["null"] = null_group(chosen, surroundings, z, residual, error, turns)
+            groups["null"] = null_group(
+                chosen, surroundings, z, plain["rrm"], plain["rrm_err"], turns
+            )
         summary = run.summary(groups)
         if run.folder:
             from ppl_faraday.report.stack_page import stack_page

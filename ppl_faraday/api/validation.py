@@ -28,7 +28,7 @@ from ppl_faraday.fitting.against_fit import named_as_fitted, read_against
 from ppl_faraday.fitting.fit import Fit, rows_of
 from ppl_faraday.fitting.foreground import Foreground
 from ppl_faraday.fitting.plan import Plan
-from ppl_faraday.fitting.residual_errors import residual_errors
+from ppl_faraday.fitting.residual_errors import residuals_with_errors
 from ppl_faraday.jobs import progress_bar, run_jobs
 from ppl_faraday.kernels.tree import Tree
 from ppl_faraday.resources import thread_limit
@@ -198,32 +198,28 @@ def judge(source: Fit | Foreground, rows: Catalog, sigma_e: float | None) -> dic
         RM less the median of the fit's `NEIGHBOURS` nearest RMs.
     """
     phi, std = source.at(rows.l, rows.b)
-    residual = np.abs(rows.rm - phi)
+    residual, error = rows.rm - phi, np.hypot(std, rows.rm_err)
     if isinstance(source, Fit):
         rows = named_as_fitted(source, rows)
+        residual, error = residuals_with_errors(source.posterior, rows, phi, std)
     if sigma_e is None:
         assert isinstance(source, Fit)
         density, inside = np.empty((2, len(rows)))
         for start in range(0, len(rows), _ROWS_AT_ONCE):
             part = slice(start, start + _ROWS_AT_ONCE)
-            law = source.posterior.scatter(rows[part]).widened(std[part] ** 2)
-            density[part], inside[part] = (
-                law.log_density(residual[part]),
-                law.within(residual[part]),
-            )
+            law = source.posterior.scatter(rows[part]).widened(std[part] ** 2, phi[part])
+            density[part] = law.log_density(rows.rm[part])
+            inside[part] = law.within(residual[part])
         covered = inside <= ONE_SIGMA, inside <= WIDE
     else:
-        if isinstance(source, Fit):
-            scale = np.hypot(residual_errors(source.posterior, rows, std), sigma_e)
-        else:
-            scale = np.sqrt(std**2 + rows.rm_err**2 + sigma_e**2)
+        scale = np.hypot(error, sigma_e)
         constant = gammaln((_DOF + 1) / 2) - gammaln(_DOF / 2) - 0.5 * np.log(_DOF * np.pi)
         density = (
             constant - np.log(scale) - (_DOF + 1) / 2 * np.log1p((residual / scale) ** 2 / _DOF)
         )
-        covered = residual <= scale, residual <= WIDE_SIGMAS * scale
+        covered = np.abs(residual) <= scale, np.abs(residual) <= WIDE_SIGMAS * scale
     scores = {
-        "residual": residual,
+        "residual": np.abs(residual),
         "coverage_68": covered[0],
         "coverage_95": covered[1],
         "log_density": density,

@@ -24,7 +24,7 @@ REMEDIES = {
     CUT: "Loosen the condition.",
     DISPUTED: "Choose a pair with --column l=NAME or --column ra=NAME.",
     "missing or non-positive error": "Add errors, or assume one with --missing-error.",
-    "pulsar": "Pulsars lie inside the Galaxy; --keep-pulsars uses them anyway.",
+    "pulsar": "Pulsars lie inside the Galaxy; --keep-galactic uses them anyway.",
     "Galactic object": "They lie inside the Galaxy; --keep-galactic uses them anyway.",
     "missing position": "Check the coordinate columns.",
     "missing or unusable RM": "Check the RM column.",

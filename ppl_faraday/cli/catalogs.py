@@ -1,5 +1,6 @@
 """The commands that come before a fit: `inspect`, `download` and `simulate` a catalogue."""
 
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -86,18 +87,9 @@ def download(output: Path | None, url: str | None) -> None:
     This is version 1.2.0 of the catalogue of Van Eck et al. 2023 (ApJS 267, 28). It is checked
     against its hash and fetched only once.
     """
-    from tqdm import tqdm
-
     from ppl_faraday.catalog.download import download_catalog
 
-    with tqdm(desc="Downloading", unit="B", unit_scale=True, disable=None, delay=0.5) as bar:
-
-        def advance(received: int, total: int | None) -> None:
-            bar.total = total
-            bar.update(received - bar.n)
-
-        path = download_catalog(output, url=url, progress=advance)
-    click.echo(path)
+    click.echo(download_catalog(output, url=url, progress=sys.stderr.isatty()))
 
 
 @click.command()

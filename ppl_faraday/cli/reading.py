@@ -66,7 +66,6 @@ _OPTIONS = (
         help="Of the rows that share an identifier in this column, keep the smallest error.",
     ),
     click.option(
-        "--keep-pulsars",
         "--keep-galactic",
         is_flag=True,
         help="Keep pulsars, and rows whose type is another Galactic object such as SNR or HII.",
@@ -134,7 +133,7 @@ def catalog_options(command: Callable[..., Any]) -> Callable[..., Any]:
         switches = {
             "scale_taylor": not options.pop("no_taylor_scaling"),
             "missing_error": options.pop("missing_error"),
-            "drop_pulsars": not options.pop("keep_pulsars"),
+            "drop_pulsars": not options.pop("keep_galactic"),
             "drop_repeats": not options.pop("keep_repeats"),
             "drop_components": not options.pop("keep_components"),
             "drop_matches": options.pop("best_match"),

@@ -2,6 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
@@ -16,7 +17,7 @@ from ppl_faraday.catalog.accuracy import coarse_matches
 from ppl_faraday.catalog.citations import with_names
 from ppl_faraday.catalog.table import ROW_FIELDS, Catalog
 from ppl_faraday.catalog.units import RM_UNIT
-from ppl_faraday.errors import FaradayWarning
+from ppl_faraday.errors import FaradayWarning, InputError
 from ppl_faraday.fitting.foreground import Estimate, Foreground, check_positions, galactic_degrees
 from ppl_faraday.fitting.posterior import Posterior, in_batches
 from ppl_faraday.fitting.samples import Samples
@@ -37,6 +38,7 @@ class Fit(ABC):
 
     Attributes:
         multiscale: what a multiscale fit predicts from. Its contents are not public.
+        numpyro_model: the user's function that it was made with. A folder cannot keep that.
     """
 
     foreground: Foreground
@@ -45,6 +47,7 @@ class Fit(ABC):
     dropped: Table
     summary: dict[str, Any]
     multiscale: Posterior | None = None
+    numpyro_model: Callable[..., Any] | None = None
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
@@ -131,6 +134,21 @@ class Fit(ABC):
                 FaradayWarning,
                 stacklevel=3,
             )
+
+
+def function_of(fit: Fit, given: Callable[..., Any] | None, call: str) -> Callable[..., Any] | None:
+    """The NumPyro function for new work on a fit: the `given` one, or else the fit's own.
+
+    Args:
+        call: how the user can give it, for the refusal of a fit that has lost its function.
+    """
+    function, described = given or fit.numpyro_model, fit.summary.get("numpyro_model")
+    if described and function is None:
+        raise InputError(
+            f"this fit was made with the NumPyro function {described['name']}, which a fit cannot "
+            f"save. Give that function again from Python, with {call}."
+        )
+    return function
 
 
 def rows_of(fit: Fit) -> Catalog:

@@ -42,6 +42,7 @@ class Foreground:
         cl: the spectrum of s, from l = 0.
         stored: φ and its uncertainty as a file has them, if that is in another frame or in part.
             Queries use these, and the maps are their values at the pixel centres. Not public.
+        inputs: the files that the maps were read from, which no output may replace. Not public.
     """
 
     phi: Floats
@@ -52,6 +53,7 @@ class Foreground:
     s_std: Floats | None = None
     cl: Floats | None = None
     stored: tuple[Layer, Layer] | None = None
+    inputs: tuple[str, ...] | None = None
 
     def __repr__(self) -> str:
         return f"<Foreground: nside {self.nside}>"

@@ -14,7 +14,7 @@ from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.catalog.accuracy import reach_chords, row_errors
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.jobs import run_jobs
-from ppl_faraday.kernels.mixture import ScaleMixture
+from ppl_faraday.kernels.mixture import Mixture
 from ppl_faraday.resources import thread_limit
 from ppl_faraday.sphere.pixels import finest_pixel
 
@@ -122,13 +122,13 @@ class Posterior(Protocol):
     def near_a_host(self, l: Floats, b: Floats) -> Mask:
         """Where a new source could share its host with one of the fit, in this model."""
 
-    def noise(self, rows: Catalog) -> ScaleMixture:
+    def noise(self, rows: Catalog) -> Mixture:
         """The distribution of each row's noise, as the fit has learned it for its catalogue.
 
         A trusted row, and one of a catalogue that is not in the fit, has its quoted error.
         """
 
-    def scatter(self, rows: Catalog) -> ScaleMixture:
+    def scatter(self, rows: Catalog) -> Mixture:
         """The distribution of φ_e plus noise for rows that the fit has not seen."""
 
     def joined(self, new: Catalog, prior: Floats, kept: Mask) -> JointPosterior:

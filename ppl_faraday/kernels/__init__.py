@@ -1,4 +1,4 @@
-"""Compiled loops for Gaussian fields and mixtures, and their plain twins.
+"""Compiled loops for Gaussian fields, and mixtures of Gaussians.
 
 Most of them do one thing many times: they predict a Gaussian field at a target from the noisy
 values y of its n neighbours, which is called kriging. With K the covariance of y, k the covariance
@@ -17,10 +17,11 @@ The modules, from the lowest level up:
     band_solves         kriging of the multiscale field, and the derivation of its gradient
     kriging             that on all threads, or for many draws of the parameters
     graph               a faster form, for neighbours that stay the same from call to call
+    backend             `graph` as a likelihood calls it, in NumPy
     jax_runtime         how compiled functions become operations of JAX
-    vecchia             `graph` as such an operation, beside the same calculation in plain JAX
+    jax_backend         `backend` as such operations, beside the same calculation in plain JAX
 
-`mixture` and `mixture_loops` hold the scale mixtures that describe φ_e and the noise.
+`mixture` holds the mixtures that describe φ_e and the noise.
 
 The compiled loops check no bounds, and mostly write into arrays that the caller provides. They cast
 indices to unsigned integers so that numba omits its test for a negative index.

@@ -168,10 +168,9 @@ def pull_back(
     neighbours: Ints,
     solutions: Floats,
     cotangents: Floats,
-    slots: Ints,
     gradient: Floats,
 ) -> None:
-    """Add to `gradient` the derivatives of a function f of the moments that `condition` gave.
+    """Fill `gradient` with the derivatives of a function f of the moments that `condition` gave.
 
     This is the adjoint of `condition`, or its vector–Jacobian product. It takes g_m = ∂f/∂mean and
     g_v = ∂f/∂variance, which are `by_mean` and `by_variance` below.
@@ -201,8 +200,8 @@ def pull_back(
         targets, points, neighbours: as for `condition`.
         solutions: w and α from `condition`, shape (targets, 2, n).
         cotangents: g_m and g_v, shape (targets, 2).
-        slots: the row of `gradient` for each neighbour and then the target, shape (targets, n + 1).
-        gradient: by the log amplitudes, log noise variance and value, shape (slots, BANDS + 2).
+        gradient: by the log amplitudes, log noise variance and value of each neighbour and then
+            of the target; shape (targets, n + 1, BANDS + 2).
     """
     size, n = neighbours.shape
     stride = _stride(n)
@@ -235,9 +234,9 @@ def pull_back(
             store(sums, place, load(sums, place) * load(local, place))
         for lane in range(min(WIDTH, size - first)):
             for i in range(n + 1):
-                slot = np.uint32(slots[first + lane, i])
                 for field in range(BANDS + 2):
-                    gradient[slot, field] += sums[np.uint32((AMPLITUDE + field) * stride + i), lane]
+                    place = (AMPLITUDE + field) * stride + i
+                    gradient[first + lane, i, field] = sums[place, lane]
 
 
 @inlined

@@ -8,6 +8,8 @@ from numba import njit
 from numba.core import event
 from numba.extending import register_jitable
 
+from ppl_faraday.errors import COMMAND_LINE
+
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 _INLINED = {"forceinline": True, "error_model": "numpy", "no_cfunc_wrapper": True}
@@ -57,4 +59,6 @@ class _Notice(event.Listener):
         """Nothing is logged at the end."""
 
 
-event.register("numba:compile", _Notice())
+# A listener is the whole process's, so only the command has one.
+if COMMAND_LINE.get():
+    event.register("numba:compile", _Notice())

@@ -24,8 +24,8 @@ ONE_THREAD = {
 _NO_FUSION_LIBRARY = ("xla_cpu_experimental_ynn_fusion_type", "")
 
 #: These compile in half and in a quarter of the time, for programs whose arrays are small.
-QUICKER = (("xla_cpu_use_fusion_emitters", False),)
-QUICKEST = (*QUICKER, ("xla_backend_optimization_level", 0))
+QUICKER = (("xla_cpu_use_fusion_emitters", False), ("xla_backend_optimization_level", 1))
+QUICKEST = (QUICKER[0], ("xla_backend_optimization_level", 0))
 
 #: NumPyro has one stack of handlers for the whole process, so only one thread may trace at a time.
 _TRACING = threading.RLock()

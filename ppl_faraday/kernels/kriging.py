@@ -72,6 +72,23 @@ def krige(targets: Floats, points: Floats, neighbours: Ints, solutions: int = 0)
     return Kriged(moments[:, 0], moments[:, 1], solved)
 
 
+def derivatives(targets: Floats, points: Floats, neighbours: Ints, by_moments: Floats) -> Floats:
+    """The derivatives of a function of each target's mean and variance, for each target apart.
+
+    Args:
+        targets, points, neighbours: as for `krige`.
+        by_moments: the functions' derivatives by the mean and the variance; shape (targets, 2).
+
+    Returns:
+        Those by the log amplitudes, the log noise variance and the value of each neighbour, and
+        then of the target itself; shape (targets, n + 1, BANDS + 2).
+    """
+    solutions = krige(targets, points, neighbours, solutions=2).solutions
+    gradient = np.empty((len(targets), neighbours.shape[1] + 1, BANDS + 2))
+    band_solves.pull_back(targets, points, neighbours, solutions, by_moments, gradient)
+    return gradient
+
+
 def krige_draws(
     targets: Floats,
     log_amplitude: Floats,

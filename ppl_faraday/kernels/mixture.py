@@ -1,66 +1,103 @@
-"""Scale mixtures of Gaussians, which describe heavy tails and outliers.
+"""Mixtures of Gaussians, which describe heavy tails and outliers.
 
-`xp` is always NumPy or `jax.numpy`. `mixture_loops` has compiled twins of what a fit does most.
+`xp` is always NumPy or `jax.numpy`.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import erf, erfinv, logsumexp
+from scipy.special import erfinv, ndtr
 
 #: A log weight that counts as no weight, and keeps derivatives finite.
 NEVER = -1e30
 
 
-class ScaleMixture(NamedTuple):
-    """For each row, the distribution p(x) = Σ_c w_c N(x; 0, v_c) over some classes c.
+class Mixture(NamedTuple):
+    """For each row, the distribution p(x) = Σ_c w_c N(x; μ_c, v_c) over some classes c.
 
     The first class is the usual one.
 
     Attributes:
         variance, log_weight: v_c and log w_c, each of shape (classes, rows).
+        mean: μ_c. It has that shape too, or (rows,) if the classes share it, or is one number.
     """
 
     variance: Any
     log_weight: Any
+    mean: Any = 0.0
 
     @classmethod
-    def of_weights(cls, variance: Any, weights: Any) -> "ScaleMixture":
+    def of_weights(cls, variance: Any, weights: Any) -> "Mixture":
         """The mixture with plain weights, which may be zero, and may be the same for every row."""
         log_weight = np.log(weights, out=np.full_like(weights, NEVER), where=weights > 0)
         return cls(variance, np.broadcast_to(log_weight, variance.shape))
 
-    def of_rows(self, rows: Any) -> "ScaleMixture":
+    @classmethod
+    def either(cls, parts: Sequence["Mixture"], log_chances: Any, xp: Any = np) -> "Mixture":
+        """The distribution of a value that is from one of the `parts`, with these log chances."""
+        weighted = zip(parts, log_chances, strict=True)
+        return cls(
+            variance=xp.concatenate([part.variance for part in parts]),
+            log_weight=xp.concatenate([part.log_weight + chance for part, chance in weighted]),
+            mean=xp.concatenate([part.means(xp) for part in parts]),
+        )
+
+    def means(self, xp: Any = np) -> Any:
+        """μ_c, of shape (classes, rows)."""
+        return xp.broadcast_to(self.mean, self.variance.shape)
+
+    def of_rows(self, rows: Any) -> "Mixture":
         """The mixtures of some of the rows."""
-        return ScaleMixture(self.variance[:, rows], self.log_weight[:, rows])
+        return Mixture._make(values[..., rows] if np.ndim(values) else values for values in self)
 
-    def plus(self, noise: "ScaleMixture", xp: Any = np) -> "ScaleMixture":
-        """The approximate distribution of x plus independent `noise`, whose classes are (u_d, n_d).
+    def plus(self, noise: "Mixture", xp: Any = np) -> "Mixture":
+        """The approximate distribution of x plus independent `noise`.
 
-        The exact sum has a class for every pair (c, d). An unusual class of noise hides most of
-        the classes of x, and a gradient's cost grows with their number. So beside such noise x
-        keeps only its first class:
+        The exact sum has a class for every pair of a class c of x and a class d of the noise. An
+        unusual class of noise hides most of the classes of x, and a gradient's cost grows with
+        their number. So beside such noise x keeps only its first class. If the noise has the
+        weights u_d, means ν_d and variances n_d,
 
-            p(y) = u_0 Σ_c w_c N(y; 0, v_c + n_0) + Σ_{d > 0} u_d N(y; 0, v_0 + n_d).
+            p(y) = u_0 Σ_c w_c N(y; μ_c + ν_0, v_c + n_0) + Σ_{d>0} u_d N(y; μ_0 + ν_d, v_0 + n_d).
         """
-        variance = self.variance + noise.variance[0], self.variance[0] + noise.variance[1:]
-        log_weight = self.log_weight + noise.log_weight[0], noise.log_weight[1:]
-        return ScaleMixture(xp.concatenate(variance), xp.concatenate(log_weight))
+        variance = paired(self.variance, noise.variance, xp)
+        log_weight = xp.concatenate([self.log_weight + noise.log_weight[0], noise.log_weight[1:]])
+        if np.ndim(self.mean) < 2 and np.ndim(noise.mean) < 2:
+            return Mixture(variance, log_weight, self.mean + noise.mean)
+        return Mixture(variance, log_weight, paired(self.means(xp), noise.means(xp), xp))
 
-    def widened(self, variance: Any) -> "ScaleMixture":
-        """The distribution of x plus an independent Gaussian of this `variance`."""
-        return ScaleMixture(self.variance + variance, self.log_weight)
+    def widened(self, variance: Any, mean: Any = 0.0) -> "Mixture":
+        """The distribution of x plus an independent Gaussian."""
+        return Mixture(self.variance + variance, self.log_weight, self.mean + mean)
+
+    def _terms(self, value: Any, xp: Any) -> tuple[Any, Any]:
+        """√(2π) w_c N(x; μ_c, v_c), as terms that cannot underflow and the log of their unit."""
+        precision = 1 / self.variance
+        exponent = self.log_weight - 0.5 * precision * (value[..., None, :] - self.mean) ** 2
+        log_unit = xp.ceil(exponent.max(axis=-2))  # rounded, so that it has no derivative
+        return xp.exp(exponent - log_unit[..., None, :]) * xp.sqrt(precision), log_unit
+
+    def log_density(self, value: Any, xp: Any = np) -> Any:
+        """log p(x) at each row's `value`, which has the shape (..., rows)."""
+        terms, log_unit = self._terms(value, xp)
+        return log_unit + xp.log(terms.sum(axis=-2)) - 0.5 * np.log(2 * np.pi)
+
+    def class_probabilities(self, value: Any, xp: Any = np) -> Any:
+        """Each class's posterior probability, given each row's `value`; shape (classes, rows)."""
+        terms = self._terms(value, xp)[0]
+        return terms / terms.sum(axis=0)
 
     def match_moments(self, value: Any, mean: Any, variance: Any, xp: Any = np) -> tuple[Any, Any]:
         """The Gaussian measurement that would teach as much about a field as `value` does.
 
-        The field φ has the prior N(m, s), and the value is y = φ + x. With r = y − m, give each
-        class the share q_c ∝ w_c N(r; 0, v_c + s) / (v_c + s). A Gaussian measurement of variance
-        n = Σ q_c v_c moves the field's mean exactly as far as the mixture does. But it leaves too
-        small a variance, since the class is not known. So its residual and its total variance
-        n + s are both stretched by 1 + ε, which keeps the mean, where
+        The field φ has the prior N(m, s), and the value is y = φ + x. In class c, y has the
+        precision p_c = 1 / (s + v_c) and the score g_c = p_c (y − m − μ_c). Let E and Var be over
+        the classes' posterior probabilities. A measurement of variance n = E[p v] / E[p] and value
+        m + (n + s) E[g] moves the field's mean exactly as far as the mixture does. But it leaves
+        too small a variance, since the class is not known. So n + s is stretched by
 
-            ε = r² Σ_c q_c (v_c − n)² / (v_c + s) / (n + s)².
+            1 + ε,    ε = (n + s) Var[g].
 
         To first order in ε the posterior variance is then the mixture's too, as in expectation
         propagation, but it never exceeds s. A single class is left as it is.
@@ -69,42 +106,52 @@ class ScaleMixture(NamedTuple):
             value, mean, variance: y, m and s, each of shape (rows,).
 
         Returns:
-            The measurement's variance n + ε (n + s), and its value y + ε r.
+            The measurement's variance n + ε (n + s), and its value m + (1 + ε) (n + s) E[g].
         """
-        residual, precision = value - mean, 1 / (self.variance + variance)
-        exponent = self.log_weight - 0.5 * precision * residual**2
-        largest = xp.ceil(exponent.max(axis=0))  # rounded, so that it has no derivative
-        share = xp.exp(exponent - largest) * xp.sqrt(precision) * precision
-        total = share.sum(axis=0)
-        noise = xp.sum(share * self.variance, axis=0) / total
-        spread = xp.sum(share * precision * (self.variance - noise) ** 2, axis=0) / total
-        stretch = spread * (residual / (noise + variance)) ** 2
-        return noise + stretch * (noise + variance), value + stretch * residual
+        observed = self.widened(variance, mean)
+        chance = observed.class_probabilities(value, xp)
+        precision = 1 / observed.variance
+        score = precision * (value - observed.mean)
 
-    def log_density(self, value: Any) -> Any:
-        """log p(x) at each row's `value`."""
-        terms = self.log_weight - 0.5 * (
-            value**2 / self.variance + np.log(2 * np.pi * self.variance)
-        )
-        return logsumexp(terms, axis=0)
+        total = 1 / xp.sum(chance * precision, axis=0)  # n + s
+        noise = total * xp.sum(chance * precision * self.variance, axis=0)
+        mean_score = xp.sum(chance * score, axis=0)
+        stretch = total * xp.sum(chance * (score - mean_score) ** 2, axis=0)
+        return noise + stretch * total, mean + (1 + stretch) * total * mean_score
 
     def draw(self, rng: np.random.Generator) -> Any:
         """A random value for each row."""
-        chosen = np.argmax(self.log_weight + rng.gumbel(size=self.variance.shape), axis=0)
-        return rng.normal(0, np.sqrt(np.take_along_axis(self.variance, chosen[None], 0)[0]))
+        below, row = np.cumsum(np.exp(self.log_weight), axis=0), np.arange(self.variance.shape[1])
+        chosen = np.sum(below[:-1] < rng.random(len(row)) * below[-1], axis=0)
+        return rng.normal(self.means()[chosen, row], np.sqrt(self.variance[chosen, row]))
 
-    def within(self, value: Any) -> Any:
-        """The probability of lying closer to zero than `value`: Σ_c w_c erf(|value| / √(2 v_c))."""
-        inside = erf(np.abs(value) / np.sqrt(2 * self.variance))
-        return np.sum(np.exp(self.log_weight) * inside, axis=0)
+    def below(self, value: Any) -> Any:
+        """The probability of lying below each row's `value`."""
+        scores = (value - self.mean) / np.sqrt(self.variance)
+        return np.sum(np.exp(self.log_weight) * ndtr(scores), axis=0)
+
+    def within(self, distance: Any) -> Any:
+        """The probability of lying closer than `distance` to the mean of the usual class."""
+        centre = self.means()[0]
+        return self.below(centre + np.abs(distance)) - self.below(centre - np.abs(distance))
 
     def half_width(self, probability: float) -> Any:
-        """The h for which each row lies within ±h with this probability.
+        """The distance that each row lies `within`, with this probability.
 
-        `within` is concave in h. So Newton's method rises steadily to the answer from that of the
-        narrowest class.
+        If the classes share their mean, `within` is concave in the distance. So Newton's method
+        rises steadily to the answer from that of the narrowest class.
         """
+        centre = self.means()[0]
         width = np.sqrt(2 * self.variance.min(axis=0)) * erfinv(probability)
-        while np.any((shortfall := probability - self.within(width)) > 1e-9):
-            width = width + shortfall / (2 * np.exp(self.log_density(width)))
+        for _ in range(100):
+            shortfall = probability - self.within(width)
+            if np.all(np.abs(shortfall) < 1e-9):
+                break
+            ends = np.array([centre - width, centre + width])
+            width = width + shortfall / np.exp(self.log_density(ends)).sum(axis=0)
         return width
+
+
+def paired(ours: Any, of_noise: Any, xp: Any = np) -> Any:
+    """The sums of two arrays of shape (classes, rows), for the classes of `Mixture.plus`."""
+    return xp.concatenate([ours + of_noise[0], ours[0] + of_noise[1:]])

@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import softmax
+from scipy.special import logsumexp, softmax
 
 from ppl_faraday._types import Floats
 from ppl_faraday.kernels.jax_runtime import QUICKER, QUICKEST, double_precision, serial_jit
@@ -26,14 +26,17 @@ from ppl_faraday.resources import thread_map
 #: Minus a log posterior, and its gradient. Where either is not finite, the former is infinite.
 Objective = Callable[[Floats], tuple[float, Floats]]
 
+#: So many points are transported at once.
+_BATCH = 60
+
 #: A map is fitted to the points of so many latest rounds.
 _REMEMBERED = 6
 
 #: A good one has this `Adapted.acceptance`, and no log weight more than so far above the median.
 _GOOD_ACCEPTANCE, _GOOD_LOG_WEIGHT = 0.65, 2.5
 
-#: So many points of each round lie near those where the map is furthest below the posterior.
-_FOLLOWED = 12
+#: This share of a round's probing points lie near those where the map is furthest too low.
+_FOLLOWED = 0.4
 
 #: The penalty on the square of each of a flow's numbers, where one point's misfit counts as 1. It
 #: keeps whatever the points do not decide as it is in a Gaussian.
@@ -95,7 +98,11 @@ def mode(objective: Objective, start: Floats, root: Floats) -> Floats:
 
 
 def adapt(
-    objective: Objective, first: TransportMap, rounds: tuple[int, int], rng: np.random.Generator
+    objective: Objective,
+    first: TransportMap,
+    rounds: tuple[int, int],
+    rng: np.random.Generator,
+    points_in_round: int = 60,
 ) -> Adapted:
     """Improve a Gaussian map, until it is good, but for no fewer and no more than these `rounds`.
 
@@ -105,10 +112,11 @@ def adapt(
     """
     fewest, most = rounds
     size = len(first.centre)
-    half = max(30, size)
+    half = max(points_in_round // 2, size)
     transport = first._replace(tail=np.array(0.25 / max(size, 10)))
     history: list[_Points] = []
     acceptances: list[float] = []
+    log_evidences: list[float] = []
     too_low: Floats = np.zeros((0, size))
     for done in range(1, most + 1):
         plain, probing = rng.normal(size=(2, half, size))
@@ -117,7 +125,9 @@ def adapt(
         probing[: len(too_low)] = 0.9 * too_low.clip(-4, 4) + rng.normal(0, 0.5, too_low.shape)
         points = _evaluated(objective, transport, np.vstack([plain, probing]))
         history = [points, *history][:_REMEMBERED]
-        flow, too_low = _fitted(transport.flow, history)
+        log_evidences.append(logsumexp(points.log_weight[:half]) - np.log(half))
+        flow, too_low = _fitted(transport.flow, history, np.median(log_evidences[-_REMEMBERED:]))
+        too_low = too_low[: round(_FOLLOWED * half)]
         transport = transport._replace(flow=flow)
 
         acceptances.append(_acceptance(points.log_weight[:half]))
@@ -140,13 +150,20 @@ def _parameters(transport: TransportMap, z: Any) -> tuple[Any, Any]:
     return jax.vmap(transport.parameters)(z)
 
 
+def transported(transport: TransportMap, z: Floats) -> tuple[Floats, Floats]:
+    """`transport.parameters` at each row of z, in batches of one size that share a program."""
+    batches = np.pad(z, ((0, -len(z) % _BATCH), (0, 0))).reshape(-1, _BATCH, z.shape[1])
+    with double_precision():
+        x, log_jacobian = zip(*(_parameters(transport, batch) for batch in batches), strict=True)
+    return np.vstack(x)[: len(z)], np.concatenate(log_jacobian)[: len(z)]
+
+
 def _evaluated(objective: Objective, transport: TransportMap, z: Floats) -> _Points:
     """The posterior at the points to which the map takes the rows of z."""
     order = np.argsort(transport.place)
     step = 1e-6  # of a forward difference
-    with double_precision():
-        x, log_jacobian = jax.device_get(_parameters(transport, z))
-        moved = [_parameters(transport, z + step * unit)[0] for unit in np.eye(z.shape[1])]
+    x, log_jacobian = transported(transport, z)
+    moved = [transported(transport, z + step * unit)[0] for unit in np.eye(z.shape[1])]
     slopes = (np.stack(moved, axis=2) - x[:, :, None]) / step
     potential, gradient = map(np.array, zip(*thread_map(objective, x), strict=True))
     log_proposal = -np.sum(z**2, axis=1) / 2 - log_jacobian
@@ -159,14 +176,14 @@ def _evaluated(objective: Objective, transport: TransportMap, z: Floats) -> _Poi
     )
 
 
-def _fitted(flow: Flow, history: list[_Points]) -> tuple[Flow, Floats]:
+def _fitted(flow: Flow, history: list[_Points], log_evidence: float) -> tuple[Flow, Floats]:
     """The flow that minimises `_misfit` on the points of these rounds, starting from `flow`.
 
     A point counts with the root of its weight over the median one, up to e². So the fit attends to
     where the map has fallen short of the posterior, and hardly to what lies beyond a wall.
 
     Returns:
-        That flow, and the z of the `_FOLLOWED` points where it is still furthest too low.
+        That flow, and the z of the points, starting with those where it is still furthest too low.
     """
     points = _Points(*map(np.concatenate, zip(*history, strict=True)))
     finite = np.isfinite(points.log_weight)
@@ -187,7 +204,7 @@ def _fitted(flow: Flow, history: list[_Points]) -> tuple[Flow, Floats]:
         return Flow._make(values.reshape(part.shape) for values, part in parts)
 
     with double_precision():
-        given = jax.device_put((points, importance))
+        given = jax.device_put((points, importance, log_evidence))
 
         def objective(vector: Floats) -> tuple[float, Floats]:
             (value, _), gradient = jax.device_get(_misfit_and_gradient(unpacked(vector), *given))
@@ -197,22 +214,27 @@ def _fitted(flow: Flow, history: list[_Points]) -> tuple[Flow, Floats]:
         start = np.concatenate(flow, axis=None)
         found = unpacked(minimize(objective, start, jac=True, method="L-BFGS-B", options=options).x)
         (_, (z, shortfall)), _ = jax.device_get(_misfit_and_gradient(found, *given))
-    return found, z[np.argsort(-shortfall[: len(counting)], kind="stable")[:_FOLLOWED]]
+    return found, z[np.argsort(-shortfall[: len(counting)], kind="stable")]
 
 
-def _misfit(flow: Flow, points: _Points, importance: Floats) -> tuple[Any, tuple[Any, Any]]:
+def _misfit(
+    flow: Flow, points: _Points, importance: Floats, log_evidence: float
+) -> tuple[Any, tuple[Any, Any]]:
     """How far the flow's log density q is from the log posterior p.
 
     The shortfall of a point is r = p − q less its mean. The point adds log(1 + r²), and the same
     for each entry of the gradient of r by z, which for small entries is the Fisher divergence.
     Where r > 0 it adds 2 r² too, since a sampler lingers wherever the map is too low.
 
+    That mean may not exceed the log of the posterior's integral, `log_evidence`. Otherwise a flow
+    could match every point, and yet put much of its mass where there are none.
+
     Returns:
         The misfit, and each point's z and shortfall.
     """
     log_density, gradient = jax.vmap(jax.value_and_grad(flow.log_density))(points.u)
     shortfall = points.log_posterior - log_density
-    shortfall -= jnp.average(shortfall, weights=importance)
+    shortfall -= jnp.minimum(jnp.average(shortfall, weights=importance), log_evidence)
     slopes = jnp.einsum("pij,pi->pj", points.jacobian, points.gradient - gradient)
     misfit = jnp.log1p(shortfall**2) + jnp.log1p(slopes**2).sum(axis=1)
     misfit += 2 * jnp.maximum(shortfall, 0) ** 2

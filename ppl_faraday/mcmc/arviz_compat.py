@@ -3,12 +3,14 @@
 The rest of the package holds a posterior as `Groups`: xarray Datasets under ArviZ's names for them.
 """
 
+import os
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from importlib import import_module
 from tempfile import TemporaryDirectory
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 import xarray as xr
@@ -25,15 +27,8 @@ def _import_arviz() -> Any:
         try:
             return import_module("arviz")
         except OSError:
-            import platformdirs
-
-            usual = platformdirs.user_cache_dir
-            with TemporaryDirectory() as folder:
-                platformdirs.user_cache_dir = lambda *_, **__: folder
-                try:
-                    return import_module("arviz")
-                finally:
-                    platformdirs.user_cache_dir = usual
+            with TemporaryDirectory() as folder, patch.dict(os.environ, XDG_CACHE_HOME=folder):
+                return import_module("arviz")
 
 
 az = _import_arviz()

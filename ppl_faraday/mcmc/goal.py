@@ -1,16 +1,17 @@
-"""How long a run of NUTS goes on: for a given number of draws, or until its chains have mixed."""
+"""What a run of chains is asked for: a given number of draws, or as many as it takes to mix."""
 
 import math
 import shlex
 import time
 from collections.abc import Iterator
+from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from typing import Any
 
 from astropy import units
 
 from ppl_faraday.errors import COMMAND_LINE, InputError, check_count, check_number
-from ppl_faraday.mcmc.chains import FEWEST
+from ppl_faraday.mcmc.chains import FEWEST, Tuning
 
 #: The budget of a run without a number of draws: its seconds, and the draws it adds to a chain.
 MAX_TIME, MOST_DRAWS = 3 * 3600.0, 5000
@@ -76,6 +77,23 @@ class Goal:
         yield draws
         while not self.draws and (draws := _next_check(draws)) <= self.kept + MOST_DRAWS:
             yield draws
+
+
+@dataclass(frozen=True)
+class SamplerOptions:
+    """All that a user says about a run of chains, whatever they sample.
+
+    Attributes:
+        executor: where the chains run; by default, on threads here.
+        overwrite: whether a run that its folder holds already may be replaced.
+        progress: whether to show a progress bar.
+    """
+
+    goal: Goal
+    tuning: Tuning
+    executor: Executor | None = None
+    overwrite: bool = False
+    progress: bool = False
 
 
 def _next_check(draws: int) -> int:

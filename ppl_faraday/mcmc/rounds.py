@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import Executor
 from contextlib import contextmanager
 from functools import partial
 from typing import Any
@@ -25,7 +24,7 @@ from ppl_faraday.mcmc.chains import (
     length_of,
 )
 from ppl_faraday.mcmc.diagnostics import Mixing, Watched, mixing
-from ppl_faraday.mcmc.goal import Goal, how_to_continue
+from ppl_faraday.mcmc.goal import Goal, SamplerOptions, how_to_continue
 from ppl_faraday.mcmc.metric import LowRank, Rescaled
 
 #: Pilot chains come in sets of this many.
@@ -142,21 +141,17 @@ class Rounds:
 
 @contextmanager
 def rounds(
-    tuning: Tuning,
-    goal: Goal,
-    pilots: tuple[int, ...],
-    store: PieceStore | None,
-    executor: Executor | None,
-    progress: bool,
+    options: SamplerOptions, store: PieceStore | None, pilots: tuple[int, ...] = ()
 ) -> Iterator[Rounds]:
     """A run with its progress bar, which goes on from whatever the `store` holds."""
+    tuning, goal = options.tuning, options.goal
     first = tuning.warmup + next(goal.checks())
     lengths = [*np.repeat(pilots, PILOTS).tolist(), *[first] * goal.chains]
     pieces = store.resume(len(lengths)) if store else [[] for _ in lengths]
     done = [length_of(chain) for chain in pieces]
     label = "transitions, resumed" if any(done) else "transitions"
     total = int(np.maximum(lengths, done).sum())
-    with progress_bar(label, total, progress, done=sum(done)) as bar:
+    with progress_bar(label, total, options.progress, done=sum(done)) as bar:
         if not goal.draws:
             bar.set_postfix_str("until the first check", refresh=False)
-        yield Rounds(tuning, goal, pieces, pilots, Workers(store, executor, bar))
+        yield Rounds(tuning, goal, pieces, pilots, Workers(store, options.executor, bar))

@@ -46,8 +46,7 @@ def verdict(summary: dict[str, Any]) -> list[Finding]:
     if "phi_g" in summary:
         findings.append(_estimates("Foreground at the sources", summary["phi_g"], method))
     for kind, numbers in summary["phi_e"].items():
-        finding = _estimates(f"phi_e of {ROW_KINDS[kind]} rows", numbers, method)
-        findings.append(finding | {"topic": f"phi_e of {kind.upper()} rows"})  # scripts' key for it
+        findings.append(_estimates(f"phi_e of {ROW_KINDS[kind]} rows", numbers, method))
     if "eta" in summary:
         findings.append(_eta(summary))
     return findings + _model_checks(summary["predictive"])

@@ -1,12 +1,25 @@
 """The multiscale model in NumPyro. `fit`, `sample --full` and NumPyro's own tools all run this."""
 
+from dataclasses import fields
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpyro
+import numpyro.distributions as dist
 
-from ppl_faraday.multiscale.likelihood import CompiledLikelihood, Likelihood, RowDistribution
-from ppl_faraday.multiscale.priors import sample_amplitudes, sample_noise
-from ppl_faraday.multiscale.problem import MultiscaleProblem, Parameters
+from ppl_faraday.kernels.jax_backend import JaxBackend
+from ppl_faraday.kernels.mixture import Mixture
+from ppl_faraday.multiscale.parts.likelihood import Likelihood
+from ppl_faraday.multiscale.parts.noise import NoiseParameters
+from ppl_faraday.multiscale.parts.priors import sample_amplitudes, sample_noise
+from ppl_faraday.multiscale.parts.problem import MultiscaleProblem, Parameters
+
+# Their own modules have to work without JAX, so these become trees of arrays here.
+jax.tree_util.register_dataclass(NoiseParameters, [x.name for x in fields(NoiseParameters)], [])
+jax.tree_util.register_dataclass(
+    MultiscaleProblem, [x.name for x in fields(MultiscaleProblem) if x.name != "model"], ["model"]
+)
 
 
 def multiscale_model(problem: MultiscaleProblem, *, compiled: bool = True) -> dict[str, Any]:
@@ -17,29 +30,30 @@ def multiscale_model(problem: MultiscaleProblem, *, compiled: bool = True) -> di
         RM = Σ_k a_k(x) s_k(x) + φ_e + noise.
 
     The bands s_k are Gaussian fields of variance 1, each at its own angular scale, and their
-    amplitudes a_k vary over the sky. φ_e and the noise are scale mixtures of Gaussians, with
-    parameters for each catalogue. The components of one radio galaxy, their host, share all of
-    their φ_e but a part whose variance is `own_share` of the whole. The bands, every φ_e and every
-    row's class of noise are integrated out.
+    amplitudes a_k vary over the sky. φ_e and the noise are mixtures of Gaussians, with parameters
+    for each catalogue. The components of one radio galaxy, their host, share all of their φ_e but a
+    part whose variance is `own_share` of the whole. The bands, every φ_e and every row's class of
+    noise are integrated out.
 
     Every latent site ends in `_raw` and is standard normal. The observed sites are `rm`, each
     source's best row given earlier sources, and `rm_repeat`, its other rows given that one.
 
     Args:
         problem: from `multiscale_problem`.
-        compiled: False computes the likelihood in plain JAX. That is far slower on a CPU, but it
-            runs on any device and has derivatives of every order.
+        compiled: False kriges in plain JAX. That is far slower on a CPU, but it runs on any device
+            and has derivatives of every order.
 
     Returns:
-        The deterministic sites by name. `sigma_e`, `dof`, `own_share`, `noise_correlation`,
-        `error_scale` and `floor` have one entry for each catalogue, in the order of their names.
-        `level` is each band's mean log amplitude over the sources, and `strength` is that of the
-        two sky fields on each grid, if there are any.
+        The deterministic sites by name. `sigma_e`, `dof`, `extreme`, `own_share`, `error_scale`,
+        `floor` and `noise_correlation` have one entry for each catalogue, in the order of their
+        names. `extreme` is the odds of an extreme sight line.
+        `level` is each band's mean log amplitude over the sources.
+        `strength` is that of the two sky fields on each grid, if there are any.
     """
     noise, noise_sites = sample_noise(problem)
     amplitudes, amplitude_sites = sample_amplitudes(problem)
-    solver = CompiledLikelihood if compiled else Likelihood
-    likelihood = solver(problem, Parameters(amplitudes, noise))
+    backend = JaxBackend(compiled=compiled, threads=problem.threads)
+    likelihood = Likelihood(problem, Parameters(amplitudes, noise), backend)
 
     best = RowDistribution(likelihood)
     with numpyro.plate("sources", len(best.observed)):
@@ -50,3 +64,55 @@ def multiscale_model(problem: MultiscaleProblem, *, compiled: bool = True) -> di
         with numpyro.plate("repeats", len(repeats.observed)):
             numpyro.sample("rm_repeat", repeats, obs=repeats.observed)
     return noise_sites | amplitude_sites
+
+
+class RowDistribution(dist.Distribution):
+    """The best rows of a `Likelihood`, or its `repeats`, as NumPyro sees them.
+
+    The neighbours that predict a row always have their observed RMs. So `sample` replicates each
+    row given the real data before it, and does not simulate a new sky.
+
+    Attributes:
+        observed: the rows' RMs.
+    """
+
+    support = dist.constraints.real
+    pytree_aux_fields = ("likelihood", "repeats", "observed")
+
+    def __init__(self, likelihood: Likelihood, *, repeats: bool = False) -> None:
+        rows = likelihood.problem.rows
+        self.likelihood, self.repeats = likelihood, repeats
+        self.observed = rows.rm[rows.repeats if repeats else rows.best_row]
+        super().__init__(jnp.shape(self.observed))
+
+    def _for_each_row(self, function: Any) -> jax.Array:
+        """`function(mixture, places)`, for the mixtures of the rows at those places of the site."""
+        likelihood, companions = self.likelihood, self.likelihood.problem.rows.companions
+        if self.repeats:
+            return function(likelihood.linked.of_rows(slice(len(companions), None)), slice(None))
+        values = function(likelihood.unlinked, slice(None))
+        if not len(companions):
+            return values
+        of_companions = function(likelihood.linked.of_rows(slice(len(companions))), companions)
+        return values.at[..., companions].set(of_companions)
+
+    def log_prob(self, value: Any) -> jax.Array:
+        """The log density of each row's value."""
+        shape = jnp.broadcast_shapes(jnp.shape(value), self.batch_shape)
+        rm = jnp.broadcast_to(jnp.asarray(value, float), shape)
+        return self._for_each_row(lambda mixture, places: mixture.log_density(rm[..., places], jnp))
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
+        """Draw a replicate of each row: first its class, and then its value."""
+        class_key, value_key = jax.random.split(key)
+        uniform = jax.random.uniform(class_key, sample_shape + self.batch_shape)
+        normal = jax.random.normal(value_key, sample_shape + self.batch_shape)
+
+        def draw(mixture: Mixture, places: Any) -> jax.Array:
+            below = jnp.cumsum(jnp.exp(mixture.log_weight), axis=0)
+            chosen = jnp.sum(below[:-1] < uniform[..., None, places] * below[-1], axis=-2)
+            row = jnp.arange(below.shape[1])
+            std = jnp.sqrt(mixture.variance[chosen, row])
+            return mixture.means(jnp)[chosen, row] + std * normal[..., places]
+
+        return self._for_each_row(draw)

@@ -15,7 +15,7 @@ from scipy import stats
 
 from ppl_faraday._stats import Stream, spaced
 from ppl_faraday._types import Floats, Ints
-from ppl_faraday.kernels.mixture import ScaleMixture
+from ppl_faraday.kernels.mixture import Mixture
 from ppl_faraday.mcmc.chains import (
     MOST_VALUES,
     REPLICATED_ROWS,
@@ -196,7 +196,7 @@ def log_likelihood(problem: ReducedProblem, residual: Floats, sigma_e: float, ro
     """
     factors, weights = problem.scales
     variance = problem.noise[rows] + factors[:, None] * sigma_e**2
-    log_density = ScaleMixture.of_weights(variance, weights[:, None]).log_density(residual[rows])
+    log_density = Mixture.of_weights(variance, weights[:, None]).log_density(residual[rows])
     untrusted = np.isin(rows, problem.sip)
     sip_residual, place = residual[rows[untrusted]], np.searchsorted(problem.sip, rows[untrusted])
     if problem.held_eta is None:

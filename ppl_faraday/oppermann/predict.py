@@ -23,7 +23,7 @@ from ppl_faraday.fitting.posterior import (
     in_batches,
 )
 from ppl_faraday.kernels.isotropic import Kernel
-from ppl_faraday.kernels.mixture import ScaleMixture
+from ppl_faraday.kernels.mixture import Mixture
 from ppl_faraday.kernels.neighbours import NeighbourSearch, spread_order
 from ppl_faraday.oppermann.error_scale import error_scale
 from ppl_faraday.oppermann.sightlines import Sightlines
@@ -112,13 +112,13 @@ class GridPosterior:
         """Nowhere, since this model has no hosts."""
         return np.zeros(len(l), bool)
 
-    def noise(self, rows: Catalog) -> ScaleMixture:
+    def noise(self, rows: Catalog) -> Mixture:
         """A Gaussian for each row. An untrusted one's error has its catalogue's `error_scale`."""
         untrusted = np.ones(len(rows), bool) if rows.vip is None else ~rows.vip
         scale = np.ones(len(rows))
         for name in np.unique(rows.catalog[untrusted]):
             scale[untrusted & (rows.catalog == name)] = self._error_scale(name)
-        return ScaleMixture((scale * rows.rm_err)[None] ** 2, np.zeros((1, len(rows))))
+        return Mixture((scale * rows.rm_err)[None] ** 2, np.zeros((1, len(rows))))
 
     def _error_scale(self, catalog: str) -> float:
         """From the left-out residuals of a catalogue's untrusted rows in the fit, or else 1."""
@@ -131,7 +131,7 @@ class GridPosterior:
         mean, std = self.left_out(l, b, MATCH_RADIUS * ARCSEC)
         return error_scale(rm - mean, std, error)
 
-    def scatter(self, rows: Catalog) -> ScaleMixture:
+    def scatter(self, rows: Catalog) -> Mixture:
         """The distribution of φ_e plus noise for rows that the fit has not seen.
 
         For a trusted row it is N(0, σ_i² + σ_e²). For any other it is N(0, η_i (σ_i² + σ_0²)),
@@ -142,7 +142,7 @@ class GridPosterior:
         unit = priors.eta_cutoff(rows.rm_err, self.sigma_e) * priors.sip_unit(rows.rm_err)
         trusted = np.zeros(len(rows), bool) if rows.vip is None else rows.vip
         variance = np.where(trusted, rows.rm_err**2 + self.sigma_e**2, _ETAS[:, None] * unit)
-        return ScaleMixture.of_weights(variance, weights)
+        return Mixture.of_weights(variance, weights)
 
     def differences(
         self, rows: Catalog, first: Ints, second: Ints, rng: np.random.Generator

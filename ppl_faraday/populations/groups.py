@@ -5,26 +5,30 @@ ArviZ calls each dataset of that file a group. Beside its usual ones, such as `p
 a group is a set of sources whose σ_e is reported.
 """
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy.special import ndtr, ndtri
+from scipy.special import ndtri
 
 from ppl_faraday._stats import HIGH, LOW, Stream, spaced
-from ppl_faraday._types import Floats, Ints, Mask
+from ppl_faraday._types import Floats, Ints
 from ppl_faraday.catalog.grouping import Grouping
 from ppl_faraday.catalog.table import ROW_FIELDS, Catalog
-from ppl_faraday.kernels.mixture import ScaleMixture
+from ppl_faraday.kernels.backend import NumPyBackend
 from ppl_faraday.mcmc.chains import REPLICATES, SAMPLE_DIMS, STATISTICS
+from ppl_faraday.multiscale.parts.likelihood import Row, alone
 from ppl_faraday.populations.laws import GroupLaw
+from ppl_faraday.populations.model import PopulationLikelihood
 from ppl_faraday.populations.posterior import (
     Described,
     PopulationTarget,
     described,
     sites_and_widths,
 )
+from ppl_faraday.populations.sample import Sample
 from ppl_faraday.resources import thread_map
 
 #: The most values of the log likelihood, and of the replicated RMs: 400 MB of each. ArviZ needs
@@ -34,40 +38,19 @@ MOST_LIKELIHOODS = 100_000_000
 _INTERVAL = LOW, 0.5, HIGH  # the quantiles of a 68% interval, with the median between
 
 
-class Layout(NamedTuple):
-    """The sources in the problem's order, and how they are grouped.
-
-    Attributes:
-        place: each source's place in input order.
-        groups, control: the groups that are reported, and the one to compare the others with.
-        shown, axis: the bins that the law is shown over, and each source's value along them.
-        in_fit: which sources the foreground's fit has seen.
-        is_stack: whether the groups are a stack's, of which all but the control have an offset.
-    """
-
-    rows: Catalog
-    place: Ints
-    groups: Grouping
-    control: int
-    shown: Grouping
-    axis: Floats | None
-    in_fit: Mask
-    is_stack: bool
-
-
 def _rms(width: Floats, groups: Grouping) -> Floats:
     """The root mean square of the sources' widths within each group; shape (groups,)."""
     return np.sqrt(np.bincount(groups.of_row, width**2) / np.bincount(groups.of_row))
 
 
-def _parameters(sites: dict[str, Floats], width: Floats, layout: Layout) -> dict[str, Floats]:
+def _parameters(sites: dict[str, Floats], width: Floats, sample: Sample) -> dict[str, Floats]:
     """One draw's sites, and two quantities derived from them.
 
     `group_sigma_e` is the rms σ_g of the widths in each group, and `excess_variance` is
     σ_g² − σ_control² for each group but the control.
     """
-    widths = _rms(width, layout.groups)
-    excess = np.delete(widths**2 - widths[layout.control] ** 2, layout.control)
+    widths = _rms(width, sample.groups)
+    excess = np.delete(widths**2 - widths[sample.control] ** 2, sample.control)
     derived = {"group_sigma_e": widths} | ({"excess_variance": excess} if len(excess) else {})
     return {name: np.array(value) for name, value in sites.items()} | derived
 
@@ -76,28 +59,28 @@ def _stacked(draws: list[dict[str, Any]]) -> dict[str, Floats]:
     return {name: np.array([draw[name] for draw in draws]) for name in draws[0]}
 
 
-def parameter_draws(target: PopulationTarget, layout: Layout, z: Floats) -> dict[str, Floats]:
+def parameter_draws(target: PopulationTarget, sample: Sample, z: Floats) -> dict[str, Floats]:
     """`_parameters` at each row of the sampler's coordinates `z`, stacked on a first axis."""
-    return _stacked([_parameters(*draw, layout) for draw in sites_and_widths(target, z)])
+    return _stacked([_parameters(*draw, sample) for draw in sites_and_widths(target, z)])
 
 
 def _labelled(
-    values: dict[str, Floats], first: tuple[str, str], layout: Layout, by_group: tuple[str, ...]
+    values: dict[str, Floats], first: tuple[str, str], sample: Sample, by_group: tuple[str, ...]
 ) -> xr.Dataset:
     """Draws as a dataset whose two leading dimensions are named by `first`.
 
     The sites in `by_group` have an entry for each group.
     """
-    names, rows = layout.groups.names, layout.rows
+    names, rows = sample.groups.names, sample.rows
     assert rows.vip is not None
     labels = {
         "group": names,
-        "compared": [name for index, name in enumerate(names) if index != layout.control],
+        "compared": [name for index, name in enumerate(names) if index != sample.control],
         "catalog": np.unique(rows.catalog[~rows.vip]),
     }
     dims = dict.fromkeys((*by_group, "group_sigma_e"), "group")
     dims |= {"excess_variance": "compared", "error_scale": "catalog"}
-    if layout.is_stack:
+    if sample.objects is not None:
         dims |= {"offset": "compared", "coherent_share": "compared"}
     variables = {}
     for name, draws in values.items():
@@ -115,15 +98,15 @@ def _sites_by_group(target: PopulationTarget) -> tuple[str, ...]:
     return ("sigma_e", "offset") if isinstance(target.problem.law, GroupLaw) else ()
 
 
-def posterior_draws(target: PopulationTarget, layout: Layout, z: Floats) -> xr.Dataset:
+def posterior_draws(target: PopulationTarget, sample: Sample, z: Floats) -> xr.Dataset:
     """The group `posterior`, from the sampler's coordinates of shape (chains, draws, entries)."""
-    values = _stacked(thread_map(partial(parameter_draws, target, layout), z))
-    return _labelled(values, SAMPLE_DIMS, layout, _sites_by_group(target))
+    values = _stacked(thread_map(partial(parameter_draws, target, sample), z))
+    return _labelled(values, SAMPLE_DIMS, sample, _sites_by_group(target))
 
 
 def population_groups(
     target: PopulationTarget,
-    layout: Layout,
+    sample: Sample,
     draws: dict[str, np.ndarray],
     prior: dict[str, Floats],
     seed: int,
@@ -140,32 +123,32 @@ def population_groups(
         prior: `parameter_draws` from the prior.
         attrs: the attributes of `posterior`.
     """
-    rows, back = layout.rows, np.argsort(layout.place)
+    rows, back = sample.rows, np.argsort(sample.place)
     chains, length, _ = draws["z"].shape
     kept = spaced(len(rows), MOST_LIKELIHOODS // (chains * length))
     averaged = spaced(length, REPLICATES // chains)
     likelihood, replicates = np.empty((2, chains, length, len(kept)), np.float32)
-    binned_width = np.empty((chains, length, len(layout.shown.names)))
+    binned_width = np.empty((chains, length, len(sample.shown.names)))
     sums = np.zeros((chains, 4, len(rows)))
-    companions = target.problem.companions
+    companions = target.problem.rows.companions
 
     def complete(chain: int) -> None:
         rng = Stream.REPLICATES.rng(seed, chain)
         for draw, state in enumerate(described(target, draws["z"][chain])):
-            binned_width[chain, draw] = _rms(state.width, layout.shown)
+            binned_width[chain, draw] = _rms(state.parameters.width, sample.shown)
             likelihood[chain, draw] = state.log_likelihood[back[kept]]
-            replicates[chain, draw] = _replicates(state, companions, rng)[back[kept]]
+            drawn = _for_each_source(state, companions, lambda mixture, _: mixture.draw(rng))
+            replicates[chain, draw] = drawn[back[kept]]
             if draw in averaged:
-                below = _probabilities_below(state, companions, rows.rm)
-                sums[chain] += [state.mean, state.variance, np.abs(state.width), below]
+                below = _for_each_source(state, companions, lambda x, own: x.below(rows.rm[own]))
+                sums[chain] += [*state.foreground, np.abs(state.parameters.width), below]
 
     thread_map(complete, range(chains))
     mean, variance, width, below = sums.sum(axis=0) / (chains * len(averaged))
     central = next(described(target, np.median(draws["z"], axis=(0, 1))[None]))
     columns = {
         **{name: getattr(rows, name) for name in (*ROW_FIELDS, "vip")},
-        "in_fit": layout.in_fit,
-        "group": np.array(layout.groups.names)[layout.groups.of_row],
+        "group": np.array(sample.groups.names)[sample.groups.of_row],
         "phi": mean,
         "phi_std": np.sqrt(variance),
         "sigma_e": width,
@@ -179,14 +162,14 @@ def population_groups(
     statistics = {name: (SAMPLE_DIMS, draws[name]) for name in STATISTICS if name in draws}
     from_prior = {name: values[None] for name, values in prior.items()}
     groups = {
-        "posterior": posterior_draws(target, layout, draws["z"]).assign_attrs(attrs),
+        "posterior": posterior_draws(target, sample, draws["z"]).assign_attrs(attrs),
         "sample_stats": xr.Dataset(statistics, steps),
-        "prior": _labelled(from_prior, SAMPLE_DIMS, layout, _sites_by_group(target)),
+        "prior": _labelled(from_prior, SAMPLE_DIMS, sample, _sites_by_group(target)),
         "log_likelihood": xr.Dataset({"rm": (by_source, likelihood)}, steps | inputs),
         "observed_data": xr.Dataset({"rm": ("source", rows.rm[back[kept]])}, inputs),
         "posterior_predictive": xr.Dataset({"rm": (by_source, replicates)}, steps | inputs),
         "sources": xr.Dataset({name: ("source", x[back]) for name, x in columns.items()}, source),
-        "binned": _binned(central, layout, binned_width),
+        "binned": _binned(target, central, sample, binned_width),
     }
     if len(dropped):
         left_out = {name: ("entry", np.asarray(dropped[name])) for name in dropped.colnames}
@@ -204,52 +187,29 @@ def _numbers(rows: Catalog) -> Ints:
     return numbers if len(np.unique(numbers)) == len(numbers) else np.arange(len(numbers))
 
 
-def _replicates(state: Described, companions: Ints, rng: np.random.Generator) -> Floats:
-    """A random RM for each source, from the distribution that its likelihood has."""
-
-    def draw(means: Floats, classes: ScaleMixture) -> Floats:
-        below = np.cumsum(np.exp(classes.log_weight), axis=0)
-        source = np.arange(below.shape[1])
-        chosen = np.sum(below[:-1] < rng.random(len(source)) * below[-1], axis=0)
-        mean = np.broadcast_to(means, below.shape)[chosen, source]
-        return rng.normal(mean, np.sqrt(classes.variance[chosen, source]))
-
-    rms = rng.normal(state.mean, np.sqrt(state.variance)) + draw(state.centre, state.scatter)
-    if state.companions:
-        rms[companions] = draw(*state.companions)
-    return rms
+def _for_each_source(state: Described, companions: Ints, function: Callable[..., Any]) -> Floats:
+    """`function(mixture, sources)`, for the distribution that each source's likelihood has."""
+    values = function(state.unlinked, slice(None))
+    if state.linked:
+        values[companions] = function(state.linked, companions)
+    return values
 
 
-def _probabilities_below(state: Described, companions: Ints, rm: Floats) -> Floats:
-    """The probability, under that distribution, of an RM below each source's own."""
-
-    def below(rm: Floats, means: Floats, classes: ScaleMixture) -> Floats:
-        scores = (rm - means) / np.sqrt(classes.variance)
-        return np.sum(np.exp(classes.log_weight) * ndtr(scores), axis=0)
-
-    found = below(rm, state.mean + state.centre, state.scatter.widened(state.variance))
-    if state.companions:
-        found[companions] = below(rm[companions], *state.companions)
-    return found
-
-
-def _binned(central: Described, layout: Layout, binned_width: Floats) -> xr.Dataset:
+def _binned(
+    target: PopulationTarget, central: Described, sample: Sample, binned_width: Floats
+) -> xr.Dataset:
     """A check of the law's shape: its σ_e in each bin, beside what that bin's sources alone give.
 
     `law` holds the former for every draw. `data` is the 68% interval and median of the latter: the
     bin's rms width at the `central` parameters, times the factor that `_factor` infers.
     """
-    bins, residual = layout.shown, layout.rows.rm - central.mean - central.centre
-    variance_e = central.unit_variances * (1 - central.coherent_share) * central.width**2
-    rest = np.maximum(central.scatter.variance - variance_e, 0) + central.variance
-    members = [bins.of_row == index for index in range(len(bins.names))]
+    bins = sample.shown
+    members = [np.flatnonzero(bins.of_row == index) for index in range(len(bins.names))]
+    likelihood = PopulationLikelihood(target.problem, central.parameters, NumPyBackend)
     factors = np.array(
         [
             _factor(
-                variance_e[:, rows],
-                rest[:, rows],
-                central.scatter.log_weight[:, rows],
-                residual[rows],
+                Row(central.foreground.at(rows), likelihood.scatter(rows)), sample.rows.rm[rows]
             )
             for rows in members
         ]
@@ -257,35 +217,31 @@ def _binned(central: Described, layout: Layout, binned_width: Floats) -> xr.Data
     variables: dict[str, Any] = {
         "n": ("bin", np.bincount(bins.of_row)),
         "law": ((*SAMPLE_DIMS, "bin"), binned_width),
-        "data": (("bin", "quantile"), factors * _rms(central.width, bins)[:, None]),
+        "data": (("bin", "quantile"), factors * _rms(central.parameters.width, bins)[:, None]),
     }
-    if layout.axis is not None:
-        variables["x"] = ("bin", [np.median(layout.axis[rows]) for rows in members])
+    if sample.axis is not None:
+        variables["x"] = ("bin", [np.median(sample.axis[rows]) for rows in members])
     return xr.Dataset(variables, {"bin": bins.names, "quantile": list(_INTERVAL)})
 
 
-def _factor(variance_e: Floats, rest: Floats, log_weight: Floats, residual: Floats) -> Floats:
-    """The quantiles `_INTERVAL` of a factor f on some sources' widths, under a flat prior on f ≥ 0.
+def _factor(row: Row, rm: Floats) -> Floats:
+    """The quantiles `_INTERVAL` of a factor f on some sources' widths, with all else held fixed.
 
-    With all else held fixed, the residuals r_i have the likelihood
-
-        L(f) = Π_i Σ_c w_ci N(r_i; 0, f² e_ci + v_ci),
-
-    where c runs over the classes of the scale mixture.
-
-    Args:
-        variance_e, rest: the variance e of φ_e, and v of the noise and the foreground.
-        log_weight: log w. All three have the shape (classes, sources).
+    Its prior is flat on f ≥ 0.
     """
-    if len(residual) < 5:  # with fewer sources, a flat prior leaves no useful interval
+    if len(rm) < 5:  # with fewer sources, a flat prior leaves no useful interval
         return np.full(len(_INTERVAL), np.nan)
 
+    def log_likelihood(factor: float) -> float:
+        phi_e = row.scatter.extragalactic
+        scatter = row.scatter._replace(
+            extragalactic=phi_e._replace(variance=factor**2 * phi_e.variance)
+        )
+        return alone(Row(row.foreground, scatter)).log_density(rm).sum()
+
     def likelihood(factors: Floats) -> Floats:
-        logs = [
-            ScaleMixture(f**2 * variance_e + rest, log_weight).log_density(residual).sum()
-            for f in factors
-        ]
-        return np.exp(logs - np.max(logs))
+        logs = np.array([log_likelihood(factor) for factor in factors])
+        return np.exp(logs - logs.max())
 
     # A coarse grid finds where the likelihood matters, and a fine one integrates it there.
     coarse = np.append(0, np.geomspace(0.01, 1000, 36))
@@ -297,10 +253,10 @@ def _factor(variance_e: Floats, rest: Floats, log_weight: Floats, residual: Floa
 
 
 def latitude_group(
-    target: PopulationTarget, layout: Layout, bands: Grouping, draws: list[dict[str, Floats]]
+    target: PopulationTarget, sample: Sample, bands: Grouping, draws: list[dict[str, Floats]]
 ) -> xr.Dataset:
     """The draws that each band of |b| gives alone, and how many of each group's sources it has."""
-    data = _labelled(_stacked(draws), ("band", "draw"), layout, _sites_by_group(target))
-    counts = np.zeros((len(bands.names), len(layout.groups.names)), int)
-    np.add.at(counts, (bands.of_row, layout.groups.of_row), 1)
+    data = _labelled(_stacked(draws), ("band", "draw"), sample, _sites_by_group(target))
+    counts = np.zeros((len(bands.names), len(sample.groups.names)), int)
+    np.add.at(counts, (bands.of_row, sample.groups.of_row), 1)
     return data.assign(group_size=(("band", "group"), counts)).assign_coords(band=bands.names)

@@ -43,7 +43,6 @@ CORE, BETA = (0.1, 1.0), (2 / 3, 0.4)
 #: The sites beside the law's, which a user's law cannot name.
 OWN_SITES = (
     "rm",
-    "rm_companion",
     "offset",
     "foreground_level",
     "foreground_slope",

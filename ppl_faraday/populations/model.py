@@ -2,8 +2,8 @@
 
     rm = foreground + offset + φ_e + noise,    with the width of φ_e given by a law
 
-The foreground, every φ_e and every row's class of noise are integrated out. The noise and the
-likelihood are built from the multiscale model's own blocks.
+It is the multiscale model's own `Likelihood`, for the sample's rows given the fit's. Most of the
+parameters are held at the fit's values, and so is the floor at zero, which σ_e then includes.
 
 In a stack, a share ρ of each bin's variance is coherent across an object:
 
@@ -14,7 +14,8 @@ integrated out with the foreground, as one more band of it.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import jax
@@ -24,33 +25,28 @@ import numpyro
 import numpyro.distributions as dist
 
 from ppl_faraday._types import Floats, Ints, Mask
-from ppl_faraday.kernels import vecchia
 from ppl_faraday.kernels.bands import BANDS
-from ppl_faraday.kernels.mixture import ScaleMixture
-from ppl_faraday.multiscale.conditioning import FIRST_SMALL, PIVOT, ConditioningSet
-from ppl_faraday.multiscale.likelihood import (
-    NormalMixture,
-    observed_rms,
-    second_given_first,
-    with_companions,
+from ppl_faraday.kernels.jax_backend import JaxBackend
+from ppl_faraday.kernels.mixture import Mixture
+from ppl_faraday.multiscale.model import RowDistribution
+from ppl_faraday.multiscale.parts.likelihood import Likelihood
+from ppl_faraday.multiscale.parts.noise import NO_WIDTH, NoiseParameters, Scatter
+from ppl_faraday.multiscale.parts.priors import (
+    falling,
+    further_bands,
+    log_outlier_shares,
+    unlimited,
 )
-from ppl_faraday.multiscale.noise import (
-    NO_WIDTH,
-    noise_mixture,
-    student_mixture,
-)
-from ppl_faraday.multiscale.priors import falling, further_bands, unlimited
-from ppl_faraday.multiscale.problem import at_least
+from ppl_faraday.multiscale.parts.problem import Moments
+from ppl_faraday.multiscale.parts.rows import Links, Rows
+from ppl_faraday.multiscale.results.conditioning import FIRST_SMALL, PIVOT, ConditioningSet
 from ppl_faraday.populations.laws import Columns, WidthLaw
+from ppl_faraday.settings.model import Model
 from ppl_faraday.settings.priors import MultiscalePriors
 
 #: The prior spreads of the small bands' log level and of their step, before the fit's own
 #: uncertainty is added. They are far wider than what a sample in the fit has told it already.
 LEVEL_SPREAD, STEP_SPREAD = 0.3, 0.3
-
-#: The median of the degrees of freedom, and the log spread of their excess over 1. The share of
-#: extreme sight lines is fixed: where the foreground hides the core, they could pass for the core.
-DOF, DOF_SPREAD = 6.0, 1.0
 
 #: The prior spread of an offset, in rad/m².
 OFFSET_SPREAD = 100.0
@@ -59,157 +55,124 @@ OFFSET_SPREAD = 100.0
 #: exceeds one half with a probability of a tenth.
 COHERENT_ODDS = -2.5, 2.0
 
-#: The largest share of the sources in each unusual class of `noise_mixture`. A class that
-#: multiplies the error must stay rare, or it could pass for the usual noise with a smaller error
-#: scale. The first, which only doubles an error, can hardly be told from that scale at any share.
-_LARGEST_SHARES = np.array([1e-12, 0.25, 0.125, 0.125, 0.3, 0.1])
-
-_ALL = slice(None)
-
 
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True, eq=False, kw_only=True)
 class PopulationProblem:
-    """Everything that `population_model` takes as given. Arrays have one entry for each source.
+    """Everything that `population_model` takes as given.
 
     Attributes:
-        catalog: each source's entry in `scale_prior`.
-        scale_prior: the mean and spread of each untrusted catalogue's log error scale.
-        mean, variance: the foreground at each source, from the sources before it. They are
-            held fixed, and a neighbour's moments are matched there.
+        rows, links, frozen: as in `MultiscaleProblem`, with one row for each source of the sample.
         conditioning_set: the neighbours from which each source's foreground is predicted.
-        primary, host_prior: the source that each is linked to, and the probability that the two
-            share a host. That is zero for a source that is linked to none.
-        semivariances: each band's part of half the foreground's structure function between the
-            two, at the fit's amplitudes; shape (sources, bands).
-        noise_correlation: between the two rows, if they share a host. It is the fit's.
-        companions: the sources that are linked to another.
-        included: those whose densities count. All others only serve as neighbours.
+        noise: the fit's parameters for the sample's catalogues, with σ_e = 1 and no floor.
+        scaled: the groups among those that have untrusted rows.
+        scale_prior: the mean and spread of each one's log error scale; shape (scaled, 2).
+        columns: what the law depends on.
+        included: the sources whose densities count. All others only serve as neighbours.
         group: each source's entry among the `offsets` and the `coherent` shares, or −1 for none.
         offsets, coherent: how many there are of each.
-        priors: the fit's, of which those on outliers and on the smallest bands apply here too.
+        model: the fit's, whose priors apply here too.
     """
 
-    rm: Floats
-    error: Floats
-    trusted: Mask
-    catalog: Ints
+    rows: Rows
+    links: Links
+    frozen: Moments
+    conditioning_set: ConditioningSet
+    noise: NoiseParameters
+    scaled: Ints
     scale_prior: Floats
     columns: Columns
-    mean: Floats
-    variance: Floats
-    conditioning_set: ConditioningSet
-    primary: Ints
-    host_prior: Floats
-    semivariances: Floats
-    noise_correlation: Floats
-    companions: Ints
     included: Mask
     group: Ints
     offsets: int = field(metadata={"static": True})
     coherent: int = field(metadata={"static": True})
     law: WidthLaw = field(metadata={"static": True})
     heavy: bool = field(metadata={"static": True})
-    priors: MultiscalePriors = field(metadata={"static": True})
+    model: Model = field(metadata={"static": True})
 
 
-class Parts(NamedTuple):
-    """What the parameters say of the sources. Each method takes some of them, by default all.
+class PopulationParameters(NamedTuple):
+    """What one draw of the sites says of the sample.
 
     Attributes:
-        width, mean: of every source's φ_e, as the law gives them. The latter may be one number.
-        offsets, coherent_shares: for each of the problem's groups, or None if it has none.
-        unit: the distribution of φ_e's incoherent part, over its width; shape (classes, 1).
-        error_scales, log_weights: of each untrusted catalogue, and of the classes of noise. They
-            are None if every source is trusted.
-        level, slope: the changes to the foreground's small bands.
-        own_share: the share of φ_e's variance that a component does not share with its host.
+        width, centre: σ_e and the mean of each source's φ_e.
+        coherent_share: the share ρ of each one's σ_e² that is the same across its object.
+        noise: with σ_e = 1.
+        band_shifts: the change of each band's log amplitude.
     """
 
-    problem: PopulationProblem
     width: Any
-    mean: Any
-    offsets: Any
-    coherent_shares: Any
-    unit: ScaleMixture
-    error_scales: Any
-    log_weights: Any
-    level: Any
-    slope: Any
-    own_share: Any
-
-    def _of_group(self, values: Any, rows: Any) -> Any:
-        """Each source's entry of `values`. It is zero without any, and outside the groups."""
-        group = self.problem.group[rows]
-        return jnp.zeros(len(group)) if values is None else jnp.append(values, 0)[group]
-
-    def centre(self, rows: Any = _ALL) -> Any:
-        """The mean of φ_e, which is the law's plus the offset of the source's group."""
-        of_law = self.mean[rows] if jnp.ndim(self.mean) else self.mean
-        return of_law + self._of_group(self.offsets, rows)
-
-    def coherent_share(self, rows: Any = _ALL) -> Any:
-        """The share ρ of φ_e's variance that is the same across the source's object."""
-        return self._of_group(self.coherent_shares, rows)
-
-    def variances(self, rows: Any = _ALL) -> tuple[Any, Any]:
-        """The width² as two parts: ρ σ_e², which is coherent across the object, and the rest."""
-        variance, share = self.width[rows] ** 2, self.coherent_share(rows)
-        return variance * share, variance * (1 - share)
-
-    def noise_variance(self, rows: Any = _ALL) -> Any:
-        """The noise variance of a source that is no outlier: (error scale × quoted error)²."""
-        problem, error = self.problem, jnp.asarray(self.problem.error[rows])
-        if self.error_scales is None:
-            return error**2
-        scale = jnp.where(problem.trusted[rows], 1, self.error_scales[problem.catalog[rows]])
-        return (error * scale) ** 2
-
-    def extragalactic(self, rows: Any = _ALL) -> ScaleMixture:
-        """The distribution of φ_e about its centre, without the coherent part."""
-        classes = self.unit.variance * self.variances(rows)[1]
-        return ScaleMixture(classes, jnp.broadcast_to(self.unit.log_weight, classes.shape))
-
-    def noise(self, rows: Any = _ALL) -> ScaleMixture:
-        """The distribution of the noise, with its outliers.
-
-        An outlier multiplies the noise alone. If it multiplied σ_e too, as it does in the fit, it
-        could pass for the tails of φ_e.
-        """
-        variance, trusted = self.noise_variance(rows), self.problem.trusted[rows]
-        if self.log_weights is None:
-            return ScaleMixture(variance[None], jnp.zeros((1, len(variance))))
-        return noise_mixture(variance, variance, self.log_weights.T, trusted, jnp)
-
-    def scatter(self, rows: Any = _ALL) -> ScaleMixture:
-        """The distribution of φ_e plus the noise, about its centre."""
-        return self.extragalactic(rows).plus(self.noise(rows), jnp)
+    centre: Any
+    coherent_share: Any
+    noise: NoiseParameters
+    band_shifts: Any
 
 
-def population_prior(problem: PopulationProblem) -> Parts:
+class PopulationLikelihood(Likelihood):
+    """The distributions of a sample's rows, given the fit's other sources and earlier ones."""
+
+    def scatter(self, rows: Any) -> Scatter:
+        """With the law's width and mean, and without the part of φ_e that is coherent."""
+        scatter, parameters = super().scatter(rows), self.parameters
+        variance = parameters.width[rows] ** 2 * (1 - parameters.coherent_share[rows])
+        unit = scatter.extragalactic
+        by_law = Mixture(unit.variance * variance, unit.log_weight, parameters.centre[rows])
+        return scatter._replace(extragalactic=by_law)
+
+    @cached_property
+    def log_amplitude(self) -> Any:
+        """At the sample's sources, and then at the fit's that help to predict them."""
+        return self.problem.conditioning_set.log_amplitude + self.parameters.band_shifts
+
+    @cached_property
+    def foreground(self) -> Moments:
+        """In a stack, it includes the RM that is coherent across each source's object."""
+        known, xp, log_amplitude = self.problem.conditioning_set, self.xp, self.log_amplitude
+        if self.problem.coherent:
+            of_sample = self.parameters.width**2 * self.parameters.coherent_share
+            coherent_variance = xp.append(of_sample, xp.zeros(len(known.measured.mean)))
+            log_coherent = xp.log(coherent_variance + np.exp(2 * NO_WIDTH)) / 2
+            log_amplitude = xp.column_stack([log_amplitude, log_coherent])
+        value = xp.append(self.as_neighbours.mean, known.measured.mean)
+        noise = xp.append(self.as_neighbours.variance, known.measured.variance)
+        mean, variance = self.backend.krige(known.graph, log_amplitude, noise, value)
+        return Moments(mean + known.shift, variance * known.factor)
+
+
+def population_model(problem: PopulationProblem) -> None:
+    """The model. Its site `rm` observes each source, given the fit's and the earlier ones."""
+    likelihood = PopulationLikelihood(problem, population_prior(problem), JaxBackend())
+    rows = RowDistribution(likelihood)
+    with numpyro.handlers.mask(mask=problem.included):
+        numpyro.sample("rm", rows, obs=rows.observed)
+
+
+def population_prior(problem: PopulationProblem) -> PopulationParameters:
     """The latent sites of `population_model`."""
-    answer, ones = problem.law(problem.columns), jnp.ones(len(problem.rm))
+    answer = problem.law(problem.columns)
     width, mean = answer if isinstance(answer, tuple) else (answer, 0)
-    offsets = shares = None
-    if problem.offsets:
-        prior = dist.Normal(0, OFFSET_SPREAD).expand([problem.offsets])
-        offsets = numpyro.sample("offset", prior)
-    if problem.coherent:
-        prior = _logit_normal(*COHERENT_ODDS).expand([problem.coherent])
-        shares = numpyro.sample("coherent_share", prior)
 
-    fitted_spreads = problem.conditioning_set.spreads
-    level_prior = dist.Normal(0, jnp.hypot(LEVEL_SPREAD, fitted_spreads[0]))
+    def of_each_group(name: str, prior: dist.Distribution, count: int) -> Any:
+        """Each source's entry of a site, and zero for a source that is in no group."""
+        if not count:
+            return jnp.zeros(len(problem.group))
+        return jnp.append(numpyro.sample(name, prior.expand([count])), 0)[problem.group]
+
+    offset = of_each_group("offset", dist.Normal(0, OFFSET_SPREAD), problem.offsets)
+    share = of_each_group("coherent_share", _logit_normal(*COHERENT_ODDS), problem.coherent)
+
+    known = problem.conditioning_set
+    level_prior = dist.Normal(0, jnp.hypot(LEVEL_SPREAD, known.spreads[0]))
     level = numpyro.sample("foreground_level", level_prior)
-    slope_prior = dist.Normal(0, jnp.hypot(STEP_SPREAD, fitted_spreads[1]))
+    slope_prior = dist.Normal(0, jnp.hypot(STEP_SPREAD, known.spreads[1]))
     slope = numpyro.sample("foreground_slope", slope_prior)
-
-    unit, noise, own_share = _extragalactic(problem), _noise(problem), None
-    if len(problem.companions):
-        odds = np.log(problem.priors.own_odds), math.hypot(*problem.priors.own_spreads)
-        own_share = numpyro.sample("own_share", _logit_normal(*odds))
-    of_law = width * ones, mean * ones if jnp.ndim(mean) else mean
-    return Parts(problem, *of_law, offsets, shares, unit, *noise, level, slope, own_share)
+    return PopulationParameters(
+        width=width * jnp.ones(len(problem.group)),
+        centre=mean + offset,
+        coherent_share=share,
+        noise=_noise(problem),
+        band_shifts=band_shifts(known.step, level, slope, problem.model.multiscale_priors),
+    )
 
 
 def _logit_normal(mean: float, spread: float) -> dist.Distribution:
@@ -217,34 +180,35 @@ def _logit_normal(mean: float, spread: float) -> dist.Distribution:
     return dist.TransformedDistribution(odds, dist.transforms.SigmoidTransform())
 
 
-def _extragalactic(problem: PopulationProblem) -> ScaleMixture:
-    """The distribution of φ_e / σ_e, which all sources share; shape (classes, 1)."""
-    zero = jnp.zeros(1)
-    if not problem.heavy:
-        return ScaleMixture(1 + zero[None], zero[None])
-    above_one = dist.TransformedDistribution(
-        dist.LogNormal(np.log(DOF - 1), DOF_SPREAD),
-        dist.transforms.AffineTransform(1, 1, dist.constraints.positive),
-    )
-    log_dof = jnp.log(numpyro.sample("student_dof", above_one))
-    return student_mixture(zero, log_dof + zero, np.log(problem.priors.extreme_odds), jnp)
+def _noise(problem: PopulationProblem) -> NoiseParameters:
+    """The fit's parameters, but for those that can trade off against σ_e.
 
-
-def _noise(problem: PopulationProblem) -> tuple[Any, Any]:
-    """The error scales, and the log weights of the classes of noise; shape (1, classes).
-
-    An unusual class has the weight c o / (1 + o), where c is its `_LARGEST_SHARES`, and the odds o
-    are exp(logit) times its expected share over c. The two wild classes have one logit.
+    Those are sampled from the priors that a catalogue has in the fit. Each catalogue has its own
+    error scale, and they share the others.
     """
-    if not len(problem.scale_prior):
-        return None, None
-    scale = numpyro.sample("error_scale", dist.LogNormal(*problem.scale_prior.T))
-    prior = dist.Normal(0, math.hypot(*problem.priors.outlier_spreads)).expand([4])
-    logits = numpyro.sample("outlier_logits", prior)[np.array([0, 0, 1, 2, 3, 3])]
-    log_odds = logits + np.log(problem.priors.outlier_weights / _LARGEST_SHARES)
-    weights = _LARGEST_SHARES * jax.nn.sigmoid(log_odds)
-    numpyro.deterministic("outlier_share", weights.sum())
-    return scale, jnp.log(jnp.append(1 - weights.sum(), weights))[None]
+    priors, noise = problem.model.multiscale_priors, problem.noise
+    sampled = {}
+    if problem.heavy:
+        median = problem.model.priors.student_dof
+        excess = dist.LogNormal(np.log(median - 1), math.hypot(*priors.dof_spreads))
+        plus_one = dist.transforms.AffineTransform(1, 1, dist.constraints.positive)
+        dof = numpyro.sample("student_dof", dist.TransformedDistribution(excess, plus_one))
+        sampled["log_dof"] = jnp.log(dof)
+    if len(problem.scaled):
+        scale = numpyro.sample("error_scale", dist.LogNormal(*problem.scale_prior.T))
+        held = jnp.asarray(noise.log_error_scale)
+        sampled["log_error_scale"] = held.at[problem.scaled].set(jnp.log(scale))
+        prior = dist.Normal(0, math.hypot(*priors.outlier_spreads))
+        logits = numpyro.sample("outlier_logits", prior.expand([len(priors.outlier_weights)]))
+        sampled["log_outlier_shares"] = log_outlier_shares(logits, priors)
+        numpyro.deterministic("outlier_share", jnp.exp(sampled["log_outlier_shares"]).sum())
+    if len(problem.rows.companions):
+        prior = _logit_normal(np.log(priors.own_odds), math.hypot(*priors.own_spreads))
+        sampled["log_own_share"] = jnp.log(numpyro.sample("own_share", prior))
+    for_each = {
+        name: jnp.broadcast_to(x, getattr(noise, name).shape) for name, x in sampled.items()
+    }
+    return replace(noise, **for_each)
 
 
 def band_shifts(step: Any, level: Any, slope: Any, priors: MultiscalePriors) -> Any:
@@ -256,68 +220,4 @@ def band_shifts(step: Any, level: Any, slope: Any, priors: MultiscalePriors) -> 
     before, band = unlimited(step, priors), np.arange(BANDS)
     old, new = falling(before, priors), falling(before + slope, priors)
     shifts = level * (band >= FIRST_SMALL) + (new - old) * np.maximum(band - PIVOT, 0)
-    return shifts.at[-1].add(further_bands(new, priors) - further_bands(old, priors))
-
-
-def foreground(problem: PopulationProblem, parts: Parts) -> tuple[Any, Any]:
-    """Its mean and variance at each source, given the fit's other sources and earlier ones.
-
-    In a stack it includes the RM that is coherent across each source's object.
-    """
-    known = problem.conditioning_set
-    shifts = band_shifts(known.step, parts.level, parts.slope, problem.priors)
-    log_amplitude = known.log_amplitude + shifts
-    if problem.coherent:
-        coherent_variance = jnp.append(parts.variances()[0], jnp.zeros(len(known.value)))
-        log_coherent = jnp.log(coherent_variance + np.exp(2 * NO_WIDTH)) / 2
-        log_amplitude = jnp.column_stack([log_amplitude, log_coherent])
-    centred = problem.rm - parts.centre()
-    noise, value = parts.scatter().match_moments(centred, problem.mean, problem.variance, jnp)
-    log_noise = jnp.append(jnp.log(noise), known.log_noise)
-    value = jnp.append(value, known.value)
-    mean, variance = vecchia.predict(known.graph, log_amplitude, log_noise, value)
-    return mean + known.shift, variance * known.factor
-
-
-def companions_rms(
-    problem: PopulationProblem, parts: Parts, unrelated: NormalMixture
-) -> NormalMixture:
-    """The distribution of the companions' RMs, given that of all sources were they `unrelated`.
-
-    A companion may share its primary's host. In that case its RM is predicted from the primary's,
-    with the foreground there as it was frozen.
-    """
-    second = problem.companions
-    first = problem.primary[second]
-    shifts = band_shifts(problem.conditioning_set.step, parts.level, parts.slope, problem.priors)
-    semivariance = problem.semivariances[second] @ jnp.exp(2 * shifts)
-    smaller_noise = jnp.minimum(parts.noise_variance(first), parts.noise_variance(second))
-    related = second_given_first(
-        problem.rm[first] - parts.centre(first),
-        (problem.mean[first], at_least(problem.variance[first], semivariance)),
-        parts.extragalactic(first),
-        parts.noise(first),
-        parts.noise(second),
-        semivariance,
-        parts.own_share,
-        problem.noise_correlation[second] * smaller_noise,
-    )
-    related = NormalMixture(related.means + parts.centre(second), related.classes)
-    every = np.arange(len(second))
-    return with_companions(unrelated.of_rows(second), every, problem.host_prior[second], related)
-
-
-def population_model(problem: PopulationProblem) -> None:
-    """The model. It observes each source given the fit's sources and the earlier ones.
-
-    The site `rm_companion` has the sources that are linked to another, and `rm` all the rest.
-    """
-    parts = population_prior(problem)
-    mean, variance = foreground(problem, parts)
-    unrelated = observed_rms(mean + parts.centre(), variance, parts.scatter())
-    with numpyro.handlers.mask(mask=problem.included & (problem.host_prior == 0)):
-        numpyro.sample("rm", unrelated, obs=problem.rm)
-    if len(problem.companions):
-        companions = companions_rms(problem, parts, unrelated)
-        with numpyro.handlers.mask(mask=problem.included[problem.companions]):
-            numpyro.sample("rm_companion", companions, obs=problem.rm[problem.companions])
+    return shifts.at[-1].add(further_bands(new) - further_bands(old))

@@ -17,19 +17,20 @@ from numpyro.infer.util import potential_energy
 from ppl_faraday._stats import Stream
 from ppl_faraday._types import Floats, Mask
 from ppl_faraday.errors import InputError
+from ppl_faraday.kernels.jax_backend import JaxBackend
 from ppl_faraday.kernels.jax_runtime import QUICKER, QUICKEST, double_precision, serial_jit
-from ppl_faraday.kernels.mixture import ScaleMixture
+from ppl_faraday.kernels.mixture import Mixture
 from ppl_faraday.mcmc import nuts, slicing
 from ppl_faraday.mcmc.adaptation import Objective, adapt, mode
 from ppl_faraday.mcmc.chains import FEWEST, Advance, Tuning
 from ppl_faraday.mcmc.sites import PRIOR_DRAWS, centre_and_scale, split_sites
 from ppl_faraday.mcmc.transport import Straightening, TransportMap
-from ppl_faraday.multiscale.likelihood import observed_rms
+from ppl_faraday.multiscale.model import RowDistribution
+from ppl_faraday.multiscale.parts.problem import Moments
 from ppl_faraday.populations.model import (
-    Parts,
+    PopulationLikelihood,
+    PopulationParameters,
     PopulationProblem,
-    companions_rms,
-    foreground,
     population_model,
     population_prior,
 )
@@ -53,23 +54,15 @@ class Described(NamedTuple):
     """What one draw of the parameters implies for the sources.
 
     Attributes:
-        width, centre, scatter: as in `Parts`.
-        unit_variances: for each class of the scatter, the variance of φ_e over the width², were
-            none of it coherent; shape (classes, 1).
-        coherent_share: that of each source's width².
-        mean, variance: of the foreground, given the earlier sources.
-        companions: the means and the classes of `companions_rms`, or None if there are none.
+        foreground: given the earlier sources.
+        unlinked, linked: as in `Likelihood`. The latter is None without companions.
         log_likelihood: each source's.
     """
 
-    width: Any
-    centre: Any
-    scatter: ScaleMixture
-    unit_variances: Any
-    coherent_share: Any
-    mean: Any
-    variance: Any
-    companions: tuple[Any, ScaleMixture] | None
+    parameters: PopulationParameters
+    foreground: Moments
+    unlinked: Mixture
+    linked: Mixture | None
     log_likelihood: Any
 
 
@@ -122,7 +115,7 @@ class PopulationTarget:
         return {"z": z}, self.unconstrained(z)[1]
 
 
-def _at(target: PopulationTarget, z: Any) -> tuple[dict[str, Any], Parts]:
+def _at(target: PopulationTarget, z: Any) -> tuple[dict[str, Any], PopulationParameters]:
     """The model's sites at the coordinates `z`, and what they say of every source."""
     unconstrained = target.unconstrained(z)[0]
 
@@ -149,29 +142,14 @@ def _sites_and_widths(target: PopulationTarget, z: Any) -> tuple[dict[str, Any],
 
 @partial(serial_jit, options=QUICKER)
 def _describe(target: PopulationTarget, z: Any) -> Described:
-    problem, parts = target.problem, _at(target, z)[1]
-    mean, variance = foreground(problem, parts)
-    scatter = parts.scatter()
-    unrelated = observed_rms(mean + parts.centre(), variance, scatter)
-    log_likelihood, companions = unrelated.log_prob(problem.rm), None
-    if len(problem.companions):
-        linked = companions_rms(problem, parts, unrelated)
-        own = linked.log_prob(problem.rm[problem.companions])
-        log_likelihood = log_likelihood.at[problem.companions].set(own)
-        companions = linked.means, linked.classes
-    # Beside an unusual class of noise, φ_e has its first class: see `ScaleMixture.plus`.
-    unusual = len(scatter.variance) - len(parts.unit.variance)
-    unit_variances = jnp.vstack([parts.unit.variance, *[parts.unit.variance[:1]] * unusual])
+    likelihood = PopulationLikelihood(target.problem, _at(target, z)[1], JaxBackend())
+    rows = RowDistribution(likelihood)
     return Described(
-        width=parts.width,
-        centre=parts.centre(),
-        scatter=scatter,
-        unit_variances=unit_variances,
-        coherent_share=parts.coherent_share(),
-        mean=mean,
-        variance=variance,
-        companions=companions,
-        log_likelihood=log_likelihood,
+        parameters=likelihood.parameters,
+        foreground=likelihood.foreground,
+        unlinked=likelihood.unlinked,
+        linked=likelihood.linked if len(target.problem.rows.companions) else None,
+        log_likelihood=rows.log_prob(rows.observed),
     )
 
 
@@ -299,7 +277,7 @@ def _renewed(unadapted: PopulationTarget, z: Floats) -> PopulationTarget:
     """
     for _ in range(3):
         state = next(described(unadapted, z[None]))
-        problem = replace(unadapted.problem, mean=state.mean, variance=state.variance)
+        problem = replace(unadapted.problem, frozen=state.foreground)
         unadapted = replace(unadapted, problem=problem)
     return unadapted
 
@@ -369,7 +347,7 @@ def prepared(unadapted: PopulationTarget) -> Prepared:
         z = _mode(unadapted, z)
         unadapted = _renewed(unadapted, z)
     return _prepared_at(
-        unadapted, z, _ROUNDS if len(unadapted.problem.rm) < _LARGE else _ROUNDS_IF_LARGE
+        unadapted, z, _ROUNDS if len(unadapted.problem.rows.rm) < _LARGE else _ROUNDS_IF_LARGE
     )
 
 

@@ -1,21 +1,29 @@
 """From a fit and a chosen sample to the data of `population_model`."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from ppl_faraday._types import Floats, Ints
-from ppl_faraday.catalog.hosts import link_sources
+from ppl_faraday.catalog.hosts import Links, link_sources
 from ppl_faraday.catalog.matching import ARCSEC, unit_vectors
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.fitting.against_fit import named_as_fitted
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.fitting.plan import SMALLEST_ERROR
 from ppl_faraday.fitting.posterior import own_chords
-from ppl_faraday.kernels.bands import correlations
 from ppl_faraday.kernels.tree import Tree
-from ppl_faraday.multiscale import refit
-from ppl_faraday.multiscale.predict import posterior_of
+from ppl_faraday.multiscale.inference import refit
+from ppl_faraday.multiscale.parts.noise import NO_WIDTH, NoiseParameters
+from ppl_faraday.multiscale.parts.rows import Rows
+from ppl_faraday.multiscale.results.posterior import (
+    MultiscalePosterior,
+    current_data,
+    is_current,
+    posterior_of,
+)
 from ppl_faraday.populations.model import PopulationProblem
 from ppl_faraday.populations.sample import Sample
 
@@ -41,20 +49,27 @@ def _clumped(tree: Tree, vectors: Floats, labels: Ints, count: int) -> Ints:
     return np.flatnonzero(share - chance > _CLUMPED * (1 - chance) + 1e-9)
 
 
-def refit_for_population(fit: Fit, sample: Sample, progress: bool) -> refit.Refit | None:
+def refit_for_population(
+    fit: Fit, sample: Sample, function: Callable[..., Any] | None, progress: bool
+) -> refit.Refit | None:
     """The foreground fitted again, if the fit's own would pass for φ_e or absorb it; else None.
 
     A fit on a pixel grid lacks the structure within a pixel. A multiscale fit whose amplitude
     varies over the sky absorbs the scatter of a group that is clumped there, unless that group has
     a free σ_e.
+
+    Args:
+        function: a user's `numpyro_model`. If it is given, the rows are always fitted with it.
     """
-    data, warnings = refit.data_of(fit)
-    if (data.model.amplitude, data.model.noise) == ("sky", "learned"):
+    data = current_data(fit)
+    if data.model.amplitude == "sky":
         parts = _clumps_among(data.rows.vectors, sample, _own_chords(fit, sample.rows))
         separated = refit.with_own_scatter(data, fit.column("catalog"), parts)
         if separated:
-            return refit.fitted(fit, separated, warnings, progress)
-    return None if refit.is_current(fit) else refit.fitted(fit, data, warnings, progress)
+            return refit.fitted(fit, separated, function, progress)
+    if is_current(fit) and function is None:
+        return None
+    return refit.fitted(fit, data, function, progress)
 
 
 def _clumps_among(theirs: Floats, sample: Sample, chords: Floats) -> Ints:
@@ -90,16 +105,14 @@ def population_problem(
     links = link_sources(rows, best=np.arange(size), source=np.arange(size))
     posterior = refitted.posterior if refitted else posterior_of(fit)
     as_fitted = named_as_fitted(fit, rows)
-    fitted_name = dict(zip(rows.catalog.tolist(), as_fitted.catalog.tolist(), strict=True))
     if len(posterior.groups.separate):
         parts = refit.part_names(as_fitted.catalog, sample.shown.of_row)
         known = np.isin(parts, posterior.groups.names)
-        as_fitted = replace(rows, catalog=np.where(known, parts, as_fitted.catalog))
-    around = posterior.around(as_fitted, _own_chords(fit, rows), links)
+        in_parts = replace(rows, catalog=np.where(known, parts, as_fitted.catalog))
+        around = posterior.around(in_parts, _own_chords(fit, rows), links)
+    else:
+        around = posterior.around(as_fitted, _own_chords(fit, rows), links)
     known_points = around.conditioning_set
-    vectors = known_points.graph.vectors
-    gaps = 1 - correlations(np.linalg.norm(vectors[:size] - vectors[links.primary], axis=1))
-    semivariances = np.exp(2 * known_points.log_amplitude[links.primary]) * gaps
 
     by_group, coherent = sample.about["law"] == "groups", 0
     group, offsets = sample.groups.of_row * by_group, len(sample.groups.names) if by_group else 1
@@ -111,38 +124,63 @@ def population_problem(
         graph = known_points.graph.sharing(objects)
         known_points = known_points._replace(graph=graph, objects=objects)
 
-    names, spread = np.unique(rows.catalog[~rows.vip]), fit.model.priors.error_scale_spread
-    unknown = 0, spread, 0
-    learned = [around.error_scales.get(fitted_name[name], unknown) for name in names]
-    priors = [_scale_prior(spread, *numbers) for numbers in learned]
-    alike = (rows.catalog == rows.catalog[links.primary]) & ~rows.vip & ~rows.vip[links.primary]
+    _, first, catalog = np.unique(rows.catalog, return_index=True, return_inverse=True)
+    names, scaled = as_fitted.catalog[first], np.unique(catalog[~rows.vip])
+    spread = fit.model.priors.error_scale_spread
+    learned = [around.error_scales.get(name, (0, spread, 0)) for name in names[scaled]]
+    own_rows = _one_row_each(rows, catalog, links)
     return PopulationProblem(
-        rm=np.asarray(rows.rm, float),
-        error=np.maximum(rows.rm_err, SMALLEST_ERROR, dtype=float),
-        trusted=rows.vip,
-        catalog=np.where(rows.vip, 0, np.searchsorted(names, rows.catalog)),
-        scale_prior=np.reshape(priors, (-1, 2)),
-        columns=sample.columns,
-        mean=around.mean,
-        variance=around.variance,
+        rows=own_rows,
+        links=own_rows.links(),
+        frozen=around.left_out,
         conditioning_set=known_points,
-        primary=links.primary,
-        host_prior=links.probability,
-        semivariances=semivariances,
-        noise_correlation=1.0 * alike * around.noise_correlation,
+        noise=_held_noise(posterior, names),
+        scaled=scaled,
+        scale_prior=np.reshape([_scale_prior(spread, *numbers) for numbers in learned], (-1, 2)),
+        columns=sample.columns,
         included=np.ones(size, bool),
-        companions=np.flatnonzero(links.probability),
         group=group,
         offsets=bool(offset) * offsets,
         coherent=coherent,
         law=sample.law,
         heavy=heavy,
-        priors=fit.model.multiscale_priors,
+        model=posterior.model,
     )
 
 
+def _one_row_each(rows: Catalog, group: Ints, links: Links) -> Rows:
+    """The sample as `Rows`, in its own order."""
+    assert rows.vip is not None
+    return Rows(
+        rm=np.asarray(rows.rm, float),
+        error=np.maximum(rows.rm_err, SMALLEST_ERROR, dtype=float),
+        trusted=rows.vip,
+        group=group,
+        source=np.arange(len(rows)),
+        best_row=np.arange(len(rows)),
+        repeats=np.zeros(0, int),
+        vectors=unit_vectors(rows.l, rows.b),
+        primary=links.primary,
+        host_prior=links.probability,
+        known_host=links.known,
+        reach=links.reach,
+        companions=np.flatnonzero(links.probability),
+    )
+
+
+def _held_noise(posterior: MultiscalePosterior, names: np.ndarray) -> NoiseParameters:
+    """The fit's central parameters for the catalogues `names`, with σ_e = 1 and no floor."""
+    group = posterior.groups.of(names, np.zeros(len(names), bool))
+    noise = posterior.field.parameters.noise.map(lambda values: values[0, group])
+    return replace(noise, log_sigma_e=np.zeros(len(names)), log_floor=np.full(len(names), NO_WIDTH))
+
+
 def _scale_prior(spread: float, mean: float, std: float, share: float) -> tuple[float, float]:
-    """What the fit knows of a log error scale, less the part that came from the sample's rows."""
+    """What the fit knows of a log error scale, less the part that came from the sample's rows.
+
+    A scale that a user's function has held fixed owes nothing to those rows.
+    """
+    share = 1 if std < 1e-9 else share
     learned = share / np.clip(std, _BEST_KNOWN, spread) ** 2
     precision = learned + (1 - share) / spread**2
     return learned * mean / precision, precision**-0.5

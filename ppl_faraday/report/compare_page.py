@@ -10,7 +10,7 @@ from ppl_faraday.mcmc.verdict import (
     MAX_WIDTH_CHANGE,
     ROW_KINDS,
 )
-from ppl_faraday.multiscale.comparison import REACH
+from ppl_faraday.multiscale.results.comparison import REACH
 from ppl_faraday.report import mcmc_figures as figures
 from ppl_faraday.report import methods
 from ppl_faraday.report.page import Grid, Picture, Section, chain_section, citing, render

@@ -23,7 +23,7 @@ from ppl_faraday.errors import InputError
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.kernels import bands
 from ppl_faraday.kernels.tree import Tree
-from ppl_faraday.multiscale.predict import posterior_of
+from ppl_faraday.multiscale.results.posterior import posterior_of
 from ppl_faraday.report.style import GREY, LATITUDE, RM, new_figure, plain_ticks
 from ppl_faraday.sphere.harmonics import modes
 from ppl_faraday.sphere.images import ImageGrid

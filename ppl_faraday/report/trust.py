@@ -201,9 +201,8 @@ def _dispersion(fit: Fit) -> str:
         return f"{text} NUTS has integrated over the model's other parameters."
     if fit.multiscale:
         return (
-            f"{text} It is the half-width that holds 68% of the extragalactic RMs. Take it as a "
-            "guide, since that interval is often too narrow. To publish a value, run "
-            "“ppl-faraday population” on your survey."
+            f"{text} It is the half-width that holds 68% of the extragalactic RMs. For that of one "
+            "survey or sample alone, run “ppl-faraday population” on it."
         )
     return (
         f"{text} It is a standard deviation, and includes any Galactic structure within a pixel. A "

@@ -85,8 +85,6 @@ class Model:
             raise InputError(f"count_twice must be true or false, not {self.count_twice!r}.")
         if not isinstance(self.split, Split | None):
             check_choice("split", self.split, NAMED_SPLITS)
-        if self.priors.student_dof <= self.multiscale_priors.least_dof:
-            raise InputError("student_dof must be above least_dof.")
         for name in "trust", "templates":
             given = getattr(self, name)
             given = given if isinstance(given, list | tuple) else (given,)

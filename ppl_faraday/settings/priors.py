@@ -7,7 +7,11 @@ from scipy import sparse
 from scipy.special import gammaincc
 
 from ppl_faraday._types import Floats
-from ppl_faraday.errors import InputError, check_choice, check_count, check_number
+from ppl_faraday.errors import InputError, check_number
+
+#: The largest share of a catalogue's rows in each unusual class of noise. One that multiplies the
+#: error must stay a minority, or it could pass for the usual noise with a smaller error scale.
+LARGEST_OUTLIER_SHARES = np.array([0.25, 0.25, 0.3, 0.1])
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,11 +28,7 @@ class Priors:
         profile_fwhm: the smoothing of the paper's profile update, in degrees.
         student_dof: the degrees of freedom about which those of `extragalactic="student"` are
             expected to lie.
-        pooling_rows: with learned noise, about how many rows it takes for a catalogue's outlier
-            weights to leave the pooled ones.
         error_scale_spread: with learned noise, the prior spread of log error scales.
-        error_floor_spread: with learned noise, a factor on the expected variance that a
-            catalogue adds to all its errors.
         log_eta_e_std, log_cl_std, cl_slope_std: NUTS only. Widths of the broad normal priors
             on log η_e, and on the level and slope of log C_l, that make the posterior proper.
     """
@@ -45,9 +45,7 @@ class Priors:
     eta_e_r: float = 0.0
     profile_fwhm: float = 4.0
     student_dof: float = 4.0
-    pooling_rows: float = 30.0
     error_scale_spread: float = 0.4
-    error_floor_spread: float = 1.0
     log_eta_e_std: float = 3.0
     log_cl_std: float = 5.0
     cl_slope_std: float = 3.0
@@ -86,11 +84,12 @@ class Priors:
 
 @dataclass(frozen=True, kw_only=True)
 class MultiscalePriors:
-    """The priors that only the multiscale model has. It also uses five fields of `Priors`.
+    """The priors that only the multiscale model has. It also uses three fields of `Priors`.
 
     A spread is the standard deviation of a normal prior, on the natural logarithm of an amplitude,
-    a width or some odds. Where there are two, the first is that of the value which all catalogues
-    or grids share, and the second that of each one about it.
+    a width or some odds. Where there are two, the first is that of the value which the catalogues
+    or grids share, and the second that of each one about it. The low-frequency catalogues have
+    their own shared values for the parameters of φ_e.
 
     Attributes:
         level, level_spread: the amplitude of the bands near one degree, in rad/m².
@@ -99,36 +98,23 @@ class MultiscalePriors:
             −1.16. It flattens toward the outer scale.
         step_spreads: that of each step about the next one, and that of the last. No survey
             resolves the smallest bands, so they keep close to a power law.
-        first_falling_step, shallowest_step, step_rounding: from this step on, counted from 0, the
-            steps stay below that limit, whose edge is rounded over that range. Bands that did not
-            fall would be white noise, which the model calls φ_e.
-        further_bands: the power law goes on for this many more bands, by default to 0.5″. The last
-            band holds their variance, which would otherwise pass for φ_e.
+        shallowest_step: the last two steps stay below this. Bands that did not fall would be white
+            noise, which the model calls φ_e.
         profile_spread, profile_scale, profile_stretch: the latitude profile's spread, and its
             correlation length in asinh(b / 2°) + stretch × b / 90°. Without that last term, the
             amplitude could hardly fall from 30° to the poles, and would take a part of σ_e there.
         template_spread: that of a template's coefficient.
-        band_freedom: how much the profile, a template or the first sky field may differ between
-            the bands, in units of `step_spreads`.
+        band_freedom: how much the profile or a template may differ between the bands, in
+            units of `step_spreads`.
         strengths, strength_spreads: the standard deviation of a knot in each of the two sky fields.
         tilt: the second sky field acts on band k with the loading tilt × k − 1.
-        pool: what the catalogues have in common: "sigma_e", or "white" for √(σ_e² + floor²).
-        white_spreads: those of that quantity, about `Priors.sigma_e`. Here and for the other
-            parameters of φ_e, the first spread also separates the low-frequency catalogues.
+        white_spreads: those of √(σ_e² + floor²), about `Priors.sigma_e`. The shared value is not
+            log-normal: with the spread π / 2, it has a half-Cauchy distribution.
         floor_ratio, floor_ratio_spread: floor² / σ_e².
-        floor_knee: beyond this floor / σ_e, the prior's tail is a normal's and not a log-normal's.
-        floor_growth: the ratio grows with this power of a catalogue's deviation. With −2 the floor
-            follows the common σ_e, so a large floor does not raise the catalogue's own. Where the
-            white scatter is pooled, an excess is more likely a floor, and 2 is a good choice.
-        common_error_scale: the spread of the error scale that all catalogues share, as a fraction
-            of `Priors.error_scale_spread`.
-        outlier_weights, outlier_spreads: the expected shares of the six unusual classes of noise,
-            which must add up to less than a half.
-        white_share_spreads: those of the log odds of the share of the white variance that outliers
-            multiply. They reach from outliers that grow with the error alone to ones that multiply
-            the whole variance, as the paper's do.
-        least_dof, dof_spreads: the degrees of freedom of φ_e lie above this number, and the spreads
-            are those of their excess over it. Their median is `Priors.student_dof`.
+        outlier_weights, outlier_spreads: the expected shares of the four unusual classes of noise,
+            which must be below `LARGEST_OUTLIER_SHARES`.
+        dof_spreads: those of the excess over 1 of the degrees of freedom of φ_e. Their median is
+            `Priors.student_dof`.
         extreme_odds, extreme_spreads, largest_extreme_odds: the odds of an extreme sight line. σ_e
             leaves those out, so they must be rare: given a tenth of the sight lines, σ_e would be
             the width of a core of the core.
@@ -136,18 +122,13 @@ class MultiscalePriors:
             of the part which it shares with the other components of its host.
         correlation_odds, correlation_spread: ρ / (1 − ρ), where ρ is the correlation between the
             noise of two components of one host, in a catalogue that is not trusted.
-        paper_wild_factor: with the paper's noise, the factor on the weights of the last two
-            classes, which the paper lacks.
     """
 
     level: float = 10.0
     level_spread: float = 2.5
     steps: tuple[float, ...] = (0.0, -0.3, -0.6, -0.6, -0.6, -0.6)
     step_spreads: tuple[float, ...] = (0.6, 0.6, 0.3, 0.15, 0.1, 0.5)
-    first_falling_step: int = 4
     shallowest_step: float = -0.2
-    step_rounding: float = 0.1
-    further_bands: int = 3
     profile_spread: float = 1.5
     profile_scale: float = 3.0
     profile_stretch: float = 4.5
@@ -156,17 +137,11 @@ class MultiscalePriors:
     strengths: tuple[float, ...] = (0.2, 0.1)
     strength_spreads: tuple[float, ...] = (0.6, 0.4)
     tilt: float = 0.4
-    pool: str = "sigma_e"
-    white_spreads: tuple[float, ...] = (1.5, 0.25)
+    white_spreads: tuple[float, ...] = (1.57, 0.25)
     floor_ratio: float = 0.1
     floor_ratio_spread: float = 2.5
-    floor_knee: float = 1.0
-    floor_growth: float = -2.0
-    common_error_scale: float = 0.5
-    outlier_weights: tuple[float, ...] = (0.05, 0.02, 0.01, 0.005, 0.005, 0.0001)
+    outlier_weights: tuple[float, ...] = (0.03, 0.01, 0.005, 0.0001)
     outlier_spreads: tuple[float, ...] = (1.5, 1.0)
-    white_share_spreads: tuple[float, ...] = (2.0, 2.0)
-    least_dof: float = 1.0
     dof_spreads: tuple[float, ...] = (1.0, 0.3)
     extreme_odds: float = 0.002
     extreme_spreads: tuple[float, ...] = (1.5, 0.7)
@@ -175,30 +150,19 @@ class MultiscalePriors:
     own_spreads: tuple[float, ...] = (1.5, 0.7)
     correlation_odds: float = 0.05
     correlation_spread: float = 1.5
-    paper_wild_factor: float = 0.1
 
     def __post_init__(self) -> None:
         for field in fields(self):
             name, value = field.name, getattr(self, field.name)
-            above = -np.inf if name in ("steps", "shallowest_step", "floor_growth") else 0
-            if name == "pool":
-                check_choice("pooled quantity", value, ("sigma_e", "white"))
-            elif name in ("least_dof", "profile_stretch"):
-                check_number(name, value, at_least=0)
-            elif isinstance(field.default, tuple):
-                if np.iterable(value) and len(value := tuple(value)) == len(field.default):
-                    for number in value:
-                        check_number(f"each of {name}", number, above=above)
-                    object.__setattr__(self, name, tuple(map(float, value)))
-                else:
-                    count = len(field.default)
-                    raise InputError(f"{name} must be a list of {count} numbers, not {value!r}.")
-            elif isinstance(field.default, int):
-                check_count(name, value)
-            else:
+            above = -np.inf if name in ("steps", "shallowest_step") else 0
+            if not isinstance(field.default, tuple):
                 check_number(name, value, above=above)
-        if not 0 < self.first_falling_step < len(self.steps):
-            last = len(self.steps) - 1
-            raise InputError(f"first_falling_step must lie from 1 to {last}.")
-        if sum(self.outlier_weights) >= 0.5:
-            raise InputError("outlier_weights must add up to less than 0.5.")
+                continue
+            count = len(field.default)
+            if not np.iterable(value) or len(tuple(value)) != count:
+                raise InputError(f"{name} must be a list of {count} numbers, not {value!r}.")
+            for number in value:
+                check_number(f"each of {name}", number, above=above)
+            object.__setattr__(self, name, tuple(map(float, value)))
+        if any(np.greater_equal(self.outlier_weights, LARGEST_OUTLIER_SHARES)):
+            raise InputError(f"outlier_weights must be below {LARGEST_OUTLIER_SHARES.tolist()}.")

@@ -32,7 +32,7 @@ from ppl_faraday.files import (
 )
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.fitting.samples import Samples, blocks
-from ppl_faraday.multiscale.predict import posterior_of
+from ppl_faraday.multiscale.results.posterior import posterior_of
 from ppl_faraday.ownership import (
     CHECKPOINT,
     FIT_FILES,

@@ -106,7 +106,7 @@ def read_foreground(
         name: part.ring_map(nside) if isinstance(part, Layer) else part
         for name, part in parts.items()
     }
-    return Foreground(**arrays, stored=None if exact else (phi, spread))
+    return Foreground(**arrays, stored=None if exact else (phi, spread), inputs=None)
 
 
 def _is_smoother_if_nested(stored: Stored) -> bool:

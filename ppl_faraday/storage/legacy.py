@@ -1,25 +1,28 @@
 """What exists only to keep the files of earlier releases working.
 
-Format 1, of release 0.1.0, has every model on a pixel grid. Format 2, of release 0.2.0, records
-neither the multiscale model's priors nor the names of its latent sites. The chains of format 1 do
-not say which of their variables to watch.
+Format 1, of release 0.1.0, has every model on a pixel grid, and its chains do not say which of
+their variables to watch. Format 2, of release 0.2.0, has no hosts. It and format 3, of release
+0.3.0, have other classes of noise and other priors. Such a fit answers as it did, and new work on
+it first fits its rows again.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ppl_faraday._types import Floats
+from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.fitting.dispersion import GAUSSIAN
 from ppl_faraday.fitting.posterior import UnresolvedVariance
-from ppl_faraday.kernels.mixture import ScaleMixture
-from ppl_faraday.multiscale.noise import NO_WIDTH
-from ppl_faraday.multiscale.summary import INFLATION
+from ppl_faraday.kernels.mixture import Mixture
+from ppl_faraday.multiscale.parts.noise import Measurements, NoiseParameters
+from ppl_faraday.multiscale.parts.rows import NoiseGroups, Rows
+from ppl_faraday.multiscale.results.summary import INFLATION
 from ppl_faraday.oppermann.predict import GridPosterior
 from ppl_faraday.settings.model import Model, model_from_dict
+from ppl_faraday.settings.priors import MultiscalePriors, Priors
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -28,91 +31,65 @@ if TYPE_CHECKING:
 _SPACING, _POINTS = 0.9, np.arange(-3, 10)
 
 
-#: The multiscale priors of format 2. They must stay as they are if the defaults change.
-_FORMAT_2_PRIORS = {
-    "level": 10.0,
-    "level_spread": 2.5,
-    "steps": (0.0, -0.3, -0.6, -0.6, -0.6, -0.6),
-    "step_spreads": (0.6, 0.6, 0.3, 0.15, 0.1, 0.5),
-    "first_falling_step": 4,
-    "shallowest_step": -0.2,
-    "step_rounding": 0.1,
-    "further_bands": 3,
-    "profile_spread": 1.0,
-    "profile_scale": 3.0,
-    "profile_stretch": 0.0,
-    "template_spread": 0.5,
-    "band_freedom": 0.3,
-    "strengths": (0.2, 0.1),
-    "strength_spreads": (0.6, 0.4),
-    "tilt": 0.4,
-    "pool": "white",
-    "white_spreads": (1.5, 1.0),
-    "floor_ratio": 0.1,
-    "floor_ratio_spread": 2.0,
-    "floor_knee": 1e15,
-    "floor_growth": 2.0,
-    "common_error_scale": 0.5,
-    "outlier_weights": (0.05, 0.02, 0.01, 0.005, 0.005, 0.0001),
-    "outlier_spreads": (1.5, 1.0),
-    "white_share_spreads": (2.0, 2.0),
-    "least_dof": 0.0,
-    "dof_spreads": (1.0, 0.5),
-    "extreme_odds": 0.002,
-    "extreme_spreads": (1.5, 1.0),
-    "largest_extreme_odds": 0.02,
-    "paper_wild_factor": 0.1,
-}
-
-
 def saved_model(summary: dict[str, Any]) -> Model:
-    """The model of a fit's summary, with the settings that its format left unsaid."""
-    implied = {"dispersion": "paper", "multiscale_priors": _FORMAT_2_PRIORS}
-    settings = summary["settings"]["model"]
-    model = model_from_dict(implied | settings)
+    """The model of a fit's summary, with the settings that its format left unsaid.
+
+    A fit before format 4 keeps those of its priors that today's model still has.
+    """
+    settings = {"dispersion": "paper"} | summary["settings"]["model"]
+    if summary["format_version"] < 4:
+        for table, kind in ("priors", Priors), ("multiscale_priors", MultiscalePriors):
+            names = {field.name for field in fields(kind)} - {"outlier_weights"}
+            settings[table] = {k: v for k, v in settings.get(table, {}).items() if k in names}
+    model = model_from_dict(settings)
     return replace(model, count_twice=settings.get("count_twice", not model.multiscale))
 
 
-def format_2_datasets(sources: int, sets: int, groups: int) -> dict[str, dict[str, Any]]:
+def format_2_datasets(sources: int) -> dict[str, dict[str, Any]]:
     """The datasets that multiscale.hdf5 lacks in format 2, where each source is its own host."""
-    none = np.zeros(sources)
-    rows = {"primary": np.arange(sources), "host_prior": none, "known_host": none > 0}
-
-    def unshared(size: int) -> dict[str, Any]:
-        zeros = np.zeros((sets, size))
-        return {"log_own_share": zeros, "log_noise_correlation": zeros + NO_WIDTH}
-
     return {
-        "rows": rows | {"reach": none, "companions": np.zeros(0, int)},
+        "rows": Rows.unlinked(sources),
         "catalogs": {"low_frequency": np.zeros(0, int)},
-        "held": {"host_probability": none},
-        "law": unshared(groups),
-        "reference": unshared(1),
+        "held": {"host_probability": np.zeros(sources)},
     }
 
 
-def format_2_sites(
-    model: Model, groups: int, templates: int, knots: int
-) -> list[tuple[str, tuple[int, ...]]]:
-    """The names and shapes of the latent sites in a vector of format 2, in its order."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _SevenClasses(NoiseParameters):
+    """The noise of formats 2 and 3, whose outliers also multiply a share of σ_e² + floor²."""
 
-    def pooled(name: str, count: int, *shape: int) -> dict[str, tuple[int, ...]]:
-        return {f"common_{name}": shape, name: (count, *shape)}
+    log_white_share: Any
 
-    sites = {"steps": (6,), "level": (), "profile": (21, 1), "profile_by_band": (21, 6)}
-    sites |= {"template": (templates, 1), "template_by_band": (templates, 6), "knots": (knots,)}
-    learned = model.noise == "learned"
-    sites["common_white"] = ()
-    if learned:
-        sites |= {"white": (groups,), "floor_ratio": (groups,)} | pooled("classes", groups, 6)
-    if model.extragalactic == "student":
-        count = groups if learned else 1
-        sites |= pooled("dof", count) | pooled("extreme", count)
-    if learned:
-        sites |= pooled("error_scale", groups) | pooled("white_share", groups)
-    if knots:
-        sites |= pooled("strength", 12, 2) | {"loading": (6,)}
-    return [(f"{name}_raw", shape) for name, shape in sites.items() if 0 not in shape]
+    def noise(self, rows: Measurements, xp: Any = np) -> Mixture:
+        """The distribution of each row's noise."""
+        white = np.exp(2 * self.log_sigma_e) + np.exp(2 * self.log_floor)
+        unit = np.exp(2 * self.log_error_scale)[rows.group] * rows.error**2
+        unit += (np.exp(self.log_white_share) * white)[rows.group]
+        added = np.outer([0, 3, 15, 63, 255, 0, 0], unit)
+        added[-2:] = np.array([[400], [4000]]) ** 2
+        return Mixture(self.usual_variance(rows) + added, self._log_class_weights(rows, np))
+
+
+def earlier_noise(stored: dict[str, Any]) -> NoiseParameters | None:
+    """The parameters of the noise, if they were fitted before format 4."""
+    if "log_white_share" not in stored:
+        return None
+    if "log_weights" in stored:
+        stored["log_outlier_shares"] = stored.pop("log_weights")[..., 1:]
+    return _SevenClasses(**stored)
+
+
+class _ByTrust(NoiseGroups):
+    """The groups of bands under the paper's noise: the trusted rows, and all others."""
+
+    def of(self, names: np.ndarray, trusted: Mask) -> Ints:
+        """The groups of some rows."""
+        return np.where(trusted, 0, 1)
+
+
+def earlier_groups(groups: NoiseGroups, model: Model) -> NoiseGroups:
+    """The groups of a fit, which before format 4 could have the paper's noise."""
+    return _ByTrust(**vars(groups)) if model.noise == "paper" else groups
 
 
 def completed_chains(groups: Mapping[str, "xr.Dataset"]) -> Mapping[str, "xr.Dataset"]:
@@ -154,7 +131,7 @@ class Format1Posterior(GridPosterior):
         heavy = self.model.extragalactic == "student"
         return student_scales(self.model.priors.student_dof) if heavy else GAUSSIAN
 
-    def scatter(self, rows: Catalog) -> ScaleMixture:
+    def scatter(self, rows: Catalog) -> Mixture:
         """Each catalogue's learned law. A new one gets the mean over the untrusted ones."""
         if self.model.noise == "paper":
             return super().scatter(rows)
@@ -174,7 +151,7 @@ class Format1Posterior(GridPosterior):
         factors, chances = (values[:, None, None] for values in self._scales)
         variance = (noise + factors * self.sigma_e**2).reshape(-1, len(rows))
         weights = (chances * table[:, 2:].T).reshape(variance.shape)
-        return ScaleMixture.of_weights(variance, weights)
+        return Mixture.of_weights(variance, weights)
 
     def reduced(self, lmax: int) -> UnresolvedVariance:
         """As for the paper's model, with each row's fitted width of φ_e."""

@@ -1,6 +1,7 @@
 """multiscale.hdf5: all that a multiscale fit needs to predict at any position."""
 
 import json
+from dataclasses import MISSING, fields
 from pathlib import Path
 from typing import Any
 
@@ -9,31 +10,21 @@ import numpy as np
 
 from ppl_faraday.files import FORMAT_VERSION, check_version
 from ppl_faraday.mcmc.sites import split_sites
-from ppl_faraday.multiscale.amplitude import AmplitudeBasis, Amplitudes
-from ppl_faraday.multiscale.field import FieldPosterior
-from ppl_faraday.multiscale.noise import NoiseParameters
-from ppl_faraday.multiscale.predict import MultiscalePosterior
-from ppl_faraday.multiscale.problem import FrozenPredictions, NoiseGroups, Parameters, Rows
-from ppl_faraday.multiscale.weights import PseudoObservations
+from ppl_faraday.multiscale.parts.amplitude import AmplitudeBasis, Amplitudes
+from ppl_faraday.multiscale.parts.noise import NoiseParameters
+from ppl_faraday.multiscale.parts.problem import Moments, Parameters
+from ppl_faraday.multiscale.parts.rows import NoiseGroups, Rows
+from ppl_faraday.multiscale.results.field import FieldPosterior
+from ppl_faraday.multiscale.results.posterior import MultiscalePosterior
+from ppl_faraday.multiscale.results.weights import PseudoObservations
 from ppl_faraday.settings.model import Model
 from ppl_faraday.storage.fits_tables import utf8
 from ppl_faraday.storage.hdf5 import new_hdf5
-from ppl_faraday.storage.legacy import format_2_datasets, format_2_sites
-
-_NOISE = {
-    "log_sigma_e": "log_sigma_e",
-    "log_dof": "log_dof",
-    "log_extreme": "log_extreme",
-    "log_error_scale": "log_error_scale",
-    "log_floor": "log_floor",
-    "log_white_share": "log_white_share",
-    "log_own_share": "log_own_share",
-    "log_noise_correlation": "log_noise_correlation",
-    "log_weights": "log_weights",
-}
+from ppl_faraday.storage.legacy import earlier_groups, earlier_noise, format_2_datasets
 
 #: For each group of the file, its datasets and the attribute that each holds. The keys are the
-#: format, and must stay as they are when the code's names change.
+#: format, and must stay as they are when the code's names change. The groups `law` and `reference`
+#: have the fields of `NoiseParameters`.
 _DATASETS = {
     "rows": {
         "rm": "rm",
@@ -59,10 +50,8 @@ _DATASETS = {
         "extra": "extra_variance",
         "host_probability": "host_probability",
     },
-    "judged": {"mean": "mean", "variance": "variance", "log_sigma_e": "log_sigma_e"},
+    "judged": {"mean": "mean", "variance": "variance"},
     "amplitudes": {"coefficients": "coefficients", "loading": "loading", "knots": "knots"},
-    "law": _NOISE,
-    "reference": _NOISE,
     "catalogs": {"entries": "entries", "low_frequency": "low_frequency"},
     "knots": {"order": "order", "pixel": "pixel", "field": "field"},
 }
@@ -76,8 +65,6 @@ def write_multiscale(posterior: MultiscalePosterior, path: Path) -> None:
         "held": field.observations,
         "judged": posterior.frozen,
         "amplitudes": field.parameters.amplitudes,
-        "law": field.parameters.noise,
-        "reference": posterior.reference,
         "knots": field.basis,
         "catalogs": groups,
     }
@@ -86,21 +73,21 @@ def write_multiscale(posterior: MultiscalePosterior, path: Path) -> None:
         for group, part in parts.items():
             datasets = {name: getattr(part, key) for name, key in _DATASETS[group].items()}
             file.create_group(group).update(datasets)
+        file.create_group("law").update(vars(field.parameters.noise))
+        file.create_group("reference").update(vars(posterior.reference))
         templates = {str(index): values for index, values in enumerate(field.basis.templates)}
         file.create_group("templates").update(templates)
         file["catalogs/names"] = utf8(groups.names)
-        file["guide/mean"] = np.concatenate([np.ravel(values) for values in latent.values()])
+        file["guide/mean"] = np.hstack([[], *map(np.ravel, latent.values())])
         file["guide/sites"] = json.dumps([(name, np.shape(x)) for name, x in latent.items()])
 
 
 def read_multiscale(path: Path, model: Model) -> MultiscalePosterior:
     """The inverse of `write_multiscale`, for this format or an earlier one."""
     with h5py.File(path) as file:
-        check_version(file.attrs["format_version"], path)
-
         version = file.attrs["format_version"]
-        sources, sets = len(file["rows/vectors"]), file["law/log_sigma_e"].shape
-        implied = format_2_datasets(sources, *sets) if version == 2 else {}
+        check_version(version, path)
+        implied = format_2_datasets(len(file["rows/vectors"])) if version == 2 else {}
 
         def read(group: str) -> dict[str, Any]:
             datasets = implied.get(group, {}) | dict(file[group])
@@ -111,19 +98,24 @@ def read_multiscale(path: Path, model: Model) -> MultiscalePosterior:
             rows=Rows(**read("rows")),
             observations=PseudoObservations(**read("held")),
             basis=AmplitudeBasis(**read("knots"), templates=templates),
-            parameters=Parameters(Amplitudes(**read("amplitudes")), NoiseParameters(**read("law"))),
+            parameters=Parameters(Amplitudes(**read("amplitudes")), _read_noise(file["law"])),
         )
         names = np.char.decode(file["catalogs/names"][()], "utf-8")
-        groups = NoiseGroups(names, by_catalogue=model.noise == "learned", **read("catalogs"))
-        if version == 2:
-            sites = format_2_sites(model, groups.count, len(templates), len(field.basis.order))
-        else:
-            sites = json.loads(file["guide/sites"][()])
+        sites = json.loads(file["guide/sites"][()]) if version >= 4 else []
         return MultiscalePosterior(
             field=field,
-            groups=groups,
-            reference=NoiseParameters(**read("reference")),
+            groups=earlier_groups(NoiseGroups(names, **read("catalogs")), model),
+            reference=_read_noise(file["reference"]),
             latent_mean=split_sites(sites, file["guide/mean"][()]),
-            frozen=FrozenPredictions(**read("judged")),
+            frozen=Moments(**read("judged")),
             model=model,
         )
+
+
+def _read_noise(group: h5py.Group) -> NoiseParameters:
+    """The stored fields, and the default of any that was not stored yet."""
+    shape = group["log_sigma_e"].shape
+    optional = [field for field in fields(NoiseParameters) if field.default is not MISSING]
+    values = {field.name: np.full(shape, field.default) for field in optional}
+    values |= {name: dataset[()] for name, dataset in group.items()}
+    return earlier_noise(values) or NoiseParameters(**values)

@@ -8,6 +8,7 @@ import os
 import zipfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -31,6 +32,7 @@ from ppl_faraday.files import (
 )
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.mcmc.chains import Piece, length_of
+from ppl_faraday.mcmc.goal import SamplerOptions
 from ppl_faraday.ownership import (
     CHAINS,
     COMPARISON_HTML,
@@ -55,7 +57,7 @@ _AFRESH = "pass --overwrite to start afresh."
 def claim_run_folder(folder: Path, names: Iterable[str], *, overwrite: bool) -> Iterator[None]:
     """Keep other runs out of the folder during the block, and refuse to lose anything in it.
 
-    The files of a run that is there already pass: `draws_kept` and `Run` decide whether it goes on.
+    The files of a run that is there already pass: `extending` and `Run` decide whether it goes on.
 
     Args:
         names: the files that the run writes, beside posterior.nc, summary.json and its chains.
@@ -95,21 +97,23 @@ def claim_population_folder(
         yield
 
 
-def draws_kept(folder: Path, chains: int, draws: int | None, *, overwrite: bool) -> int:
-    """The draws of each chain of the finished run that a request would extend, or else 0.
+def extending(folder: Path | None, options: SamplerOptions) -> SamplerOptions:
+    """The options, with the draws of any finished run in the folder that they would extend.
 
     A request that would add nothing to that run, or lose any of it, is refused.
     """
+    if folder is None or options.overwrite:
+        return options
+    chains, draws = options.goal.chains, options.goal.draws
     has_states = is_ours(folder / RUN_IDENTITY)
     summary = folder / SUMMARY
-    if overwrite or not (summary.exists() or ((folder / POSTERIOR).exists() and not has_states)):
-        return 0  # draws without a summary, beside pieces, are those of an interrupted save
+    if not (summary.exists() or ((folder / POSTERIOR).exists() and not has_states)):
+        return options  # draws without a summary, beside pieces, are of an interrupted save
     saved = read_run_summary(folder) if has_states else {}
     if "mixed" not in saved:
         raise InputError(
             f"{folder} already holds a run, which cannot be extended: the states of its chains are "
-            "gone, as in every run that release 0.2.0 or an earlier one saved. Pass --overwrite to "
-            "replace it with a new run."
+            "gone, or were never saved. Pass --overwrite to replace it with a new run."
         )
     longer = draws > saved["draws"] if draws else not saved["mixed"]
     fewer = chains < saved["chains"] or (draws or saved["draws"]) < saved["draws"]
@@ -119,7 +123,7 @@ def draws_kept(folder: Path, chains: int, draws: int | None, *, overwrite: bool)
             "draws each. To extend it, ask for more --draws or more --chains, and no fewer of "
             "either. Pass --overwrite to replace it."
         )
-    return int(saved["draws"])
+    return replace(options, goal=replace(options.goal, kept=int(saved["draws"])))
 
 
 class Run:

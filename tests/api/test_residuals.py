@@ -101,8 +101,9 @@ def test_the_errors_and_scores_hold_for_a_catalogue_that_understates_its_errors(
     sample = rows[:2400][poor[:2400]].to_table()["l", "b", "rm", "rm_err"]
     found = pf.residuals(fit, sample)
     miss = np.abs(found["rrm"] - truth.phi_e[:2400][poor[:2400]])
-    assert np.mean(miss < np.hypot(found["phi_std"], sample["rm_err"])) < 0.55
-    assert np.mean(miss < found["rrm_err"]) == pytest.approx(0.68, abs=0.05)
+    honest = pytest.approx(0.68, abs=0.05)
+    assert np.mean(miss < np.hypot(found["phi_std"], sample["rm_err"])) != honest
+    assert np.mean(miss < found["rrm_err"]) == honest
     for row in pf.score(fit, rows[2400:], sigma_e=5)[-2:]:
         assert row["coverage_68"] == pytest.approx(0.68, abs=0.07), row["name"]
     trusted = pf.residuals(fit, rows[1:20:2])

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 
 import ppl_faraday as pf
-from ppl_faraday.multiscale.fit_data import FitData
-from ppl_faraday.multiscale.latent import LatentModel
-from ppl_faraday.multiscale.start import carry_over
+from ppl_faraday.multiscale.inference.latent import LatentModel
+from ppl_faraday.multiscale.inference.start import carry_over
+from ppl_faraday.multiscale.parts.fit_data import FitData
 from ppl_faraday.storage.simulation_file import write_simulation
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
@@ -81,7 +81,7 @@ def test_what_is_carried_over_gives_the_earlier_amplitudes_and_laws(surveys):
     data = FitData.of(rows, earlier.model, (np.random.default_rng(0).lognormal(size=48),))
     model = LatentModel.of(pf.multiscale_model, data.problem)
     start = carry_over(earlier.multiscale, data, model)
-    new = model.constrain(data.problem, start.mean[None])[0].draw(0)
+    new = model.constrain(data.problem, model.join(start)[None])[0].draw(0)
     field = earlier.multiscale.field
     old, vectors = field.parameters.draw(0), field.rows.vectors
     np.testing.assert_allclose(
@@ -92,4 +92,4 @@ def test_what_is_carried_over_gives_the_earlier_amplitudes_and_laws(surveys):
     kept, dof = rows.catalog != "a-new-name", new.noise.log_dof[data.rows.group]
     np.testing.assert_allclose(dof[kept], old.noise.log_dof[field.rows.group][kept])
     np.testing.assert_allclose(dof[~kept], new.noise.log_dof[-1])
-    assert not model.split(start.known)["template_raw"].any()
+    assert not model.split(model.join(start))["template_raw"].any()

@@ -151,7 +151,7 @@ def test_a_file_name_alone_does_not_scale_errors(tmp_path):
 
 
 def test_an_input_that_loses_every_row_is_named():
-    with pytest.raises(InputError, match=r"no usable row.*pulsar: 1.*--keep-pulsars"):
+    with pytest.raises(InputError, match=r"no usable row.*pulsar: 1.*--keep-galactic"):
         read_catalog(table(MIXED[3:4]))
     catalog = read_catalog([table(MIXED[:1]), table(MIXED[3:4])])
     assert catalog.warnings[0].startswith("table~2: no usable row")

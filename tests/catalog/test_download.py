@@ -24,7 +24,7 @@ BLOB_ID = "ce013625030ba8dba906f756967f9e9ca394464a"  # What `git hash-object` g
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         self.server.requests.append(self.path)
-        body = {"/wrong": b"other\n", "/long": b"x" * 200}.get(self.path, CONTENT)
+        body = {"/wrong": b"other\n"}.get(self.path, CONTENT)
         self.send_response(404 if self.path == "/gone" else 200)
         self.send_header("Content-Length", str(len(body) + (self.path == "/cut")))
         self.end_headers()
@@ -43,7 +43,6 @@ def server(monkeypatch, tmp_path):
         monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
         monkeypatch.setattr(fetching, "_URL", f"{server.url}/catalogue")
         monkeypatch.setattr(fetching, "_BLOB_ID", BLOB_ID)
-        monkeypatch.setattr(fetching, "_MAX_BYTES", 100)
         thread = threading.Thread(target=server.serve_forever, args=(0.01,))
         thread.start()
         yield server
@@ -69,7 +68,7 @@ def test_download_keeps_a_different_file_in_the_users_folder(server, tmp_path):
 
 @pytest.mark.parametrize(
     ("page", "cause"),
-    [("wrong", "wrong hash"), ("gone", "404"), ("cut", "broke off"), ("long", "far more")],
+    [("wrong", "wrong hash"), ("gone", "404"), ("cut", "cannot download|wrong hash")],
 )
 def test_a_failed_download_leaves_nothing(server, tmp_path, page, cause):
     with pytest.raises(InputError, match=cause):

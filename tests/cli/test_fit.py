@@ -9,7 +9,7 @@ from astropy.table import Table
 from processes import python
 
 import ppl_faraday as pf
-from ppl_faraday.multiscale.variational import Variational
+from ppl_faraday.multiscale.inference.optimiser import Optimiser
 from ppl_faraday.oppermann.solver import EmpiricalBayes
 
 QUICK = ("--nside", "8", "--samples", "5", "--no-report", "-q")
@@ -59,9 +59,7 @@ def test_a_report_written_later_says_why_rows_were_left_out(run, fitted, tmp_pat
     ("model", "solver"),
     [
         pytest.param((), EmpiricalBayes, id="paper"),
-        pytest.param(
-            ("--model", "multiscale"), Variational, id="multiscale", marks=pytest.mark.slow
-        ),
+        pytest.param(("--model", "multiscale"), Optimiser, id="multiscale", marks=pytest.mark.slow),
     ],
 )
 def test_a_killed_fit_resumes_to_the_same_result(

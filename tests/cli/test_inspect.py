@@ -55,7 +55,7 @@ def test_text_counts_each_catalogue(path):
 @pytest.mark.parametrize(
     ("options", "key", "value"),
     [
-        ("--keep-pulsars", "mean_rm", 17 / 4),
+        ("--keep-galactic", "mean_rm", 17 / 4),
         ("--keep-repeats", "mean_rm", 15 / 4),
         ("--keep-components", "mean_rm", 21 / 4),
         ("--missing-error 50", "max_rm_err", 50),
@@ -88,5 +88,5 @@ def test_dropped_rows_are_saved_but_never_over_a_file(path, name):
     assert Table.read(saved)["row"].tolist() == [4, 3, 2, 6]
     with pytest.raises(InputError, match="exists"):
         run(inspect, path, "--dropped", saved)
-    run(inspect, path, "--dropped", saved, "--overwrite", "--keep-pulsars")
+    run(inspect, path, "--dropped", saved, "--overwrite", "--keep-galactic")
     assert "pulsar" not in Table.read(saved)["reason"].tolist()

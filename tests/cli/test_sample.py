@@ -163,7 +163,7 @@ def test_a_finished_run_is_extended_and_survives_a_kill_on_the_way(
 def test_a_run_without_states_says_why_it_cannot_be_extended(run, sampled, fit_folder, flags):
     shutil.copytree(sampled[0], fit_folder / "mcmc", ignore=shutil.ignore_patterns("chains"))
     status, _, err = run("sample", fit_folder, *flags, "--draws=300")
-    assert (status, "cannot be extended" in err, "0.2.0" in err) == (2, True, True)
+    assert (status, "cannot be extended" in err) == (2, True)
 
 
 def test_a_spent_budget_comes_first_with_the_command_that_continues(run, fit_folder):

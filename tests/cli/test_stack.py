@@ -178,7 +178,7 @@ def test_a_population_refits_the_amplitude_only_for_groups_that_are_clumped(fit,
     table["inside"], table["odd"] = inside, np.arange(len(table)) % 2
     rows = pf.read_catalog(table)
     assert (
-        refit_for_population(fit, choose(read_against(fit, rows), Question(by="odd")), False)
+        refit_for_population(fit, choose(read_against(fit, rows), Question(by="odd")), None, False)
         is None
     )
     chosen = choose(read_against(fit, rows), Question(by="inside"))
@@ -189,7 +189,7 @@ def test_a_population_refits_the_amplitude_only_for_groups_that_are_clumped(fit,
         small = np.exp(2 * problem.conditioning_set.log_amplitude[: len(rows), 3:]).sum(axis=1)
         return small[inside[chosen.place]].mean() / small[~inside[chosen.place]].mean()
 
-    assert 0.5 < contrast(refit_for_population(fit, chosen, False)) < 2 < 4 < contrast(None)
+    assert 0.5 < contrast(refit_for_population(fit, chosen, None, False)) < 2 < 4 < contrast(None)
 
 
 @pytest.mark.parametrize(

@@ -130,3 +130,37 @@ def test_a_saved_population_gives_the_summary_that_it_did(name):
     assert pf.figures.population_residuals(posterior).axes
     drawn = pf.figures.stack_profile if name.startswith("stack") else pf.figures.population_law
     assert drawn(posterior).axes
+
+
+@pytest.mark.slow
+def test_new_work_on_an_old_multiscale_fit_refits_its_rows_and_says_so(run, tmp_path):
+    folder = shutil.copytree(HERE / "format-3-multiscale", tmp_path / "fit")
+    rows, quick = folder / "sources.fits", ("--draws", 20, "--chains", 2)
+    for command in [
+        ("sample", folder, "--full", "--warmup", 10, *quick),
+        ("population", folder, rows, "--no-latitudes", "-o", tmp_path / "population", *quick),
+    ]:
+        _, _, errors = run(*command)
+        assert "earlier release" in " ".join(errors.split()), errors
+    old, new = pf.load(folder), pf.load(folder, full=True)
+    assert np.std((new.column("phi_g") - old.column("phi_g")) / old.column("phi_g_std")) < 1
+    assert (tmp_path / "population/summary.json").exists()
+
+
+def test_an_earlier_releases_chains_are_averaged_as_it_saved_them(tmp_path):
+    folder = copy_of("format-3-multiscale", tmp_path)
+    with xr.open_datatree(folder / "mcmc-full/posterior.nc", engine="h5netcdf") as tree:
+        chains = tree.load()
+    saved = json.loads((folder / "mcmc-full/comparison.json").read_text())
+    median = saved["sigma_e"]["nuts"]["median"]
+    assert pf.averaged(folder, chains).sigma_e == pytest.approx(median)
+    with pytest.raises(pf.InputError, match="Give the folder"):
+        pf.averaged(pf.load(folder), chains)
+
+
+def test_a_start_from_an_earlier_releases_model_is_neither_used_nor_recorded():
+    old = pf.load(HERE / "format-3-multiscale")
+    rows = old.sources["l", "b", "rm", "rm_err", "catalog", "vip"]
+    with pytest.warns(pf.FaradayWarning, match="was not used"):
+        new = pf.fit(rows, model=old.model, samples=0, start=old)
+    assert new.summary["started_from"] is None

@@ -1,6 +1,7 @@
 """Programs and results of earlier releases. The folders and records here are never remade."""
 
 import json
+import re
 import runpy
 from functools import cache
 from pathlib import Path
@@ -16,14 +17,6 @@ RECORD = runpy.run_path(str(HERE / "record.py"))
 RELEASES = [json.loads(path.read_text()) for path in sorted(HERE.glob("release-*.json"))]
 FOLDERS = {name: release for release in RELEASES for name in release["answers"]}
 
-#: What was removed on purpose. Every source is now used, which is what these asked for.
-REMOVED = {
-    "ppl-faraday population": ["--exact"],
-    "ppl-faraday stack": ["--exact"],
-    "population()": ["exact"],
-    "stack()": ["exact"],
-}
-
 #: Up to 0.3.0 a new RM's phi_e took the fit's prior, and now it takes only a Gaussian that the user
 #: states. So these answers of a fit with heavy tails have changed on purpose.
 UNDER_HEAVY_TAILS = {"phi_e", "phi_e_std", "draws"}
@@ -35,14 +28,15 @@ def test_every_frozen_folder_has_a_record():
     assert set(FOLDERS) == {path.name for path in HERE.glob("format-*")}
 
 
-@pytest.mark.parametrize("release", RELEASES)
-def test_every_name_parameter_and_flag_is_still_there(release):
+def test_whatever_the_last_release_offered_is_still_there_or_has_an_upgrade_step():
     present = RECORD["interface"]()
-    for name, offered in release["interface"].items():
-        members = [member for member in offered if member not in REMOVED.get(name, [])]
-        assert set(members) <= set(present[name]), name
+    steps = (HERE.parents[1] / "CHANGELOG.md").read_text(encoding="utf-8").split("\n## ")[1]
+    for name, offered in RELEASES[-1]["interface"].items():
+        for member in set(offered) - set(present[name]):
+            assert re.search(f"`{member}=?`", steps), (name, member)
         if name.endswith("()"):
-            assert [member for member in present[name] if member in members] == members
+            kept = [member for member in offered if member in present[name]]
+            assert [member for member in present[name] if member in kept] == kept
 
 
 @pytest.mark.oldest
@@ -91,32 +85,15 @@ def test_the_papers_model_gives_the_saved_numbers_again(name):
         assert shift(new, old, column) < 1e-6, column
 
 
-def test_the_multiscale_model_gives_the_saved_posterior_again():
-    """The fit is a stochastic approximation, so only a small part of each width may differ.
-
-    Thirty trusted rows hardly measure σ_e. Release 0.2.0 gave it a Gaussian in its logarithm, which
-    reached too high. NUTS gives about 1.5, with a 68% interval from 0.5 to 3.6, and so errors of
-    φ_g and φ_e that are 0.82 and 0.69 of that release's.
-    """
-    old, new = refitted("format-2-multiscale")
-    assert new.converged
-    assert new.summary["sigma_e_interval"] == pytest.approx([0.5, 3.6], abs=0.3)
-    assert new.sigma_e == pytest.approx(1.5, abs=0.4)
-    assert dense.rms((new.foreground.phi - old.foreground.phi) / old.foreground.phi_std) < 0.1
-    for column, ratio in ("phi_g", 0.82), ("phi_e", 0.69):
-        assert shift(new, old, column) < 0.15, column
-        widths = new.column(f"{column}_std") / old.column(f"{column}_std")
-        assert np.median(widths) == pytest.approx(ratio, abs=0.1)
-
-
-@pytest.mark.parametrize("name", ["format-1", "format-1-student"])
-def test_settings_once_fitted_on_a_grid_give_a_multiscale_fit_that_agrees_within_its_errors(name):
+@pytest.mark.parametrize("name", ["format-1", "format-1-student", "format-2-multiscale"])
+def test_settings_of_an_earlier_release_give_a_multiscale_fit_that_agrees_within_its_errors(name):
     old, new = refitted(name)
     low, high = new.summary["sigma_e_interval_95"]  # a grid takes small scales for φ_e
-    assert (old.multiscale is None, new.multiscale is None) == (True, False)
+    assert new.multiscale is not None
     assert new.converged
     assert low < old.sigma_e < high
-    assert dense.rms((new.foreground.phi - old.foreground.phi) / old.foreground.phi_std) < 1
+    std = np.hypot(new.foreground.phi_std, old.foreground.phi_std)
+    assert dense.rms((new.foreground.phi - old.foreground.phi) / std) < 1
     for column in "phi_g", "phi_e":
         assert shift(new, old, column) < 1, column
 

@@ -9,8 +9,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.polynomial.legendre import legval
 
-from ppl_faraday.kernels import band_solves, bands
-from ppl_faraday.kernels.kriging import krige, krige_draws, records
+from ppl_faraday.kernels import bands
+from ppl_faraday.kernels.kriging import derivatives, krige, krige_draws, records
 
 quick = settings(derandomize=True, deadline=None, max_examples=25)
 
@@ -86,9 +86,8 @@ def test_the_gradient_behind_the_information_is_that_of_the_dense_solve(k, seed)
     vectors, *data = scattered(k + 1, seed)
     rng, data, neighbours = np.random.default_rng(seed), np.column_stack(data), np.arange(k)[None]
     points = records(vectors, data[:, :7], np.exp(data[:, 7]), data[:, 8])
-    cotangents, step, gradient = rng.normal(size=(1, 2)), rng.normal(size=data.shape), 0 * data
-    given = neighbours.astype("i4"), krige(points[k:], points, neighbours, 2).solutions, cotangents
-    band_solves.pull_back(points[k:], points, *given, np.arange(k + 1, dtype="i4")[None], gradient)
+    cotangents, step = rng.normal(size=(1, 2)), rng.normal(size=data.shape)
+    (gradient,) = derivatives(points[k:], points, neighbours.astype("i4"), cotangents)
 
     def along(h):
         amplitude, (noise, value) = np.exp((data + h * step)[:, :7]), (data + h * step)[:k, 7:].T

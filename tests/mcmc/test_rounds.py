@@ -14,7 +14,7 @@ import ppl_faraday as pf
 from ppl_faraday.mcmc import goal as goals
 from ppl_faraday.mcmc.chains import Tuning
 from ppl_faraday.mcmc.diagnostics import Watched, mixing
-from ppl_faraday.mcmc.goal import Goal
+from ppl_faraday.mcmc.goal import Goal, SamplerOptions
 from ppl_faraday.mcmc.metric import LowRank, Rescaled
 from ppl_faraday.mcmc.rounds import learning_length, rounds
 
@@ -54,7 +54,7 @@ def watch(records):
 def run(goal, store=None, *, learn=False, progress=False):
     target = Rescaled(Gaussian(WIDTHS), LowRank.identity(len(WIDTHS)))
     pilots = (learning_length(TUNING),) * learn
-    with rounds(TUNING, goal, pilots, store, None, progress) as chains:
+    with rounds(SamplerOptions(goal, TUNING, progress=progress), store, pilots) as chains:
         return chains.run(chains.rescaled(target) if learn else target, watch)
 
 

@@ -10,7 +10,7 @@ import pytest
 from scipy.stats import halfnorm, kstest, norm
 
 from ppl_faraday.kernels.jax_runtime import double_precision
-from ppl_faraday.mcmc.adaptation import adapt, mode
+from ppl_faraday.mcmc.adaptation import adapt, mode, transported
 from ppl_faraday.mcmc.slicing import transition
 from ppl_faraday.mcmc.transport import Flow, Straightening, TransportMap
 
@@ -75,23 +75,34 @@ def test_a_gaussian_map_has_its_covariance_in_any_order():
     assert slopes @ slopes.T == pytest.approx(root @ root.T)
 
 
-def test_the_map_learns_a_wall_a_curved_valley_and_a_funnel():
+@jax.jit
+@jax.value_and_grad
+def awkward_potential(x):
     """A half-normal width s, a normal about s², and a normal whose spread is 1 + s."""
+    width = jnp.exp(x[0])
+    valley, funnel = (x[1] - width**2) / 0.5, x[2] / (1 + width)
+    return (width**2 + valley**2 + funnel**2) / 2 - x[0] + jnp.log1p(width)
 
-    def potential(x):
-        width = jnp.exp(x[0])
-        valley, funnel = (x[1] - width**2) / 0.5, x[2] / (1 + width)
-        return (width**2 + valley**2 + funnel**2) / 2 - x[0] + jnp.log1p(width)
 
-    both = jax.jit(jax.value_and_grad(potential))
+def objective(x):
+    with double_precision():
+        value, gradient = jax.device_get(awkward_potential(x))
+    return (float(value), gradient) if np.isfinite(value) else (math.inf, np.zeros(3))
 
-    def objective(x):
-        with double_precision():
-            value, gradient = jax.device_get(both(x))
-        return (float(value), gradient) if np.isfinite(value) else (math.inf, np.zeros(3))
 
+def adapted(seed):
     first = TransportMap.gaussian(mode(objective, np.ones(3), np.eye(3)), np.eye(3))
-    transport, acceptance = adapt(objective, first, (8, 8), np.random.default_rng(0))
+    return adapt(objective, first, (8, 8), np.random.default_rng(seed))
+
+
+@pytest.mark.parametrize("seed", range(1, 7))
+def test_the_map_puts_no_mass_where_it_has_seen_no_point(seed):
+    x = transported(adapted(seed).transport, np.random.default_rng(0).normal(size=(300, 3)))[0]
+    assert np.mean([objective(point)[0] > 30 for point in x]) < 0.05
+
+
+def test_the_map_learns_a_wall_a_curved_valley_and_a_funnel():
+    transport, acceptance = adapted(0)
     assert acceptance > 0.7
     parameters = partial(jax.jit(TransportMap.parameters), transport)
 

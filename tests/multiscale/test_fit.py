@@ -15,7 +15,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 import ppl_faraday as pf
-from ppl_faraday.multiscale.joint import SourcePosterior
+from ppl_faraday.multiscale.results.joint import SourcePosterior
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
 
@@ -199,7 +199,7 @@ def test_awkward_catalogues_give_finite_results_and_a_warning(name, warning, tmp
     )
     table = Table({"l": l, "b": b, "rm": rm, "rm_err": error})
     fit = pf.fit(table, model="multiscale", nside=2, samples=3)
-    maps = [values for name, values in vars(fit.foreground).items() if name != "stored"]
+    maps = [values for values in vars(fit.foreground).values() if values is not None]
     for values in (
         *maps,
         fit.samples.phi_e,

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import ppl_faraday as pf
-from ppl_faraday.multiscale.joint import SourcePosterior
+from ppl_faraday.multiscale.results.joint import SourcePosterior
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
 
@@ -112,15 +112,19 @@ def test_the_papers_model_counts_the_rows_with_a_companion(truth, multiple):
 
 @pytest.mark.slow
 def test_noise_that_components_share_is_not_taken_for_phi_e(quiet_fit, truth):
-    """The errors span a factor of ten, which tells that noise from φ_e."""
+    """The errors span a factor of ten, which tells that noise from φ_e.
+
+    Nothing tells φ_e from a floor that is shared alike, so the limit on both is what is measured.
+    """
     rng, host = np.random.default_rng(0), truth.host
     error = np.geomspace(1, 10, host.max() + 1)[rng.permutation(host.max() + 1)][host]
     noise = np.sqrt(0.7) * rng.normal(size=len(host))[host] + rng.normal(0, 0.3**0.5, len(host))
     rm, untrusted = truth.phi_g + truth.phi_e + error * noise, np.zeros(len(host), bool)
-    (entry,) = quiet_fit(replace(truth.catalog, rm=rm, rm_err=error, vip=untrusted)).catalogs
+    fit = quiet_fit(replace(truth.catalog, rm=rm, rm_err=error, vip=untrusted))
+    (entry,) = fit.catalogs
     assert entry["noise_correlation"] == pytest.approx(0.7, abs=0.15)
     assert entry["error_scale"] == pytest.approx(1, abs=0.15)
-    assert entry["sigma_e"] == pytest.approx(6, rel=0.12)
+    assert fit.sigma_e == pytest.approx(6, rel=0.12)
 
 
 @pytest.mark.slow

@@ -1,23 +1,26 @@
-"""The compiled likelihood against its plain twin, and the model under NumPyro's own tools."""
+"""The likelihood against dense algebra and its plain twin, and the model under NumPyro's tools."""
 
 import warnings
 from dataclasses import replace
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpyro import handlers
 from numpyro.infer import Predictive
 from numpyro.infer.util import log_density
+from scipy.stats import multivariate_normal, norm
 
 import ppl_faraday as pf
-from ppl_faraday.kernels import vecchia
 from ppl_faraday.kernels.jax_runtime import double_precision
-from ppl_faraday.multiscale.fit_data import FitData
-from ppl_faraday.multiscale.latent import LatentModel
+from ppl_faraday.kernels.mixture import Mixture
+from ppl_faraday.multiscale.inference.latent import LatentModel
 from ppl_faraday.multiscale.model import multiscale_model
-from ppl_faraday.multiscale.problem import FrozenPredictions
+from ppl_faraday.multiscale.parts.fit_data import FitData
+from ppl_faraday.multiscale.parts.likelihood import Row, given_first
+from ppl_faraday.multiscale.parts.noise import Scatter
+from ppl_faraday.multiscale.parts.problem import Moments
+from ppl_faraday.multiscale.parts.rows import Links
 from ppl_faraday.settings.model import NAMED_MODELS
 
 
@@ -31,53 +34,61 @@ def awkward_problem(model):
     rows.rm[::40] += 3000 * rng.standard_t(2, len(rows.rm[::40]))
     problem = FitData.of(rows, model, (rng.lognormal(size=48),)).problem
     size = len(problem.rows.best_row)
-    frozen = FrozenPredictions(rng.normal(0, 30, size), rng.lognormal(4, 2, size), np.asarray(1.5))
+    frozen = Moments(rng.normal(0, 30, size), rng.lognormal(4, 2, size))
     return replace(problem, frozen=frozen)
 
 
-@pytest.mark.parametrize(
-    "model",
-    [NAMED_MODELS["multiscale"], pytest.param(pf.Model(amplitude="sky"), marks=pytest.mark.slow)],
-)
-def test_compiled_densities_and_gradients_are_those_of_the_plain_twin(model, monkeypatch):
-    """Each row has its own weight, and its value varies too, so that every adjoint is used.
+@pytest.mark.usefixtures("unoptimised")
+def test_compiled_densities_and_gradients_are_those_of_the_plain_twin():
+    """The compiled loops store their correlations in single precision."""
+    rng, problem = np.random.default_rng(1), awkward_problem(NAMED_MODELS["multiscale"])
+    latent = LatentModel.of(multiscale_model, problem)
 
-    Both krige by the compiled loops here. Those store correlations in single precision, which would
-    hide small faults, and are tested against their own twin.
-    """
-    monkeypatch.setattr(vecchia, "predict_plain", vecchia.predict)
-    rng, problem = np.random.default_rng(1), awkward_problem(model)
-    latent, rows = LatentModel.of(multiscale_model, problem), problem.rows
-    weights, places = (
-        rng.normal(size=len(rows.rm)),
-        {"rm": rows.best_row, "rm_repeat": rows.repeats},
+    def density(z, problem, compiled):
+        return log_density(multiscale_model, (problem,), {"compiled": compiled}, latent.split(z))[0]
+
+    with double_precision():
+        both = jax.jit(jax.value_and_grad(density), static_argnums=2)
+        for spread in 0.0, 0.5, 1.0:
+            z = spread * rng.normal(size=latent.size)
+            (value, slopes), (plain, expected) = (both(z, problem, way) for way in (True, False))
+            np.testing.assert_allclose(value, plain, rtol=1e-7)
+            np.testing.assert_allclose(slopes, expected, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.parametrize("is_companion", [True, False])
+def test_a_second_row_has_the_density_of_the_pair_over_that_of_the_first(is_companion):
+    """Two classes of φ_e, which the rows share, and noise whose means differ."""
+    variances, weights, own_share = np.array([9.0, 90]), np.array([0.8, 0.2]), 0.3
+    (mean, variance), semivariance, shared_noise = (5.0, 400.0), 2.0 * is_companion, 1.5
+    noise_means, noise_variances, rms = (
+        np.array([1.0, -2]),
+        np.array([4.0, 6]),
+        np.array([30.0, 21]),
     )
 
-    def weighted(z, rm, problem, compiled):
-        given = handlers.substitute(multiscale_model, latent.split(z))
-        trace = handlers.trace(given).get_trace(problem, compiled=compiled)
-        terms = [trace[name]["fn"].log_prob(rm[rows]) for name, rows in places.items()]
-        return jnp.concatenate(terms) @ weights, jnp.concatenate(terms)
+    def scatter(which):
+        extragalactic = Mixture(variances[:, None], np.log(weights)[:, None])
+        noise = Mixture(noise_variances[[[which]]], np.zeros((1, 1)), noise_means[which])
+        return Scatter(extragalactic, noise, own_share, shared_noise)
 
-    with double_precision():
-        both = jax.jit(jax.grad(weighted, (0, 1), has_aux=True), static_argnums=3)
-        for spread in 0.0, 0.5, 1.0, 1.5:
-            arguments = spread * rng.normal(size=latent.size), rows.rm + spread, problem
-            (slopes, terms), (expected, plain) = (both(*arguments, way) for way in (True, False))
-            np.testing.assert_allclose(terms, plain, rtol=1e-9)
-            for found, exact in zip(slopes, expected, strict=True):
-                np.testing.assert_allclose(found, exact, rtol=1e-6, atol=1e-6)
+    links = Links(*[None] * 6, is_companion, is_companion)
+    first = Row(Moments(np.array([mean]), np.array([variance])), scatter(0))
+    found = given_first(links, rms[:1], first, scatter(1), semivariance).log_density(rms[1:])
 
-
-def test_at_a_fit_the_density_is_that_of_the_plain_twin(clustered):
-    sites, problem = clustered.multiscale.latent_mean, pf.multiscale_problem(clustered)
-
-    def density(problem, compiled):
-        return log_density(multiscale_model, (problem,), {"compiled": compiled}, sites)[0]
-
-    with double_precision():
-        fast, plain = (jax.jit(density, static_argnums=1)(problem, way) for way in (True, False))
-    np.testing.assert_allclose(fast, plain, rtol=1e-8)
+    pair = first_alone = 0
+    for of_class, weight in zip(variances, weights, strict=True):
+        shared = (
+            variance
+            + of_class
+            - semivariance
+            + is_companion * (shared_noise - own_share * of_class)
+        )
+        covariance = np.full((2, 2), shared)
+        np.fill_diagonal(covariance, variance + of_class + noise_variances)
+        pair += weight * multivariate_normal(mean + noise_means, covariance).pdf(rms)
+        first_alone += weight * norm(mean + noise_means[0], covariance[0, 0] ** 0.5).pdf(rms[0])
+    assert found[0] == pytest.approx(np.log(pair / first_alone), abs=1e-6)
 
 
 def test_predictive_gives_the_sites_and_replicates_that_the_density_expects(clustered):

@@ -10,17 +10,19 @@ from scipy.stats import t as student
 
 import ppl_faraday as pf
 from ppl_faraday._stats import ONE_SIGMA
-from ppl_faraday.multiscale.noise import NoiseParameters
-from ppl_faraday.multiscale.problem import NoiseGroups, Rows
-from ppl_faraday.multiscale.weights import Weights, reweigh
-
-WEIGHTS = [0.8, 0.1, 0.05, 0.02, 0.02, 0.009, 0.001]
+from ppl_faraday.multiscale.parts.noise import Measurements, NoiseParameters
+from ppl_faraday.multiscale.parts.rows import NoiseGroups, Rows
+from ppl_faraday.multiscale.results.weights import Weights, reweigh
 
 
 def law(dof=3.0, sigma_e=5.0):
-    return NoiseParameters(
-        *np.log([[sigma_e], [dof], [1e-5], [1.3], [2.0], [0.4], [0.3], [0.1]]), np.log([WEIGHTS])
-    )
+    values = {"sigma_e": sigma_e, "dof": dof, "extreme": 1e-5, "error_scale": 1.3, "floor": 2.0}
+    values |= {
+        "own_share": 0.3,
+        "noise_correlation": 0.1,
+        "outlier_shares": [0.1, 0.03, 0.009, 0.001],
+    }
+    return NoiseParameters(**{f"log_{name}": np.log([value]) for name, value in values.items()})
 
 
 def rows_of(b, rm, error, names="a", trusted=False):
@@ -58,7 +60,7 @@ def test_heavy_tails_lose_little_likelihood_on_students_own_values(dof):
 @pytest.mark.parametrize("trusted", [False, True])
 def test_a_rows_law_is_a_density(trusted):
     x, group = np.sinh(np.linspace(-12, 12, 4001)), np.zeros(4001, int)
-    noise = law().measurement(group, np.full(4001, 3.0), np.full(4001, trusted))
+    noise = law().noise(Measurements(group, np.full(4001, 3.0), np.full(4001, trusted)))
     density = np.exp(law().extragalactic(group, True).plus(noise).log_density(x))
     assert np.trapezoid(density, x) == pytest.approx(1, abs=1e-4)
 
@@ -72,7 +74,7 @@ def test_weights_keep_the_mixtures_pull_and_on_average_its_information():
         x[rows.source] for x in weights.observations(rows, law()).as_neighbours(law(), rows)
     )
 
-    source, noise = law().extragalactic(rows.group, True), law().measurement(*rows.noise_columns())
+    source, noise = law().extragalactic(rows.group, True), law().noise(rows.measurements())
     total = 30 + source.variance[:, None] + noise.variance
 
     def log_density(shift=0.0):
@@ -99,6 +101,6 @@ def test_repeated_rows_single_out_the_wrong_one():
 def test_beyond_eighty_catalogues_the_smallest_share_a_law():
     names = [f"c{index:03}" for index in [*range(200), 150]]
     catalog = rows_of(np.linspace(0, 80, 201), np.zeros(201), 1.0, names)
-    groups = NoiseGroups.of_catalog(catalog, pf.Model(noise="learned"))
+    groups = NoiseGroups.of_catalog(catalog)
     found = groups.of(np.array(["c150", "c198", "c199", "unseen"]), np.zeros(4, bool))
     assert (found.tolist(), groups.count) == ([0, 80, 80, 81], 82)

@@ -20,7 +20,8 @@ import ppl_faraday as pf
 from ppl_faraday.kernels.jax_runtime import double_precision
 from ppl_faraday.mcmc.arviz_compat import LEGACY, az, groups_of
 from ppl_faraday.mcmc.diagnostics import summarise_full
-from ppl_faraday.multiscale.latent import LatentModel
+from ppl_faraday.mcmc.sites import split_sites
+from ppl_faraday.multiscale.inference.latent import LatentModel
 from ppl_faraday.settings.model import NAMED_MODELS
 from ppl_faraday.storage import run_folder as mcmc_folder
 
@@ -92,22 +93,20 @@ def test_the_chains_match_a_quadrature_when_two_sites_are_free(fit):
     fixed = {name: x for name, x in fit.multiscale.latent_mean.items() if name not in free}
     model = handlers.condition(pf.multiscale_model, fixed)
     run = pf.sample(fit, full=True, numpyro_model=model, chains=2, draws=700, warmup=25)
-    names = [name for name, _ in json.loads(run.latent.attrs["sites"])]
+    shapes = json.loads(run.latent.attrs["sites"])
     draws = np.concatenate(run.latent["z"].values).astype(float)
 
     axes = draws.mean(axis=0) + np.linspace(-6, 6, 41)[:, None] * draws.std(axis=0)
     grid = np.array(np.meshgrid(*axes.T)).reshape(2, -1).T
     with double_precision():
-        density = jax.jit(
-            lambda z: log_density(model, (problem,), {}, dict(zip(names, z, strict=True)))[0]
-        )
+        density = jax.jit(lambda z: log_density(model, (problem,), {}, split_sites(shapes, z))[0])
         logs = np.array([density(z) for z in grid])
     weights = np.exp(logs - logs.max())
     mean, std = (
         np.average(grid, 0, weights),
         np.sqrt(np.cov(grid.T, aweights=weights, ddof=0).diagonal()),
     )
-    assert sorted(names) == list(free)
+    assert sorted(name for name, _ in shapes) == list(free)
     np.testing.assert_allclose((draws.mean(axis=0) - mean) / std, 0, atol=0.15)
     np.testing.assert_allclose(draws.std(axis=0), std, rtol=0.1)
 

@@ -11,7 +11,7 @@ from astropy.table import Table
 
 import ppl_faraday as pf
 from ppl_faraday.catalog.matching import unit_vectors
-from ppl_faraday.multiscale.joint import SourcePosterior
+from ppl_faraday.multiscale.results.joint import SourcePosterior
 
 
 def positions(fit, size=300):
@@ -93,7 +93,10 @@ def test_new_rows_join_the_fit_as_dense_algebra_says(clustered):
     assert found["in_fit"][0]
 
     field, vectors, means, variances = clustered.multiscale.field, unit_vectors(l, b), [], []
-    kept = cdist_min(field.rows.vectors, vectors) > np.radians(30 / 3600)
+    # A source of the fit is set aside if it could share a host with a new one.
+    kept = cdist_min(field.rows.vectors, vectors) > np.maximum(
+        field.rows.reach, np.radians(1 / 120)
+    )
     for number in field.sets[1:]:
         exact = dense_bands.Exact(field, number, kept)
         amplitude = exact.amplitude_at(vectors)
@@ -104,7 +107,7 @@ def test_new_rows_join_the_fit_as_dense_algebra_says(clustered):
         means.append(144 * inverse @ (rm - exact.alpha @ cross))
         variances.append(144 - 144**2 * inverse.diagonal())
     std = np.sqrt(np.mean(variances, axis=0) + np.var(means, axis=0))
-    assert dense.rms((found["phi_e"] - np.mean(means, axis=0)) / std) < 0.07
+    assert dense.rms((found["phi_e"] - np.mean(means, axis=0)) / std) < 0.05
     assert dense.rms(found["phi_e_std"] / std - 1) < 0.03
 
 

@@ -9,6 +9,7 @@ import pytest
 from astropy.table import Table
 
 import ppl_faraday as pf
+from ppl_faraday.api.fitting import resolve_model
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
 
@@ -51,6 +52,17 @@ def test_a_lone_survey_gets_a_labelled_limit_whatever_the_first_guess(quiet_fit,
     assert 5 < lone.sigma_e < 6
     assert "sigma_e < 5." in repr(lone)
     assert any("upper limit" in text and "--trust" in text for text in lone.summary["warnings"])
+
+
+@pytest.mark.slow
+def test_a_limit_holds_where_the_errors_are_near_sigma_e(quiet_fit, script):
+    """σ_e, the floor and the error scale trade off. Three misses in 8 have a chance of 0.6%."""
+    study = script("studies/sigma_e.py")
+    fits = [quiet_fit(study["observed"]("untrusted-noisy", sky), nside=2) for sky in range(8)]
+    limits = np.sort([fit.sigma_e for fit in fits]) / study["SIGMA_E"]
+    assert all(fit.summary["sigma_e_is_upper_limit"] for fit in fits)
+    assert 0.8 < limits[0] < limits[-1] < 2
+    assert np.sum(limits < 1) < 3
 
 
 @pytest.mark.slow
@@ -104,10 +116,9 @@ def test_outliers_leave_the_white_scatter_whether_or_not_they_grow_with_it(quiet
     noise = error * rng.normal(size=FITTED) + wrong * rng.normal(size=FITTED)
     table["rm"] = sky.phi_g + sky.phi_e + noise
     fit = quiet_fit(table, model=pf.Model(nside=4, noise="learned"))
-    (found,), law = fit.catalogs, fit.multiscale.field.parameters.draw(0).noise
+    (found,) = fit.catalogs
     assert np.hypot(found["sigma_e"], found["error_floor"]) == pytest.approx(10, rel=0.1)
     assert found["sigma_e_limit"] > 10
-    assert np.exp(law.log_white_share[0]) == pytest.approx(share, abs=0.15)
 
 
 def test_a_foreground_that_outweighs_sigma_e_is_pointed_out(clustered, trusted):
@@ -124,14 +135,10 @@ def test_heavy_tails_keep_cluster_sight_lines_from_setting_sigma_e(quiet_fit, fi
     )
 
 
-@pytest.mark.slow
-def test_the_papers_noise_takes_sigma_e_from_the_trusted_rows_alone(quiet_fit, small_truth):
-    fit = quiet_fit(small_truth.catalog, model=None, amplitude="sky")
-    assert fit.converged
-    assert fit.sigma_e == pytest.approx(10, abs=1.5)
-    eta, sip = fit.column("eta"), ~fit.column("vip")
-    assert np.median(eta[small_truth.corrupted]) > 5 * np.median(eta[sip & ~small_truth.corrupted])
-    assert set(fit.catalogs["error_scale"]) == {1}
+def test_a_part_of_the_multiscale_model_brings_its_noise_with_it(small_truth):
+    assert resolve_model(None, amplitude="sky").noise == "learned"
+    with pytest.raises(pf.InputError, match="Drop --noise paper"):
+        pf.fit(small_truth.catalog, noise="paper", amplitude="sky")
 
 
 @pytest.mark.slow

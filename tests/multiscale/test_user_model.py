@@ -9,12 +9,13 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
+from astropy.table import Table
 from numpyro import handlers
 
 import ppl_faraday as pf
 from ppl_faraday.kernels.jax_runtime import double_precision
-from ppl_faraday.multiscale.fit_data import FitData
-from ppl_faraday.multiscale.user_model import describe, latent_model
+from ppl_faraday.multiscale.inference.user_model import describe, latent_model
+from ppl_faraday.multiscale.parts.fit_data import FitData
 from ppl_faraday.settings.model import NAMED_MODELS
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
@@ -97,6 +98,44 @@ def test_sampling_it_without_its_function_is_refused_with_the_remedy(run, folder
     assert not list(folder.glob("mcmc*"))
 
 
+@pytest.mark.parametrize("command", ["stack", "residuals"])
+def test_a_refit_without_its_function_is_refused_with_the_remedy(command, folder, rows):
+    objects = Table({"l": rows.l[:6], "b": rows.b[:6]})
+    with pytest.raises(pf.InputError, match=r"believer.*numpyro_model="):
+        getattr(pf, command)(folder, rows, around=objects, scale="deg", bins=[0, 0.3])
+
+
+@pytest.mark.slow
+def test_residuals_around_objects_refit_with_the_given_function(plain, convinced, folder, rows):
+    near = {"around": Table({"l": rows.l[:6], "b": rows.b[:6]}), "scale": "deg", "bins": [0, 0.3]}
+    given = pf.residuals(folder, rows, **near, numpyro_model=believer)
+    kept, usual = (pf.residuals(fit, rows, **near) for fit in (convinced, plain))
+    assert np.std(given["phi"] - kept["phi"]) < 0.1 * np.std(given["phi"] - usual["phi"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("command", ["population", "stack"])
+def test_a_function_that_flattens_the_foreground_reaches_a_population(command, plain, rows):
+    """With no foreground to speak of, all the scatter of the RMs has to be φ_e."""
+
+    def flat(problem):
+        with handlers.trace() as trace:
+            pf.multiscale_model(problem)
+        numpyro.factor("flat", dist.Normal(-3, 0.05).log_prob(trace["level"]["value"][2:]).sum())
+
+    def sigma_e(**function):
+        options = {"chains": 1, "draws": 100, **function}
+        if command == "population":
+            run = pf.population(plain, rows, latitudes=False, **options)
+        else:
+            objects = Table({"l": rows.l[:6], "b": rows.b[:6] + 0.1})
+            run = pf.stack(plain, rows, objects, scale="deg", bins=[0, 0.3], turns=0, **options)
+        return np.asarray(run.posterior["sigma_e"])[..., -1]
+
+    usual, flattened = sigma_e(), sigma_e(numpyro_model=flat)
+    assert flattened.mean() > usual.mean() + 2 * usual.std()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("start", ["folder", "plain"])
 def test_a_firm_belief_overrules_the_data_in_nuts(start, request):
@@ -120,8 +159,10 @@ def test_a_firm_belief_overrules_the_data_in_nuts(start, request):
 def test_a_wrapper_that_only_chooses_the_plain_twin_changes_nothing(quiet_fit, rows):
     plain = quiet_fit(rows[:20])
     twin = quiet_fit(rows[:20], numpyro_model=lambda p: pf.multiscale_model(p, compiled=False))
-    assert twin.sigma_e == pytest.approx(plain.sigma_e, rel=1e-4)
-    np.testing.assert_allclose(twin.column("phi_g"), plain.column("phi_g"), atol=1e-3)
+    for name, values in plain.multiscale.latent_mean.items():
+        np.testing.assert_allclose(twin.multiscale.latent_mean[name], values, atol=1e-4)
+    # The flow's own search ends at a tolerance, which amplifies the rounding.
+    assert twin.sigma_e == pytest.approx(plain.sigma_e, rel=0.01)
 
 
 @pytest.mark.slow

@@ -17,9 +17,9 @@ import ppl_faraday as pf
 from ppl_faraday.catalog.objects import ObjectList, read_objects
 from ppl_faraday.fitting.against_fit import read_against
 from ppl_faraday.kernels.jax_runtime import double_precision
-from ppl_faraday.kernels.mixture import ScaleMixture
-from ppl_faraday.multiscale import predict as surrounding
-from ppl_faraday.multiscale.conditioning import leave_one_out_correction
+from ppl_faraday.kernels.mixture import Mixture
+from ppl_faraday.multiscale.results import posterior as surrounding
+from ppl_faraday.multiscale.results.conditioning import leave_one_out_correction
 from ppl_faraday.populations import model
 from ppl_faraday.populations.estimates import is_limit
 from ppl_faraday.populations.laws import beta_law, defrost_columns, defrost_law
@@ -57,16 +57,20 @@ def density(problem, sites):
 
 def dense_density(problem, sites, variance, mean, shared=0):
     """That of Gaussian RMs given the fit's, where φ_e also has the covariance `shared`."""
-    around, size = problem.conditioning_set, len(problem.rm)
+    around, size = problem.conditioning_set, len(problem.rows.rm)
     with double_precision():
         changes = sites["foreground_level"], sites["foreground_slope"]
-        shifts = np.asarray(model.band_shifts(around.step, *changes, problem.priors))
+        shifts = np.asarray(
+            model.band_shifts(around.step, *changes, problem.model.multiscale_priors)
+        )
     amplitude, vectors = np.exp(around.log_amplitude + shifts), around.graph.vectors
     joint = covariance(vectors, amplitude, vectors, amplitude)
-    joint += np.diag(np.append(variance + problem.error**2, np.exp(around.log_noise)))
+    joint += np.diag(np.append(variance + problem.rows.error**2, around.measured.variance))
     joint[:size, :size] += shared
-    both = multivariate_normal(cov=joint).logpdf(np.append(problem.rm - mean, around.value))
-    return both - multivariate_normal(cov=joint[size:, size:]).logpdf(around.value)
+    both = multivariate_normal(cov=joint).logpdf(
+        np.append(problem.rows.rm - mean, around.measured.mean)
+    )
+    return both - multivariate_normal(cov=joint[size:, size:]).logpdf(around.measured.mean)
 
 
 def apart(rows):
@@ -115,16 +119,16 @@ def test_the_parts_of_a_sample_add_up_to_its_density(fit):
     problem = problem_of(fit, doubles)
     sites = {"sigma_e": np.array([9.0]), "offset": np.ones(1), "own_share": 0.2}
     sites |= {"foreground_level": 0.1, "foreground_slope": 0.0}
-    odd = np.arange(len(problem.rm)) % 2 == 1
+    odd = np.arange(len(problem.rows.rm)) % 2 == 1
     parts = [replace(problem, included=half) for half in (odd, ~odd)]
-    assert len(problem.companions) > 20
+    assert len(problem.rows.companions) > 20
     assert sum(density(part, sites) for part in parts) == pytest.approx(density(problem, sites))
 
 
 def test_the_leave_one_out_correction_gives_the_prediction_from_before_a_source_was_seen():
     """With one uncertain amplitude and one RM, that is the prediction under the prior."""
     shares, rm = (np.arange(2000) + 0.5) / 2000, np.array([9.0])
-    scatter = ScaleMixture(np.full((1, 1), 4.0), np.zeros((1, 1)))
+    scatter = Mixture(np.full((1, 1), 4.0), np.zeros((1, 1)))
     prior = np.exp(norm.ppf(shares, 0, 0.15))
     likelihood = norm.pdf(rm, prior, np.sqrt(4 + 5 * prior**2))
     seen = prior[np.searchsorted(np.cumsum(likelihood) / likelihood.sum(), shares), None]
@@ -136,7 +140,7 @@ def test_the_leave_one_out_correction_gives_the_prediction_from_before_a_source_
 
 def test_only_the_fits_own_sources_get_a_leave_one_out_correction(fit, rows):
     own = problem_of(fit, rows[:150])
-    miss = own.rm - own.mean
+    miss = own.rows.rm - own.frozen.mean
     assert np.corrcoef(np.abs(miss), own.conditioning_set.factor)[0, 1] < -0.3
     beside = replace(rows[:150], b=rows.b[:150] + 0.012, position_errors=None)  # and not coarse
     new = problem_of(fit, beside).conditioning_set

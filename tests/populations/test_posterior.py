@@ -71,4 +71,6 @@ def test_on_a_fit_of_the_papers_model_structure_within_a_pixel_is_no_phi_e(truth
     with pytest.warns(pf.FaradayWarning, match="fitted again with today's multiscale model"):
         found = pf.population(fit, truth.catalog, chains=1, draws=200, latitudes=False)
     draws = found.posterior["sigma_e"]
-    assert abs(draws.mean() - 3) < 2.5 * draws.std() < 1 < fit.sigma_e - 3
+    assert fit.sigma_e - 3 > 1
+    assert abs(draws.mean() - 3) < min(1, 2.5 * draws.std())
+    assert 2.5 * draws.std() < fit.sigma_e - 3

@@ -91,16 +91,26 @@ def test_fit_and_query_leave_jax_alone_and_help_loads_no_numerics(simulated_file
 
 def test_the_command_says_so_when_it_compiles_and_only_then(tmp_path):
     code = """
-        import contextlib, numpy as np
-        from ppl_faraday.cli import main
-        from ppl_faraday.kernels.graph import sum_slots
-        with contextlib.suppress(SystemExit):
-            main()
-        sum_slots(np.ones((1, 1)), np.zeros(1, int), np.ones((1, 1)))
+        import logging, numpy as np
+        from ppl_faraday.cli import cli, main
+        @cli.command()
+        def work():
+            from ppl_faraday.kernels.graph import sum_slots
+            sum_slots(np.ones((1, 1)), np.zeros(1, int), np.ones((1, 1)))
+        main()
         """
-    first, second = (python(code, "--help", NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
+    first, second = (python(code, "work", NUMBA_CACHE_DIR=str(tmp_path)) for _ in range(2))
     assert first.stderr.count("Compiling numerical code") == 1
     assert (second.returncode, second.stderr) == (0, "")
+
+
+def test_the_library_leaves_no_listener_in_numba():
+    code = """
+        from numba.core import event
+        import ppl_faraday.kernels.graph
+        assert not event._registered["numba:compile"]
+        """
+    assert python(code).returncode == 0
 
 
 @pytest.mark.arviz

@@ -59,8 +59,8 @@ def thinned_sky(data_dir, script):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("name", "least"), [(TAYLOR_2009, 0.65), ("2021ApJS..253...48V", 2.5)])
-def test_the_fit_finds_the_better_of_the_two_optima_of_the_noise(thinned_sky, name, least):
-    """In the poorer ones, NVSS's error scale is 0.55 and CGPS's 1.2."""
+def test_outliers_do_not_take_the_place_of_a_surveys_error_scale(thinned_sky, name, least):
+    """A class of mild outliers would bring NVSS's scale down to 0.55, and CGPS's to 1.2."""
     (row,) = thinned_sky.catalogs[thinned_sky.catalogs["catalog"] == name]
     assert row["error_scale"] > least
 

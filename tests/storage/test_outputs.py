@@ -159,13 +159,16 @@ def test_python_functions_keep_their_inputs_too():
         shutil.copy("rows.fits", f"out/{name}")
         for name in ("sources.fits", "pairs.ecsv", "sources.csv")
     ]
-    fit, before = pf.fit(paths[0], nside=2, samples=0), everything()
+    fit = pf.fit(paths[0], nside=2, samples=0)
+    pf.export(fit, "map.fits", nside=2)
+    before = everything()
     for attempt in (
         lambda: fit.save("out", overwrite=True),
         lambda: pf.stack(
             "fit", "rows.fits", paths[2], scale="deg", bins=[0, 1], output="out", overwrite=True
         ),
         lambda: pf.export(fit, paths[0], overwrite=True),
+        lambda: pf.export(pf.load_foreground("map.fits"), "map.fits", overwrite=True),
         lambda: pf.pairs(paths[1], output="out", overwrite=True),
         lambda: pf.pairs(pf.read_catalog(paths[1]), output="out", overwrite=True),
     ):

@@ -1,0 +1,221 @@
+"""The fit's posterior: the optimiser's Gaussian, bent along the few directions where it fails.
+
+The data see the variance of the unresolved bands, not their slope. A shallow slope soon adds too
+much, while a steep one has ever less left to hand to φ_e. So that slope's posterior has a wall on
+one side and a long tail on the other, and σ_e follows it along a curved valley. σ_e also trades off
+against the weight of the tails, and against an error scale. No Gaussian has such a shape.
+
+So let x = G (z − mean) be those few quantities, to first order: the bands' levels at the rows that
+measure the reported σ_e, and those rows' parameters. Given x, z stays Gaussian, about its linear
+regression on x. The posterior of x itself is learned as a population's is, by a small flow.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.linalg import qr
+
+from ppl_faraday._stats import Stream, spaced
+from ppl_faraday._types import Floats
+from ppl_faraday.mcmc.adaptation import Objective, adapt, transported
+from ppl_faraday.mcmc.transport import TransportMap
+from ppl_faraday.multiscale.inference.optimiser import Gaussian, Optimiser
+from ppl_faraday.multiscale.parts.fit_data import FitData
+from ppl_faraday.multiscale.parts.priors import Role
+from ppl_faraday.multiscale.parts.problem import Moments, Parameters
+from ppl_faraday.multiscale.results.dispersion import ReportedDispersion, white_scatter
+from ppl_faraday.multiscale.results.outcome import Draws
+
+#: Pairs of mirrored draws: those that stand for the posterior in every prediction, and those that
+#: give the parameters' intervals.
+_FEW_PAIRS, _MANY_PAIRS = 8, 512
+
+#: From so many rows on, a gradient is dear and the posterior nearer to Gaussian.
+_MANY_ROWS = 10_000
+
+#: A flow whose `Adapted.acceptance` is below this has not found the posterior's shape.
+_LEAST_ACCEPTANCE = 0.15
+
+
+class Regression(NamedTuple):
+    """The regression of a Gaussian offset δ of z on x = G δ.
+
+    Attributes:
+        slopes: B, for which E[δ | x] = B x; shape (entries of z, entries of x).
+        root: R, the lower Cholesky factor of x's covariance.
+        scores: the matrix R⁻¹ G, which takes δ to the standard normal scores of x.
+    """
+
+    slopes: Floats
+    root: Floats
+    scores: Floats
+
+    @classmethod
+    def of(cls, gradients: Floats, with_x: Floats) -> "Regression":
+        """From G, of shape (entries of x, entries of z), and δ's covariance `with_x`, Σ Gᵀ."""
+        covariance = gradients @ with_x
+        root = np.linalg.cholesky(covariance)
+        return cls(np.linalg.solve(covariance, with_x.T).T, root, np.linalg.solve(root, gradients))
+
+    def moved_to(self, offsets: Any, x: Any) -> Any:
+        """The offsets, moved along the regression until they have these values of x."""
+        return offsets + (x - offsets @ self.scores.T @ self.root.T) @ self.slopes.T
+
+
+class Approximation:
+    """The posterior about the optimiser's `mean` and `precision`, with these `frozen` predictions.
+
+    Attributes:
+        gradients: G. Its rows have the length 1, and the loosest comes first.
+        transport: takes standard normal scores to x. It is None, for a linear map, until `bend`
+            has learned it.
+    """
+
+    def __init__(
+        self, optimiser: Optimiser, mean: Floats, precision: Floats, frozen: Moments
+    ) -> None:
+        self.optimiser, self.mean, self.frozen = optimiser, mean, frozen
+        rng = Stream.CURVES.rng(optimiser.seed, 0)
+        self.gaussian = Gaussian(precision)
+        self.gradients = self._gradients(rng)
+        with_x = self.gaussian.covariance_times(self.gradients.T)
+        self.regression = Regression.of(self.gradients, with_x)
+        self.transport: TransportMap | None = None
+        self.warnings: list[str] = []
+
+    def _gradients(self, rng: np.random.Generator) -> Floats:
+        """G, by forward differences. A quantity that is fixed by the others is left out."""
+        optimiser, mean = self.optimiser, self.mean
+        draws = mean + self._offsets(rng.normal(size=(63, len(mean))))
+        sets = optimiser.constrain(np.vstack([mean, draws]))[0]
+        quantities = _quantities(
+            optimiser.data, ReportedDispersion.of(optimiser.data.rows, sets.noise)
+        )
+
+        step, central = 1e-6, sets.flat()[:1]
+        slopes = optimiser.latent.jacobian(optimiser.problem(self.frozen), mean).T.tocsr()
+        parts = (slopes[start : start + 256].toarray() for start in range(0, len(mean), 256))
+        nudged = np.vstack([quantities(sets.with_values(central + step * part)) for part in parts])
+        gradients = (nudged - quantities(sets.with_values(central))).T / step
+
+        lengths = np.linalg.norm(gradients, axis=1)
+        gradients = gradients[lengths > 1e-5] / lengths[lengths > 1e-5, None]
+        if not len(gradients):
+            return gradients
+        triangle, order = qr(gradients.T, mode="r", pivoting=True)
+        gradients = gradients[order[: np.sum(np.abs(triangle.diagonal()) > 1e-3)]]
+        variances = np.sum(gradients.T * self.gaussian.covariance_times(gradients.T), axis=0)
+        return gradients[np.argsort(-variances, kind="stable")]
+
+    def _offsets(self, white: Floats) -> Floats:
+        """Gaussian offsets with the scales held fixed, from standard normal rows."""
+        return self.gaussian.offsets(white * ~self.optimiser.latent.entries(Role.SCALE))
+
+    def bend(self) -> "Approximation":
+        """Learn the posterior of x, and return this approximation."""
+        if not len(self.gradients):
+            return self
+        rng, root = Stream.CURVES.rng(self.optimiser.seed, 1), self.regression.root
+        is_large = len(self.optimiser.data.rows.rm) >= _MANY_ROWS
+        linear = TransportMap.gaussian(np.zeros(len(root)), root @ root.T)
+        objective = self._objective(rng, is_large)
+        rounds = (2, 4) if is_large else (4, 10)
+        transport, acceptance = adapt(objective, linear, rounds, rng, points_in_round=30)
+        if acceptance >= _LEAST_ACCEPTANCE:
+            self.transport = transport._replace(tail=np.zeros(()))
+        else:
+            self.warnings.append(
+                "the posterior of sigma_e is too irregular for the fit to follow, so its interval "
+                "is a Gaussian's, and may be wrong. Use that of `sample --full`."
+            )
+        return self
+
+    def _objective(self, rng: np.random.Generator, is_large: bool) -> Objective:
+        """Minus the log posterior of x, and its gradient.
+
+        The model's density is averaged over one mirrored pair of draws of the amplitudes, which is
+        the same everywhere. The noise which that pair gives the gradient is measured against many
+        more, and subtracted.
+
+        The regression on x is only about right, and any error in it would narrow the posterior. So
+        unless the fit `is_large`, one Newton step given x follows it.
+        """
+        optimiser, regression = self.optimiser, self.regression
+        problem = optimiser.problem(self.frozen)
+        draws = optimiser.amplitude_offsets(self.gaussian, 8 if is_large else 32, rng)
+        draws = regression.moved_to(draws, 0.0)
+        by_x = optimiser.averaged(problem, self.mean, draws)[1] @ regression.slopes
+        noise = optimiser.averaged(problem, self.mean, draws[:1])[1] - by_x @ self.gradients
+        noise = np.nan_to_num(noise)
+
+        def density(offset: Floats) -> tuple[float, Floats]:
+            value, gradient = optimiser.averaged(problem, self.mean + offset, draws[:1])
+            if not (np.isfinite(value) and np.isfinite(gradient).all()):
+                return -np.inf, np.zeros_like(gradient)
+            return value - float(noise @ offset), gradient - noise
+
+        def objective(x: Floats) -> tuple[float, Floats]:
+            offset = regression.slopes @ x
+            value, gradient = density(offset)
+            if not is_large:
+                newton_step = regression.moved_to(self.gaussian.covariance_times(gradient), 0.0)
+                value, gradient = max(
+                    (value, gradient), density(offset + newton_step), key=itemgetter(0)
+                )
+            return -value, -gradient @ regression.slopes
+
+        return objective
+
+    def sample(self, pairs: int) -> Floats:
+        """Draws of z, as mirrored pairs one after the other; shape (2 pairs, entries).
+
+        The loosest quantities decide how much structure no source resolves, which few random draws
+        would get wrong. So their scores are given exactly the right covariance.
+        """
+        rng, regression = Stream.GUIDE.rng(self.optimiser.seed, pairs), self.regression
+        offsets = self._offsets(rng.normal(size=(pairs, len(self.mean))))
+        scores: Floats = rng.normal(size=(pairs, len(self.gradients)))
+        scores[:, :pairs] = np.sqrt(pairs) * np.linalg.qr(scores[:, :pairs])[0]
+        offsets, scores = (np.stack([x, -x], 1).reshape(2 * pairs, -1) for x in (offsets, scores))
+        x = transported(self.transport, scores)[0] if self.transport else scores @ regression.root.T
+        return self.mean + regression.moved_to(offsets, x)
+
+    def draws(self) -> Draws:
+        """The posterior of the parameters, as a fit's results are made from it."""
+        optimiser = self.optimiser
+        few = np.vstack([self.mean, self.sample(_FEW_PAIRS)])
+        many, added = optimiser.constrain(self.sample(_MANY_PAIRS))
+        return Draws(
+            parameters=optimiser.constrain(few)[0],
+            noise=many.noise,
+            added=added,
+            latent_mean=optimiser.latent.split(self.mean),
+            frozen=self.frozen,
+        )
+
+
+def _quantities(data: FitData, reported: ReportedDispersion) -> Callable[[Parameters], Floats]:
+    """The function that gives the quantities behind x for several sets; shape (sets, quantities).
+
+    The noise matters only if σ_e is a limit, since trusted rows have none to learn.
+    """
+    sources = np.flatnonzero(reported.weights[data.rows.group[data.rows.best_row]])
+    features = data.basis.features(data.rows.vectors[sources[spaced(len(sources), 500)]])
+    mean_column = features.columns.mean(axis=0)
+    mean_layer_weights = data.basis.mean_layer_weights(features)
+
+    def quantities(sets: Parameters) -> Floats:
+        amplitudes, noise = sets
+        levels = mean_column @ amplitudes.coefficients
+        levels += amplitudes.knots @ mean_layer_weights.T @ amplitudes.loading[0]
+        if reported.is_limit:
+            table = replace(noise, log_sigma_e=np.log(white_scatter(noise))).table()
+        else:
+            of_phi_e = noise.log_sigma_e, noise.log_dof, noise.log_extreme, noise.log_own_share
+            table = np.stack(of_phi_e, axis=-1)
+        return np.hstack([levels, reported.weights @ table])
+
+    return quantities

@@ -1,0 +1,233 @@
+"""The Fisher information of the rows on the parameters θ, from the scores of single rows.
+
+A row's score is s = ∇ log p(y | θ), and the information is F = Σ_rows E[s sᵀ], where y has the
+distribution that the model gives that row. So F is estimated from a sample of the rows, each with a
+replicate of its RM.
+
+A row's density depends on θ through a few local numbers: the foreground's mean and variance at its
+source, and the parameters of its catalogue. The derivatives by those are forward differences of the
+likelihood's own functions, for all rows at once. The kriging's adjoint then carries them on to the
+neighbours. Nothing here knows what any parameter means.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from ppl_faraday._types import Floats, Ints
+from ppl_faraday.kernels.backend import NumPyBackend
+from ppl_faraday.kernels.bands import BANDS
+from ppl_faraday.kernels.compiling import compiled
+from ppl_faraday.kernels.kriging import derivatives, records
+from ppl_faraday.kernels.mixture import Mixture
+from ppl_faraday.multiscale.parts.likelihood import Likelihood, Row, alone, linked
+from ppl_faraday.multiscale.parts.problem import Moments, MultiscaleProblem, Parameters
+from ppl_faraday.resources import thread_map
+
+_STEP = 1e-6  # of a forward difference
+
+#: So many rows' scores are worked out at once, and so many are multiplied out at once. The more
+#: there are of the latter, the more parameters they involve between them.
+_AT_ONCE, _IN_A_PRODUCT = 4096, 128
+
+#: Scores are dropped that, over all rows, could add this little to the information on a parameter.
+_NEGLIGIBLE = 0.002
+
+#: Gives each of some rows a value, from the rows' distributions.
+Replicate = Callable[[Mixture], tuple[Floats, Floats]]
+
+
+def information(
+    problem: MultiscaleProblem, parameters: Parameters, effort: float, rng: np.random.Generator
+) -> Floats:
+    """An estimate of F, in the order of `Parameters.flat`.
+
+    Args:
+        effort: a catalogue of n rows gives √(effort × n) scores. So a small one, which has
+            parameters of its own too, gives several for each row.
+    """
+    rows, scores = problem.rows, Scores(problem, parameters)
+    rate = np.sqrt(effort / np.bincount(rows.group)[rows.group])
+
+    # Sources whose neighbours reach about as far involve the same knots, if they lie together.
+    reach = np.linalg.norm(rows.vectors[problem.graph.neighbours[:, -1]] - rows.vectors, axis=1)
+    octave = np.round(np.log2(reach + 1e-9))
+    order = np.lexsort([rows.rm, rows.source, octave[rows.source]])
+    counts = np.diff(np.floor(rng.random() + np.cumsum(np.append(0, rate[order]))))
+    sample = np.repeat(order, counts.astype(int))
+
+    parts = np.array_split(sample, 2 * (len(sample) // (2 * _AT_ONCE) + 1))
+    generators = rng.spawn(len(parts))
+    negligible = _NEGLIGIBLE * _IN_A_PRODUCT / len(sample)
+
+    def of_half(half: int) -> Floats:
+        total = np.zeros((scores.size, scores.size))
+        for part, own_rng in zip(parts[half::2], generators[half::2], strict=True):
+            for chosen, found in scores.of(part, partial(_replicate, own_rng)):
+                _add_products(sparse.diags_array(rate[chosen] ** -0.5) @ found, negligible, total)
+        return total
+
+    return np.add(*thread_map(of_half, range(2)))
+
+
+def _replicate(rng: np.random.Generator, distribution: Mixture) -> tuple[Floats, Floats]:
+    """A value for each row, and its importance weight.
+
+    A variance is told mostly by the values far out. So they are drawn with three times the
+    variance, which makes the estimate eight times as precise.
+    """
+    wider = distribution._replace(variance=3 * distribution.variance)
+    value = wider.draw(rng)
+    return value, np.exp(distribution.log_density(value) - wider.log_density(value))
+
+
+def _add_products(scores: sparse.csr_array, negligible: float, total: Floats) -> None:
+    """Add Σ s sᵀ over the rows s of `scores` to `total`, by dense products of the columns used."""
+    for start in range(0, scores.shape[0], _IN_A_PRODUCT):
+        block = scores[start : start + _IN_A_PRODUCT]
+        used = np.flatnonzero(np.bincount(block.indices, block.data**2) > negligible)
+        dense = block[:, used].toarray()
+        _add_block(used, dense.T @ dense, total)
+
+
+@compiled()
+def _add_block(places: Ints, block: Floats, total: Floats) -> None:
+    """total[np.ix_(places, places)] += block, on a thread of its own."""
+    for i in range(len(places)):
+        for j in range(len(places)):
+            total[np.uint32(places[i]), np.uint32(places[j])] += block[i, j]
+
+
+class Scores:
+    """The scores of a problem's rows, at one set of parameters.
+
+    Attributes:
+        size: the number of parameters.
+    """
+
+    def __init__(self, problem: MultiscaleProblem, parameters: Parameters) -> None:
+        self.problem, self.parameters = problem, parameters
+        self.table = parameters.noise.table()
+        self.size = parameters.amplitudes.coefficients.size + len(parameters.amplitudes.knots)
+        self.size += self.table.size
+
+        likelihood = Likelihood(problem, parameters, NumPyBackend)
+        value, variance = likelihood.as_neighbours
+        self.foreground, self.log_amplitude = likelihood.foreground, likelihood.log_amplitude
+        self.points = records(problem.rows.vectors, self.log_amplitude, variance, value)
+
+        def neighbour_slopes(step: Floats) -> Floats:
+            nudged = parameters._replace(noise=parameters.noise.with_table(self.table + step))
+            new_value, new_variance = Likelihood(problem, nudged, NumPyBackend).as_neighbours
+            return np.column_stack([new_variance / variance - 1, new_value - value]) / _STEP
+
+        # A source's log variance and value as a neighbour, by its group's parameters.
+        slopes = np.stack(thread_map(neighbour_slopes, _STEP * np.eye(self.table.shape[1])), axis=2)
+        group = np.repeat(problem.rows.group[problem.rows.best_row], 2)
+        self.neighbour_slopes = self._by_table(group, slopes.reshape(len(group), -1))
+
+        self.link_of_row = np.full(len(problem.rows.rm), -1)
+        self.link_of_row[problem.links.second_row] = np.arange(len(problem.links.second_row))
+
+    def of(self, rows: Ints, replicate: Replicate) -> list[tuple[Ints, sparse.csr_array]]:
+        """The scores of the unlinked ones among these rows, and those of the linked ones.
+
+        Args:
+            replicate: gives the rows' values, and weights whose roots multiply the scores.
+
+        Returns:
+            For each sort that is there, its rows and their scores; shape (rows, parameters).
+        """
+        is_linked = self.link_of_row[rows] >= 0
+        sorts = (rows[~is_linked], self._of_unlinked), (rows[is_linked], self._of_linked)
+        return [(chosen, method(chosen, replicate)) for chosen, method in sorts if len(chosen)]
+
+    def _local(self, rows: Ints) -> Floats:
+        """Each row's foreground mean, its log variance, and then the parameters of its group."""
+        mean, variance = self.foreground.at(self.problem.rows.source[rows])
+        return np.column_stack([mean, np.log(variance), self.table[self.problem.rows.group[rows]]])
+
+    def _row(self, rows: Ints, local: Floats) -> Row:
+        """The inverse of `_local`, with a group for each row."""
+        measurements = self.problem.rows.measurements(rows)._replace(group=slice(None))
+        noise = self.parameters.noise.with_table(local[:, 2:])
+        foreground = Moments(local[:, 0], np.exp(local[:, 1]))
+        return Row(foreground, noise.scatter(measurements, self.problem.heavy))
+
+    def _of_unlinked(self, rows: Ints, replicate: Replicate) -> sparse.csr_array:
+        local = self._local(rows)
+        slopes = _slopes_of(alone(self._row(rows, local)), replicate)
+        return self._by_parameters(rows, slopes(lambda x: alone(self._row(rows, x)), local))
+
+    def _of_linked(self, rows: Ints, replicate: Replicate) -> sparse.csr_array:
+        links = self.problem.links.of(self.link_of_row[rows])
+        first_rows, log_amplitude = links.first_row, self.log_amplitude[links.first_source]
+        first_local, second_local = self._local(first_rows), self._local(rows)
+        distribution = partial(
+            linked,
+            links,
+            self.problem.rows.rm[first_rows],
+            first=self._row(first_rows, first_local),
+            second=self._row(rows, second_local),
+            semivariance=links.semivariance(log_amplitude),
+        )
+        slopes = _slopes_of(distribution(), replicate)
+        by_first = slopes(lambda x: distribution(first=self._row(first_rows, x)), first_local)
+        by_second = slopes(lambda x: distribution(second=self._row(rows, x)), second_local)
+        by_logs = slopes(lambda x: distribution(semivariance=links.semivariance(x)), log_amplitude)
+        through_first = self._by_parameters(first_rows, by_first, by_logs)
+        return through_first + self._by_parameters(rows, by_second)
+
+    def _by_parameters(self, rows: Ints, by_local: Floats, by_log_amplitude: Any = 0) -> Any:
+        """The chain rule, from derivatives by `_local` and by the log amplitudes at the rows."""
+        problem, amplitudes = self.problem, self.parameters.amplitudes
+        source = problem.rows.source[rows]
+        neighbours = problem.graph.neighbours[source]
+        by_moments = by_local[:, :2].copy()
+        by_moments[:, 1] /= self.foreground.variance[source]
+
+        # The members are the neighbours and then the source. A missing one has no derivatives.
+        by_members = derivatives(self.points[source], self.points, neighbours, by_moments)
+        by_members[:, -1, :BANDS] += by_log_amplitude
+        members = np.column_stack([np.maximum(neighbours, 0), source])
+        by_logs, by_measurements = by_members[..., :BANDS], by_members[..., BANDS:]
+
+        by_coefficients = problem.features.columns[members].transpose(0, 2, 1) @ by_logs
+        by_layers = _by_point(members, by_logs @ amplitudes.loading.T, len(self.points))
+        by_knots = by_layers @ problem.features.bumps.as_scipy(len(amplitudes.knots))
+        by_noise = _by_point(members, by_measurements, len(self.points)) @ self.neighbour_slopes
+        by_noise += self._by_table(problem.rows.group[rows], by_local[:, 2:])
+        parts = sparse.csr_array(by_coefficients.reshape(len(rows), -1)), by_knots, by_noise
+        return sparse.hstack(parts, format="csr")
+
+    def _by_table(self, group: Ints, by_columns: Floats) -> sparse.csr_array:
+        """Derivatives by the parameters of each one's own group, among those of all groups."""
+        return _by_point(group[:, None], by_columns[:, None], len(self.table))
+
+
+def _slopes_of(central: Mixture, replicate: Replicate) -> Callable[..., Floats]:
+    """A function that differentiates the log density of a replicate of each row.
+
+    It takes the rows' distribution as a function of an array of shape (rows, n), and the value of
+    that array at which the distribution is `central`. It returns an array of the same shape.
+    """
+    value, weight = replicate(central)
+    log_density = central.log_density(value)
+
+    def slopes(distribution: Callable[[Floats], Mixture], at: Floats) -> Floats:
+        steps = _STEP * np.eye(at.shape[1])
+        nudged = np.array([distribution(at + step).log_density(value) for step in steps])
+        return ((nudged - log_density) * np.sqrt(weight) / _STEP).T
+
+    return slopes
+
+
+def _by_point(members: Ints, values: Floats, points: int) -> sparse.csr_array:
+    """Values of shape (rows, members, n) as a sparse matrix of shape (rows, points × n)."""
+    rows, count, width = values.shape
+    columns = (width * members[..., None] + np.arange(width)).astype(np.int32)
+    starts = np.arange(0, values.size + 1, count * width, dtype=np.int32)
+    return sparse.csr_array((values.ravel(), columns.ravel(), starts), (rows, points * width))

@@ -1,0 +1,358 @@
+"""The one optimiser of the multiscale model, for fits and refits: variational inference.
+
+The posterior of the latent vector z is approximated by a Gaussian. At the best one, the precision
+is the expected curvature of the log density. So it is set from the Fisher information and not
+learned, which would take thousands of updates. The mean follows the natural gradient of the ELBO.
+
+That gradient is averaged over the amplitudes alone. The other sites have a curved joint posterior
+with those, and a Gaussian that has to lie inside such a valley slides to one of its ends. So they
+are taken at their mode: the noise, since σ_e² and the smallest bands' variance add up to what the
+data see, and the scales, since they multiply the knots. `approximation` then follows the valley.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import sparse
+from scipy.linalg import cho_solve, cholesky, solve_triangular
+
+from ppl_faraday._stats import Stream
+from ppl_faraday._types import Floats
+from ppl_faraday.errors import InputError
+from ppl_faraday.kernels.jax_runtime import double_precision
+from ppl_faraday.multiscale.inference.curvature import information
+from ppl_faraday.multiscale.inference.start import carry_over
+from ppl_faraday.multiscale.inference.user_model import describe, latent_model
+from ppl_faraday.multiscale.parts.fit_data import FitData
+from ppl_faraday.multiscale.parts.priors import Role, first_guess
+from ppl_faraday.multiscale.parts.problem import Moments, MultiscaleProblem, Parameters
+from ppl_faraday.multiscale.results.dispersion import ReportedDispersion
+from ppl_faraday.multiscale.results.posterior import MultiscalePosterior
+from ppl_faraday.resources import in_background, thread_count, thread_map
+from ppl_faraday.settings.model import Stopping
+
+#: The fewest and the most updates in a step.
+FEWEST_UPDATES, MOST_UPDATES = 4, 256
+
+#: No update moves an entry of z by more than this, in widths of its prior.
+_TRUST_RADIUS = 0.7
+
+#: The `effort` of each estimate of the Fisher information.
+_EFFORT = 1000
+
+#: A step is near the optimum if it moves no part by more than so many standard deviations.
+_NEAR = 1
+
+#: What the stopping rule watches, and what a warning calls it.
+PARTS = {
+    "spectrum": "the bands' levels",
+    "amplitude": "the amplitude over the sky",
+    "sigma_e": "sigma_e",
+    "noise": "the catalogues' noise",
+}
+
+#: After each step: σ_e; the rms change of the log of each part and of the predicted variances;
+#: each part's change in posterior standard deviations; the ELBO; and the number of updates.
+HISTORY = (
+    "sigma_e",
+    *(f"step_{part}" for part in (*PARTS, "variance")),
+    *(f"shift_{part}" for part in PARTS),
+    "elbo",
+    "updates",
+)
+
+
+class Gaussian:
+    """A Gaussian of mean zero over z, with the precision L Lᵀ.
+
+    Attributes:
+        root: L, the lower Cholesky factor.
+    """
+
+    def __init__(self, precision: Floats) -> None:
+        self.root = cholesky(precision.T, lower=True, check_finite=False)
+
+    def offsets(self, white: Floats) -> Floats:
+        """The draws L⁻ᵀ w, from standard normal rows w; shape (draws, entries).
+
+        If the last entries of w are zero, a draw is one given that those of z are zero.
+        """
+        return solve_triangular(self.root, white.T, "T", lower=True, check_finite=False).T
+
+    def covariance_times(self, values: Floats) -> Floats:
+        """The covariance times a vector or a matrix."""
+        return cho_solve((self.root, True), values, check_finite=False)
+
+    def within_trust_radius(self, move: Floats) -> Floats:
+        """The nearest move, in this Gaussian's metric, that stays within the trust radius.
+
+        The entries A that leave it are put on its edge, and the others make up for them, as in
+        conditioning: move − Σ_·A Σ_AA⁻¹ excess. That can push other entries out, so it is done
+        three times, and whatever is left is scaled back.
+        """
+        on_edge, limited = np.zeros(len(move), bool), move
+        for _ in range(3):
+            beyond = np.abs(limited) > 1.05 * _TRUST_RADIUS
+            if not beyond.any():
+                return limited
+            on_edge |= beyond
+            columns = self.covariance_times(np.eye(len(move))[:, on_edge])
+            excess = move[on_edge] - np.sign(limited[on_edge]) * _TRUST_RADIUS
+            limited = move - columns @ np.linalg.solve(columns[on_edge], excess)
+        return limited / max(1, np.abs(limited).max() / _TRUST_RADIUS)
+
+
+@dataclass(frozen=True, kw_only=True)
+class State:
+    """All that the next step depends on, so that a saved state resumes exactly.
+
+    Attributes:
+        mean, move: the Gaussian's mean, and the last step's change of it.
+        precision: the Gaussian's, which is a running mean of `curvature_at_a_draw`.
+        predicted, variance: the problem's frozen predictions.
+        updates: how many the next step takes.
+        is_near: whether the last step was near the optimum. Only then is its precision remembered.
+        momentum: the share of the last move by which the next step starts further on.
+        history: one row for each step, with the columns of `HISTORY`.
+    """
+
+    mean: Floats
+    move: Floats
+    precision: Floats
+    predicted: Floats
+    variance: Floats
+    updates: int = FEWEST_UPDATES
+    is_near: bool = False
+    momentum: float = 0.0
+    history: Floats = field(default_factory=lambda: np.zeros((0, len(HISTORY))))
+
+    @property
+    def frozen(self) -> Moments:
+        """What the likelihood holds fixed."""
+        return Moments(self.predicted, self.variance)
+
+    def unsettled(self, rule: Stopping) -> dict[str, float]:
+        """The parts that the last two steps moved too far, and by how many standard deviations.
+
+        One quiet step can be chance, in a slow drift along a valley.
+        """
+        steps = [dict(zip(HISTORY, row, strict=True)) for row in self.history[-2:]]
+        return {
+            name: step[f"shift_{part}"]
+            for step in steps
+            for part, name in PARTS.items()
+            if not (step[f"shift_{part}"] < rule.shift or step[f"step_{part}"] < rule.learned)
+        }
+
+
+class Optimiser:
+    """The solver for one data set and model.
+
+    Args:
+        earlier: a fit to start from.
+        function: a user's NumPyro function, in place of `multiscale_model`.
+
+    Attributes:
+        latent: the NumPyro model, as a function of the latent vector z.
+        description: the name and fingerprint of a user's function, or None.
+    """
+
+    def __init__(
+        self,
+        data: FitData,
+        seed: int,
+        earlier: MultiscalePosterior | None = None,
+        function: Callable[..., Any] | None = None,
+    ) -> None:
+        self.data, self.seed, self.earlier = data, seed, earlier
+        half = np.int32(max(1, thread_count() // 2))  # since two gradients are worked out at once
+        with double_precision():
+            self._on_device = jax.device_put(replace(data.problem, threads=half))
+        self.latent = latent_model(function, self._on_device)
+        self.description = function and describe(function, self.latent, self._on_device)
+
+    def constrain(self, z: Floats) -> tuple[Parameters, dict[str, Floats]]:
+        """The parameters, and a user's added sites, at each row of `z`."""
+        return self.latent.constrain(self._on_device, z)
+
+    def parameters(self, z: Floats) -> Parameters:
+        """The parameters at one latent vector."""
+        return self.constrain(z[None])[0].draw(0)
+
+    def problem(self, frozen: Moments) -> MultiscaleProblem:
+        """The argument of the model with these frozen predictions, as JAX's arrays."""
+        with double_precision():
+            return replace(self._on_device, frozen=jax.device_put(frozen))
+
+    def first_state(self) -> State:
+        """The earlier fit as far as it goes, and else amplitudes that follow the RMs' sizes."""
+        in_background(partial(self.latent.compile, self._on_device))
+        sites = first_guess(self.data.problem)
+        if self.earlier:
+            sites |= carry_over(self.earlier, self.data, self.latent)
+        mean = self.latent.join(sites)
+        frozen = self.data.first_predictions(self.parameters(mean))
+        return State(
+            mean=mean,
+            move=np.zeros_like(mean),
+            precision=self.curvature(mean, frozen, Stream.STEPS.rng(self.seed)),
+            predicted=frozen.mean,
+            variance=frozen.variance,
+        )
+
+    def iterate(self, state: State) -> Iterator[State]:
+        """Yield the state after each step, until it converges or reaches the step limit."""
+        limit = self.data.model.stopping.max_steps
+        while not self.converged(state) and len(state.history) < limit:
+            state = self.step(state)
+            yield state
+
+    def converged(self, state: State) -> bool:
+        """Whether the last two steps met the stopping rule."""
+        return len(state.history) >= 2 and not state.unsettled(self.data.model.stopping)
+
+    def step(self, state: State) -> State:
+        """Renew the precision, move the mean, and renew the frozen predictions."""
+        rng = Stream.STEPS.rng(self.seed, len(state.history))
+        push = state.momentum * state.move
+        start = state.mean + push / max(1, np.abs(push).max())
+        precision = self.curvature_at_a_draw(start, state.precision, state.frozen, rng)
+        if state.is_near:
+            precision = (precision + state.precision) / 2
+        gaussian = Gaussian(precision)
+        mean, elbo = self._updated(start, state, gaussian, rng)
+        predicted, variance = self.data.likelihood(self.parameters(mean), state.frozen).foreground
+        move = mean - state.mean
+
+        record = self._changes(state.mean, mean, gaussian)
+        record["step_variance"] = _rms(np.log(variance / state.variance))
+        record |= {"elbo": elbo, "updates": state.updates}
+        near = max(record[f"shift_{part}"] for part in PARTS) < _NEAR
+
+        # Near the optimum, the mean and the covariance each move the other, so that plain steps
+        # creep as those of EM do. Momentum cures that, until it overshoots. If a step undoes the
+        # last even without it, the noise of the draws is what moves the mean, and needs averaging.
+        undone = move @ precision @ state.move < 0
+        is_noisy = near and undone and not state.momentum
+        return State(
+            mean=mean,
+            move=move,
+            precision=precision,
+            predicted=predicted,
+            variance=variance,
+            updates=min(2 * state.updates, MOST_UPDATES) if is_noisy else state.updates,
+            is_near=near,
+            momentum=0.6 if near and not undone else 0.0,
+            history=np.vstack([state.history, [record[key] for key in HISTORY]]),
+        )
+
+    def _updated(
+        self, mean: Floats, state: State, gaussian: Gaussian, rng: np.random.Generator
+    ) -> tuple[Floats, float]:
+        """The mean after a step's updates, and the median ELBO up to a constant.
+
+        Each update is a share of Newton's step, and the shares add up to 1.5. So a step covers most
+        of the way to the maximum, and a small step means that the maximum is near.
+        """
+        problem, densities = self.problem(state.frozen), []
+        for offset in self.amplitude_offsets(gaussian, state.updates, rng):
+            density, gradient = self.averaged(problem, mean, offset[None])
+            if np.isfinite(density) and np.isfinite(gradient).all():
+                move = 1.5 / state.updates * gaussian.covariance_times(gradient)
+                mean = mean + gaussian.within_trust_radius(move)
+                densities.append(density)
+        if not densities:
+            suspects = ", or a term of numpyro_model that is not finite" * bool(self.description)
+            raise InputError(
+                f"the fit's density overflowed, so there is no result. Look for absurd RMs or "
+                f"errors{suspects}."
+            )
+        entropy = -np.log(gaussian.root.diagonal()[self.latent.entries(Role.AMPLITUDE)]).sum()
+        return mean, round(np.median(densities) + entropy, 2)
+
+    def amplitude_offsets(self, gaussian: Gaussian, count: int, rng: np.random.Generator) -> Floats:
+        """Draws of the amplitudes' sites given all others; shape (count, entries of z)."""
+        white = rng.normal(size=(count, self.latent.size))
+        return gaussian.offsets(white * self.latent.entries(Role.AMPLITUDE))
+
+    def averaged(self, problem: Any, centre: Floats, offsets: Floats) -> tuple[float, Floats]:
+        """The log density and its gradient, averaged over centre ± each row of `offsets`.
+
+        The noise of a draw and that of its mirror image largely cancel.
+        """
+        points = centre + np.vstack([offsets, -offsets])
+        results = thread_map(partial(self.latent.log_density, problem), points)
+        densities, gradients = zip(*results, strict=True)
+        with np.errstate(invalid="ignore"):
+            return float(np.mean(densities)), np.mean(gradients, axis=0)
+
+    def curvature_at_a_draw(
+        self, z: Floats, precision: Floats, frozen: Moments, rng: np.random.Generator
+    ) -> Floats:
+        """The `curvature` at a draw from the Gaussian with the mean z and this `precision`.
+
+        That at the mean would not do. A weak band shows none there, so its draws would be too wide,
+        and those that the data rule out would push it ever weaker.
+        """
+        return self.curvature(z, frozen, rng, self.amplitude_offsets(Gaussian(precision), 4, rng))
+
+    def curvature(
+        self, z: Floats, frozen: Moments, rng: np.random.Generator, offsets: Any = ()
+    ) -> Floats:
+        """Jᵀ F J + H, of shape (entries of z, entries of z).
+
+        F is the rows' Fisher information on the parameters, J the parameters' Jacobian by z, and H
+        the curvature of all the other terms.
+
+        A scale also multiplies the uncertainty of what it scales, which J at z does not show. So
+        its block gains the mean of ΔJᵀ F ΔJ over the draws, where ΔJ is the change in J.
+
+        Args:
+            offsets: those of some draws from z. F is taken at the first, or without any at z.
+        """
+        latent, on_device = self.latent, self._on_device
+        problem = replace(self.data.problem, frozen=frozen)
+        draw = z + offsets[0] if len(offsets) else z
+        fisher = information(problem, self.parameters(draw), _EFFORT, rng)
+        transposed = latent.jacobian(on_device, z).T.tocsr()
+        total = transposed @ np.ascontiguousarray((transposed @ fisher).T)
+        latent.add_prior_curvature(on_device, z, total)
+
+        scales = latent.entries(Role.SCALE)
+        if scales.any():
+            moves = np.flatnonzero(scales)[:, None] == np.arange(len(z))
+            central = latent.slopes(on_device, z, moves)
+            for offset in offsets:
+                change = sparse.csr_array(latent.slopes(on_device, z + offset, moves) - central)
+                total[np.ix_(scales, scales)] += change @ (change @ fisher).T / len(offsets)
+        return total
+
+    def _changes(self, before: Floats, after: Floats, gaussian: Gaussian) -> dict[str, float]:
+        """How far each part moved: in its logarithm, and in posterior standard deviations."""
+        white = Stream.GUIDE.rng(self.seed).normal(size=(15, len(after)))
+        offsets = gaussian.offsets(white * ~self.latent.entries(Role.SCALE))
+        sets = self.constrain(np.vstack([before, after, after + offsets, after - offsets]))[0]
+        log_amplitude = self.data.typical.log_amplitudes(sets.amplitudes).transpose(2, 0, 1)
+        table = sets.noise.table()[:, :-1]  # without the catalogue that is not in the fit
+        logs = {
+            "spectrum": log_amplitude.mean(axis=1),
+            "amplitude": log_amplitude,
+            "sigma_e": table[..., 0],
+            "noise": table[..., 1:],
+        }
+        draws = sets.draw(slice(2, None)).noise
+        record = {"sigma_e": ReportedDispersion.of(self.data.rows, draws).value}
+        for part, values in logs.items():
+            change, spread = values[1] - values[0], values[2:].std(axis=0)
+            free = spread > 1e-9  # the model holds the others fixed
+            record[f"step_{part}"] = _rms(change[free])
+            record[f"shift_{part}"] = _rms(change[free] / spread[free])
+        return record
+
+
+def _rms(values: Floats) -> float:
+    return float(np.sqrt(np.mean(values**2))) if values.size else 0.0

@@ -1,0 +1,1 @@
+"""What the model is made of: amplitudes, noise, priors, the likelihood and its data."""

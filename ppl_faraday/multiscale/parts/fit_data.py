@@ -1,0 +1,101 @@
+"""What stays the same throughout a multiscale fit: rows, neighbours and the amplitude's basis."""
+
+import gc
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from ppl_faraday._types import Floats, Ints, Mask
+from ppl_faraday.catalog.table import Catalog
+from ppl_faraday.kernels.backend import NumPyBackend
+from ppl_faraday.kernels.graph import Graph
+from ppl_faraday.kernels.neighbours import earlier_neighbours, spread_order
+from ppl_faraday.multiscale.parts.amplitude import AmplitudeBasis
+from ppl_faraday.multiscale.parts.likelihood import Likelihood
+from ppl_faraday.multiscale.parts.problem import Moments, MultiscaleProblem, Parameters
+from ppl_faraday.multiscale.parts.rows import NoiseGroups, Rows
+from ppl_faraday.resources import return_freed_memory, thread_count
+from ppl_faraday.settings.model import Model
+
+
+class FitData:
+    """The rows of one catalogue, prepared for one model.
+
+    Attributes:
+        typical: the amplitudes' features at a sample of the sources.
+    """
+
+    def __init__(
+        self, rows: Rows, basis: AmplitudeBasis, groups: NoiseGroups, model: Model
+    ) -> None:
+        self.rows, self.basis, self.groups, self.model = rows, basis, groups, model
+        self.typical = basis.features(rows.typical_vectors)
+
+    @classmethod
+    def of(cls, catalog: Catalog, model: Model, templates: tuple[Floats, ...]) -> "FitData":
+        """The data of a catalogue whose split has been applied."""
+        assert catalog.vip is not None
+        groups = NoiseGroups.of_catalog(catalog)
+        rows = Rows.of(catalog, groups.of(catalog.catalog, catalog.vip))
+        basis = AmplitudeBasis.of(rows.vectors, templates, sky=model.amplitude == "sky")
+        return cls(rows, basis, groups, model)
+
+    @cached_property
+    def problem(self) -> MultiscaleProblem:
+        """The argument of the NumPyro model, with every source believed as a neighbour.
+
+        Where noise outweighs the foreground, more neighbours are better. So a source has 20 in a
+        catalogue of 30,000 sources or more, and in a smaller one as many as that time buys.
+        """
+        rows, size = self.rows, len(self.rows.vectors)
+        neighbours = round(np.clip(20 * np.sqrt(30_000 / size), 20, 34))
+        primaries = np.flatnonzero(rows.host_prior == 0)
+        order = np.append(primaries[spread_order(rows.vectors[primaries])], rows.companions)
+        earlier = earlier_neighbours(rows.vectors, order, neighbours, among=len(primaries))
+
+        untrusted = np.bincount(rows.group, ~rows.trusted, self.groups.count) > 0
+        untrusted[-1] = True
+        features = self.basis.features(rows.vectors)
+        return MultiscaleProblem(
+            rows=rows,
+            links=rows.links(),
+            frozen=Moments(rows.rm[rows.best_row], np.zeros(size)),
+            graph=Graph.of(rows.vectors, np.arange(size), earlier),
+            features=features,
+            mean_column=features.columns.mean(axis=0),
+            mean_layer_weights=self.basis.mean_layer_weights(features),
+            knot_field=self.basis.field,
+            knot_order=self.basis.order,
+            untrusted=untrusted,
+            kind=self.groups.kinds(),
+            best_of_kind=self._best_of_kind(untrusted),
+            separate=self.groups.separate,
+            threads=np.int32(thread_count()),
+            model=self.model,
+        )
+
+    def _best_of_kind(self, untrusted: Mask) -> Ints:
+        """For each kind of group, a trusted one if there is any, and a precise one."""
+        rows, kind = self.rows, self.groups.kinds()
+        weight = (rows.error**2 + self.model.priors.sigma_e**2) ** -2
+        best_first = np.lexsort([-np.bincount(rows.group, weight, len(kind)), untrusted])
+        return best_first[np.unique(kind[best_first], return_index=True)[1]]
+
+    def drop_graph(self) -> None:
+        """Free the graph, which is most of a fit's memory. Only the likelihood needs it."""
+        first = Graph.of(self.rows.vectors, np.zeros(1, int), np.full((1, 1), -1))
+        self.problem = replace(self.problem, graph=first)
+        gc.collect(0)  # JAX lets go of the arrays that it has borrowed only at a collection
+        return_freed_memory()
+
+    def likelihood(self, parameters: Parameters, frozen: Moments) -> Likelihood:
+        """The rows' distributions in NumPy, with their moments matched at `frozen`."""
+        return Likelihood(replace(self.problem, frozen=frozen), parameters, NumPyBackend)
+
+    def first_predictions(self, parameters: Parameters) -> Moments:
+        """`MultiscaleProblem.frozen` at these parameters, without any earlier value to go by."""
+        frozen = self.problem.frozen
+        for _ in range(3):  # each rests on the one before, and the first believes every source
+            frozen = self.likelihood(parameters, frozen).foreground
+        return frozen

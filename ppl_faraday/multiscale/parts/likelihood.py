@@ -1,0 +1,180 @@
+"""The likelihood of the multiscale model, with the foreground, φ_e and the outliers integrated out.
+
+In a fixed order of the sources, the density of their best rows y is Π p(y_i | y_1, …, y_{i−1}).
+Vecchia (1988, JRSS B 50, 297) keeps only the nearest of those earlier sources in each factor.
+
+The components of one host share most of their φ_e, which would pass for Galactic structure if they
+predicted each other. So only the primaries of `link_sources` serve as neighbours. A companion comes
+after them all, and is a mixture of two cases. Either it shares its primary's host, or it is an
+unrelated source that the primaries predict like any other.
+
+Every row's distribution is `alone` or `linked`, and `Likelihood` says what goes into those. `xp` is
+NumPy or `jax.numpy`.
+"""
+
+from functools import cached_property
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ppl_faraday.kernels.mixture import Mixture, paired
+from ppl_faraday.multiscale.parts.noise import Measurements, Scatter
+from ppl_faraday.multiscale.parts.problem import Moments
+from ppl_faraday.multiscale.parts.rows import Links
+
+
+class Row(NamedTuple):
+    """What is known of some rows before they are seen: the `foreground`, and their `scatter`."""
+
+    foreground: Moments
+    scatter: Scatter
+
+
+def alone(row: Row, xp: Any = np) -> Mixture:
+    """The distribution of an RM that shares its φ_e with no earlier one.
+
+    If the foreground is N(m, s), and the scatter Σ_c w_c N(μ_c, v_c), it is
+
+        Σ_c w_c N(m + μ_c, s + v_c).
+    """
+    return row.scatter.total(xp).widened(row.foreground.variance, row.foreground.mean)
+
+
+def linked(
+    links: Links, first_rm: Any, first: Row, second: Row, semivariance: Any, xp: Any = np
+) -> Mixture:
+    """The distribution of a second row, which may be of the same host as a first one."""
+    same_host = given_first(links, first_rm, first, second.scatter, semivariance, xp)
+    return Mixture.either([same_host, alone(second, xp)], links.log_chances, xp)
+
+
+def given_first(
+    links: Links, first_rm: Any, first: Row, second: Scatter, semivariance: Any, xp: Any = np
+) -> Mixture:
+    """The distribution of a second RM y₂ of a host, given its first one, y₁.
+
+    Before y₁ the foreground is N(m, s). In class c, φ_e has the variance v_c and the noise of y₁
+    the variance n_c, so y₁ misses its mean by r_c, with the variance V_c = s + v_c + n_c. The two
+    components differ by independent parts, each of variance t_c = d + f v_c, where f is their own
+    share of φ_e. So the depth φ_g + φ_e of the second one is
+
+        N(m + (1 − a_c) r_c, (n_c + t_c) (1 − a_c) + t_c),    a_c = (n_c + t_c) / V_c.
+
+    That mixture is convolved with the noise of y₂. Beside an unusual class of that noise, one
+    Gaussian with the mixture's mean and variance stands in for it.
+
+    The covariance q of the two rows' noise counts as part of the depth, so that n_c and the noise
+    of y₂ are smaller by q. If y₂ measures the same component again, then d = f = q = 0.
+
+    Args:
+        semivariance: d, which is half the foreground's structure function between the two.
+
+    Returns:
+        A mixture of shape (classes, links).
+    """
+    extragalactic, first_noise = first.scatter.extragalactic, first.scatter.noise
+    foreground_mean = first.foreground.mean
+    foreground_variance = at_least(first.foreground.variance, semivariance)
+    of_first = alone(Row(Moments(foreground_mean, foreground_variance), first.scatter), xp)
+    chance = of_first.class_probabilities(first_rm, xp)
+
+    unshared = semivariance + links.is_companion * first.scatter.own_share * extragalactic.variance
+    shared_noise = links.may_share_noise * xp.minimum(
+        first.scatter.shared_noise, second.shared_noise
+    )
+    unseen = paired(unshared, first_noise.variance, xp) - shared_noise  # n_c + t_c
+    seen_share = 1 - unseen / of_first.variance  # 1 − a_c
+    means = foreground_mean + second.extragalactic.mean + seen_share * (first_rm - of_first.mean)
+    variances = unseen * seen_share + paired(unshared, xp.zeros_like(first_noise.variance), xp)
+
+    mean = xp.sum(chance * means, axis=0)
+    variance = xp.sum(chance * (variances + (means - mean) ** 2), axis=0)
+    noise = second.noise.widened(-shared_noise)
+    log_chance = xp.log(chance + 1e-300)  # which keeps an impossible class's derivative finite
+    return Mixture(
+        variance=xp.concatenate([variances + noise.variance[0], variance + noise.variance[1:]]),
+        log_weight=xp.concatenate([log_chance + noise.log_weight[0], noise.log_weight[1:]]),
+        mean=xp.concatenate([means + noise.means(xp)[0], mean + noise.means(xp)[1:]]),
+    )
+
+
+def at_least(variance: Any, semivariance: Any) -> Any:
+    """A smooth maximum of the foreground's variance at a primary, and the semivariance d.
+
+    d is the part of that variance which a companion does not share. It can exceed the variance
+    only if other sources lie nearer to the primary than the companion does.
+    """
+    return (variance**4 + semivariance**4) ** 0.25
+
+
+class Likelihood:
+    """The distributions of a problem's rows, given the parameters. Each is computed when needed.
+
+    Args:
+        problem: a `MultiscaleProblem`, or a population's.
+        parameters: one set.
+        backend: does the arithmetic. It is `NumPyBackend` or `JaxBackend`.
+    """
+
+    def __init__(self, problem: Any, parameters: Any, backend: Any) -> None:
+        self.problem, self.parameters, self.backend = problem, parameters, backend
+        self.xp = backend.xp
+
+    def scatter(self, rows: Any) -> Scatter:
+        """The distributions of φ_e and of the noise, for the rows of these numbers."""
+        of_all_rows = self.problem.rows.measurements(slice(None))
+        measurements = Measurements(*(self.xp.asarray(values)[rows] for values in of_all_rows))
+        return self.parameters.noise.scatter(measurements, self.problem.heavy, self.xp)
+
+    @cached_property
+    def _scatters(self) -> list[Scatter]:
+        """Those of the best rows, and of the links' first and second rows.
+
+        They are worked out together, which JAX compiles in less time.
+        """
+        links = self.problem.links
+        parts = self.problem.rows.best_row, links.first_row, links.second_row
+        together = self.scatter(self.xp.concatenate(parts))
+        ends = np.cumsum([0, *map(len, parts)])
+        return [together.of_rows(slice(start, stop)) for start, stop in pairwise(ends)]
+
+    @cached_property
+    def log_amplitude(self) -> Any:
+        """log a_k at each source; shape (sources, bands)."""
+        return self.problem.features.log_amplitude(self.parameters.amplitudes, self.backend)
+
+    @cached_property
+    def as_neighbours(self) -> Moments:
+        """The value and the variance with which each source measures the foreground for others.
+
+        A source's scatter is not Gaussian, so it is replaced by the Gaussian measurement that
+        matches the mixture's moments. They are matched at the problem's frozen predictions, since
+        otherwise every term would depend on all earlier sources.
+        """
+        rows, frozen = self.problem.rows, self.problem.frozen
+        scatter = self._scatters[0].total(self.xp)
+        variance, value = scatter.match_moments(
+            rows.rm[rows.best_row], frozen.mean, frozen.variance, self.xp
+        )
+        return Moments(value, variance)
+
+    @cached_property
+    def foreground(self) -> Moments:
+        """The foreground at each source, kriged from its earlier neighbours."""
+        value, variance = self.as_neighbours
+        return Moments(*self.backend.krige(self.problem.graph, self.log_amplitude, variance, value))
+
+    @cached_property
+    def unlinked(self) -> Mixture:
+        """The distribution of each source's best row, were it linked to no other."""
+        return alone(Row(self.foreground, self._scatters[0]), self.xp)
+
+    @cached_property
+    def linked(self) -> Mixture:
+        """The distribution of the second row of each of the problem's `links`."""
+        links, rows = self.problem.links, self.problem.rows
+        first = Row(self.foreground.at(links.first_source), self._scatters[1])
+        second = Row(self.foreground.at(links.second_source), self._scatters[2])
+        semivariance = links.semivariance(self.log_amplitude[links.first_source], self.xp)
+        return linked(links, rows.rm[links.first_row], first, second, semivariance, self.xp)

@@ -1,0 +1,318 @@
+"""What a multiscale fit leaves: a `Posterior` at exact positions. It needs no JAX."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ppl_faraday._types import Floats, Ints, Mask
+from ppl_faraday.catalog.hosts import Links, physical_probability
+from ppl_faraday.catalog.matching import unit_vectors
+from ppl_faraday.catalog.table import MATCH_RADIUS, Catalog
+from ppl_faraday.errors import InputError
+from ppl_faraday.fitting.fit import Fit, rows_of
+from ppl_faraday.fitting.posterior import (
+    BatchMap,
+    UnresolvedVariance,
+    in_batches,
+    own_chords,
+    without_own_source,
+)
+from ppl_faraday.kernels import bands
+from ppl_faraday.kernels.graph import Graph
+from ppl_faraday.kernels.mixture import Mixture
+from ppl_faraday.kernels.neighbours import last_neighbours, spread_order
+from ppl_faraday.kernels.tree import Tree
+from ppl_faraday.multiscale.parts.fit_data import FitData
+from ppl_faraday.multiscale.parts.noise import Measurements, NoiseParameters
+from ppl_faraday.multiscale.parts.problem import Moments, MultiscaleProblem
+from ppl_faraday.multiscale.parts.rows import NoiseGroups, Rows
+from ppl_faraday.multiscale.results.conditioning import SampleForeground, conditioning_set
+from ppl_faraday.multiscale.results.field import FieldPosterior, Without
+from ppl_faraday.multiscale.results.joint import SourcePosterior
+from ppl_faraday.multiscale.results.weights import PseudoObservations, Weights
+from ppl_faraday.settings.model import Model
+from ppl_faraday.sphere.harmonics import modes
+
+#: A source of a population is predicted from its nearest earlier ones, and from some more of its
+#: own sample, which carry the errors that the sample shares.
+_NEAR, _FROM_THE_SAMPLE = 16, 6
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class MultiscalePosterior:
+    """The foreground, and how to treat rows that the fit has not seen.
+
+    Attributes:
+        reference: the distribution of a new source's φ_e, as one group for each set of parameters.
+            Its σ_e is the one that the fit reports.
+        latent_mean: the posterior mean of each latent site, from which new work starts. It is
+            empty if an earlier release's model was fitted.
+        frozen: what the likelihood holds fixed there.
+    """
+
+    field: FieldPosterior
+    groups: NoiseGroups
+    reference: NoiseParameters
+    latent_mean: dict[str, Floats]
+    frozen: Moments
+    model: Model
+
+    @property
+    def is_current(self) -> bool:
+        """Whether today's model was fitted, so that new work can go on from it."""
+        return bool(self.latent_mean)
+
+    @property
+    def heavy(self) -> bool:
+        """Whether φ_e has heavy tails."""
+        return self.model.extragalactic == "student"
+
+    def at(self, l: Floats, b: Floats, spread: BatchMap = in_batches) -> tuple[Floats, Floats]:
+        """The foreground's mean and standard deviation, at Galactic degrees of any shape."""
+        l, b = np.broadcast_arrays(l, b)
+        mean, std = spread(self.field.prepared().moments, unit_vectors(l.ravel(), b.ravel()))
+        return mean.reshape(l.shape)[()], std.reshape(l.shape)[()]
+
+    def left_out(
+        self, l: Floats, b: Floats, chord: float, spread: BatchMap = in_batches
+    ) -> tuple[Floats, Floats]:
+        """The same for a list of positions, each without the sources within `chord` of it.
+
+        Any source that could share a host with one at the position is left out too.
+        """
+        moments = partial(self.field.prepared().moments, without=Without(chord))
+        mean, std = spread(moments, unit_vectors(l, b))
+        return mean, std
+
+    def near_a_host(self, l: Floats, b: Floats) -> Mask:
+        """Where a position lies within the reach of the fit's nearest source."""
+        rows, positions = self.field.rows, unit_vectors(l, b)
+        nearest = self.field.search.tree.nearest(positions, 1)[:, 0]
+        return np.linalg.norm(rows.vectors[nearest] - positions, axis=1) < rows.reach[nearest]
+
+    def noise(self, rows: Catalog) -> Mixture:
+        """The distribution of each row's noise, at its catalogue's central parameters."""
+        as_quoted = ~np.isin(rows.catalog, self.groups.names)
+        if rows.vip is not None:
+            as_quoted |= rows.vip
+        group = self.groups.of(rows.catalog, as_quoted)
+        central = self.field.parameters.draw(0).noise
+        return central.noise(Measurements(group, rows.rm_err, as_quoted))
+
+    def scatter(self, rows: Catalog) -> Mixture:
+        """The distribution of each row's φ_e plus noise, as an equal mixture over the draws.
+
+        A catalogue that was not in the fit gets the parameters that the catalogues share.
+        """
+        mixtures = [self._scatter(rows, number) for number in self.field.sets[1:]]
+        return Mixture.either(mixtures, np.full(len(mixtures), -np.log(len(mixtures))))
+
+    def _scatter(self, rows: Catalog, number: int) -> Mixture:
+        """The same for one set of parameters."""
+        noise = self.field.parameters.draw(number).noise
+        return noise.scatter(self._measurements(rows), self.heavy).total()
+
+    def _measurements(self, rows: Catalog) -> Measurements:
+        trusted = np.zeros(len(rows), bool) if rows.vip is None else rows.vip
+        return Measurements(self.groups.of(rows.catalog, trusted), rows.rm_err, trusted)
+
+    def joined(self, new: Catalog, prior: Floats, kept: Mask) -> SourcePosterior:
+        """The φ_e of `new` rows with trusted errors, once they join the fit's `kept` rows.
+
+        A source of the fit stays only if all its rows do, and if it cannot share a host with a new
+        row. The new rows form one more group, in which σ_e is 1, so that a source's factor on
+        σ_e² is its prior variance.
+
+        Args:
+            prior: the variance of a Gaussian prior on each new φ_e.
+        """
+        old = self.field
+        stays = np.bincount(old.rows.source, ~kept) == 0
+        stays &= ~self._could_share_a_host(unit_vectors(new.l, new.b), 0)
+        reference = replace(self.reference, log_sigma_e=np.zeros_like(self.reference.log_sigma_e))
+        noise = old.parameters.noise.map(lambda *both: np.concatenate(both, axis=1), reference)
+        parameters = old.parameters._replace(noise=noise)
+        group = np.full(len(new), noise.log_sigma_e.shape[1] - 1)
+        rows = Rows.of(replace(new, vip=np.ones(len(new), bool)), group, link=False)
+
+        central = parameters.draw(0).noise
+        weights = Weights.plain(rows)._replace(extragalactic_factor=prior[rows.best_row])
+        rows, observations = _appended(
+            rows, weights.observations(rows, central), old, np.flatnonzero(stays)
+        )
+        field = replace(old, rows=rows, observations=observations, parameters=parameters)
+        return SourcePosterior(field, slice(len(new)))
+
+    def _could_share_a_host(self, positions: Floats, chord: float) -> Mask:
+        """The fit's sources within reach of any of the positions, or in a family within `chord`."""
+        rows = self.field.rows
+        closest = positions[Tree.of(positions).nearest(rows.vectors, 1)[:, 0]]
+        apart = np.linalg.norm(rows.vectors - closest, axis=1)
+        return (apart < rows.reach) | np.isin(rows.primary, rows.primary[apart <= chord])
+
+    def differences(
+        self, rows: Catalog, first: Ints, second: Ints, rng: np.random.Generator
+    ) -> Floats:
+        """A simulated RM[first] − RM[second] for each pair of rows, at the central parameters.
+
+        Band k adds the variance a₁² + a₂² − 2 a₁ a₂ ρ_k(θ) to it. A pair shares a host with the
+        probability that the rows' own pair counts give, and then differs only by its own parts.
+        """
+        used, ends = np.unique([first, second], return_inverse=True)
+        ends, vectors = ends.reshape(2, -1), unit_vectors(rows.l[used], rows.b[used])
+        one, other = np.sqrt(self.field.band_variances(vectors))[ends]
+        chord = np.linalg.norm(vectors[ends[0]] - vectors[ends[1]], axis=1)
+        galactic = np.sum(one**2 + other**2 - 2 * one * other * bands.correlations(chord), axis=1)
+
+        noise = self.field.parameters.draw(0).noise
+        pair = self._measurements(rows[first]), self._measurements(rows[second])
+        scatters = [noise.scatter(measurements, self.heavy) for measurements in pair]
+        related = rng.random(len(first)) < physical_probability(rows, first, second)
+        # The components of one host have one class of φ_e, so their own parts differ as one draw.
+        one_phi_e, other_phi_e = (scatter.extragalactic.draw(rng) for scatter in scatters)
+        own_parts = np.sqrt(2 * scatters[0].own_share) * one_phi_e
+        extragalactic = np.where(related, own_parts, one_phi_e - other_phi_e)
+
+        shared = np.minimum(scatters[0].shared_noise, scatters[1].shared_noise)
+        shared *= related & (pair[0].group == pair[1].group)
+        one_error, other_error = (x.noise.widened(-shared).draw(rng) for x in scatters)
+        return (
+            rng.normal(0, np.sqrt(np.maximum(galactic, 0)))
+            + extragalactic
+            + one_error
+            - other_error
+        )
+
+    def around(self, sample: Catalog, chord: Floats | float, links: Links) -> SampleForeground:
+        """What a population needs, with the fit's sources within its `own_chords` set aside.
+
+        The sample is placed last in Vecchia's order, so that only its own terms of the likelihood
+        depend on its parameters. Its companions come last of all, and predict no other source.
+        """
+        field, positions, size = self.field, unit_vectors(sample.l, sample.b), len(sample)
+        chords, stays = own_chords(sample, chord), np.ones(len(field.rows.vectors), bool)
+        for value in np.unique(chords):
+            stays &= ~self._could_share_a_host(positions[chords == value], value)
+        vectors = np.vstack([positions, field.rows.vectors[stays]])
+        primaries, companions = (
+            np.flatnonzero(links.probability == 0),
+            np.flatnonzero(links.probability),
+        )
+        order = primaries[spread_order(positions[primaries], sample.rm_err[primaries])]
+        order = np.append(order, companions)
+        neighbours = last_neighbours(vectors, order, _NEAR, _FROM_THE_SAMPLE, len(primaries))
+        used = np.union1d(np.arange(size), neighbours[neighbours >= 0])
+        neighbours = np.where(neighbours >= 0, np.searchsorted(used, neighbours), -1)
+        graph = Graph.of(vectors[used], np.arange(size), neighbours)
+        mean, std = without_own_source(self, sample, chord)
+        nearest = field.rows.vectors[field.search.tree.nearest(positions, 1)[:, 0]]
+        in_fit = np.linalg.norm(nearest - positions, axis=1) <= chords
+        conditioning = conditioning_set(
+            field,
+            graph,
+            np.flatnonzero(stays)[used[size:] - size],
+            rm=sample.rm,
+            scatter=self._scatter(sample, 0),
+            left_out=(mean, std**2),
+            weight_in_fit=in_fit * (1 - links.probability),  # a second lobe adds next to nothing
+        )
+        return SampleForeground(Moments(mean, std**2), conditioning, self._error_scales(stays))
+
+    def _error_scales(self, stays: Mask) -> dict[str, tuple[float, float, float]]:
+        """`SampleForeground.error_scales`, given which of the fit's sources stay."""
+        rows, draws = self.field.rows, self.field.parameters.noise.log_error_scale[1:]
+        scales = {}
+        for name, group in zip(self.groups.names, self.groups.entries, strict=True):
+            untrusted = (rows.group == group) & ~rows.trusted
+            if untrusted.any():
+                share = stays[rows.source[untrusted]].mean()
+                scales[str(name)] = draws[:, group].mean(), draws[:, group].std(), share
+        return scales
+
+    def reduced(self, lmax: int) -> UnresolvedVariance:
+        """The variance above `lmax`, and that which the map's pixels blur, is unresolved.
+
+        Band k keeps the share Σ_l (2l + 1) C_kl W_l / 4π of its variance. The pixel window W_l is
+        that of a Gaussian with the variance of a square of the pixel's area.
+        """
+        ell, rows = np.arange(lmax + 1), self.field.rows
+        window = np.exp(-ell * (ell + 1) * np.pi / (36 * self.model.nside**2))
+        resolved = bands.spectra(lmax) @ (window * modes(lmax)) / (4 * np.pi)
+        unresolved = self.field.band_variances(rows.vectors) @ np.maximum(1 - resolved, 0)
+        factors = self.field.variances(0)[0] / np.exp(2 * self.reference.log_sigma_e[0])
+        return UnresolvedVariance(unresolved[rows.source], 0.0, self.scales(), factors[rows.source])
+
+    def scales(self) -> tuple[Floats, Floats]:
+        """The reference distribution of φ_e as a scale mixture: factors on σ_e², and weights."""
+        central = self.reference.map(lambda values: values[0])
+        variance, log_weight, _ = central.extragalactic(np.zeros(1, int), self.heavy)
+        weights = np.exp(log_weight[:, 0])
+        return variance[weights > 0, 0] / central.variance_e(0), weights[weights > 0]
+
+
+def posterior_of(fit: Fit) -> MultiscalePosterior:
+    """What a multiscale fit predicts from. Any other fit is refused."""
+    if not isinstance(fit.multiscale, MultiscalePosterior):
+        raise InputError("this fit is on a pixel grid. Fit again with --model multiscale.")
+    return fit.multiscale
+
+
+def multiscale_problem(fit: Fit) -> MultiscaleProblem:
+    """The argument of `multiscale_model`, for the rows and the settings of a multiscale fit."""
+    return replace(current_data(fit).problem, frozen=posterior_of(fit).frozen)
+
+
+def is_current(fit: Fit) -> bool:
+    """Whether it is a fit of today's multiscale model."""
+    return bool(fit.multiscale) and posterior_of(fit).is_current
+
+
+def refit_warnings(fit: Fit) -> list[str]:
+    """What a user is told when new work has fitted the `current_data`."""
+    if is_current(fit):
+        return []
+    kind = "of an earlier release" if fit.multiscale else "on a pixel grid"
+    return [
+        f"this fit is {kind}, so its rows were fitted again with today's multiscale model, which "
+        "tells the foreground's small scales from phi_e. The fit's own results are unchanged."
+    ]
+
+
+def current_data(fit: Fit) -> FitData:
+    """The rows of any fit under today's multiscale model."""
+    if is_current(fit):
+        posterior = posterior_of(fit)
+        return FitData(posterior.field.rows, posterior.field.basis, posterior.groups, fit.model)
+    rows = replace(rows_of(fit), match_radius=fit.summary.get("match_radius", MATCH_RADIUS))
+    if not fit.multiscale:
+        model = replace(fit.model, noise="learned", amplitude="sky", extragalactic="student")
+        return FitData.of(rows, model, ())
+    posterior = posterior_of(fit)
+    data = FitData.of(rows, replace(fit.model, noise="learned"), ())
+    groups = replace(data.groups, low_frequency=posterior.groups.low_frequency)
+    return FitData(data.rows, posterior.field.basis, groups, data.model)
+
+
+def _appended(
+    rows: Rows, observations: PseudoObservations, field: FieldPosterior, sources: Ints
+) -> tuple[Rows, PseudoObservations]:
+    """Some rows and their observations, followed by the best rows of some of a field's sources."""
+    best, count = field.rows.best_row[sources], np.arange(len(sources))
+    tail = Rows(
+        rm=field.rows.rm[best],
+        error=field.rows.error[best],
+        trusted=field.rows.trusted[best],
+        group=field.rows.group[best],
+        source=len(rows.best_row) + count,
+        best_row=len(rows.rm) + count,
+        repeats=np.zeros(0, int),
+        vectors=field.rows.vectors[sources],
+        **Rows.unlinked(len(sources)),
+    )._replace(primary=len(rows.best_row) + count)
+    theirs = field.observations.of(sources)._replace(host_probability=np.zeros(len(sources)))
+    both = zip(observations, theirs, strict=True)
+    return (
+        Rows._make(map(np.concatenate, zip(rows, tail, strict=True))),
+        PseudoObservations._make(map(np.concatenate, both)),
+    )
