@@ -37,7 +37,7 @@ tutorials: $(VENV)/.installed-notebooks
 
 # The quick tests, with every dependency at the lowest version that pyproject.toml allows.
 test-oldest: $(VENV)/.installed-oldest
-	$(PYTEST) -m oldest
+	$(PYTEST) -m "oldest and not slow"
 
 fuzz: $(VENV)/.installed-test
 	$(BIN)/python tests/fuzz.py $(OPTIONS)
