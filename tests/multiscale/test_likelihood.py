@@ -111,6 +111,7 @@ def test_predictive_gives_the_sites_and_replicates_that_the_density_expects(clus
         "strength",
         "sigma_e",
         "dof",
+        "extreme",
         "own_share",
         "noise_correlation",
         "error_scale",
