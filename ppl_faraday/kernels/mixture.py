@@ -136,7 +136,7 @@ class Mixture(NamedTuple):
         return self.below(centre + np.abs(distance)) - self.below(centre - np.abs(distance))
 
     def half_width(self, probability: float) -> Any:
-        """The distance that each row lies `within`, with this probability.
+        """For each row, the distance h at which P(|x − μ_0| < h) = `probability`; shape (rows,).
 
         If the classes share their mean, `within` is concave in the distance. So Newton's method
         rises steadily to the answer from that of the narrowest class.

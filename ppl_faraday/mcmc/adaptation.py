@@ -222,12 +222,17 @@ def _misfit(
 ) -> tuple[Any, tuple[Any, Any]]:
     """How far the flow's log density q is from the log posterior p.
 
-    The shortfall of a point is r = p − q less its mean. The point adds log(1 + r²), and the same
-    for each entry of the gradient of r by z, which for small entries is the Fisher divergence.
-    Where r > 0 it adds 2 r² too, since a sampler lingers wherever the map is too low.
+    The posterior is not normalised, so a point's shortfall is measured from a constant c:
 
-    That mean may not exceed the log of the posterior's integral, `log_evidence`. Otherwise a flow
-    could match every point, and yet put much of its mass where there are none.
+        r = p − q − c,    c = min(mean of p − q, log Z).
+
+    Z is the posterior's integral, and log Z is `log_evidence`. Without that bound a flow could
+    match every point, and yet put much of its mass where there are none. Each point adds
+
+        log(1 + r²) + Σ_i log(1 + (∂r/∂z_i)²) + 2 max(r, 0)².
+
+    For small derivatives, the second term is the Fisher divergence. The third is there because a
+    sampler lingers wherever the flow is too low.
 
     Returns:
         The misfit, and each point's z and shortfall.

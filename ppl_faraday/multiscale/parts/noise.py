@@ -142,7 +142,10 @@ class NoiseParameters:
         return xp.where(rows.trusted, rows.error**2, squared_scale * rows.error**2 + squared_floor)
 
     def by_name(self, xp: Any = np) -> dict[str, Any]:
-        """The fields that have one number for each group, with `log_x` as its exponential `x`."""
+        """The fields that have one number for each group, as users see them.
+
+        A field such as `log_floor` is given as `floor`, its exponential.
+        """
         return {
             name.removeprefix("log_"): xp.exp(values) if name.startswith("log_") else values
             for name, values in vars(self).items()
