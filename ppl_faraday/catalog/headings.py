@@ -31,6 +31,7 @@ _USUAL = {
     "ncomp": "ncomp",
     "polint": "polint",
     "fracpol": "fracpol",
+    "tile": "tile tileid sbid field",
     "equinox": "equinox",
     "maxfreq": "maxfreq",
     "pos_err": "poserr positionerr positionerror poserror epos",

@@ -50,7 +50,8 @@ class Pool:
             ]
             part["file"] = np.broadcast_to(np.int32(number), sizes[number])
         unknown = np.float32("nan")
-        for key, blank in ("host", b""), ("maxfreq", unknown), ("pos_err", unknown):
+        blanks = dict.fromkeys(("maxfreq", "pos_err", "fracpol"), unknown)
+        for key, blank in (blanks | {"host": b"", "tile": b""}).items():
             if any(key in part for part in parts):
                 for part, size in zip(parts, sizes, strict=True):
                     part.setdefault(key, np.broadcast_to(blank, size))
@@ -68,8 +69,9 @@ class Pool:
         return values if len(self.left) == len(values) else values[self.left]
 
     def at(self, places: Ints, *names: str) -> list[NDArray[Any]]:
-        """Some values of some of those rows."""
-        return [self.values[name][self.left[places]] for name in names]
+        """Some values of some of those rows. A number that no input has is NaN."""
+        unknown = np.broadcast_to(np.float32("nan"), self.starts[-1])
+        return [self.values.get(name, unknown)[self.left[places]] for name in names]
 
     def drop(self, rows: Mask, reason: str) -> None:
         """Take out some of the rows that are still in."""

@@ -105,6 +105,8 @@ def read_catalog(
         vip=pool["vip"].copy() if any("vip" in roles for roles in roles_by_file.values()) else None,
         host=as_text(pool["host"], stripped=True) if "host" in pool.values else None,
         max_frequency=np.array(pool["maxfreq"]) if "maxfreq" in pool.values else None,
+        tile=as_text(pool["tile"], stripped=True) if "tile" in pool.values else None,
+        polarisation=np.array(pool["fracpol"]) if "fracpol" in pool.values else None,
         **pool.fields(pool.left, last=True),
         dropped=dropped,
         inputs=records,

@@ -78,8 +78,11 @@ def extract(
         "galactic": inside,
         "component": optional("ncomp", lambda column: as_floats(column)[0] > 1, False),
         "polint": optional("polint", strength, np.float32("nan")),
-        "fracpol": optional("fracpol", strength, np.float32("nan")),
     }
+    if "fracpol" in roles:
+        rows["fracpol"] = _polarised_fraction(roles, names, catalog)
+    if "tile" in roles:
+        rows["tile"] = as_labels(roles["tile"])
     if "source_id" in roles:
         rows["pulsar"] = pulsar | _named_as_pulsars(roles.names["source_id"][0], rows["source_id"])
     if "pos_err" in roles:
@@ -89,6 +92,27 @@ def extract(
     if "maxfreq" in roles:
         rows["maxfreq"] = _max_frequency(roles)
     return rows, names, disputed
+
+
+def _polarised_fraction(
+    roles: Roles, names: NDArray[np.str_], catalog: Ints
+) -> NDArray[np.float32]:
+    """Each row's fractional polarisation, or NaN where it is not a positive number.
+
+    Without a unit, a catalogue's values are percentages if most of them exceed 1.
+    """
+    with np.errstate(over="ignore"):
+        fraction = as_floats(roles["fracpol"])[0].astype(np.float32)
+    fraction[~(fraction > 0) | np.isinf(fraction)] = np.nan
+    if roles.unit("fracpol") in ("%", "percent"):
+        return fraction / 100
+    above = np.bincount(catalog[fraction > 1], minlength=len(names))
+    in_percent = above > np.bincount(catalog[fraction <= 1], minlength=len(names))
+    if in_percent.any():
+        listed = ", ".join(names[in_percent])
+        roles.source.notes.append(f"took the fractional polarisation of {listed} as a percentage.")
+        fraction[in_percent[catalog]] /= 100
+    return fraction
 
 
 def _position_error(roles: Roles) -> NDArray[np.float32]:

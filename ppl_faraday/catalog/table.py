@@ -28,7 +28,7 @@ HEALD_2009 = "2009A&A...503..409H"
 MATCH_RADIUS = 30.0  # arcseconds
 
 ROW_FIELDS = ("l", "b", "rm", "rm_err", "catalog", "file", "row", "source_id")
-_OPTIONAL_FIELDS = ("vip", "host", "max_frequency")
+_OPTIONAL_FIELDS = ("vip", "host", "max_frequency", "tile", "polarisation")
 _DROPPED_COLUMNS = (*ROW_FIELDS, "reason")
 _NAMED = 5  # catalogues in a notebook's summary
 
@@ -62,6 +62,8 @@ class Catalog:
         origins: by `file`, what reads any rows and columns of a large input again. Not public.
         host: the name of each row's host, or "", if the user named a column of them.
         max_frequency: the top of each row's band in Hz, or NaN, if any input has `maxfreq`.
+        tile: the name of each row's tile or pointing, or "", if any input has such a column.
+        polarisation: each row's fractional polarisation, or NaN, if any input has `fracpol`.
         position_errors: by name, the rms position error in arcseconds of each catalogue that is too
             coarse for `match_radius`. None if that radius was given, and holds for all.
     """
@@ -86,6 +88,8 @@ class Catalog:
     host: NDArray[np.str_] | None = None
     max_frequency: NDArray[np.float32] | None = None
     position_errors: Mapping[str, float] | None = field(default_factory=dict)
+    tile: NDArray[np.str_] | None = None
+    polarisation: NDArray[np.float32] | None = None
 
     @property
     def n_dropped(self) -> int:
