@@ -44,5 +44,6 @@ from .settings.model import Stopping as Stopping
 from .settings.model import read_model as read_model
 from .settings.priors import MultiscalePriors as MultiscalePriors
 from .settings.priors import Priors as Priors
+from .settings.surveys import Survey as Survey
 from .simulation.catalogs import Simulation as Simulation
 from .simulation.catalogs import simulate as simulate

@@ -32,6 +32,7 @@ from ppl_faraday.report.population_figures import (
 from ppl_faraday.report.sky_figures import foreground_map, source_map, uncertainty_map
 from ppl_faraday.report.split_figures import split_maps, split_scatter, split_sources, split_spectra
 from ppl_faraday.report.stack_figures import stack_null, stack_profile, stack_sky
+from ppl_faraday.report.survey_figures import residual_trends, tile_offsets
 
 __all__ = [
     "amplitude_scales",
@@ -52,6 +53,7 @@ __all__ = [
     "population_residuals",
     "predictive_check",
     "profile",
+    "residual_trends",
     "residuals",
     "sigma_e_posterior",
     "source_changes",
@@ -66,6 +68,7 @@ __all__ = [
     "stack_profile",
     "stack_sky",
     "survey_calibration",
+    "tile_offsets",
     "uncertainty_map",
     "variance_ratio",
 ]

@@ -71,7 +71,7 @@ def classes(problem, parameters):
 
 def tails(dof):
     """The largest difference between the mixture's P(|φ_e| < x) and that of Student's t."""
-    mixture = student_mixture(np.zeros(1), np.log([dof]), np.array([NO_WIDTH]))
+    mixture = student_mixture(np.log([dof]), np.array([NO_WIDTH]))
     x, unit = np.geomspace(0.01, 100, 400), student(dof).ppf((1 + ONE_SIGMA) / 2)
     return np.abs(mixture.within(x) - (2 * student(dof).cdf(x * unit) - 1)).max()
 

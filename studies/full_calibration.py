@@ -22,6 +22,7 @@ from ppl_faraday.mcmc.arviz_compat import groups_of
 from ppl_faraday.multiscale.inference.chains import average
 from ppl_faraday.multiscale.inference.optimiser import Optimiser
 from ppl_faraday.multiscale.parts.fit_data import FitData
+from ppl_faraday.multiscale.results.posterior import current_data
 
 THINNING = 2
 MODEL = pf.Model(noise="learned", amplitude="sky", extragalactic="student", nside=2)
@@ -45,15 +46,15 @@ def replicate(solver, number):
     covariance = np.einsum("ik,jk,ijk->ij", amplitude, amplitude, correlation)
     sky = rng.multivariate_normal(np.zeros(len(vectors)), covariance, method="eigh")
     links, own_share = data.rows, np.exp(truth.noise.log_own_share[0])
-    mixture = truth.noise.extragalactic(np.zeros(len(links.primary), int), True)
+    mixture = truth.noise.extragalactic(links.measurements(links.best_row), True)
     phi_e = phi_e_of_hosts(mixture, links.primary, links.host_prior, own_share, rng)[links.source]
     rows = replace(ROWS, rm=sky[:SOURCES] + phi_e + rng.normal(0, ROWS.rm_err))
 
     fit = pf.fit(rows, model=MODEL, samples=0)
     run = {"chains": 1, "draws": KEPT * THINNING, "warmup": 25, "seed": number}
     groups = groups_of(pf.sample(fit, full=True, **run))
-    result = average(fit, FitData.of_fit(fit), groups, {"seed": 0, "warnings": []}, sets=KEPT)
-    predicted = result.multiscale.field.predict(places)
+    result = average(fit, current_data(fit), groups, {"seed": 0, "warnings": []}, sets=KEPT)
+    predicted = result.multiscale.field._predict(places, None)
     depths = rng.normal(predicted.means[1:], np.sqrt(predicted.variances[1:]))
     draws = groups["posterior"].isel(chain=0, draw=slice(None, None, THINNING))
     levels = np.sum(draws["level"].values < log_amplitude[:SOURCES].mean(axis=0), axis=0)

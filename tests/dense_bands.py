@@ -37,6 +37,10 @@ class Exact:
         own = covariance(self.vectors, self.amplitude, self.vectors, self.amplitude)
         self.factor = cho_factor(own + np.diag(scatter[sources]))
         self.alpha = cho_solve(self.factor, value[sources])
+        # The values are off by this matrix times standard normal numbers.
+        self.errors = np.hstack([x.by_source @ x.root for x in (field.offsets, field.wraps)])[
+            sources
+        ]
 
     def amplitude_at(self, vectors):
         return np.exp(self.field.basis.features(vectors).log_amplitude(self.parameters.amplitudes))
@@ -45,8 +49,18 @@ class Exact:
         """The field's mean and variance."""
         amplitude = self.amplitude_at(vectors)
         cross = covariance(self.vectors, self.amplitude, vectors, amplitude)
-        explained = np.sum(cross * cho_solve(self.factor, cross), axis=0)
-        return self.alpha @ cross, np.sum(amplitude**2, axis=1) - explained
+        weights = cho_solve(self.factor, cross)
+        variance = np.sum(amplitude**2, axis=1) - np.sum(cross * weights, axis=0)
+        return self.alpha @ cross, variance + np.sum((weights.T @ self.errors) ** 2, axis=1)
+
+    def covariance(self, vectors):
+        """The field's, between the positions."""
+        amplitude = self.amplitude_at(vectors)
+        cross = covariance(self.vectors, self.amplitude, vectors, amplitude)
+        weights = cho_solve(self.factor, cross)
+        errors = weights.T @ self.errors
+        prior = covariance(vectors, amplitude, vectors, amplitude)
+        return prior - cross.T @ weights + errors @ errors.T
 
     def phi_e(self):
         """The mean and covariance of every source's φ_e, for Gaussian rows that share hosts."""
@@ -57,7 +71,7 @@ class Exact:
         shared = weight * np.sqrt((1 - own_share) * variance_e)
         prior = np.outer(shared, shared) * (rows.primary[:, None] == rows.primary)
         np.fill_diagonal(prior, variance_e)
-        group, _, trusted = rows.measurements(rows.best_row)
+        group, _, trusted, *_ = rows.measurements(rows.best_row)
         shared = (
             np.exp(noise.log_noise_correlation)[group] * (group == group[rows.primary]) * ~trusted
         )
@@ -66,7 +80,8 @@ class Exact:
         np.fill_diagonal(errors, variance)
         galactic = covariance(self.vectors, self.amplitude, self.vectors, self.amplitude)
         gain = cho_solve(cho_factor(galactic + prior + errors), prior).T
-        return gain @ observations.value, prior - gain @ prior
+        wrong = gain @ self.errors
+        return gain @ observations.value, prior - gain @ prior + wrong @ wrong.T
 
 
 def averaged(field, vectors, sources=None):

@@ -12,8 +12,10 @@ from typing import Any
 
 import numpy as np
 
+from ppl_faraday._types import Floats
 from ppl_faraday._version import __version__
 from ppl_faraday.api.result import FitResult, fit_and_folder
+from ppl_faraday.catalog import covariates
 from ppl_faraday.catalog.cleaning import Cleaning
 from ppl_faraday.catalog.read import CatalogLike, ZeroErrors, read_catalog
 from ppl_faraday.catalog.splits import Split, trust_warnings
@@ -24,6 +26,7 @@ from ppl_faraday.fitting.drawing import SampleStore, draw_samples, samples_of
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.fitting.plan import SMALLEST_ERROR, Engine, Plan, prepare
 from ppl_faraday.fitting.posterior import in_batches
+from ppl_faraday.fitting.trends import residual_trends
 from ppl_faraday.jobs import progress_bar
 from ppl_faraday.oppermann.fit import PaperEngine
 from ppl_faraday.resources import require_memory, thread_count, thread_limit
@@ -58,6 +61,7 @@ def fit(
     progress: bool = False,
     start: Fit | PathLike | None = None,
     numpyro_model: Callable[..., Any] | None = None,
+    against: str | Sequence[str] = (),
 ) -> FitResult:
     """Separate a catalogue's RMs into Galactic foreground, extragalactic part and noise.
 
@@ -77,6 +81,8 @@ def fit(
             place of `multiscale_model`. It calls that model, and may add sites and factors or
             condition a site. `summary["numpyro_model"]["sites"]` holds the posterior of the sites
             that it adds.
+        against: with the multiscale model, columns against which the report shows each catalogue's
+            residuals, as it does against the polarisation. They do not change the fit.
     """
     model = resolve_model(
         model,
@@ -92,7 +98,7 @@ def fit(
     )
     rows = read_for(model, lambda **switches: read_catalog(catalog, cleaning=Cleaning(**switches)))
     earlier = None if start is None else fit_and_folder(start)[0]
-    plan = plan_fit(rows, model, samples, seed, earlier, users_function(numpyro_model))
+    plan = plan_fit(rows, model, samples, seed, earlier, users_function(numpyro_model), against)
     with nullcontext() if checkpoint is None else locked(checkpoint) as folder:
         return carry_out(plan, threads, folder, executor, progress)
 
@@ -157,6 +163,7 @@ def plan_fit(
     seed: int,
     start: Fit | None = None,
     numpyro_model: Callable[..., Any] | None = None,
+    against: str | Sequence[str] = (),
 ) -> Plan:
     """Check the settings, apply the model's split and read its templates, before any long work."""
     check_count("samples", samples)
@@ -170,7 +177,22 @@ def plan_fit(
         rows = replace(rows, warnings=(*rows.warnings, *reason))
     engine_for(model).check(model, start, numpyro_model)
     templates = tuple(map(read_template, model.templates))
-    return Plan(rows, split, model, templates, int(samples), int(seed), start, numpyro_model)
+    plan = Plan(rows, split, model, templates, int(samples), int(seed), start, numpyro_model)
+    return replace(plan, against=_trend_columns(rows, model, against))
+
+
+def _trend_columns(rows: Catalog, model: Model, names: str | Sequence[str]) -> dict[str, Floats]:
+    """`Plan.against`: the polarisation, and the columns with these names."""
+    if names and not model.multiscale:
+        raise InputError("--against needs the multiscale model. Add --model multiscale.")
+    columns = {}
+    if model.multiscale and rows.polarisation is not None:
+        columns["fracpol"] = rows.polarisation.astype(float)
+    for name in [names] if isinstance(names, str) else names:
+        found = covariates.numbers(rows, name, "--against needs them.")
+        warn_each(found.warnings, stacklevel=4)
+        columns.setdefault(name, found.floats)
+    return columns
 
 
 def carry_out(
@@ -211,6 +233,7 @@ def carry_out(
         "sigma_e": sigma_e,
         "eta_e": (sigma_e / model.priors.sigma_e) ** 2,
         **outcome.summary,
+        "trends": residual_trends(sources, plan.against),
         "match_radius": float(catalog.match_radius),
         "settings": {"model": model_to_dict(model), "samples": plan.samples, "seed": plan.seed},
         "started_from": plan.start and plan.start.summary["fingerprint"],

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from ppl_faraday._cards import card
 from ppl_faraday._types import Floats
-from ppl_faraday.api.residuals import redshifts_of, residual_columns
+from ppl_faraday.api.residuals import columns_of, left_out, redshifts_of
 from ppl_faraday.catalog.accuracy import coarse_matches
 from ppl_faraday.catalog.covariates import possible_redshifts
 from ppl_faraday.catalog.matching import nearest
@@ -28,7 +28,8 @@ from ppl_faraday.fitting.against_fit import named_as_fitted, read_against
 from ppl_faraday.fitting.drawing import SampleStore, draw_samples, samples_of
 from ppl_faraday.fitting.fit import Fit, rows_of, sources_in_fit
 from ppl_faraday.fitting.foreground import Foreground
-from ppl_faraday.fitting.residual_errors import residuals_with_errors
+from ppl_faraday.fitting.posterior import Expected
+from ppl_faraday.fitting.residual_errors import error_with_noise
 from ppl_faraday.fitting.samples import Samples
 from ppl_faraday.fitting.tables import with_units
 from ppl_faraday.resources import thread_limit
@@ -123,7 +124,7 @@ def extragalactic(
     if isinstance(source, Fit):
         table["in_fit"] = sources_in_fit(source, new)
     for name, values in found.items():
-        table[name] = values * RM_UNIT
+        table[name] = values if name.startswith("wrap") else values * RM_UNIT
     return NewSources(table, draws)
 
 
@@ -140,19 +141,33 @@ def _redshifts(new: Catalog, given: str | ArrayLike | None) -> Floats | None:
     return np.broadcast_to(z, len(new))
 
 
+def _residuals(source: Fit | Foreground, new: Catalog, *, leave_out: bool) -> _Columns:
+    """The columns of `residuals`, as far as the `source` has them.
+
+    Args:
+        leave_out: the fit's own sources, a part of whose φ_e it may have absorbed.
+    """
+    if not isinstance(source, Fit):
+        phi, std = (np.array(values, float) for values in source.at(new.l, new.b))
+        return {
+            "phi": phi,
+            "phi_std": std,
+            "rrm": new.rm - phi,
+            "rrm_err": np.hypot(std, new.rm_err),
+        }
+    posterior, rows = source.posterior, named_as_fitted(source, new)
+    expected = np.array(posterior.expected(rows, None))
+    seen = sources_in_fit(source, new) | posterior.near_a_host(new.l, new.b)
+    if leave_out and seen.any():
+        expected[:, seen] = left_out(source, posterior, rows[seen])
+    return columns_of(posterior, rows, Expected(*expected))
+
+
 def _without_a_prior(
     source: Fit | Foreground, new: Catalog, samples: int, seed: int
 ) -> tuple[_Columns, Samples]:
     """The residuals, and draws about them that have the correlations of a flat prior."""
-    phi, std = (np.array(values, float) for values in source.at(new.l, new.b))
-    rrm, error = new.rm - phi, np.hypot(std, new.rm_err)
-    if isinstance(source, Fit):  # which may have absorbed a part of some sources' φ_e
-        seen = sources_in_fit(source, new) | source.posterior.near_a_host(new.l, new.b)
-        if seen.any():
-            left_out = residual_columns(source, source.posterior, new[seen])
-            phi[seen], std[seen] = left_out["phi"], left_out["phi_std"]
-        rrm, error = residuals_with_errors(source.posterior, named_as_fitted(source, new), phi, std)
-    found = {"phi": phi, "phi_std": std, "rrm": rrm, "rrm_err": error}
+    found = _residuals(source, new, leave_out=True)
     found |= {"phi_e": found["rrm"], "phi_e_std": found["rrm_err"]}
     flat = np.full(len(new), _FLAT)
     if not samples:
@@ -166,10 +181,9 @@ def _with_a_prior(
     source: Fit | Foreground, new: Catalog, prior: Floats, samples: int, seed: int
 ) -> tuple[_Columns, Samples]:
     """The foreground as the fit had it, and the posterior of φ_e for these prior variances."""
-    phi, phi_std = source.at(new.l, new.b)
-    found = {"phi": phi, "phi_std": phi_std}
+    found = _residuals(source, new, leave_out=False)
     mean, std, draws = _joint_posterior(source, new, found, prior, samples, seed)
-    _warn_if_prior_too_narrow((new.rm - phi) / np.sqrt(phi_std**2 + prior + new.rm_err**2))
+    _warn_if_prior_too_narrow(found.pop("rrm") / np.sqrt(found.pop("rrm_err") ** 2 + prior))
     return found | {"phi_e": mean, "phi_e_std": std}, draws
 
 
@@ -185,11 +199,10 @@ def _joint_posterior(
     phi, std = foreground["phi"], foreground["phi_std"]
     if not isinstance(source, Fit):
         return _with_the_map(source, new, phi, std, prior, samples, seed)
-    nothing = np.zeros(len(new))
-    rm, noise = residuals_with_errors(
-        source.posterior, named_as_fitted(source, new), nothing, nothing
-    )
-    return _with_the_fit(source, replace(new, rm=rm, rm_err=noise), prior, samples, seed)
+    rows = named_as_fitted(source, new)
+    noise = error_with_noise(source.posterior, rows, np.zeros(len(new)))
+    corrected = replace(rows, rm=phi + foreground["rrm"], rm_err=noise)
+    return _with_the_fit(source, corrected, prior, samples, seed)
 
 
 def _prior_variance(sigma_e: Any, rows: int) -> Floats:

@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import wait
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +33,9 @@ from ppl_faraday.storage.run_folder import Run, claim_population_folder, extendi
 
 #: The check by latitude: its bands, the fewest sources in one, and each one's draws.
 _BANDS, _FEWEST_IN_BAND, _BAND_DRAWS = 3, 20, 100
+
+#: The draws in each of two chains, for the plain or adjusted answer that is not the main one.
+_OTHER_DRAWS = 300
 
 #: Bytes: for JAX and the fit, for each source, and for a log likelihood with its replicate.
 _BASE, _PER_SOURCE, _PER_LIKELIHOOD = 1.5e9, 2e4, 8
@@ -93,12 +97,7 @@ class PopulationRun:
 
         return_freed_memory()
         prior, first = inference.prior_draws(problem)
-        compiling = in_background(lambda: inference.compile_ahead(first))
-        try:
-            posterior = inference.prepared(first)
-        finally:
-            wait([compiling])
-        return_freed_memory()
+        posterior = _prepared(first)
         target, tuning = posterior.target, posterior.tuned(self.options.tuning)
         identity = run_identity(fit, tuning, sample_or_law=_fingerprint(target))
         if self.folder:
@@ -133,7 +132,23 @@ class PopulationRun:
             self.notes += warn_each([message], stacklevel=3)
         if latitudes and len(sample.rows) >= _BANDS * _FEWEST_IN_BAND:
             groups |= self._by_latitude(first, posterior, sample)
+        if sample.adjustment.pivots:
+            groups |= self._other_answer(target.problem, sample)
         return groups
+
+    def _other_answer(self, problem: PopulationProblem, sample: Sample) -> Groups:
+        """The group `adjusted` if the main answer is plain, and else the group `plain`."""
+        adjustment = sample.adjustment
+        name = "plain" if adjustment.is_asked else "adjusted"
+        with progress_bar(f"{name} answer", 1, self.options.progress) as bar:
+            problem = replace(problem, covariates=adjustment.of_other_answer)
+            posterior = _prepared(inference.prior_draws(problem)[1])
+            chain = partial(posterior.draws, self.options.tuning, _OTHER_DRAWS)
+            z = np.array(thread_map(chain, range(2)))
+            bar.update()
+        draws = results.posterior_draws(posterior.target, sample, z)
+        pivots = "column", list(adjustment.pivots.values())
+        return {name: draws.assign_coords(column=list(adjustment.pivots), pivot=pivots)}
 
     def _by_latitude(
         self,
@@ -170,6 +185,16 @@ class PopulationRun:
         """Write posterior.nc, report.html and summary.json."""
         assert self._run
         self._run.finish(groups, summary, {"report.html": page})
+
+
+def _prepared(unadapted: inference.PopulationTarget) -> inference.Prepared:
+    """`inference.prepared`, while what follows it is compiled."""
+    compiling = in_background(lambda: inference.compile_ahead(unadapted))
+    try:
+        return inference.prepared(unadapted)
+    finally:
+        wait([compiling])
+        return_freed_memory()
 
 
 def _fingerprint(target: inference.PopulationTarget) -> str:

@@ -47,6 +47,7 @@ def population(
     max_time: Any = None,
     flux: str | None = None,
     numpyro_model: Callable[..., Any] | None = None,
+    adjust: str | Sequence[str] = (),
 ) -> Any:
     """Sample the distribution of φ_e in a sample, with the foreground integrated out.
 
@@ -83,6 +84,10 @@ def population(
             call also adds no more than 5,000 draws to a chain.
         numpyro_model: a function as `fit` takes it, with which the foreground is fitted again. By
             default any refit uses the fit's own, which a fit that was loaded from a folder lacks.
+        adjust: columns, a fitted power of each of which multiplies the widths. The posterior is
+            then the adjusted one, and its group `plain` has the answer without them. By default it
+            is the plain one, and if the polarisation is known, the group `adjusted` allows for
+            that.
     """
     question = Question(
         by=by,
@@ -93,6 +98,7 @@ def population(
         luminosity=luminosity,
         flux=flux,
         cosmology=cosmology,
+        adjust=adjust,
     )
     goal = Goal.of(chains, draws, max_time)
     tuning = Tuning(warmup=warmup, target_accept=target_accept, seed=seed)

@@ -23,7 +23,13 @@ from ppl_faraday.errors import InputError, warn_each
 from ppl_faraday.files import PathLike
 from ppl_faraday.fitting.against_fit import named_as_fitted, read_against
 from ppl_faraday.fitting.fit import Fit, sources_in_fit
-from ppl_faraday.fitting.posterior import BatchMap, Posterior, in_batches, without_own_source
+from ppl_faraday.fitting.posterior import (
+    BatchMap,
+    Expected,
+    Posterior,
+    in_batches,
+    without_own_source,
+)
 from ppl_faraday.fitting.residual_errors import residuals_with_errors
 from ppl_faraday.fitting.tables import make_room
 from ppl_faraday.populations.own_sources import own_sources
@@ -53,10 +59,17 @@ def residuals(
     A map that was fitted to a source has absorbed part of its φ_e. Here every row of the fit
     within the sample's match radius is left out first, so the residual keeps all of it.
 
-    The new columns are that foreground `phi` with its uncertainty `phi_std`, `in_fit`, the residual
-    `rrm` = rm − phi, and `rrm_err`. That is the half-width which holds 68% of the foreground's
-    error plus the noise that the fit has learned for the row's catalogue. It does not include σ_e.
-    For a trusted row, or one of a catalogue that is not in the fit, it is √(phi_std² + rm_err²).
+    The new columns are that foreground `phi` with its uncertainty `phi_std`, `in_fit`, and::
+
+        rrm = rm − phi − rm_offset − wraps × step.
+
+    `rm_offset` is the zero point of the row's catalogue plus the offset of its tile. `wraps` is the
+    most probable whole number of its catalogue's steps, and `wrap_probability` the chance that this
+    is not 0. All three are 0 unless a multiscale fit has found otherwise.
+
+    `rrm_err` is the half-width which holds 68% of the error of phi + rm_offset, plus the noise that
+    the fit has learned for the row's catalogue. It does not include σ_e. For a row of a catalogue
+    that is not in the fit, it is √(phi_std² + rm_err²).
 
     With a redshift come `rrm_rest` and `rrm_rest_err`, which are (1 + z)² times as large: the
     values for a screen at the source.
@@ -139,7 +152,7 @@ def residual_table(
         columns["rrm_rest_err"] = columns["rrm_err"] * (1 + z) ** 2
     make_room(table, [*columns, "in_fit", *places])
     for name, values in columns.items():
-        table[name] = values * RM_UNIT
+        table[name] = values if name.startswith("wrap") else values * RM_UNIT
     table["in_fit"] = sources_in_fit(fit, rows)
     for name, values in places.items():
         table[name] = values * u.deg if name == "azimuth" else values
@@ -149,16 +162,33 @@ def residual_table(
 def residual_columns(
     fit: Fit, posterior: Posterior, rows: Catalog, radius: float = 0, spread: BatchMap = in_batches
 ) -> dict[str, Floats]:
-    """`phi`, `phi_std`, `rrm` and `rrm_err`, without each row's source or any within `radius`.
+    """The new columns of `residuals`, without each row's source or any within `radius`.
 
     Args:
         posterior: the fit's own, or a refitted one.
         radius: in radians.
     """
+    rows = named_as_fitted(fit, rows)
+    return columns_of(posterior, rows, left_out(fit, posterior, rows, radius, spread))
+
+
+def left_out(
+    fit: Fit, posterior: Posterior, rows: Catalog, radius: float = 0, spread: BatchMap = in_batches
+) -> Expected:
+    """What is expected of rows from `named_as_fitted`, as in `residual_columns`."""
     radius = max(radius, max(rows.match_radius, fit.same_source) * ARCSEC)
-    phi, std = without_own_source(posterior, rows, 2 * np.sin(radius / 2), spread)
-    rrm, error = residuals_with_errors(posterior, named_as_fitted(fit, rows), phi, std)
-    return {"phi": phi, "phi_std": std, "rrm": rrm, "rrm_err": error}
+    return without_own_source(posterior, rows, 2 * np.sin(radius / 2), spread)
+
+
+def columns_of(posterior: Posterior, rows: Catalog, expected: Expected) -> dict[str, Any]:
+    """`residual_columns`, given what is `expected` of the rows."""
+    rrm, error, wraps, wrap_probability = residuals_with_errors(posterior, rows, expected)
+    columns = {"phi": expected.phi, "phi_std": expected.phi_std, "rrm": rrm, "rrm_err": error}
+    return columns | {
+        "rm_offset": expected.offset,
+        "wraps": wraps,
+        "wrap_probability": wrap_probability,
+    }
 
 
 def _around(

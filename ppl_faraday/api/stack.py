@@ -66,6 +66,7 @@ def stack(
     progress: bool = False,
     own_radius: Any = None,
     numpyro_model: Callable[..., Any] | None = None,
+    adjust: str | Sequence[str] = (),
 ) -> Any:
     """Sample the scatter and the mean of φ_e in bins of distance from some objects.
 
@@ -118,7 +119,7 @@ def stack(
         rows = read_against(fit, sample, trust)
         surroundings = Surroundings(read_objects(asked), edges, *ranges)
         chosen, places, z = choose_stack(
-            rows, surroundings, law=law, redshift=redshift, own_radius=own_radius
+            rows, surroundings, law=law, redshift=redshift, own_radius=own_radius, adjust=adjust
         )
         run.admit(chosen)
         refitted = refit.without(fit, surroundings.near, users_function(numpyro_model), progress)
@@ -127,8 +128,7 @@ def stack(
         groups = run.sample(fit, chosen, problem, refitted=True, latitudes=False)
 
         rows = named_as_fitted(fit, chosen.rows)
-        phi, variance = problem.frozen
-        residual, error = residuals_with_errors(refitted.posterior, rows, phi, np.sqrt(variance))
+        residual, error, _, _ = residuals_with_errors(refitted.posterior, rows, problem.expected)
         groups |= stack_groups(groups, chosen, surroundings, places, residual, error, seed)
         if turns:
             plain = residual_columns(fit, fit.posterior, rows)

@@ -28,7 +28,7 @@ from ppl_faraday.fitting.against_fit import named_as_fitted, read_against
 from ppl_faraday.fitting.fit import Fit, rows_of
 from ppl_faraday.fitting.foreground import Foreground
 from ppl_faraday.fitting.plan import Plan
-from ppl_faraday.fitting.residual_errors import residuals_with_errors
+from ppl_faraday.fitting.residual_errors import own_law_scores, residuals_with_errors
 from ppl_faraday.jobs import progress_bar, run_jobs
 from ppl_faraday.kernels.tree import Tree
 from ppl_faraday.resources import thread_limit
@@ -42,7 +42,6 @@ YARDSTICK = 6.9
 NEIGHBOURS = 40
 
 _DOF = 4  # heavy tails, so that a few outliers do not decide a score
-_ROWS_AT_ONCE = 10_000  # each has a law of some 200 classes
 
 
 def score(
@@ -59,8 +58,9 @@ def score(
 
         r = rm − phi,    s = √(rrm_err² + sigma_e²).
 
-    As in `residuals`, `rrm_err` holds the foreground's uncertainty and the noise that a fit has
-    learned for the row's catalogue. For a map file it is √(phi_std² + rm_err²).
+    As in `residuals`, a fit also takes the row's offset and wraps from r, and `rrm_err` holds the
+    foreground's uncertainty and the noise that a fit has learned for the row's catalogue. For a map
+    file it is √(phi_std² + rm_err²).
 
     `log_density` is the mean log density of r under a Student-t with 4 degrees of freedom and the
     scale s; higher is better. `coverage_68` and `coverage_95` are the shares of the rows whose
@@ -153,7 +153,7 @@ def cross_validate(
     if folds is not None:
         check_count("folds", folds, at_least=2)
     plan = plan_fit(read_catalog(catalog), resolve_model(model), 0, seed)
-    plan = replace(plan, model=engine_for(plan.model).for_scoring(plan.model))
+    plan = replace(plan, model=engine_for(plan.model).for_scoring(plan.model), against={})
     rows = replace(plan.catalog, tables={}, origins={})
     fold = _assign_folds(rows, by, folds, seed)
     masks = [fold == index for index in np.unique(fold)]
@@ -197,19 +197,16 @@ def judge(source: Fit | Foreground, rows: Catalog, sigma_e: float | None) -> dic
         `coverage_95`, which say whether r lies in each interval. A fit also gives `baseline`, the
         RM less the median of the fit's `NEIGHBOURS` nearest RMs.
     """
-    phi, std = source.at(rows.l, rows.b)
-    residual, error = rows.rm - phi, np.hypot(std, rows.rm_err)
     if isinstance(source, Fit):
         rows = named_as_fitted(source, rows)
-        residual, error = residuals_with_errors(source.posterior, rows, phi, std)
+        expected = source.posterior.expected(rows, None)
+        residual, error, _, _ = residuals_with_errors(source.posterior, rows, expected)
+    else:
+        phi, std = source.at(rows.l, rows.b)
+        residual, error = rows.rm - phi, np.hypot(std, rows.rm_err)
     if sigma_e is None:
         assert isinstance(source, Fit)
-        density, inside = np.empty((2, len(rows)))
-        for start in range(0, len(rows), _ROWS_AT_ONCE):
-            part = slice(start, start + _ROWS_AT_ONCE)
-            law = source.posterior.scatter(rows[part]).widened(std[part] ** 2, phi[part])
-            density[part] = law.log_density(rows.rm[part])
-            inside[part] = law.within(residual[part])
+        density, inside = own_law_scores(source.posterior, rows, expected)
         covered = inside <= ONE_SIGMA, inside <= WIDE
     else:
         scale = np.hypot(error, sigma_e)

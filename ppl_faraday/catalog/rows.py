@@ -105,7 +105,7 @@ def _polarised_fraction(
         fraction = as_floats(roles["fracpol"])[0].astype(np.float32)
     fraction[~(fraction > 0) | np.isinf(fraction)] = np.nan
     if roles.unit("fracpol") in ("%", "percent"):
-        return fraction / 100
+        return fraction / np.float32(100)
     above = np.bincount(catalog[fraction > 1], minlength=len(names))
     in_percent = above > np.bincount(catalog[fraction <= 1], minlength=len(names))
     if in_percent.any():

@@ -156,6 +156,22 @@ def download(output: Path | None, url: str | None) -> None:
     default=0.875,
     help="The share of the extragalactic variance that a host's components have in common.",
 )
+@click.option("--zero-point", default=0.0, help="What the last catalogue adds to every RM.")
+@click.option(
+    "--tile-scatter",
+    default=0.0,
+    help="The spread of the offsets of the largest catalogue's tiles.",
+)
+@click.option("--tile-size", default=4.0, metavar="DEG", help="The width of a tile.")
+@click.option("--step", default=0.0, help="The largest catalogue reports each RM modulo this.")
+@click.option(
+    "--gap", type=(float, float), metavar="LOW HIGH", help="It leaves out the RMs in this range."
+)
+@click.option(
+    "--polarisation-index",
+    type=float,
+    help="Give each source a polarisation, and make phi_e follow this power of it.",
+)
 @options.seed
 @options.overwrite
 @catalog_options

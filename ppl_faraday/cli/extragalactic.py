@@ -40,6 +40,13 @@ _extragalactic = click.option(
     default="student",
     help="The distribution of the extragalactic part.",
 )
+_adjust = click.option(
+    "--adjust",
+    multiple=True,
+    metavar="COLUMN",
+    help="Multiply the widths by a fitted power of this column. Can be repeated.  [default: none, "
+    "with the answer adjusted for the polarisation beside it]",
+)
 _sampling = options.stacked(
     options.chains,
     options.draws,
@@ -163,6 +170,7 @@ def pairs(samples: tuple[Path, ...], output: Path, read: Reader, **settings: Any
 )
 @click.option("--offset", is_flag=True, help="Also sample a mean, for each group if it is free.")
 @_extragalactic
+@_adjust
 @_redshift
 @click.option("--luminosity", metavar="COLUMN|none", help="In W/Hz.  [default: luminosity or L144]")
 @click.option("--flux", metavar="COLUMN", help="Stokes I in Jy, for DEFROST's own luminosity.")
@@ -230,6 +238,7 @@ def population(
 )
 @object_options
 @_extragalactic
+@_adjust
 @click.option(
     "--redshift",
     metavar="COLUMN|none",

@@ -24,6 +24,12 @@ from ppl_faraday.ownership import SUMMARY
 @click.option(
     "--start", type=options.PATH, metavar="DIR", help="Begin from this earlier fit of the model."
 )
+@click.option(
+    "--against",
+    multiple=True,
+    metavar="COLUMN",
+    help="Also show each catalogue's residuals against this column. Can be repeated.",
+)
 @click.option("--no-report", is_flag=True, help="Do not write report.html.")
 @options.seed
 @options.threads
@@ -36,6 +42,7 @@ def fit(
     output: Path,
     read: Reader,
     start: Path | None,
+    against: tuple[str, ...],
     no_report: bool,
     scheduler: str | None,
     overwrite: bool,
@@ -54,7 +61,8 @@ def fit(
     from ppl_faraday.storage.folder import Checkpoint, claim_fit_folder
 
     earlier = None if start is None else load(start)
-    plan = plan_fit(read_for(model, partial(read, catalogs)), model, samples, seed, earlier)
+    rows = read_for(model, partial(read, catalogs))
+    plan = plan_fit(rows, model, samples, seed, earlier, against=against)
     start_summary = None if start is None else start / SUMMARY
     with protecting(plan.catalog, start_summary), claim_fit_folder(output, overwrite=overwrite):
         if overwrite:

@@ -27,7 +27,26 @@ def print_fit(fit: "Fit", folder: Path) -> None:
         f"{'Converged' if fit.converged else 'NOT converged'} after {summary['iterations']} "
         f"steps; the last moved {spectrum} by {summary['drift']['spectrum']:.3f} rms"
     )
+    _print_surveys(summary)
     click.echo(f"Results are in {folder}")
+
+
+def _print_surveys(summary: dict[str, Any]) -> None:
+    """Each catalogue's calibration, without the effects that none has."""
+    from astropy.table import Table
+
+    from ppl_faraday.fitting.survey_text import SURVEY_COLUMNS, survey_rows, trend_findings
+
+    rows = survey_rows(summary)
+    columns = {
+        heading: [str(row[key] or "-").replace("±", "+/-") for row in rows]
+        for key, heading in SURVEY_COLUMNS.items()
+        if any(row[key] for row in rows)
+    }
+    if rows:
+        print_table(Table(columns))
+    for finding in trend_findings(summary):
+        click.echo(finding)
 
 
 def print_budget(summary: dict[str, Any]) -> None:

@@ -49,7 +49,31 @@ def read_against(fit: Fit, sample: CatalogLike, trust: Sequence[str] = ()) -> Ca
         vip = vip | np.asarray(apply_split(rows, None, trust=trust)[0].vip)
     warn_each(messages, stacklevel=3)
     errors = rows.rm_err * factors if np.any(factors != 1) else rows.rm_err
+    rows = _with_what_the_fit_knows(rows, fitted, twins)
     return replace(rows, rm_err=errors, vip=vip, warnings=(*rows.warnings, *messages))
+
+
+def _with_what_the_fit_knows(rows: Catalog, fitted: Catalog, twins: Ints) -> Catalog:
+    """The rows, where one without a tile has its twin's, and likewise its source's polarisation."""
+    if fitted.tile is not None:
+        tile = np.where(twins >= 0, fitted.tile[twins], "")
+        if rows.tile is not None:
+            tile = np.where(rows.tile == "", tile, rows.tile)
+        rows = replace(rows, tile=tile)
+    if fitted.polarisation is None or np.isnan(fitted.polarisation).all():
+        return rows
+    known = fitted[np.isfinite(fitted.polarisation)]
+    nearest = match(rows.l, rows.b, known.l, known.b, fitted.match_radius)
+    choices = (
+        rows.polarisation,
+        np.where(twins >= 0, fitted.polarisation[twins], np.nan),
+        np.append(np.asarray(known.polarisation), np.nan)[nearest],
+    )
+    polarisation = np.full(len(rows), np.nan, np.float32)
+    for values in choices:
+        if values is not None:
+            np.copyto(polarisation, values, where=np.isnan(polarisation))
+    return replace(rows, polarisation=polarisation)
 
 
 def named_as_fitted(fit: Fit, rows: Catalog) -> Catalog:

@@ -91,6 +91,11 @@ class Fit(ABC):
         """Each catalogue's size and residuals and, with learned noise, its errors."""
         return Table(rows=self.summary["catalogs"])
 
+    @property
+    def tiles(self) -> Table:
+        """The tiles whose offsets a multiscale fit has found, with their centres and errors."""
+        return Table(rows=self.summary.get("tiles") or None)
+
     def column(self, name: str) -> np.ndarray:
         """A column of `sources` as a plain array."""
         return np.asarray(self.sources[name])
@@ -159,6 +164,9 @@ def rows_of(fit: Fit) -> Catalog:
         error = fit.column("position_error")
         coarse = error > 0
         errors = dict(zip(columns["catalog"][coarse].tolist(), error[coarse].tolist(), strict=True))
+    for name, column in ("tile", "tile"), ("polarisation", "fracpol"):
+        if column in fit.sources.colnames:
+            columns[name] = fit.column(column)
     return Catalog(**columns, match_radius=fit.same_source, position_errors=errors)
 
 

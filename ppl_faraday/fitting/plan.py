@@ -3,7 +3,7 @@
 import hashlib
 import json
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -19,6 +19,7 @@ from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.fitting.foreground import Foreground
 from ppl_faraday.fitting.posterior import BatchMap, JointPosterior, Posterior
 from ppl_faraday.settings.model import Model, model_to_dict
+from ppl_faraday.settings.surveys import check_surveys
 
 #: `draw_samples`, bound to a fit's store and settings.
 Draw = Callable[..., bool]
@@ -41,6 +42,7 @@ def prepare(catalog: Catalog, model: Model, seed: int) -> tuple[Catalog, str]:
         catalog = scale.apply(catalog)
     if not len(catalog):
         raise InputError("the catalogue has no rows.")
+    check_surveys(model.surveys, catalog)
     return apply_split(catalog, model.split, seed, model.trust)
 
 
@@ -53,6 +55,7 @@ class Plan:
         start: an earlier fit of the same model, which the iteration begins from.
         numpyro_model: a user's function, in place of `multiscale_model`.
         function_description: its name and fingerprint, once an engine has tried it.
+        against: by name, the columns against which the residuals are shown.
     """
 
     catalog: Catalog
@@ -64,6 +67,7 @@ class Plan:
     start: Fit | None = None
     numpyro_model: Callable[..., Any] | None = None
     function_description: dict[str, str] | None = None
+    against: dict[str, Floats] = field(default_factory=dict)
 
     @property
     def identity(self) -> dict[str, Any]:
@@ -72,6 +76,8 @@ class Plan:
         groups = np.unique(rows.catalog, return_inverse=True)[1]
         for values in rows.l, rows.b, rows.rm, rows.rm_err, rows.vip, groups:
             digest.update(np.asarray(values, "<f8").tobytes())
+        for optional in rows.tile, rows.polarisation:
+            digest.update(b"" if optional is None else optional.tobytes())
         return {
             "input rows": digest.hexdigest(),
             **model_to_dict(self.model),

@@ -15,6 +15,7 @@ from ppl_faraday.catalog.accuracy import reach_chords, row_errors
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.jobs import run_jobs
 from ppl_faraday.kernels.mixture import Mixture
+from ppl_faraday.kernels.reporting import Reporting
 from ppl_faraday.resources import thread_limit
 from ppl_faraday.sphere.pixels import finest_pixel
 
@@ -38,14 +39,15 @@ def in_batches(
     is worked out here.
 
     Args:
-        function: takes unit vectors, shape (n, 3), and returns values of shape (quantities, n).
-        targets: unit vectors, shape (targets, 3).
+        function: takes some rows of `targets`, and returns values of shape (quantities, rows).
+        targets: unit vectors, and any further columns; shape (targets, 3 or more).
         threads: at most this many for each region.
     """
     count = min(len(targets) // _FEWEST, _MOST_JOBS)
     if count < 2:
         return _job(function, targets, threads)
-    batches, result = np.array_split(np.argsort(finest_pixel(targets), kind="stable"), count), None
+    order = np.argsort(finest_pixel(targets[:, :3]), kind="stable")
+    batches, result = np.array_split(order, count), None
     jobs = ((function, targets[batch], threads) for batch in batches)
     for index, values in run_jobs(_job, jobs, executor):
         result = np.empty((len(values), len(targets))) if result is None else result
@@ -98,6 +100,43 @@ class UnresolvedVariance(NamedTuple):
     factors: Floats
 
 
+class Expected(NamedTuple):
+    """What a fit predicts of some rows' RMs, apart from φ_e and noise. Each has the shape (rows,).
+
+    Attributes:
+        phi, phi_std: the foreground's mean and standard deviation.
+        offset: that of the row's catalogue and tile.
+        field_variance, offset_variance: the two parts of the variance of phi + offset. The second
+            comes from the errors of all offsets and wraps. A zero that they have in common adds to
+            `phi_std`, but cancels here.
+    """
+
+    phi: Floats
+    phi_std: Floats
+    offset: Floats
+    field_variance: Floats
+    offset_variance: Floats
+
+    @classmethod
+    def of_foreground(cls, phi: Floats, phi_std: Floats) -> "Expected":
+        """For rows without offsets."""
+        return cls(phi, phi_std, np.zeros_like(phi), phi_std**2, np.zeros_like(phi))
+
+    @property
+    def rm(self) -> Floats:
+        """The predicted RM."""
+        return self.phi + self.offset
+
+    @property
+    def std(self) -> Floats:
+        """Its standard deviation."""
+        return np.sqrt(self.field_variance + self.offset_variance)
+
+    def of_rows(self, rows: Any) -> "Expected":
+        """That of some of the rows."""
+        return Expected._make(values[rows] for values in self)
+
+
 class Posterior(Protocol):
     """The Galactic foreground and the distributions of φ_e and noise, given a fit's rows."""
 
@@ -108,16 +147,20 @@ class Posterior(Protocol):
             spread: shares out the positions, if they take long enough to be worth that.
         """
 
-    def left_out(
-        self, l: Floats, b: Floats, chord: float, spread: BatchMap = in_batches
-    ) -> tuple[Floats, Floats]:
-        """The same for a list of positions, each predicted without the rows near it.
+    def expected(
+        self, rows: Catalog, chord: float | None, spread: BatchMap = in_batches
+    ) -> Expected:
+        """The prediction of each row, without the fit's rows near it.
 
         A row with a coarse position counts as near wherever its source may lie.
 
         Args:
-            chord: how near, as the straight distance between unit vectors.
+            rows: from `named_as_fitted`, so that the fit recognises their catalogues.
+            chord: how near, as the straight distance between unit vectors; None leaves out none.
         """
+
+    def reporting(self, rows: Catalog) -> Reporting:
+        """The steps and gaps of the rows' catalogues."""
 
     def near_a_host(self, l: Floats, b: Floats) -> Mask:
         """Where a new source could share its host with one of the fit, in this model."""
@@ -154,11 +197,11 @@ def own_chords(rows: Catalog, chord: Floats | float) -> Floats:
 
 def without_own_source(
     posterior: Posterior, rows: Catalog, chord: Floats | float, spread: BatchMap = in_batches
-) -> tuple[Floats, Floats]:
-    """`Posterior.left_out` at some rows, each with its `own_chords`."""
+) -> Expected:
+    """`Posterior.expected` at some rows, each with its `own_chords`."""
     chords = own_chords(rows, chord)
-    mean, std = np.empty((2, len(rows)))
+    found = np.empty((len(Expected._fields), len(rows)))
     for value in np.unique(chords):
         alike = chords == value
-        mean[alike], std[alike] = posterior.left_out(rows.l[alike], rows.b[alike], value, spread)
-    return mean, std
+        found[:, alike] = posterior.expected(rows if alike.all() else rows[alike], value, spread)
+    return Expected(*found)

@@ -61,6 +61,8 @@ def source_table(
     }
     if catalog.position_errors is not None:
         more["position_error"] = row_errors(catalog)
+    given = {"tile": catalog.tile, "fracpol": catalog.polarisation}
+    more |= {name: values for name, values in given.items() if values is not None}
     return with_units(columns | more)
 
 

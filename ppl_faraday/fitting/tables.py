@@ -10,8 +10,9 @@ from ppl_faraday.errors import FaradayWarning
 
 _RM_COLUMNS = ("rm", "rm_err", "phi", "phi_std", "phi_g", "phi_g_std", "phi_e", "phi_e_std")
 _RM_SPREADS = ("phi_e_prior_std", "subpixel_std", "phi_g_true", "phi_e_true")
+_RM_CORRECTIONS = ("rm_offset", "residual", "offset_true")
 UNITS = {"l": "deg", "b": "deg", "variance": "rad2 / m4", "position_error": "arcsec"}
-UNITS |= dict.fromkeys(_RM_COLUMNS + _RM_SPREADS, "rad / m2")
+UNITS |= dict.fromkeys(_RM_COLUMNS + _RM_SPREADS + _RM_CORRECTIONS, "rad / m2")
 
 
 def with_units(columns: dict[str, np.ndarray]) -> Table:

@@ -21,7 +21,8 @@ The modules, from the lowest level up:
     jax_runtime         how compiled functions become operations of JAX
     jax_backend         `backend` as such operations, beside the same calculation in plain JAX
 
-`mixture` holds the mixtures that describe φ_e and the noise.
+`mixture` holds the mixtures that describe φ_e and the noise, and `reporting` what a catalogue's
+wraps and gap make of them.
 
 The compiled loops check no bounds, and mostly write into arrays that the caller provides. They cast
 indices to unsigned integers so that numba omits its test for a negative index.

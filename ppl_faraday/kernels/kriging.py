@@ -7,7 +7,7 @@ out once, and a point's numbers are read in the order in which they are stored. 
 much of the previous target's factorisation.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -50,6 +50,10 @@ class Kriged(NamedTuple):
     mean: Floats
     variance: Floats
     solutions: Floats
+
+    def of(self, targets: Any) -> "Kriged":
+        """Those at some of the targets."""
+        return Kriged._make(values[targets] for values in self)
 
 
 def krige(targets: Floats, points: Floats, neighbours: Ints, solutions: int = 0) -> Kriged:

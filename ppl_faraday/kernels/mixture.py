@@ -4,13 +4,19 @@
 """
 
 from collections.abc import Sequence
+from importlib import import_module
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import erfinv, ndtr
+from scipy.special import erfinv
 
 #: A log weight that counts as no weight, and keeps derivatives finite.
 NEVER = -1e30
+
+
+def special(xp: Any) -> Any:
+    """The module of special functions that goes with `xp`."""
+    return import_module("scipy.special" if xp is np else "jax.scipy.special")
 
 
 class Mixture(NamedTuple):
@@ -119,16 +125,28 @@ class Mixture(NamedTuple):
         stretch = total * xp.sum(chance * (score - mean_score) ** 2, axis=0)
         return noise + stretch * total, mean + (1 + stretch) * total * mean_score
 
+    def chosen_class(self, uniform: Any, xp: Any = np) -> Any:
+        """A random class for each row, from uniform numbers of shape (..., rows)."""
+        below = xp.cumsum(xp.exp(self.log_weight), axis=0)
+        return xp.sum(below[:-1] < uniform[..., None, :] * below[-1], axis=-2)
+
+    def quantile_draw(self, for_class: Any, for_value: Any, xp: Any = np) -> Any:
+        """A random value for each row, from two arrays of uniform numbers of shape (..., rows)."""
+        chosen = self.chosen_class(for_class, xp), xp.arange(self.variance.shape[1])
+        score = special(xp).ndtri(xp.clip(for_value, 1e-15, 1 - 1e-15))
+        return self.means(xp)[chosen] + xp.sqrt(self.variance[chosen]) * score
+
     def draw(self, rng: np.random.Generator) -> Any:
         """A random value for each row."""
-        below, row = np.cumsum(np.exp(self.log_weight), axis=0), np.arange(self.variance.shape[1])
-        chosen = np.sum(below[:-1] < rng.random(len(row)) * below[-1], axis=0)
-        return rng.normal(self.means()[chosen, row], np.sqrt(self.variance[chosen, row]))
+        return self.quantile_draw(*rng.random((2, self.variance.shape[1])))
+
+    def below_by_class(self, value: Any, xp: Any = np) -> Any:
+        """Each class's probability of lying below each row's `value`; shape (classes, rows)."""
+        return special(xp).ndtr((value - self.mean) / xp.sqrt(self.variance))
 
     def below(self, value: Any) -> Any:
         """The probability of lying below each row's `value`."""
-        scores = (value - self.mean) / np.sqrt(self.variance)
-        return np.sum(np.exp(self.log_weight) * ndtr(scores), axis=0)
+        return np.sum(np.exp(self.log_weight) * self.below_by_class(value), axis=0)
 
     def within(self, distance: Any) -> Any:
         """The probability of lying closer than `distance` to the mean of the usual class."""

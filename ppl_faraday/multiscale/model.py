@@ -9,10 +9,10 @@ import numpyro
 import numpyro.distributions as dist
 
 from ppl_faraday.kernels.jax_backend import JaxBackend
-from ppl_faraday.kernels.mixture import Mixture
-from ppl_faraday.multiscale.parts.likelihood import Likelihood
+from ppl_faraday.kernels.reporting import Reported
+from ppl_faraday.multiscale.parts.likelihood import BestRows, Likelihood
 from ppl_faraday.multiscale.parts.noise import NoiseParameters
-from ppl_faraday.multiscale.parts.priors import sample_amplitudes, sample_noise
+from ppl_faraday.multiscale.parts.priors import sample_amplitudes, sample_noise, sample_offsets
 from ppl_faraday.multiscale.parts.problem import MultiscaleProblem, Parameters
 
 # Their own modules have to work without JAX, so these become trees of arrays here.
@@ -27,13 +27,13 @@ def multiscale_model(problem: MultiscaleProblem, *, compiled: bool = True) -> di
 
     A row measures the source at position x with some noise::
 
-        RM = Σ_k a_k(x) s_k(x) + φ_e + noise.
+        RM = Σ_k a_k(x) s_k(x) + φ_e + zero point + tile's offset + noise.
 
     The bands s_k are Gaussian fields of variance 1, each at its own angular scale, and their
     amplitudes a_k vary over the sky. φ_e and the noise are mixtures of Gaussians, with parameters
     for each catalogue. The components of one radio galaxy, their host, share all of their φ_e but a
     part whose variance is `own_share` of the whole. The bands, every φ_e and every row's class of
-    noise are integrated out.
+    noise are integrated out. A catalogue may report that RM modulo a step, or leave out a range.
 
     Every latent site ends in `_raw` and is standard normal. The observed sites are `rm`, each
     source's best row given earlier sources, and `rm_repeat`, its other rows given that one.
@@ -45,15 +45,17 @@ def multiscale_model(problem: MultiscaleProblem, *, compiled: bool = True) -> di
 
     Returns:
         The deterministic sites by name. `sigma_e`, `dof`, `extreme`, `own_share`, `error_scale`,
-        `floor` and `noise_correlation` have one entry for each catalogue, in the order of their
-        names. `extreme` is the odds of an extreme sight line.
+        `floor`, `noise_correlation`, `polarisation_index`, `tile_scatter` and `zero_point` have one
+        entry for each catalogue, in the order of their names.
+        `extreme` is the odds of an extreme sight line.
         `level` is each band's mean log amplitude over the sources.
         `strength` is that of the two sky fields on each grid, if there are any.
     """
     noise, noise_sites = sample_noise(problem)
     amplitudes, amplitude_sites = sample_amplitudes(problem)
+    offsets, offset_sites = sample_offsets(problem, noise)
     backend = JaxBackend(compiled=compiled, threads=problem.threads)
-    likelihood = Likelihood(problem, Parameters(amplitudes, noise), backend)
+    likelihood = Likelihood(problem, Parameters(amplitudes, noise, offsets), backend)
 
     best = RowDistribution(likelihood)
     with numpyro.plate("sources", len(best.observed)):
@@ -63,7 +65,7 @@ def multiscale_model(problem: MultiscaleProblem, *, compiled: bool = True) -> di
         repeats = RowDistribution(likelihood, repeats=True)
         with numpyro.plate("repeats", len(repeats.observed)):
             numpyro.sample("rm_repeat", repeats, obs=repeats.observed)
-    return noise_sites | amplitude_sites
+    return noise_sites | amplitude_sites | offset_sites
 
 
 class RowDistribution(dist.Distribution):
@@ -85,34 +87,17 @@ class RowDistribution(dist.Distribution):
         self.observed = rows.rm[rows.repeats if repeats else rows.best_row]
         super().__init__(jnp.shape(self.observed))
 
-    def _for_each_row(self, function: Any) -> jax.Array:
-        """`function(mixture, places)`, for the mixtures of the rows at those places of the site."""
-        likelihood, companions = self.likelihood, self.likelihood.problem.rows.companions
-        if self.repeats:
-            return function(likelihood.linked.of_rows(slice(len(companions), None)), slice(None))
-        values = function(likelihood.unlinked, slice(None))
-        if not len(companions):
-            return values
-        of_companions = function(likelihood.linked.of_rows(slice(len(companions))), companions)
-        return values.at[..., companions].set(of_companions)
+    @property
+    def rows(self) -> BestRows | Reported:
+        """The distribution itself, which is computed only when it is asked for."""
+        return self.likelihood.repeats if self.repeats else self.likelihood.best_rows
 
     def log_prob(self, value: Any) -> jax.Array:
         """The log density of each row's value."""
         shape = jnp.broadcast_shapes(jnp.shape(value), self.batch_shape)
-        rm = jnp.broadcast_to(jnp.asarray(value, float), shape)
-        return self._for_each_row(lambda mixture, places: mixture.log_density(rm[..., places], jnp))
+        return self.rows.log_density(jnp.broadcast_to(jnp.asarray(value, float), shape), jnp)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> jax.Array:
-        """Draw a replicate of each row: first its class, and then its value."""
-        class_key, value_key = jax.random.split(key)
-        uniform = jax.random.uniform(class_key, sample_shape + self.batch_shape)
-        normal = jax.random.normal(value_key, sample_shape + self.batch_shape)
-
-        def draw(mixture: Mixture, places: Any) -> jax.Array:
-            below = jnp.cumsum(jnp.exp(mixture.log_weight), axis=0)
-            chosen = jnp.sum(below[:-1] < uniform[..., None, places] * below[-1], axis=-2)
-            row = jnp.arange(below.shape[1])
-            std = jnp.sqrt(mixture.variance[chosen, row])
-            return mixture.means(jnp)[chosen, row] + std * normal[..., places]
-
-        return self._for_each_row(draw)
+        """Draw a replicate of each row, on the branch of its prediction."""
+        for_class, for_value = jax.random.uniform(key, (2, *sample_shape, *self.batch_shape))
+        return self.rows.quantile_draw(for_class, for_value, jnp)

@@ -19,12 +19,14 @@ from ppl_faraday.fitting.fit import counted_rows
 from ppl_faraday.fitting.foreground import Foreground
 from ppl_faraday.fitting.posterior import (
     BatchMap,
+    Expected,
     UnresolvedVariance,
     in_batches,
 )
 from ppl_faraday.kernels.isotropic import Kernel
 from ppl_faraday.kernels.mixture import Mixture
 from ppl_faraday.kernels.neighbours import NeighbourSearch, spread_order
+from ppl_faraday.kernels.reporting import Reporting
 from ppl_faraday.oppermann.error_scale import error_scale
 from ppl_faraday.oppermann.sightlines import Sightlines
 from ppl_faraday.oppermann.wiener import GridJointPosterior, WienerFilter
@@ -57,9 +59,19 @@ class GridPosterior:
         """The foreground in the pixels that hold the positions."""
         return self.foreground.at(l, b)
 
-    def left_out(
-        self, l: Floats, b: Floats, chord: float, spread: BatchMap = in_batches
-    ) -> tuple[Floats, Floats]:
+    def expected(
+        self, rows: Catalog, chord: float | None, spread: BatchMap = in_batches
+    ) -> Expected:
+        """The map at some rows, or with a `chord` that of `left_out`. This model has no offsets."""
+        if chord is None:
+            return Expected.of_foreground(*np.array(self.at(rows.l, rows.b), float))
+        return Expected.of_foreground(*self.left_out(rows.l, rows.b, chord))
+
+    def reporting(self, rows: Catalog) -> Reporting:
+        """No steps and no gaps, which this model lacks."""
+        return Reporting.plain(len(rows))
+
+    def left_out(self, l: Floats, b: Floats, chord: float) -> tuple[Floats, Floats]:
         """The map in the positions' pixels, as it would be without the rows within `chord` of each.
 
         In units of s the rows are y = d / p, with the covariance K, and α = K⁻¹ y is each row's

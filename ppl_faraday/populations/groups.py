@@ -1,11 +1,10 @@
 """The datasets of a population's posterior.nc, from the chains' draws.
 
 ArviZ calls each dataset of that file a group. Beside its usual ones, such as `posterior` and
-`log_likelihood`, there are `sources`, `binned`, `left_out` and `latitude`. Elsewhere in this module
-a group is a set of sources whose σ_e is reported.
+`log_likelihood`, there are `sources`, `binned`, `left_out`, `latitude`, and `plain` or `adjusted`.
+Elsewhere in this module a group is a set of sources whose σ_e is reported.
 """
 
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -18,6 +17,7 @@ from ppl_faraday._types import Floats, Ints
 from ppl_faraday.catalog.grouping import Grouping
 from ppl_faraday.catalog.table import ROW_FIELDS, Catalog
 from ppl_faraday.kernels.backend import NumPyBackend
+from ppl_faraday.kernels.reporting import Reported, Reporting
 from ppl_faraday.mcmc.chains import REPLICATES, SAMPLE_DIMS, STATISTICS
 from ppl_faraday.multiscale.parts.likelihood import Row, alone
 from ppl_faraday.populations.laws import GroupLaw
@@ -77,9 +77,10 @@ def _labelled(
         "group": names,
         "compared": [name for index, name in enumerate(names) if index != sample.control],
         "catalog": np.unique(rows.catalog[~rows.vip]),
+        "column": list(sample.adjustment.pivots),
     }
     dims = dict.fromkeys((*by_group, "group_sigma_e"), "group")
-    dims |= {"excess_variance": "compared", "error_scale": "catalog"}
+    dims |= {"excess_variance": "compared", "error_scale": "catalog", "adjust_index": "column"}
     if sample.objects is not None:
         dims |= {"offset": "compared", "coherent_share": "compared"}
     variables = {}
@@ -130,18 +131,17 @@ def population_groups(
     likelihood, replicates = np.empty((2, chains, length, len(kept)), np.float32)
     binned_width = np.empty((chains, length, len(sample.shown.names)))
     sums = np.zeros((chains, 4, len(rows)))
-    companions = target.problem.rows.companions
 
     def complete(chain: int) -> None:
         rng = Stream.REPLICATES.rng(seed, chain)
         for draw, state in enumerate(described(target, draws["z"][chain])):
             binned_width[chain, draw] = _rms(state.parameters.width, sample.shown)
             likelihood[chain, draw] = state.log_likelihood[back[kept]]
-            drawn = _for_each_source(state, companions, lambda mixture, _: mixture.draw(rng))
+            drawn = state.rows.quantile_draw(*rng.random((2, len(rows))))
             replicates[chain, draw] = drawn[back[kept]]
             if draw in averaged:
-                below = _for_each_source(state, companions, lambda x, own: x.below(rows.rm[own]))
-                sums[chain] += [*state.foreground, np.abs(state.parameters.width), below]
+                below = state.rows.below(rows.rm)
+                sums[chain] += [*state.foreground, np.sqrt(state.parameters.variance), below]
 
     thread_map(complete, range(chains))
     mean, variance, width, below = sums.sum(axis=0) / (chains * len(averaged))
@@ -187,14 +187,6 @@ def _numbers(rows: Catalog) -> Ints:
     return numbers if len(np.unique(numbers)) == len(numbers) else np.arange(len(numbers))
 
 
-def _for_each_source(state: Described, companions: Ints, function: Callable[..., Any]) -> Floats:
-    """`function(mixture, sources)`, for the distribution that each source's likelihood has."""
-    values = function(state.unlinked, slice(None))
-    if state.linked:
-        values[companions] = function(state.linked, companions)
-    return values
-
-
 def _binned(
     target: PopulationTarget, central: Described, sample: Sample, binned_width: Floats
 ) -> xr.Dataset:
@@ -206,10 +198,13 @@ def _binned(
     bins = sample.shown
     members = [np.flatnonzero(bins.of_row == index) for index in range(len(bins.names))]
     likelihood = PopulationLikelihood(target.problem, central.parameters, NumPyBackend)
+    predicted, reporting = central.predicted(target.problem), target.problem.reporting["best"]
     factors = np.array(
         [
             _factor(
-                Row(central.foreground.at(rows), likelihood.scatter(rows)), sample.rows.rm[rows]
+                Row(predicted.at(rows), likelihood.scatter(rows)),
+                reporting.of_rows(rows),
+                sample.rows.rm[rows],
             )
             for rows in members
         ]
@@ -224,7 +219,7 @@ def _binned(
     return xr.Dataset(variables, {"bin": bins.names, "quantile": list(_INTERVAL)})
 
 
-def _factor(row: Row, rm: Floats) -> Floats:
+def _factor(row: Row, reporting: Reporting, rm: Floats) -> Floats:
     """The quantiles `_INTERVAL` of a factor f on some sources' widths, with all else held fixed.
 
     Its prior is flat on f ≥ 0.
@@ -237,7 +232,7 @@ def _factor(row: Row, rm: Floats) -> Floats:
         scatter = row.scatter._replace(
             extragalactic=phi_e._replace(variance=factor**2 * phi_e.variance)
         )
-        return alone(Row(row.foreground, scatter)).log_density(rm).sum()
+        return Reported(alone(Row(row.foreground, scatter)), reporting).log_density(rm).sum()
 
     def likelihood(factors: Floats) -> Floats:
         logs = np.array([log_likelihood(factor) for factor in factors])

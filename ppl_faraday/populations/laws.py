@@ -44,6 +44,8 @@ CORE, BETA = (0.1, 1.0), (2 / 3, 0.4)
 OWN_SITES = (
     "rm",
     "offset",
+    "zero_point",
+    "adjust_index",
     "foreground_level",
     "foreground_slope",
     "student_dof",

@@ -1,6 +1,6 @@
 """The distribution of φ_e in a sample, in NumPyro.
 
-    rm = foreground + offset + φ_e + noise,    with the width of φ_e given by a law
+    rm = foreground + the fit's offset + mean + φ_e + noise,    with the width of φ_e given by a law
 
 It is the multiscale model's own `Likelihood`, for the sample's rows given the fit's. Most of the
 parameters are held at the fit's values, and so is the floor at zero, which σ_e then includes.
@@ -25,9 +25,11 @@ import numpyro
 import numpyro.distributions as dist
 
 from ppl_faraday._types import Floats, Ints, Mask
+from ppl_faraday.fitting.posterior import Expected
 from ppl_faraday.kernels.bands import BANDS
 from ppl_faraday.kernels.jax_backend import JaxBackend
 from ppl_faraday.kernels.mixture import Mixture
+from ppl_faraday.kernels.reporting import Reporting
 from ppl_faraday.multiscale.model import RowDistribution
 from ppl_faraday.multiscale.parts.likelihood import Likelihood
 from ppl_faraday.multiscale.parts.noise import NO_WIDTH, NoiseParameters, Scatter
@@ -48,8 +50,11 @@ from ppl_faraday.settings.priors import MultiscalePriors
 #: uncertainty is added. They are far wider than what a sample in the fit has told it already.
 LEVEL_SPREAD, STEP_SPREAD = 0.3, 0.3
 
-#: The prior spread of an offset, in rad/m².
-OFFSET_SPREAD = 100.0
+#: The prior spreads of a mean of φ_e, and of a new catalogue's zero point, in rad/m².
+OFFSET_SPREAD, ZERO_POINT_SPREAD = 100.0, 5.0
+
+#: That of the power of a column that is adjusted for.
+ADJUST_SPREAD = 1.0
 
 #: The prior mean and spread of the log odds of the coherent share ρ. Its median is 0.08, and it
 #: exceeds one half with a probability of a tenth.
@@ -62,7 +67,10 @@ class PopulationProblem:
     """Everything that `population_model` takes as given.
 
     Attributes:
-        rows, links, frozen: as in `MultiscaleProblem`, with one row for each source of the sample.
+        rows, links, reporting, frozen: as in `MultiscaleProblem`, with one row for each source.
+        expected: what the fit predicts of each, without its own source.
+        unknown_zero: each one's entry among the `zero_points` that are sampled, or −1.
+        covariates: the logs of the columns whose powers multiply the widths; shape (sources, n).
         conditioning_set: the neighbours from which each source's foreground is predicted.
         noise: the fit's parameters for the sample's catalogues, with σ_e = 1 and no floor.
         scaled: the groups among those that have untrusted rows.
@@ -70,13 +78,17 @@ class PopulationProblem:
         columns: what the law depends on.
         included: the sources whose densities count. All others only serve as neighbours.
         group: each source's entry among the `offsets` and the `coherent` shares, or −1 for none.
-        offsets, coherent: how many there are of each.
+        offsets, coherent, zero_points: how many there are of each.
         model: the fit's, whose priors apply here too.
     """
 
     rows: Rows
     links: Links
+    reporting: dict[str, Reporting]
     frozen: Moments
+    expected: Expected
+    unknown_zero: Ints
+    covariates: Floats
     conditioning_set: ConditioningSet
     noise: NoiseParameters
     scaled: Ints
@@ -86,6 +98,7 @@ class PopulationProblem:
     group: Ints
     offsets: int = field(metadata={"static": True})
     coherent: int = field(metadata={"static": True})
+    zero_points: int = field(metadata={"static": True})
     law: WidthLaw = field(metadata={"static": True})
     heavy: bool = field(metadata={"static": True})
     model: Model = field(metadata={"static": True})
@@ -95,17 +108,26 @@ class PopulationParameters(NamedTuple):
     """What one draw of the sites says of the sample.
 
     Attributes:
-        width, centre: σ_e and the mean of each source's φ_e.
+        width, centre: the law's σ_e, and the mean of each source's φ_e.
+        factor: what the `covariates` multiply that width by.
         coherent_share: the share ρ of each one's σ_e² that is the same across its object.
         noise: with σ_e = 1.
+        zero_point: what each source has beyond the fit's offset.
         band_shifts: the change of each band's log amplitude.
     """
 
     width: Any
     centre: Any
+    factor: Any
     coherent_share: Any
     noise: NoiseParameters
+    zero_point: Any
     band_shifts: Any
+
+    @property
+    def variance(self) -> Any:
+        """Each source's σ_e²."""
+        return (self.width * self.factor) ** 2
 
 
 class PopulationLikelihood(Likelihood):
@@ -114,10 +136,15 @@ class PopulationLikelihood(Likelihood):
     def scatter(self, rows: Any) -> Scatter:
         """With the law's width and mean, and without the part of φ_e that is coherent."""
         scatter, parameters = super().scatter(rows), self.parameters
-        variance = parameters.width[rows] ** 2 * (1 - parameters.coherent_share[rows])
+        variance = parameters.variance[rows] * (1 - parameters.coherent_share[rows])
         unit = scatter.extragalactic
         by_law = Mixture(unit.variance * variance, unit.log_weight, parameters.centre[rows])
         return scatter._replace(extragalactic=by_law)
+
+    @cached_property
+    def offset(self) -> Any:
+        """The fit's, or for a catalogue that was not in the fit its sampled zero point."""
+        return self.problem.expected.offset + self.parameters.zero_point
 
     @cached_property
     def log_amplitude(self) -> Any:
@@ -129,14 +156,15 @@ class PopulationLikelihood(Likelihood):
         """In a stack, it includes the RM that is coherent across each source's object."""
         known, xp, log_amplitude = self.problem.conditioning_set, self.xp, self.log_amplitude
         if self.problem.coherent:
-            of_sample = self.parameters.width**2 * self.parameters.coherent_share
+            of_sample = self.parameters.variance * self.parameters.coherent_share
             coherent_variance = xp.append(of_sample, xp.zeros(len(known.measured.mean)))
             log_coherent = xp.log(coherent_variance + np.exp(2 * NO_WIDTH)) / 2
             log_amplitude = xp.column_stack([log_amplitude, log_coherent])
         value = xp.append(self.as_neighbours.mean, known.measured.mean)
         noise = xp.append(self.as_neighbours.variance, known.measured.variance)
         mean, variance = self.backend.krige(known.graph, log_amplitude, noise, value)
-        return Moments(mean + known.shift, variance * known.factor)
+        variance = variance * known.factor + self.problem.expected.offset_variance
+        return Moments(mean + known.shift, variance)
 
 
 def population_model(problem: PopulationProblem) -> None:
@@ -152,14 +180,21 @@ def population_prior(problem: PopulationProblem) -> PopulationParameters:
     answer = problem.law(problem.columns)
     width, mean = answer if isinstance(answer, tuple) else (answer, 0)
 
-    def of_each_group(name: str, prior: dist.Distribution, count: int) -> Any:
-        """Each source's entry of a site, and zero for a source that is in no group."""
+    def of_each(name: str, prior: dist.Distribution, count: int, entry: Ints) -> Any:
+        """Each source's `entry` of a site, and zero where that is −1."""
         if not count:
-            return jnp.zeros(len(problem.group))
-        return jnp.append(numpyro.sample(name, prior.expand([count])), 0)[problem.group]
+            return jnp.zeros(len(entry))
+        return jnp.append(numpyro.sample(name, prior.expand([count])), 0)[entry]
 
-    offset = of_each_group("offset", dist.Normal(0, OFFSET_SPREAD), problem.offsets)
-    share = of_each_group("coherent_share", _logit_normal(*COHERENT_ODDS), problem.coherent)
+    offset = of_each("offset", dist.Normal(0, OFFSET_SPREAD), problem.offsets, problem.group)
+    share = of_each(
+        "coherent_share", _logit_normal(*COHERENT_ODDS), problem.coherent, problem.group
+    )
+    zero_prior = dist.Normal(0, ZERO_POINT_SPREAD)
+    zero_point = of_each("zero_point", zero_prior, problem.zero_points, problem.unknown_zero)
+    index = jnp.zeros(problem.covariates.shape[1])
+    if len(index):
+        index = numpyro.sample("adjust_index", dist.Normal(0, ADJUST_SPREAD).expand(index.shape))
 
     known = problem.conditioning_set
     level_prior = dist.Normal(0, jnp.hypot(LEVEL_SPREAD, known.spreads[0]))
@@ -169,8 +204,10 @@ def population_prior(problem: PopulationProblem) -> PopulationParameters:
     return PopulationParameters(
         width=width * jnp.ones(len(problem.group)),
         centre=mean + offset,
+        factor=jnp.exp(problem.covariates @ index),
         coherent_share=share,
         noise=_noise(problem),
+        zero_point=zero_point,
         band_shifts=band_shifts(known.step, level, slope, problem.model.multiscale_priors),
     )
 

@@ -19,13 +19,12 @@ from ppl_faraday._types import Floats, Mask
 from ppl_faraday.errors import InputError
 from ppl_faraday.kernels.jax_backend import JaxBackend
 from ppl_faraday.kernels.jax_runtime import QUICKER, QUICKEST, double_precision, serial_jit
-from ppl_faraday.kernels.mixture import Mixture
 from ppl_faraday.mcmc import nuts, slicing
 from ppl_faraday.mcmc.adaptation import Objective, adapt, mode
 from ppl_faraday.mcmc.chains import FEWEST, Advance, Tuning
 from ppl_faraday.mcmc.sites import PRIOR_DRAWS, centre_and_scale, split_sites
 from ppl_faraday.mcmc.transport import Straightening, TransportMap
-from ppl_faraday.multiscale.model import RowDistribution
+from ppl_faraday.multiscale.parts.likelihood import BestRows
 from ppl_faraday.multiscale.parts.problem import Moments
 from ppl_faraday.populations.model import (
     PopulationLikelihood,
@@ -55,15 +54,19 @@ class Described(NamedTuple):
 
     Attributes:
         foreground: given the earlier sources.
-        unlinked, linked: as in `Likelihood`. The latter is None without companions.
+        rows: the distribution of each source's RM.
         log_likelihood: each source's.
     """
 
     parameters: PopulationParameters
     foreground: Moments
-    unlinked: Mixture
-    linked: Mixture | None
+    rows: BestRows
     log_likelihood: Any
+
+    def predicted(self, problem: PopulationProblem) -> Moments:
+        """The foreground plus each source's offset."""
+        offset = problem.expected.offset + self.parameters.zero_point
+        return self.foreground._replace(mean=self.foreground.mean + offset)
 
 
 @jax.tree_util.register_dataclass
@@ -143,14 +146,9 @@ def _sites_and_widths(target: PopulationTarget, z: Any) -> tuple[dict[str, Any],
 @partial(serial_jit, options=QUICKER)
 def _describe(target: PopulationTarget, z: Any) -> Described:
     likelihood = PopulationLikelihood(target.problem, _at(target, z)[1], JaxBackend())
-    rows = RowDistribution(likelihood)
-    return Described(
-        parameters=likelihood.parameters,
-        foreground=likelihood.foreground,
-        unlinked=likelihood.unlinked,
-        linked=likelihood.linked if len(target.problem.rows.companions) else None,
-        log_likelihood=rows.log_prob(rows.observed),
-    )
+    rows = likelihood.best_rows
+    log_likelihood = rows.log_density(target.problem.rows.rm, jnp)
+    return Described(likelihood.parameters, likelihood.foreground, rows, log_likelihood)
 
 
 def _at_each(
@@ -277,7 +275,7 @@ def _renewed(unadapted: PopulationTarget, z: Floats) -> PopulationTarget:
     """
     for _ in range(3):
         state = next(described(unadapted, z[None]))
-        problem = replace(unadapted.problem, frozen=state.foreground)
+        problem = replace(unadapted.problem, frozen=state.predicted(unadapted.problem))
         unadapted = replace(unadapted, problem=problem)
     return unadapted
 
@@ -299,6 +297,12 @@ class Prepared(NamedTuple):
     def advance(self) -> Advance:
         """The function that extends a chain."""
         return slicing.advance if self.sampler == "slice" else nuts.advance
+
+    def draws(self, tuning: Tuning, count: int, chain: int = 0) -> Floats:
+        """The coordinates of so many draws of one chain, after its warm-up."""
+        tuning = self.tuned(tuning)
+        piece = self.advance(self.target, tuning, chain, None, tuning.warmup + count, math.inf)
+        return piece.draws["z"][tuning.warmup :]
 
     def tuned(self, tuning: Tuning) -> Tuning:
         """The sampler's settings.
@@ -357,7 +361,5 @@ def posterior_of_a_part(
     """The posterior given only a `part` of the sources, and `count` draws of its coordinates."""
     unadapted = replace(unadapted, problem=replace(whole.target.problem, included=part))
     found = _prepared_at(unadapted, _mode(unadapted, whole.mode), _ROUNDS_OF_A_PART)
-    tuning = found.tuned(tuning)
     chain = int(np.argmax(part))  # which gives each part its own random numbers
-    piece = found.advance(found.target, tuning, chain, None, tuning.warmup + count, math.inf)
-    return found.target, piece.draws["z"][tuning.warmup :]
+    return found.target, found.draws(tuning, count, chain)

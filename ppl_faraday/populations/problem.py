@@ -17,7 +17,9 @@ from ppl_faraday.fitting.posterior import own_chords
 from ppl_faraday.kernels.tree import Tree
 from ppl_faraday.multiscale.inference import refit
 from ppl_faraday.multiscale.parts.noise import NO_WIDTH, NoiseParameters
+from ppl_faraday.multiscale.parts.problem import Moments
 from ppl_faraday.multiscale.parts.rows import Rows
+from ppl_faraday.multiscale.parts.surveys import Conditions
 from ppl_faraday.multiscale.results.posterior import (
     MultiscalePosterior,
     current_data,
@@ -105,13 +107,9 @@ def population_problem(
     links = link_sources(rows, best=np.arange(size), source=np.arange(size))
     posterior = refitted.posterior if refitted else posterior_of(fit)
     as_fitted = named_as_fitted(fit, rows)
-    if len(posterior.groups.separate):
-        parts = refit.part_names(as_fitted.catalog, sample.shown.of_row)
-        known = np.isin(parts, posterior.groups.names)
-        in_parts = replace(rows, catalog=np.where(known, parts, as_fitted.catalog))
-        around = posterior.around(in_parts, _own_chords(fit, rows), links)
-    else:
-        around = posterior.around(as_fitted, _own_chords(fit, rows), links)
+    parts = refit.part_names(as_fitted.catalog, sample.shown.of_row)
+    parts = np.where(np.isin(parts, posterior.groups.names), parts, as_fitted.catalog)
+    around = posterior.around(as_fitted, _own_chords(fit, rows), links, parts)
     known_points = around.conditioning_set
 
     by_group, coherent = sample.about["law"] == "groups", 0
@@ -128,11 +126,20 @@ def population_problem(
     names, scaled = as_fitted.catalog[first], np.unique(catalog[~rows.vip])
     spread = fit.model.priors.error_scale_spread
     learned = [around.error_scales.get(name, (0, spread, 0)) for name in names[scaled]]
-    own_rows = _one_row_each(rows, catalog, links)
+
+    # A sampled mean of φ_e takes in an unknown zero point, unless a control tells them apart.
+    is_new = ~np.isin(names, posterior.surveys.names) & (not offset or sample.objects is not None)
+    own_rows = _one_row_each(rows, catalog, posterior.conditions(as_fitted), links)
+    own_links, expected = own_rows.links(), around.left_out
     return PopulationProblem(
         rows=own_rows,
-        links=own_rows.links(),
-        frozen=around.left_out,
+        links=own_links,
+        reporting=own_rows.reporting(own_links),
+        frozen=Moments(expected.rm, expected.std**2),
+        expected=expected,
+        unknown_zero=np.where(is_new, np.cumsum(is_new) - 1, -1)[catalog],
+        zero_points=int(is_new.sum()),
+        covariates=sample.adjustment.of_main_answer,
         conditioning_set=known_points,
         noise=_held_noise(posterior, names),
         scaled=scaled,
@@ -148,7 +155,7 @@ def population_problem(
     )
 
 
-def _one_row_each(rows: Catalog, group: Ints, links: Links) -> Rows:
+def _one_row_each(rows: Catalog, group: Ints, conditions: Conditions, links: Links) -> Rows:
     """The sample as `Rows`, in its own order."""
     assert rows.vip is not None
     return Rows(
@@ -157,6 +164,7 @@ def _one_row_each(rows: Catalog, group: Ints, links: Links) -> Rows:
         trusted=rows.vip,
         group=group,
         source=np.arange(len(rows)),
+        conditions=conditions,
         best_row=np.arange(len(rows)),
         repeats=np.zeros(0, int),
         vectors=unit_vectors(rows.l, rows.b),
@@ -169,10 +177,11 @@ def _one_row_each(rows: Catalog, group: Ints, links: Links) -> Rows:
 
 
 def _held_noise(posterior: MultiscalePosterior, names: np.ndarray) -> NoiseParameters:
-    """The fit's central parameters for the catalogues `names`, with σ_e = 1 and no floor."""
+    """The fit's central parameters for the catalogues `names`, with σ_e = 1 for every row."""
     group = posterior.groups.of(names, np.zeros(len(names), bool))
     noise = posterior.field.parameters.noise.map(lambda values: values[0, group])
-    return replace(noise, log_sigma_e=np.zeros(len(names)), log_floor=np.full(len(names), NO_WIDTH))
+    zero = np.zeros(len(names))
+    return replace(noise, log_sigma_e=zero, log_floor=zero + NO_WIDTH, polarisation_index=zero)
 
 
 def _scale_prior(spread: float, mean: float, std: float, share: float) -> tuple[float, float]:

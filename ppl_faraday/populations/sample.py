@@ -1,5 +1,6 @@
 """From a sample and a question to the rows, groups and law of a population."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from ppl_faraday.catalog.source import counted
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.errors import InputError, check_choice
 from ppl_faraday.populations import laws
+from ppl_faraday.populations.adjustment import Adjustment, adjustment_of
 from ppl_faraday.populations.laws import SampleColumns, UserLaw
 from ppl_faraday.sphere.pixels import finest_pixel
 
@@ -40,6 +42,7 @@ class Question:
     luminosity: str | None = None
     flux: str | None = None
     cosmology: Any = "Planck18"
+    adjust: str | Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if not callable(self.law):
@@ -76,6 +79,7 @@ class Sample(NamedTuple):
     axis: Floats | None
     about: dict[str, Any]
     warnings: list[str]
+    adjustment: Adjustment
     objects: Ints | None = None
 
 
@@ -162,6 +166,7 @@ def choose(rows: Catalog, question: Question) -> Sample:
     law, columns = _law(choice, question, groups)
     shown, axis = _shown(choice, question, law, groups)
     control = _control(groups, question.control)
+    adjustment = adjustment_of(choice.rows, question.adjust, question.by)
     return Sample(
         choice.rows,
         place,
@@ -172,7 +177,8 @@ def choose(rows: Catalog, question: Question) -> Sample:
         shown,
         axis,
         choice.about,
-        choice.warnings,
+        choice.warnings + adjustment.warnings,
+        adjustment,
     )
 
 

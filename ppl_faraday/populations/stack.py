@@ -1,5 +1,6 @@
 """A stack as a population: its groups are bins of distance from objects, and then a control."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from ppl_faraday.catalog.source import counted
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.errors import InputError, check_choice
 from ppl_faraday.populations import laws
+from ppl_faraday.populations.adjustment import adjustment_of
 from ppl_faraday.populations.own_sources import OWN_SOURCE, own_sources
 from ppl_faraday.populations.sample import SMALL_GROUP, Choice, Sample
 from ppl_faraday.populations.surroundings import Places, Surroundings
@@ -22,7 +24,13 @@ _FEWEST_IN_CONTROL = 10
 
 
 def choose_stack(
-    rows: Catalog, around: Surroundings, *, law: str, redshift: str | None, own_radius: Any = None
+    rows: Catalog,
+    around: Surroundings,
+    *,
+    law: str,
+    redshift: str | None,
+    own_radius: Any = None,
+    adjust: str | Sequence[str] = (),
 ) -> tuple[Sample, Places, Floats]:
     """The rows from `read_against` in their bins, with each one's place and redshift."""
     check_choice("law", law, LAWS)
@@ -57,6 +65,7 @@ def choose_stack(
     columns: dict[str, Any] = {"group": groups.of_row}
     if law == "beta":
         width_law, columns = laws.beta_law, _beta_columns(around, objects, places.distance, about)
+    adjustment = adjustment_of(choice.rows, adjust)
     sample = Sample(
         choice.rows,
         place,
@@ -67,7 +76,8 @@ def choose_stack(
         groups,
         None,
         about,
-        choice.warnings,
+        choice.warnings + adjustment.warnings,
+        adjustment,
         objects,
     )
     return sample, places, z

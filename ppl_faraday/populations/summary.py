@@ -14,12 +14,15 @@ from ppl_faraday._stats import QUARTILES
 from ppl_faraday.errors import InputError
 from ppl_faraday.mcmc.arviz_compat import Groups, groups_of
 from ppl_faraday.mcmc.diagnostics import Watched, diagnose, entry_names
+from ppl_faraday.populations.adjustment import adjustment_findings, side_by_side
 from ppl_faraday.populations.estimates import is_limit, moments, stated, with_error
 from ppl_faraday.populations.stack_summary import bin_caveats, bin_findings, with_stack
 
 #: Sites that describe the foreground, the noise, the tails or the hosts, and not the law.
 NUISANCE = (
     "coherent_share",
+    "zero_point",
+    "adjust_index",
     "foreground_level",
     "foreground_slope",
     "student_dof",
@@ -78,6 +81,7 @@ def summarise(groups: Groups) -> dict[str, Any]:
         "parameters": [a | b for a, b in zip(estimates, chains["parameters"], strict=True)],
         "predictive": _predictive(sources),
         "latitudes": _latitudes(groups["latitude"]) if "latitude" in groups else [],
+        "adjustment": side_by_side(groups, [str(x) for x in prior.data_vars if x not in NUISANCE]),
     }
     if "objects" in groups:
         summary = with_stack(groups, summary)
@@ -85,7 +89,11 @@ def summarise(groups: Groups) -> dict[str, Any]:
     else:
         findings, caveats = _group_findings(summary), []
     return summary | {
-        "findings": [*_law_findings(summary), *findings],
+        "findings": [
+            *_law_findings(summary),
+            *findings,
+            *adjustment_findings(summary["adjustment"]),
+        ],
         "warnings": [*chains["warnings"], *_caveats(summary), *caveats],
     }
 

@@ -8,8 +8,9 @@ from astropy.table import Table
 
 from ppl_faraday.catalog.citations import citation
 from ppl_faraday.fitting.fit import Fit, overview
+from ppl_faraday.fitting.survey_text import SURVEY_COLUMNS, survey_rows, trend_findings
 from ppl_faraday.populations.pairs import missed_ranges
-from ppl_faraday.report import fit_figures, methods, sky_figures
+from ppl_faraday.report import fit_figures, methods, sky_figures, survey_figures
 from ppl_faraday.report.field_figures import amplitude_scales, draw_field, fields_of
 from ppl_faraday.report.page import Grid, Picture, Section, chain_section, citing, render
 from ppl_faraday.report.pair_figures import draw_pair_checks
@@ -29,6 +30,7 @@ def fit_page(fit: Fit) -> str:
         Section("Summary", facts=overview(fit)),
         _foreground(fit),
         *_fields(fit),
+        *_surveys(fit),
         _calibration(surveys),
         _pairs(pairs),
         *(part(fit) for part in (_extragalactic, _dispersion, _noise, _convergence, _inputs)),
@@ -83,6 +85,31 @@ def _fields(fit: Fit) -> list[Section]:
     if not fit.multiscale:
         text += " This fit is constant within each pixel; --model multiscale resolves such fields."
     return [Section("Dense fields", [text], pictures=pictures)] if pictures else []
+
+
+def _surveys(fit: Fit) -> list[Section]:
+    rows = survey_rows(fit.summary)
+    if not rows:
+        return []
+    meaning = (
+        "What each survey adds to its RMs, in rad/m², and how its errors compare with the quoted "
+        "ones. Only differences between zero points are measured, so quote the second column; the "
+        "first also has the error of the zero that all have in common. The scatter goes as the "
+        "polarisation to the power of its index. A gap is a range of RMs that the survey leaves "
+        "out. A dash means that the effect is off."
+    )
+    pictures = []
+    if fit.summary["tiles"]:
+        caption = "A pattern points to the calibration, or to the ionosphere."
+        pictures.append(Picture(survey_figures.tile_offsets(fit), caption, wide=True))
+    for column in dict.fromkeys(trend["column"] for trend in fit.summary.get("trends", [])):
+        caption = (
+            f"Each RM less its prediction from other sources, against {column}: the median, and "
+            "the range that holds 68%. Medians away from zero mean a bias, such as from leakage."
+        )
+        pictures.append(Picture(survey_figures.residual_trends(fit, column), caption, wide=True))
+    text = [meaning, *trend_findings(fit.summary)]
+    return [Section("Surveys", text, pictures=pictures, tables=[Grid(SURVEY_COLUMNS, rows)])]
 
 
 def _calibration(surveys: list[dict[str, Any]]) -> Section:

@@ -70,10 +70,24 @@ def _foreground(fit: Fit) -> list[str]:
         "Matérn-3/2 Gaussian fields with scales from 40° to 0.01°, whose amplitudes varied "
         f"{varied}. The extragalactic RMs had {law} distribution{shared * ('n_hosts' in summary)}.",
         errors,
+        _calibration(summary["catalogs"]),
         "The foreground was integrated out with the approximation of Vecchia (1988), and the "
         f"parameters were inferred {inferred}.",
         f"We changed this model with the NumPyro function {function['name']}." if function else "",
     ]
+
+
+def _calibration(catalogs: Sequence[Mapping[str, Any]]) -> str:
+    """The sentence that names those of the surveys' effects which some catalogue has."""
+    effects = {
+        "zero_point_std": "each catalogue's zero point",
+        "n_tiles": "the offsets of tiles",
+        "polarisation_index_std": "scatter that follows a power of the fractional polarisation",
+        "step": "nπ ambiguities",
+        "gap_high": "the RMs that a catalogue leaves out around zero",
+    }
+    present = [words for key, words in effects.items() if any(x.get(key) for x in catalogs)]
+    return f"The model allowed for {'; '.join(present)}." if present else ""
 
 
 def _chains(summary: Mapping[str, Any]) -> str:
@@ -146,7 +160,15 @@ def _sampling(summary: Mapping[str, Any]) -> list[str]:
         f"We described the extragalactic RMs by {law}, whose width σₑ is {_HALF_WIDTH}, and "
         "includes any floor under the quoted errors.",
         f"With the foreground integrated out, we sampled the posterior with {_chains(summary)}.",
+        _adjusted(summary["adjustment"]),
     ]
+
+
+def _adjusted(adjustment: Mapping[str, Any] | None) -> str:
+    if adjustment is None or adjustment["in_posterior"] == "plain":
+        return ""
+    columns = " and ".join(f"{name} = {pivot:g}" for name, pivot in adjustment["pivots"].items())
+    return f"The widths followed a fitted power law, and are given at {columns}."
 
 
 def _estimate(name: str, row: dict[str, Any], prefix: str, *, is_limit: bool) -> str:

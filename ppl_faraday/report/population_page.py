@@ -6,6 +6,7 @@ import xarray as xr
 
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.mcmc.arviz_compat import Groups, plot_rank
+from ppl_faraday.populations.estimates import with_error
 from ppl_faraday.populations.summary import (
     BEYOND,
     FAILING_GAP,
@@ -35,7 +36,8 @@ NUISANCE_MEANING = (
     "Among the parameters, foreground_level is the log of a factor on the small-scale Galactic "
     "amplitude, and foreground_slope a change in how fast that falls with scale; both are 0 in the "
     "fit. student_dof is smaller for heavier tails. own_share is the part of σₑ² that the lobes of "
-    "one galaxy do not share, and error_scale the factor on a catalogue's quoted errors."
+    "one galaxy do not share, and error_scale the factor on a catalogue's quoted errors. "
+    "zero_point is that of a catalogue which is not in the fit."
 )
 _GROUPS = {
     "name": "group",
@@ -72,6 +74,7 @@ def population_page(groups: Groups, summary: dict[str, Any], fit: Fit) -> str:
     groups = dict(groups)
     sections = [
         _result(groups, summary),
+        *adjustment_section(summary),
         predictive_section(groups, summary),
         *([_latitudes(groups, summary)] if summary["latitudes"] else []),
         sample_section(groups, summary),
@@ -103,7 +106,7 @@ def _result(groups: Groups, summary: dict[str, Any]) -> Section:
         )
     return Section(
         "Result",
-        [*summary["findings"], _MEANING, NUISANCE_MEANING],
+        [*main_findings(summary), _MEANING, NUISANCE_MEANING],
         facts,
         [Picture(figures.population_law(groups), caption)],
         [
@@ -111,6 +114,36 @@ def _result(groups: Groups, summary: dict[str, Any]) -> Section:
             parameter_table(summary),
         ],
     )
+
+
+def main_findings(summary: dict[str, Any]) -> list[str]:
+    """The findings, but for the last if it sets two answers side by side."""
+    return summary["findings"][: -1 if summary["adjustment"] else None]
+
+
+def adjustment_section(summary: dict[str, Any]) -> list[Section]:
+    """The plain and the adjusted answer, if there are both."""
+    adjustment = summary["adjustment"]
+    if adjustment is None:
+        return []
+    factors = " × ".join(f"({name} / {x:g})^index" for name, x in adjustment["pivots"].items())
+    text = (
+        f"The adjusted answer multiplies each width by {factors}. A trend that it lacks may come "
+        "from that column alone. But if the column is itself an effect of what you study, as a "
+        "cluster depolarises, adjusting takes away a part of the signal. The rest of this page is "
+        f"the {adjustment['in_posterior']} answer."
+    )
+    rows = [
+        {"name": name}
+        | {kind: _estimate(adjustment[kind].get(name)) for kind in ("plain", "adjusted")}
+        for name in adjustment["adjusted"]
+    ]
+    table = Grid({"name": "parameter", "plain": "plain", "adjusted": "adjusted"}, rows)
+    return [Section("Plain and adjusted", [text], tables=[table])]
+
+
+def _estimate(moments: dict[str, float] | None) -> str | None:
+    return with_error(moments, "").replace("+/-", "±") if moments else None
 
 
 def parameter_table(summary: dict[str, Any]) -> Grid:

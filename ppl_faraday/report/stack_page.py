@@ -11,6 +11,8 @@ from ppl_faraday.report import stack_figures as figures
 from ppl_faraday.report.page import Grid, Picture, Section, chain_section, citing, render
 from ppl_faraday.report.population_page import (
     NUISANCE_MEANING,
+    adjustment_section,
+    main_findings,
     parameter_table,
     predictive_section,
     ranks,
@@ -67,6 +69,7 @@ def stack_page(groups: Groups, summary: dict[str, Any], fit: Fit) -> str:
     credits = citing([fit], groups["sources"]["catalog"].values)
     sections = [
         _profile(groups, summary),
+        *adjustment_section(summary),
         *([_null(groups, summary)] if "null" in groups else []),
         _sky(groups, summary),
         _objects(summary),
@@ -119,7 +122,7 @@ def _profile(groups: Groups, summary: dict[str, Any]) -> Section:
     ]
     caption = "Medians and 68% intervals, at each bin's median distance."
     picture = Picture(figures.stack_profile(groups), caption, wide=True)
-    law = summary["findings"][: -len(rows)]
+    law = main_findings(summary)[: -len(rows)]
     return Section("Profile", [*law, _MEANING, _USUAL], facts, [picture], tables)
 
 

@@ -12,12 +12,12 @@ import numpy as np
 from astropy.table import Table
 
 from ppl_faraday._stats import ONE_SIGMA, WIDE, WIDE_SIGMAS, spaced
-from ppl_faraday._types import Floats
 from ppl_faraday.catalog.citations import citation
 from ppl_faraday.catalog.matching import ARCSEC
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.fitting.fit import Fit, rows_of, sigma_e_text
-from ppl_faraday.fitting.posterior import without_own_source
+from ppl_faraday.fitting.posterior import Expected, without_own_source
+from ppl_faraday.fitting.residual_errors import own_law_scores
 from ppl_faraday.populations.pairs import EDGES, missed_ranges, one_row_each, pair_table
 from ppl_faraday.resources import thread_limit
 from ppl_faraday.sphere.pixels import pixel_of
@@ -32,8 +32,8 @@ _NSIDE = 16  # a pixel of 3.7° with a source counts as covered; wide surveys le
 _NAMED = 4  # the most surveys that a sentence names
 
 
-def left_out(fit: Fit, rows: Catalog) -> tuple[Floats, Floats]:
-    """The foreground and its uncertainty at some of the fit's sources, each without itself."""
+def left_out(fit: Fit, rows: Catalog) -> Expected:
+    """What is expected of some of the fit's rows, each without its own source."""
     with thread_limit(None):
         return without_own_source(fit.posterior, rows, fit.same_source * ARCSEC)
 
@@ -59,12 +59,11 @@ def calibration(fit: Fit) -> list[dict[str, Any]]:
         [np.flatnonzero(group == survey)[spaced(sizes[survey], 500)] for survey in order]
     )
     rows = rows_of(fit)[chosen]
-    phi, std = left_out(fit, rows)
+    probability_within = own_law_scores(fit.posterior, rows, left_out(fit, rows))[1]
     quoted, entries = np.abs(fit.column("normalized_residual")[chosen]), []
     for survey in order:
         part = group[chosen] == survey
-        law = fit.posterior.scatter(rows[part]).widened(std[part] ** 2)
-        inside = law.within((rows.rm - phi)[part])
+        inside = probability_within[part]
         share, error = (
             np.mean(inside <= ONE_SIGMA),
             np.sqrt(ONE_SIGMA * (1 - ONE_SIGMA) / part.sum()),
@@ -130,7 +129,7 @@ def _foreground(fit: Fit) -> str:
     covered = len(np.unique(pixel_of(_NSIDE, fit.column("l"), fit.column("b")))) / (12 * _NSIDE**2)
     # Some sources, each left out, give the typical uncertainty at a new position among them.
     rows = rows_of(fit)[spaced(len(fit.sources), 500)]
-    low, middle, high = np.percentile(left_out(fit, rows)[1], [5, 50, 95])
+    low, middle, high = np.percentile(left_out(fit, rows).phi_std, [5, 50, 95])
     text = (
         f"Use it near the sources, which cover {covered:.{int(covered < 0.1)}%} of the sky. "
         f"Among them it is known to about {middle:.1f} rad/m² (90% of positions lie between "

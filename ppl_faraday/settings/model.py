@@ -10,6 +10,7 @@ from ppl_faraday.catalog.splits import NAMED_SPLITS, ErrorScale, Rule, Split
 from ppl_faraday.errors import InputError, check_choice, check_count, check_nside, check_number
 from ppl_faraday.files import PathLike, plain
 from ppl_faraday.settings.priors import MultiscalePriors, Priors
+from ppl_faraday.settings.surveys import Survey
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -56,6 +57,7 @@ class Model:
         count_twice: the paper's model takes every row as independent, as the paper did. Otherwise
             a source that several catalogues measure counts once, by its best row.
         priors, multiscale_priors: the priors of both models, and those of the multiscale one alone.
+        surveys: what the multiscale model is told of some catalogues' calibration.
 
     With the first choice of `noise`, `amplitude` and `extragalactic` it is the paper's model. Any
     other combination is multiscale.
@@ -74,6 +76,7 @@ class Model:
     dispersion: str = "vip"
     multiscale_priors: MultiscalePriors = field(default_factory=MultiscalePriors)
     count_twice: bool = False
+    surveys: tuple[Survey, ...] = ()
 
     def __post_init__(self) -> None:
         check_nside(self.nside)
@@ -91,6 +94,10 @@ class Model:
             if not all(isinstance(text, str | os.PathLike) for text in given):
                 raise InputError(f"{name} must be a name or a list of names, not {given!r}.")
             object.__setattr__(self, name, tuple(map(os.fspath, given)))
+        surveys = tuple(self.surveys) if isinstance(self.surveys, list | tuple) else (self.surveys,)
+        if not all(isinstance(survey, Survey) for survey in surveys):
+            raise InputError("surveys must be a Survey, or a sequence of them.")
+        object.__setattr__(self, "surveys", surveys)
 
     @property
     def multiscale(self) -> bool:
@@ -145,6 +152,8 @@ def model_from_dict(content: dict[str, Any]) -> Model:
             split[name] = tuple(_rule(rule, f"[[split.{name}]]") for rule in _listed(split[name]))
         keys["split"] = Split(**split)
     keys["error_scales"] = tuple(map(_error_scale, _listed(keys.get("error_scales", []))))
+    surveys = _listed(keys.get("surveys", []))
+    keys["surveys"] = tuple(Survey(**_keys(Survey, table, "[[surveys]]")) for table in surveys)
     return Model(**keys)
 
 

@@ -122,6 +122,9 @@ class MultiscalePriors:
             of the part which it shares with the other components of its host.
         correlation_odds, correlation_spread: ρ / (1 − ρ), where ρ is the correlation between the
             noise of two components of one host, in a catalogue that is not trusted.
+        zero_point_scatter, tile_scatter, scatter_spread: the standard deviation of the catalogues'
+            zero points, and that of one catalogue's tile offsets, in rad/m². Both have that spread.
+        polarisation_spreads: those of the polarisation index itself, about zero.
     """
 
     level: float = 10.0
@@ -150,6 +153,10 @@ class MultiscalePriors:
     own_spreads: tuple[float, ...] = (1.5, 0.7)
     correlation_odds: float = 0.05
     correlation_spread: float = 1.5
+    zero_point_scatter: float = 1.5
+    tile_scatter: float = 1.0
+    scatter_spread: float = 1.2
+    polarisation_spreads: tuple[float, ...] = (0.3, 0.2)
 
     def __post_init__(self) -> None:
         for field in fields(self):

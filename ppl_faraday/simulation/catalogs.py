@@ -1,10 +1,12 @@
 """Simulated catalogues with known truth, after section 3.3 of Oppermann et al. 2015.
 
 The defaults follow that section. The options add what newer surveys bring: structure below the
-pixel, dense fields, hosts with several components, repeated measurements and heavy tails.
+pixel, dense fields, hosts with several components, repeated measurements, heavy tails, and the
+effects of a survey's calibration.
 """
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.special import stdtr, stdtrit
@@ -17,7 +19,8 @@ from ppl_faraday.catalog.splits import Rule, Split, apply_split
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.errors import InputError, check_choice, check_count, check_nside, check_number
 from ppl_faraday.resources import thread_limit
-from ppl_faraday.simulation import surveys
+from ppl_faraday.settings.surveys import Survey
+from ppl_faraday.simulation import calibration, surveys
 from ppl_faraday.simulation.skies import KERNELS, ContinuousSky, latitude_profile
 from ppl_faraday.sphere.harmonics import broken_power_law, modes, transform
 from ppl_faraday.sphere.pixels import pixel_of, pixel_vectors, rings
@@ -40,6 +43,8 @@ class Simulation:
         corrupted: the rows whose noise is 20 times their quoted error.
         host: the number of each row's host, from 0. A host's components, and their repeated
             measurements, have the same one.
+        offset, wraps: each row's zero point plus its tile's offset, and the whole number of steps
+            by which its RM is too high.
     """
 
     catalog: Catalog
@@ -51,6 +56,8 @@ class Simulation:
     phi_e: Floats
     corrupted: Mask
     host: Ints
+    offset: Floats
+    wraps: Ints
 
     def _repr_html_(self) -> str:
         facts = {
@@ -84,6 +91,12 @@ def simulate(
     multiple: float = 0.0,
     separation: float = 40.0,
     shared: float = 0.875,
+    zero_point: float = 0.0,
+    tile_scatter: float = 0.0,
+    tile_size: float = 4.0,
+    step: float = 0.0,
+    gap: tuple[float, float] | None = None,
+    polarisation_index: float | None = None,
 ) -> Simulation:
     """Draw a Galactic sky, and observe it.
 
@@ -121,6 +134,13 @@ def simulate(
         separation: the median distance of a further component from the first, in arcseconds.
         shared: the share of the variance of φ_e that a host's components have in common. It
             matters only if `multiple` is above 0.
+        zero_point: what the last catalogue adds to every RM: the second survey, if there is one.
+        tile_scatter, tile_size: the largest catalogue is observed in tiles about so many degrees
+            across, whose offsets have this standard deviation.
+        step: the largest catalogue reports each RM modulo this, on the branch nearest to zero.
+        gap: the largest catalogue leaves out the rows whose RMs lie between these two values.
+        polarisation_index: each source gets a log-normal fractional polarisation, and its φ_e is
+            multiplied by this power of that over the median.
     """
     check_nside(nside)
     check_count("seed", seed)
@@ -145,13 +165,21 @@ def simulate(
     for name, value in shares.items():
         if value > 1:
             raise InputError(f"{name} must be at most 1, not {value}.")
+    check_number("tile_size", tile_size, above=0)
+    effects = Survey(
+        zero_point=zero_point,
+        tile_scatter=tile_scatter,
+        step=step,
+        gap=gap,
+        polarisation_index=polarisation_index,
+    )
     if split is not None:
         if like is None:
             raise InputError("a split needs real catalogues to split: give --like as well.")
         like = apply_split(like, split, seed)[0]
     # Each part has its own generator, so that an option leaves the other parts' draws alone.
-    layout_rng, sky_rng, patch_rng, row_rng, host_rng = map(
-        np.random.default_rng, np.random.SeedSequence(seed).spawn(5)
+    layout_rng, sky_rng, patch_rng, row_rng, host_rng, effects_rng = map(
+        np.random.default_rng, np.random.SeedSequence(seed).spawn(6)
     )
     catalog = _layout(like, sources, patches, field, centre, median_error, layout_rng)
     host = np.arange(len(catalog))
@@ -184,11 +212,17 @@ def simulate(
         # Dividing by t's 84% quantile puts 68% of the values within sigma_e.
         scale = sigma_e / stdtrit(_STUDENT_DOF, HIGH)
         phi_e = scale * row_rng.standard_t(_STUDENT_DOF, size)
+    polarisation = None
+    if polarisation_index is not None:
+        polarisation, factor = calibration.polarisation(host, polarisation_index, effects_rng)
+        phi_e = factor * phi_e
     if repeats:
         second, again = surveys.second_survey(catalog, repeats, layout_rng)
         catalog, size = surveys.joined([catalog, second]), size + len(again)
         phi_g, phi_e = (np.append(values, values[again]) for values in (phi_g, phi_e))
         host = np.append(host, host[again])
+        if polarisation is not None:
+            polarisation = np.append(polarisation, polarisation[again])
 
     assert catalog.vip is not None
     sip = np.flatnonzero(~catalog.vip)
@@ -196,18 +230,23 @@ def simulate(
     corrupted[row_rng.choice(sip, round(outlier_share * len(sip)), replace=False)] = True
     excess = np.where(corrupted, 20, 1)  # the paper's factor on the noise of a corrupted row
     noise = catalog.rm_err * excess * row_rng.normal(size=size)
+    offset, tile = calibration.offsets(catalog, effects, tile_size, effects_rng)
+    rm, wraps, kept = calibration.reported(catalog, phi_g + phi_e + offset + noise, effects)
     observed = Catalog(
         l=catalog.l,
         b=catalog.b,
-        rm=phi_g + phi_e + noise,
+        rm=np.asarray(rm, float),
         rm_err=catalog.rm_err,
         catalog=np.array(catalog.catalog),
         file=np.full(size, "simulation"),
-        row=np.arange(size),
+        row=np.cumsum(kept) - 1,
         source_id=catalog.source_id,
         vip=catalog.vip,
+        tile=tile,
+        polarisation=polarisation,
     )
-    return Simulation(observed, sigma_e, cl, amplitude_map, phi, phi_g, phi_e, corrupted, host)
+    of_rows: list[Any] = [x[kept] for x in (phi_g, phi_e, corrupted, host, offset, wraps)]
+    return Simulation(observed[kept], sigma_e, cl, amplitude_map, phi, *of_rows)
 
 
 def _shared_and_own(host: Ints, shared: float, law: str, rng: np.random.Generator) -> Floats:

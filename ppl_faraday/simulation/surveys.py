@@ -1,6 +1,7 @@
 """Positions and errors of simulated surveys. Their RMs are zero until they are observed."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -27,8 +28,11 @@ def _rows(l: np.ndarray, b: np.ndarray, error: np.ndarray, name: object, vip: Ma
 
 def joined(parts: list[Catalog]) -> Catalog:
     """The rows of several catalogues, one after another."""
-    columns = {n: np.concatenate([getattr(p, n) for p in parts]) for n in (*ROW_FIELDS, "vip")}
-    return replace(parts[0], host=None, max_frequency=None, **columns)  # type: ignore[arg-type]
+    columns: dict[str, Any] = {
+        n: np.concatenate([getattr(p, n) for p in parts]) for n in (*ROW_FIELDS, "vip")
+    }
+    columns |= dict.fromkeys(("host", "max_frequency", "tile", "polarisation"))
+    return replace(parts[0], **columns)
 
 
 def wide_survey(size: int, median_error: float, rng: np.random.Generator) -> Catalog:

@@ -19,6 +19,7 @@ from ppl_faraday.fitting.posterior import UnresolvedVariance
 from ppl_faraday.kernels.mixture import Mixture
 from ppl_faraday.multiscale.parts.noise import Measurements, NoiseParameters
 from ppl_faraday.multiscale.parts.rows import NoiseGroups, Rows
+from ppl_faraday.multiscale.parts.surveys import Conditions
 from ppl_faraday.multiscale.results.summary import INFLATION
 from ppl_faraday.oppermann.predict import GridPosterior
 from ppl_faraday.settings.model import Model, model_from_dict
@@ -45,13 +46,38 @@ def saved_model(summary: dict[str, Any]) -> Model:
     return replace(model, count_twice=settings.get("count_twice", not model.multiscale))
 
 
-def format_2_datasets(sources: int) -> dict[str, dict[str, Any]]:
-    """The datasets that multiscale.hdf5 lacks in format 2, where each source is its own host."""
-    return {
-        "rows": Rows.unlinked(sources),
-        "catalogs": {"low_frequency": np.zeros(0, int)},
-        "held": {"host_probability": np.zeros(sources)},
+def datasets_lacking(version: int, file: Mapping[str, Any]) -> dict[str, dict[str, Any]]:
+    """The datasets that multiscale.hdf5 lacks in an earlier format, by group.
+
+    Before format 4 no row has an offset, a step or a gap. In format 2 each source is its own host.
+    """
+    if version >= 4:
+        return {}
+    sources, names = len(file["rows/vectors"]), file["catalogs/names"][()]
+    none, zero = np.zeros(0, int), np.zeros(len(names))
+    certain = {"root": np.zeros((0, 0)), "entries": none, "columns": none}
+    certain["starts"] = np.zeros(sources + 1, int)
+    datasets: dict[str, dict[str, Any]] = {
+        "conditions": Conditions.plain(len(file["rows/rm"]))._asdict(),
+        "offsets": certain | {"values": np.zeros((len(file["law/log_sigma_e"]), 0))},
+        "wraps": certain,
+        "surveys": {
+            "names": names,
+            "groups": np.full(len(names), -1),
+            "step": zero,
+            "gap": np.zeros((len(names), 2)),
+            "polarisation": zero + np.nan,
+            "has_tiles": zero > 0,
+            "held": np.zeros((len(names), 3)),
+            "tiles": names[:0],
+            "tile_catalog": none,
+        },
     }
+    if version == 2:
+        datasets["rows"] = Rows.unlinked(sources)
+        datasets["catalogs"] = {"low_frequency": none}
+        datasets["held"] = {"host_probability": np.zeros(sources)}
+    return datasets
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -15,9 +15,13 @@ def write_simulation(simulation: Simulation, path: PathLike) -> None:
     """HDU 1 is the catalogue with each row's truth, HDU 2 the true maps, HDU 3 the spectrum."""
     catalog = simulation.catalog
     names = ("l", "b", "rm", "rm_err", "catalog", "vip")
-    truth = {"phi_g_true": simulation.phi_g, "phi_e_true": simulation.phi_e}
+    truth: dict[str, np.ndarray] = {"phi_g_true": simulation.phi_g, "phi_e_true": simulation.phi_e}
     columns = {name: np.asarray(getattr(catalog, name)) for name in names}
     labels = {"corrupted": simulation.corrupted, "host_true": simulation.host}
+    known = {"tile": catalog.tile, "fracpol": catalog.polarisation}
+    columns |= {name: values for name, values in known.items() if values is not None}
+    added = {"offset_true": simulation.offset, "wraps_true": simulation.wraps}
+    truth |= {name: values for name, values in added.items() if values.any()}
     rows = table_hdu(with_units(columns | truth | labels), "catalog")
     rows.header["SIGMA_E"] = simulation.sigma_e, "true extragalactic dispersion, rad/m2"
     maps = Table({"phi_true": simulation.phi, "amplitude_true": simulation.amplitude})

@@ -129,8 +129,8 @@ def test_a_samples_own_source_is_left_out_if_either_position_is_coarse(saved, co
     absorbed = np.median(np.abs(fit.at(against.l, against.b)[0] - hole))
     assert np.median(np.abs(table["phi"] - hole)) < 0.2 * absorbed
     if fit.multiscale:
-        joint = fit.multiscale.around(against, 30 * ARCSEC, link_rows(against)[1])
-        np.testing.assert_allclose(joint.left_out.mean, table["phi"])
+        joint = fit.multiscale.around(against, 30 * ARCSEC, link_rows(against)[1], against.catalog)
+        np.testing.assert_allclose(joint.left_out.phi, table["phi"])
         assert not np.isclose(joint.conditioning_set.measured.mean, 60).any()
     unseen = survey("new", 40, 30, seed=9)
     assert pf.score(fit, vstack([sample, unseen]))["n"][0] == pytest.approx(40, abs=5)

@@ -15,12 +15,12 @@ from ppl_faraday.multiscale.parts.likelihood import Likelihood
 
 
 @pytest.fixture(scope="module")
-def case(clustered):
-    """A problem with repeats and companions, its model, the fit's z, and the parameters there."""
-    problem = pf.multiscale_problem(clustered)
+def case(surveyed):
+    """A problem with links and every effect, its model, the fit's z, and the parameters there."""
+    problem = pf.multiscale_problem(surveyed)
     assert len(problem.rows.repeats) > 50 and len(problem.rows.companions) > 10
     model = LatentModel.of(pf.multiscale_model, problem)
-    z = model.join(clustered.multiscale.latent_mean)
+    z = model.join(surveyed.multiscale.latent_mean)
     return problem, model, z, model.constrain(problem, z[None])[0].draw(0)
 
 
@@ -73,9 +73,9 @@ def curvatures(case, gradient):
     likelihood = Likelihood(problem, parameters, NumPyBackend)
 
     def replicate():
-        rm = np.empty(len(problem.rows.rm))
-        rm[problem.rows.best_row] = likelihood.unlinked.draw(rng)
-        rm[problem.links.second_row] = likelihood.linked.draw(rng)
+        rows, rm = problem.rows, np.empty(len(problem.rows.rm))
+        rm[rows.best_row] = likelihood.best_rows.quantile_draw(*rng.random((2, len(rows.best_row))))
+        rm[rows.repeats] = likelihood.repeats.quantile_draw(*rng.random((2, len(rows.repeats))))
         return rm
 
     scores = [gradient(replicate(), np.ones(len(problem.rows.rm))) for _ in range(3000)]

@@ -25,11 +25,13 @@ from ppl_faraday.settings.model import NAMED_MODELS
 
 
 def awkward_problem(model):
-    """Repeats, hosts, trusted and other rows, wild values, a template and any predictions."""
+    """Repeats, hosts, trusted and other rows, wild values, a template, and a survey's effects."""
     rng = np.random.default_rng(0)
+    effects = {"tile_scatter": 3, "tile_size": 40, "polarisation_index": -0.5}
     rows = pf.simulate(
-        sky="continuous", sources=300, repeats=0.5, multiple=0.4, nside=2, seed=2
+        sky="continuous", sources=300, repeats=0.5, multiple=0.4, nside=2, seed=2, **effects
     ).catalog
+    model = replace(model, surveys=(pf.Survey(gap=(-3, 2)), pf.Survey(catalog="wide*", step=300)))
     rows.vip[:] = rng.random(len(rows)) < 0.3
     rows.rm[::40] += 3000 * rng.standard_t(2, len(rows.rm[::40]))
     problem = FitData.of(rows, model, (rng.lognormal(size=48),)).problem
@@ -72,7 +74,7 @@ def test_a_second_row_has_the_density_of_the_pair_over_that_of_the_first(is_comp
         noise = Mixture(noise_variances[[[which]]], np.zeros((1, 1)), noise_means[which])
         return Scatter(extragalactic, noise, own_share, shared_noise)
 
-    links = Links(*[None] * 6, is_companion, is_companion)
+    links = Links(*[None] * 6, is_companion, is_companion, None, None)
     first = Row(Moments(np.array([mean]), np.array([variance])), scatter(0))
     found = given_first(links, rms[:1], first, scatter(1), semivariance).log_density(rms[1:])
 
@@ -116,6 +118,9 @@ def test_predictive_gives_the_sites_and_replicates_that_the_density_expects(clus
         "noise_correlation",
         "error_scale",
         "floor",
+        "zero_point",
+        "tile_scatter",
+        "polarisation_index",
     }
     np.testing.assert_allclose(values["floor"][0], clustered.catalogs["error_floor"], atol=1e-9)
     amplitudes = clustered.multiscale.field.parameters.draw(0).amplitudes

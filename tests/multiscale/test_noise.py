@@ -10,8 +10,10 @@ from scipy.stats import t as student
 
 import ppl_faraday as pf
 from ppl_faraday._stats import ONE_SIGMA
+from ppl_faraday.catalog.repeats import leaders
 from ppl_faraday.multiscale.parts.noise import Measurements, NoiseParameters
 from ppl_faraday.multiscale.parts.rows import NoiseGroups, Rows
+from ppl_faraday.multiscale.parts.surveys import Conditions
 from ppl_faraday.multiscale.results.weights import Weights, reweigh
 
 
@@ -22,7 +24,19 @@ def law(dof=3.0, sigma_e=5.0):
         "noise_correlation": 0.1,
         "outlier_shares": [0.1, 0.03, 0.009, 0.001],
     }
-    return NoiseParameters(**{f"log_{name}": np.log([value]) for name, value in values.items()})
+    logs = {f"log_{name}": np.log([value]) for name, value in values.items()}
+    return NoiseParameters(**logs, polarisation_index=np.zeros(1), log_tile_scatter=np.zeros(1))
+
+
+def alike(size):
+    return Measurements(np.zeros(size, int), 1.0, True)
+
+
+def plain_rows(catalog):
+    size = len(catalog)
+    return Rows.of(
+        catalog, np.zeros(size, int), Conditions.plain(size), leaders(catalog), link=False
+    )
 
 
 def rows_of(b, rm, error, names="a", trusted=False):
@@ -34,14 +48,14 @@ def rows_of(b, rm, error, names="a", trusted=False):
 @given(st.floats(0.3, 300), st.floats(0.1, 100), st.booleans())
 @settings(derandomize=True, deadline=None)
 def test_sigma_e_holds_68_percent_whatever_the_tails(dof, sigma_e, heavy):
-    classes = law(dof, sigma_e).extragalactic(np.zeros(1, int), heavy)
+    classes = law(dof, sigma_e).extragalactic(alike(1), heavy)
     assert classes.within(np.array([sigma_e])) == pytest.approx(ONE_SIGMA, abs=1e-3)
 
 
 @pytest.mark.parametrize("dof", [2, 4, 10, 30])
 def test_heavy_tails_have_the_probabilities_of_students(dof):
     x = np.geomspace(0.01, 30, 200)
-    mixture = law(dof, 1).extragalactic(np.zeros(len(x), int), True)
+    mixture = law(dof, 1).extragalactic(alike(len(x)), True)
     exact = student(dof, scale=1 / student.ppf((1 + ONE_SIGMA) / 2, dof))
     np.testing.assert_allclose(mixture.within(x), 2 * exact.cdf(x) - 1, atol=0.015)
 
@@ -50,7 +64,7 @@ def test_heavy_tails_have_the_probabilities_of_students(dof):
 def test_heavy_tails_lose_little_likelihood_on_students_own_values(dof):
     """This Kullback–Leibler divergence is per source, and a Gaussian's is many times larger."""
     x = np.sinh(np.linspace(0, 6, 4001))
-    mixture = law(dof, 1).extragalactic(np.zeros(len(x), int), True)
+    mixture = law(dof, 1).extragalactic(alike(len(x)), True)
     exact = student(dof, scale=1 / student.ppf((1 + ONE_SIGMA) / 2, dof))
     lost = 2 * np.trapezoid(exact.pdf(x) * (exact.logpdf(x) - mixture.log_density(x)), x)
     assert -1e-4 < lost < 0.005
@@ -61,20 +75,20 @@ def test_heavy_tails_lose_little_likelihood_on_students_own_values(dof):
 def test_a_rows_law_is_a_density(trusted):
     x, group = np.sinh(np.linspace(-12, 12, 4001)), np.zeros(4001, int)
     noise = law().noise(Measurements(group, np.full(4001, 3.0), np.full(4001, trusted)))
-    density = np.exp(law().extragalactic(group, True).plus(noise).log_density(x))
+    density = np.exp(law().extragalactic(alike(4001), True).plus(noise).log_density(x))
     assert np.trapezoid(density, x) == pytest.approx(1, abs=1e-4)
 
 
 def test_weights_keep_the_mixtures_pull_and_on_average_its_information():
     residual = np.sinh(np.linspace(0.001, 10, 3000))
     catalog = rows_of(np.linspace(-80, 80, 3000), residual, 3.0)
-    rows, variance = Rows.of(catalog, np.zeros(3000, int), link=False), np.full(3000, 30.0)
+    rows, variance = plain_rows(catalog), np.full(3000, 30.0)
     weights = reweigh(rows, law(), True, Weights.plain(rows), 0 * variance, variance)[0]
     scatter, value = (
         x[rows.source] for x in weights.observations(rows, law()).as_neighbours(law(), rows)
     )
 
-    source, noise = law().extragalactic(rows.group, True), law().noise(rows.measurements())
+    source, noise = law().extragalactic(alike(3000), True), law().noise(rows.measurements())
     total = 30 + source.variance[:, None] + noise.variance
 
     def log_density(shift=0.0):
@@ -89,7 +103,7 @@ def test_weights_keep_the_mixtures_pull_and_on_average_its_information():
 
 def test_repeated_rows_single_out_the_wrong_one():
     catalog = rows_of([20.0] * 3, [50.0, 52, -600], [2.0, 3, 1], ["a", "b", "c"])
-    rows = Rows.of(catalog, np.zeros(3, int))
+    rows = plain_rows(catalog)
     weights = Weights.plain(rows)
     for _ in range(8):
         new, outlier = reweigh(rows, law(), True, weights, np.zeros(1), np.full(1, 1e5))

@@ -101,8 +101,7 @@ def test_new_rows_join_the_fit_as_dense_algebra_says(clustered):
         exact = dense_bands.Exact(field, number, kept)
         amplitude = exact.amplitude_at(vectors)
         cross = dense_bands.covariance(exact.vectors, exact.amplitude, vectors, amplitude)
-        covariance = dense_bands.covariance(vectors, amplitude, vectors, amplitude)
-        covariance -= cross.T @ dense_bands.cho_solve(exact.factor, cross)
+        covariance = exact.covariance(vectors)
         inverse = np.linalg.inv(covariance + 148 * np.eye(len(l)))
         means.append(144 * inverse @ (rm - exact.alpha @ cross))
         variances.append(144 - 144**2 * inverse.diagonal())
@@ -121,10 +120,7 @@ def test_draws_without_a_prior_have_the_foregrounds_correlations(clustered):
 
     field, vectors = clustered.multiscale.field, unit_vectors(l, b)
     exact = dense_bands.Exact(field, 0, np.ones(len(field.rows.vectors), bool))
-    amplitude = exact.amplitude_at(vectors)
-    cross = dense_bands.covariance(exact.vectors, exact.amplitude, vectors, amplitude)
-    covariance = dense_bands.covariance(vectors, amplitude, vectors, amplitude)
-    covariance -= cross.T @ dense_bands.cho_solve(exact.factor, cross)
+    covariance = exact.covariance(vectors)
     std = np.sqrt(covariance.diagonal())
     correlation = covariance / np.outer(std, std)
     assert np.triu(correlation, 1).max() > 0.4

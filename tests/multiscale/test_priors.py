@@ -12,20 +12,32 @@ import ppl_faraday as pf
 from ppl_faraday.kernels.jax_runtime import double_precision
 from ppl_faraday.multiscale.inference.latent import LatentModel
 from ppl_faraday.multiscale.parts.fit_data import FitData
-from ppl_faraday.multiscale.parts.priors import _log_half_cauchy, sample_amplitudes, sample_noise
+from ppl_faraday.multiscale.parts.priors import (
+    _log_half_cauchy,
+    sample_amplitudes,
+    sample_noise,
+    sample_offsets,
+)
 from ppl_faraday.multiscale.parts.problem import Parameters
 from ppl_faraday.settings.model import NAMED_MODELS
 
 
 def parameters_at(problem, sites):
     with double_precision(), handlers.substitute(data=sites):
-        parameters = Parameters(sample_amplitudes(problem)[0], sample_noise(problem)[0])
+        noise = sample_noise(problem)[0]
+        parameters = Parameters(
+            sample_amplitudes(problem)[0], noise, sample_offsets(problem, noise)[0]
+        )
     return np.concatenate([np.ravel(x) for x in jax.tree.leaves(parameters)])
 
 
 @pytest.fixture(scope="module")
 def problem():
-    rng, rows = np.random.default_rng(0), pf.simulate(sources=600, multiple=0.2, nside=2).catalog
+    rng, effects = (
+        np.random.default_rng(0),
+        {"tile_scatter": 1, "tile_size": 40, "polarisation_index": 0},
+    )
+    rows = pf.simulate(sources=600, multiple=0.2, nside=2, **effects).catalog
     return FitData.of(rows, NAMED_MODELS["multiscale"], (rng.lognormal(size=48),)).problem
 
 

@@ -24,6 +24,7 @@ from ppl_faraday.mcmc.adaptation import Objective, adapt, transported
 from ppl_faraday.mcmc.transport import TransportMap
 from ppl_faraday.multiscale.inference.optimiser import Gaussian, Optimiser
 from ppl_faraday.multiscale.parts.fit_data import FitData
+from ppl_faraday.multiscale.parts.noise import NoiseParameters
 from ppl_faraday.multiscale.parts.priors import Role
 from ppl_faraday.multiscale.parts.problem import Moments, Parameters
 from ppl_faraday.multiscale.results.dispersion import ReportedDispersion, white_scatter
@@ -183,6 +184,15 @@ class Approximation:
         x = transported(self.transport, scores)[0] if self.transport else scores @ regression.root.T
         return self.mean + regression.moved_to(offsets, x)
 
+    def _with_scales(self, noise: NoiseParameters) -> NoiseParameters:
+        """Draws of the noise, with the Gaussian's spread in the scale that `sample` holds fixed."""
+        if not len(self.optimiser.data.surveys.tiles):
+            return noise
+        shape = len(noise.log_tile_scatter), len(self.mean)
+        white = Stream.GUIDE.rng(self.optimiser.seed, 0).normal(size=shape)
+        free = self.optimiser.constrain(self.mean + self.gaussian.offsets(white))[0]
+        return replace(noise, log_tile_scatter=free.noise.log_tile_scatter)
+
     def draws(self) -> Draws:
         """The posterior of the parameters, as a fit's results are made from it."""
         optimiser = self.optimiser
@@ -190,7 +200,8 @@ class Approximation:
         many, added = optimiser.constrain(self.sample(_MANY_PAIRS))
         return Draws(
             parameters=optimiser.constrain(few)[0],
-            noise=many.noise,
+            noise=self._with_scales(many.noise),
+            offsets=many.offsets,
             added=added,
             latent_mean=optimiser.latent.split(self.mean),
             frozen=self.frozen,
@@ -208,7 +219,7 @@ def _quantities(data: FitData, reported: ReportedDispersion) -> Callable[[Parame
     mean_layer_weights = data.basis.mean_layer_weights(features)
 
     def quantities(sets: Parameters) -> Floats:
-        amplitudes, noise = sets
+        amplitudes, noise, _ = sets
         levels = mean_column @ amplitudes.coefficients
         levels += amplitudes.knots @ mean_layer_weights.T @ amplitudes.loading[0]
         if reported.is_limit:

@@ -98,7 +98,8 @@ def posterior_groups(
         "log_amplitude": labelled(amplitude, "position"),
     }
     # z means nothing without the priors and the user's function that it was drawn under.
-    for name, values in (parameters.amplitudes._asdict() | vars(parameters.noise)).items():
+    stored = parameters.amplitudes._asdict() | vars(parameters.noise)
+    for name, values in (stored | {"offsets": parameters.offsets}).items():
         dims = (f"{name}_dim_{i}" for i in range(values.ndim - 1))
         latent[name] = labelled(values.astype(np.float32), *dims)
     kept = spaced(len(followed), MOST_VALUES // len(level))
@@ -118,16 +119,20 @@ def posterior_groups(
     groups["catalogs"] = xr.Dataset(
         {
             name: labelled(values[:, data.groups.entries], "catalog")
-            for name, values in _catalog_variables(data, parameters.noise).items()
+            for name, values in _catalog_variables(data, parameters).items()
         },
         steps | {"catalog": data.groups.names},
     )
     return groups
 
 
-def _catalog_variables(data: FitData, noise: NoiseParameters) -> dict[str, Floats]:
+def _catalog_variables(data: FitData, parameters: Parameters) -> dict[str, Floats]:
     """The variables in the group `catalogs`; each of shape (draws, groups)."""
-    variables = noise.by_name()
+    noise = parameters.noise
+    variables = noise.by_name() | {"zero_point": parameters.offsets[:, len(data.surveys.tiles) :]}
+    for name, fitted in data.problem.calibration.fitted.items():
+        if not len(fitted):
+            del variables[name]
     variables["outlier_share"] = np.exp(noise.log_outlier_shares).sum(axis=-1)
     extreme_odds = variables.pop("extreme")
     variables["extreme_share"] = extreme_odds / (1 + extreme_odds)
@@ -173,17 +178,21 @@ def average(
     z, chosen = stored.pop("z"), spaced(groups["posterior"]["sigma_e"].size, sets)
     del stored["log_amplitude"]
     amplitudes = Amplitudes._make(map(stored.pop, Amplitudes._fields))
+    offsets = stored.pop("offsets")
     noise = NoiseParameters(**stored)
 
     def mean_and_chosen(values: Floats) -> Floats:
         return np.concatenate([values.mean(axis=0, keepdims=True), values[chosen]])
 
     parameters = Parameters(
-        Amplitudes._make(map(mean_and_chosen, amplitudes)), noise.map(mean_and_chosen)
+        Amplitudes._make(map(mean_and_chosen, amplitudes)),
+        noise.map(mean_and_chosen),
+        mean_and_chosen(offsets),
     )
     draws = Draws(
         parameters=parameters,
         noise=noise,
+        offsets=offsets,
         added={},
         latent_mean=split_sites(json.loads(groups["latent"].attrs["sites"]), z.mean(axis=0)),
         frozen=data.first_predictions(parameters.draw(0)),

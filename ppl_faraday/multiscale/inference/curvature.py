@@ -5,9 +5,9 @@ distribution that the model gives that row. So F is estimated from a sample of t
 replicate of its RM.
 
 A row's density depends on θ through a few local numbers: the foreground's mean and variance at its
-source, and the parameters of its catalogue. The derivatives by those are forward differences of the
-likelihood's own functions, for all rows at once. The kriging's adjoint then carries them on to the
-neighbours. Nothing here knows what any parameter means.
+source, its offset, and its catalogue's parameters. The derivatives by those are forward differences
+of the likelihood's own functions, for all rows at once. The kriging's adjoint then carries them on
+to the neighbours. Nothing here knows what any parameter means.
 """
 
 from collections.abc import Callable
@@ -22,7 +22,7 @@ from ppl_faraday.kernels.backend import NumPyBackend
 from ppl_faraday.kernels.bands import BANDS
 from ppl_faraday.kernels.compiling import compiled
 from ppl_faraday.kernels.kriging import derivatives, records
-from ppl_faraday.kernels.mixture import Mixture
+from ppl_faraday.kernels.reporting import Reported, Reporting
 from ppl_faraday.multiscale.parts.likelihood import Likelihood, Row, alone, linked
 from ppl_faraday.multiscale.parts.problem import Moments, MultiscaleProblem, Parameters
 from ppl_faraday.resources import thread_map
@@ -37,7 +37,7 @@ _AT_ONCE, _IN_A_PRODUCT = 4096, 128
 _NEGLIGIBLE = 0.002
 
 #: Gives each of some rows a value, from the rows' distributions.
-Replicate = Callable[[Mixture], tuple[Floats, Floats]]
+Replicate = Callable[[Reported], tuple[Floats, Floats]]
 
 
 def information(
@@ -73,15 +73,17 @@ def information(
     return np.add(*thread_map(of_half, range(2)))
 
 
-def _replicate(rng: np.random.Generator, distribution: Mixture) -> tuple[Floats, Floats]:
+def _replicate(rng: np.random.Generator, distribution: Reported) -> tuple[Floats, Floats]:
     """A value for each row, and its importance weight.
 
     A variance is told mostly by the values far out. So they are drawn with three times the
     variance, which makes the estimate eight times as precise.
     """
-    wider = distribution._replace(variance=3 * distribution.variance)
+    measured = distribution.measured
+    wider = measured._replace(variance=3 * measured.variance)
     value = wider.draw(rng)
-    return value, np.exp(distribution.log_density(value) - wider.log_density(value))
+    log_density = measured.log_density(value) - distribution.log_chance_outside()
+    return value, np.exp(log_density - wider.log_density(value)) * ~distribution.within_gap(value)
 
 
 def _add_products(scores: sparse.csr_array, negligible: float, total: Floats) -> None:
@@ -111,12 +113,14 @@ class Scores:
     def __init__(self, problem: MultiscaleProblem, parameters: Parameters) -> None:
         self.problem, self.parameters = problem, parameters
         self.table = parameters.noise.table()
-        self.size = parameters.amplitudes.coefficients.size + len(parameters.amplitudes.knots)
-        self.size += self.table.size
+        self.size = sum(part.size for part in parameters.parts().values())
+        self.design = problem.rows.conditions.design(len(parameters.offsets))
+        self.design_of_sources = self.design[problem.rows.best_row]
 
         likelihood = Likelihood(problem, parameters, NumPyBackend)
         value, variance = likelihood.as_neighbours
         self.foreground, self.log_amplitude = likelihood.foreground, likelihood.log_amplitude
+        self.offset, self.first_rm = likelihood.offset, likelihood.first_rm
         self.points = records(problem.rows.vectors, self.log_amplitude, variance, value)
 
         def neighbour_slopes(step: Floats) -> Floats:
@@ -146,38 +150,46 @@ class Scores:
         return [(chosen, method(chosen, replicate)) for chosen, method in sorts if len(chosen)]
 
     def _local(self, rows: Ints) -> Floats:
-        """Each row's foreground mean, its log variance, and then the parameters of its group."""
+        """Each row's foreground mean, its log variance, its offset, and its group's parameters."""
         mean, variance = self.foreground.at(self.problem.rows.source[rows])
-        return np.column_stack([mean, np.log(variance), self.table[self.problem.rows.group[rows]]])
+        of_group = self.table[self.problem.rows.group[rows]]
+        return np.column_stack([mean, np.log(variance), self.offset[rows], of_group])
 
     def _row(self, rows: Ints, local: Floats) -> Row:
-        """The inverse of `_local`, with a group for each row."""
+        """The inverse of `_local`, with a group for each row, and without the offset."""
         measurements = self.problem.rows.measurements(rows)._replace(group=slice(None))
-        noise = self.parameters.noise.with_table(local[:, 2:])
+        noise = self.parameters.noise.with_table(local[:, 3:])
         foreground = Moments(local[:, 0], np.exp(local[:, 1]))
         return Row(foreground, noise.scatter(measurements, self.problem.heavy))
 
     def _of_unlinked(self, rows: Ints, replicate: Replicate) -> sparse.csr_array:
+        reporting = self.problem.rows.conditions.of_rows(rows).reporting()
+
+        def distribution(local: Floats) -> Reported:
+            return Reported(alone(self._row(rows, local)).widened(0.0, local[:, 2]), reporting)
+
         local = self._local(rows)
-        slopes = _slopes_of(alone(self._row(rows, local)), replicate)
-        return self._by_parameters(rows, slopes(lambda x: alone(self._row(rows, x)), local))
+        slopes = _slopes_of(distribution(local), replicate)
+        return self._by_parameters(rows, slopes(distribution, local))
 
     def _of_linked(self, rows: Ints, replicate: Replicate) -> sparse.csr_array:
         links = self.problem.links.of(self.link_of_row[rows])
-        first_rows, log_amplitude = links.first_row, self.log_amplitude[links.first_source]
-        first_local, second_local = self._local(first_rows), self._local(rows)
-        distribution = partial(
-            linked,
-            links,
-            self.problem.rows.rm[first_rows],
-            first=self._row(first_rows, first_local),
-            second=self._row(rows, second_local),
-            semivariance=links.semivariance(log_amplitude),
-        )
-        slopes = _slopes_of(distribution(), replicate)
-        by_first = slopes(lambda x: distribution(first=self._row(first_rows, x)), first_local)
-        by_second = slopes(lambda x: distribution(second=self._row(rows, x)), second_local)
-        by_logs = slopes(lambda x: distribution(semivariance=links.semivariance(x)), log_amplitude)
+        first_rows, reporting = links.first_row, Reporting.of(links.step, links.gap)
+        first_rm = self.first_rm[self.link_of_row[rows]] + self.offset[first_rows]
+
+        def distribution(first: Floats, second: Floats, log_amplitude: Floats) -> Reported:
+            pair = self._row(first_rows, first), self._row(rows, second)
+            mixture = linked(
+                links, first_rm - first[:, 2], *pair, links.semivariance(log_amplitude)
+            )
+            return Reported(mixture.widened(0.0, second[:, 2]), reporting)
+
+        first, second = self._local(first_rows), self._local(rows)
+        logs = self.log_amplitude[links.first_source]
+        slopes = _slopes_of(distribution(first, second, logs), replicate)
+        by_first = slopes(lambda x: distribution(x, second, logs), first)
+        by_second = slopes(lambda x: distribution(first, x, logs), second)
+        by_logs = slopes(lambda x: distribution(first, second, x), logs)
         through_first = self._by_parameters(first_rows, by_first, by_logs)
         return through_first + self._by_parameters(rows, by_second)
 
@@ -199,16 +211,21 @@ class Scores:
         by_layers = _by_point(members, by_logs @ amplitudes.loading.T, len(self.points))
         by_knots = by_layers @ problem.features.bumps.as_scipy(len(amplitudes.knots))
         by_noise = _by_point(members, by_measurements, len(self.points)) @ self.neighbour_slopes
-        by_noise += self._by_table(problem.rows.group[rows], by_local[:, 2:])
-        parts = sparse.csr_array(by_coefficients.reshape(len(rows), -1)), by_knots, by_noise
-        return sparse.hstack(parts, format="csr")
+        by_noise += self._by_table(problem.rows.group[rows], by_local[:, 3:])
+
+        # A neighbour's value is its RM less its offset.
+        by_values = _by_point(members, by_measurements[..., 1:], len(self.points))
+        by_offsets = sparse.diags_array(by_local[:, 2]) @ self.design[rows]
+        by_offsets -= by_values @ self.design_of_sources
+        by_coefficients = sparse.csr_array(by_coefficients.reshape(len(rows), -1))
+        return sparse.hstack([by_coefficients, by_knots, by_noise, by_offsets], format="csr")
 
     def _by_table(self, group: Ints, by_columns: Floats) -> sparse.csr_array:
         """Derivatives by the parameters of each one's own group, among those of all groups."""
         return _by_point(group[:, None], by_columns[:, None], len(self.table))
 
 
-def _slopes_of(central: Mixture, replicate: Replicate) -> Callable[..., Floats]:
+def _slopes_of(central: Reported, replicate: Replicate) -> Callable[..., Floats]:
     """A function that differentiates the log density of a replicate of each row.
 
     It takes the rows' distribution as a function of an array of shape (rows, n), and the value of
@@ -217,7 +234,7 @@ def _slopes_of(central: Mixture, replicate: Replicate) -> Callable[..., Floats]:
     value, weight = replicate(central)
     log_density = central.log_density(value)
 
-    def slopes(distribution: Callable[[Floats], Mixture], at: Floats) -> Floats:
+    def slopes(distribution: Callable[[Floats], Reported], at: Floats) -> Floats:
         steps = _STEP * np.eye(at.shape[1])
         nudged = np.array([distribution(at + step).log_density(value) for step in steps])
         return ((nudged - log_density) * np.sqrt(weight) / _STEP).T

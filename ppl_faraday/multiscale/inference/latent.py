@@ -35,6 +35,7 @@ class Site(NamedTuple):
     shape: tuple[int, ...]
     role: Role
     one_for_each: str | None
+    stride: float
 
 
 def is_latent(site: Mapping[str, Any]) -> bool:
@@ -120,13 +121,32 @@ class LatentModel:
         return self.join({x.name: np.ones(x.shape) for x in self.sites if x.role == role}) > 0
 
     @cached_property
-    def _knots(self) -> Mask:
-        sites = [site for site in self.sites if site.one_for_each == "knot"]
-        return self.join({site.name: np.ones(site.shape) for site in sites}) > 0
+    def strides(self) -> Floats:
+        """The most that a step may move each entry of z."""
+        return self.join({site.name: np.full(site.shape, site.stride) for site in self.sites})
 
     def trace(self, problem: MultiscaleProblem, z: Any) -> dict[str, Any]:
         """The model's trace at z. The likelihood is computed only if it is asked for."""
         return handlers.trace(handlers.substitute(self.function, self.split(z))).get_trace(problem)
+
+    def log_scales(self, problem: MultiscaleProblem, z: Any) -> Any:
+        """For each entry of z, the log of the scale that makes an offset of it, or 0; in JAX."""
+        trace = self.trace(problem, z)
+        scales = [
+            trace[name]["infer"].get("log_scale", jnp.zeros(shape))
+            for name, shape in self.shapes.items()
+        ]
+        return jnp.concatenate([jnp.ravel(scale) for scale in scales])
+
+    def moved(self, problem: MultiscaleProblem, z: Floats, move: Floats, start: Floats) -> Floats:
+        """z after a move, which changes the offsets as it would to first order at `start`.
+
+        An offset is its entry x times a scale. Where the data fix that product, a straight move
+        would miss it. If the log scale changes by δ, x goes to (x + x_start δ + move) exp(−δ).
+        """
+        with double_precision():
+            before, after = (np.asarray(_log_scales(problem, self, x)) for x in (z, z + move))
+        return (z + start * (after - before) + move) * np.exp(before - after)
 
     def log_density(self, problem: MultiscaleProblem, z: Floats) -> tuple[float, Floats]:
         """The model's log density at z, and its gradient."""
@@ -160,21 +180,31 @@ class LatentModel:
     def jacobian(self, problem: MultiscaleProblem, z: Floats) -> sparse.csr_array:
         """J, the derivatives of the flat parameters by z; shape (parameters, entries of z).
 
-        A knot's latent value moves that knot alone, so one difference serves all the knots.
+        The latent value of a knot or a tile moves that one alone, so one difference serves all.
         """
-        others, knots = np.flatnonzero(~self._knots), np.flatnonzero(self._knots)
+        parts = self.constrain(problem, z[None])[0].parts()
+        sizes = [part.size for part in parts.values()]
+        starts = dict(zip(parts, np.cumsum([0, *sizes]), strict=False))
+        local = [site for site in self.sites if site.one_for_each in ("knot", "tile")]
+        own_place = self.join(
+            {
+                site.name: 1 + starts[str(site.one_for_each)] + np.arange(*site.shape)
+                for site in local
+            }
+        ).astype(int)
+        others, alone = np.flatnonzero(own_place == 0), np.flatnonzero(own_place)
 
         def along(moves: Any) -> sparse.coo_array:
             slopes = self.slopes(problem, z, moves)
             return sparse.coo_array(np.where(np.abs(slopes) > 1e-8, slopes, 0))  # else rounding
 
-        parts = np.split(others, range(_BATCH - 1, len(others), _BATCH - 1))
-        moves = [part[:, None] == np.arange(len(z)) for part in parts]
-        of_knots = along(self._knots[None])
+        batches = np.split(others, range(_BATCH - 1, len(others), _BATCH - 1))
+        moves = [batch[:, None] == np.arange(len(z)) for batch in batches]
         of_others = sparse.vstack(thread_map(along, moves), format="coo")
-        places = np.append(of_others.col, of_knots.col), np.append(others[of_others.row], knots)
-        slopes = np.append(of_others.data, of_knots.data)
-        return sparse.csr_array((slopes, places), (of_knots.shape[1], len(z)))
+        moved = own_place[alone] - 1
+        of_local = self.slopes(problem, z, own_place[None] > 0)[0, moved]
+        places = np.append(of_others.col, moved), np.append(others[of_others.row], alone)
+        return sparse.csr_array((np.append(of_others.data, of_local), places), (sum(sizes), len(z)))
 
     def prior_terms(
         self, problem: MultiscaleProblem, z: Floats, direction: Floats
@@ -226,6 +256,11 @@ _FOR_MANY_ROWS = serial_jit(_log_density, QUICKER, static_argnames="model")
 def _log_density_for(problem: MultiscaleProblem) -> serial_jit:
     """`_log_density`, compiled as well as the number of rows repays."""
     return _FOR_FEW_ROWS if len(problem.rows.rm) < 1000 else _FOR_MANY_ROWS
+
+
+@partial(serial_jit, options=QUICKEST, static_argnames="model")
+def _log_scales(problem: MultiscaleProblem, model: LatentModel, z: Any) -> Any:
+    return model.log_scales(problem, z)
 
 
 @partial(serial_jit, options=QUICKER, static_argnames="model")

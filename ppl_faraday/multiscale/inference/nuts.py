@@ -65,12 +65,17 @@ class FullTarget:
         return rng.normal(size=len(self.mean))
 
     def latent(self, white: Any) -> tuple[Any, Any]:
-        """The latent vector z, and the log Jacobian up to a constant."""
-        offset = self.root @ white.astype(np.float32)
-        if self.transport is None:
-            return self.mean + offset, 0.0
-        x, log_jacobian = self.transport.parameters(self.regression.scores @ offset)
-        return self.mean + self.regression.moved_to(offset, x), log_jacobian
+        """The latent vector z, and the log Jacobian up to a constant.
+
+        As in `LatentModel.moved`, an offset's entry follows its scale along a curve. That is a
+        shear, whose Jacobian is 1.
+        """
+        move, log_jacobian = self.root @ white.astype(np.float32), 0.0
+        if self.transport is not None:
+            x, log_jacobian = self.transport.parameters(self.regression.scores @ move)
+            move = self.regression.moved_to(move, x)
+        before, after = (self.model.log_scales(self.problem, self.mean + x) for x in (0, move))
+        return self.mean * (jnp.exp(before - after) + after - before) + move, log_jacobian
 
     def potential(self, white: Any) -> Any:
         """Minus the log posterior."""

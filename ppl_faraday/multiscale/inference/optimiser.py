@@ -4,10 +4,11 @@ The posterior of the latent vector z is approximated by a Gaussian. At the best 
 is the expected curvature of the log density. So it is set from the Fisher information and not
 learned, which would take thousands of updates. The mean follows the natural gradient of the ELBO.
 
-That gradient is averaged over the amplitudes alone. The other sites have a curved joint posterior
-with those, and a Gaussian that has to lie inside such a valley slides to one of its ends. So they
-are taken at their mode: the noise, since σ_e² and the smallest bands' variance add up to what the
-data see, and the scales, since they multiply the knots. `approximation` then follows the valley.
+That gradient is averaged over the amplitudes and offsets alone. The other sites have a curved
+posterior with those, and a Gaussian that has to lie inside such a valley slides to one of its ends.
+So they are taken at their mode: the noise, since σ_e² and the smallest bands' variance add up to
+what the data see, and the scales, since they multiply other sites. `approximation` then follows the
+valley.
 """
 
 from collections.abc import Callable, Iterator
@@ -25,10 +26,10 @@ from ppl_faraday._types import Floats
 from ppl_faraday.errors import InputError
 from ppl_faraday.kernels.jax_runtime import double_precision
 from ppl_faraday.multiscale.inference.curvature import information
-from ppl_faraday.multiscale.inference.start import carry_over
+from ppl_faraday.multiscale.inference.start import carry_over, first_guess
 from ppl_faraday.multiscale.inference.user_model import describe, latent_model
 from ppl_faraday.multiscale.parts.fit_data import FitData
-from ppl_faraday.multiscale.parts.priors import Role, first_guess
+from ppl_faraday.multiscale.parts.priors import Role
 from ppl_faraday.multiscale.parts.problem import Moments, MultiscaleProblem, Parameters
 from ppl_faraday.multiscale.results.dispersion import ReportedDispersion
 from ppl_faraday.multiscale.results.posterior import MultiscalePosterior
@@ -53,6 +54,7 @@ PARTS = {
     "amplitude": "the amplitude over the sky",
     "sigma_e": "sigma_e",
     "noise": "the catalogues' noise",
+    "offsets": "the zero points and the tiles' offsets",
 }
 
 #: After each step: σ_e; the rms change of the log of each part and of the predicted variances;
@@ -87,8 +89,8 @@ class Gaussian:
         """The covariance times a vector or a matrix."""
         return cho_solve((self.root, True), values, check_finite=False)
 
-    def within_trust_radius(self, move: Floats) -> Floats:
-        """The nearest move, in this Gaussian's metric, that stays within the trust radius.
+    def within(self, radius: Floats, move: Floats) -> Floats:
+        """The nearest move, in this Gaussian's metric, that keeps each entry within its `radius`.
 
         The entries A that leave it are put on its edge, and the others make up for them, as in
         conditioning: move − Σ_·A Σ_AA⁻¹ excess. That can push other entries out, so it is done
@@ -96,14 +98,16 @@ class Gaussian:
         """
         on_edge, limited = np.zeros(len(move), bool), move
         for _ in range(3):
-            beyond = np.abs(limited) > 1.05 * _TRUST_RADIUS
+            beyond = np.abs(limited) > 1.05 * radius
             if not beyond.any():
                 return limited
             on_edge |= beyond
-            columns = self.covariance_times(np.eye(len(move))[:, on_edge])
-            excess = move[on_edge] - np.sign(limited[on_edge]) * _TRUST_RADIUS
+            columns = self.covariance_times(
+                np.arange(len(move))[:, None] == np.flatnonzero(on_edge)
+            )
+            excess = move[on_edge] - np.sign(limited[on_edge]) * radius[on_edge]
             limited = move - columns @ np.linalg.solve(columns[on_edge], excess)
-        return limited / max(1, np.abs(limited).max() / _TRUST_RADIUS)
+        return limited / max(1, np.abs(limited / radius).max())
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -219,13 +223,14 @@ class Optimiser:
         """Renew the precision, move the mean, and renew the frozen predictions."""
         rng = Stream.STEPS.rng(self.seed, len(state.history))
         push = state.momentum * state.move
-        start = state.mean + push / max(1, np.abs(push).max())
+        push /= max(1, np.abs(push).max())
+        start = self.latent.moved(self._on_device, state.mean, push, state.mean)
         precision = self.curvature_at_a_draw(start, state.precision, state.frozen, rng)
         if state.is_near:
             precision = (precision + state.precision) / 2
         gaussian = Gaussian(precision)
         mean, elbo = self._updated(start, state, gaussian, rng)
-        predicted, variance = self.data.likelihood(self.parameters(mean), state.frozen).foreground
+        predicted, variance = self.data.likelihood(self.parameters(mean), state.frozen).predicted
         move = mean - state.mean
 
         record = self._changes(state.mean, mean, gaussian)
@@ -258,12 +263,13 @@ class Optimiser:
         Each update is a share of Newton's step, and the shares add up to 1.5. So a step covers most
         of the way to the maximum, and a small step means that the maximum is near.
         """
-        problem, densities = self.problem(state.frozen), []
+        problem, densities, start = self.problem(state.frozen), [], mean
+        radius = np.minimum(_TRUST_RADIUS, self.latent.strides / state.updates)
         for offset in self.amplitude_offsets(gaussian, state.updates, rng):
             density, gradient = self.averaged(problem, mean, offset[None])
             if np.isfinite(density) and np.isfinite(gradient).all():
                 move = 1.5 / state.updates * gaussian.covariance_times(gradient)
-                mean = mean + gaussian.within_trust_radius(move)
+                mean = self.latent.moved(problem, mean, gaussian.within(radius, move), start)
                 densities.append(density)
         if not densities:
             suspects = ", or a term of numpyro_model that is not finite" * bool(self.description)
@@ -343,6 +349,7 @@ class Optimiser:
             "amplitude": log_amplitude,
             "sigma_e": table[..., 0],
             "noise": table[..., 1:],
+            "offsets": sets.offsets,
         }
         draws = sets.draw(slice(2, None)).noise
         record = {"sigma_e": ReportedDispersion.of(self.data.rows, draws).value}

@@ -61,8 +61,7 @@ def without(
             f"only {kept.sum()} of the fit's sources lie beyond the last edge, which is too few to "
             "fit the foreground to. Lower the last edge of --bins, or use fewer objects."
         )
-    data = FitData(rows.of_sources(kept), data.basis, data.groups, data.model)
-    return fitted(fit, data, function, progress)
+    return fitted(fit, data.replace(rows=rows.of_sources(kept)), function, progress)
 
 
 def part_names(catalogs: np.ndarray, parts: Ints) -> np.ndarray:
@@ -96,7 +95,7 @@ def with_own_scatter(data: FitData, catalogs: np.ndarray, parts: Ints) -> FitDat
     low = np.append(groups.low_frequency, separate[np.isin(parents[chosen], groups.low_frequency)])
     order = np.argsort(names)
     groups = NoiseGroups(names[order], entries[order], low, separate)
-    return FitData(rows._replace(group=group), data.basis, groups, data.model)
+    return data.replace(rows=rows._replace(group=group), groups=groups)
 
 
 def fitted(fit: Fit, data: FitData, function: Callable[..., Any] | None, progress: bool) -> Refit:
@@ -118,4 +117,4 @@ def fitted(fit: Fit, data: FitData, function: Callable[..., Any] | None, progres
     draws = Approximation(solver, state.mean, state.precision, state.frozen).draws()
     del solver
     data.drop_graph()
-    return Refit(predictor(data, draws)[0], warnings)
+    return Refit(predictor(data, draws).posterior, warnings)

@@ -3,18 +3,21 @@
 import gc
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from ppl_faraday._types import Floats, Ints, Mask
+from ppl_faraday.catalog.repeats import leaders
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.kernels.backend import NumPyBackend
 from ppl_faraday.kernels.graph import Graph
 from ppl_faraday.kernels.neighbours import earlier_neighbours, spread_order
 from ppl_faraday.multiscale.parts.amplitude import AmplitudeBasis
 from ppl_faraday.multiscale.parts.likelihood import Likelihood
-from ppl_faraday.multiscale.parts.problem import Moments, MultiscaleProblem, Parameters
+from ppl_faraday.multiscale.parts.problem import Calibration, Moments, MultiscaleProblem, Parameters
 from ppl_faraday.multiscale.parts.rows import NoiseGroups, Rows
+from ppl_faraday.multiscale.parts.surveys import HELD, Surveys, with_source_polarisation
 from ppl_faraday.resources import return_freed_memory, thread_count
 from ppl_faraday.settings.model import Model
 
@@ -27,19 +30,28 @@ class FitData:
     """
 
     def __init__(
-        self, rows: Rows, basis: AmplitudeBasis, groups: NoiseGroups, model: Model
+        self, rows: Rows, basis: AmplitudeBasis, groups: NoiseGroups, surveys: Surveys, model: Model
     ) -> None:
-        self.rows, self.basis, self.groups, self.model = rows, basis, groups, model
+        self.rows, self.basis, self.groups = rows, basis, groups
+        self.surveys, self.model = surveys, model
         self.typical = basis.features(rows.typical_vectors)
 
     @classmethod
     def of(cls, catalog: Catalog, model: Model, templates: tuple[Floats, ...]) -> "FitData":
         """The data of a catalogue whose split has been applied."""
         assert catalog.vip is not None
-        groups = NoiseGroups.of_catalog(catalog)
-        rows = Rows.of(catalog, groups.of(catalog.catalog, catalog.vip))
+        groups, leader = NoiseGroups.of_catalog(catalog), leaders(catalog)
+        group = groups.of(catalog.catalog, catalog.vip)
+        catalog = with_source_polarisation(catalog, leader)
+        surveys = Surveys.of(catalog, groups.entries, model.surveys)
+        rows = Rows.of(catalog, group, surveys.conditions(catalog), leader, link=True)
         basis = AmplitudeBasis.of(rows.vectors, templates, sky=model.amplitude == "sky")
-        return cls(rows, basis, groups, model)
+        return cls(rows, basis, groups, surveys, model)
+
+    def replace(self, **changes: Any) -> "FitData":
+        """The data with other `rows`, `groups` or `basis`."""
+        names = "rows", "basis", "groups", "surveys", "model"
+        return FitData(**{name: getattr(self, name) for name in names} | changes)
 
     @cached_property
     def problem(self) -> MultiscaleProblem:
@@ -57,10 +69,15 @@ class FitData:
         untrusted = np.bincount(rows.group, ~rows.trusted, self.groups.count) > 0
         untrusted[-1] = True
         features = self.basis.features(rows.vectors)
+        links = rows.links()
+        reporting = rows.reporting(links)
+        nearest_zero = reporting["best"].unwrapped(rows.rm[rows.best_row], 0)
         return MultiscaleProblem(
             rows=rows,
-            links=rows.links(),
-            frozen=Moments(rows.rm[rows.best_row], np.zeros(size)),
+            links=links,
+            reporting=reporting,
+            calibration=self._calibration(),
+            frozen=Moments(nearest_zero, np.zeros(size)),
             graph=Graph.of(rows.vectors, np.arange(size), earlier),
             features=features,
             mean_column=features.columns.mean(axis=0),
@@ -74,6 +91,29 @@ class FitData:
             threads=np.int32(thread_count()),
             model=self.model,
         )
+
+    def _calibration(self) -> Calibration:
+        """A parameter that the model does not hold is fitted, or is zero if no row could show it.
+
+        A zero point is measured against the others, so a lone catalogue has none.
+        """
+        surveys, rows = self.surveys, self.rows
+        survey = np.arange(self.groups.count)
+        survey[rows.group] = rows.conditions.zero_point - len(surveys.tiles)
+        could_show = {
+            "zero_point": np.full(len(surveys.names), len(surveys.names) > 1),
+            "tile_scatter": surveys.has_tiles,
+            "polarisation_index": np.isfinite(surveys.polarisation),
+        }
+        held: dict[str, Floats] = {}
+        for name, given in zip(HELD, surveys.held.T, strict=True):
+            by_group = np.zeros(self.groups.count)
+            by_group[surveys.groups] = np.where(np.isnan(given) & ~could_show[name], 0, given)
+            held[name] = by_group[survey]
+        fitted: dict[str, Ints] = {
+            name: np.flatnonzero(np.isnan(values)) for name, values in held.items()
+        }
+        return Calibration(held, fitted, survey, surveys.groups[surveys.tile_catalog])
 
     def _best_of_kind(self, untrusted: Mask) -> Ints:
         """For each kind of group, a trusted one if there is any, and a precise one."""
@@ -97,5 +137,5 @@ class FitData:
         """`MultiscaleProblem.frozen` at these parameters, without any earlier value to go by."""
         frozen = self.problem.frozen
         for _ in range(3):  # each rests on the one before, and the first believes every source
-            frozen = self.likelihood(parameters, frozen).foreground
+            frozen = self.likelihood(parameters, frozen).predicted
         return frozen

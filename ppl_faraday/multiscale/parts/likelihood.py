@@ -8,17 +8,21 @@ predicted each other. So only the primaries of `link_sources` serve as neighbour
 after them all, and is a mixture of two cases. Either it shares its primary's host, or it is an
 unrelated source that the primaries predict like any other.
 
-Every row's distribution is `alone` or `linked`, and `Likelihood` says what goes into those. `xp` is
-NumPy or `jax.numpy`.
+Every row's distribution is `alone` or `linked`. It is then moved by the row's offset, and
+`Reported` with its catalogue's step and gap. `Likelihood` says what goes into those. `xp` is NumPy
+or `jax.numpy`.
 """
 
+from collections.abc import Callable
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ppl_faraday._types import Ints
 from ppl_faraday.kernels.mixture import Mixture, paired
+from ppl_faraday.kernels.reporting import Reported, as_measurement
 from ppl_faraday.multiscale.parts.noise import Measurements, Scatter
 from ppl_faraday.multiscale.parts.problem import Moments
 from ppl_faraday.multiscale.parts.rows import Links
@@ -108,6 +112,41 @@ def at_least(variance: Any, semivariance: Any) -> Any:
     return (variance**4 + semivariance**4) ** 0.25
 
 
+class BestRows(NamedTuple):
+    """The distribution of each source's best row. Its methods are those of `Reported`.
+
+    Attributes:
+        unlinked: that of every source, were it linked to no other.
+        linked: that of the `companions`, if there are any.
+    """
+
+    unlinked: Reported
+    linked: Reported | None
+    companions: Ints
+
+    def _each(self, method: Callable[..., Any], *arrays: Any, xp: Any) -> Any:
+        values = method(self.unlinked, *arrays, xp)
+        if self.linked is None:
+            return values
+        of_companions = method(self.linked, *(x[..., self.companions] for x in arrays), xp)
+        if xp is not np:
+            return values.at[..., self.companions].set(of_companions)
+        values[..., self.companions] = of_companions
+        return values
+
+    def log_density(self, rm: Any, xp: Any = np) -> Any:
+        """The log density of each source's RM."""
+        return self._each(Reported.log_density, rm, xp=xp)
+
+    def below(self, rm: Any, xp: Any = np) -> Any:
+        """The probability of a lower RM than each source's."""
+        return self._each(Reported.below, rm, xp=xp)
+
+    def quantile_draw(self, for_class: Any, for_value: Any, xp: Any = np) -> Any:
+        """A random RM for each source, from uniform numbers."""
+        return self._each(Reported.quantile_draw, for_class, for_value, xp=xp)
+
+
 class Likelihood:
     """The distributions of a problem's rows, given the parameters. Each is computed when needed.
 
@@ -140,6 +179,11 @@ class Likelihood:
         return [together.of_rows(slice(start, stop)) for start, stop in pairwise(ends)]
 
     @cached_property
+    def offset(self) -> Any:
+        """What each row's zero point and tile add to its RM; shape (rows,)."""
+        return self.problem.rows.conditions.offset(self.parameters.offsets, self.xp)
+
+    @cached_property
     def log_amplitude(self) -> Any:
         """log a_k at each source; shape (sources, bands)."""
         return self.problem.features.log_amplitude(self.parameters.amplitudes, self.backend)
@@ -153,11 +197,12 @@ class Likelihood:
         otherwise every term would depend on all earlier sources.
         """
         rows, frozen = self.problem.rows, self.problem.frozen
-        scatter = self._scatters[0].total(self.xp)
-        variance, value = scatter.match_moments(
-            rows.rm[rows.best_row], frozen.mean, frozen.variance, self.xp
+        scatter, rm = self._scatters[0].total(self.xp), rows.rm[rows.best_row]
+        reporting = self.problem.reporting["best"]
+        variance, value = as_measurement(
+            scatter, reporting, rm, frozen.mean, frozen.variance, self.xp
         )
-        return Moments(value, variance)
+        return Moments(value - self.offset[rows.best_row], variance)
 
     @cached_property
     def foreground(self) -> Moments:
@@ -166,15 +211,42 @@ class Likelihood:
         return Moments(*self.backend.krige(self.problem.graph, self.log_amplitude, variance, value))
 
     @cached_property
-    def unlinked(self) -> Mixture:
-        """The distribution of each source's best row, were it linked to no other."""
-        return alone(Row(self.foreground, self._scatters[0]), self.xp)
+    def predicted(self) -> Moments:
+        """That foreground, plus the offset of each source's best row."""
+        mean, variance = self.foreground
+        return Moments(mean + self.offset[self.problem.rows.best_row], variance)
 
     @cached_property
-    def linked(self) -> Mixture:
+    def first_rm(self) -> Any:
+        """The RM of each link's first row, unwrapped at its frozen prediction, less its offset."""
+        problem, rm = self.problem, self.problem.rows.rm[self.problem.rows.best_row]
+        unwrapped = problem.reporting["best"].unwrapped(rm, problem.frozen.mean, self.xp)
+        return unwrapped[problem.links.first_source] - self.offset[problem.links.first_row]
+
+    @cached_property
+    def _linked(self) -> Mixture:
         """The distribution of the second row of each of the problem's `links`."""
-        links, rows = self.problem.links, self.problem.rows
+        links = self.problem.links
         first = Row(self.foreground.at(links.first_source), self._scatters[1])
         second = Row(self.foreground.at(links.second_source), self._scatters[2])
         semivariance = links.semivariance(self.log_amplitude[links.first_source], self.xp)
-        return linked(links, rows.rm[links.first_row], first, second, semivariance, self.xp)
+        calibrated = linked(links, self.first_rm, first, second, semivariance, self.xp)
+        return calibrated.widened(0.0, self.offset[links.second_row])
+
+    @cached_property
+    def best_rows(self) -> BestRows:
+        """The distribution of each source's best row."""
+        reporting, companions = self.problem.reporting, self.problem.rows.companions
+        unlinked = Reported(
+            alone(Row(self.predicted, self._scatters[0]), self.xp), reporting["best"]
+        )
+        if not len(companions):
+            return BestRows(unlinked, None, companions)
+        of_companions = self._linked.of_rows(slice(len(companions)))
+        return BestRows(unlinked, Reported(of_companions, reporting["companions"]), companions)
+
+    @cached_property
+    def repeats(self) -> Reported:
+        """The distribution of each repeated row."""
+        measured = self._linked.of_rows(slice(len(self.problem.rows.companions), None))
+        return Reported(measured, self.problem.reporting["repeats"])

@@ -17,8 +17,8 @@ from ppl_faraday.kernels.mixture import NEVER, Mixture
 #: A log width that counts as none.
 NO_WIDTH = -30.0
 
-#: f_c and A_c of `NoiseParameters.noise`. The last two classes cover nπ ambiguities, and values
-#: that are simply wrong.
+#: f_c and A_c of `NoiseParameters.noise`. The last two classes cover nπ ambiguities of unknown
+#: steps, and values that are simply wrong.
 _NOISE_FACTORS = np.array([1.0, 16, 256, 1, 1])
 _NOISE_ADDED = np.array([0.0, 0, 0, 400, 4000]) ** 2
 
@@ -33,11 +33,14 @@ class Measurements(NamedTuple):
     Attributes:
         group: each row's entry in the `NoiseParameters`, which is its catalogue's.
         error, trusted: its quoted error, and whether that is known to be right.
+        log_polarisation, in_small_tile: as in `Conditions`.
     """
 
     group: Any
     error: Any
     trusted: Any
+    log_polarisation: Any = 0.0
+    in_small_tile: Any = False
 
 
 class Scatter(NamedTuple):
@@ -83,6 +86,9 @@ class NoiseParameters:
         log_noise_correlation: that between the untrusted rows of two components of one host, as
             where their beams overlap.
         log_outlier_shares: the weights of the unusual classes of noise; shape (groups, classes).
+        polarisation_index: σ_e and the floor go as this power of a row's polarisation. The fields
+            above give them at the catalogue's median polarisation.
+        log_tile_scatter: the standard deviation of the offsets of the catalogue's tiles.
     """
 
     log_sigma_e: Any
@@ -93,24 +99,27 @@ class NoiseParameters:
     log_floor: Any
     log_noise_correlation: Any = NO_WIDTH
     log_outlier_shares: Any
+    polarisation_index: Any = 0.0
+    log_tile_scatter: Any = NO_WIDTH
 
     def scatter(self, rows: Measurements, heavy: bool, xp: Any = np) -> Scatter:
         """The distributions of the rows' φ_e, which may have `heavy` tails, and of their noise."""
         noise = self.noise(rows, xp)
         correlation = xp.where(rows.trusted, 0, xp.exp(self.log_noise_correlation)[rows.group])
         return Scatter(
-            extragalactic=self.extragalactic(rows.group, heavy, xp),
+            extragalactic=self.extragalactic(rows, heavy, xp),
             noise=noise,
             own_share=xp.exp(self.log_own_share)[rows.group],
             shared_noise=correlation * noise.variance[0],
         )
 
-    def extragalactic(self, group: Any, heavy: bool, xp: Any = np) -> Mixture:
+    def extragalactic(self, rows: Measurements, heavy: bool, xp: Any = np) -> Mixture:
         """The distribution of each row's φ_e: Student's t with `heavy` tails, else Gaussian."""
+        variance = self.variance_e(rows, xp)[None]
         if not heavy:
-            variance = self.variance_e(group, xp)[None]
             return Mixture(variance, xp.zeros_like(variance))
-        return student_mixture(self.log_sigma_e, self.log_dof, self.log_extreme, xp).of_rows(group)
+        unit = student_mixture(self.log_dof, self.log_extreme, xp).of_rows(rows.group)
+        return unit._replace(variance=unit.variance * variance)
 
     def noise(self, rows: Measurements, xp: Any = np) -> Mixture:
         """The distribution of each row's noise, which may be an outlier unless it is trusted.
@@ -118,11 +127,11 @@ class NoiseParameters:
         Class c has the mean 0 and the variance f_c n + A_c, where n is the `usual_variance`.
 
         Returns:
-            A mixture of shape (classes, rows). Its `mean` may also have the shape (rows,).
+            A mixture of shape (classes, rows).
         """
         usual = self.usual_variance(rows, xp)
         variance = _NOISE_FACTORS[:, None] * usual + _NOISE_ADDED[:, None]
-        return Mixture(variance, self._log_class_weights(rows, xp), mean=0.0)
+        return Mixture(variance, self._log_class_weights(rows, xp))
 
     def _log_class_weights(self, rows: Measurements, xp: Any) -> Any:
         """Those of the usual class of noise and then of the others; shape (classes, rows)."""
@@ -131,15 +140,24 @@ class NoiseParameters:
         only_usual = np.where(np.arange(len(learned)) == 0, 0, NEVER)
         return xp.where(rows.trusted, only_usual[:, None], learned[:, rows.group])
 
-    def variance_e(self, group: Any, xp: Any = np) -> Any:
+    def _by_polarisation(self, rows: Measurements, xp: Any) -> Any:
+        """The factor on each row's σ_e² and floor²."""
+        return xp.exp(2 * self.polarisation_index[..., rows.group] * rows.log_polarisation)
+
+    def variance_e(self, rows: Measurements, xp: Any = np) -> Any:
         """σ_e² of each row; shape (rows,), or (sets, rows)."""
-        return xp.exp(2 * self.log_sigma_e)[..., group]
+        return xp.exp(2 * self.log_sigma_e)[..., rows.group] * self._by_polarisation(rows, xp)
 
     def usual_variance(self, rows: Measurements, xp: Any = np) -> Any:
-        """The variance of each row's noise if it is no outlier; shape (rows,), or (sets, rows)."""
+        """The variance of each row's noise if it is no outlier; shape (rows,), or (sets, rows).
+
+        It includes the offset of a tile that is too small to have a parameter.
+        """
         squared_scale = xp.exp(2 * self.log_error_scale)[..., rows.group]
         squared_floor = xp.exp(2 * self.log_floor)[..., rows.group]
-        return xp.where(rows.trusted, rows.error**2, squared_scale * rows.error**2 + squared_floor)
+        learned = squared_scale * rows.error**2 + squared_floor * self._by_polarisation(rows, xp)
+        of_tile = rows.in_small_tile * xp.exp(2 * self.log_tile_scatter)[..., rows.group]
+        return xp.where(rows.trusted, rows.error**2, learned) + of_tile
 
     def by_name(self, xp: Any = np) -> dict[str, Any]:
         """The fields that have one number for each group, as users see them.
@@ -180,27 +198,26 @@ class NoiseParameters:
         return replace(self, **columns)
 
 
-def student_mixture(log_sigma_e: Any, log_dof: Any, log_extreme: Any, xp: Any = np) -> Mixture:
-    """φ_e with heavy tails: Student's t, and a few extreme sight lines such as a cluster's.
+def student_mixture(log_dof: Any, log_extreme: Any, xp: Any = np) -> Mixture:
+    """φ_e / σ_e with heavy tails: Student's t, and a few extreme sight lines, as a cluster's.
 
     Student's t of scale s and ν degrees of freedom is N(0, τ s²) averaged over an inverse-gamma
     distribution of τ. Seven values τ_c stand in for that, with the weights
 
         w_c ∝ Δ_c τ_c^(−ν/2) exp(−ν / (2 τ_c)).
 
-    The scale is set so that 68.27% of this mixture lies within ±σ_e. The extreme sight lines are
+    The scale is set so that 68.27% of this mixture lies within ±1. The extreme sight lines are
     then spread evenly over the three widest classes. Without them, a few such sight lines would
     force ν down, and with it the width of the core.
 
     Args:
-        log_sigma_e, log_dof, log_extreme: the logs of σ_e, ν and the odds of an extreme sight
-            line, each of shape (n,).
+        log_dof, log_extreme: the logs of ν and of the odds of an extreme sight line; shape (n,).
 
     Returns:
         A mixture of shape (classes, n).
     """
     dof = xp.exp(log_dof)
-    log_scale = log_sigma_e - xp.polyval(_half_width_polynomial(), 2 / (1 + dof) - 1)
+    log_scale = -xp.polyval(_half_width_polynomial(), 2 / (1 + dof) - 1)
     extreme = np.where(_TAIL_FACTORS >= 64, -np.log(3), NEVER)[:, None]
     log_weight = xp.logaddexp(_log_tail_weights(dof, xp), log_extreme + extreme)
     variance = _TAIL_FACTORS[:, None] * xp.exp(2 * log_scale)

@@ -4,7 +4,9 @@ Every latent site is standard normal, and the parameters are functions of those 
 non-centred. Each site declares its `Role`, which is all that the fit knows about it.
 """
 
+from collections.abc import Callable
 from enum import IntEnum
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -13,7 +15,6 @@ import numpyro
 import numpyro.distributions as dist
 from jax.nn import log_sigmoid, softplus
 from jax.scipy.special import erfc
-from scipy.special import ndtri
 
 from ppl_faraday._types import Floats
 from ppl_faraday.kernels.bands import BANDS
@@ -29,7 +30,7 @@ _FALLING_STEPS, _ROUNDING = 2, 0.1
 class Role(IntEnum):
     """What a latent site does. `optimiser.py` says why each kind is treated as it is."""
 
-    AMPLITUDE = 0  #: it sets the bands' amplitudes
+    AMPLITUDE = 0  #: it sets the bands' amplitudes, or the offsets
     NOISE = 1  #: it sets the distribution of φ_e or of the noise, or a user's function added it
     SCALE = 2  #: it multiplies other latent sites
 
@@ -38,11 +39,14 @@ class Hints(NamedTuple):
     """What a latent site tells the fit, as `infer["hints"]`.
 
     Attributes:
-        one_for_each: "catalog", "kind", "template" or "knot", if its first axis runs over those.
+        one_for_each: "catalog", "kind", "template", "knot" or "tile", if its first axis runs
+            over those.
+        stride: the most that a step of the fit may move it, in widths of its prior.
     """
 
     role: Role
     one_for_each: str | None = None
+    stride: float = np.inf
 
 
 def _normal(name: str, role: Role, *shape: int, one_for_each: str | None = None) -> Any:
@@ -52,6 +56,26 @@ def _normal(name: str, role: Role, *shape: int, one_for_each: str | None = None)
     prior = dist.Normal().expand(shape).to_event(len(shape))
     value = numpyro.sample(f"{name}_raw", prior, infer={"hints": Hints(role, one_for_each)})
     return jnp.asarray(value)
+
+
+def _log_scatter(name: str, median: float, priors: MultiscalePriors, *shape: int) -> Any:
+    """The log of some offsets' scale, which is log-normal. A `shape` runs over the groups.
+
+    The data can fix the offsets so well that their curvature holds only near the present scale.
+    """
+    hints = Hints(Role.SCALE, "catalog" if shape else None, stride=0.4 / priors.scatter_spread)
+    prior = dist.Normal().expand(shape).to_event(len(shape))
+    raw = numpyro.sample(f"{name}_raw", prior, infer={"hints": hints})
+    return np.log(median) + priors.scatter_spread * jnp.asarray(raw)
+
+
+def _scaled(name: str, log_scale: Any, one_for_each: str) -> Any:
+    """Offsets with these standard deviations. The site passes those on, as `infer["log_scale"]`."""
+    if not len(log_scale):
+        return log_scale
+    infer = {"hints": Hints(Role.AMPLITUDE, one_for_each), "log_scale": log_scale}
+    prior = dist.Normal().expand(log_scale.shape).to_event(1)
+    return jnp.exp(log_scale) * numpyro.sample(f"{name}_raw", prior, infer=infer)
 
 
 def _for_each_catalog(name: str, problem: MultiscaleProblem, *shape: int) -> Any:
@@ -78,8 +102,7 @@ def sample_noise(problem: MultiscaleProblem) -> tuple[NoiseParameters, dict[str,
     The sites have an entry for each catalogue in the fit, and none for the groups after those. A
     value that a user substitutes for one of them takes effect.
     """
-    noise, sites = _noise_parameters(problem), {}
-    catalogs = slice(len(problem.kind) - len(problem.separate) - 1)
+    noise, sites, catalogs = _noise_parameters(problem), {}, problem.catalogs
     for name, values in noise.by_name(jnp).items():
         value = values[catalogs]
         sites[name] = numpyro.deterministic(name, value)
@@ -111,6 +134,13 @@ def _noise_parameters(problem: MultiscaleProblem) -> NoiseParameters:
     outliers = priors.outlier_spreads[0] * _normal("common_classes", Role.NOISE, classes)
     outliers += priors.outlier_spreads[1] * _for_each_catalog("classes", problem, classes)
 
+    index = _calibrated(
+        "polarisation_index",
+        problem,
+        lambda name: _pooled(name, priors.polarisation_spreads, problem),
+    )
+    tile_scatter = _calibrated("tile_scatter", problem, partial(_tile_scatter, problem))
+
     return NoiseParameters(
         log_sigma_e=log_sigma_e,
         log_dof=softplus(np.log(shared.student_dof - 1) + dof_deviation),
@@ -120,7 +150,44 @@ def _noise_parameters(problem: MultiscaleProblem) -> NoiseParameters:
         log_floor=jnp.where(problem.untrusted, log_floor, NO_WIDTH),
         log_noise_correlation=jnp.where(problem.untrusted, log_sigmoid(log_odds), NO_WIDTH),
         log_outlier_shares=log_outlier_shares(outliers, priors),
+        polarisation_index=index,
+        log_tile_scatter=jnp.log(tile_scatter + np.exp(NO_WIDTH)),
     )
+
+
+def _calibrated(name: str, problem: MultiscaleProblem, sample: Callable[[str], Any]) -> Any:
+    """Each group's held value of a parameter, or else `sample(name)`, if any group needs that."""
+    held, fitted = problem.calibration.held[name], problem.calibration.fitted[name]
+    if not len(fitted):
+        return jnp.asarray(held)
+    return jnp.where(jnp.isnan(held), sample(name)[problem.calibration.survey], held)
+
+
+def _tile_scatter(problem: MultiscaleProblem, name: str) -> Any:
+    """The standard deviation of each group's tile offsets, which is log-normal."""
+    priors = problem.model.multiscale_priors
+    return jnp.exp(_log_scatter(name, priors.tile_scatter, priors, len(problem.kind)))
+
+
+def sample_offsets(
+    problem: MultiscaleProblem, noise: NoiseParameters
+) -> tuple[Any, dict[str, Any]]:
+    """`Parameters.offsets`, and the deterministic site `zero_point`.
+
+    The zero points are normal about zero, with a standard deviation that is log-normal. It shrinks
+    if the catalogues agree, and sets the error of the zero that they have in common. A tile's
+    offset is normal too, with its catalogue's `tile_scatter`.
+    """
+    priors, tile_group = problem.model.multiscale_priors, problem.calibration.tile_group
+
+    def zero_points(name: str) -> Any:
+        log_scale = _log_scatter(f"{name}_scatter", priors.zero_point_scatter, priors)
+        return _scaled(name, jnp.full(len(problem.kind), log_scale), "catalog")
+
+    zero_point = _calibrated("zero_point", problem, zero_points)
+    site = numpyro.deterministic("zero_point", zero_point[problem.catalogs])
+    of_tiles = _scaled("tile_offset", noise.log_tile_scatter[tile_group], "tile")
+    return jnp.append(of_tiles, zero_point.at[problem.catalogs].set(site)), {"zero_point": site}
 
 
 def log_outlier_shares(deviation: Any, priors: MultiscalePriors) -> Any:
@@ -181,7 +248,7 @@ def sample_amplitudes(problem: MultiscaleProblem) -> tuple[Amplitudes, dict[str,
     """
     priors, latitudes = problem.model.multiscale_priors, len(LATITUDE_KNOTS)
     level = _band_levels(priors)
-    profile = _profile_root(priors) @ _by_band("profile", priors, latitudes)
+    profile = profile_root(priors) @ _by_band("profile", priors, latitudes)
     templates = _by_band("template", priors, len(problem.mean_column) - 1 - latitudes, "template")
     weights = jnp.concatenate([profile, priors.template_spread * templates])
     coefficients = jnp.vstack([level - problem.mean_column[1:] @ weights, weights])
@@ -231,7 +298,7 @@ def _by_band(
     return common + priors.band_freedom * raw @ _levels_of_steps(_step_root(priors)).T
 
 
-def _profile_root(priors: MultiscalePriors) -> Floats:
+def profile_root(priors: MultiscalePriors) -> Floats:
     """The Cholesky factor of the profile's prior covariance at its knots."""
     knots = np.sinh(LATITUDE_KNOTS)
     knots = LATITUDE_KNOTS + priors.profile_stretch * knots / knots.max()
@@ -274,32 +341,3 @@ def _knots(problem: MultiscaleProblem) -> tuple[Any, dict[str, Any]]:
     strength = jnp.broadcast_to(numpyro.deterministic("strength", strength), strength.shape)
     raw = _normal("knots", Role.AMPLITUDE, len(order), one_for_each="knot")
     return strength[order - ORDERS[0], problem.knot_field] * raw, {"strength": strength}
-
-
-def first_guess(problem: MultiscaleProblem) -> dict[str, Floats]:
-    """Values of some latent sites, at which the amplitude follows the RMs' sizes with latitude.
-
-    The size at a source is its difference from its nearest earlier neighbour, and the profile is a
-    ridge regression of the log sizes. The smallest bands and the white scatter can stand in for
-    each other. The fit finds its way from too little in the former, so that is where it starts.
-    """
-    priors, rows = problem.model.multiscale_priors, problem.rows
-    rm = rows.rm[rows.best_row]
-    difference = np.abs(rm - rm[np.maximum(problem.graph.neighbours[:, 0], 0)])
-    size = np.hypot(difference, rows.error[rows.best_row] / 10)  # a difference may be zero
-    log_size = np.log(size)
-
-    centred = (problem.features.columns - problem.mean_column)[:, 1 : 1 + len(LATITUDE_KNOTS)]
-    design = centred @ _profile_root(priors)
-    penalty = 100 * np.eye(len(LATITUDE_KNOTS))  # in rows, which are far from independent
-    profile = np.linalg.solve(design.T @ design + penalty, design.T @ (log_size - log_size.mean()))
-
-    white = np.median(size) / 2 / problem.model.priors.sigma_e
-    white_score = ndtri(np.arctan(white) / (np.pi / 2))
-    guess = {
-        "level_raw": (log_size.mean() - np.log(priors.level)) / priors.level_spread,
-        "profile_raw": profile[:, None],
-        "common_white_raw": np.full(len(problem.best_of_kind), white_score),
-    }
-    # The fit moves by under one width of a prior at a time, so it cannot start far outside one.
-    return {name: np.clip(value, -5, 5) for name, value in guess.items()}

@@ -7,6 +7,7 @@ import numpy as np
 
 from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.kernels.graph import Graph
+from ppl_faraday.kernels.reporting import Reporting
 from ppl_faraday.multiscale.parts.amplitude import Amplitudes, Features
 from ppl_faraday.multiscale.parts.noise import NoiseParameters
 from ppl_faraday.multiscale.parts.rows import Links, Rows
@@ -25,30 +26,57 @@ class Moments(NamedTuple):
 
 
 class Parameters(NamedTuple):
-    """Everything that is fitted: one set, or several along a first axis of every array."""
+    """Everything that is fitted: one set, or several along a first axis of every array.
+
+    Attributes:
+        offsets: those of the tiles, and then the zero points of the groups, in rad/m².
+    """
 
     amplitudes: Amplitudes
     noise: NoiseParameters
+    offsets: Any
 
     def draw(self, index: Any) -> "Parameters":
         """One or some of several sets."""
         amplitudes = Amplitudes._make(values[index] for values in self.amplitudes)
-        return Parameters(amplitudes, self.noise.map(lambda values: values[index]))
+        noise = self.noise.map(lambda values: values[index])
+        return Parameters(amplitudes, noise, self.offsets[index])
+
+    def parts(self) -> dict[str, Floats]:
+        """The arrays of `flat`, in its order."""
+        amplitudes = {"coefficient": self.amplitudes.coefficients, "knot": self.amplitudes.knots}
+        return amplitudes | {"noise": self.noise.table(), "tile": self.offsets}
 
     def flat(self) -> Floats:
         """Each of several sets as one vector; shape (sets, parameters)."""
-        parts = self.amplitudes.coefficients, self.amplitudes.knots, self.noise.table()
-        return np.hstack([part.reshape(len(part), -1) for part in parts])
+        return np.hstack([part.reshape(len(part), -1) for part in self.parts().values()])
 
     def with_values(self, flat: Floats) -> "Parameters":
         """The inverse of `flat`, for any number of sets that are shaped like these sets."""
-        like = self.amplitudes.coefficients[0], self.amplitudes.knots[0], self.noise.table()[0]
+        like = [part[0] for part in self.parts().values()]
         pieces = np.split(flat, np.cumsum([part.size for part in like[:-1]]), axis=1)
-        coefficients, knots, table = (
+        coefficients, knots, table, offsets = (
             piece.reshape(len(flat), *part.shape) for piece, part in zip(pieces, like, strict=True)
         )
         loading = np.repeat(self.amplitudes.loading[:1], len(flat), axis=0)
-        return Parameters(Amplitudes(coefficients, loading, knots), self.noise.with_table(table))
+        amplitudes = Amplitudes(coefficients, loading, knots)
+        return Parameters(amplitudes, self.noise.with_table(table), offsets)
+
+
+class Calibration(NamedTuple):
+    """Which groups' calibration is fitted.
+
+    Attributes:
+        held: for each name of `surveys.HELD`, each group's value, or NaN if it is fitted.
+        fitted: for each name, the groups for which it is.
+        survey: each group's own number, or for a part of a catalogue that catalogue's group.
+        tile_group: the group of each tile whose offset is a parameter.
+    """
+
+    held: dict[str, Floats]
+    fitted: dict[str, Ints]
+    survey: Ints
+    tile_group: Ints
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -56,7 +84,8 @@ class MultiscaleProblem:
     """Everything that `multiscale_model` takes as given. JAX sees it as a tree of arrays.
 
     Attributes:
-        frozen: the foreground at each source, as earlier sources predict it at the fit's estimate.
+        reporting: the rows' steps and gaps, from `Rows.reporting`.
+        frozen: each source's foreground plus offset, as earlier sources predict it at the estimate.
             It decides how far that source is believed when it predicts later ones. If later sources
             had a say, those that agree with a source would count more in predicting it, and the
             smallest bands would come out too weak.
@@ -75,6 +104,8 @@ class MultiscaleProblem:
 
     rows: Rows
     links: Links
+    reporting: dict[str, Reporting]
+    calibration: Calibration
     frozen: Moments
     graph: Graph
     features: Features
@@ -88,6 +119,11 @@ class MultiscaleProblem:
     separate: Ints
     threads: Any
     model: Model
+
+    @property
+    def catalogs(self) -> slice:
+        """The groups that are whole catalogues of the fit."""
+        return slice(len(self.kind) - len(self.separate) - 1)
 
     @property
     def heavy(self) -> bool:

@@ -9,12 +9,13 @@ from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.catalog.accuracy import reach_chords, row_errors
 from ppl_faraday.catalog.hosts import link_sources
 from ppl_faraday.catalog.matching import unit_vectors
-from ppl_faraday.catalog.repeats import leaders
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.fitting.plan import SMALLEST_ERROR
 from ppl_faraday.kernels.bands import correlations
 from ppl_faraday.kernels.mixture import NEVER
+from ppl_faraday.kernels.reporting import Reporting
 from ppl_faraday.multiscale.parts.noise import Measurements
+from ppl_faraday.multiscale.parts.surveys import Conditions
 from ppl_faraday.sphere.pixels import finest_pixel
 
 #: The fit's covariance is dense, so only this many catalogues, the largest, are a group each.
@@ -83,6 +84,8 @@ class Links(NamedTuple):
         gaps: one less each band's correlation between them; shape (links, bands).
         is_companion: whether they are different components.
         may_share_noise: whether they are that, and of one catalogue.
+        step, gap: those of the second row. If the first has a step, the second is known only modulo
+            that, given the first.
     """
 
     first_row: Ints
@@ -93,6 +96,8 @@ class Links(NamedTuple):
     gaps: Floats
     is_companion: Mask
     may_share_noise: Mask
+    step: Floats
+    gap: Floats
 
     def of(self, chosen: Any) -> "Links":
         """Some of the links."""
@@ -114,6 +119,7 @@ class Rows(NamedTuple):
     Attributes:
         rm, error, trusted: each row's RM, its quoted error, and whether that error is right.
         group, source: each row's group in the `NoiseParameters`, and its source.
+        conditions: those under which each row was measured and reported.
         best_row: each source's best row, which gives it its position and the group of its φ_e.
         repeats: all other rows.
         vectors: unit vectors to the sources, shape (sources, 3).
@@ -127,6 +133,7 @@ class Rows(NamedTuple):
     trusted: Mask
     group: Ints
     source: Ints
+    conditions: Conditions
     best_row: Ints
     repeats: Ints
     vectors: Floats
@@ -144,10 +151,17 @@ class Rows(NamedTuple):
         return links | {"reach": none, "companions": np.zeros(0, int)}
 
     @classmethod
-    def of(cls, catalog: Catalog, group: Ints, *, link: bool = True) -> "Rows":
-        """The rows of a catalogue whose split has been applied, which are linked into hosts."""
+    def of(
+        cls, catalog: Catalog, group: Ints, conditions: Conditions, leader: Ints, *, link: bool
+    ) -> "Rows":
+        """The rows of a catalogue whose split has been applied.
+
+        Args:
+            leader: the best row of each one's source, from `leaders`.
+            link: whether the sources are linked into hosts.
+        """
         assert catalog.vip is not None
-        best, source = np.unique(leaders(catalog), return_inverse=True)
+        best, source = np.unique(leader, return_inverse=True)
         vectors = unit_vectors(catalog.l[best], catalog.b[best])
         order = np.lexsort([catalog.rm[best], finest_pixel(vectors)])
         best, source, hosts = best[order], np.argsort(order)[source], cls.unlinked(len(best))
@@ -167,6 +181,7 @@ class Rows(NamedTuple):
             trusted=catalog.vip,
             group=group,
             source=source,
+            conditions=conditions,
             best_row=best,
             repeats=repeats[np.lexsort([catalog.rm[repeats], source[repeats]])],
             vectors=vectors[order],
@@ -183,6 +198,7 @@ class Rows(NamedTuple):
             **by_row,
             **{name: getattr(self, name)[kept] for name in by_source},
             source=source_place[self.source[rows]],
+            conditions=self.conditions.of_rows(rows),
             best_row=row_place[self.best_row[kept]],
             repeats=row_place[self.repeats[rows[self.repeats]]],
             primary=source_place[self.primary[kept]],
@@ -196,7 +212,8 @@ class Rows(NamedTuple):
 
     def measurements(self, rows: Any = slice(None)) -> Measurements:
         """Some rows, by default all, as `NoiseParameters` takes them."""
-        return Measurements(self.group[rows], self.error[rows], self.trusted[rows])
+        conditions = self.conditions.log_polarisation[rows], self.conditions.in_small_tile[rows]
+        return Measurements(self.group[rows], self.error[rows], self.trusted[rows], *conditions)
 
     def links(self) -> Links:
         """Each companion with its primary, and then each repeated row with its source's best."""
@@ -218,7 +235,18 @@ class Rows(NamedTuple):
             gaps=1 - correlations(chords),
             is_companion=is_companion,
             may_share_noise=is_companion & (self.group[first_row] == self.group[second_row]),
+            step=np.maximum(self.conditions.step[first_row], self.conditions.step[second_row]),
+            gap=self.conditions.gap[second_row],
         )
+
+    def reporting(self, links: Links) -> dict[str, Reporting]:
+        """How the `best` rows, the `companions` and the `repeats` were reported, given `links`."""
+        count = len(self.companions)
+        return {
+            "best": self.conditions.of_rows(self.best_row).reporting(),
+            "companions": Reporting.of(links.step[:count], links.gap[:count]),
+            "repeats": Reporting.of(links.step[count:], links.gap[count:]),
+        }
 
     def companion_links(self) -> Links:
         """The `links` of the companions alone."""

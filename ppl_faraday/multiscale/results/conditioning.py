@@ -12,6 +12,7 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from ppl_faraday._types import Floats, Ints
+from ppl_faraday.fitting.posterior import Expected
 from ppl_faraday.kernels.backend import NumPyBackend
 from ppl_faraday.kernels.graph import Graph
 from ppl_faraday.kernels.mixture import Mixture
@@ -56,13 +57,13 @@ class SampleForeground(NamedTuple):
     """What a fit knows about the foreground at a sample of sources.
 
     Attributes:
-        left_out: the foreground at each source, predicted without that source.
+        left_out: the foreground and the offset at each source, predicted without that source.
         conditioning_set: what correlates those predictions.
         error_scales: for each catalogue whose errors the fit learned, the mean and spread of its
             log error scale, and the share of its sources that are not in the sample.
     """
 
-    left_out: Moments
+    left_out: Expected
     conditioning_set: ConditioningSet
     error_scales: dict[str, tuple[float, float, float]]
 
@@ -83,7 +84,8 @@ def conditioning_set(
     been taken out of them. A population samples that part itself.
 
     Args:
-        rm, scatter: the sample's RMs, and the fit's distribution of their φ_e plus noise.
+        rm, scatter: the sample's RMs, unwrapped and less their offsets, and the fit's distribution
+            of their φ_e plus noise.
         left_out: the foreground's mean and variance at the sample's sources, from all others.
         weight_in_fit: the power, from 0 to 1, of each one's likelihood in the fit's posterior.
     """

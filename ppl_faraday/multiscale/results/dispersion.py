@@ -26,7 +26,7 @@ class ReportedDispersion(NamedTuple):
     @classmethod
     def of(cls, rows: Rows, draws: NoiseParameters) -> "ReportedDispersion":
         """From many draws of the noise parameters."""
-        group, error, trusted = rows.measurements(rows.best_row)
+        group, error, trusted, *_ = rows.measurements(rows.best_row)
         weights = np.zeros(draws.log_sigma_e.shape[1])
         if trusted.any():
             chosen = np.unique(group[trusted])

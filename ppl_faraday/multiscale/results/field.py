@@ -4,12 +4,13 @@ Each position is kriged from the sources around it, at the central parameters. H
 changes from draw to draw is taken from its nearest sources alone, which costs far less.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.kernels.kriging import Kriged, krige, krige_draws, records
@@ -17,6 +18,8 @@ from ppl_faraday.kernels.neighbours import NeighbourSearch, spread_order
 from ppl_faraday.multiscale.parts.amplitude import AmplitudeBasis, Features
 from ppl_faraday.multiscale.parts.problem import Parameters
 from ppl_faraday.multiscale.parts.rows import Rows
+from ppl_faraday.multiscale.parts.surveys import design_of
+from ppl_faraday.multiscale.results.offsets import Offsets
 from ppl_faraday.multiscale.results.weights import PseudoObservations
 from ppl_faraday.resources import thread_map
 from ppl_faraday.sphere.pixels import finest_pixel
@@ -52,16 +55,26 @@ class Prediction(NamedTuple):
     Attributes:
         means, variances: for the central parameters and then each draw; shape (sets, positions).
         neighbours, weights: of the kriging at the central parameters; shape (positions, k).
+        offset_variances: what the errors of the offsets, and then those of the wraps, add to the
+            variance of the foreground; shape (2, positions).
+        row_variances: the same for the foreground plus the offset and wraps of a row there.
     """
 
     means: Floats
     variances: Floats
     neighbours: Ints
     weights: Floats
+    offset_variances: Floats
+    row_variances: Floats
+
+    def kriging_moments(self) -> tuple[Floats, Floats]:
+        """The mean and standard deviation over the draws, were the offsets and wraps known."""
+        return mixture_moments(self.means[1:], self.variances[1:])
 
     def moments(self) -> tuple[Floats, Floats]:
-        """The mean and standard deviation over the draws."""
-        return mixture_moments(self.means[1:], self.variances[1:])
+        """The foreground's mean and standard deviation."""
+        mean, std = self.kriging_moments()
+        return mean, np.sqrt(std**2 + self.offset_variances.sum(axis=0))
 
 
 def mixture_moments(means: Floats, variances: Floats) -> tuple[Floats, Floats]:
@@ -77,13 +90,16 @@ class FieldPosterior:
     """All that a prediction needs: the sources as Gaussian measurements, and the parameters.
 
     Attributes:
-        parameters: the central set, followed by the draws.
+        parameters: the central set, followed by the draws. Of the offsets, only the former count.
+        offsets, wraps: the errors of those offsets, and of the doubtful rows' step × wraps.
     """
 
     rows: Rows
     observations: PseudoObservations
     basis: AmplitudeBasis
     parameters: Parameters
+    offsets: Offsets
+    wraps: Offsets
 
     @property
     def sets(self) -> range:
@@ -111,7 +127,7 @@ class FieldPosterior:
 
     def points(self, sources: Ints) -> Floats:
         """Some sources as `krige` takes them, at the central parameters."""
-        vectors, (amplitudes, noise) = self.rows.vectors[sources], self.parameters.draw(0)
+        vectors, (amplitudes, noise, _) = self.rows.vectors[sources], self.parameters.draw(0)
         measured = self.observations.of(sources).as_neighbours(noise, self._rows_of(sources))
         return records(vectors, self.basis.features(vectors).log_amplitude(amplitudes), *measured)
 
@@ -128,14 +144,21 @@ class FieldPosterior:
         """Positions as `krige` takes them, at the central parameters."""
         return records(vectors, features.log_amplitude(self.parameters.draw(0).amplitudes))
 
-    def _krige(self, targets: Floats, neighbours: Ints) -> Kriged:
+    def _krige(self, targets: Floats, neighbours: Ints, solutions: int = 0) -> Kriged:
         sources, place = self.among(neighbours)
-        return krige(targets, self.points(sources), place[neighbours])
+        return krige(targets, self.points(sources), place[neighbours], solutions)
+
+    def _as_matrix(self, neighbours: Ints, kriged: Kriged) -> sparse.csr_array:
+        """The kriging weights, with a column for each of the fit's sources."""
+        weights = np.where(neighbours >= 0, kriged.solutions[:, 0], 0).ravel()
+        starts = np.arange(0, neighbours.size + 1, neighbours.shape[1])
+        shape = len(neighbours), len(self.rows.best_row)
+        return sparse.csr_array((weights, np.maximum(neighbours, 0).ravel(), starts), shape)
 
     def _krige_draws(self, vectors: Floats, features: Features, neighbours: Ints) -> Floats:
         """The means and variances in each draw; shape (2, draws, positions)."""
         sources, place = self.among(neighbours)
-        amplitudes, noise = self.parameters.draw(slice(1, None))
+        amplitudes, noise, _ = self.parameters.draw(slice(1, None))
         at_sources = self.rows.vectors[sources]
         variance, value = self.observations.of(sources).as_neighbours(noise, self._rows_of(sources))
         log_amplitudes = self.basis.features(at_sources).log_amplitudes(amplitudes)
@@ -167,49 +190,130 @@ class FieldPosterior:
         return neighbours
 
     def _predict(
-        self, vectors: Floats, without: Without | None, weights: bool = False
+        self,
+        vectors: Floats,
+        without: Without | None,
+        own: Sequence[sparse.csr_array | None] = (None, None),
+        *,
+        weights: bool = False,
     ) -> Prediction:
         """Krige from many sources at the central parameters, and from few in each draw.
 
         Let (M, V) be the mean and variance from many sources, and (m_s, v_s) those from few, for
         the set s of parameters. With ρ = V / v_0, set s gets M + √ρ (m_s − m_0) and ρ v_s.
+
+        Args:
+            own: the matrices that give the offset, and the wraps, of a row at each position.
+            weights: whether the caller needs them.
         """
-        neighbours, hole = (
-            self._neighbours(vectors, _USUAL, without),
-            bool(without and without.chord),
-        )
+        neighbours = self._neighbours(vectors, _USUAL, without)
+        hole = bool(without and without.chord)
+        uncertain = self.offsets.is_uncertain or self.wraps.is_uncertain
         (sources, place), features = self.among(neighbours), self.basis.features(vectors)
         targets, points = self._targets(vectors, features), self.points(sources)
-        many = krige(targets, points, place[neighbours], solutions=int(weights))
+        many = krige(targets, points, place[neighbours], solutions=int(weights or uncertain))
         near = neighbours if hole else neighbours[:, :_NEAREST]  # beyond a hole, too few
         central = krige(targets, points, place[near])
         drawn = self._krige_draws(vectors, features, near)
         means = np.vstack([central.mean, drawn[0]])
         variances = np.vstack([central.variance, drawn[1]])
-        if (wide := (many.variance < (1 - _FAR_GAIN) * variances[0]) | hole).any():
-            more = self._neighbours(vectors[wide], _WIDE, without)
-            many.mean[wide], many.variance[wide], _ = self._krige(targets[wide], more)
+
+        is_wide = (many.variance < (1 - _FAR_GAIN) * variances[0]) | hole
+        solved = [(np.flatnonzero(~is_wide), neighbours[~is_wide], many.of(~is_wide))]
+        if is_wide.any():
+            more = self._neighbours(vectors[is_wide], _WIDE, without)
+            wide = self._krige(targets[is_wide], more, solutions=int(uncertain))
+            many.mean[is_wide], many.variance[is_wide] = wide.mean, wide.variance
+            solved.append((np.flatnonzero(is_wide), more, wide))
         ratio = many.variance / variances[0]
         means = many.mean + (means - means[0]) * np.sqrt(ratio)
-        solutions = many.solutions.reshape(len(vectors), -1)
-        return Prediction(means, variances * ratio, neighbours, solutions)
 
-    def predict(self, vectors: Floats, without: Without | None = None) -> Prediction:
-        """The foreground at unit vectors, each `without` some sources."""
+        added = np.zeros((2, 2, len(vectors)))
+        for positions, theirs, kriged in solved if uncertain else ():
+            of_rows = [None if matrix is None else matrix[positions] for matrix in own]
+            added[..., positions] = self._added_variances(self._as_matrix(theirs, kriged), of_rows)
+        solutions = many.solutions.reshape(len(vectors), -1)
+        return Prediction(means, variances * ratio, neighbours, solutions, *added)
+
+    def _added_variances(
+        self, weights: sparse.csr_array, own: Sequence[sparse.csr_array | None]
+    ) -> Floats:
+        """`Prediction.offset_variances` and `row_variances`, from the matrix W of kriging weights.
+
+        If the offsets are wrong by δ, the foreground is wrong by W D δ, and a row's own offset by
+        E δ, where E is its matrix in `own`. So its residual is wrong by (E − W D) δ.
+        """
+        added = np.zeros((2, 2, weights.shape[0]))
+        for kind, (offsets, of_rows) in enumerate(
+            zip((self.offsets, self.wraps), own, strict=True)
+        ):
+            if offsets.is_uncertain:
+                design = weights @ offsets.by_source
+                added[:, kind] = offsets.variance(design)
+                if of_rows is not None:
+                    added[1, kind] = offsets.variance(of_rows - design)
+        return added
+
+    def at_sources(self, sources: Ints) -> Prediction:
+        """The foreground at some of the fit's sources, each without its family."""
+        vectors, without = self.rows.vectors[sources], Without(0, within_reach=False)
         shape = len(vectors), NeighbourSearch.width(*_USUAL)
-        moments = np.empty((2, len(self.sets), len(vectors)))
+        means, variances = np.empty((2, len(self.sets), len(vectors)))
         neighbours, weights = np.empty(shape, "i4"), np.empty(shape, "f4")
+        added = np.empty((2, 2, len(vectors)))
 
         def fill(batch: Ints) -> None:
-            result = self._predict(vectors[batch], without, weights=True)
-            moments[:, :, batch], neighbours[batch], weights[batch] = result[:2], *result[2:]
+            own = [offsets.by_source[sources[batch]] for offsets in (self.offsets, self.wraps)]
+            found = self._predict(vectors[batch], without, own, weights=True)
+            means[:, batch], variances[:, batch] = found.means, found.variances
+            neighbours[batch], weights[batch] = found.neighbours, found.weights
+            added[..., batch] = found.offset_variances, found.row_variances
 
         thread_map(fill, _batches(vectors))
-        return Prediction(moments[0], moments[1], neighbours, weights)
+        return Prediction(means, variances, neighbours, weights, *added)
 
-    def moments(self, vectors: Floats, without: Without | None = None) -> Floats:
-        """The mean and standard deviation of `predict`, in little memory; shape (2, positions)."""
-        return _by_batch(lambda batch: self._predict(batch, without).moments(), vectors, 2)
+    def moments(self, vectors: Floats) -> Floats:
+        """The foreground's mean and standard deviation at unit vectors; shape (2, positions)."""
+        return _by_batch(lambda batch: self._predict(batch, None).moments(), vectors, 2)
+
+    def expected(self, targets: Floats, without: Without | None = None) -> Floats:
+        """The first five fields of `Expected`, for some rows; shape (5, rows).
+
+        Args:
+            targets: each row's unit vector, and then its `Conditions.zero_point` and `tile`.
+        """
+        return _by_batch(partial(self._expected, without), targets, 5)
+
+    def _expected(self, without: Without | None, targets: Floats) -> list[Floats]:
+        vectors, places = np.ascontiguousarray(targets[:, :3]), targets[:, 3:].astype(int)
+        own = design_of(places, self.parameters.offsets.shape[1])
+        found = self._predict(vectors, without, (own, None))
+        offset, (of_offsets, of_wraps) = own @ self.parameters.offsets[0], found.row_variances
+        if without and self.offsets.is_uncertain:
+            leverage, residual = self._leverage(vectors, places, without.chord, found)
+            offset -= residual * leverage / (1 - leverage)
+            of_offsets = of_offsets / (1 - leverage)
+        return [*found.moments(), offset, found.kriging_moments()[1] ** 2, of_offsets + of_wraps]
+
+    def _leverage(
+        self, vectors: Floats, places: Ints, chord: float, found: Prediction
+    ) -> tuple[Floats, Floats]:
+        """How far the fit's source at each row has drawn that row's offset toward itself.
+
+        As in any regression, a residual r of variance T has the leverage h = Var(offset) / T.
+        Without that source the offset would be smaller by r h / (1 − h), and its variance larger by
+        1 / (1 − h).
+
+        Returns:
+            h and r. The former is 0 where no source within `chord` has the row's offsets.
+        """
+        rows, source = self.rows, self.search.tree.nearest(vectors, 1)[:, 0]
+        theirs = rows.conditions.of_rows(rows.best_row[source])
+        is_same = np.linalg.norm(rows.vectors[source] - vectors, axis=1) <= chord
+        is_same &= (theirs.zero_point == places[:, 0]) & (theirs.tile == places[:, 1])
+        total = found.variances[0] + np.add(*self.variances(0, source))
+        leverage = np.minimum(is_same * found.row_variances[0] / total, 0.8)
+        return leverage, self.observations.value[source] - found.means[0]
 
     def rough_means(self, clusters: Floats) -> Floats:
         """The mean from the nearest sources and the central parameters alone.
@@ -238,7 +342,9 @@ class FieldPosterior:
 
 def _batches(vectors: Floats) -> list[Ints]:
     """Positions that lie together, and so share their neighbours."""
-    order = np.argsort(finest_pixel(vectors if vectors.ndim == 2 else vectors[:, 0]), kind="stable")
+    order = np.argsort(
+        finest_pixel(vectors[:, :3] if vectors.ndim == 2 else vectors[:, 0]), kind="stable"
+    )
     return [order[start : start + _AT_ONCE] for start in range(0, len(order), _AT_ONCE)]
 
 

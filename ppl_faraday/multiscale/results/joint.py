@@ -13,7 +13,7 @@ from ppl_faraday.kernels.isotropic import gather
 from ppl_faraday.kernels.kriging import krige
 from ppl_faraday.kernels.neighbours import earlier_neighbours, spread_order
 from ppl_faraday.multiscale.parts.likelihood import at_least
-from ppl_faraday.multiscale.results.field import FieldPosterior, Without, mixture_moments
+from ppl_faraday.multiscale.results.field import FieldPosterior, mixture_moments
 from ppl_faraday.multiscale.results.weights import shared_fractions
 
 
@@ -27,6 +27,7 @@ class _Simulator(NamedTuple):
         family, correlation: each point's family, and the correlations of its φ_e and its noise
             with the parts that the family shares.
         neighbours, sources: the places of the sources' neighbours, and their own, among the points.
+        points: each point's number among the fit's sources.
     """
 
     order: Ints
@@ -37,6 +38,7 @@ class _Simulator(NamedTuple):
     correlation: Floats
     neighbours: Ints
     sources: Ints
+    points: Ints
 
 
 class _FamilyCovariance:
@@ -116,7 +118,7 @@ class SourcePosterior:
     def __init__(self, field: FieldPosterior, rows: Ints | slice = slice(None)) -> None:
         self._sources, self.source = np.unique(field.rows.source[rows], return_inverse=True)
         self._field, sources = field, self._sources
-        self.left_out = field.predict(field.rows.vectors[sources], Without(0, within_reach=False))
+        self.left_out = field.at_sources(sources)
         self._residuals = field.observations.value[sources] - self.left_out.means
         self._priors, self._noises = field.variances(slice(None), sources)
         self._shared, shared_noise = self._loadings(slice(None), sources)
@@ -125,8 +127,25 @@ class SourcePosterior:
         family = np.unique(field.rows.primary[sources], return_inverse=True)[1]
         loadings = common, self._shared, shared_noise
         self._covariance = _FamilyCovariance(family, total - sum(x**2 for x in loadings), loadings)
-        self.mean, self.std = self._component(self._priors, self._shared, 0)
-        self.galactic = self._component(self.left_out.variances, common, self.left_out.means)
+        mean, std = self._component(self._priors, self._shared, 0)
+        phi_g, phi_g_std = self._component(self.left_out.variances, common, self.left_out.means)
+        of_phi_e, of_phi_g = self._offset_variances(total[0])
+        self.mean, self.std = mean[self.source], np.sqrt(std**2 + of_phi_e)[self.source]
+        self.galactic = phi_g[self.source], np.sqrt(phi_g_std**2 + of_phi_g)[self.source]
+
+    def _offset_variances(self, total: Floats) -> tuple[Floats, Floats]:
+        """What the errors of the offsets and wraps add to the variances of φ_e and of φ_g.
+
+        They make m wrong by a, and y by b. So φ_e is wrong by (b − a) v / T, and φ_g by
+        (1 − g) a + g b, where g = s / T. Each source is taken as lone, at the central parameters.
+        """
+        field, left_out = self._field, self.left_out
+        of_mean = left_out.offset_variances.sum(axis=0)
+        of_residual = left_out.row_variances.sum(axis=0)
+        of_value = sum(x.variance(x.by_source[self._sources]) for x in (field.offsets, field.wraps))
+        gain = left_out.variances[0] / total
+        of_phi_g = (1 - gain) * of_mean + gain * of_value - gain * (1 - gain) * of_residual
+        return (self._priors[0] / total) ** 2 * of_residual, np.maximum(of_phi_g, 0)
 
     def _loadings(self, sets: Any, sources: Ints) -> Floats:
         """b and q of some sources, for one set of parameters or a slice.
@@ -160,14 +179,13 @@ class SourcePosterior:
     def _component(
         self, variance: Floats, loading: Floats, prior_mean: Floats | float
     ) -> tuple[Floats, Floats]:
-        """Each row's posterior mean and standard deviation of the part that has this prior."""
+        """Each source's posterior mean and standard deviation of the part with this prior."""
         covariance, own = self._covariance, variance - loading**2
         means = prior_mean + self._times(variance, loading, covariance.solve(self._residuals))
         solved = covariance.solve(loading)
         explained = own**2 * covariance.inverse_diagonal() + 2 * own * loading * solved
         explained += loading**2 * covariance.family_sum(loading * solved)
-        mean, std = mixture_moments(means[1:], np.maximum(variance - explained, 0)[1:])
-        return mean[self.source], std[self.source]
+        return mixture_moments(means[1:], np.maximum(variance - explained, 0)[1:])
 
     @property
     def sharing(self) -> dict[str, Any]:
@@ -196,7 +214,7 @@ class SourcePosterior:
         family = np.unique(field.rows.primary[used], return_inverse=True)[1]
         hosts = family, self._loadings(0, used) / stds[1:3]
         places = place[neighbours], place[self._sources]
-        return _Simulator(order, earlier[order], weights, stds, *hosts, *places)
+        return _Simulator(order, earlier[order], weights, stds, *hosts, *places, used)
 
     def prepared(self) -> "SourcePosterior":
         """Itself, having done the work that all samples share, as before it is sent elsewhere."""
@@ -210,7 +228,8 @@ class SourcePosterior:
         data, plus the error that the same estimator makes on the mock. That keeps the correlations
         between sources, and needs no solve. The draws take the sets of parameters in turn.
         """
-        order, earlier, weights, stds, family, correlation, neighbours, sources = self._simulator
+        order, earlier, weights, stds, family, correlation, *places = self._simulator
+        neighbours, sources, points = places
         rng = Stream.SAMPLES.rng(seed, index)
         white = rng.normal(size=stds.shape)
         shared = rng.normal(size=(2, family.max() + 1))[:, family]
@@ -224,6 +243,10 @@ class SourcePosterior:
         phi_e = np.sqrt(self._priors[one]) * white[1, sources]
         error *= np.sqrt(self.left_out.variances[number] / self.left_out.variances[0])
         mock_residual = error + phi_e + np.sqrt(self._noises[one]) * white[2, sources]
+        for offsets in self._field.offsets, self._field.wraps:
+            if offsets.is_uncertain:
+                wrong = (offsets.by_source @ offsets.draw(rng))[points]
+                mock_residual += wrong[sources] - gather(self.left_out.weights, neighbours, wrong)
         solved = self._covariance.solve(self._residuals[one] - mock_residual, one)
         phi_e += self._times(self._priors[one], self._shared[one], solved)
         return phi_e[0, self.source], True

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ppl_faraday._stats import spaced
 from ppl_faraday._types import Floats
 from ppl_faraday.catalog.hosts import default_link_notes
 from ppl_faraday.fitting.dispersion import DispersionLikelihood
@@ -16,10 +17,13 @@ from ppl_faraday.kernels import bands
 from ppl_faraday.multiscale.parts.fit_data import FitData
 from ppl_faraday.multiscale.parts.noise import NoiseParameters
 from ppl_faraday.multiscale.parts.problem import Moments, Parameters
+from ppl_faraday.multiscale.results import calibration
 from ppl_faraday.multiscale.results import summary as summaries
+from ppl_faraday.multiscale.results.branches import Branches, sample_branches
 from ppl_faraday.multiscale.results.dispersion import ReportedDispersion
 from ppl_faraday.multiscale.results.field import FieldPosterior
 from ppl_faraday.multiscale.results.joint import SourcePosterior
+from ppl_faraday.multiscale.results.offsets import Offsets
 from ppl_faraday.multiscale.results.posterior import MultiscalePosterior
 from ppl_faraday.multiscale.results.weights import Weights, weigh
 from ppl_faraday.sphere.harmonics import with_monopole
@@ -31,56 +35,79 @@ class Draws(NamedTuple):
 
     Attributes:
         parameters: the central set, followed by the few draws that every prediction averages over.
-        noise: enough draws of the noise parameters for their intervals.
+        noise, offsets: enough draws of those parameters for their intervals.
         added: as many draws of the sites that a user's function adds.
         latent_mean, frozen: as `MultiscalePosterior` keeps them.
     """
 
     parameters: Parameters
     noise: NoiseParameters
+    offsets: Floats
     added: dict[str, Floats]
     latent_mean: dict[str, Floats]
     frozen: Moments
 
 
-def predictor(data: FitData, draws: Draws) -> tuple[MultiscalePosterior, Weights, Floats]:
-    """What predicts the foreground, each source's weights in it, and `outlier_probability`."""
-    central = draws.parameters.draw(0)
-    weights, outlier_probability = weigh(data.likelihood(central, draws.frozen))
+class Predictor(NamedTuple):
+    """What predicts the foreground, and what was found of each row on the way."""
+
+    posterior: MultiscalePosterior
+    weights: Weights
+    outlier_probability: Floats
+    branches: Branches
+
+
+def predictor(data: FitData, draws: Draws) -> Predictor:
+    """Settle each row's branch, and then its weight, at the central parameters."""
+    rows, central = data.rows, draws.parameters.draw(0)
+    likelihood = data.likelihood(central, draws.frozen)
+    branches = sample_branches(likelihood)
+    correction = likelihood.offset + rows.conditions.step * branches.wraps
+    weights, outlier_probability = weigh(likelihood, correction)
+
+    averaging = weights.averaging(rows, central.noise)
+    of_doubtful = averaging[:, branches.doubtful]
+    observations = weights.observations(rows, central.noise)
+    expected_value = observations.value - of_doubtful @ branches.draws.mean(axis=0)
+    by_source = averaging @ rows.conditions.design(len(central.offsets))
     field = FieldPosterior(
-        rows=data.rows,
-        observations=weights.observations(data.rows, central.noise),
+        rows=rows,
+        observations=observations._replace(value=expected_value),
         basis=data.basis,
         parameters=draws.parameters,
+        offsets=Offsets.of_draws(draws.offsets[spaced(len(draws.offsets), 1024)], by_source),
+        wraps=Offsets.of_draws(branches.draws, of_doubtful),
     )
     posterior = MultiscalePosterior(
         field=field,
         groups=data.groups,
+        surveys=data.surveys,
         reference=ReportedDispersion.of(data.rows, draws.noise).reference(draws.parameters.noise),
         latent_mean=draws.latent_mean,
         frozen=draws.frozen,
         model=data.model,
     )
-    return posterior, weights, outlier_probability
+    return Predictor(posterior, weights, outlier_probability, branches)
 
 
 def outcome(plan: Plan, data: FitData, draws: Draws, draw: Draw, spread: BatchMap) -> Outcome:
     """The maps, the table of sources and the summary, each averaged over the draws."""
     rows, parameters, central = data.rows, draws.parameters, draws.parameters.draw(0)
-    posterior, weights, outlier_probability = predictor(data, draws)
+    posterior, weights, outlier_probability, branches = predictor(data, draws)
     field, reported = posterior.field, ReportedDispersion.of(data.rows, draws.noise)
     joint = SourcePosterior(field)
     if plan.samples:
         draw(joint.prepared())
     foreground = foreground_maps(field, plan.model.nside, spread)
 
-    mean, std = joint.left_out.moments()
-    residual, std = rows.rm - weights.noise_mean - mean[rows.source], std[rows.source]
+    mean, std = joint.left_out.kriging_moments()
+    residual = rows.rm - weights.correction - mean[rows.source]
+    std = np.sqrt(std**2 + joint.left_out.row_variances.sum(axis=0))[rows.source]
     usual_noise = central.noise.usual_variance(rows.measurements())
     pixels = pixel_of(foreground.nside, plan.catalog.l, plan.catalog.b)
     sources = source_table(
         plan,
-        np.sqrt(central.noise.variance_e(rows.group[rows.best_row]))[rows.source],
+        np.sqrt(central.noise.variance_e(rows.measurements(rows.best_row)))[rows.source],
         joint,
         galactic=joint.galactic,
         variance=joint.prior + weights.noise_factor * usual_noise,
@@ -90,6 +117,10 @@ def outcome(plan: Plan, data: FitData, draws: Draws, draw: Draw, spread: BatchMa
         source=rows.source,
         host=np.unique(field.host_of(), return_inverse=True)[1][rows.source],
         host_probability=weights.host_probability[rows.source],
+        rm_offset=rows.conditions.offset(central.offsets),
+        wraps=branches.wraps,
+        wrap_probability=branches.probability,
+        residual=residual,
     )
     trusted, likelihood = rows.best_row[rows.trusted[rows.best_row]], None
     if len(trusted):
@@ -104,7 +135,10 @@ def outcome(plan: Plan, data: FitData, draws: Draws, draw: Draw, spread: BatchMa
         "sky_amplitude": summaries.sky_amplitude(field) if plan.model.amplitude == "sky" else None,
         "bands": summaries.bands(data, parameters),
         "catalogs": summaries.catalogs(plan, data, sources, central.noise, draws.noise),
+        "tiles": calibration.tiles(plan.catalog, data, draws.offsets),
     }
+    calibrations = calibration.catalogs(data, sources, draws.noise, draws.offsets)
+    summary["catalogs"] = [a | b for a, b in zip(summary["catalogs"], calibrations, strict=True)]
     notes = default_link_notes(rows.vectors, plan.catalog.catalog[rows.best_row])
     warnings = summaries.warnings(plan, rows, summary, std[trusted])
     return Outcome(foreground, sources, summary, warnings, joint, posterior, notes)

@@ -2,17 +2,21 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.catalog.hosts import Links, physical_probability
 from ppl_faraday.catalog.matching import unit_vectors
+from ppl_faraday.catalog.repeats import leaders
 from ppl_faraday.catalog.table import MATCH_RADIUS, Catalog
 from ppl_faraday.errors import InputError
 from ppl_faraday.fitting.fit import Fit, rows_of
 from ppl_faraday.fitting.posterior import (
     BatchMap,
+    Expected,
     UnresolvedVariance,
     in_batches,
     own_chords,
@@ -22,11 +26,13 @@ from ppl_faraday.kernels import bands
 from ppl_faraday.kernels.graph import Graph
 from ppl_faraday.kernels.mixture import Mixture
 from ppl_faraday.kernels.neighbours import last_neighbours, spread_order
+from ppl_faraday.kernels.reporting import Reporting
 from ppl_faraday.kernels.tree import Tree
 from ppl_faraday.multiscale.parts.fit_data import FitData
 from ppl_faraday.multiscale.parts.noise import Measurements, NoiseParameters
 from ppl_faraday.multiscale.parts.problem import Moments, MultiscaleProblem
 from ppl_faraday.multiscale.parts.rows import NoiseGroups, Rows
+from ppl_faraday.multiscale.parts.surveys import Conditions, Surveys
 from ppl_faraday.multiscale.results.conditioning import SampleForeground, conditioning_set
 from ppl_faraday.multiscale.results.field import FieldPosterior, Without
 from ppl_faraday.multiscale.results.joint import SourcePosterior
@@ -53,6 +59,7 @@ class MultiscalePosterior:
 
     field: FieldPosterior
     groups: NoiseGroups
+    surveys: Surveys
     reference: NoiseParameters
     latent_mean: dict[str, Floats]
     frozen: Moments
@@ -74,16 +81,25 @@ class MultiscalePosterior:
         mean, std = spread(self.field.prepared().moments, unit_vectors(l.ravel(), b.ravel()))
         return mean.reshape(l.shape)[()], std.reshape(l.shape)[()]
 
-    def left_out(
-        self, l: Floats, b: Floats, chord: float, spread: BatchMap = in_batches
-    ) -> tuple[Floats, Floats]:
-        """The same for a list of positions, each without the sources within `chord` of it.
+    def expected(
+        self, rows: Catalog, chord: float | None, spread: BatchMap = in_batches
+    ) -> Expected:
+        """The foreground and the offset at some rows, without the sources within `chord` of each.
 
-        Any source that could share a host with one at the position is left out too.
+        With a `chord`, any source that could share a host with a row is left out too.
         """
-        moments = partial(self.field.prepared().moments, without=Without(chord))
-        mean, std = spread(moments, unit_vectors(l, b))
-        return mean, std
+        zero_point, tile = self.surveys.offset_places(rows)
+        targets = np.column_stack([unit_vectors(rows.l, rows.b), zero_point, tile])
+        without = None if chord is None else Without(chord)
+        return Expected(*spread(partial(self.field.prepared().expected, without=without), targets))
+
+    def conditions(self, rows: Catalog) -> Conditions:
+        """Those of any rows."""
+        return self.surveys.conditions(rows, self.model.surveys if self.is_current else None)
+
+    def reporting(self, rows: Catalog) -> Reporting:
+        """The rows' steps and gaps."""
+        return self.conditions(rows).reporting()
 
     def near_a_host(self, l: Floats, b: Floats) -> Mask:
         """Where a position lies within the reach of the fit's nearest source."""
@@ -96,33 +112,39 @@ class MultiscalePosterior:
         as_quoted = ~np.isin(rows.catalog, self.groups.names)
         if rows.vip is not None:
             as_quoted |= rows.vip
-        group = self.groups.of(rows.catalog, as_quoted)
-        central = self.field.parameters.draw(0).noise
-        return central.noise(Measurements(group, rows.rm_err, as_quoted))
+        measurements = self._measurements(replace(rows, vip=as_quoted))
+        return self.field.parameters.draw(0).noise.noise(measurements)
 
     def scatter(self, rows: Catalog) -> Mixture:
         """The distribution of each row's φ_e plus noise, as an equal mixture over the draws.
 
         A catalogue that was not in the fit gets the parameters that the catalogues share.
         """
-        mixtures = [self._scatter(rows, number) for number in self.field.sets[1:]]
+        measurements, sets = self._measurements(rows), self.field.sets[1:]
+        mixtures = [self._scatter(measurements, number) for number in sets]
         return Mixture.either(mixtures, np.full(len(mixtures), -np.log(len(mixtures))))
 
-    def _scatter(self, rows: Catalog, number: int) -> Mixture:
+    def _scatter(self, rows: Measurements, number: int) -> Mixture:
         """The same for one set of parameters."""
-        noise = self.field.parameters.draw(number).noise
-        return noise.scatter(self._measurements(rows), self.heavy).total()
+        return self.field.parameters.draw(number).noise.scatter(rows, self.heavy).total()
 
     def _measurements(self, rows: Catalog) -> Measurements:
         trusted = np.zeros(len(rows), bool) if rows.vip is None else rows.vip
-        return Measurements(self.groups.of(rows.catalog, trusted), rows.rm_err, trusted)
+        conditions = self.surveys.conditions(rows)
+        return Measurements(
+            group=self.groups.of(rows.catalog, trusted),
+            error=rows.rm_err,
+            trusted=trusted,
+            log_polarisation=conditions.log_polarisation,
+            in_small_tile=conditions.in_small_tile,
+        )
 
     def joined(self, new: Catalog, prior: Floats, kept: Mask) -> SourcePosterior:
         """The φ_e of `new` rows with trusted errors, once they join the fit's `kept` rows.
 
         A source of the fit stays only if all its rows do, and if it cannot share a host with a new
-        row. The new rows form one more group, in which σ_e is 1, so that a source's factor on
-        σ_e² is its prior variance.
+        row. The new rows, whose offsets have been subtracted, form one more group, in which σ_e is
+        1, so that a source's factor on σ_e² is its prior variance.
 
         Args:
             prior: the variance of a Gaussian prior on each new φ_e.
@@ -134,14 +156,23 @@ class MultiscalePosterior:
         noise = old.parameters.noise.map(lambda *both: np.concatenate(both, axis=1), reference)
         parameters = old.parameters._replace(noise=noise)
         group = np.full(len(new), noise.log_sigma_e.shape[1] - 1)
-        rows = Rows.of(replace(new, vip=np.ones(len(new), bool)), group, link=False)
+        trusted, plain = replace(new, vip=np.ones(len(new), bool)), Conditions.plain(len(new))
+        rows = Rows.of(trusted, group, plain, leaders(trusted), link=False)
 
         central = parameters.draw(0).noise
         weights = Weights.plain(rows)._replace(extragalactic_factor=prior[rows.best_row])
-        rows, observations = _appended(
-            rows, weights.observations(rows, central), old, np.flatnonzero(stays)
+        design = self.surveys.conditions(new).design(parameters.offsets.shape[1])
+        of_new, staying = weights.averaging(rows, central) @ design, np.flatnonzero(stays)
+        no_wraps = sparse.csr_array((len(rows.best_row), len(old.wraps.root)))
+        rows, observations = _appended(rows, weights.observations(rows, central), old, staying)
+        field = replace(
+            old,
+            rows=rows,
+            observations=observations,
+            parameters=parameters,
+            offsets=old.offsets.after(of_new, staying),
+            wraps=old.wraps.after(no_wraps, staying),
         )
-        field = replace(old, rows=rows, observations=observations, parameters=parameters)
         return SourcePosterior(field, slice(len(new)))
 
     def _could_share_a_host(self, positions: Floats, chord: float) -> Mask:
@@ -184,11 +215,16 @@ class MultiscalePosterior:
             - other_error
         )
 
-    def around(self, sample: Catalog, chord: Floats | float, links: Links) -> SampleForeground:
+    def around(
+        self, sample: Catalog, chord: Floats | float, links: Links, parts: np.ndarray
+    ) -> SampleForeground:
         """What a population needs, with the fit's sources within its `own_chords` set aside.
 
         The sample is placed last in Vecchia's order, so that only its own terms of the likelihood
         depend on its parameters. Its companions come last of all, and predict no other source.
+
+        Args:
+            parts: the name of each row's group: its catalogue, or a part that a refit set apart.
         """
         field, positions, size = self.field, unit_vectors(sample.l, sample.b), len(sample)
         chords, stays = own_chords(sample, chord), np.ones(len(field.rows.vectors), bool)
@@ -205,19 +241,21 @@ class MultiscalePosterior:
         used = np.union1d(np.arange(size), neighbours[neighbours >= 0])
         neighbours = np.where(neighbours >= 0, np.searchsorted(used, neighbours), -1)
         graph = Graph.of(vectors[used], np.arange(size), neighbours)
-        mean, std = without_own_source(self, sample, chord)
+        expected = without_own_source(self, sample, chord)
+        measurements = self._measurements(sample)
+        measurements = measurements._replace(group=self.groups.of(parts, measurements.trusted))
         nearest = field.rows.vectors[field.search.tree.nearest(positions, 1)[:, 0]]
         in_fit = np.linalg.norm(nearest - positions, axis=1) <= chords
         conditioning = conditioning_set(
             field,
             graph,
             np.flatnonzero(stays)[used[size:] - size],
-            rm=sample.rm,
-            scatter=self._scatter(sample, 0),
-            left_out=(mean, std**2),
+            rm=self.reporting(sample).unwrapped(sample.rm - expected.offset, expected.phi),
+            scatter=self._scatter(measurements, 0),
+            left_out=(expected.phi, expected.std**2),
             weight_in_fit=in_fit * (1 - links.probability),  # a second lobe adds next to nothing
         )
-        return SampleForeground(Moments(mean, std**2), conditioning, self._error_scales(stays))
+        return SampleForeground(expected, conditioning, self._error_scales(stays))
 
     def _error_scales(self, stays: Mask) -> dict[str, tuple[float, float, float]]:
         """`SampleForeground.error_scales`, given which of the fit's sources stay."""
@@ -246,9 +284,10 @@ class MultiscalePosterior:
     def scales(self) -> tuple[Floats, Floats]:
         """The reference distribution of φ_e as a scale mixture: factors on σ_e², and weights."""
         central = self.reference.map(lambda values: values[0])
-        variance, log_weight, _ = central.extragalactic(np.zeros(1, int), self.heavy)
+        row = Measurements(group=np.zeros(1, int), error=1.0, trusted=True)
+        variance, log_weight, _ = central.extragalactic(row, self.heavy)
         weights = np.exp(log_weight[:, 0])
-        return variance[weights > 0, 0] / central.variance_e(0), weights[weights > 0]
+        return variance[weights > 0, 0] / central.variance_e(row), weights[weights > 0]
 
 
 def posterior_of(fit: Fit) -> MultiscalePosterior:
@@ -283,15 +322,16 @@ def current_data(fit: Fit) -> FitData:
     """The rows of any fit under today's multiscale model."""
     if is_current(fit):
         posterior = posterior_of(fit)
-        return FitData(posterior.field.rows, posterior.field.basis, posterior.groups, fit.model)
-    rows = replace(rows_of(fit), match_radius=fit.summary.get("match_radius", MATCH_RADIUS))
+        rows, basis = posterior.field.rows, posterior.field.basis
+        return FitData(rows, basis, posterior.groups, posterior.surveys, fit.model)
+    catalog = replace(rows_of(fit), match_radius=fit.summary.get("match_radius", MATCH_RADIUS))
     if not fit.multiscale:
         model = replace(fit.model, noise="learned", amplitude="sky", extragalactic="student")
-        return FitData.of(rows, model, ())
+        return FitData.of(catalog, model, ())
     posterior = posterior_of(fit)
-    data = FitData.of(rows, replace(fit.model, noise="learned"), ())
+    data = FitData.of(catalog, replace(fit.model, noise="learned"), ())
     groups = replace(data.groups, low_frequency=posterior.groups.low_frequency)
-    return FitData(data.rows, posterior.field.basis, groups, data.model)
+    return data.replace(basis=posterior.field.basis, groups=groups)
 
 
 def _appended(
@@ -305,14 +345,18 @@ def _appended(
         trusted=field.rows.trusted[best],
         group=field.rows.group[best],
         source=len(rows.best_row) + count,
+        conditions=field.rows.conditions.of_rows(best),
         best_row=len(rows.rm) + count,
         repeats=np.zeros(0, int),
         vectors=field.rows.vectors[sources],
         **Rows.unlinked(len(sources)),
     )._replace(primary=len(rows.best_row) + count)
     theirs = field.observations.of(sources)._replace(host_probability=np.zeros(len(sources)))
-    both = zip(observations, theirs, strict=True)
-    return (
-        Rows._make(map(np.concatenate, zip(rows, tail, strict=True))),
-        PseudoObservations._make(map(np.concatenate, both)),
-    )
+    return _end_to_end(rows, tail), _end_to_end(observations, theirs)
+
+
+def _end_to_end(first: Any, second: Any) -> Any:
+    """Two arrays joined, or two named tuples of arrays, field by field."""
+    if isinstance(first, np.ndarray):
+        return np.concatenate([first, second])
+    return first._make(map(_end_to_end, first, second))

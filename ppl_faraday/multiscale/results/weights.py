@@ -15,11 +15,13 @@ much.
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.special import expit
 
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.kernels.kriging import krige, records
 from ppl_faraday.kernels.mixture import NEVER, Mixture
+from ppl_faraday.kernels.reporting import Reported
 from ppl_faraday.kernels.tree import Tree
 from ppl_faraday.multiscale.parts.likelihood import Likelihood, Row, alone, at_least, given_first
 from ppl_faraday.multiscale.parts.noise import NoiseParameters
@@ -37,7 +39,7 @@ class PseudoObservations(NamedTuple):
     array has the shape (sources,).
 
     Attributes:
-        value: the weighted mean of the source's rows, less that of their noise.
+        value: the weighted mean of the source's rows, each unwrapped and less its offset.
         extragalactic_factor: the variance of its φ_e, over σ_e².
         noise_factor: the variance of the value's noise, over the usual one of its best row.
         total_factor: the sum of those two variances, over the sum of their units, and raised for a
@@ -61,14 +63,14 @@ class PseudoObservations(NamedTuple):
     def as_neighbours(self, noise: NoiseParameters, rows: Rows) -> tuple[Any, Any]:
         """The variance about the foreground, and the value, with which each predicts others."""
         best = rows.measurements(rows.best_row)
-        unit = noise.variance_e(best.group) + noise.usual_variance(best)
+        unit = noise.variance_e(best) + noise.usual_variance(best)
         return self.total_factor * unit + self.extra_variance, self.value + self.shift
 
     def variances(self, noise: NoiseParameters, rows: Rows) -> tuple[Any, Any]:
         """The variances of each source's φ_e and of its value's noise."""
         best = rows.measurements(rows.best_row)
         return (
-            self.extragalactic_factor * noise.variance_e(best.group),
+            self.extragalactic_factor * noise.variance_e(best),
             self.noise_factor * noise.usual_variance(best),
         )
 
@@ -79,49 +81,63 @@ class Weights(NamedTuple):
     Attributes:
         extragalactic_factor: for each source, the variance of its φ_e over σ_e².
         noise_factor: for each row, the variance of its noise over the usual one.
-        noise_mean: for each row, the mean of its noise.
-        shift, extra_variance: what the stretch adds to each source's value and variance.
+        correction: for each row, what its offset and its wraps have added to its RM.
+        shift, extra_variance: what the stretch adds to each source's value and variance. The shift
+            also undoes the bias from a gap.
+        gap_factor: what a gap multiplies each source's variance by, as a neighbour.
         host_probability: as in `PseudoObservations`.
     """
 
     extragalactic_factor: Floats
     noise_factor: Floats
-    noise_mean: Floats
+    correction: Floats
     shift: Floats
     extra_variance: Floats
+    gap_factor: Floats
     host_probability: Floats
 
     @classmethod
     def plain(cls, rows: Rows) -> "Weights":
         """The weights of Gaussian rows."""
-        none = np.zeros(len(rows.best_row))
+        by_source, by_row = np.zeros(len(rows.best_row)), np.zeros(len(rows.rm))
         return cls(
-            1 + none, np.ones(len(rows.rm)), np.zeros(len(rows.rm)), none, none, rows.host_prior
+            extragalactic_factor=1 + by_source,
+            noise_factor=1 + by_row,
+            correction=by_row,
+            shift=by_source,
+            extra_variance=by_source,
+            gap_factor=1 + by_source,
+            host_probability=rows.host_prior,
         )
 
     def halfway(self, other: "Weights") -> "Weights":
-        """Geometric means of the factors, and plain means of the rest."""
-        return Weights(
-            np.sqrt(self.extragalactic_factor * other.extragalactic_factor),
-            np.sqrt(self.noise_factor * other.noise_factor),
-            (self.noise_mean + other.noise_mean) / 2,
-            (self.shift + other.shift) / 2,
-            (self.extra_variance + other.extra_variance) / 2,
-            other.host_probability,
+        """Geometric means of the factors, and plain means of the stretch."""
+        return other._replace(
+            extragalactic_factor=np.sqrt(self.extragalactic_factor * other.extragalactic_factor),
+            noise_factor=np.sqrt(self.noise_factor * other.noise_factor),
+            shift=(self.shift + other.shift) / 2,
+            extra_variance=(self.extra_variance + other.extra_variance) / 2,
+            gap_factor=np.sqrt(self.gap_factor * other.gap_factor),
         )
+
+    def averaging(self, rows: Rows, noise: NoiseParameters) -> sparse.csr_array:
+        """The matrix that averages each source's rows, as `observations` does; (sources, rows)."""
+        weight = 1 / (self.noise_factor * noise.usual_variance(rows.measurements()))
+        share = weight / rows.sum_by_source(weight)[rows.source]
+        return sparse.csr_array((share, (rows.source, np.arange(len(share)))))
 
     def observations(self, rows: Rows, noise: NoiseParameters) -> PseudoObservations:
         """The sources, each with its rows averaged by their inverse variances."""
         usual = noise.usual_variance(rows.measurements())
         weight = 1 / (self.noise_factor * usual)
         precision, usual = rows.sum_by_source(weight), usual[rows.best_row]
-        variance_e = noise.variance_e(rows.group[rows.best_row])
+        variance_e = noise.variance_e(rows.measurements(rows.best_row))
         total = self.extragalactic_factor * variance_e + 1 / precision
         of_phi_e, of_noise = shared_fractions(rows, noise, self.host_probability)
         shared = of_phi_e * (total - 1 / precision) + of_noise * np.minimum(usual, 1 / precision)
-        inflation = _inflation(rows.primary, total, np.sqrt(shared))
+        inflation = self.gap_factor * _inflation(rows.primary, total, np.sqrt(shared))
         return PseudoObservations(
-            value=rows.sum_by_source(weight * (rows.rm - self.noise_mean)) / precision,
+            value=rows.sum_by_source(weight * (rows.rm - self.correction)) / precision,
             extragalactic_factor=self.extragalactic_factor,
             noise_factor=1 / (precision * usual),
             total_factor=inflation * total / (variance_e + usual),
@@ -142,7 +158,7 @@ def shared_fractions(
     """
     weight = host_probability**2
     weight[rows.primary[rows.companions]] = 1
-    group, _, trusted = rows.measurements(rows.best_row)
+    group, _, trusted, *_ = rows.measurements(rows.best_row)
     alike = (group == group[rows.primary]) & ~trusted
     return (
         weight * (1 - np.exp(noise.log_own_share))[..., group[rows.primary]],
@@ -164,7 +180,7 @@ def _inflation(primary: Ints, variance: Floats, shared: Floats) -> Floats:
     return np.where(shared > 0, 1 / np.maximum(weight * variance, 0.02), 1)
 
 
-def weigh(likelihood: Likelihood) -> tuple[Weights, Floats]:
+def weigh(likelihood: Likelihood, correction: Floats) -> tuple[Weights, Floats]:
     """Each source's weights in the predictions, and each row's chance of being an outlier.
 
     A source is set against its 25 nearest outside its family, whose own weights then change, so
@@ -173,12 +189,15 @@ def weigh(likelihood: Likelihood) -> tuple[Weights, Floats]:
 
     Args:
         likelihood: in NumPy, at the central parameters.
+        correction: as in `Weights`.
     """
     rows, noise = likelihood.problem.rows, likelihood.parameters.noise
     others = Tree.of(rows.vectors).nearest(rows.vectors, 25 + 1)
     others[rows.primary[others] == rows.primary[:, None]] = -1
     value, noise_variance = likelihood.as_neighbours
-    weights = Weights.plain(rows)
+    weights = Weights.plain(rows)._replace(correction=correction)
+    on_branch = (rows.rm - correction)[rows.best_row]
+    value = likelihood.problem.reporting["best"].unwrapped(value, on_branch)
     for done in range(5):
         points = records(rows.vectors, likelihood.log_amplitude, noise_variance, value)
         foreground = Moments(*krige(points, points, others)[:2])
@@ -204,7 +223,8 @@ def _host_probability(likelihood: Likelihood, weights: Weights, foreground: Mome
     first = Row(foreground.at(links.first_source), likelihood.scatter(links.first_row))
     second = likelihood.scatter(links.second_row)
     semivariance = links.semivariance(likelihood.log_amplitude[links.first_source])
-    related = given_first(links, rows.rm[links.first_row], first, second, semivariance)
+    corrected = rows.rm - weights.correction
+    related = given_first(links, corrected[links.first_row], first, second, semivariance)
 
     observations = weights.observations(rows, noise)
     first_scatter = np.add(*observations.variances(noise, rows))[links.first_source]
@@ -215,7 +235,7 @@ def _host_probability(likelihood: Likelihood, weights: Weights, foreground: Mome
     updated = Moments(first.foreground.mean + gain * first_residual, variance - gain * covariance)
     unrelated = alone(Row(updated, second))
 
-    rm = rows.rm[links.second_row]
+    rm = corrected[links.second_row]
     evidence = related.log_density(rm) - unrelated.log_density(rm)
     probability = np.zeros(len(rows.vectors))
     probability[rows.companions] = expit(links.log_chances[0] - links.log_chances[1] + evidence)
@@ -232,16 +252,17 @@ def reweigh(
         mean, variance: the foreground at each source, as the other sources predict it.
     """
     usual, best = noise.usual_variance(rows.measurements()), rows.best_row[rows.source]
-    residual, weight = rows.rm - mean[rows.source], 1 / (before.noise_factor * usual)
+    residual = rows.rm - before.correction - mean[rows.source]
+    weight = 1 / (before.noise_factor * usual)
     # What the other rows of its source say of each row's residual.
     precision = np.maximum(rows.sum_by_source(weight)[rows.source] - weight, 0)
-    weighted = weight * (residual - before.noise_mean)
+    weighted = weight * residual
     others = rows.sum_by_source(weighted)[rows.source] - weighted
     others = np.divide(others, precision, out=np.zeros(len(usual)), where=precision > 0)
 
     def of_batch(start: int) -> Floats:
         batch = slice(start, start + _AT_ONCE)
-        source = noise.extragalactic(rows.group[best[batch]], heavy)
+        source = noise.extragalactic(rows.measurements(best[batch]), heavy)
         measured = noise.noise(rows.measurements(batch))
         predicted, repeats = variance[rows.source[batch]], (others[batch], precision[batch])
         effective = _effective_variances(source, measured, residual[batch], predicted, *repeats)
@@ -253,16 +274,35 @@ def reweigh(
         return np.array([*effective, _stretch(source.widened(predicted).plus(measured))])
 
     batches = thread_map(of_batch, range(0, len(usual), _AT_ONCE))
-    variance_e, noise_variance, noise_mean, outlier_probability, stretch = np.hstack(batches)
+    variance_e, noise_variance, outlier_probability, stretch = np.hstack(batches)
     new = before._replace(
-        extragalactic_factor=(variance_e / noise.variance_e(rows.group))[rows.best_row],
+        extragalactic_factor=(variance_e / noise.variance_e(rows.measurements()))[rows.best_row],
         noise_factor=noise_variance / usual,
-        noise_mean=noise_mean,
     )
     observations, stretch = new.observations(rows, noise), stretch[rows.best_row]
     total = variance + sum(observations.variances(noise, rows))
     new = new._replace(shift=stretch * (observations.value - mean), extra_variance=stretch * total)
-    return new, outlier_probability
+    return _allowing_for_gaps(new, rows, noise, heavy, Moments(mean, variance)), outlier_probability
+
+
+def _allowing_for_gaps(
+    weights: Weights, rows: Rows, noise: NoiseParameters, heavy: bool, foreground: Moments
+) -> Weights:
+    """The weights, with the `shift` and `gap_factor` that `as_measurement` would give."""
+    reporting = rows.conditions.of_rows(rows.best_row).reporting()
+    if not len(reporting.gapped):
+        return weights
+    scatter = noise.scatter(rows.measurements(rows.best_row), heavy).total()
+    predicted = foreground.mean + weights.correction[rows.best_row]
+    slope, ratio = Reported(
+        scatter.widened(foreground.variance, predicted), reporting
+    ).gap_effects()
+
+    plain = weights._replace(gap_factor=np.ones_like(ratio)).observations(rows, noise)
+    variance, value = plain.as_neighbours(noise, rows)
+    score = (value - foreground.mean) / (variance + foreground.variance) - slope
+    value = foreground.mean + (variance / ratio + foreground.variance) * score
+    return weights._replace(shift=value - plain.value, gap_factor=1 / ratio)
 
 
 def _effective_variances(
@@ -272,13 +312,12 @@ def _effective_variances(
     variance: Floats,
     others: Floats,
     precision: Floats,
-) -> tuple[Floats, Floats, Floats, Floats]:
-    """Each row's effective variances of φ_e and noise, its noise's mean, and its outlier chance.
+) -> tuple[Floats, Floats, Floats]:
+    """Each row's effective variances of φ_e and noise, and its chance of being an outlier.
 
     Let π_cd be the posterior probability of class c of φ_e with class d of the noise. An effective
     variance is the mean of the classes' variances, weighted by π_cd over the total variance of the
-    residual. The mean is weighted likewise, and a Gaussian with these has
-    the same posterior mean as the mixture.
+    residual. A Gaussian with these has the same posterior mean as the mixture.
 
     Args:
         residual, variance: the row less the foreground as other sources predict it, and the
@@ -291,9 +330,7 @@ def _effective_variances(
     miss = residual - (1 - shrink) * others
     evidence = source.log_weight + 0.5 * (np.log(shrink) - shrink * precision * others**2)
     inverse = 1 / ((prior * shrink)[:, None] + noise.variance)
-    exponent = (
-        evidence[:, None] + noise.log_weight - 0.5 * (miss[:, None] - noise.mean) ** 2 * inverse
-    )
+    exponent = evidence[:, None] + noise.log_weight - 0.5 * miss[:, None] ** 2 * inverse
     exponent -= exponent.max(axis=(0, 1))
     posterior = np.exp(np.maximum(exponent, -300)) * np.sqrt(inverse)  # subnormals are slow
     merged = 1 / (precision + 1 / noise.variance)
@@ -301,7 +338,6 @@ def _effective_variances(
     return (
         np.average(source.variance, 0, np.sum(posterior / (prior[:, None] + merged), axis=1)),
         np.average(noise.variance, 0, noise_weights),
-        np.average(noise.means(), 0, noise_weights),
         # Rounding makes zero of a chance that only the exponent's floor has left.
         np.round(chances[1:].sum(axis=0) / chances.sum(axis=0), 100),
     )

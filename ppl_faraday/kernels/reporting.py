@@ -1,0 +1,206 @@
+"""What a catalogue does to a measured RM before it reports it: wraps, and a gap.
+
+A catalogue with the step P knows an RM only modulo P, and reports one of its branches. Its choice
+is taken to say nothing of the sky, so a reported y has the likelihood Σ_k p(y − k P).
+
+A catalogue with a gap leaves out the RMs within it. So a row's density is divided by its own chance
+S of lying outside the gap. `xp` is NumPy or `jax.numpy`.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ppl_faraday._types import Floats, Ints
+from ppl_faraday.kernels.mixture import NEVER, Mixture, special
+
+#: Added to S, which keeps a row finite that is predicted far within the gap.
+_LEAST_CHANCE = 1e-12
+
+
+class Reporting(NamedTuple):
+    """How some rows were reported. Few have a gap, so those are listed apart.
+
+    Attributes:
+        step: each row's P, or 0; shape (rows,). It is None if no row has one.
+        gapped: the rows that have a gap.
+        ends: the lower and the upper end of each one's gap; shape (2, gapped).
+        place: each row's place among the `gapped`, or −1.
+    """
+
+    step: Any
+    gapped: Ints
+    ends: Floats
+    place: Ints
+
+    @classmethod
+    def of(cls, step: Floats, gap: Floats) -> "Reporting":
+        """From each row's step, and the ends of its gap, of shape (rows, 2)."""
+        has_gap = gap[:, 0] < gap[:, 1]
+        place = np.where(has_gap, np.cumsum(has_gap) - 1, -1)
+        return cls(step if step.any() else None, np.flatnonzero(has_gap), gap[has_gap].T, place)
+
+    @classmethod
+    def plain(cls, rows: int) -> "Reporting":
+        """That of rows without a step or a gap."""
+        return cls.of(np.zeros(rows), np.zeros((rows, 2)))
+
+    def of_rows(self, rows: Any) -> "Reporting":
+        """That of some of the rows, in NumPy."""
+        gap = np.vstack([self.ends.T, np.zeros(2)])[self.place[rows]]
+        return Reporting.of(np.zeros(len(gap)) if self.step is None else self.step[rows], gap)
+
+    def log_chance_of_branch(self, rm: Floats) -> Any:
+        """About the log chance that a catalogue reports this branch of each RM, and not another.
+
+        It says nothing of the sky, but makes a proper density of the likelihood, as a score needs.
+        The chances fall as exp(−8 |y| / P), roughly as those of NVSS do.
+        """
+        if self.step is None:
+            return 0.0
+        steps = rm / np.where(self.step > 0, self.step, 1)
+        branches = steps - np.round(steps) + np.arange(-2, 3)[:, None]
+        log_chance = -8 * np.abs(steps) - np.log(np.exp(-8 * np.abs(branches)).sum(axis=0))
+        return np.where(self.step > 0, log_chance, 0)
+
+    def wraps(self, rm: Any, centre: Any, xp: Any = np) -> Any:
+        """The whole number k for which rm − k P is nearest to `centre`; 0 without a step."""
+        if self.step is None:
+            return xp.zeros_like(rm)
+        has_step = self.step > 0
+        return has_step * xp.round((rm - centre) / xp.where(has_step, self.step, 1))
+
+    def unwrapped(self, rm: Any, centre: Any, xp: Any = np) -> Any:
+        """Each RM on the branch that is nearest to `centre`."""
+        return rm if self.step is None else rm - self.step * self.wraps(rm, centre, xp)
+
+    def with_branches(self, mixture: Mixture, xp: Any = np) -> Mixture:
+        """The mixture with two more classes: its first one, a step lower and a step higher.
+
+        Those branches matter only where the foreground is uncertain by a good part of a step. All
+        classes then have about the first one's variance, so it stands for them with the weight 1.
+        """
+        if self.step is None:
+            return mixture
+        means = mixture.means(xp)
+        log_weight = xp.where(self.step > 0, 0.0, NEVER)
+        return Mixture(
+            variance=xp.vstack([mixture.variance, mixture.variance[0], mixture.variance[0]]),
+            log_weight=xp.vstack([mixture.log_weight, log_weight, log_weight]),
+            mean=xp.vstack([means, means[0] - self.step, means[0] + self.step]),
+        )
+
+    def for_all_rows(self, of_gapped: Any, otherwise: float, xp: Any = np) -> Any:
+        """Values of the `gapped` rows, with one value for all others; shape (rows,)."""
+        return xp.append(of_gapped, otherwise)[self.place]
+
+
+class Reported(NamedTuple):
+    """The distribution of some rows' RMs as they were reported.
+
+    Attributes:
+        measured: their distribution before that.
+    """
+
+    measured: Mixture
+    reporting: Reporting
+
+    def unwrapped(self, rm: Any, xp: Any = np) -> Any:
+        """Each RM on the branch that is nearest to its prediction."""
+        return self.reporting.unwrapped(rm, self.measured.means(xp)[0], xp)
+
+    def log_density(self, rm: Any, xp: Any = np) -> Any:
+        """log (Σ_k p(y − k P) / S) at each row's RM y, of shape (..., rows)."""
+        branches = self.reporting.with_branches(self.measured, xp)
+        return branches.log_density(self.unwrapped(rm, xp), xp) - self.log_chance_outside(xp)
+
+    def _at_the_ends(self, xp: Any) -> tuple[Any, Any, Any]:
+        """w_c, v_c, and (end − μ_c) / √v_c at both ends; the last of shape (2, classes, gapped)."""
+        mixture = self.measured.of_rows(self.reporting.gapped)
+        scores = (self.reporting.ends[:, None] - mixture.mean) / xp.sqrt(mixture.variance)
+        return xp.exp(mixture.log_weight), mixture.variance, scores
+
+    def log_chance_outside(self, xp: Any = np) -> Any:
+        """log S of each row, where S = Σ_c w_c (Φ(lower score) + Φ(−upper score))."""
+        if not len(self.reporting.gapped):
+            return 0.0
+        weight, _, (lower, upper) = self._at_the_ends(xp)
+        outside = special(xp).ndtr(lower) + special(xp).ndtr(-upper)
+        log_chance = xp.log(xp.sum(weight * outside, axis=0) + _LEAST_CHANCE)
+        return self.reporting.for_all_rows(log_chance, 0.0, xp)
+
+    def gap_effects(self, xp: Any = np) -> tuple[Any, Any]:
+        """What the gap changes in a row's score on its mean m, and in its information on that.
+
+        The score loses (log S)′, where a prime is a derivative by m. Were its class known, a row
+        would have the Fisher information Σ_c w_c / v_c without a gap, and with one
+
+            Σ_c w_c S_c / (S v_c) + (log S)″.
+
+        Returns:
+            (log S)′, and the second information over the first; each of shape (rows,).
+        """
+        weight, variance, (lower, upper) = self._at_the_ends(xp)
+        at_lower = xp.exp(-0.5 * lower**2) / np.sqrt(2 * np.pi)
+        at_upper = xp.exp(-0.5 * upper**2) / np.sqrt(2 * np.pi)
+        outside = special(xp).ndtr(lower) + special(xp).ndtr(-upper)
+        chance = xp.sum(weight * outside, axis=0) + _LEAST_CHANCE
+
+        slope = xp.sum(weight * (at_upper - at_lower) / xp.sqrt(variance), axis=0) / chance
+        squares = outside + upper * at_upper - lower * at_lower  # of the scores outside the gap
+        information = xp.sum(weight * squares / variance, axis=0) / chance - slope**2
+        ratio = information / xp.sum(weight / variance, axis=0)
+        ratio = xp.clip(ratio, 0.1, 10)  # beyond which a Gaussian is no likeness of the row
+        reporting = self.reporting
+        return reporting.for_all_rows(slope, 0.0, xp), reporting.for_all_rows(ratio, 1.0, xp)
+
+    def within_gap(self, rm: Floats) -> Any:
+        """Whether each RM lies within its row's gap."""
+        lower, upper = (self.reporting.for_all_rows(end, 0.0) for end in self.reporting.ends)
+        return (lower < rm) & (rm < upper)
+
+    def _below_and_within(self, xp: Any) -> tuple[Any, Any]:
+        """Each class's chance of lying below its row's gap, and within it; (classes, rows)."""
+        lower, upper = (self.reporting.for_all_rows(end, 0.0, xp) for end in self.reporting.ends)
+        below = self.measured.below_by_class(lower, xp)
+        return below, self.measured.below_by_class(upper, xp) - below
+
+    def below(self, rm: Any, xp: Any = np) -> Any:
+        """The probability of an RM below each row's, which is first unwrapped."""
+        below = self.measured.below_by_class(self.unwrapped(rm, xp), xp)
+        weight = xp.exp(self.measured.log_weight)
+        if not len(self.reporting.gapped):
+            return xp.sum(weight * below, axis=0)
+        below_gap, within = self._below_and_within(xp)
+        below -= xp.clip(below - below_gap, 0, within)
+        return xp.sum(weight * below, axis=0) / xp.sum(weight * (1 - within), axis=0)
+
+    def quantile_draw(self, for_class: Any, for_value: Any, xp: Any = np) -> Any:
+        """An unwrapped RM outside the gap for each row, from uniform numbers; (..., rows)."""
+        if not len(self.reporting.gapped):
+            return self.measured.quantile_draw(for_class, for_value, xp)
+        below, within = self._below_and_within(xp)
+        outside = xp.log(1 - within + _LEAST_CHANCE)
+        kept = self.measured._replace(log_weight=self.measured.log_weight + outside)
+        chosen = kept.chosen_class(for_class, xp), xp.arange(below.shape[1])
+        share = for_value * (1 - within[chosen])
+        share = share + within[chosen] * (share > below[chosen])
+        return kept.quantile_draw(for_class, share, xp)
+
+
+def as_measurement(
+    scatter: Mixture, reporting: Reporting, rm: Any, mean: Any, variance: Any, xp: Any = np
+) -> tuple[Any, Any]:
+    """`Mixture.match_moments` for reported RMs: the variance and value of a Gaussian measurement.
+
+    Args:
+        scatter: the distribution of φ_e plus the noise.
+        mean, variance: the prediction of each RM, without that scatter.
+    """
+    rm = reporting.unwrapped(rm, mean + scatter.means(xp)[0], xp)
+    noise, value = reporting.with_branches(scatter, xp).match_moments(rm, mean, variance, xp)
+    if not len(reporting.gapped):
+        return noise, value
+    slope, ratio = Reported(scatter.widened(variance, mean), reporting).gap_effects(xp)
+    score = (value - mean) / (noise + variance) - slope
+    return noise / ratio, mean + (noise / ratio + variance) * score
