@@ -29,7 +29,7 @@ def offsets(
 
     The tiles are nearly square, and lie in rings of Galactic latitude.
     """
-    offset = (effects.zero_point or 0.0) * (catalog.catalog == catalog.catalog[-1])
+    offset = float(effects.zero_point or 0) * (catalog.catalog == catalog.catalog[-1])
     if not effects.tile_scatter:
         return offset, None
     ring = np.floor(catalog.b / tile_size)
