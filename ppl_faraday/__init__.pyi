@@ -8,6 +8,8 @@ from .api.new_sources import NewSources as NewSources
 from .api.new_sources import extragalactic as extragalactic
 from .api.pairs import pairs as pairs
 from .api.populations import population as population
+from .api.regions import regions as regions
+from .api.regions import without as without
 from .api.residuals import residuals as residuals
 from .api.result import FitResult as FitResult
 from .api.result import load as load

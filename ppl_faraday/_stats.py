@@ -46,6 +46,7 @@ class Stream(IntEnum):
     BOOTSTRAP = 11
     PROPOSALS = 12
     SLICES = 13
+    SKIES = 14
 
     def rng(self, seed: int, *indices: int) -> np.random.Generator:
         """The generator for a seed, and for a draw's, chain's or step's number."""

@@ -54,7 +54,7 @@ def replicate(solver, number):
     run = {"chains": 1, "draws": KEPT * THINNING, "warmup": 25, "seed": number}
     groups = groups_of(pf.sample(fit, full=True, **run))
     result = average(fit, current_data(fit), groups, {"seed": 0, "warnings": []}, sets=KEPT)
-    predicted = result.multiscale.field._predict(places, None)
+    predicted = result.multiscale.field.predict(places)
     depths = rng.normal(predicted.means[1:], np.sqrt(predicted.variances[1:]))
     draws = groups["posterior"].isel(chain=0, draw=slice(None, None, THINNING))
     levels = np.sum(draws["level"].values < log_amplitude[:SOURCES].mean(axis=0), axis=0)

@@ -33,7 +33,7 @@ from ppl_faraday.resources import require_memory, thread_count, thread_limit
 from ppl_faraday.settings.default_model import DefaultModel, choose_model
 from ppl_faraday.settings.model import NAMED_MODELS, Model, model_to_dict, read_model
 from ppl_faraday.storage.folder import Checkpoint
-from ppl_faraday.storage.foreground_files import read_template
+from ppl_faraday.storage.foreground_files import read_mean, read_template
 from ppl_faraday.storage.lock import locked
 
 #: The settings that say which model is meant. Without any of them, the catalogue decides.
@@ -62,6 +62,7 @@ def fit(
     start: Fit | PathLike | None = None,
     numpyro_model: Callable[..., Any] | None = None,
     against: str | Sequence[str] = (),
+    means: Any = None,
 ) -> FitResult:
     """Separate a catalogue's RMs into Galactic foreground, extragalactic part and noise.
 
@@ -83,7 +84,12 @@ def fit(
             that it adds.
         against: with the multiscale model, columns against which the report shows each catalogue's
             residuals, as it does against the polarisation. They do not change the fit.
+        means: with the multiscale model, signed maps such as a field model's prediction: HEALPix
+            files, or arrays in Galactic coordinates and RING order. The foreground's mean is a
+            fitted multiple of each, and `summary["means"]` has those factors.
     """
+    maps = list(means) if isinstance(means, list | tuple) else [] if means is None else [means]
+    names = [x if isinstance(x, str | os.PathLike) else f"map {n}" for n, x in enumerate(maps, 1)]
     model = resolve_model(
         model,
         split=split,
@@ -95,10 +101,13 @@ def fit(
         templates=templates,
         dispersion=dispersion,
         count_twice=count_twice,
+        means=names or None,
     )
     rows = read_for(model, lambda **switches: read_catalog(catalog, cleaning=Cleaning(**switches)))
     earlier = None if start is None else fit_and_folder(start)[0]
-    plan = plan_fit(rows, model, samples, seed, earlier, users_function(numpyro_model), against)
+    plan = plan_fit(
+        rows, model, samples, seed, earlier, users_function(numpyro_model), against, maps
+    )
     with nullcontext() if checkpoint is None else locked(checkpoint) as folder:
         return carry_out(plan, threads, folder, executor, progress)
 
@@ -164,8 +173,13 @@ def plan_fit(
     start: Fit | None = None,
     numpyro_model: Callable[..., Any] | None = None,
     against: str | Sequence[str] = (),
+    means: Sequence[Any] = (),
 ) -> Plan:
-    """Check the settings, apply the model's split and read its templates, before any long work."""
+    """Check the settings, apply the model's split and read its maps, before any long work.
+
+    Args:
+        means: the maps that the model's `means` name, if some of them are arrays.
+    """
     check_count("samples", samples)
     check_count("seed", seed)
     rows, split = prepare(catalog, model, seed)
@@ -178,7 +192,8 @@ def plan_fit(
     engine_for(model).check(model, start, numpyro_model)
     templates = tuple(map(read_template, model.templates))
     plan = Plan(rows, split, model, templates, int(samples), int(seed), start, numpyro_model)
-    return replace(plan, against=_trend_columns(rows, model, against))
+    maps = tuple(read_mean(source, n) for n, source in enumerate(means or model.means, 1))
+    return replace(plan, means=maps, against=_trend_columns(rows, model, against))
 
 
 def _trend_columns(rows: Catalog, model: Model, names: str | Sequence[str]) -> dict[str, Floats]:
@@ -203,14 +218,19 @@ def carry_out(
     progress: bool = False,
     *,
     quiet: bool = False,
+    engine: Engine | None = None,
 ) -> FitResult:
-    """Fit as planned. A `quiet` fit, one job among many, puts its warnings in its summary alone."""
+    """Fit as planned. A `quiet` fit, one job among many, puts its warnings in its summary alone.
+
+    Args:
+        engine: the plan's, if that has been made already.
+    """
     catalog, model = plan.catalog, plan.model
     with thread_limit(threads):
         kind = engine_for(model)
         job = f"a fit of {len(catalog)} rows at nside {model.nside} with {thread_count()} threads"
         require_memory(kind.memory(plan), job, "Lower --nside or --threads.")
-        store, engine = SampleStore(plan.samples, len(catalog), folder), kind(plan)
+        store, engine = SampleStore(plan.samples, len(catalog), folder), engine or kind(plan)
         plan = engine.plan
         state = _iterate(engine, Checkpoint(folder, plan.identity) if folder else None, progress)
         where: dict[str, Any] = {"executor": executor, "threads": threads}

@@ -13,7 +13,16 @@ from typing import Any
 import click
 
 from ppl_faraday._version import __version__
-from ppl_faraday.cli import catalogs, demo, exporting, extragalactic, fitting, querying, sampling
+from ppl_faraday.cli import (
+    catalogs,
+    demo,
+    exporting,
+    extragalactic,
+    fitting,
+    querying,
+    regions,
+    sampling,
+)
 from ppl_faraday.errors import COMMAND_LINE, FaradayWarning, InputError
 from ppl_faraday.files import protecting
 
@@ -55,6 +64,8 @@ for _command in (
     extragalactic.pairs,
     extragalactic.population,
     extragalactic.stack,
+    regions.regions,
+    regions.without,
     exporting.export,
     exporting.report,
     fitting.validate,

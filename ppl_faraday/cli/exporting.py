@@ -21,6 +21,13 @@ from ppl_faraday.ownership import REPORT
 @click.option(
     "--like", type=options.PATH, metavar="IMAGE.fits", help="Take the grid of this image or cube."
 )
+@click.option("--draws", type=click.IntRange(0), default=0, help="Add so many joint draws.")
+@click.option(
+    "--average",
+    is_flag=True,
+    help="Write the mean of each pixel, with their covariance. --nside is then 8, and at most 16.",
+)
+@options.seed
 @options.full
 @options.map_options
 @options.threads
@@ -44,8 +51,8 @@ def export(
     from ppl_faraday.api import exporting, result
 
     centre = _centre(options.pop_position(settings))
-    image = centre is not None or settings["like"]
-    load = result.load_either if image else result.load_foreground
+    needs_fit = centre is not None or settings["like"] or settings["draws"] or settings["average"]
+    load = result.load_either if needs_fit else result.load_foreground
     loaded = load(options.fit_in(source, full), **choices)
     with dask_executor(scheduler) as executor:
         exporting.export(

@@ -1,6 +1,5 @@
 """The commands `residuals`, `pairs`, `population` and `stack`."""
 
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,27 +12,6 @@ from ppl_faraday.files import read_json
 from ppl_faraday.jobs import dask_executor
 from ppl_faraday.ownership import SUMMARY
 
-_samples = click.argument(
-    "samples", metavar="SAMPLE...", nargs=-1, required=True, type=options.PATH
-)
-_REDSHIFTS = "one with a usual name, such as z_best or z, and possible values"
-_redshift = click.option("--redshift", metavar="COLUMN|none", help=f"[default: {_REDSHIFTS}]")
-_around = partial(
-    click.option,
-    "--around",
-    type=options.PATH,
-    metavar="OBJECTS",
-    help="A table of clusters, groups or galaxies.",
-)
-_scale = partial(
-    click.option,
-    "--scale",
-    metavar="arcmin|deg|kpc|Mpc|COLUMN",
-    help="The unit of distance: an angle, a length at the object's redshift, or a column of radii.",
-)
-_cosmology = click.option(
-    "--cosmology", metavar="NAME", default="Planck18", help="One of astropy's, or DEFROST."
-)
 _extragalactic = click.option(
     "--extragalactic",
     type=click.Choice(["gaussian", "student"]),
@@ -68,21 +46,21 @@ _sampling = options.stacked(
 
 @click.command()
 @options.folder
-@_samples
+@options.samples
 @options.output("FILE", "The table file to write.")
 @click.option(
     "--exclude", metavar="ANGLE", help="Also leave out every row this close, as in 0.4deg."
 )
-@_around()
-@_scale()
+@options.around()
+@options.scale()
 @click.option(
     "--bins",
     metavar="E1,E2,...",
     help="With --around, every row within the last of these edges is left out.  [default: 0,1]",
 )
 @object_options
-@_cosmology
-@_redshift
+@options.cosmology
+@options.redshift
 @options.full
 @options.threads
 @options.scheduler
@@ -121,7 +99,7 @@ def residuals(
 
 
 @click.command()
-@_samples
+@options.samples
 @options.output("OUT", "The folder to write.")
 @click.option("--fit", type=options.PATH, metavar="DIR", help="Overlay what this fit predicts.")
 @click.option(
@@ -156,7 +134,7 @@ def pairs(samples: tuple[Path, ...], output: Path, read: Reader, **settings: Any
 
 @click.command()
 @options.folder
-@_samples
+@options.samples
 @options.output("OUT", "The folder to write.")
 @click.option("--by", metavar="COLUMN", help="The column of the groups, or of the power law.")
 @click.option("--bins", metavar="E1,E2,...", help="The edges of that column's bins.")
@@ -171,10 +149,10 @@ def pairs(samples: tuple[Path, ...], output: Path, read: Reader, **settings: Any
 @click.option("--offset", is_flag=True, help="Also sample a mean, for each group if it is free.")
 @_extragalactic
 @_adjust
-@_redshift
+@options.redshift
 @click.option("--luminosity", metavar="COLUMN|none", help="In W/Hz.  [default: luminosity or L144]")
 @click.option("--flux", metavar="COLUMN", help="Stokes I in Jy, for DEFROST's own luminosity.")
-@_cosmology
+@options.cosmology
 @options.trust
 @click.option("--latitudes/--no-latitudes", default=True, help="Repeat it in three bands of |b|.")
 @_sampling
@@ -203,10 +181,10 @@ def population(
 
 @click.command()
 @options.folder
-@_samples
-@_around(required=True)
+@options.samples
+@options.around(required=True)
 @options.output("OUT", "The folder to write.")
-@_scale(required=True)
+@options.scale(required=True)
 @click.option(
     "--bins",
     metavar="E1,E2,...",
@@ -243,9 +221,9 @@ def population(
     "--redshift",
     metavar="COLUMN|none",
     help="The sources', by which one in front of an object does not count for it.  "
-    f"[default: {_REDSHIFTS}]",
+    f"[default: {options.REDSHIFTS}]",
 )
-@_cosmology
+@options.cosmology
 @options.trust
 @click.option(
     "--turns", type=click.IntRange(0), default=300, help="Turns of the objects in the null test."

@@ -122,6 +122,7 @@ _FITTING = (
     "count_twice",
     "trust",
     "templates",
+    "means",
 )
 
 
@@ -174,7 +175,9 @@ def validate(
     if foreground:
         for name in _FITTING:
             if click.get_current_context().get_parameter_source(name) != ParameterSource.DEFAULT:
-                flag = "template" if name == "templates" else name.replace("_", "-")
+                flag = {"templates": "template", "means": "mean-map"}.get(
+                    name, name.replace("_", "-")
+                )
                 raise click.UsageError(f"--{flag} is for cross-validation, not for --foreground.")
         how = {name: settings[name] for name in ("sigma_e", "own_noise", "keep_seen")}
         with thread_limit(settings["threads"]):

@@ -131,10 +131,38 @@ _MODEL_OPTIONS = (
         metavar="MAP.fits",
         help="A positive HEALPix map that may guide the multiscale amplitude. Can be repeated.",
     ),
+    click.option(
+        "--mean-map",
+        "means",
+        multiple=True,
+        type=PATH,
+        metavar="MAP.fits",
+        help="A signed HEALPix map, a fitted multiple of which is the foreground's mean. Can be "
+        "repeated.",
+    ),
     click.option("--max-steps", type=click.IntRange(1), help="The step limit.  [default: 100]"),
 )
 split = click.option("--split", metavar="NAME", help="Which rows to trust, such as polar-caps.")
 
+samples = click.argument("samples", metavar="SAMPLE...", nargs=-1, required=True, type=PATH)
+REDSHIFTS = "one with a usual name, such as z_best or z, and possible values"
+redshift = click.option("--redshift", metavar="COLUMN|none", help=f"[default: {REDSHIFTS}]")
+around = functools.partial(
+    click.option,
+    "--around",
+    type=PATH,
+    metavar="OBJECTS",
+    help="A table of clusters, groups or galaxies.",
+)
+scale = functools.partial(
+    click.option,
+    "--scale",
+    metavar="arcmin|deg|kpc|Mpc|COLUMN",
+    help="The unit of distance: an angle, a length at the object's redshift, or a column of radii.",
+)
+cosmology = click.option(
+    "--cosmology", metavar="NAME", default="Planck18", help="One of astropy's, or DEFROST."
+)
 
 _MAP_OPTIONS = (
     click.option(
@@ -183,11 +211,14 @@ def model_options(command: _Command) -> _Command:
         from ppl_faraday.api.fitting import resolve_model
 
         names = ("nside", "noise", "amplitude", "extragalactic", "dispersion", "split")
-        given = {name: options.pop(name) or None for name in ("trust", "templates", "count_twice")}
+        given = {
+            name: options.pop(name) or None
+            for name in ("trust", "templates", "means", "count_twice")
+        }
         chosen = resolve_model(model, **given, **{name: options.pop(name, None) for name in names})
         if max_steps:
             chosen = replace(chosen, stopping=replace(chosen.stopping, max_steps=max_steps))
-        with protecting(chosen.templates):  # which a model file may name
+        with protecting(chosen.templates, chosen.means):  # which a model file may name
             return command(model=chosen, **options)
 
     return stacked(*_MODEL_OPTIONS)(with_model)

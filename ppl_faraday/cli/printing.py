@@ -27,6 +27,8 @@ def print_fit(fit: "Fit", folder: Path) -> None:
         f"{'Converged' if fit.converged else 'NOT converged'} after {summary['iterations']} "
         f"steps; the last moved {spectrum} by {summary['drift']['spectrum']:.3f} rms"
     )
+    for mean in summary.get("means", []):
+        click.echo("The factor on {name} is {factor:.4g} +/- {factor_std:.2g}".format(**mean))
     _print_surveys(summary)
     click.echo(f"Results are in {folder}")
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any
 
+import astropy.units as u
 import numpy as np
 from astropy.table import Table
 
@@ -17,11 +18,11 @@ from ppl_faraday.catalog.accuracy import coarse_matches
 from ppl_faraday.catalog.citations import with_names
 from ppl_faraday.catalog.table import ROW_FIELDS, Catalog
 from ppl_faraday.catalog.units import RM_UNIT
-from ppl_faraday.errors import FaradayWarning, InputError
+from ppl_faraday.errors import FaradayWarning, InputError, check_count
 from ppl_faraday.fitting.foreground import Estimate, Foreground, check_positions, galactic_degrees
 from ppl_faraday.fitting.posterior import Posterior, in_batches
 from ppl_faraday.fitting.samples import Samples
-from ppl_faraday.resources import thread_limit
+from ppl_faraday.resources import require_memory, thread_limit
 from ppl_faraday.settings.model import Model
 from ppl_faraday.sphere.pixels import match
 
@@ -129,6 +130,48 @@ class Fit(ABC):
         self.warn_if_fitted(self.source_at(l, b))
         return Estimate(phi * RM_UNIT, std * RM_UNIT)
 
+    def draw(
+        self, coords: "SkyCoord", samples: int = 100, seed: int = 0, *, threads: int | None = None
+    ) -> u.Quantity:
+        """Joint draws of the foreground at `coords`; shape (samples, *coords.shape).
+
+        They have the mean and the spread that `query` gives, and the correlations between the
+        positions. So they give the error of any statistic of the foreground. For more than fit in
+        memory, use `export`.
+        """
+        check_count("samples", samples, at_least=1)
+        check_count("seed", seed)
+        l, b = galactic_degrees(coords)
+        check_positions(l, b)
+        job = f"{samples:,} draws at {np.size(l):,} positions"
+        require_memory(
+            5e8 + 4 * samples * np.size(l), job, "Use `export --draws`, or ask for fewer."
+        )
+        draws = np.empty((samples, np.size(l)), np.float32)
+        if draws.size:
+            with thread_limit(threads):
+                self.posterior.draw(np.ravel(l), np.ravel(b), draws, seed)
+        return draws.reshape(samples, *np.shape(l)) << RM_UNIT
+
+    def average(
+        self, nside: int = 8, *, threads: int | None = None
+    ) -> tuple[u.Quantity, u.Quantity]:
+        """The foreground's mean in each Galactic RING pixel, and the covariance of their errors.
+
+        The covariance has full rank, so a model of the Galactic field can be fitted with it.
+
+        Args:
+            nside: at most 16.
+
+        Returns:
+            Quantities of the shapes (pixels,) and (pixels, pixels).
+        """
+        if isinstance(nside, bool) or nside not in (1, 2, 4, 8, 16):
+            raise InputError(f"an average needs an nside of 1, 2, 4, 8 or 16, not {nside!r}.")
+        with thread_limit(threads):
+            mean, covariance = self.posterior.average(int(nside))
+        return mean << RM_UNIT, covariance << RM_UNIT**2
+
     def warn_if_fitted(self, rows: Ints) -> None:
         """Tell the user about queried positions that `source_at` found."""
         if count := int(np.sum(rows >= 0)):
@@ -211,6 +254,8 @@ def overview(fit: Fit) -> dict[str, str]:
     if summary.get("sigma_e_shared") and not summary["sigma_e_is_upper_limit"]:
         parts = "{sigma_e_shared:.2f} shared within a host, and {sigma_e_own:.2f} a component's own"
         facts["Parts of σₑ"] = parts.format(**summary)
+    for mean in summary.get("means", []):
+        facts[f"Factor on {mean['name']}"] = "{factor:.4g} ± {factor_std:.2g}".format(**mean)
     if function := summary.get("numpyro_model"):
         facts["NumPyro function"] = function["name"]
         for name, site in function["sites"].items():

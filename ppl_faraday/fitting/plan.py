@@ -29,7 +29,7 @@ SMALLEST_ERROR = 1e-3
 
 
 class Template(NamedTuple):
-    """A positive map in Galactic coordinates and RING order, and a checksum of its values."""
+    """A map in Galactic coordinates and RING order, and a checksum of its values."""
 
     name: str
     sha256: str
@@ -56,6 +56,7 @@ class Plan:
         numpyro_model: a user's function, in place of `multiscale_model`.
         function_description: its name and fingerprint, once an engine has tried it.
         against: by name, the columns against which the residuals are shown.
+        means: the signed maps of the foreground's mean.
     """
 
     catalog: Catalog
@@ -68,6 +69,7 @@ class Plan:
     numpyro_model: Callable[..., Any] | None = None
     function_description: dict[str, str] | None = None
     against: dict[str, Floats] = field(default_factory=dict)
+    means: tuple[Template, ...] = ()
 
     @property
     def identity(self) -> dict[str, Any]:
@@ -82,6 +84,7 @@ class Plan:
             "input rows": digest.hexdigest(),
             **model_to_dict(self.model),
             "templates": [template.sha256 for template in self.templates],
+            "means": [mean.sha256 for mean in self.means],
             "match radius": float(rows.match_radius),
             "position errors": dict(rows.position_errors or {}),
             "samples": self.samples,

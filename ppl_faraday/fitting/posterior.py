@@ -162,6 +162,12 @@ class Posterior(Protocol):
     def reporting(self, rows: Catalog) -> Reporting:
         """The steps and gaps of the rows' catalogues."""
 
+    def draw(self, l: Floats, b: Floats, out: Any, seed: int) -> None:
+        """Fill `out`, of shape (samples, positions), with joint draws of the foreground."""
+
+    def average(self, nside: int) -> tuple[Floats, Floats]:
+        """The mean and covariance of the foreground's averages over the RING pixels."""
+
     def near_a_host(self, l: Floats, b: Floats) -> Mask:
         """Where a new source could share its host with one of the fit, in this model."""
 

@@ -16,6 +16,7 @@ The modules, from the lowest level up:
     shared_neighbours   the work that nearby targets of that field have in common
     band_solves         kriging of the multiscale field, and the derivation of its gradient
     kriging             that on all threads, or for many draws of the parameters
+    prior_factor        a square root of that field's covariance, for joint draws
     graph               a faster form, for neighbours that stay the same from call to call
     backend             `graph` as a likelihood calls it, in NumPy
     jax_runtime         how compiled functions become operations of JAX

@@ -1,5 +1,6 @@
 """The multiscale model in NumPyro. `fit`, `sample --full` and NumPyro's own tools all run this."""
 
+from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
 
@@ -22,12 +23,14 @@ jax.tree_util.register_dataclass(
 )
 
 
-def multiscale_model(problem: MultiscaleProblem, *, compiled: bool = True) -> dict[str, Any]:
+def multiscale_model(
+    problem: MultiscaleProblem, *, mean: Callable[[Any], Any] | None = None, compiled: bool = True
+) -> dict[str, Any]:
     """The multiscale model. Use it with JAX's float64 enabled.
 
     A row measures the source at position x with some noise::
 
-        RM = Σ_k a_k(x) s_k(x) + φ_e + zero point + tile's offset + noise.
+        RM = mean(x) + Σ_k a_k(x) s_k(x) + φ_e + zero point + tile's offset + noise.
 
     The bands s_k are Gaussian fields of variance 1, each at its own angular scale, and their
     amplitudes a_k vary over the sky. φ_e and the noise are mixtures of Gaussians, with parameters
@@ -40,6 +43,8 @@ def multiscale_model(problem: MultiscaleProblem, *, compiled: bool = True) -> di
 
     Args:
         problem: from `multiscale_problem`.
+        mean: a function in JAX from Galactic unit vectors, of shape (positions, 3), to a mean of
+            the foreground in rad/m². It adds to that of the fit's mean maps.
         compiled: False kriges in plain JAX. That is far slower on a CPU, but it runs on any device
             and has derivatives of every order.
 
@@ -55,9 +60,10 @@ def multiscale_model(problem: MultiscaleProblem, *, compiled: bool = True) -> di
     amplitudes, amplitude_sites = sample_amplitudes(problem)
     offsets, offset_sites = sample_offsets(problem, noise)
     backend = JaxBackend(compiled=compiled, threads=problem.threads)
-    likelihood = Likelihood(problem, Parameters(amplitudes, noise, offsets), backend)
+    own_mean = mean and jnp.broadcast_to(mean(problem.rows.vectors), len(problem.rows.vectors))
+    likelihood = Likelihood(problem, Parameters(amplitudes, noise, offsets, own_mean), backend)
 
-    best = RowDistribution(likelihood)
+    best = RowDistribution(likelihood, own_mean=mean)
     with numpyro.plate("sources", len(best.observed)):
         numpyro.sample("rm", best, obs=best.observed)
 
@@ -76,14 +82,17 @@ class RowDistribution(dist.Distribution):
 
     Attributes:
         observed: the rows' RMs.
+        own_mean: the model's argument `mean`, from which a fit tabulates it.
     """
 
     support = dist.constraints.real
-    pytree_aux_fields = ("likelihood", "repeats", "observed")
+    pytree_aux_fields = ("likelihood", "repeats", "observed", "own_mean")
 
-    def __init__(self, likelihood: Likelihood, *, repeats: bool = False) -> None:
+    def __init__(
+        self, likelihood: Likelihood, *, repeats: bool = False, own_mean: Any = None
+    ) -> None:
         rows = likelihood.problem.rows
-        self.likelihood, self.repeats = likelihood, repeats
+        self.likelihood, self.repeats, self.own_mean = likelihood, repeats, own_mean
         self.observed = rows.rm[rows.repeats if repeats else rows.best_row]
         super().__init__(jnp.shape(self.observed))
 

@@ -51,6 +51,8 @@ class PaperEngine:
         """Refuse what is for the multiscale model, and a start with another model or grid."""
         if model.templates:
             raise InputError("the paper's model takes no template. Add --model multiscale.")
+        if model.means:
+            raise InputError("the paper's model takes no mean map. Add --model multiscale.")
         if model.surveys:
             raise InputError("the paper's model has no [[surveys]]. Add --model multiscale.")
         if numpyro_model is not None:

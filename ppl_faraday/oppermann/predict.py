@@ -5,15 +5,17 @@ The posterior is rebuilt from the fit's maps and its table of sources, so a save
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from astropy.table import Table
 
-from ppl_faraday._stats import spaced
+from ppl_faraday._stats import Stream, spaced
 from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.catalog.accuracy import reach_chords
 from ppl_faraday.catalog.matching import ARCSEC, unit_vectors
 from ppl_faraday.catalog.table import MATCH_RADIUS, Catalog
+from ppl_faraday.errors import InputError
 from ppl_faraday.fitting.dispersion import GAUSSIAN
 from ppl_faraday.fitting.fit import counted_rows
 from ppl_faraday.fitting.foreground import Foreground
@@ -29,11 +31,11 @@ from ppl_faraday.kernels.neighbours import NeighbourSearch, spread_order
 from ppl_faraday.kernels.reporting import Reporting
 from ppl_faraday.oppermann.error_scale import error_scale
 from ppl_faraday.oppermann.sightlines import Sightlines
-from ppl_faraday.oppermann.wiener import GridJointPosterior, WienerFilter
+from ppl_faraday.oppermann.wiener import ROUGH, GridJointPosterior, WienerFilter
 from ppl_faraday.resources import thread_map
 from ppl_faraday.settings.model import Model
 from ppl_faraday.sphere.harmonics import field_variance, modes
-from ppl_faraday.sphere.pixels import pixel_of, pixel_vectors
+from ppl_faraday.sphere.pixels import parent_pixel, pixel_of, pixel_vectors
 
 #: η_i over its cutoff r_i, on a grid that holds its prior.
 _ETAS = np.geomspace(0.05, 1e5, 30)
@@ -119,6 +121,51 @@ class GridPosterior:
         thread_map(fill_batch, range(0, len(pixels), _AT_ONCE))
         std = np.sqrt(amplitude**2 * variance + maps.subpixel_variance(pixels))
         return maps.phi[pixels] - amplitude * contribution, std
+
+    def _wiener(self) -> WienerFilter:
+        """The filter whose mean is the map."""
+        maps = self.foreground
+        assert maps.cl is not None and maps.profile is not None
+        sightlines = Sightlines(
+            maps.nside, pixel_of(maps.nside, self._column("l"), self._column("b"))
+        )
+        return WienerFilter(sightlines, maps.cl, maps.profile, self._column("variance"))
+
+    def draw(self, l: Floats, b: Floats, out: Any, seed: int) -> None:
+        """Each draw is the map plus the filter's error on a mock sky, at the fitted parameters."""
+        maps, wiener = self.foreground, self._wiener()
+        pixels = pixel_of(maps.nside, l, b)
+        mean, within = maps.phi[pixels], np.sqrt(maps.subpixel_variance(pixels))
+
+        def fill(index: int) -> None:
+            rng = Stream.SKIES.rng(seed, index)
+            error = wiener.amplitude * wiener.mock(rng).error
+            out[index] = mean + error[pixels] + within * rng.normal(size=len(pixels))
+
+        thread_map(fill, range(len(out)))
+
+    def average(self, nside: int) -> tuple[Floats, Floats]:
+        """With A the averaging and P the profile, the covariance is A P D P Aᵀ.
+
+        Each column takes one solve, since D a = S a less the filter's estimate of S a.
+        """
+        maps = self.foreground
+        if nside > maps.nside:
+            raise InputError(f"this fit has nside {maps.nside}, and so no averages at {nside}.")
+        wiener = self._wiener()
+        parents = parent_pixel(maps.nside, np.arange(len(maps.phi)), nside)
+        share = (nside / maps.nside) ** 2
+        weights = share * wiener.amplitude
+        rough_stds = np.sqrt(share * np.bincount(parents, share * maps.phi_std**2))
+
+        def column(pixel: int) -> Floats:
+            # In units of the average's own error, so that the tolerance is a relative one.
+            prior = wiener.prior_times(weights * (parents == pixel) / rough_stds[pixel])
+            error = prior - wiener.solve(prior[wiener.sightlines.pixels], ROUGH).field
+            return np.bincount(parents, weights * error) * rough_stds[pixel]
+
+        covariance = np.array(thread_map(column, range(12 * nside**2)))
+        return share * np.bincount(parents, maps.phi), (covariance + covariance.T) / 2
 
     def near_a_host(self, l: Floats, b: Floats) -> Mask:
         """Nowhere, since this model has no hosts."""

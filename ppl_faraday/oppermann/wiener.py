@@ -105,6 +105,10 @@ class WienerFilter:
         """R s, the Faraday depth that a map of s gives each row (equation 21)."""
         return self.row_amplitude * field[self.sightlines.row_pixels]
 
+    def prior_times(self, sky_map: Floats) -> Floats:
+        """S times a map."""
+        return self.transform.synthesis(self.transform.adjoint(sky_map) * self._root_cl**2)
+
     def _apply_kernel(self, weights: Floats) -> tuple[Alm, Floats]:
         """S x for weights x on the cells, as whitened coefficients and as a map.
 

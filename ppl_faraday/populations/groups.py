@@ -149,7 +149,7 @@ def population_groups(
     columns = {
         **{name: getattr(rows, name) for name in (*ROW_FIELDS, "vip")},
         "group": np.array(sample.groups.names)[sample.groups.of_row],
-        "phi": mean,
+        "phi": mean + target.problem.mean,
         "phi_std": np.sqrt(variance),
         "sigma_e": width,
         "normal_score": ndtri(np.clip(below, 1e-9, 1 - 1e-9)),  # clipped, so that it is finite

@@ -69,6 +69,7 @@ class PopulationProblem:
     Attributes:
         rows, links, reporting, frozen: as in `MultiscaleProblem`, with one row for each source.
         expected: what the fit predicts of each, without its own source.
+        mean: the foreground's mean at each, which the likelihood counts as an offset.
         unknown_zero: each one's entry among the `zero_points` that are sampled, or −1.
         covariates: the logs of the columns whose powers multiply the widths; shape (sources, n).
         conditioning_set: the neighbours from which each source's foreground is predicted.
@@ -87,6 +88,7 @@ class PopulationProblem:
     reporting: dict[str, Reporting]
     frozen: Moments
     expected: Expected
+    mean: Floats
     unknown_zero: Ints
     covariates: Floats
     conditioning_set: ConditioningSet
@@ -102,6 +104,10 @@ class PopulationProblem:
     law: WidthLaw = field(metadata={"static": True})
     heavy: bool = field(metadata={"static": True})
     model: Model = field(metadata={"static": True})
+
+    def offset(self, zero_point: Any) -> Any:
+        """`Likelihood.offset`, given each source's sampled zero point."""
+        return self.mean + self.expected.offset + zero_point
 
 
 class PopulationParameters(NamedTuple):
@@ -144,7 +150,7 @@ class PopulationLikelihood(Likelihood):
     @cached_property
     def offset(self) -> Any:
         """The fit's, or for a catalogue that was not in the fit its sampled zero point."""
-        return self.problem.expected.offset + self.parameters.zero_point
+        return self.problem.offset(self.parameters.zero_point)
 
     @cached_property
     def log_amplitude(self) -> Any:

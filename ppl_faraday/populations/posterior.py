@@ -65,7 +65,7 @@ class Described(NamedTuple):
 
     def predicted(self, problem: PopulationProblem) -> Moments:
         """The foreground plus each source's offset."""
-        offset = problem.expected.offset + self.parameters.zero_point
+        offset = problem.offset(self.parameters.zero_point)
         return self.foreground._replace(mean=self.foreground.mean + offset)
 
 

@@ -137,6 +137,7 @@ def population_problem(
         reporting=own_rows.reporting(own_links),
         frozen=Moments(expected.rm, expected.std**2),
         expected=expected,
+        mean=around.mean,
         unknown_zero=np.where(is_new, np.cumsum(is_new) - 1, -1)[catalog],
         zero_points=int(is_new.sum()),
         covariates=sample.adjustment.of_main_answer,

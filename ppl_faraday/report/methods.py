@@ -64,11 +64,13 @@ def _foreground(fit: Fit) -> list[str]:
     if "chains" in summary:
         inferred = f"with {_chains(summary)}"
     function = summary.get("numpyro_model")
+    means = [mean["name"] for mean in summary.get("means", [])]
     return [
         opening,
         f"Its multiscale model extends that of {_PAPER}. The foreground was the sum of seven "
         "Matérn-3/2 Gaussian fields with scales from 40° to 0.01°, whose amplitudes varied "
         f"{varied}. The extragalactic RMs had {law} distribution{shared * ('n_hosts' in summary)}.",
+        f"Its mean was a fitted multiple of {' plus one of '.join(means)}." if means else "",
         errors,
         _calibration(summary["catalogs"]),
         "The foreground was integrated out with the approximation of Vecchia (1988), and the "

@@ -58,6 +58,7 @@ class Model:
             a source that several catalogues measure counts once, by its best row.
         priors, multiscale_priors: the priors of both models, and those of the multiscale one alone.
         surveys: what the multiscale model is told of some catalogues' calibration.
+        means: HEALPix files of signed maps. The foreground's mean is a fitted multiple of each.
 
     With the first choice of `noise`, `amplitude` and `extragalactic` it is the paper's model. Any
     other combination is multiscale.
@@ -77,6 +78,7 @@ class Model:
     multiscale_priors: MultiscalePriors = field(default_factory=MultiscalePriors)
     count_twice: bool = False
     surveys: tuple[Survey, ...] = ()
+    means: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         check_nside(self.nside)
@@ -88,7 +90,7 @@ class Model:
             raise InputError(f"count_twice must be true or false, not {self.count_twice!r}.")
         if not isinstance(self.split, Split | None):
             check_choice("split", self.split, NAMED_SPLITS)
-        for name in "trust", "templates":
+        for name in "trust", "templates", "means":
             given = getattr(self, name)
             given = given if isinstance(given, list | tuple) else (given,)
             if not all(isinstance(text, str | os.PathLike) for text in given):
@@ -119,11 +121,15 @@ NAMED_MODELS = {
 def read_model(path: PathLike) -> Model:
     """Read a model file. Any key that it leaves out keeps its default.
 
-    The paths of its templates start from the file's own folder.
+    The paths of its templates and means start from the file's own folder.
     """
     try:
         model = model_from_dict(tomllib.loads(Path(path).read_text(encoding="utf-8-sig")))
-        return replace(model, templates=tuple(str(Path(path).parent / t) for t in model.templates))
+        templates, means = (
+            tuple(str(Path(path).parent / name) for name in names)
+            for names in (model.templates, model.means)
+        )
+        return replace(model, templates=templates, means=means)
     except OSError as error:
         raise InputError(
             f"cannot read the model file {path}: {error.strerror}. The built-in models are "

@@ -125,6 +125,7 @@ class MultiscalePriors:
         zero_point_scatter, tile_scatter, scatter_spread: the standard deviation of the catalogues'
             zero points, and that of one catalogue's tile offsets, in rad/m². Both have that spread.
         polarisation_spreads: those of the polarisation index itself, about zero.
+        mean_spread: that of a mean map's factor itself, times the map's rms at the sources; rad/m².
     """
 
     level: float = 10.0
@@ -157,6 +158,7 @@ class MultiscalePriors:
     tile_scatter: float = 1.0
     scatter_spread: float = 1.2
     polarisation_spreads: tuple[float, ...] = (0.3, 0.2)
+    mean_spread: float = 300.0
 
     def __post_init__(self) -> None:
         for field in fields(self):

@@ -38,6 +38,13 @@ def pixel_vectors(nside: int, pixels: Ints) -> Floats:
     return Healpix_Base(nside, "RING").pix2vec(np.asarray(pixels, np.int64), thread_count())
 
 
+def interpolated(sky_map: Floats, vectors: Floats) -> Floats:
+    """A RING map at unit vectors, linear between the four nearest pixels' centres."""
+    import healpy
+
+    return healpy.get_interp_val(sky_map, *healpy.vec2ang(vectors))
+
+
 def nested_index(nside: int, pixels: Ints) -> Ints:
     """The NESTED numbers of RING pixels."""
     return Healpix_Base(nside, "RING").ring2nest(np.asarray(pixels, np.int64))

@@ -6,6 +6,7 @@ multiscale model's amplitude, and checks that it can serve as one.
 """
 
 import hashlib
+import os
 import re
 from dataclasses import replace
 from pathlib import Path
@@ -222,15 +223,43 @@ _FINEST = 512
 
 
 def read_template(path: PathLike) -> Template:
-    """The first map of a HEALPix file."""
+    """The first map of a HEALPix file, which has to be positive and not constant."""
     with map_file(Path(path), f"the template {path}") as stored:
-        values, remarks = _checked([entry for entry in stored if entry.is_map])
+        values, remarks = _checked([entry for entry in stored if entry.is_map], positive=True)
     warn_each([f"{Path(path).name}: {remark}" for remark in remarks], stacklevel=3)
-    return Template(Path(path).name, hashlib.sha256(values.tobytes()).hexdigest(), values)
+    return _with_checksum(Path(path).name, values)
 
 
-def _checked(maps: list[Stored]) -> tuple[Floats, list[str]]:
-    """The first map in RING order, if it is whole, positive and not constant, and any remark."""
+def read_mean(source: PathLike | Floats, number: int) -> Template:
+    """A signed map: the first of a HEALPix file, or a Galactic one in RING order as an array.
+
+    A file's map is converted to rad/m² if it declares such a unit.
+    """
+    if not isinstance(source, str | os.PathLike):
+        values = np.asarray(source, float)
+        nside = round(np.sqrt(values.size / 12))
+        if values.shape != (12 * nside**2,) or not nside or not np.isfinite(values).all():
+            raise InputError(
+                f"mean {number} must be a file, or a whole HEALPix map without blanks."
+            )
+        return _with_checksum(f"map {number}", values)
+    with map_file(Path(source), f"the mean map {source}") as stored:
+        maps = [entry for entry in stored if entry.is_map]
+        maps = _published(maps) or maps
+        values, remarks = _checked(maps, positive=False)
+    unit = parse_unit(maps[0].unit) if maps[0].unit else None
+    if unit is not None and unit.is_equivalent(RM_UNIT):
+        values = values * unit.to(RM_UNIT)
+    warn_each([f"{Path(source).name}: {remark}" for remark in remarks], stacklevel=3)
+    return _with_checksum(Path(source).name, values)
+
+
+def _with_checksum(name: str, values: Floats) -> Template:
+    return Template(name, hashlib.sha256(values.tobytes()).hexdigest(), values)
+
+
+def _checked(maps: list[Stored], *, positive: bool) -> tuple[Floats, list[str]]:
+    """The first map in RING order, if it is whole, and any remark. A `positive` one must vary."""
     import healpy
 
     if not maps:
@@ -247,12 +276,12 @@ def _checked(maps: list[Stored]) -> tuple[Floats, list[str]]:
     values = layer.ring_map(nside)
     if missing := np.isnan(values if layer.grid.starts is not None else layer.values).sum():
         raise InputError(f"has no value in {missing:,} pixels. Fill them, as with its median.")
-    if low := np.sum(layer.values <= 0):
+    if positive and (low := np.sum(layer.values <= 0)):
         raise InputError(
             f"is zero or negative in {low:,} pixels, and the model takes its logarithm. Clip it at "
             "a positive floor, such as its noise level."
         )
-    if values.max() < values.min() * (1 + 1e-6):  # a smaller relative range is rounding
+    if positive and values.max() < values.min() * (1 + 1e-6):  # a smaller range is rounding
         raise InputError("is the same everywhere, so it cannot guide the amplitude. Leave it out.")
     nside = min(1 << (layer.grid.nside - 1).bit_length(), _FINEST)
     return values if healpy.get_nside(values) == nside else healpy.ud_grade(values, nside), remarks

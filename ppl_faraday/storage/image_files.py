@@ -16,7 +16,7 @@ from ppl_faraday.catalog.frames import ICRS, declared_frame
 from ppl_faraday.errors import InputError, warn_each
 from ppl_faraday.files import atomic_path
 from ppl_faraday.sphere.images import ImageGrid
-from ppl_faraday.storage.map_files import UNIT, stamped
+from ppl_faraday.storage.map_files import UNIT, append_image, stamped
 
 _LONGITUDES = ("RA", "GLON")
 _CELESTIAL = re.compile(r"(?:RA|DEC|.LON|.LAT|..LN|..LT)(?:-.*)?")
@@ -165,8 +165,13 @@ def _grid(wcs: WCS) -> ImageGrid:
     return ImageGrid(wcs if wcs.naxis == 2 else wcs.sub([x + 1 for x in axes]), (rows, columns))
 
 
-def write_image(grid: ImageGrid, mean: Floats, std: Floats, path: Path) -> None:
-    """The mean is the primary image, which every viewer opens, and its uncertainty the next."""
+def write_image(
+    grid: ImageGrid, mean: Floats, std: Floats, path: Path, draws: Floats | None = None
+) -> None:
+    """The mean is the primary image, which every viewer opens, and its uncertainty the next.
+
+    Any `draws` come last, as a cube of shape (draws, rows, columns).
+    """
     first, *distortions = grid.wcs.to_fits(relax=True)
     hdus = [stamped(fits.PrimaryHDU(mean, first.header)), fits.ImageHDU(std, first.header)]
     meanings = {"MEAN": "Galactic Faraday depth", "UNCERTAINTY": "Faraday depth uncertainty"}
@@ -174,3 +179,7 @@ def write_image(grid: ImageGrid, mean: Floats, std: Floats, path: Path) -> None:
         hdu.header.update(EXTNAME=name, BUNIT=UNIT, BTYPE=meaning)
     with atomic_path(path) as partial:
         fits.HDUList([*hdus, *distortions]).writeto(partial)
+        if draws is not None:
+            cards = hdus[1].header.copy(strip=True)
+            cards.update(EXTNAME="DRAWS", BTYPE=meanings["MEAN"], WCSAXES=3, CTYPE3="DRAW")
+            append_image(partial, draws, cards)

@@ -27,7 +27,7 @@ LAYOUT = (
 #: The names and resolution of the 2020 release, which its readers assume.
 _SKY_2020, NSIDE_2020 = ("faraday_sky_mean", "faraday_sky_std"), 512
 FITS_ENDINGS = (".fits", ".fit")
-_SUFFIXES = (*FITS_ENDINGS, ".hdf5", ".h5")
+MAP_ENDINGS = (*FITS_ENDINGS, ".hdf5", ".h5")
 
 
 def _present(foreground: Foreground) -> list[tuple[str, Floats, str]]:
@@ -85,7 +85,7 @@ def _resampled(sky_map: Floats, nside: int) -> Floats:
 def export_2020(foreground: Foreground, path: PathLike, nside: int, overwrite: bool) -> None:
     """Write the mean and the line-of-sight uncertainty in the layout of the 2020 release."""
     check_nside(nside)
-    check_choice("file ending", Path(path).suffix.lower(), _SUFFIXES)
+    check_choice("file ending", Path(path).suffix.lower(), MAP_ENDINGS)
     path = new_file(path, overwrite=overwrite)
     phi, std = foreground.phi, foreground.point_std()
     if foreground.stored and nside > foreground.nside:
@@ -103,12 +103,37 @@ def export_2020(foreground: Foreground, path: PathLike, nside: int, overwrite: b
             f"{missing:,} of the {len(mean):,} pixels lack a value, wholly or in part, and are NaN."
         )
     warn_each(remarks, stacklevel=3)
-    parts = [(n, v, UNIT) for n, v in zip(_SKY_2020, (mean, np.sqrt(variance)), strict=True)]
+    write_sky(path, mean, np.sqrt(variance))
+
+
+def write_sky(path: Path, mean: Floats, std: Floats, **more: Floats) -> None:
+    """Write two maps in the layout of the 2020 release.
+
+    Args:
+        more: `draws`, of shape (draws, pixels), or the pixels' `covariance`. Each is an image HDU
+            of that name in FITS, and in HDF5 a dataset whose name begins as the maps' do.
+    """
+    parts = [(name, values, UNIT) for name, values in zip(_SKY_2020, (mean, std), strict=True)]
+    units, nside = {"draws": UNIT, "covariance": "rad2/m4"}, nside_of(mean)
     with atomic_path(path) as partial:
         if path.suffix.lower().startswith(".h"):
-            _write_datasets(partial, parts, nside)
-        else:
-            columns = [fits.Column(name, "D", unit, array=values) for name, values, unit in parts]
-            hdu = fits.BinTableHDU.from_columns(columns)
-            hdu.header.update(_healpix_cards(nside))
-            fits.HDUList([stamped(fits.PrimaryHDU()), hdu]).writeto(partial)
+            further = [(f"faraday_sky_{name}", x, units[name]) for name, x in more.items()]
+            _write_datasets(partial, parts + further, nside)
+            return
+        columns = [fits.Column(name, "D", unit, array=values) for name, values, unit in parts]
+        hdu = fits.BinTableHDU.from_columns(columns)
+        hdu.header.update(_healpix_cards(nside))
+        fits.HDUList([stamped(fits.PrimaryHDU()), hdu]).writeto(partial)
+        for name, values in more.items():
+            append_image(
+                partial, values, fits.Header({"EXTNAME": name.upper(), "BUNIT": units[name]})
+            )
+
+
+def append_image(path: Path, values: Floats, cards: fits.Header) -> None:
+    """Add an image HDU to a FITS file, one plane at a time, so that it need not fit in memory."""
+    header = fits.ImageHDU(np.zeros([1] * values.ndim, values.dtype), cards).header
+    header.update({f"NAXIS{axis}": length for axis, length in enumerate(values.shape[::-1], 1)})
+    with fits.StreamingHDU(str(path), header) as hdu:
+        for plane in values:
+            hdu.write(np.asarray(plane))

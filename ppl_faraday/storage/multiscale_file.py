@@ -12,6 +12,7 @@ from ppl_faraday.files import FORMAT_VERSION, check_version
 from ppl_faraday.kernels.backend import SparseRows
 from ppl_faraday.mcmc.sites import split_sites
 from ppl_faraday.multiscale.parts.amplitude import AmplitudeBasis, Amplitudes
+from ppl_faraday.multiscale.parts.means import Means
 from ppl_faraday.multiscale.parts.noise import NoiseParameters
 from ppl_faraday.multiscale.parts.problem import Moments, Parameters
 from ppl_faraday.multiscale.parts.rows import NoiseGroups, Rows
@@ -61,6 +62,7 @@ _DATASETS = {
 }
 
 _TEXTS = "names", "tiles"  # among the fields of `Surveys`
+_MAPS = "templates", "means", "own_mean"  # groups whose datasets are numbered maps
 
 
 def write_multiscale(posterior: MultiscalePosterior, path: Path) -> None:
@@ -82,8 +84,8 @@ def write_multiscale(posterior: MultiscalePosterior, path: Path) -> None:
             file.create_group(group).update(datasets)
         file.create_group("law").update(vars(field.parameters.noise))
         file.create_group("reference").update(vars(posterior.reference))
-        templates = {str(index): values for index, values in enumerate(field.basis.templates)}
-        file.create_group("templates").update(templates)
+        for group, maps in zip(_MAPS, (field.basis.templates, *field.means), strict=True):
+            file.create_group(group).update({str(index): x for index, x in enumerate(maps)})
         file["catalogs/names"] = utf8(groups.names)
         file.create_group("surveys").update(
             {name: utf8(x) if name in _TEXTS else x for name, x in vars(posterior.surveys).items()}
@@ -111,13 +113,16 @@ def read_multiscale(path: Path, model: Model) -> MultiscalePosterior:
             datasets = stored(group)
             return {key: datasets[name] for name, key in _DATASETS[group].items()}
 
-        templates = tuple(file["templates"][str(i)][()] for i in range(len(file["templates"])))
+        templates, *means = (
+            tuple(maps[str(index)] for index in range(len(maps))) for maps in map(stored, _MAPS)
+        )
         amplitudes, noise = Amplitudes(**read("amplitudes")), _read_noise(file["law"])
         field = FieldPosterior(
             rows=Rows(**read("rows"), conditions=Conditions(**read("conditions"))),
             observations=PseudoObservations(**read("held")),
             basis=AmplitudeBasis(**read("knots"), templates=templates),
             parameters=Parameters(amplitudes, noise, stored("offsets")["values"]),
+            means=Means(*means),
             offsets=_offsets(stored("offsets")),
             wraps=_offsets(stored("wraps")),
         )

@@ -38,7 +38,9 @@ def problem():
         {"tile_scatter": 1, "tile_size": 40, "polarisation_index": 0},
     )
     rows = pf.simulate(sources=600, multiple=0.2, nside=2, **effects).catalog
-    return FitData.of(rows, NAMED_MODELS["multiscale"], (rng.lognormal(size=48),)).problem
+    return FitData.of(
+        rows, NAMED_MODELS["multiscale"], (rng.lognormal(size=48),), (rng.normal(size=48),)
+    ).problem
 
 
 @pytest.fixture(scope="module")

@@ -23,6 +23,7 @@ from ppl_faraday._types import Floats
 from ppl_faraday.mcmc.adaptation import Objective, adapt, transported
 from ppl_faraday.mcmc.transport import TransportMap
 from ppl_faraday.multiscale.inference.optimiser import Gaussian, Optimiser
+from ppl_faraday.multiscale.inference.own_mean import tabulate
 from ppl_faraday.multiscale.parts.fit_data import FitData
 from ppl_faraday.multiscale.parts.noise import NoiseParameters
 from ppl_faraday.multiscale.parts.priors import Role
@@ -197,11 +198,15 @@ class Approximation:
         """The posterior of the parameters, as a fit's results are made from it."""
         optimiser = self.optimiser
         few = np.vstack([self.mean, self.sample(_FEW_PAIRS)])
-        many, added = optimiser.constrain(self.sample(_MANY_PAIRS))
+        z = self.sample(_MANY_PAIRS)
+        many, added = optimiser.constrain(z)
+        own_mean = tabulate(optimiser, self.mean, z)
+        self.warnings += own_mean.warnings
         return Draws(
             parameters=optimiser.constrain(few)[0],
             noise=self._with_scales(many.noise),
-            offsets=many.offsets,
+            offsets=np.hstack([many.offsets, own_mean.factors]),
+            tabulated=own_mean.maps,
             added=added,
             latent_mean=optimiser.latent.split(self.mean),
             frozen=self.frozen,
@@ -219,7 +224,7 @@ def _quantities(data: FitData, reported: ReportedDispersion) -> Callable[[Parame
     mean_layer_weights = data.basis.mean_layer_weights(features)
 
     def quantities(sets: Parameters) -> Floats:
-        amplitudes, noise, _ = sets
+        amplitudes, noise = sets.amplitudes, sets.noise
         levels = mean_column @ amplitudes.coefficients
         levels += amplitudes.knots @ mean_layer_weights.T @ amplitudes.loading[0]
         if reported.is_limit:

@@ -20,16 +20,18 @@ from ppl_faraday.fitting.posterior import in_batches
 from ppl_faraday.kernels import bands
 from ppl_faraday.mcmc.chains import MOST_VALUES, SAMPLE_DIMS, STATISTICS
 from ppl_faraday.mcmc.sites import split_sites
+from ppl_faraday.multiscale.inference.own_mean import TabulatedMean
 from ppl_faraday.multiscale.parts.amplitude import Amplitudes
 from ppl_faraday.multiscale.parts.fit_data import FitData
 from ppl_faraday.multiscale.parts.noise import NoiseParameters
 from ppl_faraday.multiscale.parts.problem import Parameters
 from ppl_faraday.multiscale.results.dispersion import ReportedDispersion
-from ppl_faraday.multiscale.results.outcome import Draws, outcome
+from ppl_faraday.multiscale.results.outcome import Draws, mean_summary, outcome
 from ppl_faraday.multiscale.results.posterior import posterior_of
 from ppl_faraday.multiscale.results.summary import user_function
 from ppl_faraday.resources import require_memory
 from ppl_faraday.settings.model import model_to_dict
+from ppl_faraday.sphere.pixels import interpolated
 
 #: The sources whose terms of the likelihood are kept.
 FOLLOWED = 1000
@@ -58,6 +60,7 @@ def posterior_groups(
     parameters: Parameters,
     added: dict[str, Floats],
     *,
+    own_mean: TabulatedMean,
     followed: Ints,
     shapes: dict[str, tuple[int, ...]],
     samples_sigma_e: bool,
@@ -71,6 +74,7 @@ def posterior_groups(
     Args:
         records: of the chains, as arrays of shape (chains, draws, ...).
         parameters, added: the parameters and a user's sites in all draws, along one first axis.
+        own_mean: that of a user's function.
         followed: the sources whose terms the chains have kept.
         shapes: of the latent sites, in their order.
     """
@@ -99,7 +103,8 @@ def posterior_groups(
     }
     # z means nothing without the priors and the user's function that it was drawn under.
     stored = parameters.amplitudes._asdict() | vars(parameters.noise)
-    for name, values in (stored | {"offsets": parameters.offsets}).items():
+    stored["offsets"] = np.hstack([parameters.offsets, own_mean.factors])
+    for name, values in stored.items():
         dims = (f"{name}_dim_{i}" for i in range(values.ndim - 1))
         latent[name] = labelled(values.astype(np.float32), *dims)
     kept = spaced(len(followed), MOST_VALUES // len(level))
@@ -123,6 +128,10 @@ def posterior_groups(
         },
         steps | {"catalog": data.groups.names},
     )
+    if own_mean.maps:
+        groups["constant_data"] = xr.Dataset(
+            {"own_mean": (("map", "pixel"), np.array(own_mean.maps))}
+        )
     return groups
 
 
@@ -179,6 +188,9 @@ def average(
     del stored["log_amplitude"]
     amplitudes = Amplitudes._make(map(stored.pop, Amplitudes._fields))
     offsets = stored.pop("offsets")
+    tabulated = (
+        tuple(groups["constant_data"]["own_mean"].values) if "constant_data" in groups else ()
+    )
     noise = NoiseParameters(**stored)
 
     def mean_and_chosen(values: Floats) -> Floats:
@@ -187,15 +199,17 @@ def average(
     parameters = Parameters(
         Amplitudes._make(map(mean_and_chosen, amplitudes)),
         noise.map(mean_and_chosen),
-        mean_and_chosen(offsets),
+        mean_and_chosen(offsets[:, : offsets.shape[1] - len(tabulated)]),
     )
+    own_mean = interpolated(tabulated[0], data.rows.vectors) if tabulated else None
     draws = Draws(
         parameters=parameters,
         noise=noise,
         offsets=offsets,
+        tabulated=tabulated,
         added={},
         latent_mean=split_sites(json.loads(groups["latent"].attrs["sites"]), z.mean(axis=0)),
-        frozen=data.first_predictions(parameters.draw(0)),
+        frozen=data.first_predictions(parameters.draw(0)._replace(own_mean=own_mean)),
     )
 
     rows = rows_of(fit)
@@ -207,6 +221,7 @@ def average(
         **fit.summary,
         **chains,
         **result.summary,
+        "means": mean_summary(fit.summary.get("means", []), data, draws),
         "numpyro_model": _function_summary(groups["posterior"]),
         "format_version": FORMAT_VERSION,
         "settings": fit.summary["settings"] | {"model": model_to_dict(data.model)},

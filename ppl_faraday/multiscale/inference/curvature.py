@@ -25,6 +25,7 @@ from ppl_faraday.kernels.kriging import derivatives, records
 from ppl_faraday.kernels.reporting import Reported, Reporting
 from ppl_faraday.multiscale.parts.likelihood import Likelihood, Row, alone, linked
 from ppl_faraday.multiscale.parts.problem import Moments, MultiscaleProblem, Parameters
+from ppl_faraday.multiscale.parts.surveys import last_columns
 from ppl_faraday.resources import thread_map
 
 _STEP = 1e-6  # of a forward difference
@@ -33,7 +34,8 @@ _STEP = 1e-6  # of a forward difference
 #: there are of the latter, the more parameters they involve between them.
 _AT_ONCE, _IN_A_PRODUCT = 4096, 128
 
-#: Scores are dropped that, over all rows, could add this little to the information on a parameter.
+#: Scores are dropped that, over all rows, could add this little to the information on a parameter
+#: whose prior has a width of about 1. The offsets have a unit, so theirs are all kept.
 _NEGLIGIBLE = 0.002
 
 #: Gives each of some rows a value, from the rows' distributions.
@@ -41,16 +43,28 @@ Replicate = Callable[[Reported], tuple[Floats, Floats]]
 
 
 def information(
-    problem: MultiscaleProblem, parameters: Parameters, effort: float, rng: np.random.Generator
+    problem: MultiscaleProblem,
+    parameters: Parameters,
+    effort: float,
+    rng: np.random.Generator,
+    mean_slopes: Floats | None = None,
 ) -> Floats:
     """An estimate of F, in the order of `Parameters.flat`.
 
     Args:
         effort: a catalogue of n rows gives √(effort × n) scores. So a small one, which has
             parameters of its own too, gives several for each row.
+        mean_slopes: the derivatives of the sources' own mean by some further parameters, which F
+            then has last; shape (sources, n).
     """
-    rows, scores = problem.rows, Scores(problem, parameters)
+    rows, scores = problem.rows, Scores(problem, parameters, mean_slopes)
     rate = np.sqrt(effort / np.bincount(rows.group)[rows.group])
+
+    # The few sources that have no earlier one nearby say nearly all about the mean and large bands.
+    nearest = problem.graph.neighbours[:, 0]
+    distance = np.linalg.norm(rows.vectors[nearest] - rows.vectors, axis=1)
+    loneliest = rows.best_row[np.argsort(-np.where(nearest < 0, np.inf, distance), kind="stable")]
+    rate[loneliest] = np.maximum(rate[loneliest], effort / 10 / (5 + np.arange(len(loneliest))))
 
     # Sources whose neighbours reach about as far involve the same knots, if they lie together.
     reach = np.linalg.norm(rows.vectors[problem.graph.neighbours[:, -1]] - rows.vectors, axis=1)
@@ -61,7 +75,8 @@ def information(
 
     parts = np.array_split(sample, 2 * (len(sample) // (2 * _AT_ONCE) + 1))
     generators = rng.spawn(len(parts))
-    negligible = _NEGLIGIBLE * _IN_A_PRODUCT / len(sample)
+    negligible = np.full(scores.size, _NEGLIGIBLE * _IN_A_PRODUCT / len(sample))
+    negligible[scores.size - scores.design.shape[1] :] = 0
 
     def of_half(half: int) -> Floats:
         total = np.zeros((scores.size, scores.size))
@@ -86,11 +101,11 @@ def _replicate(rng: np.random.Generator, distribution: Reported) -> tuple[Floats
     return value, np.exp(log_density - wider.log_density(value)) * ~distribution.within_gap(value)
 
 
-def _add_products(scores: sparse.csr_array, negligible: float, total: Floats) -> None:
+def _add_products(scores: sparse.csr_array, negligible: Floats, total: Floats) -> None:
     """Add Σ s sᵀ over the rows s of `scores` to `total`, by dense products of the columns used."""
     for start in range(0, scores.shape[0], _IN_A_PRODUCT):
         block = scores[start : start + _IN_A_PRODUCT]
-        used = np.flatnonzero(np.bincount(block.indices, block.data**2) > negligible)
+        used = np.flatnonzero(np.bincount(block.indices, block.data**2, len(total)) > negligible)
         dense = block[:, used].toarray()
         _add_block(used, dense.T @ dense, total)
 
@@ -110,11 +125,17 @@ class Scores:
         size: the number of parameters.
     """
 
-    def __init__(self, problem: MultiscaleProblem, parameters: Parameters) -> None:
+    def __init__(
+        self, problem: MultiscaleProblem, parameters: Parameters, mean_slopes: Floats | None = None
+    ) -> None:
         self.problem, self.parameters = problem, parameters
         self.table = parameters.noise.table()
-        self.size = sum(part.size for part in parameters.parts().values())
-        self.design = problem.rows.conditions.design(len(parameters.offsets))
+        further = problem.mean_maps[:, :0] if mean_slopes is None else mean_slopes
+        self.size = sum(part.size for part in parameters.parts().values()) + further.shape[1]
+        width = len(parameters.offsets) + further.shape[1]
+        of_mean = np.hstack([problem.mean_maps, further])
+        self.design = problem.rows.conditions.design(width)
+        self.design += last_columns(of_mean[problem.rows.source], width)
         self.design_of_sources = self.design[problem.rows.best_row]
 
         likelihood = Likelihood(problem, parameters, NumPyBackend)

@@ -10,7 +10,7 @@ from ppl_faraday.fitting.posterior import BatchMap
 from ppl_faraday.multiscale.inference.approximation import Approximation
 from ppl_faraday.multiscale.inference.optimiser import HISTORY, MOST_UPDATES, Optimiser, State
 from ppl_faraday.multiscale.parts.fit_data import FitData
-from ppl_faraday.multiscale.results.outcome import outcome
+from ppl_faraday.multiscale.results.outcome import mean_summary, outcome
 from ppl_faraday.multiscale.results.posterior import is_current, posterior_of
 from ppl_faraday.multiscale.results.summary import user_function
 from ppl_faraday.settings.model import Model
@@ -20,13 +20,20 @@ _BASE, _PER_PIXEL, _PER_ROW = 1.5e9, 300, 4500
 
 
 class MultiscaleEngine:
-    """The `Engine` of the multiscale model."""
+    """The `Engine` of the multiscale model.
+
+    Args:
+        data: the plan's rows and maps, if they have been prepared already.
+    """
 
     state_type = State
 
-    def __init__(self, plan: Plan) -> None:
-        templates = tuple(template.values for template in plan.templates)
-        self.data = FitData.of(plan.catalog, plan.model, templates)
+    def __init__(self, plan: Plan, data: FitData | None = None) -> None:
+        templates, means = (tuple(x.values for x in maps) for maps in (plan.templates, plan.means))
+        self.data = data or FitData.of(plan.catalog, plan.model, templates, means)
+        for mean, values in zip(plan.means, self.data.problem.mean_maps.T, strict=True):
+            if not values.any():
+                raise InputError(f"the mean map {mean.name} is zero at every source. Leave it out.")
         self.start_is_outdated = bool(plan.start and not is_current(plan.start))
         if self.start_is_outdated:
             plan = replace(plan, start=None)
@@ -73,6 +80,7 @@ class MultiscaleEngine:
             **result.summary,
             **summaries.history_summary(HISTORY, state.history),
             "numpyro_model": description and user_function(description, draws.added),
+            "means": mean_summary([mean._asdict() for mean in plan.means], self.data, draws),
             "templates": [{"name": t.name, "sha256": t.sha256} for t in plan.templates],
         }
         if not converged:

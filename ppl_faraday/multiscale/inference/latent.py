@@ -26,6 +26,7 @@ from ppl_faraday.multiscale.parts.problem import MultiscaleProblem, Parameters
 from ppl_faraday.resources import thread_map
 
 _BATCH = 32  # vectors that are constrained at once; one size, so that it is compiled once
+_POSITIONS = 4096  # likewise, those at which a user's mean is worked out
 
 
 class Site(NamedTuple):
@@ -75,11 +76,13 @@ class LatentModel:
     Attributes:
         sites: in the order of z, which is that of their roles.
         added: the sites of a user's own whose values are reported.
+        has_mean: whether the function gives the foreground a mean of its own.
     """
 
     function: Callable[[MultiscaleProblem], Any]
     sites: tuple[Site, ...]
     added: tuple[str, ...] = ()
+    has_mean: bool = False
 
     @classmethod
     def of(
@@ -87,15 +90,15 @@ class LatentModel:
     ) -> "LatentModel":
         """Find the sites that `function` has for this problem."""
 
-        def read(_: MultiscaleProblem, trace: dict[str, Any]) -> list[Site]:
+        def read(_: MultiscaleProblem, trace: dict[str, Any]) -> "LatentModel":
             latent = {name: site for name, site in trace.items() if is_latent(site)}
-            return [
+            sites = [
                 Site(name, x["value"].shape, *x["infer"]["hints"]) for name, x in latent.items()
             ]
+            sites.sort(key=lambda site: site.role)
+            return cls(function, tuple(sites), added, row_site(trace)["fn"].own_mean is not None)
 
-        sites = inspect_trace(function, problem, read)
-        sites.sort(key=lambda site: site.role)
-        return cls(function, tuple(sites), added)
+        return inspect_trace(function, problem, read)
 
     @cached_property
     def shapes(self) -> dict[str, tuple[int, ...]]:
@@ -147,6 +150,13 @@ class LatentModel:
         with double_precision():
             before, after = (np.asarray(_log_scales(problem, self, x)) for x in (z, z + move))
         return (z + start * (after - before) + move) * np.exp(before - after)
+
+    def own_mean(self, problem: MultiscaleProblem, z: Floats, vectors: Floats) -> Floats:
+        """The function's own mean at unit vectors, which it gets in batches of one size."""
+        padded = np.pad(vectors, ((0, -len(vectors) % _POSITIONS), (0, 0)), "edge")
+        with double_precision():
+            parts = [_own_mean(problem, self, z, x) for x in padded.reshape(-1, _POSITIONS, 3)]
+            return np.concatenate(parts)[: len(vectors)]
 
     def log_density(self, problem: MultiscaleProblem, z: Floats) -> tuple[float, Floats]:
         """The model's log density at z, and its gradient."""
@@ -264,11 +274,16 @@ def _log_scales(problem: MultiscaleProblem, model: LatentModel, z: Any) -> Any:
 
 
 @partial(serial_jit, options=QUICKER, static_argnames="model")
+def _own_mean(problem: MultiscaleProblem, model: LatentModel, z: Any, vectors: Any) -> Any:
+    return jnp.broadcast_to(row_site(model.trace(problem, z))["fn"].own_mean(vectors), len(vectors))
+
+
+@partial(serial_jit, options=QUICKER, static_argnames="model")
 def _constrain(problem: MultiscaleProblem, model: LatentModel, batch: Any) -> Any:
     def at(z: jax.Array) -> tuple[Parameters, dict[str, Any]]:
         trace = model.trace(problem, z)
         added = {name: jnp.asarray(trace[name]["value"], float) for name in model.added}
-        return row_site(trace)["fn"].likelihood.parameters, added
+        return row_site(trace)["fn"].likelihood.parameters._replace(own_mean=None), added
 
     return jax.vmap(at)(batch)
 

@@ -22,6 +22,7 @@ from ppl_faraday.multiscale.inference.approximation import Approximation, Regres
 from ppl_faraday.multiscale.inference.chains import FOLLOWED, posterior_groups
 from ppl_faraday.multiscale.inference.latent import LatentModel, row_site
 from ppl_faraday.multiscale.inference.optimiser import Gaussian, Optimiser
+from ppl_faraday.multiscale.inference.own_mean import tabulate
 from ppl_faraday.multiscale.parts.priors import Role
 from ppl_faraday.multiscale.parts.problem import MultiscaleProblem
 from ppl_faraday.multiscale.results.posterior import current_data, is_current, posterior_of
@@ -174,6 +175,7 @@ class FullSampler:
             solver.data,
             records,
             *solver.constrain(z),
+            own_mean=tabulate(solver, z.mean(axis=0), z),
             followed=self.followed,
             shapes=solver.latent.shapes,
             samples_sigma_e=bool(np.ptp(probes.noise.log_sigma_e[:, :-1], axis=0).any()),

@@ -22,7 +22,7 @@ from scipy import sparse
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 
 from ppl_faraday._stats import Stream
-from ppl_faraday._types import Floats
+from ppl_faraday._types import Floats, Ints
 from ppl_faraday.errors import InputError
 from ppl_faraday.kernels.jax_runtime import double_precision
 from ppl_faraday.multiscale.inference.curvature import information
@@ -54,7 +54,7 @@ PARTS = {
     "amplitude": "the amplitude over the sky",
     "sigma_e": "sigma_e",
     "noise": "the catalogues' noise",
-    "offsets": "the zero points and the tiles' offsets",
+    "offsets": "the offsets and the mean",
 }
 
 #: After each step: σ_e; the rms change of the log of each part and of the predicted variances;
@@ -185,7 +185,24 @@ class Optimiser:
 
     def parameters(self, z: Floats) -> Parameters:
         """The parameters at one latent vector."""
-        return self.constrain(z[None])[0].draw(0)
+        own_mean = self.own_mean(z, self.data.rows.vectors) if self.latent.has_mean else None
+        return self.constrain(z[None])[0].draw(0)._replace(own_mean=own_mean)
+
+    def own_mean(self, z: Floats, vectors: Floats) -> Floats:
+        """The mean of a user's function at some unit vectors."""
+        return self.latent.own_mean(self._on_device, z, vectors)
+
+    def mean_slopes(self, z: Floats) -> tuple[Ints, Floats]:
+        """The entries of z that move that mean, and its slopes by them; (sources, entries)."""
+        latent, vectors = self.latent, self.data.rows.vectors
+        if not latent.has_mean:
+            return np.zeros(0, int), np.zeros((len(vectors), 0))
+        own = [site for site in latent.sites if not site.name.endswith("_raw")]
+        entries = np.flatnonzero(latent.join({site.name: np.ones(site.shape) for site in own}))
+        central, step = self.own_mean(z, vectors), 1e-6
+        nudged = [self.own_mean(z + step * (np.arange(len(z)) == x), vectors) for x in entries]
+        slopes = (np.reshape(nudged, (len(entries), len(vectors))) - central).T / step
+        return entries[slopes.any(axis=0)], slopes[:, slopes.any(axis=0)]
 
     def problem(self, frozen: Moments) -> MultiscaleProblem:
         """The argument of the model with these frozen predictions, as JAX's arrays."""
@@ -264,12 +281,14 @@ class Optimiser:
         of the way to the maximum, and a small step means that the maximum is near.
         """
         problem, densities, start = self.problem(state.frozen), [], mean
-        radius = np.minimum(_TRUST_RADIUS, self.latent.strides / state.updates)
+        stride = self.latent.strides / state.updates
         for offset in self.amplitude_offsets(gaussian, state.updates, rng):
             density, gradient = self.averaged(problem, mean, offset[None])
             if np.isfinite(density) and np.isfinite(gradient).all():
                 move = 1.5 / state.updates * gaussian.covariance_times(gradient)
-                mean = self.latent.moved(problem, mean, gaussian.within(radius, move), start)
+                move = gaussian.within(stride, move)  # first, since what they scale follows them
+                move = gaussian.within(np.minimum(_TRUST_RADIUS, stride), move)
+                mean = self.latent.moved(problem, mean, move, start)
                 densities.append(density)
         if not densities:
             suspects = ", or a term of numpyro_model that is not finite" * bool(self.description)
@@ -323,8 +342,10 @@ class Optimiser:
         latent, on_device = self.latent, self._on_device
         problem = replace(self.data.problem, frozen=frozen)
         draw = z + offsets[0] if len(offsets) else z
-        fisher = information(problem, self.parameters(draw), _EFFORT, rng)
-        transposed = latent.jacobian(on_device, z).T.tocsr()
+        entries, slopes = self.mean_slopes(z)
+        fisher = information(problem, self.parameters(draw), _EFFORT, rng, slopes)
+        of_the_mean = sparse.eye_array(len(z), format="csr")[entries]
+        transposed = sparse.vstack([latent.jacobian(on_device, z), of_the_mean]).T.tocsr()
         total = transposed @ np.ascontiguousarray((transposed @ fisher).T)
         latent.add_prior_curvature(on_device, z, total)
 
@@ -334,6 +355,7 @@ class Optimiser:
             central = latent.slopes(on_device, z, moves)
             for offset in offsets:
                 change = sparse.csr_array(latent.slopes(on_device, z + offset, moves) - central)
+                change.resize(change.shape[0], len(fisher))
                 total[np.ix_(scales, scales)] += change @ (change @ fisher).T / len(offsets)
         return total
 
@@ -341,7 +363,8 @@ class Optimiser:
         """How far each part moved: in its logarithm, and in posterior standard deviations."""
         white = Stream.GUIDE.rng(self.seed).normal(size=(15, len(after)))
         offsets = gaussian.offsets(white * ~self.latent.entries(Role.SCALE))
-        sets = self.constrain(np.vstack([before, after, after + offsets, after - offsets]))[0]
+        z = np.vstack([before, after, after + offsets, after - offsets])
+        sets = self.constrain(z)[0]
         log_amplitude = self.data.typical.log_amplitudes(sets.amplitudes).transpose(2, 0, 1)
         table = sets.noise.table()[:, :-1]  # without the catalogue that is not in the fit
         logs = {
@@ -349,7 +372,7 @@ class Optimiser:
             "amplitude": log_amplitude,
             "sigma_e": table[..., 0],
             "noise": table[..., 1:],
-            "offsets": sets.offsets,
+            "offsets": np.hstack([sets.offsets, z[:, self.mean_slopes(after)[0]]]),
         }
         draws = sets.draw(slice(2, None)).noise
         record = {"sigma_e": ReportedDispersion.of(self.data.rows, draws).value}

@@ -51,17 +51,24 @@ def without(
         inside: takes unit vectors.
         function: a user's `numpyro_model`.
     """
+    data, kept = outside(fit, inside)
+    if kept.all() and is_current(fit) and function is None:
+        return Refit(posterior_of(fit), [])
+    return fitted(fit, data, function, progress)
+
+
+def outside(fit: Fit, inside: Callable[[Floats], Mask]) -> tuple[FitData, Mask]:
+    """The data that `without` fits, and which of the fit's rows it keeps."""
     data = current_data(fit)
     rows = data.rows
     kept = ~np.isin(rows.primary, rows.primary[inside(rows.vectors)])
-    if kept.all() and is_current(fit) and function is None:
-        return Refit(posterior_of(fit), [])
     if kept.sum() < _FEWEST_SOURCES:
         raise InputError(
-            f"only {kept.sum()} of the fit's sources lie beyond the last edge, which is too few to "
-            "fit the foreground to. Lower the last edge of --bins, or use fewer objects."
+            f"only {kept.sum()} of the fit's sources lie beyond the objects, which is too few to "
+            "fit the foreground to. Lower the last edge of --bins, use fewer or smaller objects, "
+            "or add a wider survey to the fit."
         )
-    return fitted(fit, data.replace(rows=rows.of_sources(kept)), function, progress)
+    return data.replace(rows=rows.of_sources(kept)), kept[rows.source]
 
 
 def part_names(catalogs: np.ndarray, parts: Ints) -> np.ndarray:

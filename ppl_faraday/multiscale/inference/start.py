@@ -83,7 +83,7 @@ def carry_over(
 ) -> dict[str, Floats]:
     """The values of the sites that the earlier fit has. An entry that it lacks is zero.
 
-    Sites, catalogues and tiles are matched by name, knots by place, and templates by their values.
+    Sites, catalogues and tiles are matched by name, knots by place, and maps by their values.
     """
     if not earlier.is_current:
         return {}
@@ -97,6 +97,9 @@ def carry_over(
         "kind": earlier.groups.kinds()[catalog[first_of_kind]],  # a new one is of the usual kind
         "knot": _places(_knots(old), _knots(new)),
         "tile": _places(earlier.surveys.tiles.tolist(), data.surveys.tiles.tolist()),
+        "mean": _places(
+            *([x.tobytes() for x in own.given] for own in (earlier.field.means, data.means))
+        ),
         "template": _places(*([x.tobytes() for x in basis.templates] for basis in (old, new))),
     }
 

@@ -19,7 +19,7 @@ from ppl_faraday.kernels.bands import BANDS
 from ppl_faraday.kernels.compiling import compiled
 from ppl_faraday.kernels.tree import Tree
 from ppl_faraday.resources import aligned
-from ppl_faraday.sphere.pixels import pixel_vectors
+from ppl_faraday.sphere.pixels import interpolated, pixel_vectors
 
 _PLANE = 2.0  # degrees; the profile's knots are even in b below this, and in log b above
 LATITUDE_KNOTS = np.linspace(-1, 1, 21) * np.arcsinh(90 / _PLANE)
@@ -154,7 +154,7 @@ class AmplitudeBasis:
         columns[:, 0] = 1
         columns[each, 1 + below], columns[each, 2 + below] = 1 + below - place, place - below
         for column, template in enumerate(self.templates, 1 + len(LATITUDE_KNOTS)):
-            columns[:, column] = _interpolated(template, vectors)
+            columns[:, column] = interpolated(template, vectors)
         starts = range(0, max(len(vectors), 1), _AT_ONCE)
         parts = [self._bumps(vectors[start : start + _AT_ONCE]) for start in starts]
         weight, knot, counts = (
@@ -216,9 +216,3 @@ def _standardised(template: Floats) -> Floats:
     clipped = np.maximum(log, np.percentile(log, 1))
     log = clipped if np.ptp(clipped) > 0 else log
     return ((log - log.mean()) / log.std()).astype(np.float32)
-
-
-def _interpolated(template: Floats, vectors: Floats) -> Floats:
-    import healpy
-
-    return healpy.get_interp_val(template, *healpy.vec2ang(vectors))

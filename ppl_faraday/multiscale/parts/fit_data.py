@@ -15,6 +15,7 @@ from ppl_faraday.kernels.graph import Graph
 from ppl_faraday.kernels.neighbours import earlier_neighbours, spread_order
 from ppl_faraday.multiscale.parts.amplitude import AmplitudeBasis
 from ppl_faraday.multiscale.parts.likelihood import Likelihood
+from ppl_faraday.multiscale.parts.means import Means
 from ppl_faraday.multiscale.parts.problem import Calibration, Moments, MultiscaleProblem, Parameters
 from ppl_faraday.multiscale.parts.rows import NoiseGroups, Rows
 from ppl_faraday.multiscale.parts.surveys import HELD, Surveys, with_source_polarisation
@@ -30,14 +31,26 @@ class FitData:
     """
 
     def __init__(
-        self, rows: Rows, basis: AmplitudeBasis, groups: NoiseGroups, surveys: Surveys, model: Model
+        self,
+        rows: Rows,
+        basis: AmplitudeBasis,
+        groups: NoiseGroups,
+        surveys: Surveys,
+        means: Means,
+        model: Model,
     ) -> None:
         self.rows, self.basis, self.groups = rows, basis, groups
-        self.surveys, self.model = surveys, model
+        self.surveys, self.means, self.model = surveys, means, model
         self.typical = basis.features(rows.typical_vectors)
 
     @classmethod
-    def of(cls, catalog: Catalog, model: Model, templates: tuple[Floats, ...]) -> "FitData":
+    def of(
+        cls,
+        catalog: Catalog,
+        model: Model,
+        templates: tuple[Floats, ...],
+        means: tuple[Floats, ...] = (),
+    ) -> "FitData":
         """The data of a catalogue whose split has been applied."""
         assert catalog.vip is not None
         groups, leader = NoiseGroups.of_catalog(catalog), leaders(catalog)
@@ -46,11 +59,11 @@ class FitData:
         surveys = Surveys.of(catalog, groups.entries, model.surveys)
         rows = Rows.of(catalog, group, surveys.conditions(catalog), leader, link=True)
         basis = AmplitudeBasis.of(rows.vectors, templates, sky=model.amplitude == "sky")
-        return cls(rows, basis, groups, surveys, model)
+        return cls(rows, basis, groups, surveys, Means(means), model)
 
     def replace(self, **changes: Any) -> "FitData":
         """The data with other `rows`, `groups` or `basis`."""
-        names = "rows", "basis", "groups", "surveys", "model"
+        names = "rows", "basis", "groups", "surveys", "means", "model"
         return FitData(**{name: getattr(self, name) for name in names} | changes)
 
     @cached_property
@@ -80,6 +93,7 @@ class FitData:
             frozen=Moments(nearest_zero, np.zeros(size)),
             graph=Graph.of(rows.vectors, np.arange(size), earlier),
             features=features,
+            mean_maps=self.means.columns(rows.vectors),
             mean_column=features.columns.mean(axis=0),
             mean_layer_weights=self.basis.mean_layer_weights(features),
             knot_field=self.basis.field,
@@ -109,6 +123,8 @@ class FitData:
         for name, given in zip(HELD, surveys.held.T, strict=True):
             by_group = np.zeros(self.groups.count)
             by_group[surveys.groups] = np.where(np.isnan(given) & ~could_show[name], 0, given)
+            if name == "zero_point" and np.isnan(by_group).any():
+                by_group[-1] = np.nan  # that of any other catalogue, as `regions` needs it
             held[name] = by_group[survey]
         fitted: dict[str, Ints] = {
             name: np.flatnonzero(np.isnan(values)) for name, values in held.items()

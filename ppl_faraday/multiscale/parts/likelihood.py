@@ -180,8 +180,15 @@ class Likelihood:
 
     @cached_property
     def offset(self) -> Any:
-        """What each row's zero point and tile add to its RM; shape (rows,)."""
-        return self.problem.rows.conditions.offset(self.parameters.offsets, self.xp)
+        """What the foreground's mean, the zero point and the tile add to each row's RM.
+
+        So here the foreground is what remains of it, the bands. The shape is (rows,).
+        """
+        rows, maps, offsets = self.problem.rows, self.problem.mean_maps, self.parameters.offsets
+        mean = maps @ offsets[len(offsets) - maps.shape[1] :]
+        if self.parameters.own_mean is not None:
+            mean = mean + self.parameters.own_mean
+        return rows.conditions.offset(offsets, self.xp) + mean[rows.source]
 
     @cached_property
     def log_amplitude(self) -> Any:

@@ -39,8 +39,8 @@ class Hints(NamedTuple):
     """What a latent site tells the fit, as `infer["hints"]`.
 
     Attributes:
-        one_for_each: "catalog", "kind", "template", "knot" or "tile", if its first axis runs
-            over those.
+        one_for_each: "catalog", "kind", "template", "mean", "knot" or "tile", if its first axis
+            runs over those.
         stride: the most that a step of the fit may move it, in widths of its prior.
     """
 
@@ -176,7 +176,8 @@ def sample_offsets(
 
     The zero points are normal about zero, with a standard deviation that is log-normal. It shrinks
     if the catalogues agree, and sets the error of the zero that they have in common. A tile's
-    offset is normal too, with its catalogue's `tile_scatter`.
+    offset is normal too, with its catalogue's `tile_scatter`. A mean map's factor has a wide
+    normal prior.
     """
     priors, tile_group = problem.model.multiscale_priors, problem.calibration.tile_group
 
@@ -187,7 +188,11 @@ def sample_offsets(
     zero_point = _calibrated("zero_point", problem, zero_points)
     site = numpyro.deterministic("zero_point", zero_point[problem.catalogs])
     of_tiles = _scaled("tile_offset", noise.log_tile_scatter[tile_group], "tile")
-    return jnp.append(of_tiles, zero_point.at[problem.catalogs].set(site)), {"zero_point": site}
+    zero_point = zero_point.at[problem.catalogs].set(site)
+
+    raw = _normal("mean_factor", Role.NOISE, problem.mean_maps.shape[1], one_for_each="mean")
+    factors = priors.mean_spread / jnp.sqrt(jnp.mean(problem.mean_maps**2, axis=0)) * raw
+    return jnp.concatenate([of_tiles, zero_point, factors]), {"zero_point": site}
 
 
 def log_outlier_shares(deviation: Any, priors: MultiscalePriors) -> Any:

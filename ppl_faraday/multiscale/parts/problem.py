@@ -29,12 +29,14 @@ class Parameters(NamedTuple):
     """Everything that is fitted: one set, or several along a first axis of every array.
 
     Attributes:
-        offsets: those of the tiles, and then the zero points of the groups, in rad/m².
+        offsets: those of the tiles, the zero points of the groups, and the factors of the `Means`.
+        own_mean: the mean that a user's function gives each source. It is no part of `flat`.
     """
 
     amplitudes: Amplitudes
     noise: NoiseParameters
     offsets: Any
+    own_mean: Any = None
 
     def draw(self, index: Any) -> "Parameters":
         """One or some of several sets."""
@@ -91,6 +93,7 @@ class MultiscaleProblem:
             smallest bands would come out too weak.
         graph: each source's nearest earlier primaries.
         features: what the amplitudes at the sources are made from.
+        mean_maps: the maps of the foreground's mean at the sources; shape (sources, maps).
         mean_column: the mean of each of the features' columns over the sources.
         mean_layer_weights: each knot's weight in each layer, averaged over the sources; shape
             (layers, knots).
@@ -109,6 +112,7 @@ class MultiscaleProblem:
     frozen: Moments
     graph: Graph
     features: Features
+    mean_maps: Floats
     mean_column: Floats
     mean_layer_weights: Floats
     knot_field: Ints

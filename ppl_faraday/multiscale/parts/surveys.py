@@ -34,7 +34,7 @@ HELD = ("zero_point", "tile_scatter", "polarisation_index")
 class Conditions(NamedTuple):
     """Those under which each row was measured and reported. All but `gap` have the shape (rows,).
 
-    The fit's vector of offsets holds those of the tiles, and then the zero points of the groups.
+    The fit's vector of offsets begins with those of the tiles, and then the groups' zero points.
 
     Attributes:
         zero_point, tile: the places of the row's two offsets in that vector, or −1 for none.
@@ -80,6 +80,12 @@ def design_of(places: Ints, size: int) -> sparse.csr_array:
     rows, columns = np.nonzero(places >= 0)
     entries = np.ones(len(rows)), (rows, places[rows, columns])
     return sparse.csr_array(entries, (len(places), size))
+
+
+def last_columns(values: Floats, size: int) -> sparse.csr_array:
+    """A matrix of shape (rows, size), whose last columns are the `values`."""
+    zeros = sparse.csr_array((len(values), size - values.shape[1]))
+    return sparse.hstack([zeros, sparse.csr_array(values)], format="csr")
 
 
 @dataclass(frozen=True, eq=False)

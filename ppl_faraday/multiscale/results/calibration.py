@@ -28,9 +28,11 @@ def catalogs(
     """
     surveys, entries = data.surveys, []
     zero_points = offsets[:, len(surveys.tiles) + surveys.groups]
-    members = list(catalog_members(sources).values())
-    sizes = np.array([len(rows) for rows in members])
-    for number, (group, rows) in enumerate(zip(surveys.groups, members, strict=True)):
+    members = catalog_members(sources)
+    sizes = np.array([len(members.get(name, ())) for name in surveys.names])
+    for name, rows in members.items():
+        number = int(np.searchsorted(surveys.names, name))
+        group = surveys.groups[number]
         is_learned = not data.rows.trusted[rows].all()
         others = sizes * (np.arange(len(sizes)) != number)
         difference = zero_points[:, number] - zero_points @ others / max(others.sum(), 1)
@@ -75,6 +77,7 @@ def tiles(catalog: Catalog, data: FitData, offsets: Floats) -> list[dict[str, An
             **_estimate("offset", offsets[:, number]),
         }
         for number, label in enumerate(data.surveys.tiles.tolist())
+        if sizes[number]
     ]
 
 

@@ -58,12 +58,14 @@ class SampleForeground(NamedTuple):
 
     Attributes:
         left_out: the foreground and the offset at each source, predicted without that source.
+        mean: the part of that foreground which is its mean.
         conditioning_set: what correlates those predictions.
         error_scales: for each catalogue whose errors the fit learned, the mean and spread of its
             log error scale, and the share of its sources that are not in the sample.
     """
 
     left_out: Expected
+    mean: Floats
     conditioning_set: ConditioningSet
     error_scales: dict[str, tuple[float, float, float]]
 

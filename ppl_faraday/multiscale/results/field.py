@@ -16,9 +16,10 @@ from ppl_faraday._types import Floats, Ints
 from ppl_faraday.kernels.kriging import Kriged, krige, krige_draws, records
 from ppl_faraday.kernels.neighbours import NeighbourSearch, spread_order
 from ppl_faraday.multiscale.parts.amplitude import AmplitudeBasis, Features
+from ppl_faraday.multiscale.parts.means import Means
 from ppl_faraday.multiscale.parts.problem import Parameters
 from ppl_faraday.multiscale.parts.rows import Rows
-from ppl_faraday.multiscale.parts.surveys import design_of
+from ppl_faraday.multiscale.parts.surveys import design_of, last_columns
 from ppl_faraday.multiscale.results.offsets import Offsets
 from ppl_faraday.multiscale.results.weights import PseudoObservations
 from ppl_faraday.resources import thread_map
@@ -58,6 +59,7 @@ class Prediction(NamedTuple):
         offset_variances: what the errors of the offsets, and then those of the wraps, add to the
             variance of the foreground; shape (2, positions).
         row_variances: the same for the foreground plus the offset and wraps of a row there.
+        matrix: if asked for, the weights of all the sources that were used; (positions, sources).
     """
 
     means: Floats
@@ -66,6 +68,7 @@ class Prediction(NamedTuple):
     weights: Floats
     offset_variances: Floats
     row_variances: Floats
+    matrix: Any = None
 
     def kriging_moments(self) -> tuple[Floats, Floats]:
         """The mean and standard deviation over the draws, were the offsets and wraps known."""
@@ -98,6 +101,7 @@ class FieldPosterior:
     observations: PseudoObservations
     basis: AmplitudeBasis
     parameters: Parameters
+    means: Means
     offsets: Offsets
     wraps: Offsets
 
@@ -114,8 +118,35 @@ class FieldPosterior:
 
     def prepared(self) -> "FieldPosterior":
         """Itself, having built its search, as before it is shared between threads or machines."""
-        _ = self.search
+        _ = self.search, self.errors
         return self
+
+    def mean_at(self, vectors: Floats) -> Floats:
+        """The foreground's mean at unit vectors, to which the bands add."""
+        return self.means.columns(vectors) @ self.means.factors(self.parameters.offsets[0])
+
+    def values(self, sources: Ints) -> Floats:
+        """Those with which some sources measure the whole foreground, its mean included."""
+        return self.observations.value[sources] + self.mean_at(self.rows.vectors[sources])
+
+    def _mean_design(self, vectors: Floats) -> sparse.csr_array:
+        """The matrix F that gives `mean_at` from the offsets."""
+        return last_columns(self.means.columns(vectors), self.parameters.offsets.shape[1])
+
+    @cached_property
+    def errors(self) -> tuple[Offsets, Offsets]:
+        """`offsets` and `wraps`, as they act on the values from which the bands are kriged."""
+        by_source = self.offsets.by_source + self._mean_design(self.rows.vectors)
+        return self.offsets._replace(by_source=by_source), self.wraps
+
+    def designs(self, vectors: Floats, weights: sparse.csr_array) -> list[sparse.csr_array]:
+        """The matrices that take each of those errors δ to the foreground's, (F − W D) δ.
+
+        Args:
+            weights: the matrix W that kriges the foreground at the `vectors`.
+        """
+        of_offsets, of_wraps = (weights @ offsets.by_source for offsets in self.errors)
+        return [self._mean_design(vectors) - of_offsets, -of_wraps]
 
     def _rows_of(self, sources: Ints | slice) -> Rows:
         return self.rows._replace(best_row=self.rows.best_row[sources])
@@ -127,7 +158,8 @@ class FieldPosterior:
 
     def points(self, sources: Ints) -> Floats:
         """Some sources as `krige` takes them, at the central parameters."""
-        vectors, (amplitudes, noise, _) = self.rows.vectors[sources], self.parameters.draw(0)
+        vectors = self.rows.vectors[sources]
+        amplitudes, noise, *_ = self.parameters.draw(0)
         measured = self.observations.of(sources).as_neighbours(noise, self._rows_of(sources))
         return records(vectors, self.basis.features(vectors).log_amplitude(amplitudes), *measured)
 
@@ -158,7 +190,7 @@ class FieldPosterior:
     def _krige_draws(self, vectors: Floats, features: Features, neighbours: Ints) -> Floats:
         """The means and variances in each draw; shape (2, draws, positions)."""
         sources, place = self.among(neighbours)
-        amplitudes, noise, _ = self.parameters.draw(slice(1, None))
+        amplitudes, noise, *_ = self.parameters.draw(slice(1, None))
         at_sources = self.rows.vectors[sources]
         variance, value = self.observations.of(sources).as_neighbours(noise, self._rows_of(sources))
         log_amplitudes = self.basis.features(at_sources).log_amplitudes(amplitudes)
@@ -189,13 +221,14 @@ class FieldPosterior:
             neighbours[chords <= rows.reach[neighbours]] = -1
         return neighbours
 
-    def _predict(
+    def predict(
         self,
         vectors: Floats,
-        without: Without | None,
+        without: Without | None = None,
         own: Sequence[sparse.csr_array | None] = (None, None),
         *,
         weights: bool = False,
+        matrix: bool = False,
     ) -> Prediction:
         """Krige from many sources at the central parameters, and from few in each draw.
 
@@ -204,14 +237,14 @@ class FieldPosterior:
 
         Args:
             own: the matrices that give the offset, and the wraps, of a row at each position.
-            weights: whether the caller needs them.
+            weights, matrix: whether the caller needs those.
         """
         neighbours = self._neighbours(vectors, _USUAL, without)
         hole = bool(without and without.chord)
-        uncertain = self.offsets.is_uncertain or self.wraps.is_uncertain
+        matrix = matrix or self.offsets.is_uncertain or self.wraps.is_uncertain
         (sources, place), features = self.among(neighbours), self.basis.features(vectors)
         targets, points = self._targets(vectors, features), self.points(sources)
-        many = krige(targets, points, place[neighbours], solutions=int(weights or uncertain))
+        many = krige(targets, points, place[neighbours], solutions=int(weights or matrix))
         near = neighbours if hole else neighbours[:, :_NEAREST]  # beyond a hole, too few
         central = krige(targets, points, place[near])
         drawn = self._krige_draws(vectors, features, near)
@@ -219,40 +252,28 @@ class FieldPosterior:
         variances = np.vstack([central.variance, drawn[1]])
 
         is_wide = (many.variance < (1 - _FAR_GAIN) * variances[0]) | hole
-        solved = [(np.flatnonzero(~is_wide), neighbours[~is_wide], many.of(~is_wide))]
+        parts = [self._as_matrix(neighbours[~is_wide], many.of(~is_wide))] if matrix else []
         if is_wide.any():
             more = self._neighbours(vectors[is_wide], _WIDE, without)
-            wide = self._krige(targets[is_wide], more, solutions=int(uncertain))
+            wide = self._krige(targets[is_wide], more, solutions=int(matrix))
             many.mean[is_wide], many.variance[is_wide] = wide.mean, wide.variance
-            solved.append((np.flatnonzero(is_wide), more, wide))
+            parts += [self._as_matrix(more, wide)] if matrix else []
         ratio = many.variance / variances[0]
-        means = many.mean + (means - means[0]) * np.sqrt(ratio)
+        means = self.mean_at(vectors) + many.mean + (means - means[0]) * np.sqrt(ratio)
 
-        added = np.zeros((2, 2, len(vectors)))
-        for positions, theirs, kriged in solved if uncertain else ():
-            of_rows = [None if matrix is None else matrix[positions] for matrix in own]
-            added[..., positions] = self._added_variances(self._as_matrix(theirs, kriged), of_rows)
+        added, whole = np.zeros((2, 2, len(vectors))), None
+        if matrix:
+            whole = sparse.vstack(parts, format="csr")[
+                np.argsort(np.argsort(is_wide, kind="stable"))
+            ]
+            for kind, design in enumerate(self.designs(vectors, whole)):
+                added[:, kind] = self.errors[kind].variance(design)
+                if own[kind] is not None:
+                    added[1, kind] = self.errors[kind].variance(own[kind] + design)
         solutions = many.solutions.reshape(len(vectors), -1)
-        return Prediction(means, variances * ratio, neighbours, solutions, *added)
-
-    def _added_variances(
-        self, weights: sparse.csr_array, own: Sequence[sparse.csr_array | None]
-    ) -> Floats:
-        """`Prediction.offset_variances` and `row_variances`, from the matrix W of kriging weights.
-
-        If the offsets are wrong by δ, the foreground is wrong by W D δ, and a row's own offset by
-        E δ, where E is its matrix in `own`. So its residual is wrong by (E − W D) δ.
-        """
-        added = np.zeros((2, 2, weights.shape[0]))
-        for kind, (offsets, of_rows) in enumerate(
-            zip((self.offsets, self.wraps), own, strict=True)
-        ):
-            if offsets.is_uncertain:
-                design = weights @ offsets.by_source
-                added[:, kind] = offsets.variance(design)
-                if of_rows is not None:
-                    added[1, kind] = offsets.variance(of_rows - design)
-        return added
+        return Prediction(
+            means, variances * ratio, neighbours, solutions, added[0], added[1], whole
+        )
 
     def at_sources(self, sources: Ints) -> Prediction:
         """The foreground at some of the fit's sources, each without its family."""
@@ -264,17 +285,17 @@ class FieldPosterior:
 
         def fill(batch: Ints) -> None:
             own = [offsets.by_source[sources[batch]] for offsets in (self.offsets, self.wraps)]
-            found = self._predict(vectors[batch], without, own, weights=True)
+            found = self.predict(vectors[batch], without, own, weights=True)
             means[:, batch], variances[:, batch] = found.means, found.variances
             neighbours[batch], weights[batch] = found.neighbours, found.weights
             added[..., batch] = found.offset_variances, found.row_variances
 
-        thread_map(fill, _batches(vectors))
+        thread_map(fill, batches_of(vectors))
         return Prediction(means, variances, neighbours, weights, *added)
 
     def moments(self, vectors: Floats) -> Floats:
         """The foreground's mean and standard deviation at unit vectors; shape (2, positions)."""
-        return _by_batch(lambda batch: self._predict(batch, None).moments(), vectors, 2)
+        return _by_batch(lambda batch: self.predict(batch).moments(), vectors, 2)
 
     def expected(self, targets: Floats, without: Without | None = None) -> Floats:
         """The first five fields of `Expected`, for some rows; shape (5, rows).
@@ -287,7 +308,7 @@ class FieldPosterior:
     def _expected(self, without: Without | None, targets: Floats) -> list[Floats]:
         vectors, places = np.ascontiguousarray(targets[:, :3]), targets[:, 3:].astype(int)
         own = design_of(places, self.parameters.offsets.shape[1])
-        found = self._predict(vectors, without, (own, None))
+        found = self.predict(vectors, without, (own, None))
         offset, (of_offsets, of_wraps) = own @ self.parameters.offsets[0], found.row_variances
         if without and self.offsets.is_uncertain:
             leverage, residual = self._leverage(vectors, places, without.chord, found)
@@ -313,7 +334,7 @@ class FieldPosterior:
         is_same &= (theirs.zero_point == places[:, 0]) & (theirs.tile == places[:, 1])
         total = found.variances[0] + np.add(*self.variances(0, source))
         leverage = np.minimum(is_same * found.row_variances[0] / total, 0.8)
-        return leverage, self.observations.value[source] - found.means[0]
+        return leverage, self.values(source) - found.means[0]
 
     def rough_means(self, clusters: Floats) -> Floats:
         """The mean from the nearest sources and the central parameters alone.
@@ -326,7 +347,7 @@ class FieldPosterior:
             vectors = batch.reshape(-1, 3)
             targets = self._targets(vectors, self.basis.features(vectors))
             kriged = self._krige(targets, self.search.tree.nearest(vectors, _NEAREST))
-            return kriged.mean.reshape(len(batch), -1).T
+            return (self.mean_at(vectors) + kriged.mean).reshape(len(batch), -1).T
 
         return _by_batch(of_batch, clusters, clusters.shape[1]).T
 
@@ -340,7 +361,7 @@ class FieldPosterior:
         return _by_batch(of_batch, vectors, amplitudes.loading.shape[1]).T
 
 
-def _batches(vectors: Floats) -> list[Ints]:
+def batches_of(vectors: Floats) -> list[Ints]:
     """Positions that lie together, and so share their neighbours."""
     order = np.argsort(
         finest_pixel(vectors[:, :3] if vectors.ndim == 2 else vectors[:, 0]), kind="stable"
@@ -355,5 +376,5 @@ def _by_batch(function: Callable[[Floats], Any], vectors: Floats, width: int) ->
     def fill(batch: Ints) -> None:
         result[:, batch] = function(vectors[batch])
 
-    thread_map(fill, _batches(vectors) if len(vectors) else [])
+    thread_map(fill, batches_of(vectors) if len(vectors) else [])
     return result

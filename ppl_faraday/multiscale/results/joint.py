@@ -7,32 +7,26 @@ import numpy as np
 
 from ppl_faraday._stats import Stream
 from ppl_faraday._types import Floats, Ints
-from ppl_faraday.kernels.bands import NOISE
-from ppl_faraday.kernels.compiling import compiled
 from ppl_faraday.kernels.isotropic import gather
-from ppl_faraday.kernels.kriging import krige
-from ppl_faraday.kernels.neighbours import earlier_neighbours, spread_order
+from ppl_faraday.kernels.prior_factor import PriorFactor
 from ppl_faraday.multiscale.parts.likelihood import at_least
 from ppl_faraday.multiscale.results.field import FieldPosterior, mixture_moments
 from ppl_faraday.multiscale.results.weights import shared_fractions
 
 
 class _Simulator(NamedTuple):
-    """Vecchia's factor of the foreground's prior, over some sources and their neighbours.
+    """What simulates the data of some sources and their neighbours, which are called points.
 
     Attributes:
-        order, earlier, weights: the points in turn, and in each turn the earlier points that
-            predict that one.
-        stds: of each point's innovation, φ_e, noise and stretch; shape (4, points).
+        factor: that of the foreground.
+        stds: of each point's φ_e, noise and stretch; shape (3, points).
         family, correlation: each point's family, and the correlations of its φ_e and its noise
             with the parts that the family shares.
         neighbours, sources: the places of the sources' neighbours, and their own, among the points.
         points: each point's number among the fit's sources.
     """
 
-    order: Ints
-    earlier: Ints
-    weights: Floats
+    factor: PriorFactor
     stds: Floats
     family: Ints
     correlation: Floats
@@ -119,7 +113,7 @@ class SourcePosterior:
         self._sources, self.source = np.unique(field.rows.source[rows], return_inverse=True)
         self._field, sources = field, self._sources
         self.left_out = field.at_sources(sources)
-        self._residuals = field.observations.value[sources] - self.left_out.means
+        self._residuals = field.values(sources) - self.left_out.means
         self._priors, self._noises = field.variances(slice(None), sources)
         self._shared, shared_noise = self._loadings(slice(None), sources)
         common = np.sqrt(self.left_out.variances * self._common_share())
@@ -203,18 +197,13 @@ class SourcePosterior:
     def _simulator(self) -> _Simulator:
         field, neighbours = self._field, self.left_out.neighbours
         used, place = field.among(neighbours, self._sources)
-        vectors, points = field.rows.vectors[used], field.points(used)
-        points[:, NOISE] = 0
-        order = spread_order(vectors)
-        earlier = earlier_neighbours(vectors, order, 30)
-        kriged = krige(points, points, earlier, solutions=1)
-        stretch = field.observations.extra_variance[used]
-        stds = np.sqrt([kriged.variance, *field.variances(0, used), stretch])
-        weights = kriged.solutions[order, 0]
+        vectors = field.rows.vectors[used]
+        factor = PriorFactor.of(vectors, np.log(field.band_variances(vectors)) / 2)
+        stds = np.sqrt([*field.variances(0, used), field.observations.extra_variance[used]])
         family = np.unique(field.rows.primary[used], return_inverse=True)[1]
-        hosts = family, self._loadings(0, used) / stds[1:3]
+        correlation = self._loadings(0, used) / stds[:2]
         places = place[neighbours], place[self._sources]
-        return _Simulator(order, earlier[order], weights, stds, *hosts, *places, used)
+        return _Simulator(factor, stds, family, correlation, *places, used)
 
     def prepared(self) -> "SourcePosterior":
         """Itself, having done the work that all samples share, as before it is sent elsewhere."""
@@ -228,14 +217,13 @@ class SourcePosterior:
         data, plus the error that the same estimator makes on the mock. That keeps the correlations
         between sources, and needs no solve. The draws take the sets of parameters in turn.
         """
-        order, earlier, weights, stds, family, correlation, *places = self._simulator
-        neighbours, sources, points = places
+        factor, stds, family, correlation, neighbours, sources, points = self._simulator
         rng = Stream.SAMPLES.rng(seed, index)
-        white = rng.normal(size=stds.shape)
+        white = rng.normal(size=(4, len(points)))
         shared = rng.normal(size=(2, family.max() + 1))[:, family]
         white[1:3] = np.sqrt(1 - correlation**2) * white[1:3] + correlation * shared
-        galactic = _add_predictions(order, earlier, weights, stds[0] * white[0])
-        data = galactic + np.sum(stds[1:] * white[1:], axis=0)
+        galactic = factor.times(white[0][:, None])[:, 0]
+        data = galactic + np.sum(stds * white[1:], axis=0)
         error = galactic[sources] - gather(self.left_out.weights, neighbours, data)
 
         number = 1 + index % (len(self._priors) - 1)
@@ -243,21 +231,10 @@ class SourcePosterior:
         phi_e = np.sqrt(self._priors[one]) * white[1, sources]
         error *= np.sqrt(self.left_out.variances[number] / self.left_out.variances[0])
         mock_residual = error + phi_e + np.sqrt(self._noises[one]) * white[2, sources]
-        for offsets in self._field.offsets, self._field.wraps:
+        for offsets in self._field.errors:
             if offsets.is_uncertain:
                 wrong = (offsets.by_source @ offsets.draw(rng))[points]
                 mock_residual += wrong[sources] - gather(self.left_out.weights, neighbours, wrong)
         solved = self._covariance.solve(self._residuals[one] - mock_residual, one)
         phi_e += self._times(self._priors[one], self._shared[one], solved)
         return phi_e[0, self.source], True
-
-
-@compiled(fastmath=True)
-def _add_predictions(order: Ints, earlier: Ints, weights: Floats, values: Floats) -> Floats:
-    """Add to each point's innovation, in `order`, its prediction from the earlier points."""
-    for turn, point in enumerate(order):
-        total = 0.0
-        for i in range(earlier.shape[1]):
-            total += weights[turn, i] * values[np.uint32(max(earlier[turn, i], 0))]
-        values[point] += total
-    return values

@@ -1,7 +1,8 @@
 """From draws of the multiscale model's parameters, by the fit or by NUTS, to maps and sources."""
 
+from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,9 @@ from ppl_faraday.fitting.plan import Draw, Outcome, Plan
 from ppl_faraday.fitting.posterior import BatchMap
 from ppl_faraday.fitting.summary import dispersion_summary, source_table, subpixel_variance
 from ppl_faraday.kernels import bands
+from ppl_faraday.kernels.backend import NumPyBackend
 from ppl_faraday.multiscale.parts.fit_data import FitData
+from ppl_faraday.multiscale.parts.likelihood import Likelihood
 from ppl_faraday.multiscale.parts.noise import NoiseParameters
 from ppl_faraday.multiscale.parts.problem import Moments, Parameters
 from ppl_faraday.multiscale.results import calibration
@@ -36,6 +39,7 @@ class Draws(NamedTuple):
     Attributes:
         parameters: the central set, followed by the few draws that every prediction averages over.
         noise, offsets: enough draws of those parameters for their intervals.
+        tabulated: as in `Means`. The last of those offsets are their factors.
         added: as many draws of the sites that a user's function adds.
         latent_mean, frozen: as `MultiscalePosterior` keeps them.
     """
@@ -43,6 +47,7 @@ class Draws(NamedTuple):
     parameters: Parameters
     noise: NoiseParameters
     offsets: Floats
+    tabulated: tuple[Floats, ...]
     added: dict[str, Floats]
     latent_mean: dict[str, Floats]
     frozen: Moments
@@ -59,8 +64,12 @@ class Predictor(NamedTuple):
 
 def predictor(data: FitData, draws: Draws) -> Predictor:
     """Settle each row's branch, and then its weight, at the central parameters."""
-    rows, central = data.rows, draws.parameters.draw(0)
-    likelihood = data.likelihood(central, draws.frozen)
+    rows, means = data.rows, data.means._replace(tabulated=draws.tabulated)
+    factors = np.tile(np.arange(len(means.tabulated)) == 0, (len(draws.parameters.offsets), 1))
+    parameters = draws.parameters._replace(offsets=np.hstack([draws.parameters.offsets, factors]))
+    central = parameters.draw(0)
+    problem = replace(data.problem, frozen=draws.frozen, mean_maps=means.columns(rows.vectors))
+    likelihood = Likelihood(problem, central, NumPyBackend)
     branches = sample_branches(likelihood)
     correction = likelihood.offset + rows.conditions.step * branches.wraps
     weights, outlier_probability = weigh(likelihood, correction)
@@ -74,7 +83,8 @@ def predictor(data: FitData, draws: Draws) -> Predictor:
         rows=rows,
         observations=observations._replace(value=expected_value),
         basis=data.basis,
-        parameters=draws.parameters,
+        parameters=parameters,
+        means=means,
         offsets=Offsets.of_draws(draws.offsets[spaced(len(draws.offsets), 1024)], by_source),
         wraps=Offsets.of_draws(branches.draws, of_doubtful),
     )
@@ -101,7 +111,7 @@ def outcome(plan: Plan, data: FitData, draws: Draws, draw: Draw, spread: BatchMa
     foreground = foreground_maps(field, plan.model.nside, spread)
 
     mean, std = joint.left_out.kriging_moments()
-    residual = rows.rm - weights.correction - mean[rows.source]
+    residual = rows.rm - weights.correction - (mean - field.mean_at(rows.vectors))[rows.source]
     std = np.sqrt(std**2 + joint.left_out.row_variances.sum(axis=0))[rows.source]
     usual_noise = central.noise.usual_variance(rows.measurements())
     pixels = pixel_of(foreground.nside, plan.catalog.l, plan.catalog.b)
@@ -142,6 +152,15 @@ def outcome(plan: Plan, data: FitData, draws: Draws, draw: Draw, spread: BatchMa
     notes = default_link_notes(rows.vectors, plan.catalog.catalog[rows.best_row])
     warnings = summaries.warnings(plan, rows, summary, std[trusted])
     return Outcome(foreground, sources, summary, warnings, joint, posterior, notes)
+
+
+def mean_summary(maps: list[dict[str, Any]], data: FitData, draws: Draws) -> list[dict[str, Any]]:
+    """The summary's `means`, for the given `maps`, each of which has a name and a checksum."""
+    factors = data.means._replace(tabulated=draws.tabulated).factors(draws.offsets)
+    return [
+        {"name": x["name"], "sha256": x["sha256"], "factor": f.mean(), "factor_std": f.std()}
+        for x, f in zip(maps, factors.T, strict=False)
+    ]
 
 
 def foreground_maps(field: FieldPosterior, nside: int, spread: BatchMap) -> Foreground:

@@ -29,20 +29,26 @@ from ppl_faraday.kernels.neighbours import last_neighbours, spread_order
 from ppl_faraday.kernels.reporting import Reporting
 from ppl_faraday.kernels.tree import Tree
 from ppl_faraday.multiscale.parts.fit_data import FitData
+from ppl_faraday.multiscale.parts.means import Means
 from ppl_faraday.multiscale.parts.noise import Measurements, NoiseParameters
 from ppl_faraday.multiscale.parts.problem import Moments, MultiscaleProblem
 from ppl_faraday.multiscale.parts.rows import NoiseGroups, Rows
-from ppl_faraday.multiscale.parts.surveys import Conditions, Surveys
+from ppl_faraday.multiscale.parts.surveys import Conditions, Surveys, design_of
 from ppl_faraday.multiscale.results.conditioning import SampleForeground, conditioning_set
 from ppl_faraday.multiscale.results.field import FieldPosterior, Without
 from ppl_faraday.multiscale.results.joint import SourcePosterior
+from ppl_faraday.multiscale.results.joint_field import FieldDraws, averages
 from ppl_faraday.multiscale.results.weights import PseudoObservations, Weights
 from ppl_faraday.settings.model import Model
 from ppl_faraday.sphere.harmonics import modes
+from ppl_faraday.sphere.pixels import parent_pixel, pixel_vectors
 
 #: A source of a population is predicted from its nearest earlier ones, and from some more of its
 #: own sample, which carry the errors that the sample shares.
 _NEAR, _FROM_THE_SAMPLE = 16, 6
+
+#: An average over a coarse pixel is one over the centres of the pixels of this nside.
+AVERAGED_NSIDE = 128
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -100,6 +106,31 @@ class MultiscalePosterior:
     def reporting(self, rows: Catalog) -> Reporting:
         """The rows' steps and gaps."""
         return self.conditions(rows).reporting()
+
+    def draw(self, l: Floats, b: Floats, out: Any, seed: int) -> None:
+        """Fill `out`, of shape (samples, positions), with joint draws of the foreground."""
+        FieldDraws(self.field, unit_vectors(l, b)).fill(out, seed)
+
+    def average(self, nside: int) -> tuple[Floats, Floats]:
+        """The mean and covariance of the foreground's averages over the RING pixels."""
+        fine = np.arange(12 * AVERAGED_NSIDE**2)
+        entries = np.full(len(fine), (nside / AVERAGED_NSIDE) ** 2)
+        weights = sparse.csr_array((entries, (parent_pixel(AVERAGED_NSIDE, fine, nside), fine)))
+        return averages(self.field, pixel_vectors(AVERAGED_NSIDE, fine), weights)
+
+    def covariance_of_rows(self, rows: Catalog, weights: sparse.csr_array) -> Floats:
+        """That of some averages of the rows' `Expected.rm`, with weights of shape (n, rows).
+
+        A catalogue that is not in the fit has an unknown zero point, like the fit's own.
+        """
+        field, places = self.field, np.column_stack(self.surveys.offset_places(rows))
+        size = field.parameters.offsets.shape[1]
+        places[places[:, 0] < 0, 0] = size - len(field.means.maps) - 1
+        return averages(field, unit_vectors(rows.l, rows.b), weights, design_of(places, size))[1]
+
+    def variance_e(self, rows: Catalog) -> Floats:
+        """Each row's σ_e², at its catalogue's central parameters."""
+        return self.field.parameters.draw(0).noise.variance_e(self._measurements(rows))
 
     def near_a_host(self, l: Floats, b: Floats) -> Mask:
         """Where a position lies within the reach of the fit's nearest source."""
@@ -164,6 +195,7 @@ class MultiscalePosterior:
         design = self.surveys.conditions(new).design(parameters.offsets.shape[1])
         of_new, staying = weights.averaging(rows, central) @ design, np.flatnonzero(stays)
         no_wraps = sparse.csr_array((len(rows.best_row), len(old.wraps.root)))
+        weights = weights._replace(correction=old.mean_at(unit_vectors(new.l, new.b)))
         rows, observations = _appended(rows, weights.observations(rows, central), old, staying)
         field = replace(
             old,
@@ -208,8 +240,10 @@ class MultiscalePosterior:
         shared = np.minimum(scatters[0].shared_noise, scatters[1].shared_noise)
         shared *= related & (pair[0].group == pair[1].group)
         one_error, other_error = (x.noise.widened(-shared).draw(rng) for x in scatters)
+        offset = self.surveys.conditions(rows[used]).offset(self.field.parameters.offsets[0])
         return (
-            rng.normal(0, np.sqrt(np.maximum(galactic, 0)))
+            np.subtract(*(self.field.mean_at(vectors) + offset)[ends])
+            + rng.normal(0, np.sqrt(np.maximum(galactic, 0)))
             + extragalactic
             + one_error
             - other_error
@@ -241,7 +275,7 @@ class MultiscalePosterior:
         used = np.union1d(np.arange(size), neighbours[neighbours >= 0])
         neighbours = np.where(neighbours >= 0, np.searchsorted(used, neighbours), -1)
         graph = Graph.of(vectors[used], np.arange(size), neighbours)
-        expected = without_own_source(self, sample, chord)
+        expected, mean = without_own_source(self, sample, chord), field.mean_at(positions)
         measurements = self._measurements(sample)
         measurements = measurements._replace(group=self.groups.of(parts, measurements.trusted))
         nearest = field.rows.vectors[field.search.tree.nearest(positions, 1)[:, 0]]
@@ -250,12 +284,12 @@ class MultiscalePosterior:
             field,
             graph,
             np.flatnonzero(stays)[used[size:] - size],
-            rm=self.reporting(sample).unwrapped(sample.rm - expected.offset, expected.phi),
+            rm=self.reporting(sample).unwrapped(sample.rm - expected.offset, expected.phi) - mean,
             scatter=self._scatter(measurements, 0),
-            left_out=(expected.phi, expected.std**2),
+            left_out=(expected.phi - mean, expected.std**2),
             weight_in_fit=in_fit * (1 - links.probability),  # a second lobe adds next to nothing
         )
-        return SampleForeground(expected, conditioning, self._error_scales(stays))
+        return SampleForeground(expected, mean, conditioning, self._error_scales(stays))
 
     def _error_scales(self, stays: Mask) -> dict[str, tuple[float, float, float]]:
         """`SampleForeground.error_scales`, given which of the fit's sources stay."""
@@ -323,7 +357,14 @@ def current_data(fit: Fit) -> FitData:
     if is_current(fit):
         posterior = posterior_of(fit)
         rows, basis = posterior.field.rows, posterior.field.basis
-        return FitData(rows, basis, posterior.groups, posterior.surveys, fit.model)
+        return FitData(
+            rows,
+            basis,
+            posterior.groups,
+            posterior.surveys,
+            Means(posterior.field.means.given),
+            fit.model,
+        )
     catalog = replace(rows_of(fit), match_radius=fit.summary.get("match_radius", MATCH_RADIUS))
     if not fit.multiscale:
         model = replace(fit.model, noise="learned", amplitude="sky", extragalactic="student")
