@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.stats import kstest, norm
+from scipy.stats import kstest, norm, qmc
 
 from ppl_faraday.kernels.mixture import Mixture
 from ppl_faraday.kernels.reporting import Reported, Reporting, as_measurement
@@ -40,9 +40,9 @@ def test_outside_a_gap_the_density_the_quantiles_and_the_draws_agree(mean):
     law = reported(len(GRID), mean, gap=(-3, 1))
     density = np.exp(law.log_density(GRID)) * ~law.within_gap(GRID)
     np.testing.assert_allclose(np.cumsum(density) * np.diff(GRID)[0], law.below(GRID), atol=4e-3)
-    draws = law.quantile_draw(*np.random.default_rng(0).random((2, len(GRID))))
+    draws = law.quantile_draw(*qmc.Halton(2, seed=0).random(len(GRID)).T)
     assert not law.within_gap(draws).any()
-    assert kstest(law.below(draws), "uniform").pvalue > 0.01
+    assert kstest(law.below(draws), "uniform").statistic < 0.002
 
 
 @pytest.mark.parametrize("mean", [0.0, 2.0, 4.0, 30.0])

@@ -179,16 +179,20 @@ class Likelihood:
         return [together.of_rows(slice(start, stop)) for start, stop in pairwise(ends)]
 
     @cached_property
-    def offset(self) -> Any:
-        """What the foreground's mean, the zero point and the tile add to each row's RM.
-
-        So here the foreground is what remains of it, the bands. The shape is (rows,).
-        """
-        rows, maps, offsets = self.problem.rows, self.problem.mean_maps, self.parameters.offsets
+    def _mean(self) -> Any:
+        """The foreground's mean at each source."""
+        maps, offsets = self.problem.mean_maps, self.parameters.offsets
         mean = maps @ offsets[len(offsets) - maps.shape[1] :]
-        if self.parameters.own_mean is not None:
-            mean = mean + self.parameters.own_mean
-        return rows.conditions.offset(offsets, self.xp) + mean[rows.source]
+        return mean if self.parameters.own_mean is None else mean + self.parameters.own_mean
+
+    def offset(self, rows: Any = slice(None)) -> Any:
+        """What the foreground's mean, the zero point and the tile add to the RMs of these rows.
+
+        So here the foreground is what remains of it, the bands.
+        """
+        conditions, source = self.problem.rows.conditions, self.problem.rows.source
+        of_survey = conditions.of_rows(rows).offset(self.parameters.offsets, self.xp)
+        return of_survey + self._mean[source[rows]]
 
     @cached_property
     def log_amplitude(self) -> Any:
@@ -209,7 +213,7 @@ class Likelihood:
         variance, value = as_measurement(
             scatter, reporting, rm, frozen.mean, frozen.variance, self.xp
         )
-        return Moments(value - self.offset[rows.best_row], variance)
+        return Moments(value - self.offset(rows.best_row), variance)
 
     @cached_property
     def foreground(self) -> Moments:
@@ -221,14 +225,14 @@ class Likelihood:
     def predicted(self) -> Moments:
         """That foreground, plus the offset of each source's best row."""
         mean, variance = self.foreground
-        return Moments(mean + self.offset[self.problem.rows.best_row], variance)
+        return Moments(mean + self.offset(self.problem.rows.best_row), variance)
 
     @cached_property
     def first_rm(self) -> Any:
         """The RM of each link's first row, unwrapped at its frozen prediction, less its offset."""
         problem, rm = self.problem, self.problem.rows.rm[self.problem.rows.best_row]
         unwrapped = problem.reporting["best"].unwrapped(rm, problem.frozen.mean, self.xp)
-        return unwrapped[problem.links.first_source] - self.offset[problem.links.first_row]
+        return unwrapped[problem.links.first_source] - self.offset(problem.links.first_row)
 
     @cached_property
     def _linked(self) -> Mixture:
@@ -238,7 +242,7 @@ class Likelihood:
         second = Row(self.foreground.at(links.second_source), self._scatters[2])
         semivariance = links.semivariance(self.log_amplitude[links.first_source], self.xp)
         calibrated = linked(links, self.first_rm, first, second, semivariance, self.xp)
-        return calibrated.widened(0.0, self.offset[links.second_row])
+        return calibrated.widened(0.0, self.offset(links.second_row))
 
     @cached_property
     def best_rows(self) -> BestRows:

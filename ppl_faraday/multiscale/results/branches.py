@@ -53,12 +53,12 @@ class Branches(NamedTuple):
 def sample_branches(likelihood: Likelihood) -> Branches:
     """The posterior at the central parameters, given a likelihood in NumPy."""
     rows, frozen = likelihood.problem.rows, likelihood.problem.frozen
-    step, calibrated = rows.conditions.step, rows.rm - likelihood.offset
+    step, calibrated = rows.conditions.step, rows.rm - likelihood.offset()
     if not step.any():
         none = np.zeros(len(step), int)
         return Branches(none, none + 0.0, none[:0], np.zeros((1, 0)))
     reporting = rows.conditions.reporting()
-    predicted = frozen.mean - likelihood.offset[rows.best_row]
+    predicted = frozen.mean - likelihood.offset(rows.best_row)
     of_source = reporting.unwrapped(calibrated, predicted[rows.source])[rows.best_row]
     wraps = reporting.wraps(calibrated, of_source[rows.source]).astype(int)
 

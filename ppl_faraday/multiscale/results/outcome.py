@@ -71,7 +71,7 @@ def predictor(data: FitData, draws: Draws) -> Predictor:
     problem = replace(data.problem, frozen=draws.frozen, mean_maps=means.columns(rows.vectors))
     likelihood = Likelihood(problem, central, NumPyBackend)
     branches = sample_branches(likelihood)
-    correction = likelihood.offset + rows.conditions.step * branches.wraps
+    correction = likelihood.offset() + rows.conditions.step * branches.wraps
     weights, outlier_probability = weigh(likelihood, correction)
 
     averaging = weights.averaging(rows, central.noise)
