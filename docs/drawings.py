@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 from astropy.table import Table
 from matplotlib.figure import Figure
+from matplotlib.image import imread
 
 import ppl_faraday as pf
 from ppl_faraday.catalog.citations import citation
@@ -51,6 +52,13 @@ def population():
 
 def stack():
     return pf.figures.stack_profile(_posterior("clusters"))
+
+
+def regions():
+    pixels = imread("clouds/regions.png")
+    figure = Figure(figsize=np.array(pixels.shape[1::-1]) / 110)
+    figure.add_axes((0, 0, 1, 1), frameon=False, xticks=[], yticks=[]).imshow(pixels)
+    return figure
 
 
 def spectrum():

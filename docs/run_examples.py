@@ -28,7 +28,7 @@ DOCS = Path(__file__).resolve().parent
 #: In an order in which each finds the results that it needs.
 PAGES = (
     *("fitting", "catalogues", "results", "splits", "models", "residuals", "pairs", "populations"),
-    *("sigma_e", "stacks", "mcmc", "extending", "simulating", "multiscale"),
+    *("sigma_e", "stacks", "regions", "surveys", "mcmc", "extending", "simulating", "multiscale"),
 )
 
 _WIDTH = 96  # of a printed sentence; a table keeps its lines whole
@@ -73,7 +73,8 @@ def main():
     data = Path(os.environ["PPL_FARADAY_DATA"]).resolve()
     warnings.simplefilter("ignore")
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(arguments.work or folder):
-        for name, target in ("DATA", data), ("models", DOCS.parent / "models"):
+        inputs = [DOCS.parent / "models", DOCS / "magellanic.reg"]
+        for name, target in ("DATA", data), *((path.name, path) for path in inputs):
             if not Path(name).exists():
                 Path(name).symlink_to(target)
         for name in arguments.pages or PAGES:

@@ -107,5 +107,5 @@ def test_the_errors_and_scores_hold_for_a_catalogue_that_understates_its_errors(
     for row in pf.score(fit, rows[2400:], sigma_e=5)[-2:]:
         assert row["coverage_68"] == pytest.approx(0.68, abs=0.07), row["name"]
     trusted = pf.residuals(fit, rows[1:20:2])
-    expected = np.hypot(fit.posterior.expected(rows[1:20:2], 0.0).std, rows.rm_err[1:20:2])
+    expected = np.hypot(fit.posterior.expected(rows[1:20:2], 1e-4).std, rows.rm_err[1:20:2])
     np.testing.assert_allclose(trusted["rrm_err"], expected)

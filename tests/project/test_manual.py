@@ -67,7 +67,7 @@ def test_examples_run(page, workplace, run, tmp_path, monkeypatch):
         for line in re.findall(r"(?:^|&& )ppl-faraday ([^#&\n]*)", code, re.M):
             name, *rest = shlex.split(line)
             if "--around" in rest:  # each would fit and compile anew; cli/test_stack runs the like
-                assert cli.commands[name].make_context(name, rest).params["scale"]
+                assert cli.commands[name].make_context(name, rest).params["around"]
             elif not UNRUNNABLE.search(line):
                 flags = {flag for option in cli.commands[name].params for flag in option.opts}
                 rest += [f"--{key}={value}" for key, value in SMALL.get(name, {}).items()]
