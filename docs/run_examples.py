@@ -32,6 +32,7 @@ PAGES = (
 )
 
 _WIDTH = 96  # of a printed sentence; a table keeps its lines whole
+_ROWS = 6  # that are shown of the table of surveys
 
 
 def output_of(command):
@@ -42,11 +43,14 @@ def output_of(command):
     if done.returncode:
         raise SystemExit(f"{command}\n{done.stderr}")
     said = re.findall(r"(?:Warning:|Wrote) .*", done.stderr)
+    printed = re.sub(
+        rf"((?:.*\+/-.*   .*\n){{{_ROWS}}})(?:.*\+/-.*   .*\n)+", r"\1…\n", done.stdout
+    )
     return [
         line
         if "   " in line or "---" in line
         else textwrap.fill(line, _WIDTH, subsequent_indent="  ")
-        for line in (*said, *done.stdout.splitlines())
+        for line in (*said, *printed.splitlines())
     ]
 
 

@@ -28,7 +28,7 @@ from ppl_faraday.multiscale.inference import refit
 from ppl_faraday.multiscale.inference.engine import MultiscaleEngine
 from ppl_faraday.multiscale.results.posterior import MultiscalePosterior, is_current, refit_warnings
 from ppl_faraday.populations.outlines import Outlines, read_outlines
-from ppl_faraday.populations.region_means import OUTLIER, RegionMeans, extent, region_means
+from ppl_faraday.populations.region_means import RegionMeans, extent, region_means
 from ppl_faraday.populations.surroundings import Surroundings
 from ppl_faraday.resources import thread_limit
 from ppl_faraday.storage.lock import locked
@@ -194,8 +194,6 @@ def _membership(areas: Areas, rows: Catalog, redshift: str | None) -> tuple[Tabl
 
 def _add_results(table: Table, found: RegionMeans) -> None:
     is_filled = np.asarray(table["n"] > 0)
-    table["n_outliers"] = 0
-    table["n_outliers"][is_filled] = [outliers.sum() for outliers in found.is_outlier]
     columns: dict[str, Floats] = {
         "mean_rrm": found.mean,
         "mean_rrm_err": np.sqrt(found.covariance.diagonal()),
@@ -211,7 +209,7 @@ def _add_results(table: Table, found: RegionMeans) -> None:
 def _warnings(
     table: Table, posterior: MultiscalePosterior, rows: Catalog, members: list[Ints]
 ) -> list[str]:
-    """Those about empty regions, isolated ones, and outliers."""
+    """Those about empty regions and isolated ones."""
     field, is_isolated = posterior.field, np.zeros(len(table), bool)
     for number in np.flatnonzero(table["n"]):
         own = rows[members[number]]
@@ -225,12 +223,10 @@ def _warnings(
         names = [f"{row['object']} ({row['bin']})" for row in table[chosen]]
         return ", ".join(names[:5]) + f" and {len(names) - 5:,} more" * (len(names) > 5)
 
-    has_outliers = table["n_outliers"] > 0
     cases = {
         "the sample has no source in {}, so there is no mean.": table["n"] == 0,
         "no source of the fit is left near {}, so the foreground there is extrapolated. Add a wide "
         "survey to the fit.": is_isolated,
-        f"rows over {OUTLIER:g} widths from the median were left out in {{}}.": has_outliers,
     }
     return [text.format(listed(chosen)) for text, chosen in cases.items() if chosen.any()]
 

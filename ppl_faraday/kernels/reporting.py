@@ -137,6 +137,10 @@ class Reported(NamedTuple):
 
             Σ_c w_c S_c / (S v_c) + (log S)″.
 
+        A row that is predicted within the gap may fall on either side, which no Gaussian does.
+        With all that information, its chance side would sway its neighbours too far. So it counts
+        for no more than without a gap.
+
         Returns:
             (log S)′, and the second information over the first; each of shape (rows,).
         """
@@ -150,7 +154,7 @@ class Reported(NamedTuple):
         squares = outside + upper * at_upper - lower * at_lower  # of the scores outside the gap
         information = xp.sum(weight * squares / variance, axis=0) / chance - slope**2
         ratio = information / xp.sum(weight / variance, axis=0)
-        ratio = xp.clip(ratio, 0.1, 10)  # beyond which a Gaussian is no likeness of the row
+        ratio = xp.clip(ratio, 0.1, 1)
         reporting = self.reporting
         return reporting.for_all_rows(slope, 0.0, xp), reporting.for_all_rows(ratio, 1.0, xp)
 

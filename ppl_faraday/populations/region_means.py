@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ppl_faraday._stats import robust_width
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.catalog.hosts import link_sources
 from ppl_faraday.catalog.matching import unit_vectors
@@ -14,25 +13,20 @@ from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.fitting.residual_errors import error_with_noise, residuals_with_errors
 from ppl_faraday.multiscale.results.posterior import MultiscalePosterior
 
-#: In a region of so many hosts or more, a row is left out that lies so many widths from the median.
-_FEWEST_FOR_CLIPPING, OUTLIER = 5, 6.0
-
 
 class RegionMeans(NamedTuple):
-    """All but `covariance` and `is_outlier` have the shape (regions,).
+    """All but `covariance` have the shape (regions,).
 
     Attributes:
         mean, covariance: of the weighted mean residuals.
         foreground_std: the part of each one's error that is the foreground's and the offsets'.
         scatter: the standard deviation of its sources, apart from foreground and noise.
-        is_outlier: for each region, which of its rows were left out.
     """
 
     mean: Floats
     covariance: Floats
     foreground_std: Floats
     scatter: Floats
-    is_outlier: list[np.ndarray]
 
 
 def region_means(posterior: MultiscalePosterior, rows: Catalog, members: list[Ints]) -> RegionMeans:
@@ -40,12 +34,14 @@ def region_means(posterior: MultiscalePosterior, rows: Catalog, members: list[In
 
     Row i has the residual r_i, the noise variance n_i, and the foreground's variance v_i. Its host
     has m_i rows in the region, which share one φ_e of the variance s². The weights w add up to 1,
-    and go as 1 / (m_i (s² + v_i) + n_i), with a first s² from the residuals' robust width. Then
+    and go as 1 / (m_i (s² + v_i) + n_i), with a first s² from the residuals' variance. Then
 
         mean = Σ w_i r_i,    variance = wᵀ C w + Σ w_i² n_i + s² Σ_hosts (Σ w_i)²,
 
     where C is the covariance of the foreground's errors. Now s² is what the residuals' variance
     leaves after the noise's and the foreground's parts, and at least the fit's σ_e².
+
+    No row is clipped. An object's RMs can be very skewed, and the largest are a part of its mean.
 
     Args:
         members: the rows of each region.
@@ -79,7 +75,6 @@ def region_means(posterior: MultiscalePosterior, rows: Catalog, members: list[In
         covariance=of_foreground + of_noise + of_hosts,
         foreground_std=np.sqrt(of_foreground.diagonal()),
         scatter=scatter,
-        is_outlier=[part == 0 for part in parts],
     )
 
 
@@ -93,13 +88,10 @@ def _hosts(rows: Catalog) -> Ints:
 def _weights(
     residual: Floats, noise: Floats, foreground: Floats, least: Floats, host: Ints
 ) -> Floats:
-    """Those of one region's rows, with 0 for an outlier."""
+    """Those of one region's rows."""
     _, host, counts = np.unique(host, return_inverse=True, return_counts=True)
-    deviation = residual - np.median(residual)
-    scatter = max(robust_width(deviation) ** 2 - np.median(noise + foreground), least.mean())
+    scatter = max(residual.var() - np.mean(noise + foreground), least.mean())
     weights = 1 / (counts[host] * (scatter + foreground) + noise)
-    if len(counts) >= _FEWEST_FOR_CLIPPING:
-        weights[deviation**2 > OUTLIER**2 * (scatter + foreground + noise)] = 0
     return weights / weights.sum()
 
 

@@ -53,7 +53,7 @@ def region_panels(panels: Sequence[Panel]) -> Figure:
             dots = axes.scatter(x, y, size, panel.residual[rows], edgecolors="k", lw=rim, **scale)
         figure.colorbar(dots, ax=axes, label=f"residual RM ({RM})", extend="both", shrink=0.8)
         axes.set(xlim=(0, _SIDE), ylim=(0, _SIDE), aspect="equal")
-        axes.set_title(f"{literal(panel.name)}\n{panel.caption}", size="medium")
+        axes.set_title(f"{literal(panel.name)}: {panel.caption}", size="medium")
         for coordinate, name in zip(axes.coords, "lb", strict=True):
             coordinate.set_axislabel(f"Galactic ${name}$")
             coordinate.set_ticklabel(exclude_overlapping=True)

@@ -85,20 +85,19 @@ def test_each_object_and_bin_gets_its_mean_with_the_shared_error(kept, rows):
     assert found["foreground_err"][3] == pytest.approx(draws.mean(axis=1).std(), rel=0.12)
 
 
-def test_an_objects_own_scatter_widens_its_error_and_an_outlier_does_not(kept, rows):
+def test_an_objects_own_scatter_widens_its_error_and_a_skewed_signal_is_kept(kept, rows):
     inside = np.flatnonzero(separation(rows.l, rows.b, 2, -60) < 0.8)
-    rough, wild = rows.rm.copy(), rows.rm.copy()
+    rough, skewed = rows.rm.copy(), rows.rm.copy()
     rough[inside] += np.random.default_rng(0).normal(0, 40, len(inside))
-    wild[inside[0]] += 3000
-    plain, rough, wild = (
+    skewed[inside[::10]] -= 300
+    plain, rough, skewed = (
         pf.regions(kept, replace(rows, rm=rm), CLOUDS[1:2], scale="deg", bins=[0, 0.8])[0]
-        for rm in (rows.rm, rough, wild)
+        for rm in (rows.rm, rough, skewed)
     )
     assert rough["scatter"] == pytest.approx(40, rel=0.25)
     added = rough["mean_rrm_err"] ** 2 - plain["mean_rrm_err"] ** 2
     assert added == pytest.approx(rough["scatter"] ** 2 / len(inside), rel=0.2)
-    assert (wild["n_outliers"], plain["n_outliers"]) == (1, 0)
-    assert wild["mean_rrm"] == pytest.approx(plain["mean_rrm"], abs=0.3)
+    assert skewed["mean_rrm"] - plain["mean_rrm"] == pytest.approx(-30, abs=5)
 
 
 @pytest.mark.oldest

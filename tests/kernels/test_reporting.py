@@ -55,7 +55,8 @@ def test_a_gap_gives_a_gaussian_row_the_score_and_information_of_its_density(mea
     scatter, known = reported(len(GRID), 0, [2.25], [1.0]).measured, np.zeros(len(GRID))
     variance, value = as_measurement(scatter, law(0).reporting, GRID, mean + known, known)
     np.testing.assert_allclose((value - mean) / variance, score, atol=1e-4)
-    assert 1 / variance[0] == pytest.approx(np.trapezoid(density * score**2, GRID), rel=0.01)
+    information = min(np.trapezoid(density * score**2, GRID), 1 / 2.25)  # at most an uncut row's
+    assert 1 / variance[0] == pytest.approx(information, rel=0.01)
 
 
 def test_rows_without_a_step_or_a_gap_are_left_as_they_are():

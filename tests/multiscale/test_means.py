@@ -39,7 +39,7 @@ def sky():
 def mapped(quiet_fit, sky, tmp_path_factory):
     path = tmp_path_factory.mktemp("maps") / "wave.fits"
     hp.write_map(path, hp.reorder(wave(PIXELS), r2n=True), nest=True, coord="G")
-    return quiet_fit(sky[0], means=[path, PIXELS[:, 0] * PIXELS[:, 1]], samples=50)
+    return quiet_fit(sky[0], means=[path, np.sin(25 * PIXELS[:, 0])], samples=50)
 
 
 def test_each_map_gets_its_factor_and_the_bands_are_what_remains(mapped, sky):

@@ -91,6 +91,9 @@ def posterior_groups(
         "log_cl": labelled(np.log(shares @ bands.spectra(MULTIPOLES[-1])[:, MULTIPOLES]), "ell"),
     }
     plotted = ["sigma_e"] * samples_sigma_e + ["level"]
+    if data.means.given:
+        posterior["mean_factor"] = labelled(data.means.factors(parameters.offsets), "mean_map")
+        plotted.append("mean_factor")
     for site, values in added.items():
         name = re.sub(r"[\s/]", "_", site)  # netCDF has no slash, and the list is split at spaces
         posterior[name] = labelled(values, *(f"{name}_dim_{i}" for i in range(values.ndim - 1)))

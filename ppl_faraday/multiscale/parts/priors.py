@@ -190,7 +190,7 @@ def sample_offsets(
     of_tiles = _scaled("tile_offset", noise.log_tile_scatter[tile_group], "tile")
     zero_point = zero_point.at[problem.catalogs].set(site)
 
-    raw = _normal("mean_factor", Role.NOISE, problem.mean_maps.shape[1], one_for_each="mean")
+    raw = _normal("mean_factor", Role.AMPLITUDE, problem.mean_maps.shape[1], one_for_each="mean")
     factors = priors.mean_spread / jnp.sqrt(jnp.mean(problem.mean_maps**2, axis=0)) * raw
     return jnp.concatenate([of_tiles, zero_point, factors]), {"zero_point": site}
 
