@@ -100,8 +100,9 @@ def main():
     study, skies = (clouds, 10) if arguments.study == "clouds" else (means, 20)
     misses = np.concatenate([study(seed) for seed in range(arguments.skies or skies)])
     print(
-        f"Of {len(misses)} {arguments.study}, {np.mean(np.abs(misses) < 1):.0%} lie within 1 error and "
-        f"{np.mean(np.abs(misses) < 1.96):.0%} within 1.96; the rms miss is {misses.std():.2f}."
+        f"Of {len(misses)} {arguments.study}, {np.mean(np.abs(misses) < 1):.0%} lie within 1 "
+        f"error and {np.mean(np.abs(misses) < 1.96):.0%} within 1.96; "
+        f"the rms miss is {misses.std():.2f}."
     )
 
 

@@ -21,7 +21,7 @@ from ppl_faraday.catalog.covariates import possible_redshifts
 from ppl_faraday.catalog.matching import nearest
 from ppl_faraday.catalog.read import CatalogLike, read_catalog
 from ppl_faraday.catalog.source import counted
-from ppl_faraday.catalog.table import Catalog
+from ppl_faraday.catalog.table import ROW_FIELDS, Catalog
 from ppl_faraday.catalog.units import RM_UNIT
 from ppl_faraday.errors import FaradayWarning, InputError, check_count
 from ppl_faraday.fitting.against_fit import named_as_fitted, read_against
@@ -119,8 +119,7 @@ def extragalactic(
     if z is not None:
         found |= {name: found[observed] * (1 + z) ** 2 for name, observed in in_rest_frame.items()}
 
-    given = new.to_table()
-    table = with_units({name: np.asarray(given[name]) for name in given.colnames if name != "vip"})
+    table = with_units({name: np.asarray(getattr(new, name)) for name in ROW_FIELDS})
     if isinstance(source, Fit):
         table["in_fit"] = sources_in_fit(source, new)
     for name, values in found.items():

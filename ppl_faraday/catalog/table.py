@@ -191,8 +191,8 @@ class Catalog:
         units = {"l": "deg", "b": "deg", "rm": "rad / m2", "rm_err": "rad / m2"}
         columns = {name: getattr(self, name) for name in ROW_FIELDS}
         table = Table(columns, units=units, meta={"ERRSCALD": True})
-        if self.vip is not None:
-            table["vip"] = self.vip
+        optional = {"vip": self.vip, "tile": self.tile, "fracpol": self.polarisation}
+        table.update({name: values for name, values in optional.items() if values is not None})
         return table
 
 
