@@ -41,6 +41,10 @@ LIBRARIES = (b"\x89HDF", b"PAR1", b"PK")  # libhdf5 can loop for ever on a damag
 WORDS = [
     *(bytes([mark]) for mark in b"\n\r\t ,;|\"'#%\\{}&$()[]+-.:eE0\0\xff"),
     *(word.encode() for word in ("±", "−", "nan", "inf", "1e999", "9" * 30, "1950", "\n\n", "--")),
+    *(
+        word.encode()
+        for word in ("²", "^", "≥", "×10³", "\\pm", "\\textsuperscript", "log", "/Mpc")
+    ),
     *(word.encode() for word in ("ra", "dec", "l", "b", "rm", "coords", "type", "vip", "(deg)")),
 ]
 CONDITIONS = [b"rm_err < 5 and abs(b) > 10", b"not (name in ('a', 'b') | `rm` / 2 >= -1e1)"]
@@ -139,6 +143,13 @@ def seeds(folder):
     found = {table: [], sky_map: [], where: CONDITIONS, sample: [], objects: [], image: []}
     for ending in ENDINGS:
         write_table_file(OWN_COLUMNS, path := folder / f"own{ending}")
+        found[sample].append(path.read_bytes())
+        found[objects].append(path.read_bytes())
+    for kind in "ascii.latex", "ascii.fixed_width":
+        typeset = OWN_COLUMNS.copy()
+        typeset["z"] = [f"${z}\\pm0.1^a$" for z in typeset["z"]]
+        typeset.rename_column("radius", "radius (0.1 arcmin)")
+        typeset.write(path := folder / kind, format=kind)
         found[sample].append(path.read_bytes())
         found[objects].append(path.read_bytes())
     for k, keys in enumerate(GRIDS):

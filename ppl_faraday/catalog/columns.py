@@ -8,16 +8,20 @@ result, `Roles`, gives each role's column with its mask, unit and frame.
 import re
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from astropy.table import Column, MaskedColumn
 
 from ppl_faraday._types import Mask
 from ppl_faraday.catalog.frames import GALACTIC, ICRS, Frame, frame_in
-from ppl_faraday.catalog.headings import ALIASES, MEASURED, heading, unit_of
+from ppl_faraday.catalog.headings import ALIASES, MEASURED, heading, remark_warnings, unit_of
 from ppl_faraday.catalog.lookup import named
+from ppl_faraday.catalog.markup import plain_text
+from ppl_faraday.catalog.measurements import Numbers, as_floats
 from ppl_faraday.catalog.source import Source, counted
-from ppl_faraday.catalog.values import as_flags, as_floats, as_text
+from ppl_faraday.catalog.units import converts, parse_unit
+from ppl_faraday.catalog.values import as_flags, as_text
 from ppl_faraday.errors import InputError
 
 Names = tuple[str, ...]
@@ -39,7 +43,7 @@ _LISTED = 20  # columns in a message, which has to stay short
 
 @dataclass(frozen=True)
 class Roles:
-    """The columns of one input by role. Only `ra` and `dec` can have more than one.
+    """The columns of one input by role. Only `ra`, `dec` and `rm_err` can have several.
 
     Attributes:
         names: each role's columns.
@@ -78,7 +82,8 @@ class Roles:
     def needed(self) -> list[str]:
         """The names of all columns that the roles use."""
         names = [name for parts in self.names.values() for name in parts]
-        return [*names, *({f"{name}.mask" for name in names} & {*self.source.table.colnames})]
+        beside = {other for name in names for other in (f"{name}.mask", f"l_{name}")}
+        return [*names, *beside.intersection(self.source.table.colnames)]
 
     def quiet(self, hidden: Mask | None) -> "Roles":
         """The same roles with other rows hidden, and with their messages going nowhere."""
@@ -87,6 +92,42 @@ class Roles:
     def unit(self, role: str) -> str:
         """The unit of the role's column, as `unit_of` finds it."""
         return unit_of(self.source.table[self.names[role][0]], self.units.get(role))
+
+    def numbers(self, role: str, target: Any, column: Any = None, unit: str = "") -> Numbers:
+        """The numbers of a role in the `target` unit, without limits and placeholders.
+
+        Args:
+            target: None takes the numbers as they are, in whatever unit the column has.
+            column: stands in for the role's first column.
+            unit: the one to assume if the column has none. By default it is `target`.
+        """
+        column = self[role] if column is None else column
+        name, source = column.info.name, self.source
+        if target is not None:
+            unit = unit_of(column, self.units.get(role), unit or str(target)) or unit
+        if unit and not converts(unit, target):
+            raise InputError(
+                f"the unit of {role} is {unit!r} in column {name!r}, which does not convert to "
+                f"{target}. Give the true unit with --unit {role}=UNIT."
+            )
+        found = Numbers.of(column, is_error=role == "rm_err")
+        found.warnings.extend(remark_warnings(name) if role not in self.units else [])
+        if f"l_{name}" in source.table.colnames:
+            found.drop_limits(self.column(f"l_{name}"))
+        found.drop_placeholders(signed=role in ("rm", "l", "ra"))
+        found.convert(target, {unit: True})
+        if unit and parse_unit(unit) != target and role in (*MEASURED, "redshift"):
+            source.notes += [f"converted {role} from {unit} to {target}."] * (
+                not found.unreadable.any()
+            )
+        return found
+
+    def measured(self, role: str, target: Any, unit: str = "", most: float = 1) -> Numbers:
+        """`numbers`, with the warnings told. A column with `most` cells unreadable is refused."""
+        found = self.numbers(role, target, unit=unit)
+        found.name_unreadable(f"Choose another with --column {role}=NAME.", most)
+        self.source.warnings += found.warnings
+        return found
 
     def frame(self, role: str) -> Frame | None:
         """The frame that the column declares, or else its name, description or table does."""
@@ -136,6 +177,12 @@ _PARTS = {"ra": ("rah", "ram", "ras"), "dec": ("ded", "dem", "des")}
 _SIGN = re.compile(r"(?:de|dec)[-_ ]?(?:-|sign)|sign", re.IGNORECASE)
 _LATER_PARTS = re.compile(r"(?:ra|de|dec)?(?:m|mm|min|arcmin|s|ss|sec|arcsec|)|col\d+|unnamed\d+")
 _BARE_ERROR = re.compile(r"e|err|error|sigma|unc|uncertainty")
+_ERROR_WORD = rf"[_^ ]*(?:{_BARE_ERROR.pattern}|σ|d)?[_^ ]*"
+_ONE_SIDED = re.compile(
+    rf"(?=.*(?:[-+σ]|e(?:rr|_)|sigma|unc)){_ERROR_WORD}"
+    rf"(?:(?P<upper>\+|plus|up(?:per)?|hi(?:gh)?)|-|minus|lo(?:w|wer)?|down){_ERROR_WORD}(?:[(\[].*)?",
+    re.IGNORECASE,
+)
 _UCDS = {
     "l": "pos.galactic.lon",
     "b": "pos.galactic.lat",
@@ -174,10 +221,14 @@ def find_roles(
         name for name in source.table.colnames if name not in taken and not _SIGN.fullmatch(name)
     ]
     for role in only:
+        if role == "rm_err" and role not in names and "rm" in names:
+            names |= _two_errors(names["rm"][0], source.table.colnames)
         if role not in names and (name := _usual(source, role, free)):
             names[role] = (name,)
     if "rm" in mapped and "rm_err" not in mapped and "rm_err" in only:
-        names |= _error_of(names["rm"][0], free)
+        names |= _two_errors(names["rm"][0], source.table.colnames) or _error_of(
+            names["rm"][0], free
+        )
     if not any({lon, lat} <= names.keys() for lon, lat in PAIRS.items()):
         names |= _other_position(source, free)
     parted: dict[str, Names] = {
@@ -215,6 +266,17 @@ def _usual(source: Source, role: str, free: list[str]) -> str | None:
         if matches := [name for name in free if "".join(ucds[name].lower().split()) == wanted]:
             return _only(matches, role)
     return None
+
+
+def _two_errors(rm: str, colnames: list[str]) -> dict[str, Names]:
+    """The upper and lower errors: CDS's E_RM and e_RM, or a pair like +err, -err after the RM."""
+    if {f"E_{rm}", f"e_{rm}"} <= set(colnames):
+        return {"rm_err": (f"E_{rm}", f"e_{rm}")}
+    after = colnames[colnames.index(rm) + 1 :][:2]
+    sides = [_ONE_SIDED.fullmatch(plain_text(name).replace(rm, "")) for name in after]
+    if {bool(side["upper"]) for side in sides if side} == {True, False}:
+        return {"rm_err": tuple(after)}
+    return {}
 
 
 def _error_of(rm: str, free: list[str]) -> dict[str, Names]:

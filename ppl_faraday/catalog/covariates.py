@@ -13,15 +13,15 @@ from astropy.table import MaskedColumn
 
 from ppl_faraday._types import Floats
 from ppl_faraday.catalog.grouping import MOST_LEVELS
-from ppl_faraday.catalog.headings import is_identifier, unit_of
+from ppl_faraday.catalog.headings import REDSHIFTS, is_identifier, remark_warnings, unit_of
 from ppl_faraday.catalog.lookup import Guess, guessed
+from ppl_faraday.catalog.measurements import Numbers
 from ppl_faraday.catalog.table import ROW_FIELDS, Catalog, own_columns
-from ppl_faraday.catalog.units import parse_unit
-from ppl_faraday.catalog.values import as_text, is_numeric, mostly_floats
+from ppl_faraday.catalog.units import REDSHIFT, converts
+from ppl_faraday.catalog.values import as_text
 from ppl_faraday.errors import InputError, check_choice
 
-#: The columns that are taken for the redshift and for the luminosity, in this order.
-REDSHIFTS = ("redshift", "z_best", "zbest", "z_spec", "z", "zspec", "zsp", "specz", "z_phot", "zph")
+#: The columns that are taken for the luminosity, in this order.
 _LUMINOSITIES = ("luminosity", "lum", "l144", "l_144", "l150", "l1400", "log10_lnu_w_hz")
 
 _LARGEST_REDSHIFT = 20  # anything beyond is a fill value, such as 99
@@ -75,16 +75,36 @@ def _stored(rows: Catalog, name: str) -> MaskedColumn:
     return MaskedColumn(values, name=name, copy=False)
 
 
-def numbers(rows: Catalog, name: str, remedy: str = "Choose another column.") -> Covariate:
-    """A column of numbers, in which a few other cells count as missing."""
-    stored, warnings = _stored(rows, name), list[str]()
-    values = np.ma.array(np.asarray(stored), mask=stored.mask)
-    if stored.dtype.kind not in "iufb":
-        floats, warnings = mostly_floats(
-            stored, remedy, lambda index: f"row {rows.row[index] + 1} of {rows.file[index]}"
-        )
-        values = np.ma.asarray(floats)
-    return Covariate(np.ma.masked_where(~np.isfinite(values.filled(0)), values), warnings)
+def numbers(
+    rows: Catalog, name: str, remedy: str = "Choose another column.", target: Any = None
+) -> Covariate:
+    """A column of numbers, in which placeholders, limits and a few other cells count as missing.
+
+    Args:
+        target: the unit to convert them to, which they are taken to have if they declare none.
+    """
+    stored, own = _stored(rows, name), own_columns(rows, name)
+    if stored.dtype.kind == "b" or (not own and stored.dtype.kind in "if"):
+        return Covariate(np.ma.array(np.asarray(stored), mask=stored.mask), [])
+    found = Numbers.of(stored, lambda k: f"row {rows.row[k - 1] + 1} of {rows.file[k - 1]}")
+    if f"l_{name}" in column_names(rows):
+        found.drop_limits(_stored(rows, f"l_{name}"))
+    found.drop_placeholders()
+    units: dict[str, Any] = {}
+    for file, spelling in own.items() if target is not None else ():
+        unit = unit_of(rows.tables[file][spelling], default=str(target))
+        if unit and not converts(unit, target):
+            raise InputError(
+                f"its unit is {unit} in {file}, so {name} does not convert to {target}. {remedy}"
+            )
+        units[unit] = units.get(unit, False) | (rows.file == file)
+        found.warnings += remark_warnings(spelling)
+    found.convert(target, units)
+    found.name_unreadable(remedy)
+    values = np.ma.masked_invalid(found.values)
+    if target is None and stored.dtype.kind in "iuf":  # whole numbers stay whole, as labels
+        values = np.ma.array(np.asarray(stored), mask=values.mask)
+    return Covariate(values, found.warnings)
 
 
 def column(rows: Catalog, name: str) -> Covariate:
@@ -103,17 +123,9 @@ def column(rows: Catalog, name: str) -> Covariate:
     if found is None:
         text = as_text(stored)
         return Covariate(np.ma.masked_where((text == "") | (text == "nan"), text), [])
-    if is_numeric(found.values) and name.lower() in REDSHIFTS and not _not_redshifts(rows, name):
+    if name.lower() in set(REDSHIFTS) - {"cz"} and not _not_redshifts(rows, name):
         return found._replace(values=np.ma.masked_invalid(possible_redshifts(found.floats)))
     return found
-
-
-def _units(rows: Catalog, name: str) -> dict[str, str]:
-    """By file, the unit that a column declares."""
-    declared = {
-        file: unit_of(rows.tables[file][own]) for file, own in own_columns(rows, name).items()
-    }
-    return {file: unit for file, unit in declared.items() if unit}
 
 
 def possible_redshifts(z: Floats) -> Floats:
@@ -121,10 +133,8 @@ def possible_redshifts(z: Floats) -> Floats:
     return np.where((z > 0) & (z <= _LARGEST_REDSHIFT), z, np.nan)
 
 
-def redshift_fault(values: Floats, unit: str) -> str | None:
+def redshift_fault(values: Floats) -> str | None:
     """Why a column with a redshift's name must be something else, or None if it need not be."""
-    if unit and parse_unit(unit) not in (None, u.dimensionless_unscaled):
-        return f"its unit is {unit}"
     distinct = np.unique(values[np.isfinite(values)])  # so that a fill value counts only once
     measured = distinct[(distinct >= 0) & ~np.isin(np.ceil(distinct), _FILLS)]
     if len(measured) and (median := np.median(measured)) > _LARGEST_MEDIAN:
@@ -136,11 +146,9 @@ def redshift_fault(values: Floats, unit: str) -> str | None:
 
 def _not_redshifts(rows: Catalog, name: str) -> str | None:
     try:
-        values = numbers(rows, name).floats
-    except InputError:
-        return "it does not hold numbers"
-    unit = next(iter(_units(rows, name).values()), "")
-    return redshift_fault(values, unit)
+        return redshift_fault(numbers(rows, name, "", REDSHIFT).floats)
+    except InputError as error:
+        return str(error).rstrip(". ")
 
 
 def _guess(
@@ -171,37 +179,19 @@ def redshift_column(rows: Catalog, given: str | None) -> Guess:
 
 def redshifts(rows: Catalog, name: str) -> Covariate:
     """Each row's redshift, which is missing where it has no possible one."""
-    found = numbers(rows, name, "Name another with --redshift, or pass --redshift none.")
+    found = numbers(rows, name, "Name another with --redshift, or pass --redshift none.", REDSHIFT)
     return found._replace(values=np.ma.masked_invalid(possible_redshifts(found.floats)))
-
-
-def _in_unit(rows: Catalog, name: str, unit: str, quantity: str, option: str) -> Covariate:
-    """A column of some quantity in this unit, which it is taken to have if it declares none.
-
-    One whose name begins with "log" holds the logarithm to base 10.
-    """
-    found = numbers(rows, name, f"Name another with {option}.")
-    values, units = found.floats, _units(rows, name)
-    if name.lower().startswith("log"):
-        with np.errstate(over="ignore"):
-            values = 10**values
-        units = {file: re.sub(r"^(?:log|dex)\w*\((.*)\)$", r"\1", x) for file, x in units.items()}
-    for file, text in units.items():
-        if not isinstance(own := parse_unit(text), u.UnitBase) or not own.is_equivalent(unit):
-            raise InputError(f"{file}: {name} is in {text}, which is no {quantity} in {unit}.")
-        values[rows.file == file] *= own.to(unit)
-    return found._replace(values=np.ma.masked_invalid(values))
 
 
 def fluxes(rows: Catalog, name: str) -> Covariate:
     """Each row's flux density in Jy, which is missing where it has no positive one."""
-    found = _in_unit(rows, name, "Jy", "flux density", "--flux")
+    found = numbers(rows, name, "Name a flux density with --flux.", u.Jy)
     return found._replace(values=np.ma.masked_less_equal(found.values, 0))
 
 
 def luminosities(rows: Catalog, name: str) -> Covariate:
     """Each row's luminosity in W/Hz, which is missing where it has no possible one."""
-    found = _in_unit(rows, name, "W/Hz", "luminosity", "--luminosity")
+    found = numbers(rows, name, "Name a luminosity with --luminosity.", u.W / u.Hz)
     possible = (found.floats > _LUMINOSITY_RANGE[0]) & (found.floats < _LUMINOSITY_RANGE[1])
     if possible.sum() < np.sum(found.floats > 0) / 2 or not possible.any():
         raise InputError(

@@ -7,8 +7,7 @@ object's name, redshift and orientation, and the angle that one unit of the stac
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from functools import partial
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import astropy.units as u
@@ -16,19 +15,16 @@ import numpy as np
 
 from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.catalog.cleaning import Cleaning
-from ppl_faraday.catalog.columns import ColumnMap, check_roles
-from ppl_faraday.catalog.covariates import (
-    REDSHIFTS,
-    cosmology_of,
-    possible_redshifts,
-    redshift_fault,
-)
-from ppl_faraday.catalog.headings import unit_of
+from ppl_faraday.catalog.columns import ColumnMap, Roles, check_roles
+from ppl_faraday.catalog.covariates import cosmology_of, possible_redshifts, redshift_fault
+from ppl_faraday.catalog.headings import REDSHIFTS
 from ppl_faraday.catalog.lookup import guessed, named
+from ppl_faraday.catalog.measurements import Numbers
+from ppl_faraday.catalog.positions import look_like_radians
 from ppl_faraday.catalog.read import Located, locate
 from ppl_faraday.catalog.source import counted, naming
-from ppl_faraday.catalog.units import parse_unit
-from ppl_faraday.catalog.values import as_text, is_numeric, mostly_floats
+from ppl_faraday.catalog.units import REDSHIFT, converts
+from ppl_faraday.catalog.values import as_text, cell_at
 from ppl_faraday.errors import InputError
 
 #: The scales that are the same angle or length for every object.
@@ -42,8 +38,9 @@ _USUAL = {
     "major_axis": ("major_axis", "majax", "major", "maj"),
     "minor_axis": ("minor_axis", "minax", "minor"),
 }
+_AXES = ("major_axis", "minor_axis")
 _POSITIONS = ("l", "b", "ra", "dec", "position", "equinox")
-_WITH_UNITS = ("l", "b", "ra", "dec", "radius", "position_angle", "inclination")
+_WITH_UNITS = ("l", "b", "ra", "dec", "radius", *_USUAL)
 
 
 @dataclass(frozen=True)
@@ -107,74 +104,6 @@ def _with_own_options() -> Iterator[None]:
         raise InputError(re.sub(r"--(column|unit|where)\b", r"--object-\1", str(error))) from error
 
 
-class _Columns:
-    """The columns of one list by role, a record of which were used, and any warnings."""
-
-    def __init__(self, located: Located, asked: ObjectList) -> None:
-        self.table, self.file, self.asked = located.table, located.file, asked
-        self.used, self.warnings = dict[str, str](), list(located.roles.source.warnings)
-
-    def require(self, name: str | int, what: str, remedy: str) -> str:
-        """The column of this name."""
-        with naming(self.file):
-            if found := named(self.table.colnames, name):
-                return found
-        raise InputError(
-            f"{self.file} has no column {name!r} for {what}. {remedy} Its columns are "
-            f"{', '.join(self.table.colnames)}."
-        )
-
-    def find(self, role: str) -> str | None:
-        """The column that the user named for a role, or else a guess."""
-        if role in self.asked.columns:
-            return self.require(self.asked.columns[role], role, "Check --object-column.")
-        option, fault = f"--object-column {role}=NAME", partial(self._fault, role)
-        with naming(self.file):
-            name, doubts = guessed(self.table.colnames, _USUAL[role], role, option, fault)
-        self.warnings += [text for text in doubts if text not in self.warnings]
-        return name
-
-    def _fault(self, role: str, name: str) -> str | None:
-        try:
-            values = mostly_floats(self.table[name], "")[0]
-        except InputError:
-            return "it does not hold numbers"
-        text = self.unit(role, name)
-        if role == "redshift":
-            return redshift_fault(values, text)
-        sizes = (u.deg, u.Mpc) if role.endswith("axis") else u.deg
-        fits = isinstance(unit := parse_unit(text or "deg"), u.UnitBase) and unit.is_equivalent(
-            sizes
-        )
-        return None if fits else f"its unit is {text}"
-
-    def numbers(self, role: str, name: str | None) -> Floats:
-        """A column's values, with NaN for a blank. Without a column, all are NaN."""
-        if name is None:
-            return np.full(len(self.table), np.nan)
-        with naming(self.file):
-            values, odd = mostly_floats(self.table[name], f"It cannot be the {role}.")
-        self.used[role] = name
-        self.warnings += odd
-        return np.where(np.isfinite(values), values, np.nan)
-
-    def unit(self, role: str, name: str) -> str:
-        """The unit of the role's column, as `unit_of` finds it."""
-        return unit_of(self.table[name], self.asked.units.get(role))
-
-    def degrees(self, role: str, lowest: float, highest: float) -> Floats:
-        """An angle, which is in degrees unless it declares a unit; NaN outside a range."""
-        values = self.numbers(role, name := self.find(role))
-        if name and (text := self.unit(role, name)):
-            if not (isinstance(unit := parse_unit(text), u.UnitBase) and unit.is_equivalent(u.deg)):
-                raise InputError(
-                    f"{self.file}: {name} is in {text}, which is no angle. Name the {role} with "
-                    f"--object-column {role}=NAME, or its unit with --object-unit {role}=deg."
-                )
-            values = values * unit.to(u.deg)
-        return np.where((values >= lowest) & (values <= highest), values, np.nan)
-
-
 def read_objects(asked: ObjectList) -> Objects:
     """Read a list, and leave out the objects that lack what its scale needs."""
     check_roles(asked.columns, (*_POSITIONS, "name", *_USUAL), "--object-column")
@@ -188,7 +117,14 @@ def read_objects(asked: ObjectList) -> Objects:
             {role: unit for role, unit in asked.units.items() if role in _POSITIONS},
             Cleaning(where=asked.where),
         )
-    columns, left_out, usable = _Columns(located, asked), {}, np.ones(len(located.l), bool)
+    source = replace(located.roles.source, table=located.table)
+    roles = replace(located.roles, source=source, units=asked.units, hidden=located.cut)
+    with _with_own_options(), naming(located.file):
+        return _objects(asked, located, roles)
+
+
+def _objects(asked: ObjectList, located: Located, roles: Roles) -> Objects:
+    left_out, usable = {}, np.ones(len(located.l), bool)
 
     def leave_out(rows: Mask, reason: str) -> None:
         if count := int(np.sum(rows & usable)):
@@ -196,46 +132,34 @@ def read_objects(asked: ObjectList) -> Objects:
 
     leave_out(located.cut, "cut by --object-where")
     leave_out(np.isnan(located.l), "no position")
-    z = columns.numbers("redshift", columns.find("redshift"))
-    z = possible_redshifts(z)
-    radius, unit = _radius(columns)
+    z = possible_redshifts(_values(asked, roles, "redshift"))
+    radius, unit, scale = _radius(asked.scale, roles)
     leave_out(~(radius > 0), "no usable radius")
-    about: dict[str, Any] = {
-        "objects": located.file,
-        "scale": columns.used.get("radius", str(unit)),
-    }
+    about: dict[str, Any] = {"objects": located.file, "scale": scale}
     if unit.is_equivalent(u.rad):
         angle = radius * unit.to(u.rad)
     else:
-        if "redshift" not in columns.used:
+        if "redshift" not in roles:
             raise InputError(
-                f"a scale in {unit} needs the objects' redshifts, and {located.file} has no column "
-                "that looks like them. Name it with --object-column redshift=NAME, or use --scale "
-                "arcmin."
+                "a scale that is a length needs the objects' redshifts, and no column looks like "
+                "them. Name it with --column redshift=NAME, or use --scale arcmin."
             )
         leave_out(np.isnan(z), "no usable redshift")
         cosmology = cosmology_of(asked.cosmology)
         about["cosmology"] = str(cosmology.name or cosmology)
         angle = radius * unit.to(u.Mpc) / _angular_diameter_distance(z, cosmology)
-    orientation = _orientation(columns)
+    orientation = _orientation(asked, roles)
 
     lost = "; ".join(f"{reason}: {count:,}" for reason, count in left_out.items())
     if not usable.any():
-        raise InputError(
-            f"{located.file} has no usable object ({lost or 'it is empty'}). Check --scale and "
-            "--object-where."
-        )
-    names, source = _names(columns, located), located.roles.source
-    messages = [f"{located.file}: {text}" for text in columns.warnings]
+        raise InputError(f"it has no usable object ({lost}). Check --scale and --where.")
+    names, source = _names(asked, roles), roles.source
     if left_out:
-        messages.append(
-            f"{located.file}: left out {np.sum(~usable):,} of {counted(len(usable), 'object')} "
-            f"({lost})."
+        source.warnings.append(
+            f"left out {np.sum(~usable):,} of {counted(len(usable), 'object')} ({lost})."
         )
-    used = {
-        role: "+".join(located.roles.names[role]) for role in _POSITIONS if role in located.roles
-    }
-    taken = ", ".join(f"{role} = {name}" for role, name in (used | columns.used).items())
+    shown = [role for role in (*_POSITIONS, *roles.names) if role in roles and role != "source_id"]
+    taken = ", ".join(f"{role} = {'+'.join(roles.names[role])}" for role in dict.fromkeys(shown))
     notes = [f"{counted(usable.sum(), 'object')}, with the columns {taken}.", *source.notes]
     return Objects(
         name=names[usable],
@@ -248,27 +172,74 @@ def read_objects(asked: ObjectList) -> Objects:
         left_out=left_out,
         about=about | {"object_columns": taken, "n_objects": int(usable.sum())},
         notes=[f"{located.file}: {text}" for text in notes],
-        warnings=messages,
+        warnings=[f"{located.file}: {text}" for text in source.warnings],
     )
 
 
-def _radius(columns: _Columns) -> tuple[Floats, u.UnitBase]:
-    """One unit of the scale at each object, as a number of some angle or length."""
-    scale = columns.asked.scale
-    if scale not in columns.table.colnames or scale in SCALES:
+def _take(roles: Roles, role: str, wanted: str | int, option: str) -> None:
+    """Give a role the column that the user named with some option."""
+    name = named(roles.source.table.colnames, wanted)
+    if name is None:
+        raise InputError(
+            f"it has no column {wanted!r} for {option}. Its columns are "
+            f"{', '.join(roles.source.table.colnames)}."
+        )
+    roles.names[role] = (name,)
+
+
+def _size(roles: Roles, role: str) -> u.UnitBase | None:
+    """Radians or Mpc, whichever the unit of a role's column or cells converts to, or None."""
+    texts = [roles.unit(role)] if roles.unit(role) else Numbers.of(roles[role]).cell_units
+    return next((unit for unit in (u.rad, u.Mpc) for text in texts if converts(text, unit)), None)
+
+
+def _values(asked: ObjectList, roles: Roles, role: str) -> Floats:
+    """The numbers in the column that the user named for a role, or else in a guess, or all NaN.
+
+    An orientation is in degrees, and an axis in its `_size`.
+    """
+
+    def read(roles: Roles) -> Floats:
+        target = REDSHIFT if role == "redshift" else u.deg
+        if role in _AXES:
+            target = _size(roles, role) or u.one
+        return roles.measured(role, target, most=0.5).values
+
+    def fault(name: str) -> str | None:
+        try:
+            values = read(replace(roles.quiet(roles.hidden), names={role: (name,)}))
+        except InputError as error:
+            return str(error).rpartition(". ")[0]
+        return redshift_fault(values) if role == "redshift" else None
+
+    if role in asked.columns:
+        _take(roles, role, asked.columns[role], f"--column {role}")
+    else:
+        option = f"--object-column {role}=NAME"
+        name, doubts = guessed(roles.source.table.colnames, _USUAL[role], role, option, fault)
+        roles.source.warnings += doubts
+        roles.names.update({role: (name,)} if name else {})
+    return read(roles) if role in roles else np.full(len(roles.source.table), np.nan)
+
+
+def _radius(scale: str, roles: Roles) -> tuple[Floats, u.UnitBase, str]:
+    """One unit of the scale at each object, the angle or length that it is in, and its name."""
+    table = roles.source.table
+    if scale not in table.colnames or scale in SCALES:
         for name in SCALES:
             if name.lower() == scale.lower():
-                return np.ones(len(columns.table)), u.Unit(name)
-    name = columns.require(scale, "--scale", f"Give a column of radii, or {', '.join(SCALES)}.")
-    radius, text = columns.numbers("radius", name), columns.unit("radius", name)
-    unit = parse_unit(text) if text else None
-    if not (isinstance(unit, u.UnitBase) and unit.is_equivalent((u.rad, u.Mpc))):
-        fault = f"is in {text}, which is neither an angle nor a length" if text else "has no unit"
-        raise InputError(
-            f"{columns.file}: the radius {name} {fault}. Give its unit, as in --object-unit "
-            "radius=arcmin or --object-unit radius=Mpc."
-        )
-    return radius, unit
+                return np.ones(len(table)), u.Unit(name), name
+    _take(roles, "radius", scale, f"--scale, which takes radii or {', '.join(SCALES)}")
+    (name,), unit = roles.names["radius"], _size(roles, "radius")
+    radius = roles.measured("radius", unit, most=0.5).values
+    if unit is not None:
+        return np.where(np.isfinite(radius), radius, np.nan), unit, name
+    text = roles.unit("radius")
+    fault = f"is in {text!r}, which is neither an angle nor a length" if text else "has no unit"
+    raise InputError(
+        f"the radius {name} {fault}. Give its unit, as in --unit radius=arcmin or --unit "
+        "radius=Mpc. A length has to be proper, and not comoving."
+    )
 
 
 def _angular_diameter_distance(z: Floats, cosmology: Any) -> Floats:
@@ -278,55 +249,68 @@ def _angular_diameter_distance(z: Floats, cosmology: Any) -> Floats:
     return z * np.exp(np.interp(np.log(z), np.log(grid), np.log(slopes)))
 
 
-def _orientation(columns: _Columns) -> dict[str, Floats]:
+def _angles(asked: ObjectList, roles: Roles, role: str, least: float, most: float) -> Floats:
+    """An orientation in degrees, with NaN outside its range."""
+    angles = _values(asked, roles, role)
+    impossible = (angles < least) | (angles > most)
+    if impossible.any():
+        roles.source.warnings.append(
+            f"{cell_at(roles[role], int(np.argmax(impossible)))}, which is not from {least}° to "
+            f"{most}°, so the {role} counts as unknown in {counted(impossible.sum())}."
+        )
+    if role in asked.needs and look_like_radians(angles, most) and not roles.unit(role):
+        roles.source.warnings.append(
+            f"{roles.names[role][0]!r} looks like radians, but was read as degrees. "
+            f"Pass --object-unit {role}=rad, or deg if they are degrees."
+        )
+    return np.where(impossible, np.nan, angles)
+
+
+def _orientation(asked: ObjectList, roles: Roles) -> dict[str, Floats]:
     """Position angles, and the inclinations if a selection needs them.
 
     Without a column of inclinations they are those of a thin disc, cos i = minor axis / major axis.
     """
-    angle, needs = columns.degrees("position_angle", -360, 360), columns.asked.needs
+    angle = _angles(asked, roles, "position_angle", -360, 360)
     inclination = np.full(len(angle), np.nan)
-    if "inclination" in needs:
-        mapped = {"major_axis", "minor_axis"} & {*columns.asked.columns}
-        if columns.find("inclination") and not mapped:
-            inclination = 90 - np.abs(90 - columns.degrees("inclination", 0, 180))
-        else:
-            major, minor = (
-                columns.numbers(r, columns.find(r)) for r in ("major_axis", "minor_axis")
-            )
-            known = (minor > 0) & (minor <= major)
-            inclination[known] = np.degrees(np.arccos(minor[known] / major[known]))
-    found = {"position_angle": angle, "inclination": inclination}
-    for role in needs:
-        if np.isnan(found[role]).all():
-            axes = ", or the axes with major_axis=NAME and minor_axis=NAME" * (
-                role == "inclination"
-            )
+    if "inclination" in asked.needs and asked.columns.keys().isdisjoint(_AXES):
+        inclination = 90 - np.abs(90 - _angles(asked, roles, "inclination", 0, 180))
+    if "inclination" in asked.needs and "inclination" not in roles:
+        major, minor = (_values(asked, roles, role) for role in _AXES)
+        known = (minor > 0) & (minor <= major)
+        if all(role in roles for role in _AXES) and len({_size(roles, r) for r in _AXES}) > 1:
             raise InputError(
-                f"{columns.file} gives no {role.replace('_', ' ')}s. Name their column with "
-                f"--object-column {role}=NAME{axes}."
+                "its axes are not both angles, both lengths or both without a unit. Give their "
+                "units with --unit major_axis=UNIT --unit minor_axis=UNIT."
+            )
+        inclination[known] = np.degrees(np.arccos(minor[known] / major[known]))
+    found = {"position_angle": angle, "inclination": inclination}
+    for role in asked.needs:
+        if np.isnan(found[role]).all():
+            axes = ", or the axes with major_axis=NAME and minor_axis=NAME"
+            raise InputError(
+                f"it gives no {role.replace('_', ' ')}s. Name their column with "
+                f"--column {role}=NAME{axes if role == 'inclination' else ''}."
             )
     return found
 
 
-def _names(columns: _Columns, located: Located) -> np.ndarray:
+def _names(asked: ObjectList, roles: Roles) -> np.ndarray:
     """From the named column, the usual one, or the first of text. A blank becomes "row N"."""
-    table, roles = columns.table, located.roles
-    if "name" in columns.asked.columns:
-        name = columns.require(columns.asked.columns["name"], "name", "Check --object-column.")
-    else:
-        taken = {*roles.needed, *columns.used.values()}
-        text = [
-            name
-            for name, column in table.columns.items()
-            if name not in taken and getattr(column, "ndim", 0) == 1 and _is_words(column)
-        ]
-        name = next(iter([*roles.names.get("source_id", ()), *text]), "")
+    table = roles.source.table
+    words = [
+        name
+        for name, column in table.columns.items()
+        if getattr(column, "ndim", 0) == 1 and hasattr(column, "dtype")
+        if column.dtype.kind in "SUO" and name not in roles.needed and any(as_text(column))
+    ]
+    guess = [*roles.names.get("source_id", ()), *words][:1]
     numbered = np.char.add("row ", np.arange(1, len(table) + 1).astype(str))
-    if not name:
+    if "name" in asked.columns:
+        _take(roles, "name", asked.columns["name"], "--column name")
+    elif guess:
+        roles.names["name"] = (guess[0],)
+    else:
         return numbered
-    columns.used["name"], names = name, as_text(table[name])
+    names = as_text(roles["name"])
     return np.where(names == "", numbered, names)
-
-
-def _is_words(column: Any) -> bool:
-    return hasattr(column, "dtype") and column.dtype.kind in "SUO" and not is_numeric(column)

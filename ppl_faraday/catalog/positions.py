@@ -7,7 +7,6 @@ sexagesimal text, or from separate columns of its parts.
 
 import re
 import unicodedata
-import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -19,10 +18,13 @@ from ppl_faraday._types import Floats
 from ppl_faraday.catalog.columns import PAIRS, Roles
 from ppl_faraday.catalog.disputes import Disputed, reconcile
 from ppl_faraday.catalog.frames import GALACTIC, ICRS, Frame, declared_frame
+from ppl_faraday.catalog.grammar import MARK, MISSING
 from ppl_faraday.catalog.headings import heading
+from ppl_faraday.catalog.markup import plain_text
+from ppl_faraday.catalog.measurements import as_floats
 from ppl_faraday.catalog.source import counted
-from ppl_faraday.catalog.units import factor, parse_unit
-from ppl_faraday.catalog.values import MISSING, TYPESET, as_floats, as_text, cell_at, is_numeric
+from ppl_faraday.catalog.units import converted, converts, parse_unit
+from ppl_faraday.catalog.values import as_text, cell_at, is_numeric
 from ppl_faraday.errors import InputError
 
 _SAMPLE = 100  # rows that show whether angles are sexagesimal
@@ -160,6 +162,13 @@ def _check_frame(roles: Roles, lon_role: str) -> None:
         )
 
 
+def look_like_radians(angles: Floats, most: float) -> bool:
+    """Whether three or more angles, which could reach `most` degrees, stay within its radians."""
+    sizes = np.abs(angles[~np.isnan(angles)])
+    rounding = 0.005
+    return len(sizes) >= 3 and 0 < sizes.max() <= np.radians(most) + rounding
+
+
 def _check_scale(roles: Roles, lon_role: str, lon: Floats, lat: Floats) -> None:
     """Warn when angles taken as degrees span only what radians or hours would."""
     known, lat_role = ~np.isnan(lon + lat), PAIRS[lon_role]
@@ -170,8 +179,7 @@ def _check_scale(roles: Roles, lon_role: str, lon: Floats, lat: Floats) -> None:
     if stated or known.sum() < 3 or as_floats(roles[lon_role][:_SAMPLE])[1].any():
         return
     lon, lat = lon[known], lat[known]
-    # The limits are 2π and π/2, rounded up as a table would.
-    if not unit and np.abs(lon).max() <= 6.2832 and np.abs(lat).max() <= 1.5708:
+    if not unit and look_like_radians(lon, 360) and look_like_radians(np.abs(lat) + 1e-9, 90):
         roles.source.warnings.append(
             f"{lon_role} and {lat_role} look like radians, but were read as degrees. "
             f"Pass --unit {lon_role}=rad --unit {lat_role}=rad, or deg if they are degrees."
@@ -190,6 +198,8 @@ _SEXAGESIMAL = re.compile(
 )
 # CASA writes degrees, minutes and seconds with points between them, as in +32.15.00.0.
 _DOTTED = re.compile(r"^([-+]?\d{1,3})\.(\d\d?)\.(\d\d?(?:\.\d*)?)$")
+# Journals put the mark of seconds over the decimal point.
+_MARK_AT_POINT = re.compile(r"""(?:(?:s|"|′′|'')\.|\.(?:s|"|′′|''))(?=\d)""")
 # A designation such as J122900.0+454500, which is precise enough to be a position.
 _PACKED = re.compile(r"(?:.*J)?(\d\d)(\d\d)(\d\d(?:\.\d*)?)\s?([-+]\d\d)(\d\d)(\d\d(?:\.\d*)?)")
 _LONGEST = 100  # characters of any angle
@@ -201,71 +211,50 @@ def degrees(roles: Roles, role: str, column: Any = None, *, hours: bool = False)
     Args:
         hours: whether sexagesimal text without a unit is in hours.
     """
-    unit, source = roles.unit(role), roles.source
     if column is None and len(roles.names[role]) > 1:
         return _from_parts(roles, role, hours)
-    column = roles[role] if column is None else column
-    scale = factor(unit, u.deg, role) if unit else 1.0
-    angle, unreadable = as_floats(column)
-    if ":" in unit and np.any(np.abs(angle) * scale > 360):
+    found, unit = roles.numbers(role, u.deg, column), roles.unit(role)
+    angle, rows = found.values, np.flatnonzero(found.unreadable)
+    if ":" in unit and np.any(np.abs(angle) > 360):
         raise InputError(f"{role} is sexagesimal without separators. Write it as 12:34:56.7.")
-    angle *= scale
-    if scale != 1 and not unreadable.any():
-        source.notes.append(f"converted {role} from {parse_unit(unit)} to degrees.")
-    if unreadable.any():
-        rows = np.flatnonzero(unreadable)
-        size, cell_unit = np.array(
-            [_sexagesimal(cell) for cell in as_text(column)[rows].tolist()]
-        ).T
-        if (bad := np.isnan(size)).any():
+    if len(rows):
+        cells = as_text(found.column)[rows].tolist()
+        size, cell_unit = np.array([_sexagesimal(cell) for cell in cells]).T
+        if np.isnan(size).any():
             raise InputError(
-                f"{cell_at(column, rows[np.argmax(bad)])}, which is not an angle. "
+                f"{cell_at(found.column, rows[np.argmax(np.isnan(size))])}, which is not an angle. "
                 "Write decimal degrees, or sexagesimal as in 12:34:56.7."
             )
         bare = cell_unit == 0
-        headed = hours and unit and scale != 15 and role not in roles.units
+        in_hours = parse_unit(unit) == u.hourangle if unit else hours
+        headed = hours and not in_hours and role not in roles.units
         if headed and bare.any() and np.abs(size[bare]).max() <= 24:
-            unit = ""
-            source.warnings.append(
-                f"{cell_at(column, rows[np.argmax(bare)])}, which was read as hours although "
-                f"its heading says {roles.unit(role)}. If not, pass --unit {role}=deg."
+            in_hours = True
+            found.warnings.append(
+                f"{cell_at(found.column, rows[np.argmax(bare)])}, which was read as hours although "
+                f"its heading says {unit}. If not, pass --unit {role}=deg."
             )
-        angle[rows] = size * np.where(
-            bare, 15 if scale == 15 or (hours and not unit) else 1, cell_unit
-        )
+        angle[rows] = size * np.where(bare, 15 if in_hours else 1, cell_unit)
+    roles.source.warnings += found.warnings
     return angle
 
 
 def _sexagesimal(cell: str) -> tuple[float, float]:
     """The size of an angle, NaN if it is none, and its own unit in degrees, 0 if it has none."""
-    cell = unicodedata.normalize("NFKC", cell[:_LONGEST].translate(TYPESET).replace("º", "°"))
-    cell = re.sub(
-        r"""(?:(?:s|"|′′|'')\.|\.(?:s|"|′′|''))(?=\d)""",
-        ".",
-        cell.replace(",", ".").replace("^", ""),
-    )
-    if not (match := _SEXAGESIMAL.fullmatch(_DOTTED.sub(r"\1d\2m\3", cell))):
-        return _by_astropy(cell), 1
+    if len(cell) > _LONGEST:
+        return np.nan, 0
+    cell = unicodedata.normalize("NFKC", plain_text(cell).replace("º", "°"))
+    cell = re.sub(rf"{MARK}$", "", re.sub(r"\^ ?(?=[hdms])", "", cell))
+    cell = _MARK_AT_POINT.sub(".", cell.replace(",", "."))
+    match = _SEXAGESIMAL.fullmatch(_DOTTED.sub(r"\1d\2m\3", cell))
+    if match is None:
+        return np.nan, 0
     sign, whole, mark, minutes, seconds = match.groups("0")
     # Rounding leaves 60.0 in real catalogues.
     if float(minutes) > 60 or float(seconds) > 60:
         return np.nan, 0
     size = int(whole) + float(minutes) / 60 + float(seconds) / 3600
     return -size if sign == "-" else size, {"h": 15, "d": 1, "°": 1}.get(mark, 0)
-
-
-def _by_astropy(cell: str) -> float:
-    """Degrees of any other angle that names its unit. astropy's parser is too slow for them all."""
-    if re.fullmatch(r"[-+]?\d+(\.\d*)?\s*(°|d|deg)", cell):
-        return float(cell.rstrip("°deg"))
-    from astropy.coordinates import Angle
-
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")
-            return float(Angle(cell).deg)
-    except (ValueError, TypeError, ArithmeticError, u.UnitsError, Warning):
-        return np.nan
 
 
 def _from_parts(roles: Roles, role: str, hours: bool) -> Floats:
@@ -284,8 +273,10 @@ def _from_parts(roles: Roles, role: str, hours: bool) -> Floats:
                 f"Check the columns given for {role}."
             )
         size += np.abs(numbers) / 60**place
-    unit = roles.units.get(role, "hourangle" if hours else "deg")
-    return np.where(negative, -size, size) * factor(str(unit), u.deg, role)
+    unit = str(roles.units.get(role, "hourangle" if hours else "deg"))
+    if not converts(unit, u.deg):
+        raise InputError(f"the unit of {role} is {unit!r}, which is no angle. Check --unit.")
+    return converted(np.where(negative, -size, size), unit, u.deg)
 
 
 def both_angles(column: Any) -> tuple[Column, Column]:
@@ -295,20 +286,23 @@ def both_angles(column: Any) -> tuple[Column, Column]:
         return column[:, 0], column[:, 1]
     halves = []
     for row, cell in enumerate(as_text(column).tolist()):
-        if (pair := _halves(cell[: 2 * _LONGEST].translate(TYPESET))) is None:
+        if (pair := _halves(plain_text(cell))) is None:
             raise InputError(
                 f"{cell_at(column, row)}, which is not a position. Write it as in "
                 "12:29:00.0 +45:45:00 or 187.25 45.75."
             )
         halves.append(pair)
     lon, lat = zip(*halves, strict=True)
-    return Column(lon, name), Column(lat, name)
+    unit = column.info.unit
+    return Column(lon, name, unit=unit), Column(lat, name, unit=unit)
 
 
 def _halves(cell: str) -> tuple[str, str] | None:
     """The text of the two angles in a cell, or None if it is no position."""
     if cell.lower() in MISSING:
         return "", ""
+    if len(cell) > 2 * _LONGEST:
+        return None
     if packed := _PACKED.fullmatch(cell):
         return ":".join(packed.groups()[:3]), ":".join(packed.groups()[3:])
     cell = cell.strip("()[] ").removeprefix("J")

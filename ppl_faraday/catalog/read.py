@@ -157,10 +157,7 @@ def locate(
         roles = _open(source, columns, units, only=_POSITION_ROLES)
     _check_cuts_used({file: roles}, cleaning)
     with naming(str(source) if is_path(source) else file):
-        asked = {name for condition in cleaning.conditions for name in condition.columns}
-        cut_columns = {name: _column_for(roles, name) for name in asked}
-        _load(roles, [name for name in cut_columns.values() if name])
-        cut = _rows_cut(roles, cleaning, cut_columns)
+        cut = _load(roles, cleaning)
         l, b, _ = galactic(replace(roles, hidden=cut) if cut.any() else roles)
         table = roles.source.take(np.arange(len(l)), as_written=as_written)
     _check_mapping_used({file: roles}, columns)
@@ -231,21 +228,23 @@ def _open(
     return find_roles(loaded, columns, units, only)
 
 
-def _load(roles: Roles, more: list[str]) -> None:
-    """Read the needed columns of a large input, and note a frame that its output has to keep."""
-    roles.source.load_columns([*roles.needed, *more] or roles.source.table.colnames[:1])
+def _load(roles: Roles, cleaning: Cleaning) -> Mask:
+    """Read the needed columns of a large input, and return the rows that `--where` cuts."""
+    asked = [name for condition in cleaning.conditions for name in condition.columns]
+    more = [_column_for(roles, name) for name in [*asked, cleaning.best_per] if name]
+    needed = [*roles.needed, *filter(None, more)]
+    roles.source.load_columns(needed or roles.source.table.colnames[:1])
     roles.check_complete()
+    # A table that is written out again has to keep its frame.
     if "ra" in roles and (frame := roles.frame("ra")) and frame.equatorial and frame.equinox:
         roles.source.table.meta = {**roles.source.table.meta, **frame.keywords()}
+    return _rows_cut(roles, cleaning)
 
 
 def _read(roles: Roles, file: str, cleaning: Cleaning) -> _Input:
     """One input's values in every row, with a mark on the rows that `--where` cuts."""
-    source = roles.source
-    asked = [name for condition in cleaning.conditions for name in condition.columns]
-    cut_columns = {name: _column_for(roles, name) for name in [*asked, cleaning.best_per] if name}
-    _load(roles, [name for name in cut_columns.values() if name])
-    cut, size = _rows_cut(roles, cleaning, cut_columns), len(source.table)
+    source, cut = roles.source, _load(roles, cleaning)
+    size = len(cut)
     hidden = replace(roles, hidden=cut) if cut.any() else roles
     values, names, disputed = extract(hidden, file, needs_error=cleaning.missing_error is None)
     if 0 < cut.sum() <= limits.MAX_LISTED:  # their list shows what they hold, if that can be read
@@ -254,7 +253,7 @@ def _read(roles: Roles, file: str, cleaning: Cleaning) -> _Input:
             for name, numbers in extract(cut_rows, file, needs_error=False)[0].items():
                 if name in ("l", "b", "rm", "rm_err"):
                     values[name][cut] = numbers
-    identifier = cut_columns.get(cleaning.best_per or "")
+    identifier = cleaning.best_per and _column_for(roles, cleaning.best_per)
     values["identifier"] = (
         as_bytes(roles.column(identifier)) if identifier else np.broadcast_to(b"", size)
     )
@@ -275,20 +274,17 @@ def _column_for(roles: Roles, name: str) -> str | None:
     return named(colnames, name, ours=("l", "b")) or (role[0] if len(role) == 1 else None)
 
 
-def _rows_cut(roles: Roles, cleaning: Cleaning, cut_columns: dict[str, str | None]) -> Mask:
+def _rows_cut(roles: Roles, cleaning: Cleaning) -> Mask:
     """The rows that fail a condition. One does not apply to an input that lacks its columns."""
     cut = np.zeros(len(roles.source.table), bool)
     for condition in cleaning.conditions:
-        if not all(cut_columns[name] or name.lower() in ("l", "b") for name in condition.columns):
+        if not _applies(roles, condition.columns):
             roles.source.warnings.append(
                 f"it lacks a column of --where {condition.text!r}, so all its rows pass."
             )
             continue
-        columns = {
-            name: roles.column(column)
-            for name in condition.columns
-            if (column := cut_columns[name])
-        }
+        own = {name: _column_for(roles, name) for name in condition.columns}
+        columns = {name: roles.column(column) for name, column in own.items() if column}
         if derived := [name for name in condition.columns if name not in columns]:
             position = dict(zip("lb", galactic(roles.quiet(cut)), strict=False))
             columns |= {name: Column(position[name.lower()], name) for name in derived}

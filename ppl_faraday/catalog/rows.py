@@ -1,6 +1,7 @@
 """The rows of one input, in the units of a Catalog, with all that cleaning has to know of them."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,23 +15,14 @@ from ppl_faraday.catalog.columns import Roles
 from ppl_faraday.catalog.disputes import Disputed
 from ppl_faraday.catalog.formats.taylor import ERROR_SCALE, has_published_values, is_vizier_copy
 from ppl_faraday.catalog.headings import heading
+from ppl_faraday.catalog.measurements import as_floats
 from ppl_faraday.catalog.positions import galactic
 from ppl_faraday.catalog.source import counted
 from ppl_faraday.catalog.table import TAYLOR_2009
-from ppl_faraday.catalog.units import RM_UNIT, factor
-from ppl_faraday.catalog.values import (
-    as_bytes,
-    as_flags,
-    as_floats,
-    as_labels,
-    as_levels,
-    cell_at,
-    with_errors,
-)
+from ppl_faraday.catalog.units import RM_UNIT
+from ppl_faraday.catalog.values import as_bytes, as_flags, as_labels, as_levels, cell_at
 from ppl_faraday.errors import InputError
 
-#: What catalogues write for a missing value.
-_PLACEHOLDERS = np.array([999, 999.9, 999.99, 9999, 9999.9, 9999.99, 99999, 999999], np.float32)
 _LIKE_TAYLOR = re.compile(r"taylor\D{0,8}(20)?09|nvss", re.IGNORECASE)
 _PULSAR = re.compile(r"(?<![a-z])(pulsars?|psr|msp|rrat|magnetar)(?![a-z])", re.IGNORECASE)
 _GALACTIC = re.compile(
@@ -60,10 +52,6 @@ def extract(
     def optional(role: str, convert: Any, default: Any) -> NDArray[Any]:
         return convert(roles[role]) if role in roles else np.broadcast_to(default, size)
 
-    def strength(column: Any) -> NDArray[np.float32]:
-        with np.errstate(over="ignore"):
-            return as_floats(column)[0].astype(np.float32)
-
     rows = {
         "l": l,
         "b": b,
@@ -77,7 +65,7 @@ def extract(
         "pulsar": pulsar,
         "galactic": inside,
         "component": optional("ncomp", lambda column: as_floats(column)[0] > 1, False),
-        "polint": optional("polint", strength, np.float32("nan")),
+        "polint": optional("polint", lambda _: _hint(roles, "polint", None), np.float32("nan")),
     }
     if "fracpol" in roles:
         rows["fracpol"] = _polarised_fraction(roles, names, catalog)
@@ -86,12 +74,25 @@ def extract(
     if "source_id" in roles:
         rows["pulsar"] = pulsar | _named_as_pulsars(roles.names["source_id"][0], rows["source_id"])
     if "pos_err" in roles:
-        rows["pos_err"] = _position_error(roles)
+        arcseconds = _hint(roles, "pos_err", u.arcsec, "deg")
+        largest = 900  # no RM catalogue is coarser, so more is in another unit
+        rows["pos_err"] = np.where(np.abs(arcseconds) <= largest, arcseconds, np.float32("nan"))
     if "host" in roles:
         rows["host"] = as_labels(roles["host"])
     if "maxfreq" in roles:
         rows["maxfreq"] = _max_frequency(roles)
     return rows, names, disputed
+
+
+def _hint(roles: Roles, role: str, target: Any, unit: str = "") -> NDArray[np.float32]:
+    """The numbers of a role on which no RM depends, so that a fault is only a warning."""
+    try:
+        values = roles.measured(role, target, unit).values
+    except InputError as error:
+        roles.source.warnings.append(f"{role} counts as unknown: {error}")
+        values = np.full(len(roles.source.table), np.nan)
+    with np.errstate(over="ignore"):
+        return values.astype(np.float32)
 
 
 def _polarised_fraction(
@@ -101,11 +102,10 @@ def _polarised_fraction(
 
     Without a unit, a catalogue's values are percentages if most of them exceed 1.
     """
-    with np.errstate(over="ignore"):
-        fraction = as_floats(roles["fracpol"])[0].astype(np.float32)
+    fraction = _hint(roles, "fracpol", u.one)
     fraction[~(fraction > 0) | np.isinf(fraction)] = np.nan
-    if roles.unit("fracpol") in ("%", "percent"):
-        return fraction / 100
+    if roles.unit("fracpol"):
+        return fraction
     above = np.bincount(catalog[fraction > 1], minlength=len(names))
     in_percent = above > np.bincount(catalog[fraction <= 1], minlength=len(names))
     if in_percent.any():
@@ -115,27 +115,9 @@ def _polarised_fraction(
     return fraction
 
 
-def _position_error(roles: Roles) -> NDArray[np.float32]:
-    """Each row's stated position error in arcseconds. It is only a hint, so a fault gives NaN."""
-    try:
-        scale = factor(roles.unit("pos_err") or "deg", u.arcsec, "pos_err")
-        arcseconds = as_floats(roles["pos_err"])[0] * scale
-    except InputError:
-        return np.broadcast_to(np.float32("nan"), len(roles.source.table))
-    largest = 900  # no RM catalogue is coarser, so more is in another unit
-    return np.where(np.abs(arcseconds) <= largest, arcseconds, np.nan).astype(np.float32)
-
-
 def _max_frequency(roles: Roles) -> NDArray[np.float32]:
-    """The top of each row's band in Hz. No RM depends on it, so a fault is only a warning."""
-    try:
-        values = as_floats(roles["maxfreq"])[0]
-        scale = factor(roles.unit("maxfreq") or "Hz", u.Hz, "maxfreq")
-    except InputError as error:
-        roles.source.warnings.append(f"its frequencies count as unknown: {error}")
-        return np.broadcast_to(np.float32("nan"), len(roles.source.table))
-    with np.errstate(over="ignore"):
-        hertz = np.multiply(values, scale, out=values).astype(np.float32)
+    """The top of each row's band in Hz, or NaN."""
+    hertz = _hint(roles, "maxfreq", u.Hz)
     lowest = 1e6  # no radio wave below it passes the ionosphere
     if (low := (hertz > 0) & (hertz < lowest)).any():
         roles.source.warnings.append(
@@ -148,49 +130,22 @@ def _max_frequency(roles: Roles) -> NDArray[np.float32]:
 
 
 def _measurements(roles: Roles, needs_error: bool) -> tuple[Floats, Floats]:
-    """The RMs and their errors, which may be in a column of their own or follow a ± sign."""
-    values, errors, unreadable = with_errors(roles["rm"])
-    rm = _checked(roles, "rm", values, unreadable)
-    if errors is not None:
-        errors *= factor(roles.unit("rm") or "rad/m2", RM_UNIT, "rm")
-    if "rm_err" in roles:
-        values, signed, unreadable = with_errors(roles["rm_err"])
-        listed = _checked(
-            roles, "rm_err", values if signed is None else np.fmin(values, signed), unreadable
-        )
-        return rm, listed if errors is None else np.where(np.isnan(listed), errors, listed)
-    if errors is None and needs_error:
+    """The RMs and their errors, which are in the RMs' cells, in a column, or the mean of two."""
+    rm = roles.measured("rm", RM_UNIT)
+    if "rm_err" not in roles and rm.errors is None and needs_error:
         raise roles.missing(
             "the RM's error (rm_err)", "--column rm_err=NAME, or assume one with --missing-error"
         )
-    return rm, np.full(len(rm), np.nan) if errors is None else errors
-
-
-def _checked(roles: Roles, role: str, values: Floats, unreadable: Mask) -> Floats:
-    source = roles.source
-    if unreadable.any():
-        problem = f"{cell_at(roles[role], int(np.argmax(unreadable)))}, which is not a number"
-        if np.isnan(values).all():
-            raise InputError(f"{problem}. Choose a numeric column with --column {role}=NAME.")
-        source.warnings.append(
-            f"{problem}; {role} counts as missing in {counted(unreadable.sum())}."
-        )
-    with np.errstate(over="ignore"):
-        suspect = np.isin(np.abs(values).astype(np.float32), _PLACEHOLDERS)
-    if role == "rm" and np.any(np.abs(values[~suspect]) > 500):
-        suspect &= values != 999  # a rare placeholder, and among such RMs a likely measurement
-    if suspect.any():
-        source.warnings.append(
-            f"{cell_at(roles[role], int(np.argmax(suspect)))}, which is a placeholder; {role} "
-            f"counts as missing in {counted(suspect.sum())}. If it was measured, add 0.001 to it."
-        )
-        values = np.where(suspect, np.nan, values)
-    # An error without a unit of its own is in the unit of the RM.
-    unit = roles.unit(role) or roles.unit("rm")
-    if unit and (scale := factor(unit, RM_UNIT, role)) != 1:
-        source.notes.append(f"converted {role} from {unit} to rad/m².")
-        return values * scale
-    return values
+    errors = np.full(len(rm.values), np.nan) if rm.errors is None else rm.errors
+    sides = []
+    for name in roles.names.get("rm_err", ()):
+        side = replace(roles, names={"rm_err": (name,)})
+        # An error without a unit of its own is in the unit of the RM.
+        sides.append(side.measured("rm_err", RM_UNIT, roles.unit("rm")).values)
+    if sides:
+        listed = sides[0] if len(sides) == 1 else np.abs(sides).mean(axis=0)
+        np.copyto(errors, listed, where=~np.isnan(listed))
+    return rm.values, errors
 
 
 def _catalog_names(roles: Roles, file: str) -> tuple[NDArray[np.str_], Ints]:

@@ -64,7 +64,9 @@ class Source:
                 yield piece.table
 
         if pieces:
-            self.table = stacked(tables())
+            head, self.table = self.table, stacked(tables())
+            for name, column in self.table.columns.items():
+                column.info.description = head[name].info.description
 
     def take(
         self, rows: Ints, names: Sequence[str] | None = None, *, as_written: bool = False

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from ppl_faraday._types import Mask
-from ppl_faraday.catalog.values import as_flags, as_floats, as_text, is_numeric, mostly_floats
+from ppl_faraday.catalog.measurements import Numbers, as_floats
+from ppl_faraday.catalog.values import as_flags, as_text, is_numeric
 from ppl_faraday.errors import InputError
 
 #: A condition's characters and nodes: beyond any real one, and within Python's recursion limit.
@@ -189,8 +190,11 @@ class _Evaluation:
         """In its own type where that serves, so that 0.7 equals a 0.7 of single precision."""
         if np.asarray(column).dtype.kind == "b":
             return np.where(np.ma.getmaskarray(column), np.nan, np.asarray(column))
-        values, odd = mostly_floats(column, "Put text to compare with in quotes.")
-        self.warnings.extend(text for text in odd if text not in self.warnings)
+        found = Numbers.of(column)
+        found.convert()
+        found.name_unreadable("Put text to compare with in quotes.")
+        values = found.values
+        self.warnings.extend(text for text in found.warnings if text not in self.warnings)
         if is_numeric(column) and (column.dtype.kind == "f" or not np.isnan(values).any()):
             return (
                 values.astype(column.dtype)

@@ -1,4 +1,4 @@
-"""The optional values of a row: its host, and the top of its band."""
+"""The optional values of a row: its host, tile, polarisation, and the top of its band."""
 
 import numpy as np
 import pytest
@@ -66,3 +66,34 @@ def test_frequencies_obey_their_unit_and_a_doubtful_one_is_unknown():
     table["maxfreq"].unit = "kg"
     with pytest.warns(pf.FaradayWarning, match="--unit maxfreq"):
         assert np.isnan(pf.read_catalog(table).max_frequency).all()
+
+
+@pytest.mark.parametrize("name", ["tile", "tile_id", "SBID", "Field"])
+def test_tiles_are_guessed_and_follow_their_rows(name):
+    tiled = table_of(**{name: [7.0, np.nan, 7, 12]})
+    catalog = pf.read_catalog([tiled, table_of(l=50.0)])
+    assert catalog.tile.tolist() == ["7", "", "7", "12", "", "", "", ""]
+    assert catalog[[3, 0]].tile.tolist() == ["12", "7"]
+    assert pf.read_catalog(table_of(beam=list("aabb")), columns={"tile": "beam"}).tile[2] == "b"
+    assert pf.read_catalog(table_of()).tile is None
+
+
+@pytest.mark.parametrize(
+    "columns",
+    [
+        {"fracpol": [0.005, 0.008, 0.12, 0]},
+        {"fracpol (%)": [0.5, 0.8, 12, -1]},
+        {"fracpol": MaskedColumn([0.5, 0.8, 12, 3], mask=[0, 0, 0, 1], unit="%")},
+        {"fracpol": ["0.5%", "0.8 %", "12 ± 1%", "--"]},
+    ],
+)
+def test_polarisation_is_a_fraction_however_it_is_written(columns):
+    found = pf.read_catalog(table_of(**columns)).polarisation
+    np.testing.assert_allclose(found, [0.005, 0.008, 0.12, np.nan], rtol=1e-6)
+
+
+def test_each_catalogue_shows_by_its_values_whether_they_are_percentages():
+    table = table_of(fracpol=[2.0, 30, 0.5, 1.2], catalog=list("AABB"))
+    catalog = pf.read_catalog(table)
+    np.testing.assert_allclose(catalog.polarisation, [0.02, 0.3, 0.5, 1.2], rtol=1e-6)
+    assert "polarisation of A as a percentage" in catalog.notes[0]

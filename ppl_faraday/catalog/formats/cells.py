@@ -6,7 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from astropy.table import Column, MaskedColumn
 
-from ppl_faraday.catalog.values import AMBIGUOUS_ROW, DECIMAL_COMMA, MISSING, TYPESET
+from ppl_faraday.catalog.grammar import DECIMAL_COMMA, MISSING
+from ppl_faraday.catalog.markup import TYPESET
+from ppl_faraday.catalog.values import AMBIGUOUS_ROW
 
 Cells = Sequence[str]
 

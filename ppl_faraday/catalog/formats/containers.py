@@ -10,7 +10,6 @@ import io
 import re
 from collections.abc import Iterator
 from functools import partial
-from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -28,17 +27,6 @@ Stored = Path | io.BytesIO
 
 #: A table of more rows is read in pieces of so many.
 PIECE_ROWS = 100_000
-
-
-def _library(name: str, kind: str) -> Any:
-    """Import an optional dependency, or say how to get it."""
-    try:
-        return import_module(name)
-    except ImportError as error:
-        raise InputError(
-            f"reading {kind} needs {name.split('.')[0]}: install this package's `formats` extra, "
-            "or save the table as CSV."
-        ) from error
 
 
 def _with_astropy_header(table: Table, lines: list[str]) -> Table:
@@ -72,12 +60,20 @@ def _column(name: str, values: np.ndarray, about: dict[str, Any], mask: Any = Fa
 
 def parquet_source(stored: Stored) -> Source:
     """The table of a Parquet file."""
-    rows = _library("pyarrow.parquet", "Parquet").ParquetFile(stored).metadata.num_rows
+    try:
+        from pyarrow.parquet import ParquetFile
+    except ImportError as error:
+        raise InputError(
+            "reading Parquet needs pyarrow: install this package's `formats` extra."
+        ) from error
+    rows = ParquetFile(stored).metadata.num_rows
     return _source(partial(_parquet_pieces, stored), rows, "Parquet")
 
 
 def _parquet_pieces(stored: Stored, names: list[str] | None) -> Iterator[Source]:
-    file = _library("pyarrow.parquet", "Parquet").ParquetFile(stored)
+    from pyarrow.parquet import ParquetFile
+
+    file = ParquetFile(stored)
     meta = {
         key.decode(): value.decode() for key, value in (file.schema_arrow.metadata or {}).items()
     }
@@ -177,20 +173,28 @@ def _hdf5_pieces(stored: Stored, path: str, rows: int, names: list[str] | None) 
 
 def workbook_rows(content: bytes) -> list[list[list[str]]]:
     """The rows of each visible sheet, as text. A formula gives the value that was saved with it."""
-    openpyxl = _library("openpyxl", "xlsx")
-    book, sheets = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True), []
-    for sheet in book.worksheets:
-        sheet.reset_dimensions()
-        if sheet.sheet_state == "visible":
-            sheets.append([list(map(_cell_text, row)) for row in sheet.iter_rows(values_only=True)])
-    return sheets
+    import openpyxl
+
+    book = openpyxl.load_workbook(io.BytesIO(content), data_only=True, rich_text=True)
+    sheets = [sheet for sheet in book.worksheets if sheet.sheet_state == "visible"]
+    if any(sheet.max_row * sheet.max_column > limits.MAX_ROWS for sheet in sheets):
+        raise InputError(f"a sheet spans over {limits.MAX_ROWS:,} cells. Save the table as CSV.")
+    return [[list(map(_cell_text, row)) for row in sheet.values] for sheet in sheets]
 
 
 def _cell_text(value: Any) -> str:
-    """A spreadsheet takes 12:29:00 for a time, and 45:45:00 for a duration."""
-    if isinstance(value, datetime.timedelta):
-        minutes, seconds = divmod(abs(value.total_seconds()), 60)
-        return f"{'-' * (value.days < 0)}{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
+    """A cell as it was typed. A superscript gets a caret."""
+    if isinstance(value, list):  # runs of text in several fonts
+        raised = [hasattr(run, "font") and run.font.vertAlign == "superscript" for run in value]
+        return "".join("^" * up + str(run) for up, run in zip(raised, value, strict=True))
+    # A spreadsheet takes 45:45:00 for a duration, or for a time on one of the first days of 1900.
+    is_early = isinstance(value, datetime.datetime) and value.year == 1900
+    if is_early or isinstance(value, datetime.timedelta):
+        duration = value - datetime.datetime(1899, 12, 31) if is_early else value
+        minutes, seconds = divmod(abs(duration.total_seconds()), 60)
+        return (
+            f"{'-' * (duration.days < 0)}{minutes // 60:02.0f}:{minutes % 60:02.0f}:{seconds:06.3f}"
+        )
     return "" if value is None else str(value)
 
 

@@ -127,9 +127,9 @@ def _parse(content: bytes, path: Path, mapped: Collection[str]) -> Source:
         with _reading("a spreadsheet"):
             sheets = containers.workbook_rows(content)
         return _choose(_grids(sheets, "xlsx", mapped), "xlsx", mapped)
-    text, guessed = unpack.decode(content)
+    text, encoding = unpack.decode(content)
     loaded = _parse_text(text, path, mapped)
-    loaded.warnings += [_GUESSED] * guessed
+    loaded.warnings += [] if encoding.startswith("utf") else [_GUESSED]
     return loaded
 
 
@@ -165,7 +165,8 @@ def _parse_text(text: str, path: Path, mapped: Collection[str]) -> Source:
             with _reading(kind):
                 return _choose(containers.votable_sources(text), kind, mapped)
         case "LaTeX":
-            return _choose(_grids(latex.latex_rows(text), kind, mapped), kind, mapped)
+            with _reading(kind):
+                return _choose(_grids(latex.latex_rows(text), kind, mapped), kind, mapped)
         case "psrcat":
             with _reading("psrcat's database"):
                 return read_rows(psrcat.psrcat_rows(text), kind, mapped)
@@ -257,9 +258,9 @@ def _checked(pieces: Any, kind: str, path: Path, stamp: Any, names: list[str]) -
 
 def _text_head(start: bytes, path: Path, mapped: Collection[str]) -> Source | None:
     """The head of a large text, if its rows are lines that can be read piece by piece."""
-    if unpack.encoding_of(start) != "utf-8" or b"\0" in start or (end := _last_line_end(start)) < 1:
+    if b"\0" in start or b"\n" not in start:
         return None
-    text = unpack.decode(start[:end])[0]
+    text = unpack.decode(start[: start.rfind(b"\n") + 1])[0]
     if (kind := _kind(text)) not in (None, "ECSV") or path.with_name("ReadMe").is_file():
         return None
     lines = text.split("\n")
@@ -277,30 +278,27 @@ def _text_head(start: bytes, path: Path, mapped: Collection[str]) -> Source | No
     return head
 
 
-def _last_line_end(content: bytes) -> int:
-    """Where the last whole line ends, and if one is near, outside a quotation."""
-    end = last = content.rfind(b"\n") + 1
-    inside = content.count(b'"', 0, end) % 2
-    while inside and last - end < _SNIFFED and (earlier := content.rfind(b"\n", 0, end - 1) + 1):
-        inside, end = (inside + content.count(b'"', earlier, end)) % 2, earlier
-    return last if inside else end
-
-
 def _text_pieces(
     path: Path, top: list[str], layout: Any, names: list[str] | None
 ) -> Iterator[Source]:
     """Each piece, read with the `top` lines of the file before it."""
     with unpack.opened(path) as stream:
-        rest, before, size = b"", 0, 0
-        while content := rest + (new := stream.read(limits.PIECE_BYTES)):
-            limits.check_bytes(size := size + len(new), whole=False)
-            end = (new and _last_line_end(content)) or len(content)
-            (text, guessed), rest = unpack.decode(content[:end]), content[end:]
+        before = size = 0
+        while content := stream.read(limits.PIECE_BYTES) + stream.readline(_SNIFFED):
+            ending = [content]  # a piece goes on until its last quotation is closed
+            quotes = content.count(b'"')
+            while quotes % 2 and len(ending) < _HEAD:
+                ending.append(stream.readline(_SNIFFED))
+                quotes += ending[-1].count(b'"')
+            content = b"".join(ending)
+            size += len(content)
+            limits.check_bytes(size, whole=False)
+            text, encoding = unpack.decode(content)
             lines = [*(top if before else []), *text.split("\n")]
             skipped = max(before - len(top), 0)
             piece = read_text(lines, layout, names, skipped) if layout else _ascii(lines, "ECSV")
             before += text.count("\n")
-            piece.warnings += [_GUESSED] * guessed
+            piece.warnings += [] if encoding.startswith("utf") else [_GUESSED]
             if len(piece.table) or not names:
                 piece.table.keep_columns(names or piece.table.colnames)
                 yield piece

@@ -9,9 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ppl_faraday.catalog.frames import frame_in
+from ppl_faraday.catalog.grammar import PLUS_MINUS, numbers_held
 from ppl_faraday.catalog.headings import known_names
+from ppl_faraday.catalog.markup import TYPESET
 from ppl_faraday.catalog.units import parse_unit
-from ppl_faraday.catalog.values import PLUS_MINUS, TYPESET, WITH_ERROR
 from ppl_faraday.errors import InputError
 
 WHITESPACE = " "
@@ -31,12 +32,8 @@ _HEADING = re.compile(r"[^\s(\[]+(?:\s*(?:\([^)]*\)|\[[^]]*\]))*\S*")
 _SUBHEADING = re.compile(r"\([^)]*\)|\[[^]]*\]|\S+")
 _LONGEST = 100  # characters of a number or position
 _WORD = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
+_SNIFFED, _LONGEST_LINE = 50, 2000  # lines and characters that show the separator
 _SAMPLE = 200  # lines, which reach past any title or description
-_TOP = 20  # lines within which a header is sought for each separator
-
-#: Commas separate cells unless splitting at them finds under this share of the digits that
-#: splitting at spaces does.
-_DIGITS_KEPT = 0.7
 
 
 @dataclass(frozen=True)
@@ -82,8 +79,8 @@ def numbers_in(cells: list[str]) -> list[str]:
     for cell in (cell.translate(TYPESET) for cell in cells if len(cell) <= _LONGEST):
         if _NUMBER.fullmatch(cell):
             numbers.append(cell)
-        elif (cell[:1] != "(" and WITH_ERROR.fullmatch(cell)) or _POSITION.fullmatch(cell):
-            numbers += [cell, ""]  # it holds two
+        elif count := 2 if _POSITION.fullmatch(cell) else numbers_held(cell):
+            numbers += [cell, ""][:count]
     return numbers
 
 
@@ -97,7 +94,7 @@ def find_layout(lines: list[str], mapped: Collection[str], separator: str | None
                 break
     if not content:
         raise InputError("the table is empty: it has no rows. Check how it was exported.")
-    separator = separator or _separator([lines[i] for i in content], mapped)
+    separator = separator or _separator([lines[i] for i in content])
     cells = {i: split(lines[i], separator) for i in content}
     data = [i for i in content if len(numbers_in(cells[i])) >= 2]
     # On a tie the later width wins, because titles come first.
@@ -206,30 +203,14 @@ def _is_subheading(cells: list[str]) -> bool:
     return bool(angular or frames) and 2 * len(others) <= len(cells) and not numbers_in(cells)
 
 
-def _separator(lines: list[str], mapped: Collection[str]) -> str:
-    """The first separator that makes rows of numbers, or failing that, a header."""
-    rows = {mark: [split(line, mark) for line in lines] for mark in ("\t", ";", "|", ",", " ")}
-    data = {
-        mark: [row for row in rows[mark] if min(len(row), len(numbers_in(row))) >= 2]
-        for mark in rows
-    }
-    known = {mark: max(known_names(row, mapped) for row in rows[mark][:_TOP]) for mark in rows}
-    digits = {mark: sum(len(c) for row in data[mark] for c in numbers_in(row)) for mark in rows}
-    most = max(len(numbers) for numbers in data.values())
-    for mark in ("\t", ";", "|", ","):
-        if 2 * len(data[mark]) < most or not (data[mark] or known[mark] >= 2):
-            continue
-        if mark == "," and known[mark] < 2 and digits[mark] < _DIGITS_KEPT * digits[WHITESPACE]:
-            continue  # The commas are decimal marks between spaces.
-        if mark == "\t" and _aligned_with_tabs(rows[mark], rows[WHITESPACE], known):
-            break
-        return mark
-    return WHITESPACE
+def _separator(lines: list[str]) -> str:
+    """The separator that CleverCSV finds. Tabs that only pad the columns are white space."""
+    from clevercsv import Detector
 
-
-def _aligned_with_tabs(
-    by_tab: list[list[str]], by_space: list[list[str]], known: dict[str, int]
-) -> bool:
-    """Whether tabs only pad the columns, so that any run of white space separates them."""
-    uneven = len({len(row) for row in by_tab}) > 1 or known["\t"] < known[WHITESPACE]
-    return uneven and len({len(row) for row in by_space}) == 1
+    sample = "\n".join(line[:_LONGEST_LINE] for line in lines[:_SNIFFED])
+    marks = ["\t", ";", "|", ",", *([] if "\t" in sample else [WHITESPACE])]
+    dialect = Detector().detect(sample, delimiters=marks, method="consistency")
+    is_even = {mark: len({len(split(line, mark)) for line in lines}) == 1 for mark in "\t "}
+    if not dialect or (dialect.delimiter == "\t" and is_even[WHITESPACE] and not is_even["\t"]):
+        return WHITESPACE
+    return dialect.delimiter or WHITESPACE

@@ -1,15 +1,14 @@
 """The catalogue of Taylor, Stil and Sunstrum (2009): its own file, and its VizieR copy."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from functools import partial
 
 import numpy as np
 from astropy.table import Table
 
 from ppl_faraday._types import Floats, Mask
 from ppl_faraday.catalog.formats.cells import typed_columns
-from ppl_faraday.catalog.frames import ICRS
-from ppl_faraday.catalog.matching import separation
 from ppl_faraday.catalog.source import Source
 from ppl_faraday.catalog.table import TAYLOR_2009
 from ppl_faraday.errors import InputError
@@ -22,96 +21,57 @@ ROUNDING = 0.051
 
 # First and last character of each field in the authors' fixed-width file.
 _FIELDS = {"l": (35, 43), "b": (45, 52), "rm": (95, 100), "rm_err": (102, 105)}
-_WIDTH = 24  # fields between spaces, with +/- before each error
 _DECIMAL = re.compile(r" *[-+]?\d*\.\d+ *")
 _VIZIER_NAME = re.compile(r"J[/_]ApJ[/_]702[/_]1230", re.IGNORECASE)
 _VIZIER_COLUMNS = {"Si", "Pk", "m", "RM", "e_RM"}
-#: Between spaces, from 0: where RA and Dec start, and the fields of l, b and the RM.
-_RA, _DEC, _L, _B, _RM = 0, 5, 10, 11, 21
-
-#: So many rows, within so many lines, show the layout. Their two positions agree to so many
-#: degrees, which other columns would not by chance.
-_ROWS, _LINES, _AGREEMENT = 20, 50, 0.01
-
-
-def _fits_layout(line: str, origin: int) -> bool:
-    """Whether each field holds one whole number, with characters counted from `origin`."""
-    return all(
-        _DECIMAL.fullmatch(line[first - origin : last - origin + 1])
-        and not line[first - origin - 1 : first - origin + 1].isdigit()
-        and not line[last - origin + 1 : last - origin + 2].strip()
-        for first, last in _FIELDS.values()
-    )
+_ROWS = 20  # that show the layout
 
 
 def read_authors_file(lines: list[str], mapped: Collection[str]) -> Source | None:
     """The authors' headerless file, or None if the lines have another layout."""
-    source = _by_fields(lines) or _by_characters(lines)
-    if source is None or not all(
-        name.replace(",", "").isdecimal() or name in _FIELDS for name in mapped
-    ):
+    if not all(name.replace(",", "").isdecimal() or name in _FIELDS for name in mapped):
         return None
-    source.table["catalog"] = TAYLOR_2009
-    source.notes.append("recognised as Taylor 2009 by its layout.")
-    return source
-
-
-def _broken(number: int) -> InputError:
-    return InputError(
-        f"line {number} breaks the fixed-width layout of Taylor 2009 that the file starts with. "
-        "Correct the line, or download the file again."
-    )
-
-
-def _by_fields(lines: list[str]) -> Source | None:
-    """It is known by its first rows, whose equatorial and Galactic positions must agree."""
-    head = [line.split() for line in lines[:_LINES] if line.strip() and not line.startswith("#")][
-        :_ROWS
-    ]
-    if not head or {len(row) for row in head} not in ({_WIDTH - 1}, {_WIDTH}):
+    filled = {k: line for k, line in enumerate(lines, 1) if line.strip() and line[0] != "#"}
+    head = list(filled.values())[:_ROWS]
+    layouts: list[Callable[[str], dict[str, str]]]
+    layouts = [_by_fields, partial(_by_characters, 1), partial(_by_characters, 0)]
+    cells_of = next((layout for layout in layouts if head and all(map(layout, head))), None)
+    if cells_of is None:
         return None
-    width = len(head[0])
-    try:
-        ra, dec = (
-            np.abs(np.array(head)[:, k : k + 3].astype(float)) @ 60.0 ** -np.arange(3)
-            for k in (_RA, _DEC)
-        )
-        l, b = np.array(head)[:, [_L, _B]].astype(float).T
-    except ValueError:
-        return None
-    dec *= [-1 if row[_DEC].startswith("-") else 1 for row in head]
-    with np.errstate(all="ignore"):
-        if not np.all(separation(l, b, *ICRS.to_galactic(15 * ra, dec)) < _AGREEMENT):
-            return None
-    rows = []
-    for number, line in enumerate(lines, 1):
-        if line.strip() and not line.startswith("#"):
-            rows.append(line.split())
-            if len(rows[-1]) != width:
-                raise _broken(number)
-    names = [
-        {_L: "l", _B: "b", _RM: "rm", width - 1: "rm_err"}.get(k, f"col{k + 1}")
-        for k in range(width)
-    ]
-    columns, _ = typed_columns(list(zip(*rows, strict=True)), [False] * width)
-    return Source(Table(columns, names=names), "Taylor 2009")
+    rows = {number: cells_of(line) for number, line in filled.items()}
+    names = list(cells_of(head[0]))
+    for number, row in rows.items():
+        if len(row) != len(names):
+            raise InputError(
+                f"line {number} breaks the fixed-width layout of Taylor 2009 that the file starts "
+                "with. Correct the line, or download the file again."
+            )
+    cells = [[row[name] for row in rows.values()] for name in names]
+    table = Table(typed_columns(cells, [False] * len(names))[0], names=names)
+    table["catalog"] = TAYLOR_2009
+    kind = "Taylor 2009" if cells_of is _by_fields else "Taylor 2009 fixed width"
+    return Source(table, kind, notes=["recognised as Taylor 2009 by its layout."])
 
 
-def _by_characters(lines: list[str]) -> Source | None:
-    head = [line for line in lines[:_LINES] if line.strip()]
-    origin = next(
-        (o for o in (1, 0) if head and all(_fits_layout(x, o) for x in head[:_ROWS])), None
-    )
-    if origin is None:
-        return None
-    rows = []
-    for number, line in enumerate(lines, 1):
-        if not line.strip():
-            continue
-        if not _fits_layout(line, origin):
-            raise _broken(number)
-        rows.append([line[a - origin : z - origin + 1] for a, z in _FIELDS.values()])
-    return Source(Table(np.array(rows, float), names=list(_FIELDS)), "Taylor 2009 fixed width")
+def _by_fields(line: str) -> dict[str, str]:
+    """A line's fields by name, if it has +/- after the position and three fluxes; else none."""
+    words = line.split()
+    if len(words) not in (23, 24) or {words[k] for k in (3, 8, 13, 16, 19)} != {"+/-"}:
+        return {}
+    names = {11: "l", 12: "b", 22: "rm", len(words): "rm_err"}
+    return {names.get(k, f"col{k}"): word for k, word in enumerate(words, 1)}
+
+
+def _by_characters(origin: int, line: str) -> dict[str, str]:
+    """A line's fields by name, if each is one whole number; else none. Counted from `origin`."""
+    cells = {}
+    for name, (first, last) in _FIELDS.items():
+        start, end = first - origin, last - origin + 1
+        runs_on = line[start - 1 : start + 1].isdigit() or line[end : end + 1].strip()
+        if runs_on or not _DECIMAL.fullmatch(line[start:end]):
+            return {}
+        cells[name] = line[start:end]
+    return cells
 
 
 def lacks_factor(error: Floats, scaled: Floats) -> Mask:

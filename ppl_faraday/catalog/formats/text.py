@@ -1,6 +1,7 @@
 """Text tables as people save them: CSV, TSV, semicolons, VizieR's exports, aligned columns."""
 
 import csv
+import io
 import re
 from collections.abc import Collection
 from operator import itemgetter
@@ -20,10 +21,10 @@ from ppl_faraday.catalog.formats.layout import (
     split,
 )
 from ppl_faraday.catalog.frames import commented_keywords, declared_frame, frame_in
+from ppl_faraday.catalog.grammar import PLUS_MINUS
 from ppl_faraday.catalog.headings import heading, is_identifier
 from ppl_faraday.catalog.lookup import unique
 from ppl_faraday.catalog.source import Source, counted
-from ppl_faraday.catalog.values import PLUS_MINUS
 from ppl_faraday.errors import InputError
 
 # Tuples, because the garbage collector would scan a million lists again and again.
@@ -35,7 +36,11 @@ _SEPARATORS = {",": "comma", ";": "semicolon", "\t": "tab", "|": "bar", WHITESPA
 _FOOTNOTES = re.compile(
     r"\W*(?:notes?|references?|only a portion|\d+ rows x \d+ columns)\b[^,;\t]", re.IGNORECASE
 )
-_SUMMARY = re.compile(r"(?:total|sum|mean|average|median):?", re.IGNORECASE)
+_SUMMARY = re.compile(
+    r"(?:weighted |grand )?(?:total|sum|mean|average|avg|median|min(?:imum)?|max(?:imum)?|count|"
+    r"rms|variance|scatter|sd|st(?:d|andard)?\.? ?(?:dev(?:iation)?|err(?:or)?)?)\.?:?",
+    re.IGNORECASE,
+)
 _MOST_FOOTNOTES = 60  # lines
 _SAMPLE = 100  # rows that show what the columns usually hold
 
@@ -43,14 +48,11 @@ _SAMPLE = 100  # rows that show what the columns usually hold
 def read_rows(rows: list[list[str]], kind: str, mapped: Collection[str]) -> Source:
     """Read a table whose cells are known already, as those of a spreadsheet are."""
     width = max(map(len, rows), default=0)
-    quoted = (
-        [
-            f'"{" ".join(cell.split()).replace(chr(34), chr(34) * 2)}"' if cell else ""
-            for cell in row
-        ]
-        for row in rows
-    )
-    lines = ["\t".join(row + [""] * (width - len(row))) for row in quoted]
+    text = io.StringIO()
+    writer = csv.writer(text, delimiter="\t", quoting=csv.QUOTE_ALL, lineterminator="\n")
+    for row in rows:
+        writer.writerow([" ".join(cell.split()) for cell in row] + [""] * (width - len(row)))
+    lines = text.getvalue().split("\n")
     source = read_text(lines, find_layout(lines, mapped, "\t"))
     source.format = kind
     return source
@@ -116,7 +118,12 @@ def _declarations(source: Source, top: list[str], layout: Layout, names: list[st
         if match := re.match(r"#\s*(Name|ERRSCALD)\s*[:=]\s*(\S+)", line):
             table.meta["name" if match[1] == "Name" else match[1]] = match[2]
         if (match := re.match(r"#Column\s+(\S+)\s+(.*)", line)) and match[1] in table.colnames:
-            table[match[1]].description = match[2]
+            column = table[match[1]]
+            column.description = match[2]
+            # VizieR's brackets mean a logarithm.
+            for cells in filter(None, layout.below.values()):
+                if dict(zip(names, cells, strict=False)).get(column.name, "").startswith("["):
+                    column.unit = f"dex({column.unit})"
     source.frame = declared_frame(commented_keywords(top[: layout.header]))
     titles = {frame_in(line) for line in top[: layout.header] if re.search(r"\b[BJ]\d{4}", line)}
     if source.frame is None and len(titles) == 1 and (titled := titles.pop()) and titled.equinox:

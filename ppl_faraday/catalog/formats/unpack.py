@@ -1,7 +1,6 @@
 """From a file to its content: decompression and text encodings."""
 
 import bz2
-import codecs
 import gzip
 import lzma
 import re
@@ -17,21 +16,8 @@ from ppl_faraday.errors import InputError
 
 FORMATS = "FITS, VOTable, ECSV, CSV or plain text"
 
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _COMPRESSED: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh.1AY&SY": bz2, rb"\xfd7zXZ": lzma}
 _DAMAGED = (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
-_CONTROL = re.compile("[\0-\x08\x0e-\x19\x1c-\x1f]")
-#: So many bytes show an encoding. UTF-16 of mostly ASCII has zeros in half, and this share is safe.
-_ENCODING_BYTES, _ZEROS = 200, 1 / 8
-
-#: So many characters tell damaged text from a binary file, in which over this share are controls.
-_TEXT_START, _CONTROLS = 1000, 1 / 20
 
 
 @contextmanager
@@ -93,33 +79,19 @@ def whole(path: Path) -> bytes:
         return stream.read()
 
 
-def encoding_of(content: bytes) -> str:
-    """UTF-8, unless a mark, or a zero in every other byte, shows a wider encoding."""
-    start = content[:_ENCODING_BYTES]
-    even, odd = (start[first::2].count(0) > _ZEROS * len(start) for first in (0, 1))
-    unmarked = "utf-8" if even == odd else "utf-16-be" if even else "utf-16-le"
-    return next((name for mark, name in _MARKS.items() if content.startswith(mark)), unmarked)
+def decode(content: bytes) -> tuple[str, str]:
+    """The text with Unix line ends, and its encoding: a mark's, UTF-8 or else Windows-1252."""
+    from bs4.dammit import UnicodeDammit
 
-
-def decode(content: bytes) -> tuple[str, bool]:
-    """The text with Unix line ends, and whether its encoding had to be guessed."""
-    try:
-        text, guessed = content.decode(encoding_of(content)), False
-    except UnicodeDecodeError:
-        text, guessed = content.decode("cp1252", errors="replace"), True
-    text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError("it is a spreadsheet in Excel's old format. Save it as CSV or xlsx.")
+    decoded = UnicodeDammit(content, user_encodings=["utf-8", "windows-1252", "latin-1"])
+    text = re.sub(r"\r\r?\n|\r", "\n", decoded.unicode_markup or "")
     if (place := text.find("\0")) >= 0:
-        if content.startswith(b"\xd0\xcf\x11\xe0"):
-            raise InputError("it is a spreadsheet in Excel's old format. Save it as CSV or xlsx.")
-        start = text[:_TEXT_START].rstrip("\0")
-        if not start or len(_CONTROL.findall(start)) > 1 + _CONTROLS * len(start):
-            raise InputError(
-                f"it is a binary file of an unknown kind. Save the table as {FORMATS}."
-            )
         line, column = text.count("\n", 0, place) + 1, place - text.rfind("\n", 0, place)
         raise InputError(
-            f"line {line} has a NUL byte (0x00) at character {column}, so the file may be damaged. "
-            "Copy it again, or remove the byte."
+            f"line {line} has a NUL byte (0x00) at character {column}, so it is a binary file, "
+            f"damaged, or UTF-16 without a byte-order mark. Save the table as {FORMATS}, in UTF-8."
         )
     # Joined files have byte-order marks inside, and DOS ends a file with Ctrl-Z.
-    return text.replace("\ufeff", "").rstrip("\x1a"), guessed
+    return text.replace("\ufeff", "").rstrip("\x1a"), decoded.original_encoding or "utf-8"

@@ -103,19 +103,32 @@ def test_compressed_files_fall_back_on_their_stem(tmp_path, pack, content):
     assert catalog.file.tolist() == ["survey.dat.gz"] * 2
 
 
-def test_fits_views_equal_astropy():
+def test_fits_columns_equal_astropys_whole_and_in_pieces(tmp_path, monkeypatch):
     table = Table(
         {kind: np.array([1, 2, 3], kind) for kind in ("u1", "i2", "i4", "i8", "f4", "f8")}
     )
     table["flag"], table["text"] = [True, False, True], ["a", "b c", "def"]
     table["gappy"] = MaskedColumn([1, 2, 3], mask=[False, True, False], unit="deg")
-    content = fits_bytes(fits.table_to_hdu(table))
-    ours = next(fits_sources(io.BytesIO(content), None)).table
-    theirs = Table.read(io.BytesIO(content))
-    assert np.may_share_memory(ours["f8"], ours["i4"])
-    for name in table.colnames:
-        assert ours[name].tolist() == theirs[name].tolist()
-        assert ours[name].unit == theirs[name].unit
+    table["unsigned"], table["pair"] = np.array([1, 2, 65535], "u2"), np.arange(6).reshape(3, 2)
+    table["l"] = table["b"] = table["rm"] = table["rm_err"] = [10.0, 20, 30]
+    table.write(path := tmp_path / "a.fits")
+    theirs = Table.read(path)
+    for piece_bytes in 2**25, 150:
+        monkeypatch.setattr(limits, "PIECE_BYTES", piece_bytes)
+        ours = read_catalog(path).input_rows()
+        for name in table.colnames:
+            assert ours[name].tolist() == theirs[name].tolist()
+            assert ours[name].unit == theirs[name].unit
+
+
+def test_a_large_fits_table_keeps_the_frame_in_a_columns_comment(tmp_path, monkeypatch):
+    hdu = fits.table_to_hdu(Table(sample(), names=["ra", "dec", "rm", "rm_err"]))
+    hdu.header.update(TCOMM1="Right ascension (B1950)", TCOMM2="Declination (B1950)")
+    (path := tmp_path / "a.fits").write_bytes(fits_bytes(hdu))
+    whole = read_catalog(path)
+    monkeypatch.setattr(limits, "PIECE_BYTES", 40)
+    assert "as B1950" in whole.notes[0]
+    assert_array_equal(read_catalog(path).b, whole.b)
 
 
 def test_scaled_and_vector_fits_columns(tmp_path):

@@ -5,16 +5,15 @@ import gzip
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
-from astropy.table import MaskedColumn, Table
+from astropy.table import MaskedColumn
 from forms import FORMS, Sources
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import ppl_faraday as pf
 from ppl_faraday.catalog import limits
 from ppl_faraday.catalog.formats import containers
 from ppl_faraday.catalog.read import read_positions
 from ppl_faraday.catalog.table import TAYLOR_2009
-from ppl_faraday.catalog.values import with_errors
 
 pytestmark = pytest.mark.filterwarnings("ignore::ppl_faraday.FaradayWarning")
 
@@ -91,14 +90,6 @@ def test_taylors_file_between_spaces(columns, tmp_path):
     (tmp_path / "a.txt").write_text(sources.rows(row))
     assert_same(catalog := pf.read_catalog(tmp_path / "a.txt", columns=columns), sources, 1.22)
     assert set(catalog.catalog) == {TAYLOR_2009}
-
-
-def test_values_with_errors():
-    cells = ["12.5(3)", "-120(15)", "−1.5 ± 0.25", "2,5 ± 0,5", "7 +2 -1", "4", "12.5 (3)", "<3"]
-    values, errors, unreadable = with_errors(Table({"x": cells})["x"])
-    assert_array_equal(values, [12.5, -120, -1.5, 2.5, 7, 4, np.nan, np.nan])
-    assert_array_equal(errors, [0.3, 15, 0.25, 0.5, 1.5, np.nan, np.nan, np.nan])
-    assert unreadable.tolist() == [False] * 6 + [True] * 2
 
 
 def test_advice_offers_both_frames_and_a_wrong_choice_is_pointed_out():

@@ -14,7 +14,6 @@ GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 SAVED = {
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
-    "utf-16 without a mark": CLEAN.encode("utf-16-be"),
     "utf-32": CLEAN.encode("utf-32"),
     "windows": CLEAN.replace("\n", "\r\n"),
     "old mac": CLEAN.replace("\n", "\r"),
@@ -86,6 +85,7 @@ def test_legacy_code_page_is_read_with_a_warning(read):
         ("l b rm rm_err flux\n1 2 3 4 5\n10 20 30 40\n", "line 3 has 4 fields"),
         ('id,l,b,rm,rm_err\n"a,1,2,3,4\nb,5,6,7,8\n', "line 2 opens a quotation"),
         ("l,b,rm,rm,rm_err\n1,2,3,4,5\n", "could each be rm"),
+        (CLEAN.encode("utf-16-be"), "UTF-16 without a byte-order mark"),
         (BODY, "no header line.*--column"),
         ("x,y,rm,rm_err\n" + BODY, "no column for the position.*x, y, rm, rm_err"),
         (HEADER + "1,2,high,4\n", "row 1 has 'high' in column 'rm'"),
