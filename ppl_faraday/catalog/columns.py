@@ -116,10 +116,9 @@ class Roles:
             found.drop_limits(self.column(f"l_{name}"))
         found.drop_placeholders(signed=role in ("rm", "l", "ra"))
         found.convert(target, {unit: True})
-        if unit and parse_unit(unit) != target and role in (*MEASURED, "redshift"):
-            source.notes += [f"converted {role} from {unit} to {target}."] * (
-                not found.unreadable.any()
-            )
+        is_converted = unit and parse_unit(unit) != target and not found.unreadable.any()
+        if is_converted and role in (*MEASURED, "redshift"):
+            source.notes.append(f"converted {role} from {unit} to {target}.")
         return found
 
     def measured(self, role: str, target: Any, unit: str = "", most: float = 1) -> Numbers:

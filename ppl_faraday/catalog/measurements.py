@@ -146,7 +146,7 @@ class Numbers:
         for text, rows in parts:
             for numbers in self.values, self.errors:
                 if numbers is not None and parse_unit(text) != target:
-                    numbers[rows] = converted(numbers[rows], text, target)
+                    np.copyto(numbers, converted(numbers, text, target), where=rows)
         self.values[self.unreadable] = np.nan
 
     def name_unreadable(self, remedy: str, most: float = 0.5) -> None:

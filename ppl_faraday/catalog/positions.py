@@ -165,8 +165,8 @@ def _check_frame(roles: Roles, lon_role: str) -> None:
 def look_like_radians(angles: Floats, most: float) -> bool:
     """Whether three or more angles, which could reach `most` degrees, stay within its radians."""
     sizes = np.abs(angles[~np.isnan(angles)])
-    rounding = 0.005
-    return len(sizes) >= 3 and 0 < sizes.max() <= np.radians(most) + rounding
+    rounding = 0.005  # of a table with two decimals
+    return len(sizes) >= 3 and sizes.max() <= np.radians(most) + rounding
 
 
 def _check_scale(roles: Roles, lon_role: str, lon: Floats, lat: Floats) -> None:
@@ -179,7 +179,7 @@ def _check_scale(roles: Roles, lon_role: str, lon: Floats, lat: Floats) -> None:
     if stated or known.sum() < 3 or as_floats(roles[lon_role][:_SAMPLE])[1].any():
         return
     lon, lat = lon[known], lat[known]
-    if not unit and look_like_radians(lon, 360) and look_like_radians(np.abs(lat) + 1e-9, 90):
+    if not unit and look_like_radians(lon, 360) and look_like_radians(lat, 90):
         roles.source.warnings.append(
             f"{lon_role} and {lat_role} look like radians, but were read as degrees. "
             f"Pass --unit {lon_role}=rad --unit {lat_role}=rad, or deg if they are degrees."

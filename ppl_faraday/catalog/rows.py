@@ -136,16 +136,15 @@ def _measurements(roles: Roles, needs_error: bool) -> tuple[Floats, Floats]:
         raise roles.missing(
             "the RM's error (rm_err)", "--column rm_err=NAME, or assume one with --missing-error"
         )
-    errors = np.full(len(rm.values), np.nan) if rm.errors is None else rm.errors
+    if "rm_err" not in roles:
+        return rm.values, np.full(len(rm.values), np.nan) if rm.errors is None else rm.errors
     sides = []
-    for name in roles.names.get("rm_err", ()):
+    for name in roles.names["rm_err"]:
         side = replace(roles, names={"rm_err": (name,)})
         # An error without a unit of its own is in the unit of the RM.
         sides.append(side.measured("rm_err", RM_UNIT, roles.unit("rm")).values)
-    if sides:
-        listed = sides[0] if len(sides) == 1 else np.abs(sides).mean(axis=0)
-        np.copyto(errors, listed, where=~np.isnan(listed))
-    return rm.values, errors
+    errors = sides[0] if len(sides) == 1 else np.abs(sides).mean(axis=0)
+    return rm.values, errors if rm.errors is None else np.where(np.isnan(errors), rm.errors, errors)
 
 
 def _catalog_names(roles: Roles, file: str) -> tuple[NDArray[np.str_], Ints]:

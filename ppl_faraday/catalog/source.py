@@ -19,6 +19,9 @@ from ppl_faraday.catalog.frames import Frame
 from ppl_faraday.catalog.values import AMBIGUOUS_ROW, as_bytes
 from ppl_faraday.errors import InputError
 
+#: Pieces. Hundreds of small arrays would leave gaps in memory that no large one can use.
+_JOINED_AT_ONCE = 32
+
 
 @dataclass
 class Source:
@@ -94,9 +97,11 @@ def stacked(pieces: Iterable[Table]) -> Table:
     """One table, whose text is UTF-8 bytes no wider than they need be. No piece is kept."""
     parts: dict[str, list[Any]] = {}
     rows, meta = 0, {}
-    for piece in pieces:
+    for count, piece in enumerate(pieces, 1):
         for name, column in piece.columns.items():
             parts.setdefault(name, []).append(_compact(column, rows))
+            if count % _JOINED_AT_ONCE == 0:
+                parts[name][-_JOINED_AT_ONCE:] = [_joined(parts[name][-_JOINED_AT_ONCE:])]
         rows, meta = rows + len(piece), piece.meta
         limits.check_rows(rows)
     return Table({name: _joined(parts.pop(name)) for name in list(parts)}, meta=meta, copy=False)

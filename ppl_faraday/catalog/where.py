@@ -9,6 +9,7 @@ from functools import reduce
 from typing import Any
 
 import numpy as np
+from astropy.table import Column
 
 from ppl_faraday._types import Mask
 from ppl_faraday.catalog.measurements import Numbers, as_floats
@@ -37,22 +38,6 @@ _COMPARISONS = {
     ast.GtE: operator.ge,
 }
 _ARITHMETIC = {ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide}
-_ALLOWED = (
-    *_COMPARISONS,
-    *_ARITHMETIC,
-    *(ast.Compare, ast.In, ast.NotIn, ast.BinOp, ast.BoolOp, ast.And, ast.Or, ast.Call),
-    *(
-        ast.UnaryOp,
-        ast.Not,
-        ast.USub,
-        ast.UAdd,
-        ast.Name,
-        ast.Load,
-        ast.Constant,
-        ast.Tuple,
-        ast.List,
-    ),
-)
 _HELP = "Write it as in \"snr >= 8 and type != 'SNR'\", with `backticks` around an odd name."
 
 
@@ -83,15 +68,17 @@ class Condition:
             tree = ast.parse(_TOKEN.sub(standard, text).strip(), mode="eval").body
         except (SyntaxError, ValueError, RecursionError, MemoryError) as error:
             raise InputError(f"--where cannot read {text!r}. {_HELP}") from error
-        parts = list(ast.walk(tree))
-        calls = [part for part in parts if isinstance(part, ast.Call)]
-        if (
-            len(parts) > _MOST_PARTS
-            or not all(isinstance(part, _ALLOWED) for part in parts)
-            or not all(ast.unparse(call.func) == "abs" and len(call.args) == 1 for call in calls)
-            or not columns
-        ):
-            raise InputError(f"--where allows only simple tests of columns, not {text!r}. {_HELP}")
+        try:
+            if not columns or len(list(ast.walk(tree))) > _MOST_PARTS:
+                raise TypeError
+            # The evaluation refuses whatever it does not know, even for columns without rows.
+            empty = {f"_{k}": Column([], dtype=float) for k in range(len(columns))}
+            with np.errstate(all="ignore"):
+                _Evaluation(empty, []).truth(tree)
+        except (TypeError, KeyError, ValueError, OverflowError) as error:
+            raise InputError(
+                f"--where allows only simple tests of columns, not {text!r}. {_HELP}"
+            ) from error
         return cls(text, tuple(columns), tree)
 
     def holds(self, columns: Mapping[str, Any], warnings: list[str]) -> Mask:
@@ -182,7 +169,7 @@ class _Evaluation:
                 return -value if isinstance(op, ast.USub) else value
             case ast.BinOp(left, op, right):
                 return _ARITHMETIC[type(op)](self._number(left), self._number(right), dtype=float)
-            case ast.Call(_, [argument]):
+            case ast.Call(ast.Name("abs"), [argument], []):
                 return abs(self._number(argument))
         raise TypeError
 

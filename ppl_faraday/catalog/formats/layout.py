@@ -31,6 +31,7 @@ _SPACED_SIGN = re.compile(rf"\s+({PLUS_MINUS})\s*|({PLUS_MINUS})\s+")
 _HEADING = re.compile(r"[^\s(\[]+(?:\s*(?:\([^)]*\)|\[[^]]*\]))*\S*")
 _SUBHEADING = re.compile(r"\([^)]*\)|\[[^]]*\]|\S+")
 _LONGEST = 100  # characters of a number or position
+_MARKED = re.compile(r"[\t;|]|,(?!\d)|(?<!\d),")  # a separator, and no decimal comma
 _WORD = re.compile(r'"([^"]*)"(?!\S)|(\S+)')
 _SNIFFED, _LONGEST_LINE = 50, 2000  # lines and characters that show the separator
 _SAMPLE = 200  # lines, which reach past any title or description
@@ -208,7 +209,9 @@ def _separator(lines: list[str]) -> str:
     from clevercsv import Detector
 
     sample = "\n".join(line[:_LONGEST_LINE] for line in lines[:_SNIFFED])
-    marks = ["\t", ";", "|", ",", *([] if "\t" in sample else [WHITESPACE])]
+    # Names and sexagesimal angles have spaces too, so those come last.
+    marked = sum(bool(_MARKED.search(re.sub(r'"[^"]*"', "x", line))) for line in lines)
+    marks = ["\t", ";", "|", ",", *([] if 2 * marked > len(lines) else [WHITESPACE])]
     dialect = Detector().detect(sample, delimiters=marks, method="consistency")
     is_even = {mark: len({len(split(line, mark)) for line in lines}) == 1 for mark in "\t "}
     if not dialect or (dialect.delimiter == "\t" and is_even[WHITESPACE] and not is_even["\t"]):

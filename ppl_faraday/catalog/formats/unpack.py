@@ -1,7 +1,6 @@
 """From a file to its content: decompression and text encodings."""
 
 import bz2
-import gzip
 import lzma
 import re
 import zipfile
@@ -11,13 +10,15 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
+from isal import igzip, isal_zlib
+
 from ppl_faraday.catalog import limits
 from ppl_faraday.errors import InputError
 
 FORMATS = "FITS, VOTable, ECSV, CSV or plain text"
 
-_COMPRESSED: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh.1AY&SY": bz2, rb"\xfd7zXZ": lzma}
-_DAMAGED = (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
+_COMPRESSED: dict[bytes, Any] = {rb"\x1f\x8b": igzip, rb"BZh.1AY&SY": bz2, rb"\xfd7zXZ": lzma}
+_DAMAGED = (zipfile.BadZipFile, zlib.error, isal_zlib.error, lzma.LZMAError)
 
 
 @contextmanager
@@ -44,7 +45,7 @@ def opened(path: Path) -> Iterator[IO[bytes]]:
             yield stream
         except InputError:
             raise
-        except (*_DAMAGED, ValueError) as error:
+        except (*_DAMAGED, OSError, EOFError, RuntimeError, ValueError) as error:
             raise InputError(f"cannot unzip it ({error}). Copy or download it again.") from error
 
 
