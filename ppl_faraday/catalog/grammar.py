@@ -21,7 +21,8 @@ PLUS_MINUS = r"(?:±|\+/?-|\+or-|&plusmn;?|\\pm)"
 LIMIT = r"[<>≤≥≲≳⩽⩾≦≧]=?"
 _SYMBOL = r"[*∗⋆†‡§]"
 _LABEL = rf"(?:[a-z]|\d\d?|{_SYMBOL}+)"
-MARK = rf"\s?(?:\^\s?[({{]?{_LABEL}(?:,\s?{_LABEL})*[)}}]?|{_SYMBOL}+)"
+_LABELS = rf"{_LABEL}(?:,\s?{_LABEL})*"
+MARK = rf"\s?(?:\^\s?(?:{_LABELS}|[({{]{_LABELS}[)}}])|{_SYMBOL}+)"
 
 _NUMBER = r"(?:\d+(?:[.,]\d*)*|\.\d+)(?:[eE][-+]?\d+|[dD][-+]\d+)?"
 _CELL = re.compile(

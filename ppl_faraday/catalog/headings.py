@@ -56,8 +56,9 @@ _UNIT_SUFFIX = re.compile(
 )
 # All that follows such a unit belongs to it, as in r_Mpc/h.
 _OTHER_SUFFIX = re.compile(
-    r"(?<=\w)[_ /]+((?:[kKmM]pc|arcmin|arcsec|m?Jy|km/?s|percent)(?:[_ /].*)?)$"
+    r"(?<=\w)[_ /]+((?:[kKmM]pc|arcmin|arcsec|m?Jy|km/?s|percent|[×x]?10\^\S+)(?:[_ /].*)?)$"
 )
+_FOOTNOTE = re.compile(rf"(?<![\s_/]m)(?<!10){MARK}(?=$| [(\[])")  # and not a power
 _FRAME_SUFFIX = re.compile(r"(?:icrs|fk[45]|[jb]?(?:18|19|20)\d\d\d?)+$")
 _LONGEST = 200  # characters; more would only slow the patterns
 
@@ -69,7 +70,7 @@ class Heading(NamedTuple):
         key: its comparable form, without punctuation or a unit in brackets.
         core: that, also without a prefix before a point, and a frame or unit at the end.
         unit: the text of its unit, with whatever qualifies that.
-        remark: what it has in brackets that is neither a unit, a frame nor part of a usual name.
+        remark: what stands in its brackets or after its unit, and is not understood.
     """
 
     key: str
@@ -88,7 +89,7 @@ class Heading(NamedTuple):
 def heading(name: str) -> Heading:
     """Take a column's name apart."""
     text = plain_text(re.sub(r"#\d+$", "", name.strip())[:_LONGEST])
-    text = unicodedata.normalize("NFKC", re.sub(rf"(?<![\s(\[/]m)(?:{MARK})(?=$| [(\[])", "", text))
+    text = unicodedata.normalize("NFKC", _FOOTNOTE.sub("", text))
     units, remarks = [], []
 
     def without_unit(brackets: re.Match[str]) -> str:
@@ -99,10 +100,12 @@ def heading(name: str) -> Heading:
             return " " + " ".join(parts)
         if _are_synonyms(text[: brackets.start()], others[0]):
             return " "
-        if all(parse_unit(part) is None for part in others):
+        if not any(map(_holds_a_unit, others)):
             remarks.extend(others)
             return " " + " ".join(parts)
         units.append(", ".join(others))
+        after = re.split(r"[(\[±]", text[brackets.end() :])[0].strip(" )]")
+        remarks.extend([after] if after else [])
         return " " + " ".join(part for part in parts if part not in others)
 
     text = _BRACKETS.sub(without_unit, text).strip()
@@ -120,15 +123,22 @@ def heading(name: str) -> Heading:
         core = {"alpha": "ra", "delta": "dec"}.get(bare, bare)
         core = core if _ROLE_OF.get(core) in ("ra", "dec", "position") else key
     unit = units[0] if units else _IMPLIED_UNITS.get(key, "")
-    is_usual = key in _ROLE_OF or key in REDSHIFTS
+    is_usual = _are_synonyms(key, key) or core in _ROLE_OF
     remark = ", ".join(part for part in remarks if not is_usual and not (unit and unit in part))
     return Heading(key, core, unit, frame_in(text), remark)
+
+
+def _holds_a_unit(text: str) -> bool:
+    """Whether the text is a unit, or ends in one after other words, as "comoving Mpc" does."""
+    has_suffix = _UNIT_SUFFIX.search(text) or _OTHER_SUFFIX.search(text)
+    return parse_unit(text) is not None or bool(has_suffix and " " in text.strip())
 
 
 def _are_synonyms(one: str, other: str) -> bool:
     """Whether two names are usual for one role, as in the heading Redshift (z)."""
     keys = {re.sub(r"[\W_]", "", name.lower()) for name in (one, other)}
-    return any(keys <= set(names) for names in (*ALIASES.values(), REDSHIFTS))
+    redshifts = [name.replace("_", "") for name in REDSHIFTS]
+    return any(keys <= set(names) for names in (*ALIASES.values(), redshifts))
 
 
 def known_names(names: Iterable[str], mapped: Collection[str]) -> int:
@@ -148,7 +158,7 @@ def is_identifier(name: str) -> bool:
 
 
 def remark_warnings(name: str) -> list[str]:
-    """A warning if the heading of a quantity has something in brackets that is not understood."""
+    """A warning if the heading of a quantity has a part that is not understood."""
     remark = heading(name).remark
     return [f"ignored {remark!r} in the heading {name!r}, as it is no unit."] if remark else []
 

@@ -44,7 +44,7 @@ def parse_unit(text: str) -> Any:
     if len(text) > _LONGEST or re.search(r"\d{4}", text):  # astropy would work out any power
         return None
     text = re.sub(r"""^["'(\[](.+)["')\]]$""", r"\1", plain_text(text).strip())
-    bare = re.sub(r"[\s()\[\]{}^*]|\.(?=m)", "", text.lower())
+    bare = re.sub(r"^(?:in|decimal) |[\s()\[\]{}^*]|\.(?=m)", "", text.lower())
     for pattern, unit in _SPELLINGS.items():
         if re.fullmatch(pattern, bare):
             return unit

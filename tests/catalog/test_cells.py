@@ -102,7 +102,18 @@ def test_other_ways_to_write_an_error(cell, value, error):
 
 @pytest.mark.parametrize(
     "cell",
-    ["12.5 (3)", "(12)", "10³", "1.2 ± 0.3 × 10³", "\\neg5", "\\mine{4}5", "~5", "5 Jy", "±3"],
+    [
+        "12.5 (3)",
+        "(12)",
+        "10³",
+        "1.2 ± 0.3 × 10³",
+        "\\neg5",
+        "4\\textsubscript{1}",
+        "\\mine{4}5",
+        "~5",
+        "5 Jy",
+        "±3",
+    ],
 )
 def test_a_cell_with_two_meanings_or_a_rest_is_named(cell):
     table = Table({"l": [10, 20], "b": [5, 5], "rm": ["1", cell], "rm_err": [1, 1]})
@@ -196,16 +207,25 @@ def test_viziers_brackets_mean_a_logarithm(saved):
     assert_allclose(np.degrees(read_objects(ObjectList(path, "D")).unit) * 60, 10)
 
 
-@pytest.mark.parametrize("heading", ["R (kpc, comoving)", "R_Mpc/h", "R (h^-1 Mpc)", "R_kpc_com"])
+@pytest.mark.parametrize(
+    "heading", ["R (kpc, comoving)", "R (comoving Mpc)", "R_Mpc/h", "R (h^-1 Mpc)", "R_kpc_com"]
+)
 def test_no_part_of_a_unit_is_ignored(heading):
     table = Table({"l": [10], "b": [20], "z": [0.1], heading: [1.0]})
     with pytest.raises(pf.InputError, match="neither an angle nor a length"):
         read_objects(ObjectList(table, heading))
 
 
-def test_a_bracket_that_is_no_unit_is_named():
-    table = Table({"l": [10], "b": [20], "depth (thousands)": [1.0], "rm_err": [1]})
+@pytest.mark.parametrize("heading", ["depth (thousands)", "depth [rad/m2] thousands"])
+def test_the_rest_of_a_heading_is_named(heading):
+    table = Table({"l": [10], "b": [20], heading: [1.0], "rm_err": [1]})
     assert "ignored 'thousands'" in pf.read_catalog(table, columns={"rm": 3}).warnings[0]
+
+
+@pytest.mark.parametrize("heading", ["RM (10³)", "RM/10^3", "RM [1000 rad/m2 or so]"])
+def test_a_factor_is_never_dropped(heading):
+    with pytest.raises(pf.InputError, match="the unit of rm is"):
+        pf.read_catalog(Table({"l": [10], "b": [20], heading: [1], "e_RM": [1]}), columns={"rm": 3})
 
 
 @pytest.mark.parametrize(

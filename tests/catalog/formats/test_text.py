@@ -147,6 +147,13 @@ def test_sexagesimal_fields_between_spaces(read):
     assert values(read(row, columns=columns)) == expected
 
 
+@pytest.mark.parametrize("separator", [", ", ";", "\t", " | "])
+def test_spaces_in_names_and_cells_do_not_separate(read, separator):
+    rows = ["name,l,b,RM", "NVSS J1 2 0,10.5,20,3.5 ± 1", "NVSS J1 2 1,30.5,40,-7 ± 2"]
+    text = "Table 1: my sources\n" + "\n".join(rows).replace(",", separator)
+    assert values(read(text)) == [[10.5, 20, 3.5, 1], [30.5, 40, -7, 2]]
+
+
 def test_other_columns_keep_their_meaning(tmp_path):
     (tmp_path / "a.csv").write_text("id;l;b;z;n\n007;10;20;0,5;3\n010;30;40;;4\n")
     table, _, _ = read_positions(tmp_path / "a.csv")
