@@ -111,7 +111,8 @@ class Roles:
                 f"{target}. Give the true unit with --unit {role}=UNIT."
             )
         found = Numbers.of(column, is_error=role == "rm_err")
-        found.warnings.extend(remark_warnings(name) if role not in self.units else [])
+        if role not in self.units:
+            found.warnings += remark_warnings(name)
         if f"l_{name}" in source.table.colnames:
             found.drop_limits(self.column(f"l_{name}"))
         found.drop_placeholders(signed=role in ("rm", "l", "ra"))
@@ -176,6 +177,7 @@ _PARTS = {"ra": ("rah", "ram", "ras"), "dec": ("ded", "dem", "des")}
 _SIGN = re.compile(r"(?:de|dec)[-_ ]?(?:-|sign)|sign", re.IGNORECASE)
 _LATER_PARTS = re.compile(r"(?:ra|de|dec)?(?:m|mm|min|arcmin|s|ss|sec|arcsec|)|col\d+|unnamed\d+")
 _BARE_ERROR = re.compile(r"e|err|error|sigma|unc|uncertainty")
+# The heading of an upper or lower error, such as +err or err_lo, once the RM's name is taken out.
 _ERROR_WORD = rf"[_^ ]*(?:{_BARE_ERROR.pattern}|σ|d)?[_^ ]*"
 _ONE_SIDED = re.compile(
     rf"(?=.*(?:[-+σ]|e(?:rr|_)|sigma|unc)){_ERROR_WORD}"
@@ -224,10 +226,9 @@ def find_roles(
             names |= _two_errors(names["rm"][0], source.table.colnames)
         if role not in names and (name := _usual(source, role, free)):
             names[role] = (name,)
-    if "rm" in mapped and "rm_err" not in mapped and "rm_err" in only:
-        names |= _two_errors(names["rm"][0], source.table.colnames) or _error_of(
-            names["rm"][0], free
-        )
+    is_guess = "rm_err" in only and "rm_err" not in mapped and len(names.get("rm_err", ())) < 2
+    if "rm" in mapped and is_guess:
+        names |= _error_of(names["rm"][0], free)
     if not any({lon, lat} <= names.keys() for lon, lat in PAIRS.items()):
         names |= _other_position(source, free)
     parted: dict[str, Names] = {

@@ -124,7 +124,7 @@ def column(rows: Catalog, name: str) -> Covariate:
         text = as_text(stored)
         return Covariate(np.ma.masked_where((text == "") | (text == "nan"), text), [])
     if name.lower() in set(REDSHIFTS) - {"cz"} and not _not_redshifts(rows, name):
-        return found._replace(values=np.ma.masked_invalid(possible_redshifts(found.floats)))
+        return redshifts(rows, name)
     return found
 
 

@@ -124,6 +124,7 @@ def read_objects(asked: ObjectList) -> Objects:
 
 
 def _objects(asked: ObjectList, located: Located, roles: Roles) -> Objects:
+    """The objects of a located list. `roles` gains each column that is used."""
     left_out, usable = {}, np.ones(len(located.l), bool)
 
     def leave_out(rows: Mask, reason: str) -> None:
@@ -153,7 +154,8 @@ def _objects(asked: ObjectList, located: Located, roles: Roles) -> Objects:
     lost = "; ".join(f"{reason}: {count:,}" for reason, count in left_out.items())
     if not usable.any():
         raise InputError(f"it has no usable object ({lost}). Check --scale and --where.")
-    names, source = _names(asked, roles), roles.source
+    names = _names(asked, roles)
+    source = roles.source
     if left_out:
         source.warnings.append(
             f"left out {np.sum(~usable):,} of {counted(len(usable), 'object')} ({lost})."
@@ -218,7 +220,8 @@ def _values(asked: ObjectList, roles: Roles, role: str) -> Floats:
         option = f"--object-column {role}=NAME"
         name, doubts = guessed(roles.source.table.colnames, _USUAL[role], role, option, fault)
         roles.source.warnings += doubts
-        roles.names.update({role: (name,)} if name else {})
+        if name:
+            roles.names[role] = (name,)
     return read(roles) if role in roles else np.full(len(roles.source.table), np.nan)
 
 
@@ -230,7 +233,8 @@ def _radius(scale: str, roles: Roles) -> tuple[Floats, u.UnitBase, str]:
             if name.lower() == scale.lower():
                 return np.ones(len(table)), u.Unit(name), name
     _take(roles, "radius", scale, f"--scale, which takes radii or {', '.join(SCALES)}")
-    (name,), unit = roles.names["radius"], _size(roles, "radius")
+    (name,) = roles.names["radius"]
+    unit = _size(roles, "radius")
     radius = roles.measured("radius", unit, most=0.5).values
     if unit is not None:
         return np.where(np.isfinite(radius), radius, np.nan), unit, name
@@ -278,7 +282,7 @@ def _orientation(asked: ObjectList, roles: Roles) -> dict[str, Floats]:
     if "inclination" in asked.needs and "inclination" not in roles:
         major, minor = (_values(asked, roles, role) for role in _AXES)
         known = (minor > 0) & (minor <= major)
-        if all(role in roles for role in _AXES) and len({_size(roles, r) for r in _AXES}) > 1:
+        if len({_size(roles, role) for role in _AXES if role in roles}) > 1:
             raise InputError(
                 "its axes are not both angles, both lengths or both without a unit. Give their "
                 "units with --unit major_axis=UNIT --unit minor_axis=UNIT."

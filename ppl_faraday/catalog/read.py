@@ -243,7 +243,8 @@ def _load(roles: Roles, cleaning: Cleaning) -> Mask:
 
 def _read(roles: Roles, file: str, cleaning: Cleaning) -> _Input:
     """One input's values in every row, with a mark on the rows that `--where` cuts."""
-    source, cut = roles.source, _load(roles, cleaning)
+    source = roles.source
+    cut = _load(roles, cleaning)
     size = len(cut)
     hidden = replace(roles, hidden=cut) if cut.any() else roles
     values, names, disputed = extract(hidden, file, needs_error=cleaning.missing_error is None)

@@ -15,7 +15,6 @@ from ppl_faraday.catalog.columns import Roles
 from ppl_faraday.catalog.disputes import Disputed
 from ppl_faraday.catalog.formats.taylor import ERROR_SCALE, has_published_values, is_vizier_copy
 from ppl_faraday.catalog.headings import heading
-from ppl_faraday.catalog.measurements import as_floats
 from ppl_faraday.catalog.positions import galactic
 from ppl_faraday.catalog.source import counted
 from ppl_faraday.catalog.table import TAYLOR_2009
@@ -64,8 +63,8 @@ def extract(
         "scaled": np.broadcast_to(_errors_are_final(roles.source.head or roles.source.table), size),
         "pulsar": pulsar,
         "galactic": inside,
-        "component": optional("ncomp", lambda column: as_floats(column)[0] > 1, False),
-        "polint": optional("polint", lambda _: _hint(roles, "polint", None), np.float32("nan")),
+        "component": _hint(roles, "ncomp") > 1,
+        "polint": _hint(roles, "polint"),
     }
     if "fracpol" in roles:
         rows["fracpol"] = _polarised_fraction(roles, names, catalog)
@@ -84,8 +83,10 @@ def extract(
     return rows, names, disputed
 
 
-def _hint(roles: Roles, role: str, target: Any, unit: str = "") -> NDArray[np.float32]:
+def _hint(roles: Roles, role: str, target: Any = None, unit: str = "") -> NDArray[np.float32]:
     """The numbers of a role on which no RM depends, so that a fault is only a warning."""
+    if role not in roles:
+        return np.broadcast_to(np.float32("nan"), len(roles.source.table))
     try:
         values = roles.measured(role, target, unit).values
     except InputError as error:

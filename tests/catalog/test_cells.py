@@ -239,6 +239,12 @@ def test_redshifts_and_velocities(heading, value):
     assert_allclose(read_objects(ObjectList(table, "kpc")).redshift, 0.01)
 
 
+def test_groups_by_a_redshift_in_km_per_s_are_of_redshifts():
+    table = Table({"l": [10], "b": [20], "rm": [1], "rm_err": [1], "z": [2997.92458]})
+    table["z"].unit = "km/s"
+    assert_allclose(covariates.column(pf.read_catalog(table), "z").floats, 0.01)
+
+
 def test_a_redshift_in_a_unit_that_does_not_fit_is_refused():
     rows = pf.read_catalog(Table({"l": [1], "b": [20], "rm": [1], "rm_err": [1], "z (mag)": [2]}))
     with pytest.raises(pf.InputError, match="its unit is mag"):

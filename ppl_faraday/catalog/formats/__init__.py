@@ -5,7 +5,7 @@
 mean is decided later, outside this package.
 
     unpack        decompression and text encodings, for every reader
-    fits_table    FITS
+    fits_table    FITS, through astropy
     containers    Parquet, HDF5, xlsx and VOTable, which other libraries parse
     text          delimited and aligned text; `layout` finds its separator and header, and `cells`
                   gives its columns their types

@@ -84,6 +84,8 @@ def decode(content: bytes) -> tuple[str, str]:
     """The text with Unix line ends, and its encoding: a mark's, UTF-8 or else Windows-1252."""
     from bs4.dammit import UnicodeDammit
 
+    if not content.strip(b"\xef\xbb\xbf\xfe\xff"):  # at most a byte-order mark
+        return "", "utf-8"
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError("it is a spreadsheet in Excel's old format. Save it as CSV or xlsx.")
     decoded = UnicodeDammit(content, user_encodings=["utf-8", "windows-1252", "latin-1"])
