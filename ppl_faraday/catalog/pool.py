@@ -84,7 +84,8 @@ class Pool:
         if last:
             self.values = {name: self.values[name] for name in ROW_FIELDS if name != "row"}
         take = self.values.pop if last else self.values.__getitem__
-        columns = {name: take(name)[rows] for name in ROW_FIELDS if name != "row"}
+        chosen = slice(None) if last and len(rows) == self.starts[-1] else rows  # spares a copy
+        columns = {name: take(name)[chosen] for name in ROW_FIELDS if name != "row"}
         columns["row"] = rows - self.starts[columns["file"]]
         for name, labels in ("catalog", self.catalogs), ("file", self.files):
             shared = len(labels) == 1 and len(rows) > _SHARED_ABOVE

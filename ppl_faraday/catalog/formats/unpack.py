@@ -10,7 +10,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from isal import igzip, isal_zlib
+from isal import igzip
+from isal.igzip_lib import IsalError
 
 from ppl_faraday.catalog import limits
 from ppl_faraday.errors import InputError
@@ -18,7 +19,8 @@ from ppl_faraday.errors import InputError
 FORMATS = "FITS, VOTable, ECSV, CSV or plain text"
 
 _COMPRESSED: dict[bytes, Any] = {rb"\x1f\x8b": igzip, rb"BZh.1AY&SY": bz2, rb"\xfd7zXZ": lzma}
-_DAMAGED = (zipfile.BadZipFile, zlib.error, isal_zlib.error, lzma.LZMAError)
+_DAMAGED: Any = (OSError, EOFError, RuntimeError, ValueError)
+_DAMAGED += (zipfile.BadZipFile, zlib.error, lzma.LZMAError, IsalError)
 
 
 @contextmanager
@@ -45,7 +47,7 @@ def opened(path: Path) -> Iterator[IO[bytes]]:
             yield stream
         except InputError:
             raise
-        except (*_DAMAGED, OSError, EOFError, RuntimeError, ValueError) as error:
+        except _DAMAGED as error:
             raise InputError(f"cannot unzip it ({error}). Copy or download it again.") from error
 
 
