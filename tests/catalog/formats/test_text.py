@@ -14,7 +14,6 @@ GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 SAVED = {
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.encode("utf-16"),
-    "utf-16 without a mark": CLEAN.encode("utf-16-be"),
     "utf-32": CLEAN.encode("utf-32"),
     "windows": CLEAN.replace("\n", "\r\n"),
     "old mac": CLEAN.replace("\n", "\r"),
@@ -86,6 +85,7 @@ def test_legacy_code_page_is_read_with_a_warning(read):
         ("l b rm rm_err flux\n1 2 3 4 5\n10 20 30 40\n", "line 3 has 4 fields"),
         ('id,l,b,rm,rm_err\n"a,1,2,3,4\nb,5,6,7,8\n', "line 2 opens a quotation"),
         ("l,b,rm,rm,rm_err\n1,2,3,4,5\n", "could each be rm"),
+        (CLEAN.encode("utf-16-be"), "UTF-16 without a byte-order mark"),
         (BODY, "no header line.*--column"),
         ("x,y,rm,rm_err\n" + BODY, "no column for the position.*x, y, rm, rm_err"),
         (HEADER + "1,2,high,4\n", "row 1 has 'high' in column 'rm'"),
@@ -145,6 +145,13 @@ def test_sexagesimal_fields_between_spaces(read):
     assert values(read("ra dec rm rm_err\n" + row)) == expected
     columns = {"ra": "1,2,3", "dec": "4,5,6", "rm": 7, "rm_err": 8}
     assert values(read(row, columns=columns)) == expected
+
+
+@pytest.mark.parametrize("separator", [", ", ";", "\t", " | "])
+def test_spaces_in_names_and_cells_do_not_separate(read, separator):
+    rows = ["name,l,b,RM", "NVSS J1 2 0,10.5,20,3.5 ± 1", "NVSS J1 2 1,30.5,40,-7 ± 2"]
+    text = "Table 1: my sources\n" + "\n".join(rows).replace(",", separator)
+    assert values(read(text)) == [[10.5, 20, 3.5, 1], [30.5, 40, -7, 2]]
 
 
 def test_other_columns_keep_their_meaning(tmp_path):
