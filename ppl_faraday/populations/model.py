@@ -147,10 +147,9 @@ class PopulationLikelihood(Likelihood):
         by_law = Mixture(unit.variance * variance, unit.log_weight, parameters.centre[rows])
         return scatter._replace(extragalactic=by_law)
 
-    @cached_property
-    def offset(self) -> Any:
+    def offset(self, rows: Any = slice(None)) -> Any:
         """The fit's, or for a catalogue that was not in the fit its sampled zero point."""
-        return self.problem.offset(self.parameters.zero_point)
+        return self.problem.offset(self.parameters.zero_point)[rows]
 
     @cached_property
     def log_amplitude(self) -> Any:
