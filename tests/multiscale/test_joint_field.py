@@ -84,6 +84,7 @@ def test_averages_have_the_dense_covariance(surveyed):
     assert dense.rms(correlation(covariance) - correlation(exact)) < 0.04
 
 
+@pytest.mark.slow
 def test_the_pixel_means_of_a_simulated_sky_have_their_chi_square(quiet_fit, monkeypatch):
     monkeypatch.setattr(posterior, "AVERAGED_NSIDE", 32)
     truth = pf.simulate(sky="continuous", sources=3000, sigma_e=5, nside=32, seed=3)

@@ -63,6 +63,7 @@ def test_far_from_the_sources_the_mean_and_its_error_remain(mapped, tmp_path):
     np.testing.assert_allclose(mapped.draw(NOWHERE, 3000).value.std(axis=0), std, rtol=0.08)
 
 
+@pytest.mark.slow
 def test_new_rows_and_a_population_lose_the_mean(mapped, sky):
     rows = sky[0][:30]
     plain = pf.residuals(mapped, rows)

@@ -4,13 +4,15 @@ The likelihood has that function itself. Predictions have its value at the fit's
 slope along each latent entry that moves it, times that entry's deviation.
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from ppl_faraday._types import Floats, Ints
-from ppl_faraday.multiscale.inference.optimiser import Optimiser
 from ppl_faraday.sphere.pixels import interpolated, pixel_vectors
+
+if TYPE_CHECKING:  # since it imports JAX
+    from ppl_faraday.multiscale.inference.optimiser import Optimiser
 
 #: The grids that are tried, until the interpolated mean is within this share of the rows' scatter.
 _NSIDES, _TOLERANCE = (64, 128, 256, 512), 0.1
@@ -28,7 +30,7 @@ class TabulatedMean(NamedTuple):
     warnings: list[str]
 
 
-def tabulate(optimiser: Optimiser, centre: Floats, draws: Floats) -> TabulatedMean:
+def tabulate(optimiser: "Optimiser", centre: Floats, draws: Floats) -> TabulatedMean:
     """The mean about the latent vector `centre`, for these `draws` of that vector."""
     latent, rows = optimiser.latent, optimiser.data.rows
     if not latent.has_mean:
