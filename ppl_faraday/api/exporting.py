@@ -123,9 +123,9 @@ def export(
     with protecting(inputs, like):
         path = new_file(path, overwrite=overwrite)
     mean, std = image_of(source, grid, progress=progress, threads=threads, executor=executor)
-    cube = None
+    cube: Any = None
     if isinstance(source, Fit) and draws:
-        l, b = (x.ravel() for x in grid.galactic())
+        l, b = np.reshape(grid.galactic(), (2, -1))
         is_on_sky = np.isfinite(l + b)
         stand_in = np.where(is_on_sky, np.arange(len(l)), is_on_sky.argmax())
         cube = _drawn(source, l[stand_in], b[stand_in], draws, seed, path, threads)

@@ -162,6 +162,7 @@ def _areas(around: Any, scale: str | None, bins: Any, *options: Any) -> Areas:
 def _membership(areas: Areas, rows: Catalog, redshift: str | None) -> tuple[Table, list[Ints]]:
     """A table that names each region, and the rows of each."""
     vectors = unit_vectors(rows.l, rows.b)
+    members: list[Ints]
     if isinstance(areas, Outlines):
         table = Table({"object": areas.names, "bin": ["inside"] * len(areas.names)})
         members = [np.flatnonzero(inside) for inside in areas.holding(vectors)]

@@ -62,7 +62,7 @@ class FieldDraws:
             sky = self.factor.times(rng.standard_normal((len(self.points), len(part)), np.float32))
             noise = rng.standard_normal((self.sources, len(part)), np.float32)
             data = sky[: self.sources] + np.sqrt(scatter, dtype=np.float32)[:, None] * noise
-            wrong = [
+            wrong: list[Floats] = [
                 x.root @ rng.normal(size=(x.root.shape[1], len(part))) for x in self.field.errors
             ]
             thread_map(partial(self._fill_batch, part, sky, data, wrong, seed, first), batches)
@@ -131,9 +131,9 @@ def averages(
         return own @ found.means[1:].T, (own * scale[batch]) @ found.matrix, *designs
 
     scale = np.empty(len(vectors))
-    means, of_sources, *designs = map(
-        sum, zip(*thread_map(of_batch, batches_of(vectors)), strict=True)
-    )
+    parts = zip(*thread_map(of_batch, batches_of(vectors)), strict=True)
+    totals: list[Any] = [sum(part) for part in parts]
+    means, of_sources, *designs = totals
     if own_offsets is not None:
         designs[0] = designs[0] + weights @ own_offsets
     mean = means.mean(axis=1)
