@@ -133,7 +133,7 @@ class Fit(ABC):
     def draw(
         self, coords: "SkyCoord", samples: int = 100, seed: int = 0, *, threads: int | None = None
     ) -> u.Quantity:
-        """Joint draws of the foreground at `coords`; shape (samples, *coords.shape).
+        """Joint draws of the foreground at `coords`; shape `(samples, *coords.shape)`.
 
         They have the mean and the spread that `query` gives, and the correlations between the
         positions. So they give the error of any statistic of the foreground. For more than fit in
