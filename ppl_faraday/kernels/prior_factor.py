@@ -34,13 +34,11 @@ class PriorFactor(NamedTuple):
 
     @classmethod
     def of(cls, vectors: Floats, log_amplitude: Floats, given: int = 0) -> "PriorFactor":
-        """For points at these unit vectors, of which so many first ones are `given`."""
+        """For points at these unit vectors. The field is already known at the first `given`."""
         turns = given + spread_order(vectors[given:])
         order = np.append(np.arange(given), turns)
-        earlier, points = (
-            earlier_neighbours(vectors, order, _NEIGHBOURS, given),
-            records(vectors, log_amplitude),
-        )
+        earlier = earlier_neighbours(vectors, order, _NEIGHBOURS, given)
+        points = records(vectors, log_amplitude)
         kriged = krige(points[given:], points, earlier[given:], solutions=1)
         std = np.append(np.ones(given), np.sqrt(kriged.variance))
         return cls(turns, np.maximum(earlier[turns], 0), kriged.solutions[turns - given, 0], std)

@@ -62,17 +62,19 @@ class FieldDraws:
             sky = self.factor.times(rng.standard_normal((len(self.points), len(part)), np.float32))
             noise = rng.standard_normal((self.sources, len(part)), np.float32)
             data = sky[: self.sources] + np.sqrt(scatter, dtype=np.float32)[:, None] * noise
-            wrong: list[Floats] = [
+            offset_errors: list[Floats] = [
                 x.root @ rng.normal(size=(x.root.shape[1], len(part))) for x in self.field.errors
             ]
-            thread_map(partial(self._fill_batch, part, sky, data, wrong, seed, first), batches)
+            thread_map(
+                partial(self._fill_batch, part, sky, data, offset_errors, seed, first), batches
+            )
 
     def _fill_batch(
         self,
         out: Any,
         sky: Floats,
         data: Floats,
-        wrong: list[Floats],
+        offset_errors: list[Floats],
         seed: int,
         first: int,
         numbered: tuple[int, Ints],
@@ -81,7 +83,7 @@ class FieldDraws:
 
         Args:
             sky, data: f at the points, and f + n at the sources.
-            wrong: the errors of the offsets and of the wraps.
+            offset_errors: the errors of the offsets and of the wraps.
         """
         field, (number, batch) = self.field, numbered
         found = field.predict(self.vectors[batch], matrix=True)
@@ -89,7 +91,7 @@ class FieldDraws:
         sets = 1 + (first + np.arange(len(out))) % (len(field.sets) - 1)
         draws = found.means[sets] + np.sqrt(found.variances[sets] / found.variances[0]) * error.T
         for design, offsets in zip(
-            field.designs(self.vectors[batch], found.matrix), wrong, strict=True
+            field.designs(self.vectors[batch], found.matrix), offset_errors, strict=True
         ):
             draws += (design @ offsets).T
         out[:, batch] = draws

@@ -26,7 +26,7 @@ class Offsets(NamedTuple):
 
     @classmethod
     def of_draws(cls, draws: Floats, by_source: sparse.csr_array) -> "Offsets":
-        """With the covariance of `draws`, of shape (draws, offsets), and as few numbers as do."""
+        """With R Rᵀ the covariance of `draws`, of shape (draws, offsets), from a truncated SVD."""
         deviations = (draws - draws.mean(axis=0)) / np.sqrt(len(draws))
         _, sizes, directions = np.linalg.svd(deviations, full_matrices=False)
         root = (directions.T * sizes)[:, sizes > 1e-6]
