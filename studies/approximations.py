@@ -61,7 +61,7 @@ def neighbours(points, centre):
 def classes(problem, parameters):
     """Each source's log density with the 11 classes, less that with all 35."""
     rows, noise = problem.rows, parameters.noise
-    own, errors, *_ = noise.scatter(rows.measurements(rows.best_row), problem.heavy)
+    own, errors, *_ = noise.scatter(rows.measurements(rows.best_row), problem.heavy).expanded()
     pairs = (own.variance, errors.variance), (own.log_weight, errors.log_weight)
     every = Mixture(*((a[:, None] + b).reshape(-1, a.shape[1]) for a, b in pairs))
     residual, variance = rows.rm[rows.best_row] - problem.frozen.mean, problem.frozen.variance

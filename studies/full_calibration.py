@@ -46,7 +46,7 @@ def replicate(solver, number):
     covariance = np.einsum("ik,jk,ijk->ij", amplitude, amplitude, correlation)
     sky = rng.multivariate_normal(np.zeros(len(vectors)), covariance, method="eigh")
     links, own_share = data.rows, np.exp(truth.noise.log_own_share[0])
-    mixture = truth.noise.extragalactic(links.measurements(links.best_row), True)
+    mixture = truth.noise.extragalactic(links.measurements(links.best_row), True).expanded()
     phi_e = phi_e_of_hosts(mixture, links.primary, links.host_prior, own_share, rng)[links.source]
     rows = replace(ROWS, rm=sky[:SOURCES] + phi_e + rng.normal(0, ROWS.rm_err))
 

@@ -87,7 +87,7 @@ def calibration(arguments):
                 parameters = population_prior(problem)
             phi_g = exact_foreground(problem, parameters.band_shifts, rng)
             likelihood = PopulationLikelihood(problem, parameters, JaxBackend())
-            scatter = jax.device_get(likelihood.scatter(problem.rows.best_row))
+            scatter = jax.device_get(likelihood.scatter(problem.rows.best_row)).expanded()
         links = problem.rows.primary, problem.rows.host_prior, scatter.own_share
         phi_e = scatter.extragalactic.mean + phi_e_of_hosts(scatter.extragalactic, *links, rng)
         sample["rm"][chosen.rows.row] = phi_g + phi_e + scatter.noise.draw(rng)

@@ -22,8 +22,12 @@ The modules, from the lowest level up:
     jax_runtime         how compiled functions become operations of JAX
     jax_backend         `backend` as such operations, beside the same calculation in plain JAX
 
-`mixture` holds the mixtures that describe φ_e and the noise, and `reporting` what a catalogue's
-wraps and gap make of them.
+The others describe φ_e and the noise:
+
+    mixture             mixtures of Gaussians
+    factored            the same, kept as a few small tables where many rows are of one kind
+    class_sums          the compiled loop that gives the density of those, and its gradient
+    reporting           what a catalogue's wraps and gap make of a mixture
 
 The compiled loops check no bounds, and mostly write into arrays that the caller provides. They cast
 indices to unsigned integers so that numba omits its test for a negative index.

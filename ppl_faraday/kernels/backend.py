@@ -28,6 +28,7 @@ class NumPyBackend:
     """Arithmetic in NumPy, which has no derivatives and nothing to compile."""
 
     xp = np
+    compiled = True
 
     @staticmethod
     def product(matrix: SparseRows, values: Any) -> Any:

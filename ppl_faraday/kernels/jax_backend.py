@@ -1,4 +1,4 @@
-"""The operations of `NumPyBackend` in JAX: as compiled loops with their adjoints, or plain."""
+"""The compiled loops of a likelihood as operations of JAX, with their adjoints, or in plain JAX."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,9 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ppl_faraday._types import Floats
-from ppl_faraday.kernels.backend import SparseRows
+from ppl_faraday.kernels import class_sums
+from ppl_faraday.kernels.backend import NumPyBackend, SparseRows
 from ppl_faraday.kernels.bands import BANDS, correlations
 from ppl_faraday.kernels.cholesky import JITTER
+from ppl_faraday.kernels.factored import contiguous
 from ppl_faraday.kernels.graph import Graph
 from ppl_faraday.kernels.jax_runtime import on_host
 from ppl_faraday.resources import thread_share
@@ -119,7 +121,7 @@ def _product(matrix: SparseRows, values: Any) -> jax.Array:
 
 def _product_forward(matrix: SparseRows, values: Any) -> Any:
     def multiply(matrix: SparseRows, values: Floats, product: Floats) -> None:
-        product[:] = matrix.as_scipy(len(values)) @ values
+        product[:] = NumPyBackend.product(matrix, values)
 
     (product,) = on_host(multiply, (len(matrix.starts) - 1,))(matrix, values)
     return product, (matrix, values)
@@ -135,3 +137,29 @@ def _product_backward(saved: Any, by_product: jax.Array) -> Any:
 
 
 _product.defvjp(_product_forward, _product_backward)
+
+
+@jax.custom_vjp
+def average_classes(inputs: tuple[Any, ...]) -> jax.Array:
+    """`class_sums.average_classes`, which here returns its result."""
+    return _average_forward(inputs)[0]
+
+
+def _average_forward(inputs: tuple[Any, ...]) -> Any:
+    def average(inputs: tuple[Any, ...], averages: Floats) -> None:
+        class_sums.average_classes(contiguous(inputs), averages)
+
+    (averages,) = on_host(average, (4, len(inputs[0])))(inputs)
+    return averages, (inputs, averages)
+
+
+def _average_backward(saved: Any, cotangents: jax.Array) -> Any:
+    def pull_back(inputs: tuple[Any, ...], averages: Any, cotangents: Any, *outputs: Any) -> None:
+        averages, cotangents = np.array(averages, float), np.array(cotangents, float)
+        class_sums.pull_back_classes(contiguous(inputs), averages, cotangents, outputs)
+
+    shapes = (x.shape for x in saved[0][1:])
+    return ((None, *on_host(pull_back, *shapes)(*saved, cotangents)),)
+
+
+average_classes.defvjp(_average_forward, _average_backward)

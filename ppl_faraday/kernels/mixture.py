@@ -19,6 +19,23 @@ def special(xp: Any) -> Any:
     return import_module("scipy.special" if xp is np else "jax.scipy.special")
 
 
+class Averages(NamedTuple):
+    """What each row's value y says, summed over its classes. Each has the shape (rows,).
+
+    In class c, y has the precision p_c = 1 / v_c and the score g_c = p_c (y − μ_c). E is the
+    average over the classes' posterior probabilities.
+
+    Attributes:
+        log_density: log p(y).
+        precision, score, squared_score: E[p], E[g] and E[g²].
+    """
+
+    log_density: Any
+    precision: Any
+    score: Any
+    squared_score: Any
+
+
 class Mixture(NamedTuple):
     """For each row, the distribution p(x) = Σ_c w_c N(x; μ_c, v_c) over some classes c.
 
@@ -53,6 +70,14 @@ class Mixture(NamedTuple):
         """μ_c, of shape (classes, rows)."""
         return xp.broadcast_to(self.mean, self.variance.shape)
 
+    def centre(self, xp: Any = np) -> Any:
+        """The mean of each row's usual class."""
+        return self.means(xp)[0]
+
+    def expanded(self, xp: Any = np) -> "Mixture":
+        """Itself, where a `FactoredMixture` would be multiplied out."""
+        return self
+
     def of_rows(self, rows: Any) -> "Mixture":
         """The mixtures of some of the rows."""
         return Mixture._make(values[..., rows] if np.ndim(values) else values for values in self)
@@ -77,6 +102,21 @@ class Mixture(NamedTuple):
         """The distribution of x plus an independent Gaussian."""
         return Mixture(self.variance + variance, self.log_weight, self.mean + mean)
 
+    def with_branches(self, step: Any, xp: Any = np) -> "Mixture":
+        """The mixture with two more classes: its first one, a `step` lower and a step higher.
+
+        Those branches matter only where the foreground is uncertain by a good part of a step. All
+        classes then have about the first one's variance, so it stands for them with the weight 1.
+        A row whose step is zero has no other branch.
+        """
+        means = self.means(xp)
+        log_weight = xp.where(step > 0, 0.0, NEVER)
+        return Mixture(
+            variance=xp.vstack([self.variance, self.variance[0], self.variance[0]]),
+            log_weight=xp.vstack([self.log_weight, log_weight, log_weight]),
+            mean=xp.vstack([means, means[0] - step, means[0] + step]),
+        )
+
     def _terms(self, value: Any, xp: Any) -> tuple[Any, Any]:
         """√(2π) w_c N(x; μ_c, v_c), as terms that cannot underflow and the log of their unit."""
         precision = 1 / self.variance
@@ -94,36 +134,12 @@ class Mixture(NamedTuple):
         terms = self._terms(value, xp)[0]
         return terms / terms.sum(axis=0)
 
-    def match_moments(self, value: Any, mean: Any, variance: Any, xp: Any = np) -> tuple[Any, Any]:
-        """The Gaussian measurement that would teach as much about a field as `value` does.
-
-        The field φ has the prior N(m, s), and the value is y = φ + x. In class c, y has the
-        precision p_c = 1 / (s + v_c) and the score g_c = p_c (y − m − μ_c). Let E and Var be over
-        the classes' posterior probabilities. A measurement of variance n = E[p v] / E[p] and value
-        m + (n + s) E[g] moves the field's mean exactly as far as the mixture does. But it leaves
-        too small a variance, since the class is not known. So n + s is stretched by
-
-            1 + ε,    ε = (n + s) Var[g].
-
-        To first order in ε the posterior variance is then the mixture's too, as in expectation
-        propagation, but it never exceeds s. A single class is left as it is.
-
-        Args:
-            value, mean, variance: y, m and s, each of shape (rows,).
-
-        Returns:
-            The measurement's variance n + ε (n + s), and its value m + (1 + ε) (n + s) E[g].
-        """
-        observed = self.widened(variance, mean)
-        chance = observed.class_probabilities(value, xp)
-        precision = 1 / observed.variance
-        score = precision * (value - observed.mean)
-
-        total = 1 / xp.sum(chance * precision, axis=0)  # n + s
-        noise = total * xp.sum(chance * precision * self.variance, axis=0)
-        mean_score = xp.sum(chance * score, axis=0)
-        stretch = total * xp.sum(chance * (score - mean_score) ** 2, axis=0)
-        return noise + stretch * total, mean + (1 + stretch) * total * mean_score
+    def averages(self, value: Any, xp: Any = np) -> Averages:
+        """The sums over the classes, given each row's `value`."""
+        chance, precision = self.class_probabilities(value, xp), 1 / self.variance
+        score = precision * (value - self.mean)
+        moments = (xp.sum(chance * x, axis=0) for x in (precision, score, score**2))
+        return Averages(self.log_density(value, xp), *moments)
 
     def chosen_class(self, uniform: Any, xp: Any = np) -> Any:
         """A random class for each row, from uniform numbers of shape (..., rows)."""
@@ -150,7 +166,7 @@ class Mixture(NamedTuple):
 
     def within(self, distance: Any) -> Any:
         """The probability of lying closer than `distance` to the mean of the usual class."""
-        centre = self.means()[0]
+        centre = self.centre()
         return self.below(centre + np.abs(distance)) - self.below(centre - np.abs(distance))
 
     def half_width(self, probability: float) -> Any:
@@ -159,7 +175,7 @@ class Mixture(NamedTuple):
         If the classes share their mean, `within` is concave in the distance. So Newton's method
         rises steadily to the answer from that of the narrowest class.
         """
-        centre = self.means()[0]
+        centre = self.centre()
         width = np.sqrt(2 * self.variance.min(axis=0)) * erfinv(probability)
         for _ in range(100):
             shortfall = probability - self.within(width)
@@ -173,3 +189,33 @@ class Mixture(NamedTuple):
 def paired(ours: Any, of_noise: Any, xp: Any = np) -> Any:
     """The sums of two arrays of shape (classes, rows), for the classes of `Mixture.plus`."""
     return xp.concatenate([ours + of_noise[0], ours[0] + of_noise[1:]])
+
+
+def match_moments(
+    scatter: Any, value: Any, mean: Any, variance: Any, xp: Any = np
+) -> tuple[Any, Any]:
+    """The Gaussian measurement that would teach as much about a field as `value` does.
+
+    The field φ has the prior N(m, s), and the value is y = φ + x. In class c, y has the precision
+    p_c = 1 / (s + v_c) and the score g_c = p_c (y − m − μ_c). Let E and Var be over the classes'
+    posterior probabilities. A measurement of variance n = 1 / E[p] − s and value m + (n + s) E[g]
+    moves the field's mean exactly as far as the mixture does. But it leaves too small a variance,
+    since the class is not known. So n + s is stretched by
+
+        1 + ε,    ε = (n + s) Var[g].
+
+    To first order in ε the posterior variance is then the mixture's too, as in expectation
+    propagation, but it never exceeds s. A single class is left as it is.
+
+    Args:
+        scatter: the distribution of x, as a `Mixture` or a `FactoredMixture`.
+        value, mean, variance: y, m and s, each of shape (rows,).
+
+    Returns:
+        The measurement's variance (1 + ε) (n + s) − s, and its value m + (1 + ε) (n + s) E[g].
+    """
+    averages = scatter.widened(variance, mean).averages(value, xp)
+    total = 1 / averages.precision  # n + s
+    stretched = total * (1 + total * (averages.squared_score - averages.score**2))
+    noise = xp.maximum(stretched - variance, 1e-12 * variance)  # which rounding could take to zero
+    return noise, mean + stretched * averages.score

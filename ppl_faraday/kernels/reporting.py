@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ppl_faraday._types import Floats, Ints
-from ppl_faraday.kernels.mixture import NEVER, Mixture, special
+from ppl_faraday.kernels.factored import AnyMixture
+from ppl_faraday.kernels.mixture import Mixture, match_moments, special
 
 #: Added to S, which keeps a row finite that is predicted far within the gap.
 _LEAST_CHANCE = 1e-12
@@ -74,21 +75,9 @@ class Reporting(NamedTuple):
         """Each RM on the branch that is nearest to `centre`."""
         return rm if self.step is None else rm - self.step * self.wraps(rm, centre, xp)
 
-    def with_branches(self, mixture: Mixture, xp: Any = np) -> Mixture:
-        """The mixture with two more classes: its first one, a step lower and a step higher.
-
-        Those branches matter only where the foreground is uncertain by a good part of a step. All
-        classes then have about the first one's variance, so it stands for them with the weight 1.
-        """
-        if self.step is None:
-            return mixture
-        means = mixture.means(xp)
-        log_weight = xp.where(self.step > 0, 0.0, NEVER)
-        return Mixture(
-            variance=xp.vstack([mixture.variance, mixture.variance[0], mixture.variance[0]]),
-            log_weight=xp.vstack([mixture.log_weight, log_weight, log_weight]),
-            mean=xp.vstack([means, means[0] - self.step, means[0] + self.step]),
-        )
+    def with_branches(self, mixture: AnyMixture, xp: Any = np) -> AnyMixture:
+        """The mixture with a class for each of the two nearest other branches, if there are any."""
+        return mixture if self.step is None else mixture.with_branches(self.step, xp)
 
     def for_all_rows(self, of_gapped: Any, otherwise: float, xp: Any = np) -> Any:
         """Values of the `gapped` rows, with one value for all others; shape (rows,)."""
@@ -102,12 +91,12 @@ class Reported(NamedTuple):
         measured: their distribution before that.
     """
 
-    measured: Mixture
+    measured: AnyMixture
     reporting: Reporting
 
     def unwrapped(self, rm: Any, xp: Any = np) -> Any:
         """Each RM on the branch that is nearest to its prediction."""
-        return self.reporting.unwrapped(rm, self.measured.means(xp)[0], xp)
+        return self.reporting.unwrapped(rm, self.measured.centre(xp), xp)
 
     def log_density(self, rm: Any, xp: Any = np) -> Any:
         """log (Σ_k p(y − k P) / S) at each row's RM y, of shape (..., rows)."""
@@ -116,7 +105,7 @@ class Reported(NamedTuple):
 
     def _at_the_ends(self, xp: Any) -> tuple[Any, Any, Any]:
         """w_c, v_c, and (end − μ_c) / √v_c at both ends; the last of shape (2, classes, gapped)."""
-        mixture = self.measured.of_rows(self.reporting.gapped)
+        mixture = self.measured.of_rows(self.reporting.gapped).expanded(xp)
         scores = (self.reporting.ends[:, None] - mixture.mean) / xp.sqrt(mixture.variance)
         return xp.exp(mixture.log_weight), mixture.variance, scores
 
@@ -163,29 +152,31 @@ class Reported(NamedTuple):
         lower, upper = (self.reporting.for_all_rows(end, 0.0) for end in self.reporting.ends)
         return (lower < rm) & (rm < upper)
 
-    def _below_and_within(self, xp: Any) -> tuple[Any, Any]:
+    def _below_and_within(self, measured: Mixture, xp: Any) -> tuple[Any, Any]:
         """Each class's chance of lying below its row's gap, and within it; (classes, rows)."""
         lower, upper = (self.reporting.for_all_rows(end, 0.0, xp) for end in self.reporting.ends)
-        below = self.measured.below_by_class(lower, xp)
-        return below, self.measured.below_by_class(upper, xp) - below
+        below = measured.below_by_class(lower, xp)
+        return below, measured.below_by_class(upper, xp) - below
 
     def below(self, rm: Any, xp: Any = np) -> Any:
         """The probability of an RM below each row's, which is first unwrapped."""
-        below = self.measured.below_by_class(self.unwrapped(rm, xp), xp)
-        weight = xp.exp(self.measured.log_weight)
+        measured = self.measured.expanded(xp)
+        below = measured.below_by_class(self.unwrapped(rm, xp), xp)
+        weight = xp.exp(measured.log_weight)
         if not len(self.reporting.gapped):
             return xp.sum(weight * below, axis=0)
-        below_gap, within = self._below_and_within(xp)
+        below_gap, within = self._below_and_within(measured, xp)
         below -= xp.clip(below - below_gap, 0, within)
         return xp.sum(weight * below, axis=0) / xp.sum(weight * (1 - within), axis=0)
 
     def quantile_draw(self, for_class: Any, for_value: Any, xp: Any = np) -> Any:
         """An unwrapped RM outside the gap for each row, from uniform numbers; (..., rows)."""
+        measured = self.measured.expanded(xp)
         if not len(self.reporting.gapped):
-            return self.measured.quantile_draw(for_class, for_value, xp)
-        below, within = self._below_and_within(xp)
+            return measured.quantile_draw(for_class, for_value, xp)
+        below, within = self._below_and_within(measured, xp)
         outside = xp.log(1 - within + _LEAST_CHANCE)
-        kept = self.measured._replace(log_weight=self.measured.log_weight + outside)
+        kept = measured._replace(log_weight=measured.log_weight + outside)
         chosen = kept.chosen_class(for_class, xp), xp.arange(below.shape[1])
         share = for_value * (1 - within[chosen])
         share = share + within[chosen] * (share > below[chosen])
@@ -193,16 +184,16 @@ class Reported(NamedTuple):
 
 
 def as_measurement(
-    scatter: Mixture, reporting: Reporting, rm: Any, mean: Any, variance: Any, xp: Any = np
+    scatter: AnyMixture, reporting: Reporting, rm: Any, mean: Any, variance: Any, xp: Any = np
 ) -> tuple[Any, Any]:
-    """`Mixture.match_moments` for reported RMs: the variance and value of a Gaussian measurement.
+    """`match_moments` for reported RMs: the variance and value of a Gaussian measurement.
 
     Args:
         scatter: the distribution of φ_e plus the noise.
         mean, variance: the prediction of each RM, without that scatter.
     """
-    rm = reporting.unwrapped(rm, mean + scatter.means(xp)[0], xp)
-    noise, value = reporting.with_branches(scatter, xp).match_moments(rm, mean, variance, xp)
+    rm = reporting.unwrapped(rm, mean + scatter.centre(xp), xp)
+    noise, value = match_moments(reporting.with_branches(scatter, xp), rm, mean, variance, xp)
     if not len(reporting.gapped):
         return noise, value
     slope, ratio = Reported(scatter.widened(variance, mean), reporting).gap_effects(xp)

@@ -228,10 +228,7 @@ def _factor(row: Row, reporting: Reporting, rm: Floats) -> Floats:
         return np.full(len(_INTERVAL), np.nan)
 
     def log_likelihood(factor: float) -> float:
-        phi_e = row.scatter.extragalactic
-        scatter = row.scatter._replace(
-            extragalactic=phi_e._replace(variance=factor**2 * phi_e.variance)
-        )
+        scatter = row.scatter._replace(extragalactic=row.scatter.extragalactic.scaled(factor**2))
         return Reported(alone(Row(row.foreground, scatter)), reporting).log_density(rm).sum()
 
     def likelihood(factors: Floats) -> Floats:

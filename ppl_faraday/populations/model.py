@@ -28,7 +28,6 @@ from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.fitting.posterior import Expected
 from ppl_faraday.kernels.bands import BANDS
 from ppl_faraday.kernels.jax_backend import JaxBackend
-from ppl_faraday.kernels.mixture import Mixture
 from ppl_faraday.kernels.reporting import Reporting
 from ppl_faraday.multiscale.model import RowDistribution
 from ppl_faraday.multiscale.parts.likelihood import Likelihood
@@ -143,8 +142,7 @@ class PopulationLikelihood(Likelihood):
         """With the law's width and mean, and without the part of φ_e that is coherent."""
         scatter, parameters = super().scatter(rows), self.parameters
         variance = parameters.variance[rows] * (1 - parameters.coherent_share[rows])
-        unit = scatter.extragalactic
-        by_law = Mixture(unit.variance * variance, unit.log_weight, parameters.centre[rows])
+        by_law = scatter.extragalactic.scaled(variance).widened(0.0, parameters.centre[rows])
         return scatter._replace(extragalactic=by_law)
 
     def offset(self, rows: Any = slice(None)) -> Any:

@@ -16,6 +16,7 @@ from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.fitting.dispersion import GAUSSIAN
 from ppl_faraday.fitting.posterior import UnresolvedVariance
+from ppl_faraday.kernels.factored import FactoredMixture, Term
 from ppl_faraday.kernels.mixture import Mixture
 from ppl_faraday.multiscale.parts.noise import Measurements, NoiseParameters
 from ppl_faraday.multiscale.parts.rows import NoiseGroups, Rows
@@ -86,14 +87,17 @@ class _SevenClasses(NoiseParameters):
 
     log_white_share: Any
 
-    def noise(self, rows: Measurements, xp: Any = np) -> Mixture:
+    def noise(self, rows: Measurements, xp: Any = np) -> FactoredMixture:
         """The distribution of each row's noise."""
         white = np.exp(2 * self.log_sigma_e) + np.exp(2 * self.log_floor)
         unit = np.exp(2 * self.log_error_scale)[rows.group] * rows.error**2
         unit += (np.exp(self.log_white_share) * white)[rows.group]
-        added = np.outer([0, 3, 15, 63, 255, 0, 0], unit)
-        added[-2:] = np.array([[400], [4000]]) ** 2
-        return Mixture(self.usual_variance(rows) + added, self._log_class_weights(rows, np))
+        terms = (
+            Term(1.0, self.usual_variance(rows)),
+            Term(np.array([0.0, 3, 15, 63, 255, 0, 0])[:, None], unit),
+            Term(np.array([0.0, 0, 0, 0, 0, 400, 4000])[:, None] ** 2, 1.0),
+        )
+        return FactoredMixture(self._kind(rows), self._log_class_weights(np), terms)
 
 
 def earlier_noise(stored: dict[str, Any]) -> NoiseParameters | None:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ppl_faraday.kernels.mixture import Mixture
+from ppl_faraday.kernels.mixture import Mixture, match_moments
 
 
 @pytest.mark.parametrize("shift", [0, 3])
@@ -16,7 +16,7 @@ def test_a_neighbour_moves_the_field_as_its_mixture_does(seed, shift):
         np.log([[0.9], [0.1]]) * np.ones(50),
         shift * rng.uniform(0, [[0.1], [1]], (2, 50)),
     )
-    noise, taken = classes.match_moments(value, mean, variance)
+    noise, taken = match_moments(classes, value, mean, variance)
     grid = mean + np.linspace(-60, 60, 2001)[:, None]
     logs = np.array([classes.log_density(value - depth) for depth in grid])
     weights = np.exp(logs - (grid - mean) ** 2 / (2 * variance))

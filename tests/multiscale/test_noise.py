@@ -48,14 +48,14 @@ def rows_of(b, rm, error, names="a", trusted=False):
 @given(st.floats(0.3, 300), st.floats(0.1, 100), st.booleans())
 @settings(derandomize=True, deadline=None)
 def test_sigma_e_holds_68_percent_whatever_the_tails(dof, sigma_e, heavy):
-    classes = law(dof, sigma_e).extragalactic(alike(1), heavy)
+    classes = law(dof, sigma_e).extragalactic(alike(1), heavy).expanded()
     assert classes.within(np.array([sigma_e])) == pytest.approx(ONE_SIGMA, abs=1e-3)
 
 
 @pytest.mark.parametrize("dof", [2, 4, 10, 30])
 def test_heavy_tails_have_the_probabilities_of_students(dof):
     x = np.geomspace(0.01, 30, 200)
-    mixture = law(dof, 1).extragalactic(alike(len(x)), True)
+    mixture = law(dof, 1).extragalactic(alike(len(x)), True).expanded()
     exact = student(dof, scale=1 / student.ppf((1 + ONE_SIGMA) / 2, dof))
     np.testing.assert_allclose(mixture.within(x), 2 * exact.cdf(x) - 1, atol=0.015)
 
@@ -64,7 +64,7 @@ def test_heavy_tails_have_the_probabilities_of_students(dof):
 def test_heavy_tails_lose_little_likelihood_on_students_own_values(dof):
     """This Kullback–Leibler divergence is per source, and a Gaussian's is many times larger."""
     x = np.sinh(np.linspace(0, 6, 4001))
-    mixture = law(dof, 1).extragalactic(alike(len(x)), True)
+    mixture = law(dof, 1).extragalactic(alike(len(x)), True).expanded()
     exact = student(dof, scale=1 / student.ppf((1 + ONE_SIGMA) / 2, dof))
     lost = 2 * np.trapezoid(exact.pdf(x) * (exact.logpdf(x) - mixture.log_density(x)), x)
     assert -1e-4 < lost < 0.005
@@ -74,8 +74,9 @@ def test_heavy_tails_lose_little_likelihood_on_students_own_values(dof):
 @pytest.mark.parametrize("trusted", [False, True])
 def test_a_rows_law_is_a_density(trusted):
     x, group = np.sinh(np.linspace(-12, 12, 4001)), np.zeros(4001, int)
-    noise = law().noise(Measurements(group, np.full(4001, 3.0), np.full(4001, trusted)))
-    density = np.exp(law().extragalactic(alike(4001), True).plus(noise).log_density(x))
+    rows = Measurements(group, np.full(4001, 3.0), np.full(4001, trusted))
+    noise = law().noise(rows)
+    density = np.exp(law().extragalactic(rows, True).plus(noise).log_density(x))
     assert np.trapezoid(density, x) == pytest.approx(1, abs=1e-4)
 
 
@@ -88,7 +89,7 @@ def test_weights_keep_the_mixtures_pull_and_on_average_its_information():
         x[rows.source] for x in weights.observations(rows, law()).as_neighbours(law(), rows)
     )
 
-    source, noise = law().extragalactic(alike(3000), True), law().noise(rows.measurements())
+    source, noise, *_ = law().scatter(rows.measurements(), True).expanded()
     total = 30 + source.variance[:, None] + noise.variance
 
     def log_density(shift=0.0):

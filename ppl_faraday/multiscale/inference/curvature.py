@@ -94,7 +94,7 @@ def _replicate(rng: np.random.Generator, distribution: Reported) -> tuple[Floats
     A variance is told mostly by the values far out. So they are drawn with three times the
     variance, which makes the estimate eight times as precise.
     """
-    measured = distribution.measured
+    measured = distribution.measured.expanded()
     wider = measured._replace(variance=3 * measured.variance)
     value = wider.draw(rng)
     log_density = measured.log_density(value) - distribution.log_chance_outside()
@@ -122,7 +122,7 @@ class Scores:
     """The scores of a problem's rows, at one set of parameters.
 
     Attributes:
-        size: the number of parameters.
+        size, local_size: the number of parameters, and that of a row's local numbers.
     """
 
     def __init__(
@@ -130,6 +130,7 @@ class Scores:
     ) -> None:
         self.problem, self.parameters = problem, parameters
         self.table = parameters.noise.table()
+        self.local_size = 3 + self.table.shape[1]
         further = problem.mean_maps[:, :0] if mean_slopes is None else mean_slopes
         self.size = sum(part.size for part in parameters.parts().values()) + further.shape[1]
         width = len(parameters.offsets) + further.shape[1]
@@ -170,52 +171,54 @@ class Scores:
         sorts = (rows[~is_linked], self._of_unlinked), (rows[is_linked], self._of_linked)
         return [(chosen, method(chosen, replicate)) for chosen, method in sorts if len(chosen)]
 
-    def _local(self, rows: Ints) -> Floats:
-        """Each row's foreground mean, its log variance, its offset, and its group's parameters."""
-        mean, variance = self.foreground.at(self.problem.rows.source[rows])
-        of_group = self.table[self.problem.rows.group[rows]]
-        return np.column_stack([mean, np.log(variance), self.offset[rows], of_group])
+    def _row(self, rows: Ints, nudge: Floats) -> tuple[Row, Floats]:
+        """Some rows and their offsets, after a change of their local numbers.
 
-    def _row(self, rows: Ints, local: Floats) -> Row:
-        """The inverse of `_local`, with a group for each row, and without the offset."""
-        measurements = self.problem.rows.measurements(rows)._replace(group=slice(None))
-        noise = self.parameters.noise.with_table(local[:, 3:])
-        foreground = Moments(local[:, 0], np.exp(local[:, 1]))
-        return Row(foreground, noise.scatter(measurements, self.problem.heavy))
+        Args:
+            nudge: the change of the foreground's mean, of its log variance, of the offset, and then
+                of each parameter of a row's group.
+        """
+        mean, variance = self.foreground.at(self.problem.rows.source[rows])
+        foreground = Moments(mean + nudge[0], variance * np.exp(nudge[1]))
+        noise = self.parameters.noise.with_table(self.table + nudge[3:])
+        scatter = noise.scatter(self.problem.rows.measurements(rows), self.problem.heavy)
+        return Row(foreground, scatter), self.offset[rows] + nudge[2]
 
     def _of_unlinked(self, rows: Ints, replicate: Replicate) -> sparse.csr_array:
         reporting = self.problem.rows.conditions.of_rows(rows).reporting()
 
-        def distribution(local: Floats) -> Reported:
-            return Reported(alone(self._row(rows, local)).widened(0.0, local[:, 2]), reporting)
+        def distribution(nudge: Floats) -> Reported:
+            row, offset = self._row(rows, nudge)
+            return Reported(alone(row).widened(0.0, offset), reporting)
 
-        local = self._local(rows)
-        slopes = _slopes_of(distribution(local), replicate)
-        return self._by_parameters(rows, slopes(distribution, local))
+        slopes = _slopes_of(distribution(np.zeros(self.local_size)), replicate)
+        return self._by_parameters(rows, slopes(distribution, self.local_size))
 
     def _of_linked(self, rows: Ints, replicate: Replicate) -> sparse.csr_array:
         links = self.problem.links.of(self.link_of_row[rows])
         first_rows, reporting = links.first_row, Reporting.of(links.step, links.gap)
         first_rm = self.first_rm[self.link_of_row[rows]] + self.offset[first_rows]
+        log_amplitude, size = self.log_amplitude[links.first_source], self.local_size
 
-        def distribution(first: Floats, second: Floats, log_amplitude: Floats) -> Reported:
-            pair = self._row(first_rows, first), self._row(rows, second)
-            mixture = linked(
-                links, first_rm - first[:, 2], *pair, links.semivariance(log_amplitude)
-            )
-            return Reported(mixture.widened(0.0, second[:, 2]), reporting)
+        def distribution(first: Any, second: Any, log_amplitude: Floats) -> Reported:
+            semivariance = links.semivariance(log_amplitude)
+            mixture = linked(links, first_rm - first[1], first[0], second[0], semivariance)
+            return Reported(mixture.widened(0.0, second[1]), reporting)
 
-        first, second = self._local(first_rows), self._local(rows)
-        logs = self.log_amplitude[links.first_source]
-        slopes = _slopes_of(distribution(first, second, logs), replicate)
-        by_first = slopes(lambda x: distribution(x, second, logs), first)
-        by_second = slopes(lambda x: distribution(first, x, logs), second)
-        by_logs = slopes(lambda x: distribution(first, second, x), logs)
+        first, second = self._row(first_rows, np.zeros(size)), self._row(rows, np.zeros(size))
+        slopes = _slopes_of(distribution(first, second, log_amplitude), replicate)
+        by_first = slopes(
+            lambda nudge: distribution(self._row(first_rows, nudge), second, log_amplitude), size
+        )
+        by_second = slopes(
+            lambda nudge: distribution(first, self._row(rows, nudge), log_amplitude), size
+        )
+        by_logs = slopes(lambda nudge: distribution(first, second, log_amplitude + nudge), BANDS)
         through_first = self._by_parameters(first_rows, by_first, by_logs)
         return through_first + self._by_parameters(rows, by_second)
 
     def _by_parameters(self, rows: Ints, by_local: Floats, by_log_amplitude: Any = 0) -> Any:
-        """The chain rule, from derivatives by `_local` and by the log amplitudes at the rows."""
+        """The chain rule, from derivatives by the rows' local numbers and log amplitudes."""
         problem, amplitudes = self.problem, self.parameters.amplitudes
         source = problem.rows.source[rows]
         neighbours = problem.graph.neighbours[source]
@@ -249,15 +252,14 @@ class Scores:
 def _slopes_of(central: Reported, replicate: Replicate) -> Callable[..., Floats]:
     """A function that differentiates the log density of a replicate of each row.
 
-    It takes the rows' distribution as a function of an array of shape (rows, n), and the value of
-    that array at which the distribution is `central`. It returns an array of the same shape.
+    It takes the rows' distribution as a function of n numbers, which is `central` where they are
+    zero, and n. It returns an array of shape (rows, n).
     """
     value, weight = replicate(central)
     log_density = central.log_density(value)
 
-    def slopes(distribution: Callable[[Floats], Reported], at: Floats) -> Floats:
-        steps = _STEP * np.eye(at.shape[1])
-        nudged = np.array([distribution(at + step).log_density(value) for step in steps])
+    def slopes(distribution: Callable[[Floats], Reported], size: int) -> Floats:
+        nudged = np.array([distribution(step).log_density(value) for step in _STEP * np.eye(size)])
         return ((nudged - log_density) * np.sqrt(weight) / _STEP).T
 
     return slopes

@@ -35,7 +35,7 @@ class Row(NamedTuple):
     scatter: Scatter
 
 
-def alone(row: Row, xp: Any = np) -> Mixture:
+def alone(row: Row, xp: Any = np) -> Any:
     """The distribution of an RM that shares its φ_e with no earlier one.
 
     If the foreground is N(m, s), and the scatter Σ_c w_c N(μ_c, v_c), it is
@@ -50,7 +50,7 @@ def linked(
 ) -> Mixture:
     """The distribution of a second row, which may be of the same host as a first one."""
     same_host = given_first(links, first_rm, first, second.scatter, semivariance, xp)
-    return Mixture.either([same_host, alone(second, xp)], links.log_chances, xp)
+    return Mixture.either([same_host, alone(second, xp).expanded(xp)], links.log_chances, xp)
 
 
 def given_first(
@@ -77,6 +77,7 @@ def given_first(
     Returns:
         A mixture of shape (classes, links).
     """
+    first, second = first._replace(scatter=first.scatter.expanded(xp)), second.expanded(xp)
     extragalactic, first_noise = first.scatter.extragalactic, first.scatter.noise
     foreground_mean = first.foreground.mean
     foreground_variance = at_least(first.foreground.variance, semivariance)
@@ -175,6 +176,8 @@ class Likelihood:
         links = self.problem.links
         parts = self.problem.rows.best_row, links.first_row, links.second_row
         together = self.scatter(self.xp.concatenate(parts))
+        if not self.backend.compiled:
+            together = together.expanded(self.xp)
         ends = np.cumsum([0, *map(len, parts)])
         return [together.of_rows(slice(start, stop)) for start, stop in pairwise(ends)]
 

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from ppl_faraday._stats import ONE_SIGMA
+from ppl_faraday.kernels.factored import FactoredMixture, Term
 from ppl_faraday.kernels.mixture import NEVER, Mixture
 
 #: A log width that counts as none.
@@ -47,14 +48,15 @@ class Scatter(NamedTuple):
     """All that some rows add to the foreground.
 
     Attributes:
-        extragalactic, noise: the distributions of φ_e and of the noise.
+        extragalactic, noise: the distributions of φ_e and of the noise. Both are a
+            `FactoredMixture`, or once `expanded` a `Mixture`.
         own_share: the share of φ_e's variance that a component does not share with its host.
         shared_noise: the most that its noise can have in common with another component's, as a
             covariance.
     """
 
-    extragalactic: Mixture
-    noise: Mixture
+    extragalactic: Any
+    noise: Any
     own_share: Any
     shared_noise: Any
 
@@ -63,7 +65,12 @@ class Scatter(NamedTuple):
         mixtures = self.extragalactic.of_rows(rows), self.noise.of_rows(rows)
         return Scatter(*mixtures, self.own_share[rows], self.shared_noise[rows])
 
-    def total(self, xp: Any = np) -> Mixture:
+    def expanded(self, xp: Any = np) -> "Scatter":
+        """The same, with an entry for each class of each row."""
+        extragalactic, noise = self.extragalactic.expanded(xp), self.noise.expanded(xp)
+        return self._replace(extragalactic=extragalactic, noise=noise)
+
+    def total(self, xp: Any = np) -> Any:
         """The distribution of φ_e plus the noise."""
         return self.extragalactic.plus(self.noise, xp)
 
@@ -104,41 +111,43 @@ class NoiseParameters:
 
     def scatter(self, rows: Measurements, heavy: bool, xp: Any = np) -> Scatter:
         """The distributions of the rows' φ_e, which may have `heavy` tails, and of their noise."""
-        noise = self.noise(rows, xp)
         correlation = xp.where(rows.trusted, 0, xp.exp(self.log_noise_correlation)[rows.group])
         return Scatter(
             extragalactic=self.extragalactic(rows, heavy, xp),
-            noise=noise,
+            noise=self.noise(rows, xp),
             own_share=xp.exp(self.log_own_share)[rows.group],
-            shared_noise=correlation * noise.variance[0],
+            shared_noise=correlation * self.usual_variance(rows, xp),
         )
 
-    def extragalactic(self, rows: Measurements, heavy: bool, xp: Any = np) -> Mixture:
+    def extragalactic(self, rows: Measurements, heavy: bool, xp: Any = np) -> FactoredMixture:
         """The distribution of each row's φ_e: Student's t with `heavy` tails, else Gaussian."""
-        variance = self.variance_e(rows, xp)[None]
-        if not heavy:
-            return Mixture(variance, xp.zeros_like(variance))
-        unit = student_mixture(self.log_dof, self.log_extreme, xp).of_rows(rows.group)
-        return unit._replace(variance=unit.variance * variance)
+        if heavy:
+            unit = student_mixture(self.log_dof, self.log_extreme, xp)
+        else:
+            unit = Mixture(np.ones((1, len(self.log_dof))), np.zeros((1, len(self.log_dof))))
+        variance = Term(xp.tile(unit.variance, 2), self.variance_e(rows, xp))
+        return FactoredMixture(self._kind(rows), xp.tile(unit.log_weight, 2), (variance,))
 
-    def noise(self, rows: Measurements, xp: Any = np) -> Mixture:
+    def noise(self, rows: Measurements, xp: Any = np) -> FactoredMixture:
         """The distribution of each row's noise, which may be an outlier unless it is trusted.
 
         Class c has the mean 0 and the variance f_c n + A_c, where n is the `usual_variance`.
-
-        Returns:
-            A mixture of shape (classes, rows).
         """
-        usual = self.usual_variance(rows, xp)
-        variance = _NOISE_FACTORS[:, None] * usual + _NOISE_ADDED[:, None]
-        return Mixture(variance, self._log_class_weights(rows, xp))
+        multiplied = Term(_NOISE_FACTORS[:, None], self.usual_variance(rows, xp))
+        added = Term(_NOISE_ADDED[:, None], 1.0)
+        return FactoredMixture(self._kind(rows), self._log_class_weights(xp), (multiplied, added))
 
-    def _log_class_weights(self, rows: Measurements, xp: Any) -> Any:
-        """Those of the usual class of noise and then of the others; shape (classes, rows)."""
+    def _kind(self, rows: Measurements) -> Any:
+        """Each row's column in the mixtures' tables. All groups come untrusted, then trusted."""
+        return rows.group + len(self.log_sigma_e) * rows.trusted
+
+    def _log_class_weights(self, xp: Any) -> Any:
+        """Those of the usual class of noise and then of the others; shape (classes, kinds)."""
         log_usual = xp.log1p(-xp.exp(self.log_outlier_shares).sum(axis=1))
-        learned = xp.vstack([log_usual, self.log_outlier_shares.T])
-        only_usual = np.where(np.arange(len(learned)) == 0, 0, NEVER)
-        return xp.where(rows.trusted, only_usual[:, None], learned[:, rows.group])
+        untrusted = xp.vstack([log_usual, self.log_outlier_shares.T])
+        trusted = np.full(untrusted.shape, NEVER)
+        trusted[0] = 0
+        return xp.hstack([untrusted, trusted])
 
     def _by_polarisation(self, rows: Measurements, xp: Any) -> Any:
         """The factor on each row's σ_e² and floor²."""

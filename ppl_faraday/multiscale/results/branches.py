@@ -14,6 +14,7 @@ from scipy import sparse
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.kernels.compiling import compiled
 from ppl_faraday.kernels.kriging import krige, records
+from ppl_faraday.kernels.mixture import match_moments
 from ppl_faraday.kernels.neighbours import earlier_neighbours, spread_order
 from ppl_faraday.kernels.tree import Tree
 from ppl_faraday.multiscale.parts.likelihood import Likelihood
@@ -100,7 +101,7 @@ def _standardised_misses(
     """
     rows, frozen = likelihood.problem.rows, likelihood.problem.frozen
     scatter = likelihood.scatter(rows.best_row).total()
-    noise = scatter.match_moments(of_source, predicted, frozen.variance)[0]
+    noise = match_moments(scatter, of_source, predicted, frozen.variance)[0]
     points = records(rows.vectors, likelihood.log_amplitude, noise)
     earlier = earlier_neighbours(rows.vectors, spread_order(rows.vectors), 20)
     kriged = krige(points, points, earlier, solutions=1)
@@ -115,7 +116,7 @@ def _standardised_misses(
 
     variance = likelihood.parameters.noise.usual_variance(rows.measurements())
     variance[rows.repeats] += variance[best_of_repeats]
-    variance[rows.best_row] = kriged.variance + scatter.variance[0]
+    variance[rows.best_row] = kriged.variance + scatter.expanded().variance[0]
     return sparse.csc_array(sparse.diags_array(variance**-0.5) @ (identity - predictions))
 
 

@@ -15,7 +15,7 @@ from ppl_faraday._types import Floats, Ints
 from ppl_faraday.fitting.posterior import Expected
 from ppl_faraday.kernels.backend import NumPyBackend
 from ppl_faraday.kernels.graph import Graph
-from ppl_faraday.kernels.mixture import Mixture
+from ppl_faraday.kernels.mixture import Mixture, match_moments
 from ppl_faraday.multiscale.parts.problem import Moments
 from ppl_faraday.multiscale.results.field import FieldPosterior
 
@@ -99,7 +99,7 @@ def conditioning_set(
     theirs = field.observations.as_neighbours(field.parameters.draw(0).noise, field.rows)
     theirs = theirs[0][sources], theirs[1][sources]
 
-    noise, value = map(np.append, scatter.match_moments(rm, *left_out), theirs)
+    noise, value = map(np.append, match_moments(scatter, rm, *left_out), theirs)
     means, variances = np.swapaxes(
         [NumPyBackend.krige(graph, x, noise, value) for x in local], 0, 1
     )

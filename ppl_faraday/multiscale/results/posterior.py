@@ -144,7 +144,7 @@ class MultiscalePosterior:
         if rows.vip is not None:
             as_quoted |= rows.vip
         measurements = self._measurements(replace(rows, vip=as_quoted))
-        return self.field.parameters.draw(0).noise.noise(measurements)
+        return self.field.parameters.draw(0).noise.noise(measurements).expanded()
 
     def scatter(self, rows: Catalog) -> Mixture:
         """The distribution of each row's φ_e plus noise, as an equal mixture over the draws.
@@ -157,7 +157,7 @@ class MultiscalePosterior:
 
     def _scatter(self, rows: Measurements, number: int) -> Mixture:
         """The same for one set of parameters."""
-        return self.field.parameters.draw(number).noise.scatter(rows, self.heavy).total()
+        return self.field.parameters.draw(number).noise.scatter(rows, self.heavy).total().expanded()
 
     def _measurements(self, rows: Catalog) -> Measurements:
         trusted = np.zeros(len(rows), bool) if rows.vip is None else rows.vip
@@ -230,7 +230,7 @@ class MultiscalePosterior:
 
         noise = self.field.parameters.draw(0).noise
         pair = self._measurements(rows[first]), self._measurements(rows[second])
-        scatters = [noise.scatter(measurements, self.heavy) for measurements in pair]
+        scatters = [noise.scatter(measurements, self.heavy).expanded() for measurements in pair]
         related = rng.random(len(first)) < physical_probability(rows, first, second)
         # The components of one host have one class of φ_e, so their own parts differ as one draw.
         one_phi_e, other_phi_e = (scatter.extragalactic.draw(rng) for scatter in scatters)
@@ -319,7 +319,7 @@ class MultiscalePosterior:
         """The reference distribution of φ_e as a scale mixture: factors on σ_e², and weights."""
         central = self.reference.map(lambda values: values[0])
         row = Measurements(group=np.zeros(1, int), error=1.0, trusted=True)
-        variance, log_weight, _ = central.extragalactic(row, self.heavy)
+        variance, log_weight, _ = central.extragalactic(row, self.heavy).expanded()
         weights = np.exp(log_weight[:, 0])
         return variance[weights > 0, 0] / central.variance_e(row), weights[weights > 0]
 

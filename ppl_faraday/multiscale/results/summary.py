@@ -92,7 +92,7 @@ def catalogs(
         trusted, repeated = np.array([rows.trusted[members].all()]), is_repeated[members].sum()
         error = np.median(rows.error[members], keepdims=True)
         groups = data.groups.of(np.array([entry["catalog"]]), trusted)
-        noise, group = central.noise(Measurements(groups, error, trusted)), groups[0]
+        noise, group = central.noise(Measurements(groups, error, trusted)).expanded(), groups[0]
         floor = np.exp(central.log_floor[group]).round(10)  # which makes zero of `NO_WIDTH`
         correlation = float(np.exp(central.log_noise_correlation[group]).round(10))
         multiple = int(has_companion[members].sum())

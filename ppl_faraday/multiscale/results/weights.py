@@ -262,8 +262,8 @@ def reweigh(
 
     def of_batch(start: int) -> Floats:
         batch = slice(start, start + _AT_ONCE)
-        source = noise.extragalactic(rows.measurements(best[batch]), heavy)
-        measured = noise.noise(rows.measurements(batch))
+        source = noise.extragalactic(rows.measurements(best[batch]), heavy).expanded()
+        measured = noise.noise(rows.measurements(batch)).expanded()
         predicted, repeats = variance[rows.source[batch]], (others[batch], precision[batch])
         effective = _effective_variances(source, measured, residual[batch], predicted, *repeats)
         # Repeated rows settle each other's class of noise.
