@@ -130,7 +130,8 @@ def ranks(seed):
     def score(entry, name, truth):
         return (truth - entry[name]) / entry[f"{name}_std"]
 
-    log_spread = np.log(first["tile_scatter_high"] / first["tile_scatter_low"]) / 2
+    side = "high" if tile_scatter > first["tile_scatter"] else "low"
+    log_spread = np.abs(np.log(first[f"tile_scatter_{side}"] / first["tile_scatter"]))
     scores = {
         "zero point": score(first, "zero_point", zero_points[0]),
         "difference": score(second, "zero_point_difference", zero_points[1] - zero_points[0]),

@@ -17,12 +17,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import qr
+from scipy.special import softmax
 
 from ppl_faraday._stats import Stream, spaced
 from ppl_faraday._types import Floats
 from ppl_faraday.mcmc.adaptation import Objective, adapt, transported
 from ppl_faraday.mcmc.transport import TransportMap
-from ppl_faraday.multiscale.inference.optimiser import Gaussian, Optimiser
+from ppl_faraday.multiscale.inference.optimiser import Optimiser, mirrored
 from ppl_faraday.multiscale.inference.own_mean import tabulate
 from ppl_faraday.multiscale.parts.fit_data import FitData
 from ppl_faraday.multiscale.parts.noise import NoiseParameters
@@ -81,7 +82,7 @@ class Approximation:
     ) -> None:
         self.optimiser, self.mean, self.frozen = optimiser, mean, frozen
         rng = Stream.CURVES.rng(optimiser.seed, 0)
-        self.gaussian = Gaussian(precision)
+        self.gaussian = optimiser.gaussian(precision)
         self.gradients = self._gradients(rng)
         with_x = self.gaussian.covariance_times(self.gradients.T)
         self.regression = Regression.of(self.gradients, with_x)
@@ -139,22 +140,23 @@ class Approximation:
         """Minus the log posterior of x, and its gradient.
 
         The model's density is averaged over one mirrored pair of draws of the amplitudes, which is
-        the same everywhere. The noise which that pair gives the gradient is measured against many
-        more, and subtracted.
+        the same everywhere. If the fit `is_large`, a single draw averages over enough of the sky.
+        The noise which that gives the gradient is measured against many more, and subtracted.
 
         The regression on x is only about right, and any error in it would narrow the posterior. So
-        unless the fit `is_large`, one Newton step given x follows it.
+        in a small fit, one Newton step given x follows it.
         """
         optimiser, regression = self.optimiser, self.regression
         problem = optimiser.problem(self.frozen)
         draws = optimiser.amplitude_offsets(self.gaussian, 8 if is_large else 32, rng)
         draws = regression.moved_to(draws, 0.0)
-        by_x = optimiser.averaged(problem, self.mean, draws)[1] @ regression.slopes
-        noise = optimiser.averaged(problem, self.mean, draws[:1])[1] - by_x @ self.gradients
+        few = draws[:1] if is_large else mirrored(draws[:1])
+        by_x = optimiser.averaged(problem, self.mean, mirrored(draws))[1] @ regression.slopes
+        noise = optimiser.averaged(problem, self.mean, few)[1] - by_x @ self.gradients
         noise = np.nan_to_num(noise)
 
         def density(offset: Floats) -> tuple[float, Floats]:
-            value, gradient = optimiser.averaged(problem, self.mean + offset, draws[:1])
+            value, gradient = optimiser.averaged(problem, self.mean + offset, few)
             if not (np.isfinite(value) and np.isfinite(gradient).all()):
                 return -np.inf, np.zeros_like(gradient)
             return value - float(noise @ offset), gradient - noise
@@ -186,13 +188,40 @@ class Approximation:
         return self.mean + regression.moved_to(offsets, x)
 
     def _with_scales(self, noise: NoiseParameters) -> NoiseParameters:
-        """Draws of the noise, with the Gaussian's spread in the scale that `sample` holds fixed."""
+        """Draws of the noise, with the spread of the tiles' scatter, which `sample` holds fixed."""
         if not len(self.optimiser.data.surveys.tiles):
             return noise
-        shape = len(noise.log_tile_scatter), len(self.mean)
-        white = Stream.GUIDE.rng(self.optimiser.seed, 0).normal(size=shape)
-        free = self.optimiser.constrain(self.mean + self.gaussian.offsets(white))[0]
+        rng = Stream.GUIDE.rng(self.optimiser.seed, 0)
+        z = np.tile(self.mean, (len(noise.log_tile_scatter), 1))
+        for entry in np.flatnonzero(self.optimiser.latent.entries(Role.SCALE)):
+            grid, probability = self._scale_posterior(entry)
+            z[:, entry] = np.interp(rng.random(len(z)), np.cumsum(probability), grid)
+        free = self.optimiser.constrain(z)[0]
         return replace(noise, log_tile_scatter=free.noise.log_tile_scatter)
+
+    def _scale_posterior(self, entry: int) -> tuple[Floats, Floats]:
+        """A grid for an entry of z that scales some offsets, and its probabilities there.
+
+        A scale that the data barely bound from below is far from Gaussian. But given the scale,
+        the offsets are, so they can be integrated out. In the principal axes of their posterior,
+        let their entries of z have the means m and the variances v. The rows then gave them the
+        precision λ = 1 / v − 1, and a scale ρ times the present one has the likelihood
+
+            log L(ρ) = −½ Σ [log(1 + ρ² λ) − ρ² (m / v)² / (1 + ρ² λ)].
+        """
+        latent, problem = self.optimiser.latent, self.optimiser.problem(self.frozen)
+        raised = self.mean + (np.arange(len(self.mean)) == entry)
+        slopes = latent.scale_change(problem, self.mean, raised)
+        scaled = np.flatnonzero(np.abs(slopes) > 1e-9)
+        covariance = self.gaussian.covariance_given(scaled, latent.entries(Role.SCALE))
+        variance, axes = np.linalg.eigh(covariance)
+        precision, pull = np.maximum(1 / variance - 1, 0), self.mean[scaled] @ axes / variance
+
+        grid = self.mean[entry] + 6 * np.linspace(-1, 1, 801) ** 3  # finest near the estimate
+        squared_ratio = np.exp(2 * slopes.max() * (grid - self.mean[entry]))[:, None]
+        spread = 1 + squared_ratio * precision
+        log_likelihood = -np.sum(np.log(spread) - squared_ratio * pull**2 / spread, axis=1) / 2
+        return grid, softmax(log_likelihood - grid**2 / 2 + np.log(np.gradient(grid)))
 
     def draws(self) -> Draws:
         """The posterior of the parameters, as a fit's results are made from it."""

@@ -85,7 +85,7 @@ def information(
                 _add_products(sparse.diags_array(rate[chosen] ** -0.5) @ found, negligible, total)
         return total
 
-    return np.add(*thread_map(of_half, range(2)))
+    return _symmetric_sum(*thread_map(of_half, range(2)))
 
 
 def _replicate(rng: np.random.Generator, distribution: Reported) -> tuple[Floats, Floats]:
@@ -102,7 +102,7 @@ def _replicate(rng: np.random.Generator, distribution: Reported) -> tuple[Floats
 
 
 def _add_products(scores: sparse.csr_array, negligible: Floats, total: Floats) -> None:
-    """Add Σ s sᵀ over the rows s of `scores` to `total`, by dense products of the columns used."""
+    """Add the lower triangle of Σ s sᵀ, over the rows s of `scores`, to `total`."""
     for start in range(0, scores.shape[0], _IN_A_PRODUCT):
         block = scores[start : start + _IN_A_PRODUCT]
         used = np.flatnonzero(np.bincount(block.indices, block.data**2, len(total)) > negligible)
@@ -112,10 +112,18 @@ def _add_products(scores: sparse.csr_array, negligible: Floats, total: Floats) -
 
 @compiled()
 def _add_block(places: Ints, block: Floats, total: Floats) -> None:
-    """total[np.ix_(places, places)] += block, on a thread of its own."""
+    """The lower triangle of total[np.ix_(places, places)] += block, for rising `places`."""
     for i in range(len(places)):
-        for j in range(len(places)):
+        for j in range(i + 1):
             total[np.uint32(places[i]), np.uint32(places[j])] += block[i, j]
+
+
+def _symmetric_sum(one: Floats, other: Floats) -> Floats:
+    """The symmetric matrix whose lower triangle is the sum of two. The first is overwritten."""
+    one += other
+    total = one + one.T
+    np.fill_diagonal(total, one.diagonal())
+    return total
 
 
 class Scores:
@@ -200,20 +208,25 @@ class Scores:
         first_rm = self.first_rm[self.link_of_row[rows]] + self.offset[first_rows]
         log_amplitude, size = self.log_amplitude[links.first_source], self.local_size
 
-        def distribution(first: Any, second: Any, log_amplitude: Floats) -> Reported:
-            semivariance = links.semivariance(log_amplitude)
+        semivariance = links.semivariance(log_amplitude)
+
+        def distribution(first: Any, second: Any, semivariance: Floats) -> Reported:
             mixture = linked(links, first_rm - first[1], first[0], second[0], semivariance)
             return Reported(mixture.widened(0.0, second[1]), reporting)
 
         first, second = self._row(first_rows, np.zeros(size)), self._row(rows, np.zeros(size))
-        slopes = _slopes_of(distribution(first, second, log_amplitude), replicate)
+        slopes = _slopes_of(distribution(first, second, semivariance), replicate)
         by_first = slopes(
-            lambda nudge: distribution(self._row(first_rows, nudge), second, log_amplitude), size
+            lambda nudge: distribution(self._row(first_rows, nudge), second, semivariance), size
         )
         by_second = slopes(
-            lambda nudge: distribution(first, self._row(rows, nudge), log_amplitude), size
+            lambda nudge: distribution(first, self._row(rows, nudge), semivariance), size
         )
-        by_logs = slopes(lambda nudge: distribution(first, second, log_amplitude + nudge), BANDS)
+
+        # Each band's share of the semivariance goes as its amplitude squared.
+        by_log = slopes(lambda nudge: distribution(first, second, semivariance * np.exp(nudge)), 1)
+        terms = np.exp(2 * log_amplitude) * links.gaps
+        by_logs = 2 * by_log * terms / (semivariance[:, None] + 1e-300)
         through_first = self._by_parameters(first_rows, by_first, by_logs)
         return through_first + self._by_parameters(rows, by_second)
 

@@ -147,9 +147,13 @@ class LatentModel:
         An offset is its entry x times a scale. Where the data fix that product, a straight move
         would miss it. If the log scale changes by δ, x goes to (x + x_start δ + move) exp(−δ).
         """
+        change = self.scale_change(problem, z, z + move)
+        return (z + start * change + move) * np.exp(-change)
+
+    def scale_change(self, problem: MultiscaleProblem, before: Floats, after: Floats) -> Floats:
+        """The change of `log_scales` from one z to another."""
         with double_precision():
-            before, after = (np.asarray(_log_scales(problem, self, x)) for x in (z, z + move))
-        return (z + start * (after - before) + move) * np.exp(before - after)
+            return np.subtract(*(_log_scales(problem, self, z) for z in (after, before)))
 
     def own_mean(self, problem: MultiscaleProblem, z: Floats, vectors: Floats) -> Floats:
         """The function's own mean at unit vectors, which it gets in batches of one size."""

@@ -22,7 +22,7 @@ from scipy import sparse
 from scipy.linalg import cho_solve, cholesky, solve_triangular
 
 from ppl_faraday._stats import Stream
-from ppl_faraday._types import Floats, Ints
+from ppl_faraday._types import Floats, Ints, Mask
 from ppl_faraday.errors import InputError
 from ppl_faraday.kernels.jax_runtime import double_precision
 from ppl_faraday.multiscale.inference.curvature import information
@@ -76,7 +76,9 @@ class Gaussian:
     """
 
     def __init__(self, precision: Floats) -> None:
+        self.precision = precision
         self.root = cholesky(precision.T, lower=True, check_finite=False)
+        self._known_columns: dict[int, Floats] = {}
 
     def offsets(self, white: Floats) -> Floats:
         """The draws L⁻ᵀ w, from standard normal rows w; shape (draws, entries).
@@ -88,6 +90,19 @@ class Gaussian:
     def covariance_times(self, values: Floats) -> Floats:
         """The covariance times a vector or a matrix."""
         return cho_solve((self.root, True), values, check_finite=False)
+
+    def covariance_given(self, entries: Ints, held: Mask) -> Floats:
+        """The covariance of some `entries`, given the last entries of z, which are `held`."""
+        chosen = np.arange(len(self.root))[:, None] == entries
+        factor = solve_triangular(self.root, chosen, lower=True, check_finite=False)[~held]
+        return factor.T @ factor
+
+    def _columns(self, entries: Ints) -> Floats:
+        """Some columns of the covariance. They are kept, since a step asks for much the same."""
+        new = np.setdiff1d(entries, list(self._known_columns))
+        solved = self.covariance_times(np.arange(len(self.root))[:, None] == new)
+        self._known_columns.update(zip(new.tolist(), solved.T, strict=True))
+        return np.column_stack([self._known_columns[entry] for entry in entries.tolist()])
 
     def within(self, radius: Floats, move: Floats) -> Floats:
         """The nearest move, in this Gaussian's metric, that keeps each entry within its `radius`.
@@ -102,9 +117,7 @@ class Gaussian:
             if not beyond.any():
                 return limited
             on_edge |= beyond
-            columns = self.covariance_times(
-                np.arange(len(move))[:, None] == np.flatnonzero(on_edge)
-            )
+            columns = self._columns(np.flatnonzero(on_edge))
             excess = move[on_edge] - np.sign(limited[on_edge]) * radius[on_edge]
             limited = move - columns @ np.linalg.solve(columns[on_edge], excess)
         return limited / max(1, np.abs(limited / radius).max())
@@ -177,6 +190,7 @@ class Optimiser:
         with double_precision():
             self._on_device = jax.device_put(replace(data.problem, threads=half))
         self.latent = latent_model(function, self._on_device)
+        self._latest: Gaussian | None = None
         self.description = function and describe(function, self.latent, self._on_device)
 
     def constrain(self, z: Floats) -> tuple[Parameters, dict[str, Floats]]:
@@ -208,6 +222,12 @@ class Optimiser:
         """The argument of the model with these frozen predictions, as JAX's arrays."""
         with double_precision():
             return replace(self._on_device, frozen=jax.device_put(frozen))
+
+    def gaussian(self, precision: Floats) -> Gaussian:
+        """The Gaussian of a precision. A step begins with the last one's, so that is kept."""
+        if self._latest is None or self._latest.precision is not precision:
+            self._latest = Gaussian(precision)
+        return self._latest
 
     def first_state(self) -> State:
         """The earlier fit as far as it goes, and else amplitudes that follow the RMs' sizes."""
@@ -245,7 +265,7 @@ class Optimiser:
         precision = self.curvature_at_a_draw(start, state.precision, state.frozen, rng)
         if state.is_near:
             precision = (precision + state.precision) / 2
-        gaussian = Gaussian(precision)
+        gaussian = self.gaussian(precision)
         mean, elbo = self._updated(start, state, gaussian, rng)
         predicted, variance = self.data.likelihood(self.parameters(mean), state.frozen).predicted
         move = mean - state.mean
@@ -283,7 +303,7 @@ class Optimiser:
         problem, densities, start = self.problem(state.frozen), [], mean
         stride = self.latent.strides / state.updates
         for offset in self.amplitude_offsets(gaussian, state.updates, rng):
-            density, gradient = self.averaged(problem, mean, offset[None])
+            density, gradient = self.averaged(problem, mean, mirrored(offset[None]))
             if np.isfinite(density) and np.isfinite(gradient).all():
                 move = 1.5 / state.updates * gaussian.covariance_times(gradient)
                 move = gaussian.within(stride, move)  # first, since what they scale follows them
@@ -305,11 +325,8 @@ class Optimiser:
         return gaussian.offsets(white * self.latent.entries(Role.AMPLITUDE))
 
     def averaged(self, problem: Any, centre: Floats, offsets: Floats) -> tuple[float, Floats]:
-        """The log density and its gradient, averaged over centre ± each row of `offsets`.
-
-        The noise of a draw and that of its mirror image largely cancel.
-        """
-        points = centre + np.vstack([offsets, -offsets])
+        """The log density and its gradient, averaged over the centre plus each row of `offsets`."""
+        points = centre + offsets
         results = thread_map(partial(self.latent.log_density, problem), points)
         densities, gradients = zip(*results, strict=True)
         with np.errstate(invalid="ignore"):
@@ -323,7 +340,8 @@ class Optimiser:
         That at the mean would not do. A weak band shows none there, so its draws would be too wide,
         and those that the data rule out would push it ever weaker.
         """
-        return self.curvature(z, frozen, rng, self.amplitude_offsets(Gaussian(precision), 4, rng))
+        offsets = self.amplitude_offsets(self.gaussian(precision), 4, rng)
+        return self.curvature(z, frozen, rng, offsets)
 
     def curvature(
         self, z: Floats, frozen: Moments, rng: np.random.Generator, offsets: Any = ()
@@ -382,6 +400,11 @@ class Optimiser:
             record[f"step_{part}"] = _rms(change[free])
             record[f"shift_{part}"] = _rms(change[free] / spread[free])
         return record
+
+
+def mirrored(offsets: Floats) -> Floats:
+    """The rows and their mirror images. In an average over those, most of the noise cancels."""
+    return np.vstack([offsets, -offsets])
 
 
 def _rms(values: Floats) -> float:
