@@ -88,6 +88,8 @@ def wraps(seed):
     rows = replace(sky.catalog, rm=rm + NVSS_STEP * steps, catalog=names)
     fit, figures = fitted(rows, truth, surveys=pf.Survey(catalog="folded", step=NVSS_STEP))
     right = fit.column("wraps") == steps
+    low, high = fit.summary["sigma_e_interval"]
+    figures |= {"sigma_e_low": low, "sigma_e_high": high}
     return figures | {"wrapped": np.mean(steps != 0), "right_branch": right.mean()}
 
 

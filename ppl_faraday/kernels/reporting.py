@@ -18,6 +18,12 @@ from ppl_faraday.kernels.mixture import Mixture, match_moments, special
 #: Added to S, which keeps a row finite that is predicted far within the gap.
 _LEAST_CHANCE = 1e-12
 
+#: The Gauss–Hermite rule of `allowing_for_gaps`, for a standard normal; each of shape (nodes, 1).
+_NODES, _WEIGHTS = np.array(np.polynomial.hermite_e.hermegauss(7))[..., None]
+
+#: A gap may multiply a row's information by no less and no more. So few nodes resolve no more.
+_INFORMATION_RANGE = 0.1, 10
+
 
 class Reporting(NamedTuple):
     """How some rows were reported. Few have a gap, so those are listed apart.
@@ -103,49 +109,13 @@ class Reported(NamedTuple):
         branches = self.reporting.with_branches(self.measured, xp)
         return branches.log_density(self.unwrapped(rm, xp), xp) - self.log_chance_outside(xp)
 
-    def _at_the_ends(self, xp: Any) -> tuple[Any, Any, Any]:
-        """w_c, v_c, and (end − μ_c) / √v_c at both ends; the last of shape (2, classes, gapped)."""
-        mixture = self.measured.of_rows(self.reporting.gapped).expanded(xp)
-        scores = (self.reporting.ends[:, None] - mixture.mean) / xp.sqrt(mixture.variance)
-        return xp.exp(mixture.log_weight), mixture.variance, scores
-
     def log_chance_outside(self, xp: Any = np) -> Any:
-        """log S of each row, where S = Σ_c w_c (Φ(lower score) + Φ(−upper score))."""
-        if not len(self.reporting.gapped):
+        """log S of each row."""
+        gapped, ends = self.reporting.gapped, self.reporting.ends
+        if not len(gapped):
             return 0.0
-        weight, _, (lower, upper) = self._at_the_ends(xp)
-        outside = special(xp).ndtr(lower) + special(xp).ndtr(-upper)
-        log_chance = xp.log(xp.sum(weight * outside, axis=0) + _LEAST_CHANCE)
-        return self.reporting.for_all_rows(log_chance, 0.0, xp)
-
-    def gap_effects(self, xp: Any = np) -> tuple[Any, Any]:
-        """What the gap changes in a row's score on its mean m, and in its information on that.
-
-        The score loses (log S)′, where a prime is a derivative by m. Were its class known, a row
-        would have the Fisher information Σ_c w_c / v_c without a gap, and with one
-
-            Σ_c w_c S_c / (S v_c) + (log S)″.
-
-        A row that is predicted within the gap may fall on either side, which no Gaussian does.
-        With all that information, its chance side would sway its neighbours too far. So it counts
-        for no more than without a gap.
-
-        Returns:
-            (log S)′, and the second information over the first; each of shape (rows,).
-        """
-        weight, variance, (lower, upper) = self._at_the_ends(xp)
-        at_lower = xp.exp(-0.5 * lower**2) / np.sqrt(2 * np.pi)
-        at_upper = xp.exp(-0.5 * upper**2) / np.sqrt(2 * np.pi)
-        outside = special(xp).ndtr(lower) + special(xp).ndtr(-upper)
-        chance = xp.sum(weight * outside, axis=0) + _LEAST_CHANCE
-
-        slope = xp.sum(weight * (at_upper - at_lower) / xp.sqrt(variance), axis=0) / chance
-        squares = outside + upper * at_upper - lower * at_lower  # of the scores outside the gap
-        information = xp.sum(weight * squares / variance, axis=0) / chance - slope**2
-        ratio = information / xp.sum(weight / variance, axis=0)
-        ratio = xp.clip(ratio, 0.1, 1)
-        reporting = self.reporting
-        return reporting.for_all_rows(slope, 0.0, xp), reporting.for_all_rows(ratio, 1.0, xp)
+        chance = _chance_outside(self.measured.of_rows(gapped).expanded(xp), ends, xp)
+        return self.reporting.for_all_rows(xp.log(chance), 0.0, xp)
 
     def within_gap(self, rm: Floats) -> Any:
         """Whether each RM lies within its row's gap."""
@@ -183,6 +153,17 @@ class Reported(NamedTuple):
         return kept.quantile_draw(for_class, share, xp)
 
 
+def _chance_outside(mixture: Mixture, ends: Any, xp: Any) -> Any:
+    """S = Σ_c w_c [Φ((lower − μ_c) / √v_c) + Φ((μ_c − upper) / √v_c)], of shape (..., rows).
+
+    Args:
+        ends: the lower and the upper end of each row's gap; shape (2, ..., rows).
+    """
+    lower, upper = (ends[..., None, :] - mixture.mean) / xp.sqrt(mixture.variance)
+    outside = special(xp).ndtr(lower) + special(xp).ndtr(-upper)
+    return xp.sum(xp.exp(mixture.log_weight) * outside, axis=-2) + _LEAST_CHANCE
+
+
 def as_measurement(
     scatter: AnyMixture, reporting: Reporting, rm: Any, mean: Any, variance: Any, xp: Any = np
 ) -> tuple[Any, Any]:
@@ -194,8 +175,43 @@ def as_measurement(
     """
     rm = reporting.unwrapped(rm, mean + scatter.centre(xp), xp)
     noise, value = match_moments(reporting.with_branches(scatter, xp), rm, mean, variance, xp)
-    if not len(reporting.gapped):
-        return noise, value
-    slope, ratio = Reported(scatter.widened(variance, mean), reporting).gap_effects(xp)
-    score = (value - mean) / (noise + variance) - slope
-    return noise / ratio, mean + (noise / ratio + variance) * score
+    return allowing_for_gaps(scatter, reporting, (noise, value), (mean, variance), xp)
+
+
+def allowing_for_gaps(
+    scatter: AnyMixture, reporting: Reporting, measurement: Any, prediction: Any, xp: Any = np
+) -> tuple[Any, Any]:
+    """The variance and value of each Gaussian measurement, once its row's gap is allowed for.
+
+    A gap divides a row's likelihood of the foreground φ by S(φ). Without that, the prediction
+    N(m, s) and a measurement of variance n would give the posterior N(m₁, s₁). Gauss–Hermite
+    quadrature gives the mean m₂ and the variance s₂ of N(m₁, s₁) / S. As in expectation
+    propagation, the new measurement is the one that leads to those:
+
+        1 / n₂ = 1 / s₂ − 1 / s,    value = m + (m₂ − m) (s + n₂) / s.
+
+    Args:
+        scatter: the distribution of φ_e plus the noise.
+        measurement, prediction: (n, value) and (m, s); each array of shape (rows,).
+    """
+    gapped = reporting.gapped
+    if not len(gapped):
+        return measurement
+    noise, value, mean, variance = (x[gapped] for x in (*measurement, *prediction))
+    variance = variance + 1e-6 * noise  # since a first prediction has none
+    gain = variance / (variance + noise)
+    std = xp.sqrt(gain * noise)  # √s₁
+    foreground = mean + gain * (value - mean) + std * _NODES
+
+    of_gapped = scatter.of_rows(gapped).expanded(xp)
+    weight = _WEIGHTS / _chance_outside(of_gapped, reporting.ends[:, None] - foreground, xp)
+    weight = weight / weight.sum(axis=0)
+    shift = xp.sum(weight * _NODES, axis=0)  # (m₂ − m₁) / √s₁
+    narrowing = xp.sum(weight * (_NODES - shift) ** 2, axis=0) + 1e-9  # s₂ / s₁
+
+    new_noise = noise / xp.clip(1 + (1 / narrowing - 1) / gain, *_INFORMATION_RANGE)
+    new_value = mean + (gain * (value - mean) + std * shift) * (variance + new_noise) / variance
+    return (
+        measurement[0] * reporting.for_all_rows(new_noise / noise, 1.0, xp),
+        measurement[1] + reporting.for_all_rows(new_value - value, 0.0, xp),
+    )

@@ -55,8 +55,22 @@ def test_a_gap_gives_a_gaussian_row_the_score_and_information_of_its_density(mea
     scatter, known = reported(len(GRID), 0, [2.25], [1.0]).measured, np.zeros(len(GRID))
     variance, value = as_measurement(scatter, law(0).reporting, GRID, mean + known, known)
     np.testing.assert_allclose((value - mean) / variance, score, atol=1e-4)
-    information = min(np.trapezoid(density * score**2, GRID), 1 / 2.25)  # at most an uncut row's
-    assert 1 / variance[0] == pytest.approx(information, rel=0.01)
+    assert 1 / variance[0] == pytest.approx(np.trapezoid(density * score**2, GRID), rel=0.01)
+
+
+@pytest.mark.parametrize("rm", [3.1, -3.5, 6.0])
+@pytest.mark.parametrize(("mean", "variance"), [(0.0, 0.5), (1.5, 1.0), (-4.0, 2.0), (5.0, 1.0)])
+def test_a_row_with_a_gap_teaches_its_neighbours_what_its_likelihood_does(rm, mean, variance):
+    outside = norm.cdf(-3, GRID, 1.5) + norm.sf(3, GRID, 1.5)
+    posterior = norm.pdf(GRID, mean, variance**0.5) * norm.pdf(rm, GRID, 1.5) / outside
+    exact = np.average(GRID, weights=posterior)
+    std = np.average((GRID - exact) ** 2, weights=posterior) ** 0.5
+
+    row = reported(1, 0, [2.25], [1.0], gap=(-3, 3))
+    noise, value = as_measurement(*row, *np.array([[rm], [mean], [variance]]))
+    gain = variance / (variance + noise)
+    assert mean + gain * (value - mean) == pytest.approx(exact, abs=0.05 * std)
+    assert np.sqrt(gain * noise) == pytest.approx(std, rel=0.1)
 
 
 def test_rows_without_a_step_or_a_gap_are_left_as_they_are():

@@ -21,7 +21,7 @@ from scipy.special import expit
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.kernels.kriging import krige, records
 from ppl_faraday.kernels.mixture import NEVER, Mixture
-from ppl_faraday.kernels.reporting import Reported
+from ppl_faraday.kernels.reporting import allowing_for_gaps
 from ppl_faraday.kernels.tree import Tree
 from ppl_faraday.multiscale.parts.likelihood import Likelihood, Row, alone, at_least, given_first
 from ppl_faraday.multiscale.parts.noise import NoiseParameters
@@ -293,16 +293,14 @@ def _allowing_for_gaps(
     if not len(reporting.gapped):
         return weights
     scatter = noise.scatter(rows.measurements(rows.best_row), heavy).total()
-    predicted = foreground.mean + weights.correction[rows.best_row]
-    slope, ratio = Reported(
-        scatter.widened(foreground.variance, predicted), reporting
-    ).gap_effects()
-
-    plain = weights._replace(gap_factor=np.ones_like(ratio)).observations(rows, noise)
+    plain = weights._replace(gap_factor=np.ones(len(rows.best_row))).observations(rows, noise)
     variance, value = plain.as_neighbours(noise, rows)
-    score = (value - foreground.mean) / (variance + foreground.variance) - slope
-    value = foreground.mean + (variance / ratio + foreground.variance) * score
-    return weights._replace(shift=value - plain.value, gap_factor=1 / ratio)
+    correction = weights.correction[rows.best_row]  # a gap lies in the RMs as they were reported
+    measurement = variance, value + correction
+    prediction = foreground.mean + correction, foreground.variance
+    new_variance, new_value = allowing_for_gaps(scatter, reporting, measurement, prediction)
+    shift = new_value - correction - plain.value
+    return weights._replace(shift=shift, gap_factor=new_variance / variance)
 
 
 def _effective_variances(
