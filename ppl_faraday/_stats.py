@@ -58,6 +58,12 @@ def robust_width(values: Floats) -> Any:
     return _MEDIAN_TO_STD * np.median(np.abs(values), axis=-1)
 
 
+def half_width(draws: Floats, axis: int = 0) -> Any:
+    """Half of the central 68% interval of some draws. For a Gaussian that is its σ."""
+    low, high = np.quantile(draws, [LOW, HIGH], axis)
+    return (high - low) / 2
+
+
 def spaced(total: int, most: int) -> Ints:
     """At most `most` evenly spaced numbers below `total`, and at least one."""
     return np.linspace(0, total - 1, np.clip(most, 1, total)).astype(int)

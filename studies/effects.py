@@ -7,7 +7,7 @@ Each case observes a continuous sky, which is not in the fitted family, with one
 has each figure's mean and standard deviation over the skies. `inside` is the share of the rows
 whose true foreground lies in the 68% interval.
 `ranks` is simulation-based calibration: it draws the effects from their priors, and ranks each
-truth in the normal distribution that the fit's summary gives it.
+truth among the fit's draws.
 """
 
 import argparse
@@ -19,10 +19,13 @@ from multiprocessing import get_context
 import numpy as np
 from astropy.table import Table
 from ranks import KEPT, print_ranks
-from scipy.special import ndtr
 
 import ppl_faraday as pf
 from ppl_faraday.catalog.matching import unit_vectors
+from ppl_faraday.multiscale.inference.approximation import Approximation
+from ppl_faraday.multiscale.inference.optimiser import Optimiser
+from ppl_faraday.multiscale.parts.fit_data import FitData
+from ppl_faraday.resources import thread_limit
 from ppl_faraday.settings.surveys import NVSS_STEP
 from ppl_faraday.simulation.skies import ContinuousSky
 
@@ -88,8 +91,6 @@ def wraps(seed):
     rows = replace(sky.catalog, rm=rm + NVSS_STEP * steps, catalog=names)
     fit, figures = fitted(rows, truth, surveys=pf.Survey(catalog="folded", step=NVSS_STEP))
     right = fit.column("wraps") == steps
-    low, high = fit.summary["sigma_e_interval"]
-    figures |= {"sigma_e_low": low, "sigma_e_high": high}
     return figures | {"wrapped": np.mean(steps != 0), "right_branch": right.mean()}
 
 
@@ -126,23 +127,21 @@ def ranks(seed):
         catalog=np.where(is_second, "second", "first"),
         tile=np.where(is_second, "", np.char.zfill(tile.astype(str), 2)),
     )
-    fit = pf.fit(rows, model=MODEL, samples=0, threads=1)
-    first, second, one_tile = *fit.catalogs, fit.tiles[5]
-
-    def score(entry, name, truth):
-        return (truth - entry[name]) / entry[f"{name}_std"]
-
-    side = "high" if tile_scatter > first["tile_scatter"] else "low"
-    log_spread = np.abs(np.log(first[f"tile_scatter_{side}"] / first["tile_scatter"]))
-    scores = {
-        "zero point": score(first, "zero_point", zero_points[0]),
-        "difference": score(second, "zero_point_difference", zero_points[1] - zero_points[0]),
-        "tile scatter": np.log(tile_scatter / first["tile_scatter"]) / log_spread,
-        "a tile's offset": score(one_tile, "offset", offsets[int(one_tile["tile"])]),
-        "first index": score(first, "polarisation_index", index[0]),
-        "second index": score(second, "polarisation_index", index[1]),
+    with thread_limit(1):
+        solver = Optimiser(FitData.of(rows, MODEL, ()), seed=0)
+        *_, state = solver.iterate(solver.first_state())
+        draws = Approximation(solver, state.mean, state.precision, state.frozen).bend().draws()
+    of_tiles, of_zero_points = np.split(draws.offsets, [12], axis=1)
+    drawn_and_true = {
+        "zero point": (of_zero_points[:, 0], zero_points[0]),
+        "difference": (of_zero_points[:, 1] - of_zero_points[:, 0], np.diff(zero_points)),
+        "tile scatter": (np.exp(draws.noise.log_tile_scatter[:, 0]), tile_scatter),
+        "a tile's offset": (of_tiles[:, 5], offsets[5]),
+        "first index": (draws.noise.polarisation_index[:, 0], index[0]),
+        "second index": (draws.noise.polarisation_index[:, 1], index[1]),
     }
-    return {name: min(int(ndtr(x) * (KEPT + 1)), KEPT) for name, x in scores.items()}, 0
+    kept = rng.choice(len(of_tiles), KEPT, replace=False)
+    return {name: int(np.sum(x[kept] < truth)) for name, (x, truth) in drawn_and_true.items()}, 0
 
 
 CASES = {

@@ -17,7 +17,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import qr
-from scipy.special import softmax
 
 from ppl_faraday._stats import Stream, spaced
 from ppl_faraday._types import Floats
@@ -25,8 +24,8 @@ from ppl_faraday.mcmc.adaptation import Objective, adapt, transported
 from ppl_faraday.mcmc.transport import TransportMap
 from ppl_faraday.multiscale.inference.optimiser import Optimiser, mirrored
 from ppl_faraday.multiscale.inference.own_mean import tabulate
+from ppl_faraday.multiscale.inference.scales import with_free_scales
 from ppl_faraday.multiscale.parts.fit_data import FitData
-from ppl_faraday.multiscale.parts.noise import NoiseParameters
 from ppl_faraday.multiscale.parts.priors import Role
 from ppl_faraday.multiscale.parts.problem import Moments, Parameters
 from ppl_faraday.multiscale.results.dispersion import ReportedDispersion, white_scatter
@@ -187,53 +186,18 @@ class Approximation:
         x = transported(self.transport, scores)[0] if self.transport else scores @ regression.root.T
         return self.mean + regression.moved_to(offsets, x)
 
-    def _with_scales(self, noise: NoiseParameters) -> NoiseParameters:
-        """Draws of the noise, with the spread of the tiles' scatter, which `sample` holds fixed."""
-        if not len(self.optimiser.data.surveys.tiles):
-            return noise
-        rng = Stream.GUIDE.rng(self.optimiser.seed, 0)
-        z = np.tile(self.mean, (len(noise.log_tile_scatter), 1))
-        for entry in np.flatnonzero(self.optimiser.latent.entries(Role.SCALE)):
-            grid, probability = self._scale_posterior(entry)
-            z[:, entry] = np.interp(rng.random(len(z)), np.cumsum(probability), grid)
-        free = self.optimiser.constrain(z)[0]
-        return replace(noise, log_tile_scatter=free.noise.log_tile_scatter)
-
-    def _scale_posterior(self, entry: int) -> tuple[Floats, Floats]:
-        """A grid for an entry of z that scales some offsets, and its probabilities there.
-
-        A scale that the data barely bound from below is far from Gaussian. But given the scale,
-        the offsets are, so they can be integrated out. In the principal axes of their posterior,
-        let their entries of z have the means m and the variances v. The rows then gave them the
-        precision λ = 1 / v − 1, and a scale ρ times the present one has the likelihood
-
-            log L(ρ) = −½ Σ [log(1 + ρ² λ) − ρ² (m / v)² / (1 + ρ² λ)].
-        """
-        latent, problem = self.optimiser.latent, self.optimiser.problem(self.frozen)
-        raised = self.mean + (np.arange(len(self.mean)) == entry)
-        slopes = latent.scale_change(problem, self.mean, raised)
-        scaled = np.flatnonzero(np.abs(slopes) > 1e-9)
-        covariance = self.gaussian.covariance_given(scaled, latent.entries(Role.SCALE))
-        variance, axes = np.linalg.eigh(covariance)
-        precision, pull = np.maximum(1 / variance - 1, 0), self.mean[scaled] @ axes / variance
-
-        grid = self.mean[entry] + 6 * np.linspace(-1, 1, 801) ** 3  # finest near the estimate
-        squared_ratio = np.exp(2 * slopes.max() * (grid - self.mean[entry]))[:, None]
-        spread = 1 + squared_ratio * precision
-        log_likelihood = -np.sum(np.log(spread) - squared_ratio * pull**2 / spread, axis=1) / 2
-        return grid, softmax(log_likelihood - grid**2 / 2 + np.log(np.gradient(grid)))
-
     def draws(self) -> Draws:
         """The posterior of the parameters, as a fit's results are made from it."""
         optimiser = self.optimiser
         few = np.vstack([self.mean, self.sample(_FEW_PAIRS)])
-        z = self.sample(_MANY_PAIRS)
+        rng = Stream.GUIDE.rng(optimiser.seed, 0)
+        z = with_free_scales(self.sample(_MANY_PAIRS), self.mean, self.gaussian, optimiser, rng)
         many, added = optimiser.constrain(z)
         own_mean = tabulate(optimiser, self.mean, z)
         self.warnings += own_mean.warnings
         return Draws(
             parameters=optimiser.constrain(few)[0],
-            noise=self._with_scales(many.noise),
+            noise=many.noise,
             offsets=np.hstack([many.offsets, own_mean.factors]),
             tabulated=own_mean.maps,
             added=added,

@@ -91,11 +91,11 @@ class Gaussian:
         """The covariance times a vector or a matrix."""
         return cho_solve((self.root, True), values, check_finite=False)
 
-    def covariance_given(self, entries: Ints, held: Mask) -> Floats:
-        """The covariance of some `entries`, given the last entries of z, which are `held`."""
+    def columns_given(self, entries: Ints, held: Mask) -> Floats:
+        """Some columns of the covariance, given the last entries of z, which are `held`."""
         chosen = np.arange(len(self.root))[:, None] == entries
-        factor = solve_triangular(self.root, chosen, lower=True, check_finite=False)[~held]
-        return factor.T @ factor
+        white = solve_triangular(self.root, chosen, lower=True, check_finite=False)
+        return self.offsets(white.T * ~held).T
 
     def _columns(self, entries: Ints) -> Floats:
         """Some columns of the covariance. They are kept, since a step asks for much the same."""
@@ -217,6 +217,10 @@ class Optimiser:
         nudged = [self.own_mean(z + step * (np.arange(len(z)) == x), vectors) for x in entries]
         slopes = (np.reshape(nudged, (len(entries), len(vectors))) - central).T / step
         return entries[slopes.any(axis=0)], slopes[:, slopes.any(axis=0)]
+
+    def scale_slopes(self, z: Floats, entry: int) -> Floats:
+        """How each entry's log scale grows with one `entry` of z; shape (entries of z,)."""
+        return self.latent.scale_change(self._on_device, z, z + (np.arange(len(z)) == entry))
 
     def problem(self, frozen: Moments) -> MultiscaleProblem:
         """The argument of the model with these frozen predictions, as JAX's arrays."""

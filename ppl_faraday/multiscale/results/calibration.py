@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
-from ppl_faraday._stats import HIGH, LOW
+from ppl_faraday._stats import HIGH, LOW, half_width
 from ppl_faraday._types import Floats
 from ppl_faraday.catalog.matching import unit_vectors
 from ppl_faraday.catalog.table import Catalog
@@ -87,7 +87,7 @@ def _estimate(name: str, draws: Floats) -> dict[str, float]:
 
 
 def _std(draws: Floats) -> float:
-    return round(float(draws.std()), 10)
+    return round(float(half_width(draws)), 10)
 
 
 def _or_none(value: float) -> float | None:

@@ -4,7 +4,7 @@ A prediction is a weighted sum of the sources' values, and so is linear in such 
 uncertainty is therefore carried exactly, and not by the few draws of the other parameters.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -25,11 +25,15 @@ class Offsets(NamedTuple):
     by_source: sparse.csr_array
 
     @classmethod
-    def of_draws(cls, draws: Floats, by_source: sparse.csr_array) -> "Offsets":
-        """With R Rᵀ the covariance of `draws`, of shape (draws, offsets), from a truncated SVD."""
-        deviations = (draws - draws.mean(axis=0)) / np.sqrt(len(draws))
-        _, sizes, directions = np.linalg.svd(deviations, full_matrices=False)
-        root = (directions.T * sizes)[:, sizes > 1e-6]
+    def of_draws(cls, draws: Floats, by_source: sparse.csr_array, width: Any = np.std) -> "Offsets":
+        """From `draws` of shape (draws, offsets), whose principal axes are the columns of R.
+
+        Args:
+            width: gives the length of each axis. By default R Rᵀ is the draws' covariance.
+        """
+        scores, sizes, axes = np.linalg.svd(draws - draws.mean(axis=0), full_matrices=False)
+        sizes = sizes * width(scores, axis=0)
+        root = (axes.T * sizes)[:, sizes > 1e-6]
         return cls(np.ascontiguousarray(root, np.float32), by_source)
 
     @property

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ppl_faraday._stats import spaced
+from ppl_faraday._stats import half_width, spaced
 from ppl_faraday._types import Floats
 from ppl_faraday.catalog.hosts import default_link_notes
 from ppl_faraday.fitting.dispersion import DispersionLikelihood
@@ -79,13 +79,15 @@ def predictor(data: FitData, draws: Draws) -> Predictor:
     observations = weights.observations(rows, central.noise)
     expected_value = observations.value - of_doubtful @ branches.draws.mean(axis=0)
     by_source = averaging @ rows.conditions.design(len(central.offsets))
+    # An uncertain scale gives the offsets heavy tails, which should not widen a 68% interval.
+    offset_draws = draws.offsets[spaced(len(draws.offsets), 1024)]
     field = FieldPosterior(
         rows=rows,
         observations=observations._replace(value=expected_value),
         basis=data.basis,
         parameters=parameters,
         means=means,
-        offsets=Offsets.of_draws(draws.offsets[spaced(len(draws.offsets), 1024)], by_source),
+        offsets=Offsets.of_draws(offset_draws, by_source, half_width),
         wraps=Offsets.of_draws(branches.draws, of_doubtful),
     )
     posterior = MultiscalePosterior(
