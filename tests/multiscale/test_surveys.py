@@ -192,3 +192,46 @@ def test_a_population_takes_no_wrap_for_a_tail_and_gives_both_answers(surveyed, 
     assert adjusted["adjust_index[fracpol]"]["mean"] == pytest.approx(-0.6, abs=0.25)
     assert "plain" in summary["findings"][-1] and "adjusted" in summary["findings"][-1]
     assert np.mean(np.abs(run.sources["normal_score"].values) > 3) < 0.01
+
+
+@pytest.fixture(scope="module")
+def polarised(quiet_fit):
+    """A field whose scatter follows the polarisation, and its fit."""
+    truth = pf.simulate(
+        sky="continuous", field=6, sources=1500, sigma_e=5, polarisation_index=-0.6, nside=2, seed=1
+    )
+    return truth, quiet_fit(truth.catalog, model="multiscale", nside=2, samples=0)
+
+
+@pytest.mark.slow
+def test_a_real_trend_with_redshift_survives_the_adjustment(polarised, quiet_fit):
+    """The redshift follows the polarisation too, and the widths truly grow as 1 + z."""
+    truth, rng = polarised[0], np.random.default_rng(0)
+    rows = truth.catalog
+    z = np.minimum(0.04 / rows.polarisation * rng.lognormal(0, 0.8, len(rows)), 5)
+    rows = replace(rows, rm=rows.rm + z * truth.phi_e)
+    sample = rows.to_table()
+    sample["z"] = z
+    fit = quiet_fit(rows, model="multiscale", nside=2, samples=0)
+    run = pf.population(fit, sample, law="redshift", adjust="fracpol", latitudes=False)
+    answers = pf.population_summary(run)["adjustment"]
+    plain, adjusted = answers["plain"]["index"], answers["adjusted"]["index"]
+    assert adjusted["mean"] == pytest.approx(1, abs=3 * adjusted["std"])
+    assert adjusted["std"] < 0.15
+    assert plain["mean"] > 1 + 3 * plain["std"]
+
+
+@pytest.mark.slow
+def test_a_stack_on_weakly_polarised_sources_has_no_excess_once_adjusted(polarised):
+    truth, fit = polarised
+    rows = truth.catalog
+    weakest = np.argsort(rows.polarisation)[:200]
+    objects = Table({"l": rows.l[weakest], "b": rows.b[weakest] + 20 / 3600})
+    run = pf.stack(fit, rows, objects, scale="arcsec", bins=[0, 25], turns=0, adjust="fracpol")
+    answers = pf.population_summary(run)["adjustment"]
+    (name,) = (name for name in answers["plain"] if name.startswith("excess_variance"))
+    plain, adjusted = answers["plain"][name], answers["adjusted"][name]
+    assert answers["in_posterior"] == "adjusted"
+    assert plain["mean"] > 4 * plain["std"]
+    assert abs(adjusted["mean"]) < 2.5 * adjusted["std"]
+    assert answers["adjusted"]["adjust_index[fracpol]"]["mean"] == pytest.approx(-0.6, abs=0.2)
