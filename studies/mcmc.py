@@ -22,13 +22,13 @@ import jax
 import numpy as np
 import xarray as xr
 from numpyro.infer import MCMC, NUTS
+from running import run_chains
 
 import ppl_faraday as pf
 from ppl_faraday.files import write_text
 from ppl_faraday.kernels.jax_runtime import double_precision
 from ppl_faraday.mcmc.arviz_compat import convergence
 from ppl_faraday.mcmc.chains import Tuning
-from ppl_faraday.mcmc.nuts import run_chains
 from ppl_faraday.oppermann.draws import posterior_groups
 from ppl_faraday.oppermann.nuts import ReducedTarget, whiten
 from ppl_faraday.oppermann.reduced import spectrum_prior

@@ -20,6 +20,7 @@ from model_draws import phi_e_of_hosts
 from numpyro import handlers
 from printing import print_replicates
 from ranks import KEPT, print_ranks
+from running import run_chains
 from scipy.spatial.distance import cdist
 from scipy.stats import t as student
 
@@ -31,8 +32,7 @@ from ppl_faraday.kernels.bands import correlations
 from ppl_faraday.kernels.jax_backend import JaxBackend
 from ppl_faraday.kernels.jax_runtime import double_precision
 from ppl_faraday.mcmc.arviz_compat import convergence
-from ppl_faraday.mcmc.chains import Tuning, Workers, extend, join
-from ppl_faraday.mcmc.nuts import run_chains
+from ppl_faraday.mcmc.chains import Tuning
 from ppl_faraday.mcmc.transport import TransportMap
 from ppl_faraday.populations import posterior
 from ppl_faraday.populations.model import PopulationLikelihood, population_prior
@@ -187,9 +187,7 @@ def samplers(arguments):
         prior = posterior.prior_draws(problem)[1]
         with thread_limit(None):
             found = posterior.prepared(prior)
-            tuning, pieces = found.tuned(Tuning()), {chain: [] for chain in range(4)}
-            extend(found.target, tuning, pieces, 1010, Workers(), found.advance)
-            by_slices = join(list(pieces.values()), slice(10, None))
+            by_slices = run_chains(found.target, found.tuned(Tuning()), 4, 1000, found.advance)
             with double_precision():
                 draws = jax.vmap(jax.device_put(found.target.transport).parameters)
                 spread = np.asarray(draws(np.concatenate(by_slices["z"]))[0])

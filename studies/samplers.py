@@ -15,6 +15,7 @@ import numpy as np
 import nutpie
 import xarray as xr
 from nutpie.compiled_pyfunc import from_pyfunc
+from running import run_chains
 
 import ppl_faraday as pf
 from ppl_faraday.kernels.jax_runtime import double_precision
@@ -22,7 +23,7 @@ from ppl_faraday.mcmc.arviz_compat import convergence
 from ppl_faraday.mcmc.chains import Tuning
 from ppl_faraday.mcmc.goal import Goal, SamplerOptions
 from ppl_faraday.mcmc.metric import LowRank
-from ppl_faraday.mcmc.nuts import potential_and_gradient, run_chains
+from ppl_faraday.mcmc.nuts import potential_and_gradient
 from ppl_faraday.mcmc.rounds import rounds
 from ppl_faraday.multiscale.inference.nuts import FullSampler, pilot_lengths
 from ppl_faraday.resources import thread_limit

@@ -16,8 +16,9 @@ import numpy as np
 
 from ppl_faraday._types import Ints, Mask
 from ppl_faraday.catalog.citations import bibcodes_of
+from ppl_faraday.catalog.covariates import numbers
 from ppl_faraday.catalog.table import HEALD_2009, MAO_2010, Catalog
-from ppl_faraday.errors import InputError, check_choice, check_count, check_number
+from ppl_faraday.errors import InputError, check_choice, check_count, check_number, warn_each
 
 _BOUNDS = ("b_min", "b_max", "abs_b_min", "abs_b_max", "min", "max")
 
@@ -68,13 +69,12 @@ class Rule:
         if self.rm_method is not None:
             chosen &= _matches(catalog.column("rm_method"), self.rm_method)
         if self.column is not None:
-            values = catalog.column(self.column)
             if self.equals is not None:
-                chosen &= _matches(values, self.equals)
+                chosen &= _matches(catalog.column(self.column), self.equals)
             if self.min is not None or self.max is not None:
-                if values.dtype.kind not in "biuf":
-                    raise InputError(f"column {self.column!r} holds text: use `equals`.")
-                chosen &= _within(np.ma.filled(values.astype(float), np.nan), self.min, self.max)
+                found = numbers(catalog, self.column, "If it holds text, use `equals`.")
+                warn_each(found.warnings, stacklevel=2)
+                chosen &= _within(found.floats, self.min, self.max)
         return chosen
 
 

@@ -191,9 +191,14 @@ class Catalog:
         units = {"l": "deg", "b": "deg", "rm": "rad / m2", "rm_err": "rad / m2"}
         columns = {name: getattr(self, name) for name in ROW_FIELDS}
         table = Table(columns, units=units, meta={"ERRSCALD": True})
-        optional = {"vip": self.vip, "tile": self.tile, "fracpol": self.polarisation}
-        table.update({name: values for name, values in optional.items() if values is not None})
+        table.update(({} if self.vip is None else {"vip": self.vip}) | survey_columns(self))
         return table
+
+
+def survey_columns(rows: Catalog) -> dict[str, np.ndarray]:
+    """The rows' tiles and polarisations, if they have any, under the names of their columns."""
+    columns = {"tile": rows.tile, "fracpol": rows.polarisation}
+    return {name: values for name, values in columns.items() if values is not None}
 
 
 def own_columns(rows: Catalog, name: str) -> dict[str, str]:

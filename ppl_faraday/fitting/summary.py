@@ -8,6 +8,7 @@ from astropy.table import Table
 from ppl_faraday._stats import WIDE_SIGMAS, robust_width
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.catalog.accuracy import row_errors
+from ppl_faraday.catalog.table import survey_columns
 from ppl_faraday.fitting.dispersion import DispersionLikelihood
 from ppl_faraday.fitting.foreground import Foreground
 from ppl_faraday.fitting.plan import Plan
@@ -61,9 +62,7 @@ def source_table(
     }
     if catalog.position_errors is not None:
         more["position_error"] = row_errors(catalog)
-    given = {"tile": catalog.tile, "fracpol": catalog.polarisation}
-    more |= {name: values for name, values in given.items() if values is not None}
-    return with_units(columns | more)
+    return with_units(columns | more | survey_columns(catalog))
 
 
 def dispersion_summary(

@@ -8,8 +8,9 @@ posterior probabilities of the classes are
 
 and the loop returns log Σ q, and the averages of p, g and g² over π.
 
-The classes lie along the lanes, so their number is a multiple of `WIDTH`. A part is one row of
-lanes. V and r are each a sum of terms, which come as two C-contiguous arrays:
+A row's classes lie side by side in the vector registers that `lanes` describes. So their number is
+a multiple of `WIDTH`, and a part is `WIDTH` of them. V and r are each a sum of terms, which come
+as two C-contiguous arrays:
 
     tables      shape (kinds, terms, classes)
     scales      shape (terms, rows)
@@ -51,7 +52,7 @@ _compiled = compiled(error_model="numpy")
 
 @inlined
 def _exp(exponent: Any) -> Any:
-    """exp(x) of a row of lanes, for x ≤ 0."""
+    """exp(x) in every lane, for x ≤ 0. Its relative error is below 1e-11 down to x = −40."""
     x = maximum(_FLOOR, exponent)
     power = x * _TAYLOR[0] + _TAYLOR[1]
     for order in range(2, len(_TAYLOR)):
@@ -63,7 +64,7 @@ def _exp(exponent: Any) -> Any:
 
 @inlined
 def _place(tables: Floats, kind: int, term: int, part: int) -> int:
-    """The row of lanes that holds one part of one kind's table for a term."""
+    """The index in an array of lanes of one part of one kind's table for a term."""
     return (kind * tables.shape[1] + term) * (tables.shape[2] // WIDTH) + part
 
 
@@ -160,9 +161,8 @@ def pull_back_classes(
     """
     kinds, log_weight, variance_tables, variance_scales, residual_tables, residual_scales = inputs
     by_log_weight, parts = outputs[0], log_weight.shape[1] // WIDTH
-    by_log_weight[:] = 0
-    outputs[1][:] = 0
-    outputs[3][:] = 0
+    by_variance_tables, by_residual_tables = outputs[1], outputs[3]
+    by_log_weight[:] = by_variance_tables[:] = by_residual_tables[:] = 0  # the rows add to these
     chances, precisions, scores = zeros(parts), zeros(parts), zeros(parts)
     by_variance, by_residual = zeros(parts), zeros(parts)
     for row, kind in enumerate(kinds):

@@ -45,10 +45,13 @@ class Term(NamedTuple):
 
 
 class FactoredMixture(NamedTuple):
-    """A `Mixture` whose variances and means are each a sum of a few terms. It has its methods.
+    """A `Mixture` whose variances and means are each a sum of a few terms.
+
+    It has the methods that a likelihood needs. For probabilities and draws it must be `expanded`.
 
     Attributes:
-        kind: each row's column in the tables; shape (rows,).
+        kind: each row's column in the tables; shape (rows,). Rows of one kind have the same
+            weights, as the untrusted rows of one catalogue do.
         log_weight: log w_c, of shape (classes, kinds).
     """
 
@@ -101,7 +104,10 @@ class FactoredMixture(NamedTuple):
         )
 
     def plus(self, noise: "FactoredMixture", xp: Any = np) -> "FactoredMixture":
-        """As in `Mixture`. Each row must be of the same kind in both."""
+        """As in `Mixture`. Each row must be of the same kind in both.
+
+        With three classes in each, the sum pairs our 0, 1, 2, 0, 0 with the noise's 0, 0, 0, 1, 2.
+        """
         classes, unusual = len(self.log_weight), len(noise.log_weight) - 1
         log_weight = xp.concatenate([self.log_weight + noise.log_weight[0], noise.log_weight[1:]])
         ours = self._of_classes(np.pad(np.arange(classes), (0, unusual)), log_weight)
@@ -112,7 +118,7 @@ class FactoredMixture(NamedTuple):
         )
 
     def with_branches(self, step: Any, xp: Any = np) -> "FactoredMixture":
-        """As in `Mixture`."""
+        """As in `Mixture`, for a density. A row without a step has its branches `_FAR` away."""
         steps = np.append(np.zeros(len(self.log_weight)), [-1, 1])
         term = Term(steps[:, None], xp.where(step > 0, step, _FAR))
         branches = self._with_copies(2, 0.0, xp)

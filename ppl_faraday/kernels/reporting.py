@@ -188,7 +188,9 @@ def allowing_for_gaps(
     quadrature gives the mean m₂ and the variance s₂ of N(m₁, s₁) / S. As in expectation
     propagation, the new measurement is the one that leads to those:
 
-        1 / n₂ = 1 / s₂ − 1 / s,    value = m + (m₂ − m) (s + n₂) / s.
+        n / n₂ = 1 + (s₁ / s₂ − 1) (s + n) / s,    value = m + (m₂ − m) (s + n₂) / s.
+
+    The first is held within `_INFORMATION_RANGE`, so at its ends only the mean is matched.
 
     Args:
         scatter: the distribution of φ_e plus the noise.
@@ -207,7 +209,7 @@ def allowing_for_gaps(
     weight = _WEIGHTS / _chance_outside(of_gapped, reporting.ends[:, None] - foreground, xp)
     weight = weight / weight.sum(axis=0)
     shift = xp.sum(weight * _NODES, axis=0)  # (m₂ − m₁) / √s₁
-    narrowing = xp.sum(weight * (_NODES - shift) ** 2, axis=0) + 1e-9  # s₂ / s₁
+    narrowing = xp.sum(weight * (_NODES - shift) ** 2, axis=0) + 1e-12  # s₂ / s₁, never 0
 
     new_noise = noise / xp.clip(1 + (1 / narrowing - 1) / gain, *_INFORMATION_RANGE)
     new_value = mean + (gain * (value - mean) + std * shift) * (variance + new_noise) / variance

@@ -18,7 +18,7 @@ from numpyro.infer.util import ParamInfo
 
 from ppl_faraday._stats import Stream
 from ppl_faraday.kernels.jax_runtime import double_precision, serial_jit
-from ppl_faraday.mcmc.chains import Piece, Records, Target, Tuning, Workers, extend, join
+from ppl_faraday.mcmc.chains import Piece, Target, Tuning
 
 
 class _compiled:
@@ -69,13 +69,6 @@ def advance(
             records.append(record | own)
     draws = {name: np.array([record[name] for record in records]) for name in records[0]}
     return Piece(draws, [np.asarray(leaf) for leaf in jax.tree.leaves(state)])
-
-
-def run_chains(target: Target, tuning: Tuning, chains: int, draws: int) -> Records:
-    """The `draws` transitions after warm-up of some new chains, which are not saved."""
-    pieces: dict[int, list[Piece]] = {number: [] for number in range(chains)}
-    length = extend(target, tuning, pieces, tuning.warmup + draws, Workers(), advance)
-    return join(list(pieces.values()), slice(tuning.warmup, length))
 
 
 @_compiled

@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -23,7 +24,7 @@ from ppl_faraday.errors import InputError
 Columns = Mapping[str, Any]
 WidthLaw = Callable[[Columns], Any]
 
-#: The scale of the half-Cauchy prior of every width, in rad/m². It is flat near zero, so an upper
+#: The scale of the half-Cauchy prior of a width, in rad/m². It is flat near zero, so an upper
 #: limit is the likelihood's, and its tail reaches the widths of FRBs.
 WIDTH_SCALE = 10.0
 
@@ -56,9 +57,40 @@ OWN_SITES = (
 )
 
 
-def _width(name: str, *shape: int) -> Any:
-    """Sample a width, or an array of them, from the half-Cauchy prior."""
-    return numpyro.sample(name, dist.HalfCauchy(WIDTH_SCALE).expand(shape))
+def _width(name: str) -> Any:
+    """Sample a width from the half-Cauchy prior."""
+    return numpyro.sample(name, dist.HalfCauchy(WIDTH_SCALE))
+
+
+class GroupWidths(dist.Distribution):
+    """The prior of several groups' widths: one is half-Cauchy, and it is not known which.
+
+    The foreground's smallest scales add one uncertain variance to every group. A prior that is flat
+    in a width favours a small variance, so one such prior for each group would pull them all down,
+    the more the more groups there are. So the other widths are flat in their variance, out to the
+    same scale s. With the half-Cauchy density h(σ) = 2 s / (π (s² + σ²)),
+
+        p(σ_1, …, σ_n) = (1 / n) Σ_j h(σ_j) Π_{g≠j} f(σ_g),    f(σ) = s σ / (s² + σ²)^(3/2).
+    """
+
+    support = dist.constraints.independent(dist.constraints.positive, 1)
+
+    def __init__(self, count: int) -> None:
+        super().__init__(event_shape=(count,))
+
+    def log_prob(self, value: Any) -> Any:
+        """log p, for widths along a last axis."""
+        log_h = dist.HalfCauchy(WIDTH_SCALE).log_prob(value)
+        log_f = jnp.log(WIDTH_SCALE * value) - 1.5 * jnp.log(WIDTH_SCALE**2 + value**2)
+        return log_f.sum(axis=-1) + jax.nn.logsumexp(log_h - log_f, -1, 1 / self.event_shape[0])
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Any:
+        """Draw the widths, through the inverses of their distribution functions."""
+        for_share, for_choice = jax.random.uniform(key, (2, *sample_shape, *self.event_shape))
+        is_chosen = for_choice == for_choice.max(axis=-1, keepdims=True)
+        of_h = jnp.tan(np.pi / 2 * for_share)
+        of_f = jnp.sqrt((1 - for_share) ** -2 - 1)
+        return WIDTH_SCALE * jnp.where(is_chosen, of_h, of_f)
 
 
 @dataclass(frozen=True)
@@ -68,7 +100,7 @@ class GroupLaw:
     count: int
 
     def __call__(self, columns: Columns) -> Any:
-        return _width("sigma_e", self.count)[columns["group"]]
+        return numpyro.sample("sigma_e", GroupWidths(self.count))[columns["group"]]
 
 
 def power_law(columns: Columns) -> Any:

@@ -45,8 +45,7 @@ from ppl_faraday.populations.laws import Columns, WidthLaw
 from ppl_faraday.settings.model import Model
 from ppl_faraday.settings.priors import MultiscalePriors
 
-#: The prior spreads of the small bands' log level and of their step, before the fit's own
-#: uncertainty is added. They are far wider than what a sample in the fit has told it already.
+#: By so much the small bands' log level and their step may differ, at a sample, from the fit's.
 LEVEL_SPREAD, STEP_SPREAD = 0.3, 0.3
 
 #: The prior spreads of a mean of φ_e, and of a new catalogue's zero point, in rad/m².
@@ -199,11 +198,6 @@ def population_prior(problem: PopulationProblem) -> PopulationParameters:
     if len(index):
         index = numpyro.sample("adjust_index", dist.Normal(0, ADJUST_SPREAD).expand(index.shape))
 
-    known = problem.conditioning_set
-    level_prior = dist.Normal(0, jnp.hypot(LEVEL_SPREAD, known.spreads[0]))
-    level = numpyro.sample("foreground_level", level_prior)
-    slope_prior = dist.Normal(0, jnp.hypot(STEP_SPREAD, known.spreads[1]))
-    slope = numpyro.sample("foreground_slope", slope_prior)
     return PopulationParameters(
         width=width * jnp.ones(len(problem.group)),
         centre=mean + offset,
@@ -211,7 +205,7 @@ def population_prior(problem: PopulationProblem) -> PopulationParameters:
         coherent_share=share,
         noise=_noise(problem),
         zero_point=zero_point,
-        band_shifts=band_shifts(known.step, level, slope, problem.model.multiscale_priors),
+        band_shifts=_small_bands(problem.conditioning_set, problem.model.multiscale_priors),
     )
 
 
@@ -249,6 +243,30 @@ def _noise(problem: PopulationProblem) -> NoiseParameters:
         name: jnp.broadcast_to(x, getattr(noise, name).shape) for name, x in sampled.items()
     }
     return replace(noise, **for_each)
+
+
+def _small_bands(known: ConditioningSet, priors: MultiscalePriors) -> Any:
+    """Sample the changes of the small bands' level and slope, and return their `band_shifts`.
+
+    The fit's posterior would be the prior of a new sample. But it would count twice the sample's
+    rows that are in the fit. So it is mixed with the fit's own prior, in the proportion of the
+    fit's sources that are outside the sample and inside it.
+    """
+
+    def prior(of_fit: Any, first_mean: Any, first_spread: float) -> dist.Normal:
+        from_fit = known.share_outside / of_fit**2
+        from_first = (1 - known.share_outside) / first_spread**2
+        precision = from_fit + from_first
+        return dist.Normal(first_mean * from_first / precision, precision**-0.5)
+
+    level_prior = prior(jnp.hypot(LEVEL_SPREAD, known.spreads[0]), 0.0, priors.level_spread)
+    level = numpyro.sample("foreground_level", level_prior)
+
+    to_expected = priors.steps[-2] - unlimited(known.step, priors)
+    step_spread = math.hypot(*priors.step_spreads[-2:])
+    slope_prior = prior(jnp.hypot(STEP_SPREAD, known.spreads[1]), to_expected, step_spread)
+    slope = numpyro.sample("foreground_slope", slope_prior)
+    return band_shifts(known.step, level, slope, priors)
 
 
 def band_shifts(step: Any, level: Any, slope: Any, priors: MultiscalePriors) -> Any:

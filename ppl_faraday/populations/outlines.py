@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from ppl_faraday._types import Floats, Mask
+from ppl_faraday.catalog.matching import degrees_of
 from ppl_faraday.errors import InputError
 
 
@@ -107,8 +108,7 @@ def _within(region: Any, coords: Any) -> Mask:
     from astropy.wcs import WCS
 
     anchor = (region.vertices if hasattr(region, "vertices") else region.center).icrs.reshape(-1)
-    x, y, z = anchor.cartesian.xyz.value.mean(axis=1)
     wcs = WCS(naxis=2)
     wcs.wcs.ctype, wcs.wcs.cdelt = ["RA---ARC", "DEC--ARC"], [-0.01, 0.01]
-    wcs.wcs.crval = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+    wcs.wcs.crval = degrees_of(anchor.cartesian.xyz.value.mean(axis=1))
     return np.asarray(region.copy(meta={}).contains(coords, wcs))  # whether excluded or not

@@ -190,7 +190,8 @@ def _prior_draw(problem: PopulationProblem, key: Any) -> tuple[dict[str, Any], .
         transform = biject_to(site["fn"].support)
         values[name] = site["value"]
         free[name] = transform.inv(site["value"])
-        logarithms[name] = jnp.full(jnp.shape(free[name]), isinstance(transform, ExpTransform))
+        is_logarithm = isinstance(getattr(transform, "base_transform", transform), ExpTransform)
+        logarithms[name] = jnp.full(jnp.shape(free[name]), is_logarithm)
     return values, free, logarithms
 
 

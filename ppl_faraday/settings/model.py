@@ -21,7 +21,8 @@ class Stopping:
         spectrum, amplitude, sigma_e: the paper's model. Limits on the rms change of
             log C_l over l, the rms change of the log amplitude over rows, and |Δ log σ_e|.
         shift, learned: the multiscale model. Each of its parts must move by less than `shift`
-            posterior standard deviations (rms), or by less than `learned` in its logarithm.
+            posterior standard deviations (rms), in each of two steps, and in a small fit in the
+            last four together; or else by less than `learned` in its logarithm.
         max_steps: the fit ends here regardless, and says that it did not converge.
     """
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ppl_faraday._types import Floats, Ints, Mask
-from ppl_faraday.catalog.matching import unit_vectors
+from ppl_faraday.catalog.matching import degrees_of, unit_vectors
 from ppl_faraday.catalog.table import ROW_FIELDS, Catalog
 
 #: Sources per square degree of a dense field.
@@ -67,8 +67,8 @@ def _scattered(
     turn = rng.uniform(0, 2 * np.pi, len(cos_distance))[:, None]
     aside = np.cos(turn) * unit_vectors(l + 90, 0 * b) + np.sin(turn) * unit_vectors(l, b + 90)
     cosine = cos_distance[:, None]
-    x, y, z = (cosine * unit_vectors(l, b) + np.sqrt(1 - cosine**2) * aside).T
-    return np.degrees(np.arctan2(y, x)) % 360, np.degrees(np.arctan2(z, np.hypot(x, y)))
+    l, b = degrees_of(cosine * unit_vectors(l, b) + np.sqrt(1 - cosine**2) * aside)
+    return l % 360, b
 
 
 def dense_field(

@@ -4,6 +4,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
+from ppl_faraday.catalog.table import survey_columns
 from ppl_faraday.files import PathLike, atomic_path
 from ppl_faraday.fitting.tables import with_units
 from ppl_faraday.simulation.catalogs import Simulation
@@ -18,8 +19,7 @@ def write_simulation(simulation: Simulation, path: PathLike) -> None:
     truth: dict[str, np.ndarray] = {"phi_g_true": simulation.phi_g, "phi_e_true": simulation.phi_e}
     columns = {name: np.asarray(getattr(catalog, name)) for name in names}
     labels = {"corrupted": simulation.corrupted, "host_true": simulation.host}
-    known = {"tile": catalog.tile, "fracpol": catalog.polarisation}
-    columns |= {name: values for name, values in known.items() if values is not None}
+    columns |= survey_columns(catalog)
     added = {"offset_true": simulation.offset, "wraps_true": simulation.wraps}
     truth |= {name: values for name, values in added.items() if values.any()}
     rows = table_hdu(with_units(columns | truth | labels), "catalog")

@@ -227,7 +227,8 @@ def test_a_stack_on_weakly_polarised_sources_has_no_excess_once_adjusted(polaris
     rows = truth.catalog
     weakest = np.argsort(rows.polarisation)[:200]
     objects = Table({"l": rows.l[weakest], "b": rows.b[weakest] + 20 / 3600})
-    run = pf.stack(fit, rows, objects, scale="arcsec", bins=[0, 25], turns=0, adjust="fracpol")
+    around = {"scale": "arcsec", "bins": [0, 25], "own_radius": "0deg", "turns": 0}
+    run = pf.stack(fit, rows, objects, adjust="fracpol", **around)
     answers = pf.population_summary(run)["adjustment"]
     (name,) = (name for name in answers["plain"] if name.startswith("excess_variance"))
     plain, adjusted = answers["plain"][name], answers["adjusted"][name]

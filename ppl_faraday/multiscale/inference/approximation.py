@@ -35,9 +35,6 @@ from ppl_faraday.multiscale.results.outcome import Draws
 #: give the parameters' intervals.
 _FEW_PAIRS, _MANY_PAIRS = 8, 512
 
-#: From so many rows on, a gradient is dear and the posterior nearer to Gaussian.
-_MANY_ROWS = 10_000
-
 #: A flow whose `Adapted.acceptance` is below this has not found the posterior's shape.
 _LEAST_ACCEPTANCE = 0.15
 
@@ -121,7 +118,7 @@ class Approximation:
         if not len(self.gradients):
             return self
         rng, root = Stream.CURVES.rng(self.optimiser.seed, 1), self.regression.root
-        is_large = len(self.optimiser.data.rows.rm) >= _MANY_ROWS
+        is_large = self.optimiser.is_large
         linear = TransportMap.gaussian(np.zeros(len(root)), root @ root.T)
         objective = self._objective(rng, is_large)
         rounds = (2, 4) if is_large else (4, 10)

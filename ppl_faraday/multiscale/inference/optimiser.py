@@ -48,6 +48,12 @@ _EFFORT = 1000
 #: A step is near the optimum if it moves no part by more than so many standard deviations.
 _NEAR = 1
 
+#: From so many rows on, a gradient is dear and the posterior nearer to Gaussian.
+_MANY_ROWS = 10_000
+
+#: In a smaller fit, a slow drift along a valley shows in the sum of so many steps.
+_DRIFT_STEPS = 4
+
 #: What the stopping rule watches, and what a warning calls it.
 PARTS = {
     "spectrum": "the bands' levels",
@@ -58,11 +64,13 @@ PARTS = {
 }
 
 #: After each step: σ_e; the rms change of the log of each part and of the predicted variances;
-#: each part's change in posterior standard deviations; the ELBO; and the number of updates.
+#: each part's change in posterior standard deviations, in this step and in the last `_DRIFT_STEPS`
+#: together; the ELBO; and the number of updates.
 HISTORY = (
     "sigma_e",
     *(f"step_{part}" for part in (*PARTS, "variance")),
     *(f"shift_{part}" for part in PARTS),
+    *(f"drift_{part}" for part in PARTS),
     "elbo",
     "updates",
 )
@@ -128,7 +136,8 @@ class State:
     """All that the next step depends on, so that a saved state resumes exactly.
 
     Attributes:
-        mean, move: the Gaussian's mean, and the last step's change of it.
+        means: the Gaussian's mean after each of the last steps; shape (steps, entries).
+        move: the last step's change of it.
         precision: the Gaussian's, which is a running mean of `curvature_at_a_draw`.
         predicted, variance: the problem's frozen predictions.
         updates: how many the next step takes.
@@ -137,7 +146,7 @@ class State:
         history: one row for each step, with the columns of `HISTORY`.
     """
 
-    mean: Floats
+    means: Floats
     move: Floats
     precision: Floats
     predicted: Floats
@@ -148,21 +157,28 @@ class State:
     history: Floats = field(default_factory=lambda: np.zeros((0, len(HISTORY))))
 
     @property
+    def mean(self) -> Floats:
+        """The Gaussian's present mean."""
+        return self.means[-1]
+
+    @property
     def frozen(self) -> Moments:
         """What the likelihood holds fixed."""
         return Moments(self.predicted, self.variance)
 
     def unsettled(self, rule: Stopping) -> dict[str, float]:
-        """The parts that the last two steps moved too far, and by how many standard deviations.
+        """The parts that are still moving too far, and by how many standard deviations.
 
-        One quiet step can be chance, in a slow drift along a valley.
+        Each of the last two steps must be small, and so must the drift. Along a flat valley, many
+        small steps can add up to a large change of σ_e.
         """
         steps = [dict(zip(HISTORY, row, strict=True)) for row in self.history[-2:]]
+        moves = [(step, "shift") for step in steps] + [(step, "drift") for step in steps[-1:]]
         return {
-            name: step[f"shift_{part}"]
-            for step in steps
+            name: step[f"{kind}_{part}"]
+            for step, kind in moves
             for part, name in PARTS.items()
-            if not (step[f"shift_{part}"] < rule.shift or step[f"step_{part}"] < rule.learned)
+            if not (step[f"{kind}_{part}"] < rule.shift or step[f"step_{part}"] < rule.learned)
         }
 
 
@@ -190,6 +206,7 @@ class Optimiser:
         with double_precision():
             self._on_device = jax.device_put(replace(data.problem, threads=half))
         self.latent = latent_model(function, self._on_device)
+        self.is_large = len(data.rows.rm) >= _MANY_ROWS
         self._latest: Gaussian | None = None
         self.description = function and describe(function, self.latent, self._on_device)
 
@@ -242,7 +259,7 @@ class Optimiser:
         mean = self.latent.join(sites)
         frozen = self.data.first_predictions(self.parameters(mean))
         return State(
-            mean=mean,
+            means=mean[None],
             move=np.zeros_like(mean),
             precision=self.curvature(mean, frozen, Stream.STEPS.rng(self.seed)),
             predicted=frozen.mean,
@@ -257,7 +274,7 @@ class Optimiser:
             yield state
 
     def converged(self, state: State) -> bool:
-        """Whether the last two steps met the stopping rule."""
+        """Whether the last steps met the stopping rule."""
         return len(state.history) >= 2 and not state.unsettled(self.data.model.stopping)
 
     def step(self, state: State) -> State:
@@ -274,18 +291,20 @@ class Optimiser:
         predicted, variance = self.data.likelihood(self.parameters(mean), state.frozen).predicted
         move = mean - state.mean
 
-        record = self._changes(state.mean, mean, gaussian)
+        record = self._changes(state.means, mean, gaussian)
         record["step_variance"] = _rms(np.log(variance / state.variance))
         record |= {"elbo": elbo, "updates": state.updates}
-        near = max(record[f"shift_{part}"] for part in PARTS) < _NEAR
+        shift = max(record[f"shift_{part}"] for part in PARTS)
+        near = shift < _NEAR
 
         # Near the optimum, the mean and the covariance each move the other, so that plain steps
         # creep as those of EM do. Momentum cures that, until it overshoots. If a step undoes the
         # last even without it, the noise of the draws is what moves the mean, and needs averaging.
         undone = move @ precision @ state.move < 0
-        is_noisy = near and undone and not state.momentum
+        matters = shift > self.data.model.stopping.shift / 2
+        is_noisy = near and undone and matters and not state.momentum
         return State(
-            mean=mean,
+            means=np.vstack([state.means, mean])[-1 if self.is_large else -_DRIFT_STEPS :],
             move=move,
             precision=precision,
             predicted=predicted,
@@ -382,10 +401,10 @@ class Optimiser:
         return total
 
     def _changes(self, before: Floats, after: Floats, gaussian: Gaussian) -> dict[str, float]:
-        """How far each part moved: in its logarithm, and in posterior standard deviations."""
-        white = Stream.GUIDE.rng(self.seed).normal(size=(15, len(after)))
+        """How far each part has moved, as in `HISTORY`, since the means `before` this one."""
+        white = Stream.GUIDE.rng(self.seed).normal(size=(14, len(after)))
         offsets = gaussian.offsets(white * ~self.latent.entries(Role.SCALE))
-        z = np.vstack([before, after, after + offsets, after - offsets])
+        z = np.vstack([before[[0, -1]], after, after + mirrored(offsets)])
         sets = self.constrain(z)[0]
         log_amplitude = self.data.typical.log_amplitudes(sets.amplitudes).transpose(2, 0, 1)
         table = sets.noise.table()[:, :-1]  # without the catalogue that is not in the fit
@@ -396,13 +415,15 @@ class Optimiser:
             "noise": table[..., 1:],
             "offsets": np.hstack([sets.offsets, z[:, self.mean_slopes(after)[0]]]),
         }
-        draws = sets.draw(slice(2, None)).noise
+        draws = sets.draw(slice(3, None)).noise
         record = {"sigma_e": ReportedDispersion.of(self.data.rows, draws).value}
         for part, values in logs.items():
-            change, spread = values[1] - values[0], values[2:].std(axis=0)
+            drift, change = values[2] - values[:2]
+            spread = values[3:].std(axis=0)
             free = spread > 1e-9  # the model holds the others fixed
             record[f"step_{part}"] = _rms(change[free])
             record[f"shift_{part}"] = _rms(change[free] / spread[free])
+            record[f"drift_{part}"] = _rms(drift[free] / spread[free])
         return record
 
 

@@ -4,9 +4,10 @@ The fit holds each scale at its mode. But a scale that rests on a few offsets is
 from Gaussian, and the offsets' own errors follow it. Given the scale, the offsets are Gaussian, so
 they can be integrated out.
 
-In the principal axes of their posterior, let the offsets' entries of z have the means m and the
-variances v. Their prior is N(0, 1), so the rows gave them the precision λ = 1 / v − 1. Under a
-scale that is ρ times as large,
+An offset is its scale times an entry of the latent vector z. In the principal axes of their
+posterior, let those entries have the means m and the variances v. Their prior is N(0, 1), so the
+rows gave them the precision λ = 1 / v − 1. Under a scale that is ρ times as large, but still in
+units of the old one,
 
     v′ = 1 / (λ + 1 / ρ²),    m′ = m v′ / v,    log L(ρ) = ½ Σ [log(v′ / ρ²) + m′² / v′].
 """
@@ -23,38 +24,41 @@ _GRID = 6 * np.linspace(-1, 1, 801) ** 3
 
 
 def with_free_scales(
-    z: Floats, mean: Floats, gaussian: Gaussian, optimiser: Optimiser, rng: np.random.Generator
+    draws: Floats, mean: Floats, gaussian: Gaussian, optimiser: Optimiser, rng: np.random.Generator
 ) -> Floats:
-    """Draws with the offsets' scales free, from draws `z` in which they are held; same shape.
+    """Draws of z with the scales free, from `draws` in which they are held; (draws, entries).
 
-    The scales are freed one by one. Each one's offsets move to their posterior under the scale that
-    was drawn, and all other entries follow by their regression on those.
+    Each scale's offsets move to their posterior under the value that was drawn, and all other
+    entries follow by their regression on those. That is exact for one scale. Several are freed one
+    by one, each as if the others were still held.
     """
-    z, held = z.copy(), optimiser.latent.entries(Role.SCALE)
+    z, held = draws.copy(), optimiser.latent.entries(Role.SCALE)
     log_ratio = np.zeros_like(z)  # log ρ, for the entries that a scale multiplies
-    for entry in np.flatnonzero(held):
+    for entry in np.flatnonzero(held).tolist():
         slopes = optimiser.scale_slopes(mean, entry)
         scaled = np.flatnonzero(slopes > 1e-9)
         if not len(scaled):
             continue
+        slope = slopes[scaled[0]]  # log ρ for a unit of this entry, the same for all its offsets
         columns = gaussian.columns_given(scaled, held)
         variance, axes = np.linalg.eigh(columns[scaled])
         centre = mean[scaled] @ axes
 
-        new_centre, new_variance = _posterior(centre, variance, slopes.max() * _GRID)
+        new_centre, new_variance = _posterior(centre, variance, slope * _GRID)
         log_likelihood = np.sum(np.log(new_variance) + new_centre**2 / new_variance, axis=1) / 2
-        log_likelihood -= len(scaled) * slopes.max() * _GRID
-        log_prior = np.log(np.gradient(_GRID)) - (mean[entry] + _GRID) ** 2 / 2
-        below = np.cumsum(softmax(log_likelihood + log_prior))
+        log_likelihood -= len(scaled) * slope * _GRID
+        log_prior = -((mean[entry] + _GRID) ** 2) / 2
+        log_cell_width = np.log(np.gradient(_GRID))
+        below = np.cumsum(softmax(log_likelihood + log_prior + log_cell_width))
         change = np.interp((rng.permutation(len(z)) + 0.5) / len(z), below, _GRID)
 
-        new_centre, new_variance = _posterior(centre, variance, slopes.max() * change)
+        new_centre, new_variance = _posterior(centre, variance, slope * change)
         before = z[:, scaled] @ axes
         after = new_centre + np.sqrt(new_variance / variance) * (before - centre)
         z += (after - before) / variance @ (columns @ axes).T
         z[:, entry] += change
         log_ratio += np.outer(change, slopes)
-    return z / np.exp(log_ratio)
+    return z / np.exp(log_ratio)  # in units of the new scales
 
 
 def _posterior(centre: Floats, variance: Floats, log_ratio: Floats) -> tuple[Floats, Floats]:

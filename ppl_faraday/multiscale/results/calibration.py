@@ -7,7 +7,7 @@ from astropy.table import Table
 
 from ppl_faraday._stats import HIGH, LOW, half_width
 from ppl_faraday._types import Floats
-from ppl_faraday.catalog.matching import unit_vectors
+from ppl_faraday.catalog.matching import degrees_of, unit_vectors
 from ppl_faraday.catalog.table import Catalog
 from ppl_faraday.fitting.summary import catalog_members
 from ppl_faraday.multiscale.parts.fit_data import FitData
@@ -65,14 +65,15 @@ def tiles(catalog: Catalog, data: FitData, offsets: Floats) -> list[dict[str, An
     """An entry for each tile whose offset is a parameter: its centre, rows, offset and error."""
     tile, count = data.rows.conditions.tile, len(data.surveys.tiles)
     vectors = unit_vectors(catalog.l, catalog.b)
-    x, y, z = (np.bincount(tile + 1, axis, count + 1)[1:] for axis in vectors.T)
+    sums = [np.bincount(tile + 1, axis, count + 1)[1:] for axis in vectors.T]
+    l, b = degrees_of(np.transpose(sums))
     sizes = np.bincount(tile + 1, minlength=count + 1)[1:]
     return [
         {
             "catalog": str(data.surveys.names[data.surveys.tile_catalog[number]]),
             "tile": label.rpartition("\t")[2],
-            "l": float(np.degrees(np.arctan2(y[number], x[number])) % 360),
-            "b": float(np.degrees(np.arctan2(z[number], np.hypot(x[number], y[number])))),
+            "l": float(l[number] % 360),
+            "b": float(b[number]),
             "n_sources": int(sizes[number]),
             **_estimate("offset", offsets[:, number]),
         }

@@ -39,6 +39,7 @@ class ConditioningSet(NamedTuple):
             foreground.
         step: the fit's step in log amplitude from one unresolved band to the next.
         spreads: the fit's own uncertainty of the small bands' level, and of that step.
+        share_outside: the share of the fit's sources that are not in the sample.
         shift, factor: what is added to the mean of each of the sample's predictions, and what
             multiplies its variance, as if the amplitudes had been fitted without that source.
     """
@@ -49,6 +50,7 @@ class ConditioningSet(NamedTuple):
     measured: Moments
     step: Any
     spreads: Floats
+    share_outside: Any
     shift: Floats
     factor: Floats
 
@@ -79,6 +81,7 @@ def conditioning_set(
     scatter: Mixture,
     left_out: tuple[Floats, Floats],
     weight_in_fit: Floats,
+    share_outside: float,
 ) -> ConditioningSet:
     """The points of the graph: a sample's sources, followed by these `sources` of the fit.
 
@@ -90,6 +93,7 @@ def conditioning_set(
             of their φ_e plus noise.
         left_out: the foreground's mean and variance at the sample's sources, from all others.
         weight_in_fit: the power, from 0 to 1, of each one's likelihood in the fit's posterior.
+        share_outside: as in `ConditioningSet`.
     """
     features, size = field.basis.features(graph.vectors), len(graph.targets)
     logs = features.log_amplitudes(field.parameters.amplitudes).transpose(2, 0, 1)
@@ -108,7 +112,9 @@ def conditioning_set(
     steps = levels[:, -2] - levels[:, -3]  # the last band also holds all beyond it
     spreads = np.std([levels[1:, PIVOT], steps[1:]], axis=1)
     objects, others = np.full(len(graph.vectors), -1), Moments(theirs[1], theirs[0])
-    return ConditioningSet(graph, objects, log_amplitude, others, steps[0], spreads, shift, factor)
+    return ConditioningSet(
+        graph, objects, log_amplitude, others, steps[0], spreads, share_outside, shift, factor
+    )
 
 
 def leave_one_out_correction(

@@ -288,6 +288,7 @@ class MultiscalePosterior:
             scatter=self._scatter(measurements, 0),
             left_out=(expected.phi - mean, expected.std**2),
             weight_in_fit=in_fit * (1 - links.probability),  # a second lobe adds next to nothing
+            share_outside=stays.mean(),
         )
         return SampleForeground(expected, mean, conditioning, self._error_scales(stays))
 
