@@ -1,14 +1,15 @@
-"""What a whole process costs: wall time, peak memory, and transform pairs."""
+"""What a whole process costs, in wall time and peak memory, with this code or the release's."""
 
+import io
+import os
 import subprocess
 import sys
-import time
+import tarfile
+from pathlib import Path
 
-import numpy as np
+#: The commit of the release that the benchmarks run beside this code.
+RELEASE = "2412eef"
 
-from ppl_faraday.sphere.harmonics import transform
-
-NSIDE = 128  # of a pair
 COMMAND = (sys.executable, "-m", "ppl_faraday")
 # A child's peak memory starts at its parent's size, so a small process starts each job.
 LAUNCHER = """
@@ -19,35 +20,23 @@ print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).
 """
 
 
-def pair_seconds():
-    harmonics, sky = transform(NSIDE, 3 * NSIDE - 1), np.ones(12 * NSIDE**2)
-    times, deadline = [], time.perf_counter() + 2
-    while len(times) < 7 or time.perf_counter() < deadline:
-        start = time.perf_counter()
-        harmonics.synthesis(harmonics.adjoint(sky))
-        times.append(time.perf_counter() - start)
-    return float(np.median(times))
+def unpack_release(folder):
+    """Put the release's package into a folder, from this repository's history."""
+    command = ["git", "archive", RELEASE, "ppl_faraday"]
+    archive = subprocess.check_output(command, cwd=Path(__file__).parents[1])
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(folder, filter="data")
+    return folder
 
 
-def median_of_three(job):
-    """The figures of the middle one of three runs of a job, by cost, and the range of the three."""
-    least, middle, most = sorted((job() for _ in range(3)), key=lambda figures: figures["pairs"])
-    return middle | {"least_pairs": least["pairs"], "most_pairs": most["pairs"]}
-
-
-def measure(*command):
-    """Run a command, and return what it cost."""
-    before = pair_seconds()
+def measure(*command, source=None):
+    """Run a command, and return what it cost. It imports the package from any `source` folder."""
     launch = [sys.executable, "-c", LAUNCHER, *map(str, command)]
-    done = subprocess.run(launch, capture_output=True, text=True, check=False)
+    environment = os.environ | ({"PYTHONPATH": str(source)} if source else {})
+    done = subprocess.run(
+        launch, capture_output=True, text=True, check=False, cwd=source, env=environment
+    )
     if done.returncode:
         raise RuntimeError(done.stderr)
     seconds, peak = map(float, done.stdout.split())
-    peak *= (1 if sys.platform == "darwin" else 1024) / 1e9
-    pair = (before + pair_seconds()) / 2
-    return {
-        "seconds": seconds,
-        "pair_ms": 1e3 * pair,
-        "pairs": round(seconds / pair),
-        "peak_gb": peak,
-    }
+    return {"seconds": seconds, "peak_gb": peak * (1 if sys.platform == "darwin" else 1024) / 1e9}

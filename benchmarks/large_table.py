@@ -1,9 +1,8 @@
 """An invented table as large as the largest RM catalogue, with RMTable's columns and widths."""
 
-import gzip
-
 import numpy as np
 from astropy.io import fits
+from isal import igzip
 
 from ppl_faraday.catalog.frames import ICRS
 
@@ -35,7 +34,7 @@ def write_large_table(path):
     header, rng = fits.BinTableHDU(np.zeros(1, LAYOUT)).header, np.random.default_rng(0)
     header["NAXIS2"], rows = ROWS, np.zeros(AT_ONCE, LAYOUT)
     rows["catalog"], rows["type"], rows["Ncomp"] = "invented-survey", "Unknown", 1
-    with gzip.open(path, "wb", compresslevel=1) as file:
+    with igzip.open(path, "wb", compresslevel=1) as file:
         file.write((fits.PrimaryHDU().header.tostring() + header.tostring()).encode())
         for first in range(0, ROWS, AT_ONCE):
             ra, dec = (

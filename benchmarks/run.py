@@ -1,9 +1,9 @@
-"""Wall time, peak memory, cost in transform pairs, and accuracy.
+"""Wall time, peak memory and accuracy, beside those of the release.
 
-    python benchmarks/run.py [CASE...] [--data FOLDER]
+    python benchmarks/run.py [CASE...] [--data FOLDER] [--alone]
 
-Each job is a whole process. A transform pair is one synthesis and one adjoint at nside 128 on all
-cores, timed just before and just after the job. Run it on an otherwise idle machine.
+Each job is a whole process. The release does the same job right after this code, and the output
+has the ratio of their times. Run it on an otherwise idle machine.
 """
 
 import argparse
@@ -22,9 +22,8 @@ from unittest import mock
 import numpy as np
 import primitive
 import race
-from astropy.coordinates import SkyCoord
 from astropy.table import Table
-from costs import COMMAND, measure, median_of_three, pair_seconds
+from costs import COMMAND, measure, unpack_release
 from large_table import write_large_table
 from scipy.stats import t as student
 
@@ -33,6 +32,17 @@ from ppl_faraday.kernels.scaled_search import ScaledSearch
 from ppl_faraday.resources import available_cores
 
 MULTISCALE = ("--model", "multiscale")
+
+#: The cases that run in this process, or against another package, and so not with the release.
+WITHOUT_RELEASE = {"primitive", "race_sky", "race_patch", "race_doubles", "peer", "matching"}
+
+MILLION_QUERIES = """
+import sys, numpy as np, ppl_faraday as pf
+from astropy.coordinates import SkyCoord
+rng = np.random.default_rng(0)
+dec = np.degrees(np.arcsin(rng.uniform(-1, 1, 10**6)))
+pf.load(sys.argv[1]).query(SkyCoord(rng.uniform(0, 360, 10**6), dec, unit="deg"))
+"""
 
 
 def against_truth(phi, std, simulation):
@@ -49,10 +59,18 @@ def _chains(folder):
 
 
 class Benchmarks:
-    """One method per case; each yields (label, figures)."""
+    """One method per case; each yields (label, figures). The inputs are always this code's.
 
-    def __init__(self, folder, data, minutes):
-        self.folder, self.data, self.minutes = folder, data, minutes
+    Args:
+        source: the folder of the package that does the jobs, or None for this one.
+    """
+
+    def __init__(self, folder, data, minutes, source=None):
+        self.folder, self.data, self.minutes, self.source = folder, data, minutes, source
+        folder.mkdir()
+
+    def _run(self, *words):
+        return measure(*COMMAND, *words, source=self.source)
 
     def _simulate(self, name, *options):
         path = self.folder / f"{name}.fits"
@@ -62,7 +80,7 @@ class Benchmarks:
 
     def _fit(self, name, *arguments):
         output = self.folder / name
-        cost = measure(*COMMAND, "fit", *arguments, "-o", output, "--overwrite")
+        cost = self._run("fit", *arguments, "-o", output, "--overwrite")
         result = pf.load(output)
         return result, cost | {
             key: result.summary[key] for key in ("iterations", "converged", "sigma_e")
@@ -80,7 +98,7 @@ class Benchmarks:
             options = "--model", model, "--nside", 16, "--max-steps", 2, "--no-report"
             fit = "fit", path, "-o", self.folder / model, "--overwrite", *options
             query = "query", self.folder / model, "--l", 0, "--b", 0
-            seconds[model] = sum(measure(*COMMAND, *words)["seconds"] for words in (fit, query))
+            seconds[model] = sum(self._run(*words)["seconds"] for words in (fit, query))
         return seconds
 
     def compilation(self):
@@ -88,12 +106,12 @@ class Benchmarks:
         with mock.patch.dict(os.environ, NUMBA_CACHE_DIR=str(self.folder / "empty-cache")):
             first, second = self._first_runs(), self._first_runs()
         for model in first:
-            yield model, {"seconds": first[model] - second[model], "pair_ms": 1e3 * pair_seconds()}
+            yield model, {"seconds": first[model] - second[model]}
 
-    def _median(self, name, *arguments):
-        """The median cost of a fit. Seeds differ in their number of steps, so each run has one."""
-        seeds = iter(range(3))
-        return median_of_three(lambda: self._fit(name, *arguments, "--seed", next(seeds))[1])
+    def _seeds(self, label, name, *arguments):
+        """A fit with each of three seeds, which differ in their number of steps."""
+        for seed in range(3):
+            yield label, self._fit(name, *arguments, "--seed", seed)[1]
 
     def _real(self, *more):
         if not self.data:
@@ -108,17 +126,17 @@ class Benchmarks:
         published = pf.load_foreground(self.data / "published" / "opp14_foreground.fits")
         later = pf.read_catalog(sorted((self.data / "later").iterdir()))
         for label, options in ("paper", ()), ("multiscale", MULTISCALE):
-            figures = self._median("real", *files, "--no-report", *options)
+            yield from self._seeds(label, "real", *files, "--no-report", *options)
             result = pf.load(self.folder / "real")
             inside = np.abs(result.foreground.phi - published.phi) <= published.phi_std
             held_out = pf.score(result, later)[1]["log_density"]
-            yield label, figures | {"within_published": inside.mean(), "held_out": held_out}
+            yield f"{label}, accuracy", {"within_published": inside.mean(), "held_out": held_out}
         yield "paper, with its report", self._fit("real", *files)[1]
 
     def surveys(self):
         """The multiscale model on all public catalogues."""
         files = self._real("later", "modern")
-        yield "multiscale", self._median("surveys", *files, *MULTISCALE, "--no-report")
+        yield from self._seeds("multiscale", "surveys", *files, *MULTISCALE, "--no-report")
 
     def rows(self):
         """Ten times the rows."""
@@ -130,7 +148,7 @@ class Benchmarks:
         """The multiscale model on one field of 2,000 sources."""
         sky = "--sky", "continuous", "--field", 8, "--sigma-e", 4, "--nside", 2
         path = self._simulate("field", *sky, "--sources", 2000)
-        yield "2,000 sources", self._median("field", path, *MULTISCALE, "--no-report")
+        yield from self._seeds("2,000 sources", "field", path, *MULTISCALE, "--no-report")
 
     def _survey(self, sources, nside):
         """A fit of precise RMs over the whole sky, and the other commands on all of its rows."""
@@ -149,7 +167,7 @@ class Benchmarks:
             ("pairs", path, "-o", output / "pairs"),
             ("stack", fit, path, "-o", output / "stack", *stack, *short),
         ):
-            yield f"{command}, {sources} rows", measure(*COMMAND, command, *words, "--overwrite")
+            yield f"{command}, {sources} rows", self._run(command, *words, "--overwrite")
 
     def growth(self):
         """From a hundred thousand sources to a million, with about three pixels for each."""
@@ -211,7 +229,7 @@ class Benchmarks:
         """NUTS with its default settings, on the paper-era catalogues and on a simulation."""
         for label, files in ("real", self._real()), ("simulated", [self._simulate("nuts")]):
             self._fit("nuts", *files, "--no-report", "--samples", 0)
-            cost = measure(*COMMAND, "sample", self.folder / "nuts", "--draws", 1000)
+            cost = self._run("sample", self.folder / "nuts", "--draws", 1000)
             yield label, cost | _chains(self.folder / "nuts" / "mcmc")
 
     def _groups(self, *field):
@@ -230,7 +248,7 @@ class Benchmarks:
     def _population(self, table, *options):
         table.write(path := self.folder / "sample.fits", overwrite=True)
         output, options = self.folder / "population", ("--by", "kind", "--overwrite", *options)
-        cost = measure(*COMMAND, "population", self.folder / "groups", path, "-o", output, *options)
+        cost = self._run("population", self.folder / "groups", path, "-o", output, *options)
         summary = json.loads((output / "summary.json").read_text())
         widths = {f"sigma_e_{g['name']}": g["sigma_e_mean"] for g in summary["groups"]}
         return cost | _chains(output) | widths
@@ -255,7 +273,7 @@ class Benchmarks:
         inputs = self.folder / "sky", self.data / "paper-era" / "Taylor2009.fits.zip"
         around = "--around", self.data / "objects" / "mcxc.fits", "--scale", "R500"
         options = "--bins", "0,0.1,0.5,1,2,4", "-o", self.folder / "clusters", "--overwrite"
-        cost = measure(*COMMAND, "stack", *inputs, *around, *options)
+        cost = self._run("stack", *inputs, *around, *options)
         yield "clusters", cost | _chains(self.folder / "clusters")
 
     def matching(self):
@@ -277,9 +295,10 @@ class Benchmarks:
         self._fit(name, *files, *MULTISCALE, "--no-report")
         for seed in range(seeds):
             options = "--full", "--seed", seed, "--overwrite"
-            cost = measure(*COMMAND, "sample", self.folder / name, *options)
+            cost = self._run("sample", self.folder / name, *options)
             yield f"seed {seed}", cost | _chains(self.folder / name / "mcmc-full")
-        print(pf.compare(self.folder / name, full=True))
+        if self.source is None:
+            print(pf.compare(self.folder / name, full=True))
 
     def full(self):
         """`sample --full` on a field of 2,000 hosts, a fifth of which have several components."""
@@ -303,36 +322,56 @@ class Benchmarks:
         """`sample` and `compare` on the paper-era catalogues, with four times the harmonics."""
         self._fit("lmax63", *self._real(), "--no-report", "--samples", 0)
         options = "--lmax", 63, "--draws", 300, "--warmup", 60
-        cost = measure(*COMMAND, "sample", self.folder / "lmax63", *options)
+        cost = self._run("sample", self.folder / "lmax63", *options)
         yield "sample", cost | _chains(self.folder / "lmax63" / "mcmc")
-        yield "compare", measure(*COMMAND, "compare", self.folder / "lmax63")
+        yield "compare", self._run("compare", self.folder / "lmax63")
         found = json.loads((self.folder / "lmax63/mcmc/comparison.json").read_text())
         print(*(finding["text"] for finding in found["verdict"]), sep="\n")
 
     def large(self):
         """A gzipped FITS table of nine million rows with RMTable's columns, whole and with cuts."""
-        write_large_table(path := self.folder / "large.fits.gz")
-        yield "every row", measure(*COMMAND, "inspect", path)
+        path = self.folder.parent / "large.fits.gz"
+        if not path.exists():
+            write_large_table(path)
+        yield "every row", self._run("inspect", path)
         cuts = "--where", "snr_polint >= 8 and goodRM_flag", "--best-per", "cat_id"
-        yield "with cuts", measure(*COMMAND, "inspect", path, *cuts)
+        yield "with cuts", self._run("inspect", path, *cuts)
 
     def _queries(self, name):
-        rng, result = np.random.default_rng(0), pf.load(self.folder / name)
-        dec = np.degrees(np.arcsin(rng.uniform(-1, 1, 10**6)))
-        positions, pair = SkyCoord(rng.uniform(0, 360, 10**6), dec, unit="deg"), pair_seconds()
-        start = time.perf_counter()
-        result.query(positions)
-        seconds = time.perf_counter() - start
-        yield f"{name}, a million ICRS positions", {"seconds": seconds, "pair_ms": 1e3 * pair}
-        one = [measure(*COMMAND, "query", self.folder / name, "--l", 30, "--b", 40) for _ in "123"]
-        yield f"{name}, one position (median of 3)", sorted(one, key=lambda c: c["seconds"])[1]
+        million = sys.executable, "-c", MILLION_QUERIES, self.folder / name
+        yield f"{name}, a million ICRS positions", measure(*million, source=self.source)
+        for _ in range(3):
+            yield (
+                f"{name}, one position",
+                self._run("query", self.folder / name, "--l", 30, "--b", 40),
+            )
 
     def query(self):
         """Fits to all public catalogues, and the start of the command."""
         for model in "paper", "multiscale":
             self._fit(model, *self._real("later", "modern"), "--no-report", "--model", model)
             yield from self._queries(model)
-        yield "--help", {"seconds": measure(*COMMAND, "--help")["seconds"]}
+        yield "--help", {"seconds": self._run("--help")["seconds"]}
+
+
+def _show(label, figures):
+    shown = (f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}" for k, v in figures.items())
+    print(f"{label}:", *shown, flush=True)
+
+
+def run_case(case, ours, release):
+    """Print each job's figures, and then our median time over the release's for each label."""
+    jobs, ratios = getattr(ours, case)(), {}
+    same_jobs = release and case not in WITHOUT_RELEASE and getattr(release, case)()
+    for label, figures in jobs:
+        _show(f"{case}: {label}", figures)
+        if same_jobs:
+            theirs = next(same_jobs)[1]
+            _show(f"{case}: {label}, the release", theirs)
+            if "seconds" in figures:
+                ratios.setdefault(label, []).append(figures["seconds"] / theirs["seconds"])
+    for label, values in ratios.items():
+        _show(f"{case}: {label}", {"ratio": float(np.median(values))})
 
 
 def main():
@@ -341,22 +380,25 @@ def main():
     parser.add_argument("cases", nargs="*", metavar="CASE", help=f"by default all of {cases}")
     parser.add_argument("--data", type=Path, default=os.environ.get("PPL_FARADAY_DATA"))
     parser.add_argument("--minutes", type=float, default=30, help="for the peer in a race")
+    parser.add_argument("--alone", action="store_true", help="without the release")
     arguments = parser.parse_args()
     if unknown := set(arguments.cases) - set(cases):
         parser.error(f"unknown cases {sorted(unknown)}; choose from {cases}")
     warnings.simplefilter("ignore", pf.FaradayWarning)
     print(f"{platform.machine()}, {available_cores()} cores, Python {platform.python_version()}")
     os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # an installed package has its bytecode
-    with tempfile.TemporaryDirectory() as folder:
-        benchmarks = Benchmarks(Path(folder), arguments.data, arguments.minutes)
-        benchmarks._first_runs()  # which compile the kernels
+    with tempfile.TemporaryDirectory() as name:
+        folder, settings = (
+            Path(name),
+            (arguments.data and arguments.data.resolve(), arguments.minutes),
+        )
+        ours, release = Benchmarks(folder / "ours", *settings), None
+        ours._first_runs()  # which compile the kernels
+        if not arguments.alone:
+            release = Benchmarks(folder / "release", *settings, unpack_release(folder / "source"))
+            release._first_runs()
         for case in arguments.cases or cases:
-            for label, figures in getattr(benchmarks, case)():
-                shown = (
-                    f"{k}={v:.4g}" if isinstance(v, float) else f"{k}={v}"
-                    for k, v in figures.items()
-                )
-                print(f"{case}: {label}:", *shown, flush=True)
+            run_case(case, ours, release)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """How often the interval of σ_e holds the truth, over many simulated skies.
 
-    python studies/sigma_e.py fit|population|stack [--cases NAME ...] [--skies 100] [--jobs 2]
+    python studies/sigma_e.py [fit] [population] [stack] [--cases NAME ...] [--skies 100] [--jobs 2]
 
 Each case is one field of 600 hosts, which is observed anew for each sky. The foreground is rough,
 and φ_e is Gaussian or has 3 degrees of freedom, in turn. Neither is in the fitted family.
@@ -51,50 +51,53 @@ def observed(case, number):
     return replace(rows, rm=rm, rm_err=error, vip=np.full(len(rm), trusted))
 
 
-def replicate(job):
-    """The 68% interval and the 95% upper limit that one command gives for one sky."""
-    command, case, number = job
-    rows = observed(case, number)
-    fit = pf.fit(rows, model="multiscale", nside=2, samples=0, threads=1)
-    found = {"case": case, "sky": number, "converged": fit.converged}
+def interval(command, fit, rows):
+    """The 68% interval and the 95% upper limit that one command gives."""
     if command == "fit":
         low, high = fit.summary["sigma_e_interval"]
-        limit = fit.sigma_e if low == 0 else fit.summary["catalogs"][0]["sigma_e_limit"]
-        irregular = any("irregular" in text for text in fit.summary["warnings"])
-        return found | {"low": low, "high": high, "limit": limit, "irregular": irregular}
+        return low, high, fit.sigma_e if low == 0 else fit.summary["catalogs"][0]["sigma_e_limit"]
     options = {"chains": 1, "draws": 400, "threads": 1}
     if command == "population":
         run = pf.population(fit, rows, latitudes=False, **options)
     else:
         objects = Table({"l": rows.l[:6], "b": rows.b[:6] + 0.1})
         run = pf.stack(fit, rows, objects, scale="deg", bins=[0, 0.3], turns=0, **options)
-    low, high, limit = np.quantile(run.posterior["sigma_e"][..., -1], [LOW, HIGH, LIMIT])
-    return found | {"low": low, "high": high, "limit": limit}
+    return np.quantile(run.posterior["sigma_e"][..., -1], [LOW, HIGH, LIMIT])
+
+
+def replicate(job):
+    """A row for each command on one sky."""
+    commands, case, number = job
+    rows = observed(case, number)
+    fit = pf.fit(rows, model="multiscale", nside=2, samples=0, threads=1)
+    return [(case, number, fit.converged, x, *interval(x, fit, rows)) for x in commands]
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("command", choices=["fit", "population", "stack"])
+    parser.add_argument("commands", nargs="+", choices=["fit", "population", "stack"])
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--skies", type=int, default=100)
     parser.add_argument("--jobs", type=int, default=2)
     parser.add_argument("--output", help="a table of the single skies")
     arguments = parser.parse_args()
-    tables = []
+    found, names = [], ("case", "sky", "converged", "command", "low", "high", "limit")
     with ProcessPoolExecutor(arguments.jobs, get_context("spawn")) as pool:
         for case in arguments.cases:
-            jobs = [(arguments.command, case, number) for number in range(arguments.skies)]
-            tables += (results := list(pool.map(replicate, jobs)))
-            skies = Table(rows=results)
-            inside = (skies["low"] < SIGMA_E) & (skies["high"] > SIGMA_E)
-            print(
-                f"{case}: {inside.mean():.0%} inside the 68% interval, "
-                f"{np.mean(skies['limit'] > SIGMA_E):.0%} under the limit; the interval is "
-                f"{skies['low'].mean():.2f} to {skies['high'].mean():.2f} on average",
-                flush=True,
-            )
+            jobs = [(arguments.commands, case, number) for number in range(arguments.skies)]
+            found += [row for rows in pool.map(replicate, jobs) for row in rows]
+            table = Table(rows=found, names=names)
+            for command in arguments.commands:
+                skies = table[(table["case"] == case) & (table["command"] == command)]
+                inside = (skies["low"] < SIGMA_E) & (skies["high"] > SIGMA_E)
+                print(
+                    f"{case}, {command}: {inside.mean():.0%} inside the 68% interval, "
+                    f"{np.mean(skies['limit'] > SIGMA_E):.0%} under the limit; the interval is "
+                    f"{skies['low'].mean():.2f} to {skies['high'].mean():.2f} on average",
+                    flush=True,
+                )
             if arguments.output:
-                Table(rows=tables).write(arguments.output, overwrite=True)
+                table.write(arguments.output, overwrite=True)
 
 
 if __name__ == "__main__":
