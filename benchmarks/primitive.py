@@ -7,7 +7,6 @@ an amplitude at each point, but is given only that one, so that the two values c
 import time
 
 import numpy as np
-from costs import pair_seconds
 
 from ppl_faraday.kernels.bands import BANDS, SCALES
 from ppl_faraday.kernels.graph import Graph
@@ -86,10 +85,10 @@ def compare(size):
     vectors = rng.normal(size=(size, 3))
     vectors /= np.linalg.norm(vectors, axis=1, keepdims=True)
     vectors, values = vectors[np.argsort(finest_pixel(vectors))], rng.normal(0, 15, size)
-    order, pair = spread_order(vectors), pair_seconds()
+    order = spread_order(vectors)
     ours, value = _ours(vectors, order, values)
-    cost = {"us": 1e6 * ours / size, "pairs_per_million": 1e6 * ours / size / pair}
-    yield f"{size} sources, ours", cost | {"pair_ms": 1e3 * pair, "loss": f"{value:.2f}"}
+    cost = {"us": 1e6 * ours / size}
+    yield f"{size} sources, ours", cost | {"loss": f"{value:.2f}"}
     alone, both, value = _gpboost(vectors[order], values[order])
     times = {"value_us": 1e6 * alone / size, "us": 1e6 * both / size, "ratio": both / ours}
     yield f"{size} sources, GPBoost", times | {"loss": f"{value:.2f}"}
