@@ -130,7 +130,7 @@ def ranks(seed):
     with thread_limit(1):
         solver = Optimiser(FitData.of(rows, MODEL, ()), seed=0)
         *_, state = solver.iterate(solver.first_state())
-        draws = Approximation(solver, state.mean, state.precision, state.frozen).bend().draws()
+        draws = Approximation(solver, state.mean, state.precision, state.frozen).draws(bent=True)
     of_tiles, of_zero_points = np.split(draws.offsets, [12], axis=1)
     drawn_and_true = {
         "zero point": (of_zero_points[:, 0], zero_points[0]),

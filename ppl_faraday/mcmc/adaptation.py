@@ -35,6 +35,9 @@ _REMEMBERED = 6
 #: A good one has this `Adapted.acceptance`, and no log weight more than so far above the median.
 _GOOD_ACCEPTANCE, _GOOD_LOG_WEIGHT = 0.65, 2.5
 
+#: A point whose log posterior is so far below the median one lies outside the posterior.
+_NEGLIGIBLE = 25
+
 #: This share of a round's probing points lie near those where the map is furthest too low.
 _FOLLOWED = 0.4
 
@@ -59,10 +62,13 @@ class Adapted(NamedTuple):
     Attributes:
         acceptance: the share of the draws that an independence Metropolis sampler would accept, in
             the best of the last three rounds. One heavy weight can spoil a single round's.
+        reach: the least and the greatest x at which the posterior was seen to count; shape
+            (2, entries). Beyond that the map is a guess, and its tails can be far too long.
     """
 
     transport: TransportMap
     acceptance: float
+    reach: Floats
 
 
 class _Points(NamedTuple):
@@ -134,7 +140,10 @@ def adapt(
         covers = points.log_weight.max() < np.median(points.log_weight[:half]) + _GOOD_LOG_WEIGHT
         if done >= fewest and acceptances[-1] > _GOOD_ACCEPTANCE and covers:
             break
-    return Adapted(transport, max(acceptances[-3:]))
+    seen = _Points(*map(np.concatenate, zip(*history, strict=True)))
+    counts = seen.log_posterior >= np.median(seen.log_posterior) - _NEGLIGIBLE
+    x = transport.centre + transport.scale * seen.u[counts][:, transport.place]
+    return Adapted(transport, max(acceptances[-3:]), np.array([x.min(axis=0), x.max(axis=0)]))
 
 
 def _acceptance(log_weight: Floats) -> float:

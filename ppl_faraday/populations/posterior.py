@@ -332,7 +332,7 @@ def _prepared_at(unadapted: PopulationTarget, z: Floats, rounds: tuple[int, int]
     order = np.argsort(-covariance.diagonal(), kind="stable")
     transport, acceptance = TransportMap.gaussian(z, covariance, order), 0.0
     if not unadapted.adapts_metric:
-        transport, acceptance = adapt(
+        transport, acceptance, _ = adapt(
             _objective(unadapted), transport, rounds, Stream.PROPOSALS.rng(0)
         )
     sampler = "slice" if acceptance >= _LEAST_ACCEPTANCE else "nuts"

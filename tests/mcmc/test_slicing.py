@@ -102,7 +102,7 @@ def test_the_map_puts_no_mass_where_it_has_seen_no_point(seed):
 
 
 def test_the_map_learns_a_wall_a_curved_valley_and_a_funnel():
-    transport, acceptance = adapted(0)
+    transport, acceptance, _ = adapted(0)
     assert acceptance > 0.7
     parameters = partial(jax.jit(TransportMap.parameters), transport)
 

@@ -8,6 +8,9 @@ against the weight of the tails, and against an error scale. No Gaussian has suc
 So let x = G (z − mean) be those few quantities, to first order: the bands' levels at the rows that
 measure the reported σ_e, and those rows' parameters. Given x, z stays Gaussian, about its linear
 regression on x. The posterior of x itself is learned as a population's is, by a small flow.
+
+With only dozens of rows, every other direction is far from Gaussian too. A short Markov chain then
+takes the flow's place.
 """
 
 from collections.abc import Callable
@@ -21,6 +24,7 @@ from scipy.linalg import qr
 from ppl_faraday._stats import Stream, spaced
 from ppl_faraday._types import Floats
 from ppl_faraday.mcmc.adaptation import Objective, adapt, transported
+from ppl_faraday.mcmc.hamiltonian import hamiltonian_draws
 from ppl_faraday.mcmc.transport import TransportMap
 from ppl_faraday.multiscale.inference.optimiser import Optimiser, mirrored
 from ppl_faraday.multiscale.inference.own_mean import tabulate
@@ -34,6 +38,9 @@ from ppl_faraday.multiscale.results.outcome import Draws
 #: Pairs of mirrored draws: those that stand for the posterior in every prediction, and those that
 #: give the parameters' intervals.
 _FEW_PAIRS, _MANY_PAIRS = 8, 512
+
+#: The draws of each of the two chains of a tiny fit.
+_CHAIN_LENGTH = 200
 
 #: A flow whose `Adapted.acceptance` is below this has not found the posterior's shape.
 _LEAST_ACCEPTANCE = 0.15
@@ -122,7 +129,7 @@ class Approximation:
         linear = TransportMap.gaussian(np.zeros(len(root)), root @ root.T)
         objective = self._objective(rng, is_large)
         rounds = (2, 4) if is_large else (4, 10)
-        transport, acceptance = adapt(objective, linear, rounds, rng, points_in_round=30)
+        transport, acceptance, self._reach = adapt(objective, linear, rounds, rng, 30)
         if acceptance >= _LEAST_ACCEPTANCE:
             self.transport = transport._replace(tail=np.zeros(()))
         else:
@@ -180,17 +187,45 @@ class Approximation:
         scores: Floats = rng.normal(size=(pairs, len(self.gradients)))
         scores[:, :pairs] = np.sqrt(pairs) * np.linalg.qr(scores[:, :pairs])[0]
         offsets, scores = (np.stack([x, -x], 1).reshape(2 * pairs, -1) for x in (offsets, scores))
-        x = transported(self.transport, scores)[0] if self.transport else scores @ regression.root.T
+        if self.transport is None:
+            x = scores @ regression.root.T
+        else:
+            x = np.clip(transported(self.transport, scores)[0], *self._reach)
         return self.mean + regression.moved_to(offsets, x)
 
-    def draws(self) -> Draws:
-        """The posterior of the parameters, as a fit's results are made from it."""
+    def _chains(self) -> Floats:
+        """Draws of z by two Markov chains, in the Gaussian's coordinates; (draws, entries)."""
+        optimiser, gaussian = self.optimiser, self.gaussian
+        problem = optimiser.problem(self.frozen)
+
+        def objective(white: Floats) -> tuple[float, Floats]:
+            z = self.mean + gaussian.offsets(white)
+            density, gradient = optimiser.latent.log_density(problem, z)
+            if not (np.isfinite(density) and np.isfinite(gradient).all()):
+                return np.inf, np.zeros_like(white)
+            return -density, -gaussian.by_white(gradient)
+
+        white = hamiltonian_draws(objective, len(self.mean), _CHAIN_LENGTH, optimiser.seed)
+        return self.mean + gaussian.offsets(white)
+
+    def draws(self, *, bent: bool) -> Draws:
+        """The posterior of the parameters, as a fit's results are made from it.
+
+        Args:
+            bent: False takes the Gaussian as it is, which is enough for the foreground.
+        """
         optimiser = self.optimiser
-        few = np.vstack([self.mean, self.sample(_FEW_PAIRS)])
-        rng = Stream.GUIDE.rng(optimiser.seed, 0)
-        z = with_free_scales(self.sample(_MANY_PAIRS), self.mean, self.gaussian, optimiser, rng)
+        if bent and optimiser.is_tiny:
+            z = self._chains()
+            few = np.vstack([z.mean(axis=0), z[spaced(len(z), 2 * _FEW_PAIRS)]])
+        else:
+            if bent:
+                self.bend()
+            few = np.vstack([self.mean, self.sample(_FEW_PAIRS)])
+            rng = Stream.GUIDE.rng(optimiser.seed, 0)
+            z = with_free_scales(self.sample(_MANY_PAIRS), self.mean, self.gaussian, optimiser, rng)
         many, added = optimiser.constrain(z)
-        own_mean = tabulate(optimiser, self.mean, z)
+        own_mean = tabulate(optimiser, few[0], z)
         self.warnings += own_mean.warnings
         return Draws(
             parameters=optimiser.constrain(few)[0],

@@ -70,8 +70,8 @@ class MultiscaleEngine:
         """Average every estimate over draws of the parameters. The solver is given up first."""
         plan, solver = self.plan, self.solver
         converged, description = solver.converged(state), solver.description
-        posterior = Approximation(solver, state.mean, state.precision, state.frozen).bend()
-        draws, warnings = posterior.draws(), posterior.warnings
+        posterior = Approximation(solver, state.mean, state.precision, state.frozen)
+        draws, warnings = posterior.draws(bent=True), posterior.warnings
         del self.solver, solver, posterior
         self.data.drop_graph()
         result = outcome(plan, self.data, draws, draw, spread)

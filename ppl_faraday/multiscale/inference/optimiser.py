@@ -48,10 +48,11 @@ _EFFORT = 1000
 #: A step is near the optimum if it moves no part by more than so many standard deviations.
 _NEAR = 1
 
-#: From so many rows on, a gradient is dear and the posterior nearer to Gaussian.
-_MANY_ROWS = 10_000
+#: With fewer rows than the first, no approximation holds, and a Markov chain is cheap. From the
+#: second on, a gradient is dear and the posterior nearer to Gaussian.
+_FEW_ROWS, _MANY_ROWS = 200, 10_000
 
-#: In a smaller fit, a slow drift along a valley shows in the sum of so many steps.
+#: Between those, a slow drift along a valley shows in the sum of so many steps.
 _DRIFT_STEPS = 4
 
 #: What the stopping rule watches, and what a warning calls it.
@@ -102,8 +103,11 @@ class Gaussian:
     def columns_given(self, entries: Ints, held: Mask) -> Floats:
         """Some columns of the covariance, given the last entries of z, which are `held`."""
         chosen = np.arange(len(self.root))[:, None] == entries
-        white = solve_triangular(self.root, chosen, lower=True, check_finite=False)
-        return self.offsets(white.T * ~held).T
+        return self.offsets(self.by_white(chosen).T * ~held).T
+
+    def by_white(self, gradient: Floats) -> Floats:
+        """The gradient L⁻¹ g by the w of `offsets`, from the gradient g by z."""
+        return solve_triangular(self.root, gradient, lower=True, check_finite=False)
 
     def _columns(self, entries: Ints) -> Floats:
         """Some columns of the covariance. They are kept, since a step asks for much the same."""
@@ -191,6 +195,7 @@ class Optimiser:
 
     Attributes:
         latent: the NumPyro model, as a function of the latent vector z.
+        is_tiny, is_large: whether the fit has under `_FEW_ROWS`, and `_MANY_ROWS` or more.
         description: the name and fingerprint of a user's function, or None.
     """
 
@@ -206,6 +211,7 @@ class Optimiser:
         with double_precision():
             self._on_device = jax.device_put(replace(data.problem, threads=half))
         self.latent = latent_model(function, self._on_device)
+        self.is_tiny = len(data.rows.rm) < _FEW_ROWS
         self.is_large = len(data.rows.rm) >= _MANY_ROWS
         self._latest: Gaussian | None = None
         self.description = function and describe(function, self.latent, self._on_device)
@@ -303,8 +309,9 @@ class Optimiser:
         undone = move @ precision @ state.move < 0
         matters = shift > self.data.model.stopping.shift / 2
         is_noisy = near and undone and matters and not state.momentum
+        remembered = 1 if self.is_tiny or self.is_large else _DRIFT_STEPS
         return State(
-            means=np.vstack([state.means, mean])[-1 if self.is_large else -_DRIFT_STEPS :],
+            means=np.vstack([state.means, mean])[-remembered:],
             move=move,
             precision=precision,
             predicted=predicted,

@@ -121,7 +121,7 @@ def fitted(fit: Fit, data: FitData, function: Callable[..., Any] | None, progres
             f"the foreground was fitted again, and had not converged after {len(state.history)} "
             "steps. Make the fit with a larger --max-steps."
         )
-    draws = Approximation(solver, state.mean, state.precision, state.frozen).draws()
+    draws = Approximation(solver, state.mean, state.precision, state.frozen).draws(bent=False)
     del solver
     data.drop_graph()
     return Refit(predictor(data, draws).posterior, warnings)
