@@ -64,7 +64,7 @@ def _chain(objective: Objective, size: int, count: int, rng: np.random.Generator
             if gain < -1000:  # it has diverged
                 break
 
-        chance = math.exp(min(gain, 0))
+        chance = float(np.exp(np.minimum(gain, 0)))
         if rng.random() < chance:
             position, potential, gradient = new_position, new_potential, new_gradient
         if transition < _WARM_UP:
