@@ -12,6 +12,7 @@ from astropy.table import Table
 import ppl_faraday as pf
 from ppl_faraday.cli.printing import print_fit
 from ppl_faraday.fitting.trends import residual_trends
+from ppl_faraday.multiscale.inference.start import _zero_points
 from ppl_faraday.multiscale.parts.fit_data import FitData
 from ppl_faraday.settings.model import NAMED_MODELS
 from ppl_faraday.settings.surveys import NVSS_STEP
@@ -139,6 +140,17 @@ def test_a_lone_plain_catalogue_has_no_effect_and_nvss_has_its_step():
     nvss = replace(rows, catalog=np.full(200, "2009ApJ...702.1230T"))
     assert data_of(nvss).surveys.step.tolist() == [NVSS_STEP]
     assert data_of(nvss, pf.Survey(step=0)).surveys.step.tolist() == [0]
+
+
+@pytest.mark.parametrize("zero_point", [0, 40])
+def test_the_start_tells_a_zero_point_from_rows_that_are_wrapped_alike(zero_point):
+    rows = pf.simulate(field=3, sources=400, nside=2).catalog
+    is_folded = np.arange(400) % 2 == 1
+    rm = rows.rm + 600 + np.where(is_folded, -NVSS_STEP, zero_point)
+    rows = replace(rows, rm=rm, catalog=np.where(is_folded, "folded", "plain"))
+    problem = data_of(rows, pf.Survey(catalog="folded", step=NVSS_STEP)).problem
+    folded, plain = _zero_points(problem)[:2]
+    assert plain - folded == pytest.approx(zero_point, abs=4)
 
 
 def test_a_row_without_a_polarisation_has_its_sources_or_else_the_typical_one(surveyed_truth):

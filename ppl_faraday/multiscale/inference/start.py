@@ -5,6 +5,7 @@ from scipy.special import ndtri
 
 from ppl_faraday._stats import robust_width
 from ppl_faraday._types import Floats, Ints
+from ppl_faraday.kernels.reporting import Reporting
 from ppl_faraday.multiscale.inference.latent import LatentModel
 from ppl_faraday.multiscale.parts.amplitude import LATITUDE_KNOTS, AmplitudeBasis
 from ppl_faraday.multiscale.parts.fit_data import FitData
@@ -55,7 +56,8 @@ def _zero_points(problem: MultiscaleProblem) -> Floats:
     """Each group's zero point by least squares, from the median differences between catalogues.
 
     Those are of repeated rows, and of nearest neighbours. A median counts if it is 4 errors from
-    zero. Without this, a large zero point would first be taken for noise, and stay so.
+    zero. Without this, a large zero point would first be taken for noise, and stay so. Differences
+    are taken modulo any step, or else a patch of wrapped rows would pass for a zero point.
     """
     rows, held = problem.rows, problem.calibration.held["zero_point"]
     zero_points, is_free = np.nan_to_num(held), np.isnan(held)
@@ -65,6 +67,8 @@ def _zero_points(problem: MultiscaleProblem) -> Floats:
     ends = np.where(surveys[0] < surveys[1], ends, ends[::-1])[:, surveys[0] != surveys[1]]
     surveys = problem.calibration.survey[rows.group[ends]]
     differences = np.subtract(*(rows.rm[ends] - zero_points[surveys]))
+    step = rows.conditions.step[ends].max(axis=0)
+    differences = Reporting.of(step, np.zeros((len(step), 2))).unwrapped(differences, 0)
 
     precision, pull = np.eye(len(held)) / 100**2, np.zeros(len(held))
     for pair, count in zip(*np.unique(surveys.T, axis=0, return_counts=True), strict=True):
