@@ -109,7 +109,10 @@ def population_problem(
     as_fitted = named_as_fitted(fit, rows)
     parts = refit.part_names(as_fitted.catalog, sample.shown.of_row)
     parts = np.where(np.isin(parts, posterior.groups.names), parts, as_fitted.catalog)
-    around = posterior.around(as_fitted, _own_chords(fit, rows), links, parts)
+    has_users_priors = bool(
+        fit.summary.get("numpyro_model") or (refitted and refitted.has_function)
+    )
+    around = posterior.around(as_fitted, _own_chords(fit, rows), links, parts, has_users_priors)
     known_points = around.conditioning_set
 
     by_group, coherent = sample.about["law"] == "groups", 0

@@ -36,10 +36,11 @@ _FEWEST_IN_PART, _MOST_PARTS = 15, 40
 
 
 class Refit(NamedTuple):
-    """The new foreground, and what the user should know about it."""
+    """The new foreground, what the user should know of it, and whether a user's function ran."""
 
     posterior: MultiscalePosterior
     warnings: list[str]
+    has_function: bool = False
 
 
 def without(
@@ -124,4 +125,4 @@ def fitted(fit: Fit, data: FitData, function: Callable[..., Any] | None, progres
     draws = Approximation(solver, state.mean, state.precision, state.frozen).draws(bent=False)
     del solver
     data.drop_graph()
-    return Refit(predictor(data, draws).posterior, warnings)
+    return Refit(predictor(data, draws).posterior, warnings, function is not None)

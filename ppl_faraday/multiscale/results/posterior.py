@@ -250,7 +250,12 @@ class MultiscalePosterior:
         )
 
     def around(
-        self, sample: Catalog, chord: Floats | float, links: Links, parts: np.ndarray
+        self,
+        sample: Catalog,
+        chord: Floats | float,
+        links: Links,
+        parts: np.ndarray,
+        has_users_priors: bool = False,
     ) -> SampleForeground:
         """What a population needs, with the fit's sources within its `own_chords` set aside.
 
@@ -259,6 +264,8 @@ class MultiscalePosterior:
 
         Args:
             parts: the name of each row's group: its catalogue, or a part that a refit set apart.
+            has_users_priors: whether the fit ran a user's function. Only its posterior then knows
+                those priors, so a population keeps that whole, as if no source were set aside.
         """
         field, positions, size = self.field, unit_vectors(sample.l, sample.b), len(sample)
         chords, stays = own_chords(sample, chord), np.ones(len(field.rows.vectors), bool)
@@ -280,6 +287,7 @@ class MultiscalePosterior:
         measurements = measurements._replace(group=self.groups.of(parts, measurements.trusted))
         nearest = field.rows.vectors[field.search.tree.nearest(positions, 1)[:, 0]]
         in_fit = np.linalg.norm(nearest - positions, axis=1) <= chords
+        counts_as_outside = stays | has_users_priors
         conditioning = conditioning_set(
             field,
             graph,
@@ -288,9 +296,9 @@ class MultiscalePosterior:
             scatter=self._scatter(measurements, 0),
             left_out=(expected.phi - mean, expected.std**2),
             weight_in_fit=in_fit * (1 - links.probability),  # a second lobe adds next to nothing
-            share_outside=stays.mean(),
+            share_outside=counts_as_outside.mean(),
         )
-        return SampleForeground(expected, mean, conditioning, self._error_scales(stays))
+        return SampleForeground(expected, mean, conditioning, self._error_scales(counts_as_outside))
 
     def _error_scales(self, stays: Mask) -> dict[str, tuple[float, float, float]]:
         """`SampleForeground.error_scales`, given which of the fit's sources stay."""
