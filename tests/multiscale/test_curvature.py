@@ -79,7 +79,8 @@ def curvatures(case, gradient):
         return rm
 
     scores = [gradient(replicate(), np.ones(len(problem.rows.rm))) for _ in range(3000)]
-    fisher = jacobian.T @ information(problem, parameters, 200_000, rng) @ jacobian
+    # The rarest class of noise is told by a few replicates in a thousand, so this takes 70,000.
+    fisher = jacobian.T @ information(problem, parameters, 5_000_000, rng) @ jacobian
     return fisher + np.eye(len(z)), np.cov(np.transpose(scores)) + np.eye(len(z))
 
 
