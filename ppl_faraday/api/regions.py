@@ -89,9 +89,8 @@ def regions(
         filled = [part for part in members if len(part)]
         used = np.unique(np.concatenate(filled))
         with thread_limit(threads):
-            posterior, messages = refit.without(
-                fit, areas.near, users_function(numpyro_model), progress
-            )
+            refitted = refit.without(fit, areas.near, users_function(numpyro_model), progress)
+            posterior, messages = refitted.posterior, refitted.warnings
             found = region_means(posterior, rows[used], [np.searchsorted(used, x) for x in filled])
             _add_results(table, found)
             warn_each([*messages, *_warnings(table, posterior, rows, members)], stacklevel=2)

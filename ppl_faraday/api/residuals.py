@@ -205,11 +205,11 @@ def _around(
     vectors = unit_vectors(rows.l, rows.b)
     places = around.places(vectors, known)
     around.require_any_near(places)
-    posterior, messages = refit.without(fit, around.near, function, progress=False)
+    refitted = refit.without(fit, around.near, function, progress=False)
     own = own_sources(around.objects, vectors, known, None)
-    warn_each([*own.warnings, *messages], stacklevel=4)
+    warn_each([*own.warnings, *refitted.warnings], stacklevel=4)
     bins = np.where(own.mask, "own source", np.array([*around.names, ""])[around.groups(places)])
-    return posterior, around.columns(places) | {"bin": bins}
+    return refitted.posterior, around.columns(places) | {"bin": bins}
 
 
 def redshifts_of(rows: Catalog, given: str | None) -> tuple[str | None, Floats | None]:
