@@ -70,7 +70,7 @@ def holds_fit(folder: Path) -> bool:
 
 
 def holds_run(folder: Path) -> bool:
-    """Whether the folder holds a run of NUTS, finished or not."""
+    """Whether the folder holds a run of MCMC, finished or not."""
     finished = _holds(folder / SUMMARY, [b'"format_version"', b'"fit_fingerprint"'])
     return finished or is_ours(folder / RUN_IDENTITY)
 

@@ -107,7 +107,7 @@ class PopulationRun:
             return watched(results.posterior_draws(target, sample, records["z"]), prior)
 
         with rounds(replace(self.options, tuning=tuning), self._run) as sampler:
-            found, ending = sampler.run(target, watch, posterior.advance)
+            found, ending = sampler.run(target, posterior.advance, watch)
         return_freed_memory()
         attrs = {
             "format_version": FORMAT_VERSION,

@@ -1,4 +1,4 @@
-"""Sampling a fit's posterior with NUTS, averaging over the chains, and comparing them with the fit.
+"""Sampling a fit's posterior with MCMC, averaging over the chains, and comparing them with the fit.
 
 JAX and ArviZ take seconds to import, which a refusal should not have to wait for. So the modules
 that need them are imported once the arguments have been checked.
@@ -61,9 +61,9 @@ def sample(
     numpyro_model: Callable[..., Any] | None = None,
     max_time: Any = None,
 ) -> Any:
-    """Sample with NUTS what a fit takes as given.
+    """Sample with MCMC what a fit takes as given.
 
-    By default that is the spectrum, σ_e, the map, η_i and φ_e, on a map of reduced resolution.
+    By default NUTS samples the spectrum, σ_e, the map, η_i and φ_e, on a map of reduced resolution.
     Returns ArviZ's container: an InferenceData in 0.23, and a DataTree in 1.x. Its
     `posterior.attrs["plot_variables"]` names the few variables that are worth a plot.
 
@@ -76,7 +76,7 @@ def sample(
         lmax: the reduced map's band limit; by default 31, or the fit's if that is lower.
         draws: the transitions of each chain that are kept. By default the chains go on in rounds
             until R-hat and the effective sample size pass, or until the budget is spent.
-        warmup: those that tune the sampler; by default 200, or 50 with `full`.
+        warmup: those that tune the sampler; by default 200, or 30 with `full`.
         target_accept: the mean acceptance rate to tune for. Higher means smaller steps.
         threads: at most this many chains run at once; by default, one per available core.
         executor: where the chains run instead.
@@ -90,7 +90,7 @@ def sample(
     """
     goal = Goal.of(chains, draws, max_time)
     if warmup is None:
-        warmup = 50 if full else Tuning.warmup
+        warmup = 30 if full else Tuning.warmup
     tuning = Tuning(warmup=warmup, target_accept=target_accept, seed=seed)
     if full and lmax is not None:
         raise InputError("--full samples every scale, and takes no --lmax.")
@@ -127,6 +127,7 @@ def _sample_reduced(
     run = Run(folder, identity, overwrite=options.overwrite) if folder else None
 
     from ppl_faraday.mcmc.diagnostics import summarise, watched_reduced
+    from ppl_faraday.mcmc.nuts import advance
     from ppl_faraday.mcmc.rounds import rounds
     from ppl_faraday.oppermann.nuts import ReducedTarget, whiten
 
@@ -134,7 +135,9 @@ def _sample_reduced(
     estimate = reduced_estimate(fit, problem, rough=True, progress=options.progress)
     target = ReducedTarget(problem, whiten(problem, estimate))
     with rounds(options, run) as chains:
-        records, ending = chains.run(target, lambda x: watched_reduced(parameter_draws(problem, x)))
+        records, ending = chains.run(
+            target, advance, lambda x: watched_reduced(parameter_draws(problem, x))
+        )
     attrs = {"format_version": FORMAT_VERSION, **identity, **ending}
     groups = posterior_groups(problem, records, tuning.seed, attrs)
     summary = summarise(groups)
@@ -170,8 +173,9 @@ def _sample_full(
     full_draws.check_memory(fit, goal.chains, goal.likely_draws, tuning.warmup, at_once)
 
     from ppl_faraday.mcmc.diagnostics import summarise_full, watched_full
+    from ppl_faraday.mcmc.hamiltonian import advance
     from ppl_faraday.mcmc.rounds import rounds
-    from ppl_faraday.multiscale.inference.nuts import FullSampler, pilot_lengths
+    from ppl_faraday.multiscale.inference.sampler import FullSampler, pilot_lengths
 
     warn_each(refit_warnings(fit), stacklevel=3)
     sampler = FullSampler(fit, function)
@@ -181,10 +185,12 @@ def _sample_full(
     described = {f"numpyro_model_{k}": v for k, v in (sampler.solver.description or {}).items()}
     identity = run_identity(fit, tuning, **described)
     run = Run(folder, identity, overwrite=options.overwrite) if folder else None
-    attrs = {"format_version": FORMAT_VERSION, **identity}
+    attrs = {"format_version": FORMAT_VERSION, **identity, "sampler": "hmc"}
     with rounds(options, run, pilot_lengths(tuning)) as chains:
         target = sampler.target(chains)
-        records, ending = chains.run(target, lambda x: watched_full(sampler.groups(x, attrs)))
+        records, ending = chains.run(
+            target, advance, lambda x: watched_full(sampler.groups(x, attrs))
+        )
     del chains, target
     groups = sampler.groups(records, attrs | ending)
     summary = summarise_full(groups)
@@ -245,7 +251,7 @@ def compare(
     overwrite: bool = False,
     progress: bool = False,
 ) -> "Comparison":
-    """Compare NUTS with empirical Bayes at the same resolution, and with the full fit.
+    """Compare MCMC with empirical Bayes at the same resolution, and with the full fit.
 
     A full run is compared with the variational fit that it started from.
     Printing the result gives the verdict, and its `summary` holds the numbers.
@@ -292,14 +298,14 @@ def compare(
 
 
 def _compare_full(fit: Fit, average: Fit, groups: "Groups") -> "Comparison":
-    """NUTS, and the fit's `average` over its draws, against the variational fit."""
+    """MCMC, and the fit's `average` over its draws, against the variational fit."""
     from ppl_faraday.multiscale.results.comparison import full_comparison
 
     return full_comparison(fit, average, groups)
 
 
 def _compare_reduced(fit: Fit, groups: "Groups", progress: bool) -> "Comparison":
-    """NUTS against empirical Bayes on the same reduced map, which is worked out here."""
+    """MCMC against empirical Bayes on the same reduced map, which is worked out here."""
     from ppl_faraday.oppermann.comparison import comparison
 
     groups = completed_chains(groups)

@@ -52,7 +52,7 @@ def _print_surveys(summary: dict[str, Any]) -> None:
 
 
 def print_budget(summary: dict[str, Any]) -> None:
-    """That a run of NUTS spent its budget, if it did."""
+    """That a run of MCMC spent its budget, if it did."""
     if "remedy" in summary:
         click.echo(
             f"PROVISIONAL: the budget was spent before the chains had mixed. {summary['remedy']}"
@@ -60,7 +60,7 @@ def print_budget(summary: dict[str, Any]) -> None:
 
 
 def print_chains(summary: dict[str, Any], folder: Path) -> None:
-    """The health of a run of NUTS."""
+    """The health of a run of MCMC."""
     click.echo(
         f"Largest R-hat {summary['max_rhat'] or float('inf'):.3f}, smallest bulk ESS "
         f"{summary['min_ess_bulk'] or 0:.0f}, {summary['divergences']} divergences"

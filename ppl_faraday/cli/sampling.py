@@ -28,7 +28,7 @@ from ppl_faraday.ownership import COMPARISON_HTML
 @options.overwrite
 @options.quiet
 def sample(folder: Path, full: bool, scheduler: str | None, quiet: bool, **settings: Any) -> None:
-    """Sample the posterior of the fit in DIR with NUTS, on a reduced map or with --full.
+    """Sample the posterior of the fit in DIR with MCMC, on a reduced map or with --full.
 
     An interrupted run resumes when the same command is run again. With more --draws or --chains,
     that extends a finished one.
@@ -60,7 +60,7 @@ def sample(folder: Path, full: bool, scheduler: str | None, quiet: bool, **setti
 @options.overwrite
 @options.quiet
 def compare(folder: Path, full: bool, as_json: bool, quiet: bool, **settings: Any) -> None:
-    """Compare the fit in DIR with its NUTS run, like for like."""
+    """Compare the fit in DIR with its MCMC run, like for like."""
     from ppl_faraday.api import sampling
     from ppl_faraday.storage.folder import finished_run
 

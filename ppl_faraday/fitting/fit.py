@@ -265,7 +265,7 @@ def overview(fit: Fit) -> dict[str, str]:
     if "chains" in summary:
         facts["Converged"] = "yes" if fit.converged else "no: see the warnings"
         facts["Averaged over"] = (
-            f"{summary['chains']} chains of NUTS, with {summary['draws']:,} draws each"
+            f"{summary['chains']} Markov chains, with {summary['draws']:,} draws each"
         )
     return facts
 

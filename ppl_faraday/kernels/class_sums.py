@@ -8,14 +8,15 @@ posterior probabilities of the classes are
 
 and the loop returns log Σ q, and the averages of p, g and g² over π.
 
-A row's classes lie side by side in the vector registers that `lanes` describes. So their number is
-a multiple of `WIDTH`, and a part is `WIDTH` of them. V and r are each a sum of terms, which come
-as two C-contiguous arrays:
+V and r are each a sum of terms, which come as two C-contiguous arrays:
 
     tables      shape (kinds, terms, classes)
     scales      shape (terms, rows)
 
 Class c of a row of kind k then has the value Σ_t tables[k, t, c] × scales[t, row].
+
+A block is up to `WIDTH` rows of one kind. They share their tables, and lie side by side in the
+vector registers that `lanes` describes.
 """
 
 import math
@@ -24,18 +25,8 @@ from typing import Any
 import numpy as np
 
 from ppl_faraday._types import Floats, Ints
-from ppl_faraday.kernels.compiling import compiled, inlined
-from ppl_faraday.kernels.lanes import (
-    WIDTH,
-    largest,
-    load,
-    maximum,
-    splat,
-    sqrt,
-    store,
-    total,
-    zeros,
-)
+from ppl_faraday.kernels.compiling import allocating, compiled, inlined
+from ppl_faraday.kernels.lanes import WIDTH, load, maximum, splat, sqrt, store, total, zeros
 
 #: exp(x) is the 512th power of exp(x / 512), whose Taylor coefficients these are, highest first.
 _SQUARINGS = 9
@@ -62,78 +53,127 @@ def _exp(exponent: Any) -> Any:
     return power
 
 
-@inlined
-def _place(tables: Floats, kind: int, term: int, part: int) -> int:
-    """The index in an array of lanes of one part of one kind's table for a term."""
-    return (kind * tables.shape[1] + term) * (tables.shape[2] // WIDTH) + part
+@allocating
+def _blocks(kinds: Ints, count: int) -> Ints:
+    """The rows of each block, padded with −1; shape (blocks, WIDTH). The kinds rise."""
+    sizes = np.zeros(count, np.int64)
+    for kind in kinds:
+        sizes[kind] += 1
+    place, blocks = np.empty(count, np.int64), 0
+    for kind in range(count):
+        place[kind] = blocks * WIDTH
+        blocks += (sizes[kind] + WIDTH - 1) // WIDTH
+    rows = np.full(blocks * WIDTH, -1, np.int64)
+    for row, kind in enumerate(kinds):
+        rows[place[kind]] = row
+        place[kind] += 1
+    return rows.reshape(blocks, WIDTH)
 
 
 @inlined
-def _sum_of_terms(tables: Floats, scales: Floats, kind: int, row: int, part: int) -> Any:
-    """V or r, for one part of a row's classes."""
+def _gather(values: Floats, blocks: Ints, block: int, lanes: Floats) -> None:
+    """Copy a block's columns of `values` into an array of lanes. Its first fills the spare ones."""
+    for lane in range(WIDTH):
+        row = np.uint64(max(blocks[block, lane], blocks[block, 0]))
+        for field in range(len(values)):
+            lanes[field, lane] = values[field, row]
+
+
+@inlined
+def _scatter(lanes: Floats, blocks: Ints, block: int, values: Floats) -> None:
+    """The inverse of `_gather`."""
+    for lane in range(WIDTH):
+        if blocks[block, lane] >= 0:
+            for field in range(len(values)):
+                values[field, np.uint64(blocks[block, lane])] = lanes[field, lane]
+
+
+@inlined
+def _sum_of_terms(tables: Floats, kind: int, c: int, scales: Floats) -> Any:
+    """V or r of class c, for a block whose `scales` are an array of lanes."""
     value = splat(0.0)
     for term in range(len(scales)):
-        value += load(tables, _place(tables, kind, term, part)) * scales[term, row]
+        value += load(scales, term) * tables[kind, term, c]
     return value
 
 
-@inlined
-def _weigh(inputs: Inputs, row: int, chance: Floats, p: Floats, g: Floats) -> float:
-    """Fill three arrays of lanes with one row's π, p and g, and return its log Σ q."""
-    kinds, log_weight, variance_tables, variance_scales, residual_tables, residual_scales = inputs
-    kind, parts, peak = kinds[row], len(chance), -np.inf
-    for part in range(parts):
-        precision = 1.0 / _sum_of_terms(variance_tables, variance_scales, kind, row, part)
-        residual = _sum_of_terms(residual_tables, residual_scales, kind, row, part)
-        exponent = load(log_weight, kind * parts + part) - 0.5 * precision * residual * residual
-        peak = max(peak, largest(exponent))
-        store(p, part, precision)
-        store(g, part, precision * residual)
-        store(chance, part, exponent)
+@allocating
+def _workspace(inputs: Inputs) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+    """Arrays of lanes for a block's scales of V and of r, and for its q, p and g."""
+    classes = inputs[1].shape[1]
+    of_variance, of_residual = zeros(len(inputs[3])), zeros(len(inputs[5]))
+    return of_variance, of_residual, zeros(classes), zeros(classes), zeros(classes)
 
-    sums = splat(0.0)
-    for part in range(parts):
-        store(chance, part, _exp(load(chance, part) - peak) * sqrt(load(p, part)))
-        sums += load(chance, part)
-    sum_of_all = total(sums)
-    for part in range(parts):
-        store(chance, part, load(chance, part) * (1 / sum_of_all))
-    return peak + math.log(sum_of_all)
+
+@inlined
+def _weigh(inputs: Inputs, blocks: Ints, block: int, workspace: Any) -> tuple[Any, Any]:
+    """Fill the `workspace` for a block. Return Σ q, and the log of the unit in which q is given."""
+    kinds, log_weight, variance_tables, variance_scales, residual_tables, residual_scales = inputs
+    of_variance, of_residual, q, p, g = workspace
+    kind, log_unit, sum_of_all = kinds[blocks[block, 0]], splat(-np.inf), splat(0.0)
+    _gather(variance_scales, blocks, block, of_variance)
+    _gather(residual_scales, blocks, block, of_residual)
+    for c in range(len(q)):
+        precision = 1.0 / _sum_of_terms(variance_tables, kind, c, of_variance)
+        residual = _sum_of_terms(residual_tables, kind, c, of_residual)
+        exponent = log_weight[kind, c] - 0.5 * precision * residual * residual
+        log_unit = maximum(log_unit, exponent)
+        store(p, c, precision)
+        store(g, c, precision * residual)
+        store(q, c, exponent)
+    for c in range(len(q)):
+        store(q, c, _exp(load(q, c) - log_unit) * sqrt(load(p, c)))
+        sum_of_all += load(q, c)
+    return sum_of_all, log_unit
 
 
 @_compiled
 def average_classes(inputs: Inputs, out: Floats) -> None:
     """Fill `out`, of shape (4, rows), with log Σ q, E[p], E[g] and E[g²]."""
-    parts = inputs[1].shape[1] // WIDTH
-    chance, p, g = zeros(parts), zeros(parts), zeros(parts)
-    for row in range(out.shape[1]):
-        out[0, row] = _weigh(inputs, row, chance, p, g)
+    blocks, workspace, found = _blocks(inputs[0], len(inputs[1])), _workspace(inputs), zeros(4)
+    _, _, q, p, g = workspace
+    for block in range(len(blocks)):
+        sum_of_all, log_unit = _weigh(inputs, blocks, block, workspace)
+        store(found, 0, sum_of_all)
+        for lane in range(WIDTH):
+            found[0, lane] = math.log(found[0, lane])
+        store(found, 0, load(found, 0) + log_unit)
+
         of_precision = of_score = of_square = splat(0.0)
-        for part in range(parts):
-            weighted_score = load(chance, part) * load(g, part)
-            of_precision += load(chance, part) * load(p, part)
-            of_score += weighted_score
-            of_square += weighted_score * load(g, part)
-        out[1, row] = total(of_precision)
-        out[2, row] = total(of_score)
-        out[3, row] = total(of_square)
+        for c in range(len(q)):
+            of_precision += load(q, c) * load(p, c)
+            of_score += load(q, c) * load(g, c)
+            of_square += load(q, c) * load(g, c) * load(g, c)
+        store(found, 1, of_precision / sum_of_all)
+        store(found, 2, of_score / sum_of_all)
+        store(found, 3, of_square / sum_of_all)
+        _scatter(found, blocks, block, out)
 
 
 @inlined
 def _pull_back_terms(
-    tables: Floats, scales: Floats, kind: int, row: int, by_value: Floats, outputs: Any
+    tables: Floats, kind: int, by_value: Floats, scales: Floats, by_tables: Floats
 ) -> None:
-    """The adjoint of `_sum_of_terms`, from the derivatives `by_value` of all of a row's parts."""
-    by_tables, by_scales = outputs
+    """The adjoint of `_sum_of_terms`, from the derivatives `by_value` of each class of a block.
+
+    It adds to `by_tables`, which has a row of lanes for each entry of the tables, and replaces the
+    `scales` by their derivatives.
+    """
     for term in range(len(scales)):
-        by_scale = splat(0.0)
-        for part in range(len(by_value)):
-            place = _place(tables, kind, term, part)
-            by_scale += load(by_value, part) * load(tables, place)
-            store(
-                by_tables, place, load(by_tables, place) + load(by_value, part) * scales[term, row]
-            )
-        by_scales[term, row] = total(by_scale)
+        scale, by_scale = load(scales, term), splat(0.0)
+        first = (kind * len(scales) + term) * len(by_value)
+        for c in range(len(by_value)):
+            by_scale += load(by_value, c) * tables[kind, term, c]
+            store(by_tables, first + c, load(by_tables, first + c) + load(by_value, c) * scale)
+        store(scales, term, by_scale)
+
+
+@allocating
+def _sum_lanes(lanes: Floats, out: Floats) -> None:
+    """Fill the entries of `out` with the sums of the rows of lanes."""
+    flat = out.reshape(-1)
+    for row in range(len(lanes)):
+        flat[row] = total(load(lanes, row))
 
 
 @_compiled
@@ -159,25 +199,38 @@ def pull_back_classes(
     Args:
         outputs: receive the derivatives of f by each of the `inputs` but the first.
     """
-    kinds, log_weight, variance_tables, variance_scales, residual_tables, residual_scales = inputs
-    by_log_weight, parts = outputs[0], log_weight.shape[1] // WIDTH
-    by_variance_tables, by_residual_tables = outputs[1], outputs[3]
-    by_log_weight[:] = by_variance_tables[:] = by_residual_tables[:] = 0  # the rows add to these
-    chances, precisions, scores = zeros(parts), zeros(parts), zeros(parts)
-    by_variance, by_residual = zeros(parts), zeros(parts)
-    for row, kind in enumerate(kinds):
-        _weigh(inputs, row, chances, precisions, scores)
-        a, b, d = cotangents[1, row], cotangents[2, row], cotangents[3, row]
-        constant = cotangents[0, row]
+    kinds, log_weight, variance_tables, _, residual_tables, _ = inputs
+    blocks, workspace = _blocks(kinds, len(log_weight)), _workspace(inputs)
+    of_variance, of_residual, q, precisions, scores = workspace
+    by_log_weight = zeros(log_weight.size)
+    by_variance_tables = zeros(variance_tables.size)
+    by_residual_tables = zeros(residual_tables.size)
+    by_variance, by_residual = zeros(len(q)), zeros(len(q))
+    own_averages, own_cotangents, is_row = zeros(4), zeros(4), zeros(1)
+    for block in range(len(blocks)):
+        kind = kinds[blocks[block, 0]]
+        for lane in range(WIDTH):
+            is_row[0, lane] = blocks[block, lane] >= 0
+        per_q = load(is_row, 0) / _weigh(inputs, blocks, block, workspace)[0]
+        _gather(averages, blocks, block, own_averages)
+        _gather(cotangents, blocks, block, own_cotangents)
+        a, b, d = load(own_cotangents, 1), load(own_cotangents, 2), load(own_cotangents, 3)
+        constant = load(own_cotangents, 0)
         for which in range(1, 4):
-            constant -= cotangents[which, row] * averages[which, row]
-        for part in range(parts):
-            chance, p, g = load(chances, part), load(precisions, part), load(scores, part)
+            constant -= load(own_cotangents, which) * load(own_averages, which)
+
+        for c in range(len(q)):
+            chance, p, g = load(q, c) * per_q, load(precisions, c), load(scores, c)
             h = constant + a * p + b * g + d * g * g
             u = b + 2 * d * g
-            place = kind * parts + part
+            place = kind * len(q) + c
             store(by_log_weight, place, load(by_log_weight, place) + chance * h)
-            store(by_variance, part, chance * (0.5 * h * (g * g - p) - a * p * p - u * p * g))
-            store(by_residual, part, chance * (u * p - h * g))
-        _pull_back_terms(variance_tables, variance_scales, kind, row, by_variance, outputs[1:3])
-        _pull_back_terms(residual_tables, residual_scales, kind, row, by_residual, outputs[3:5])
+            store(by_variance, c, chance * (0.5 * h * (g * g - p) - a * p * p - u * p * g))
+            store(by_residual, c, chance * (u * p - h * g))
+        _pull_back_terms(variance_tables, kind, by_variance, of_variance, by_variance_tables)
+        _pull_back_terms(residual_tables, kind, by_residual, of_residual, by_residual_tables)
+        _scatter(of_variance, blocks, block, outputs[2])
+        _scatter(of_residual, blocks, block, outputs[4])
+    _sum_lanes(by_log_weight, outputs[0])
+    _sum_lanes(by_variance_tables, outputs[1])
+    _sum_lanes(by_residual_tables, outputs[3])

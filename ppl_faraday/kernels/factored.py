@@ -11,8 +11,7 @@ import numpy as np
 
 from ppl_faraday._types import Ints
 from ppl_faraday.kernels.class_sums import average_classes
-from ppl_faraday.kernels.lanes import WIDTH
-from ppl_faraday.kernels.mixture import NEVER, Averages, Mixture
+from ppl_faraday.kernels.mixture import Averages, Mixture
 
 #: The step of a row that has none, in rad/m². Its other branches are too far away to count.
 _FAR = 1e9
@@ -75,12 +74,6 @@ class FactoredMixture(NamedTuple):
         mean_terms = tuple(term.of_classes(classes) for term in self.mean_terms)
         return FactoredMixture(self.kind, log_weight, variance_terms, mean_terms)
 
-    def _with_copies(self, count: int, log_weight: float, xp: Any) -> "FactoredMixture":
-        """The mixture with so many more classes that are like its first, but for their weight."""
-        classes = np.pad(np.arange(len(self.log_weight)), (0, count))
-        more = xp.full((count, self.log_weight.shape[1]), log_weight)
-        return self._of_classes(classes, xp.concatenate([self.log_weight, more]))
-
     def centre(self, xp: Any = np) -> Any:
         """The mean of each row's usual class."""
         return self._of_classes(np.zeros(1, int), self.log_weight[:1]).expanded(xp).centre(xp)
@@ -121,7 +114,8 @@ class FactoredMixture(NamedTuple):
         """As in `Mixture`, for a density. A row without a step has its branches `_FAR` away."""
         steps = np.append(np.zeros(len(self.log_weight)), [-1, 1])
         term = Term(steps[:, None], xp.where(step > 0, step, _FAR))
-        branches = self._with_copies(2, 0.0, xp)
+        log_weight = xp.pad(self.log_weight, ((0, 2), (0, 0)))
+        branches = self._of_classes(np.pad(np.arange(len(self.log_weight)), (0, 2)), log_weight)
         return branches._replace(mean_terms=(*branches.mean_terms, term))
 
     def log_density(self, value: Any, xp: Any = np) -> Any:
@@ -132,13 +126,12 @@ class FactoredMixture(NamedTuple):
 
     def averages(self, value: Any, xp: Any = np) -> Averages:
         """As in `Mixture`, by one compiled loop."""
-        padded = self._with_copies(-len(self.log_weight) % WIDTH, NEVER, xp)
-        residual = [Term(1.0, value), *(Term(-x.by_class, x.by_row) for x in padded.mean_terms)]
+        residual = [Term(1.0, value), *(Term(-x.by_class, x.by_row) for x in self.mean_terms)]
         inputs = (
             self.kind,
-            padded.log_weight.T,
-            *padded._packed(padded.variance_terms, xp),
-            *padded._packed(residual, xp),
+            self.log_weight.T,
+            *self._packed(self.variance_terms, xp),
+            *self._packed(residual, xp),
         )
         if xp is np:
             averages = np.empty((4, len(self.kind)))
@@ -159,7 +152,14 @@ class FactoredMixture(NamedTuple):
 def contiguous(inputs: tuple[Any, ...]) -> tuple[Any, ...]:
     """The inputs of `class_sums`, with the types and the layout that it is compiled for."""
     kinds, *arrays = inputs
-    return np.array(kinds, np.int64), *(np.array(x, float, order="C") for x in arrays)
+    return read_only(kinds, np.int64), *(read_only(x, float) for x in arrays)
+
+
+def read_only(values: Any, kind: Any) -> Any:
+    """A C-contiguous view that cannot be written, as JAX's are. numba compiles each sort anew."""
+    view = np.ascontiguousarray(values, kind).view()
+    view.flags.writeable = False
+    return view
 
 
 #: Either form of a mixture.

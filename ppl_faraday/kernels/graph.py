@@ -27,7 +27,18 @@ from ppl_faraday._types import Floats, Ints
 from ppl_faraday.kernels.bands import BANDS, RATES
 from ppl_faraday.kernels.cholesky import JITTER, conditioned, entry, solve, workspace
 from ppl_faraday.kernels.compiling import allocating, compiled
-from ppl_faraday.kernels.lanes import BLOCK, WIDTH, load, load_single, store, total, zeros
+from ppl_faraday.kernels.lanes import (
+    BLOCK,
+    WIDTH,
+    load,
+    load_single,
+    prefetch,
+    splat,
+    store,
+    total,
+    totals,
+    zeros,
+)
 from ppl_faraday.resources import aligned, thread_map, thread_ranges
 
 #: The most blocks in a run. Gradients are summed within a run and then over the runs,
@@ -38,6 +49,9 @@ _BLOCKS = 64
 Run = tuple[Ints, Ints, Floats, Ints, Ints]
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio, which spreads any keys evenly
+
+#: The `gaps` are too many for any cache, so those of so many pairs ahead are fetched early.
+_AHEAD = 96
 
 _compiled = compiled(error_model="numpy")
 
@@ -249,14 +263,19 @@ def condition_run(
     """
     local, n = _amplitudes(amplitude, owners), slots.shape[1] - 1
     # Each slot's variance as a target, its variance as a neighbour (with noise), and its value.
-    per_slot, covariance = np.empty((len(owners), 3)), np.empty(len(ends))
+    per_slot, covariance = np.empty((len(owners), 3)), np.empty(len(ends) + WIDTH)
     for slot, point in enumerate(owners):
         per_slot[slot, 0] = total(load(local, slot) * load(local, slot)) * (1 + JITTER)
         per_slot[slot, 1] = per_slot[slot, 0] + (noise[point] if point >= 0 else 1.0)
         per_slot[slot, 2] = value[point] if point >= 0 else 0.0
-    for pair in range(len(ends)):
-        product = load(local, ends[pair, 0]) * load(local, ends[pair, 1])
-        covariance[pair] = total(product - product * load_single(gaps, pair))
+    by_band = zeros(WIDTH)
+    for first in range(0, len(ends), WIDTH):
+        for lane in range(WIDTH):
+            pair = np.uint64(min(first + lane, len(ends) - 1))
+            prefetch(gaps, first + lane + _AHEAD)
+            product = load(local, ends[pair, 0]) * load(local, ends[pair, 1])
+            store(by_band, lane, product - product * load_single(gaps, pair))
+        store(covariance, first // WIDTH, totals(by_band))
 
     (matrix, inverse), scratch = workspace(n), zeros(n + 2)
     for block in range(len(slots)):
@@ -327,21 +346,26 @@ def pull_back_run(
     """
     local, n = _amplitudes(amplitude, owners), slots.shape[1] - 1
     by_slot, by_pair = np.zeros((len(owners), 3)), np.zeros(len(ends))
-    v, u, line = zeros(n + 1), zeros(n + 1), zeros(n + 1)
+    v, u, line, given = zeros(n + 1), zeros(n + 1), zeros(n + 2), zeros(2)
     for block in range(len(slots)):
         for lane in range(WIDTH):
             row = block * WIDTH + lane
-            by_mean, by_variance = 0.0, 0.0
-            if row < len(cotangents):
-                by_mean, by_variance = cotangents[row, 0], cotangents[row, 1]
-            for i in range(n):
-                weight, slot = solutions[block, 0, i, lane], slots[block, i, lane]
-                v[i, lane] = by_mean * solutions[block, 1, i, lane] - by_variance * weight
-                u[i, lane] = -weight
-                by_slot[slot, 0] -= v[i, lane] * weight
-                by_slot[slot, 1] += by_mean * weight
-            u[n, lane], v[n, lane] = 1.0, by_variance
-            by_slot[slots[block, n, lane], 2] += by_variance
+            for which in range(2):
+                given[which, lane] = cotangents[row, which] if row < len(cotangents) else 0.0
+            by_slot[slots[block, n, lane], 2] += given[1, lane]
+        by_mean, by_variance = load(given, 0), load(given, 1)
+        store(u, n, splat(1.0))
+        store(v, n, by_variance)
+        for i in range(n):
+            weight = load(solutions, 2 * block * n + i)
+            store(v, i, by_mean * load(solutions, (2 * block + 1) * n + i) - by_variance * weight)
+            store(u, i, -1.0 * weight)
+            store(line, 0, load(v, i) * load(u, i))
+            store(line, 1, by_mean * weight)
+            for lane in range(WIDTH):
+                slot = slots[block, np.uint64(i), lane]
+                by_slot[slot, 0] += line[0, lane]
+                by_slot[slot, 1] += line[1, lane]
         pairs, count = entries[block], np.uint64(0)
         for i in range(n + 1):
             for j in range(i):
@@ -353,6 +377,7 @@ def pull_back_run(
 
     sums, bands = zeros(len(owners)), amplitude.shape[1]
     for pair in range(len(ends)):
+        prefetch(gaps, pair + _AHEAD)
         one, other = ends[pair, 0], ends[pair, 1]
         term = (1.0 - load_single(gaps, pair)) * by_pair[pair]
         store(sums, one, load(sums, one) + term * load(local, other))

@@ -12,7 +12,7 @@ from ppl_faraday.kernels import class_sums
 from ppl_faraday.kernels.backend import NumPyBackend, SparseRows
 from ppl_faraday.kernels.bands import BANDS, correlations
 from ppl_faraday.kernels.cholesky import JITTER
-from ppl_faraday.kernels.factored import contiguous
+from ppl_faraday.kernels.factored import contiguous, read_only
 from ppl_faraday.kernels.graph import Graph
 from ppl_faraday.kernels.jax_runtime import on_host
 from ppl_faraday.resources import thread_share
@@ -155,7 +155,7 @@ def _average_forward(inputs: tuple[Any, ...]) -> Any:
 
 def _average_backward(saved: Any, cotangents: jax.Array) -> Any:
     def pull_back(inputs: tuple[Any, ...], averages: Any, cotangents: Any, *outputs: Any) -> None:
-        averages, cotangents = np.array(averages, float), np.array(cotangents, float)
+        averages, cotangents = read_only(averages, float), read_only(cotangents, float)
         class_sums.pull_back_classes(contiguous(inputs), averages, cotangents, outputs)
 
     shapes = (x.shape for x in saved[0][1:])

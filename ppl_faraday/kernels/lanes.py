@@ -99,6 +99,22 @@ def load_single(_: Any, array: Any, row: Any) -> Any:
 
 
 @_intrinsic
+def prefetch(_: Any, array: Any, row: Any) -> Any:
+    """Start to bring a row of a 2-d array into the cache. It may lie beyond the array's end."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        rows = context.make_array(array)(context, builder, arguments[0])
+        offset = builder.mul(arguments[1], builder.extract_value(rows.strides, 0))
+        address = cgutils.pointer_add(builder, rows.data, offset, cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [address.type, _INDEX, _INDEX, _INDEX])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [address, _INDEX(0), _INDEX(3), _INDEX(1)])  # read, keep, data
+        return context.get_dummy_value()
+
+    return types.none(array, types.intp), generate
+
+
+@_intrinsic
 def store(_: Any, array: Any, row: Any, value: Any) -> Any:
     """Set one row of an array of lanes, or as many from there as the value has."""
 
@@ -167,6 +183,22 @@ def _reducer(emit: Callable[[Any, Any, Any], Any]) -> Any:
 
 #: The sum of a value's lanes, and the largest.
 total, largest = _reducer(ir.IRBuilder.fadd), _reducer(_larger)
+
+
+@_intrinsic
+def totals(_: Any, array: Any) -> Any:
+    """A row that holds the `total` of each of an array's first `WIDTH` rows."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        starts = [(arguments[0], cgutils.intp_t(row)) for row in range(WIDTH)]
+        sums = [builder.load(_address(_ROW, context, builder, signature, x)) for x in starts]
+        halves = [ir.VectorType(_INDEX, WIDTH)(list(range(x, 2 * WIDTH, 2))) for x in (0, 1)]
+        while len(sums) > 1:  # add adjacent lanes, so that two rows become one
+            pairs = zip(sums[::2], sums[1::2], strict=True)
+            sums = [builder.fadd(*(builder.shuffle_vector(*x, h) for h in halves)) for x in pairs]
+        return sums[0]
+
+    return _ROW(array), generate
 
 
 @_intrinsic

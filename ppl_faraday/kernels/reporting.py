@@ -105,9 +105,18 @@ class Reported(NamedTuple):
         return self.reporting.unwrapped(rm, self.measured.centre(xp), xp)
 
     def log_density(self, rm: Any, xp: Any = np) -> Any:
-        """log (Σ_k p(y − k P) / S) at each row's RM y, of shape (..., rows)."""
-        branches = self.reporting.with_branches(self.measured, xp)
-        return branches.log_density(self.unwrapped(rm, xp), xp) - self.log_chance_outside(xp)
+        """log (Σ_k p(y − k P) / S) at each row's RM y, of shape (..., rows).
+
+        The classes of a linked row have means of their own, and each takes the branch that is
+        nearest to its own. With one branch for all, the density would jump where that changes.
+        """
+        branches, step = self.reporting.with_branches(self.measured, xp), self.reporting.step
+        rm = self.unwrapped(rm, xp)
+        if step is not None and isinstance(branches, Mixture):
+            is_own = np.arange(len(branches.mean)) < len(self.measured.log_weight)
+            wraps = is_own[:, None] * self.reporting.wraps(rm[..., None, :], branches.mean, xp)
+            branches = branches._replace(mean=branches.mean + step * wraps)
+        return branches.log_density(rm, xp) - self.log_chance_outside(xp)
 
     def log_chance_outside(self, xp: Any = np) -> Any:
         """log S of each row."""
@@ -159,9 +168,10 @@ def _chance_outside(mixture: Mixture, ends: Any, xp: Any) -> Any:
     Args:
         ends: the lower and the upper end of each row's gap; shape (2, ..., rows).
     """
-    lower, upper = (ends[..., None, :] - mixture.mean) / xp.sqrt(mixture.variance)
-    outside = special(xp).ndtr(lower) + special(xp).ndtr(-upper)
-    return xp.sum(xp.exp(mixture.log_weight) * outside, axis=-2) + _LEAST_CHANCE
+    scale = 1 / xp.sqrt(2 * mixture.variance)
+    below = special(xp).erfc((mixture.mean - ends[0][..., None, :]) * scale)  # 2 Φ(−x) is
+    above = special(xp).erfc((ends[1][..., None, :] - mixture.mean) * scale)  # erfc(x / √2)
+    return xp.sum(xp.exp(mixture.log_weight) * (below + above), axis=-2) / 2 + _LEAST_CHANCE
 
 
 def as_measurement(

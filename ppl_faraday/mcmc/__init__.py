@@ -1,1 +1,1 @@
-"""What every run of NUTS shares: chains, diagnostics, ArviZ, and the comparison with a fit."""
+"""What every run of MCMC shares: chains, diagnostics, ArviZ, and the comparison with a fit."""

@@ -1,8 +1,8 @@
 """Running several Markov chains side by side, in pieces that can be saved and resumed.
 
-A model offers its posterior as a `Target`. A chain is a list of `Piece`s, each a few transitions
-and the sampler's state after them, so it can stop after any piece and go on in another process.
-The transitions themselves are made in `mcmc.nuts` or `mcmc.slicing`, which import JAX.
+A chain is a list of `Piece`s, each a few transitions and the sampler's state after them, so it can
+stop after any piece and go on in another process.
+The transitions themselves are made in `nuts`, `slicing` or `hamiltonian`, which import JAX.
 """
 
 import math
@@ -23,7 +23,7 @@ from ppl_faraday.errors import InputError, check_count, check_number
 from ppl_faraday.fitting.fit import Fit
 from ppl_faraday.resources import thread_count
 
-#: The statistics of NUTS, of which the slice sampler has some.
+#: The statistics of Hamiltonian samplers, of which the slice sampler has some.
 #: Everything else in a piece is the target's record.
 STATISTICS = ("lp", "energy", "diverging", "n_steps", "acceptance_rate", "step_size")
 #: The fewest transitions that are kept or that tune. R-hat needs a few in each half of a chain.
@@ -45,7 +45,7 @@ Records = dict[str, np.ndarray]
 
 
 class Target(Protocol):
-    """A posterior to sample, in coordinates z in which it is near a standard normal.
+    """A posterior for NUTS or the slice sampler, in coordinates z that are near standard normal.
 
     It must be a JAX pytree, since it is an argument of the compiled transition. Its class may have
     `compiler_options` for that, as `serial_jit` takes them.
@@ -72,7 +72,7 @@ class Tuning:
     Attributes:
         warmup: the number of first transitions, which tune the step size and are not kept.
         target_accept: the mean acceptance rate that they tune for.
-        warmup_depth, max_depth: a trajectory is doubled at most this often, in warm-up and after.
+        warmup_depth, max_depth: a trajectory has at most 2^depth steps, in warm-up and after it.
     """
 
     warmup: int = 200
@@ -107,7 +107,7 @@ class Piece:
 
 #: Makes a piece from the target, the tuning, the chain's number and its state, if it has one, and
 #: the most transitions and seconds.
-Advance = Callable[[Target, Tuning, int, list[np.ndarray] | None, int, float], Piece]
+Advance = Callable[[Any, Tuning, int, list[np.ndarray] | None, int, float], Piece]
 
 
 class PieceStore(Protocol):
@@ -146,7 +146,7 @@ def length_of(chain: list[Piece]) -> int:
 
 
 def extend(
-    target: Target,
+    target: Any,
     tuning: Tuning,
     chains: dict[int, list[Piece]],
     length: int,

@@ -1,6 +1,6 @@
-"""A fit set beside NUTS: what the comparisons of both models have in common.
+"""A fit set beside MCMC: what the comparisons of both models have in common.
 
-A fit approximates the posterior, by empirical Bayes or by variational inference, and NUTS samples
+A fit approximates the posterior, by empirical Bayes or by variational inference, and MCMC samples
 it. Two numbers measure the difference for any quantity: the shift of its mean, and the ratio of
 its widths. `oppermann.comparison` and `multiscale.comparison` work them out for their models' own
 parameters, and `assemble` makes a `Comparison` of them.
@@ -26,10 +26,10 @@ TAIL = 3.0
 
 @dataclass(frozen=True)
 class PairedEstimates:
-    """The posterior means and standard deviations of some quantities, by NUTS and by the fit.
+    """The posterior means and standard deviations of some quantities, by MCMC and by the fit.
 
     Attributes:
-        nuts, nuts_std: by NUTS, shape (quantities,).
+        nuts, nuts_std: by MCMC, shape (quantities,).
         point, point_std: by the fit, with the same shape.
     """
 
@@ -40,12 +40,12 @@ class PairedEstimates:
 
     @property
     def shift(self) -> Floats:
-        """(NUTS's mean − the fit's mean) / NUTS's standard deviation."""
+        """(MCMC's mean − the fit's mean) / MCMC's standard deviation."""
         return (self.nuts - self.point) / self.nuts_std
 
     @property
     def width_ratio(self) -> Floats:
-        """NUTS's standard deviation over the fit's. Above 1, the fit is overconfident."""
+        """MCMC's standard deviation over the fit's. Above 1, the fit is overconfident."""
         return self.nuts_std / self.point_std
 
     def describe(self, rows: Mask | slice = slice(None)) -> dict[str, float]:
@@ -69,7 +69,7 @@ class Comparison:
     Attributes:
         summary: the content of comparison.json.
         sky, phi_e: the Galactic map (RING) and the sources' extragalactic parts, in rad/m².
-        eta: each row's η_i by the method that NUTS is compared with.
+        eta: each row's η_i by the method that MCMC is compared with.
         groups: the posterior, as xarray Datasets.
     """
 
@@ -81,7 +81,7 @@ class Comparison:
 
     @property
     def method(self) -> str:
-        """What NUTS is compared with."""
+        """What MCMC is compared with."""
         return method_of(self.summary)
 
     def __repr__(self) -> str:
@@ -89,7 +89,7 @@ class Comparison:
 
     def _repr_html_(self) -> str:
         findings = [finding["text"] for finding in self.summary["verdict"]]
-        return card(f"NUTS against {self.method}", {}, findings)
+        return card(f"MCMC against {self.method}", {}, findings)
 
 
 def assemble(

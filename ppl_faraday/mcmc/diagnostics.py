@@ -269,11 +269,10 @@ def _advice(summary: dict[str, Any], tiers: list[_Tier], simpler: str) -> list[s
         )
     # Trajectories that are cut short bias nothing, and matter only if the chains have not mixed.
     cut_short = summary["saturated"] > _MOST_SATURATED * draws and not summary["mixed"]
-    is_nuts = summary.get("sampler", "nuts") == "nuts"
-    if is_nuts and (cut_short or (summary["min_bfmi"] or 0) < MIN_BFMI):
+    if summary.get("sampler") != "slice" and (cut_short or (summary["min_bfmi"] or 0) < MIN_BFMI):
         messages.append(
-            f"NUTS explores slowly: {summary['saturated']} trajectories were cut short, and the "
-            f"lowest BFMI, which measures how freely a chain changes its energy, is "
+            f"the chains explore slowly: {summary['saturated']} trajectories were cut short, and "
+            f"the lowest BFMI, which measures how freely a chain changes its energy, is "
             f"{summary['min_bfmi'] or 0:.2f} (limit {MIN_BFMI}). The tails of the posterior may be "
             f"missed. Try {simpler}, and check that the fit converged."
         )

@@ -16,8 +16,8 @@ from ppl_faraday.mcmc.chains import FEWEST, Tuning
 #: The budget of a run without a number of draws: its seconds, and the draws it adds to a chain.
 MAX_TIME, MOST_DRAWS = 3 * 3600.0, 5000
 
-#: The draws of all chains at the first check, and the factor from each check to the next. NUTS
-#: seldom gives the ESS that the diagnostics ask for with fewer.
+#: The draws of all chains at the first check, and the factor from each check to the next. Chains
+#: seldom give the ESS that the diagnostics ask for with fewer.
 _FIRST_CHECK, _GROWTH = 600, 1.2
 
 _MOST_CHAINS = 1000

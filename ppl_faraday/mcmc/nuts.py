@@ -42,13 +42,11 @@ def advance(
     saved: list[np.ndarray] | None,
     count: int,
     seconds: float = np.inf,
-    positions: bool = False,
 ) -> Piece:
     """Run `count` transitions of a chain, from its `saved` state or from its start.
 
     It stops early, after at least one, once `seconds` have passed. A chain's draws depend on the
-    seed and its number alone, however it is cut into pieces. With `positions`, the piece also
-    holds each draw's coordinates as `position`, and the potential's `gradient` there.
+    seed and its number alone, however it is cut into pieces.
     """
     deadline = time.monotonic() + seconds
     rng = Stream.CHAINS.rng(tuning.seed, chain)
@@ -65,8 +63,7 @@ def advance(
         records: list[dict[str, Any]] = []
         while not records or (len(records) < count and time.monotonic() < deadline):
             state, record = jax.device_get(_step(target, state, tuning))
-            own = {"position": state.z, "gradient": state.z_grad} if positions else {}
-            records.append(record | own)
+            records.append(record)
     draws = {name: np.array([record[name] for record in records]) for name in records[0]}
     return Piece(draws, [np.asarray(leaf) for leaf in jax.tree.leaves(state)])
 

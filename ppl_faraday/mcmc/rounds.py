@@ -9,14 +9,13 @@ from typing import Any
 import numpy as np
 
 from ppl_faraday.jobs import progress_bar
-from ppl_faraday.mcmc import nuts
+from ppl_faraday.mcmc import hamiltonian
 from ppl_faraday.mcmc.chains import (
     FEWEST,
     Advance,
     Piece,
     PieceStore,
     Records,
-    Target,
     Tuning,
     Workers,
     extend,
@@ -25,18 +24,19 @@ from ppl_faraday.mcmc.chains import (
 )
 from ppl_faraday.mcmc.diagnostics import Mixing, Watched, mixing
 from ppl_faraday.mcmc.goal import Goal, SamplerOptions, how_to_continue
-from ppl_faraday.mcmc.metric import LowRank, Rescaled
+from ppl_faraday.mcmc.hamiltonian import Rescaled
+from ppl_faraday.mcmc.metric import Metric
 
 #: Pilot chains come in sets of this many.
 PILOTS = 2
 
 #: Those that learn a metric have this many times the transitions of warm-up.
-_LEARNING = 1.6
+_LEARNING = 3
 
 
 def learning_length(tuning: Tuning) -> int:
     """The transitions of each pilot of `Rounds.rescaled`."""
-    return round(_LEARNING * tuning.warmup)
+    return _LEARNING * tuning.warmup
 
 
 class Rounds:
@@ -59,11 +59,11 @@ class Rounds:
         self._unused, self._pilots = list(enumerate(pieces)), list(pilots)
         self._pilot_transitions = PILOTS * sum(pilots)
 
-    def pilots(self, target: Target) -> Records:
+    def pilots(self, target: Rescaled) -> Records:
         """Run the next set of pilots. Their first quarter is left out, as too far from typical."""
         chains, self._unused = dict(self._unused[:PILOTS]), self._unused[PILOTS:]
         length = self._pilots.pop(0)
-        advance = partial(nuts.advance, positions=True)
+        advance = partial(hamiltonian.advance, positions=True)
         extend(target, self.tuning, chains, length, self.workers, advance)
         records = join(list(chains.values()), slice(length // 4, length))
         return {name: np.concatenate(values) for name, values in records.items()}
@@ -71,14 +71,15 @@ class Rounds:
     def rescaled(self, unscaled: Rescaled) -> Rescaled:
         """The target in the metric that the next set of pilots learns."""
         found = self.pilots(unscaled)
-        return unscaled._replace(metric=LowRank.learned(found["position"], found["gradient"]))
+        return unscaled._replace(metric=Metric.learned(found["position"], found["gradient"]))
 
     def run(
-        self, target: Target, watch: Callable[[Records], Watched], advance: Advance = nuts.advance
+        self, target: Any, advance: Advance, watch: Callable[[Records], Watched]
     ) -> tuple[Records, dict[str, Any]]:
         """Run the chains until they reach the goal.
 
         Args:
+            advance: the sampler's, which takes this `target`.
             watch: the variables whose diagnostics have to pass, from the records of one round.
 
         Returns:

@@ -1,4 +1,4 @@
-"""The verdict of a comparison with NUTS: where a fit's approximation holds, in words.
+"""The verdict of a comparison with MCMC: where a fit's approximation holds, in words.
 
 It reads nothing but the comparison's summary, whose shifts and width ratios are defined in
 `mcmc.comparison`.
@@ -27,7 +27,7 @@ Finding = dict[str, Any]
 
 
 def method_of(summary: dict[str, Any]) -> str:
-    """The name of the approximation that a comparison sets beside NUTS."""
+    """The name of the approximation that a comparison sets beside MCMC."""
     return _VARIATIONAL if summary.get("full") else _EMPIRICAL
 
 
@@ -74,7 +74,7 @@ def _sigma_e(numbers: dict[str, Any] | None, method: str) -> Finding:
 def _point_sigma_e(numbers: dict[str, Any]) -> Finding:
     """Judge empirical Bayes by its shift alone, and say if the full-resolution fit lies far off."""
     text = (
-        "NUTS gives {nuts[mean]:.2f} +/- {nuts[std]:.2f} rad/m2, and the like-for-like point "
+        "MCMC gives {nuts[mean]:.2f} +/- {nuts[std]:.2f} rad/m2, and the like-for-like point "
         "estimate {empirical_bayes:.2f}. The full-resolution fit gives {full_fit:.2f}"
     ).format(**numbers)
     if (distance := abs(numbers["full_fit_shift"])) > 1:
@@ -87,11 +87,11 @@ def _point_sigma_e(numbers: dict[str, Any]) -> Finding:
 def _variational_sigma_e(numbers: dict[str, Any]) -> Finding:
     """Judge the variational fit by its shift and its width, or by its upper limit."""
     text = (
-        "NUTS gives {nuts[median]:.2f} rad/m2 (68%: {nuts[low]:.2f} to {nuts[high]:.2f}), and the "
+        "MCMC gives {nuts[median]:.2f} rad/m2 (68%: {nuts[low]:.2f} to {nuts[high]:.2f}), and the "
         "fit {fit:.2f} ({fit_interval[0]:.2f} to {fit_interval[1]:.2f})."
     )
     if numbers["is_upper_limit"]:
-        text = "NUTS gives a 95% upper limit of {nuts[limit]:.2f} rad/m2, and the fit {fit:.2f}."
+        text = "MCMC gives a 95% upper limit of {nuts[limit]:.2f} rad/m2, and the fit {fit:.2f}."
     shift, ratio, text = abs(numbers["shift"]), numbers["width_ratio"], text.format(**numbers)
     return _judged("sigma_e", shift, ratio, MAX_PARAMETER_WIDTH_CHANGE, text, _VARIATIONAL)
 
@@ -113,7 +113,7 @@ def _parameters(topic: str, rows: list[dict[str, Any]]) -> Finding:
     shift = np.sqrt(np.mean([row["shift"] ** 2 for row in rows]))
     low, ratio, high = np.quantile([row["width_ratio"] for row in rows], [0, 0.5, 1])
     text = (
-        f"They move by {shift:.2f} sigma rms, and NUTS's error bars are {ratio:.2f} times as wide "
+        f"They move by {shift:.2f} sigma rms, and MCMC's error bars are {ratio:.2f} times as wide "
         f"({low:.2f} to {high:.2f})."
     )
     return _judged(topic, shift, ratio, MAX_PARAMETER_WIDTH_CHANGE, text, _VARIATIONAL)
@@ -122,7 +122,7 @@ def _parameters(topic: str, rows: list[dict[str, Any]]) -> Finding:
 def _estimates(topic: str, numbers: dict[str, float], method: str) -> Finding:
     """Judge a map's pixels, or the sources, from their `PairedEstimates.describe`."""
     text = (
-        "The means move by {shift_rms:.2f} sigma rms, and NUTS's error bars are {width_ratio:.2f} "
+        "The means move by {shift_rms:.2f} sigma rms, and MCMC's error bars are {width_ratio:.2f} "
         "times as wide ({width_ratio_5:.2f} to {width_ratio_95:.2f} for nine in ten)."
     ).format(**numbers)
     shift, ratio = numbers["shift_rms"], numbers["width_ratio"]

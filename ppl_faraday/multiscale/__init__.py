@@ -1,1 +1,1 @@
-"""The multiscale model: its NumPyro statement, its variational fit, predictions and NUTS."""
+"""The multiscale model: its NumPyro statement, its variational fit, predictions and MCMC."""

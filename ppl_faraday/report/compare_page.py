@@ -1,4 +1,4 @@
-"""The page comparison.html, which sets a fit of either model beside NUTS."""
+"""The page comparison.html, which sets a fit of either model beside MCMC."""
 
 from typing import Any
 
@@ -37,7 +37,7 @@ _ESTIMATES = {
     "width_ratio": "median width ratio",
     "width_ratio_5": "5%",
     "width_ratio_95": "95%",
-    "nuts_std": "median width (rad/m²): NUTS",
+    "nuts_std": "median width (rad/m²): MCMC",
 }
 _WIDTHS = {
     "empirical_bayes_std": "empirical Bayes",
@@ -54,11 +54,11 @@ _PREDICTIVE = {
 }
 _PARAMETERS = {
     "fit": "fit (rad/m²)",
-    "median": "NUTS",
+    "median": "MCMC",
     "low": "68% from",
     "high": "to",
     "shift": "shift (σ)",
-    "width_ratio": "width, NUTS over fit",
+    "width_ratio": "width, MCMC over fit",
 }
 
 
@@ -81,7 +81,7 @@ def compare_page(comparison: Comparison, fit: Fit) -> str:
         sections.append(_predictive(comparison))
     sections.append(_chains(comparison, "σₑ and levels" if has_bands else "σₑ and spectrum"))
     sections += [methods.of_comparison(fit, summary), citing([fit])]
-    title = f"{comparison.method[0].upper()}{comparison.method[1:]} against NUTS"
+    title = f"{comparison.method[0].upper()}{comparison.method[1:]} against MCMC"
     return render(title, sections, summary["diagnostics"]["warnings"])
 
 
@@ -97,7 +97,7 @@ def _spectrum(comparison: Comparison) -> Section:
     if numbers := comparison.summary["sigma_e"]:
         nuts, span = numbers["nuts"], "{:.2f} rad/m² (68%: {:.2f} to {:.2f})"
         facts = {
-            "NUTS, median": span.format(nuts["median"], nuts["low"], nuts["high"]),
+            "MCMC, median": span.format(nuts["median"], nuts["low"], nuts["high"]),
             "empirical Bayes, same map": span.format(
                 numbers["empirical_bayes"], *numbers["empirical_bayes_interval"]
             ),
@@ -143,7 +143,7 @@ def _catalogs(comparison: Comparison) -> Section:
 def _eta(comparison: Comparison) -> Section:
     numbers = comparison.summary["eta"]
     facts = {
-        "median η, NUTS (geometric means)": numbers["nuts"],
+        "median η, MCMC (geometric means)": numbers["nuts"],
         "empirical Bayes, same map": numbers["empirical_bayes"],
         "full-resolution fit": numbers["full_fit"],
     }

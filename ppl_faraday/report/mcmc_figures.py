@@ -1,4 +1,4 @@
-"""The figures of a comparison between a fit and NUTS.
+"""The figures of a comparison between a fit and MCMC.
 
 Each takes a `Comparison`. Those that need a run on the reduced map, or a full run of the multiscale
 model, refuse the other kind.
@@ -30,17 +30,17 @@ def _require_reduced(comparison: Comparison) -> Comparison:
 
 
 def _shade_intervals(axes: Axes, x: Floats, table: dict[str, Floats]) -> None:
-    """Shade the central 68% and 95% intervals of NUTS, from a table of its quantiles."""
+    """Shade the central 68% and 95% intervals of MCMC, from a table of its quantiles."""
     style: dict[str, Any] = {"color": BLUE, "lw": 0}
     axes.fill_between(x, table["low_95"], table["high_95"], alpha=0.2, **style)
-    axes.fill_between(x, table["low"], table["high"], alpha=0.4, label="NUTS, 68% and 95%", **style)
+    axes.fill_between(x, table["low"], table["high"], alpha=0.4, label="MCMC, 68% and 95%", **style)
 
 
 def sigma_e_posterior(comparison: Comparison) -> Figure:
     """The posterior of σ_e, and the point estimates."""
     draws, numbers = comparison.groups["posterior"]["sigma_e"].values, comparison.summary["sigma_e"]
     figure, axes = new_figure()
-    axes.hist(draws.ravel(), 40, density=True, color=BLUE, alpha=0.5, label="NUTS")
+    axes.hist(draws.ravel(), 40, density=True, color=BLUE, alpha=0.5, label="MCMC")
     if numbers and comparison.summary.get("full"):
         name = "its 95% upper limit" if numbers["is_upper_limit"] else "its median and 68%"
         axes.axvline(numbers["fit"], c=ORANGE, label=f"{comparison.method}: {name}")
@@ -90,10 +90,10 @@ def map_changes(comparison: Comparison) -> Figure:
     shift, ratio = comparison.sky.shift, comparison.sky.width_ratio
     figure, (left, right) = new_figure(1, 2)
     top = np.nanquantile(np.abs(shift), 0.998)
-    label = rf"NUTS less {comparison.method} ($\sigma$)"
+    label = rf"MCMC less {comparison.method} ($\sigma$)"
     draw_map(left, shift, label, Normalize(-top, top), "RdBu_r")
     top = np.nanquantile(np.abs(ratio - 1), 0.998)
-    label = f"width, NUTS over {comparison.method}"
+    label = f"width, MCMC over {comparison.method}"
     draw_map(right, ratio, label, Normalize(1 - top, 1 + top), "PuOr_r")
     return figure
 
@@ -110,8 +110,8 @@ def source_changes(comparison: Comparison) -> Figure:
                 axes.hist(
                     values[rows], bins, weights=weights, histtype="step", ec=colour, label=name
                 )
-    left.set(xlabel=rf"$\phi_e$, NUTS less {comparison.method} ($\sigma$)", ylabel="share of rows")
-    right.set(xlabel=rf"width of $\phi_e$, NUTS over {comparison.method}")
+    left.set(xlabel=rf"$\phi_e$, MCMC less {comparison.method} ($\sigma$)", ylabel="share of rows")
+    right.set(xlabel=rf"width of $\phi_e$, MCMC over {comparison.method}")
     left.legend()
     return figure
 
@@ -128,7 +128,7 @@ def eta_changes(comparison: Comparison) -> Figure:
     axes.loglog(np.tile(point, 2), bounds, ".", ms=2, c=GREEN, label=r"$\pm 1\sigma$ in the log")
     axes.loglog(point, mean, ".", ms=2, c=BLUE, label="geometric mean")
     axes.axline((1, 1), (10, 10), c=GREY, lw=0.8)
-    axes.set(xlabel=r"$\eta_i$, empirical Bayes", ylabel=r"$\eta_i$, NUTS")
+    axes.set(xlabel=r"$\eta_i$, empirical Bayes", ylabel=r"$\eta_i$, MCMC")
     axes.legend(markerscale=4)
     return figure
 

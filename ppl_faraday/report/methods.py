@@ -102,6 +102,8 @@ def _chains(summary: Mapping[str, Any]) -> str:
         )
     if summary.get("sampler") == "slice":
         return f"a slice sampler whose proposals came from a fitted normalising flow ({runs})"
+    if summary.get("sampler") == "hmc":
+        return f"Hamiltonian Monte Carlo ({runs})"
     return f"the No-U-Turn Sampler of NumPyro ({runs})"
 
 
@@ -129,7 +131,7 @@ def of_fit(fit: Fit) -> Section:
 
 
 def of_comparison(fit: Fit, summary: Mapping[str, Any]) -> Section:
-    """For the comparison of a fit with NUTS."""
+    """For the comparison of a fit with MCMC."""
     what = "the same model" if summary.get("full") else f"a map with ℓ ≤ {summary['lmax']}"
     check = (
         f"To check the fit, we sampled {what} with {_chains(summary['diagnostics'])}. This moved "

@@ -2,7 +2,7 @@
 
 A page is a list of `Section`s, which hold text, `Picture`s and `Grid`s, and `render` fills the
 template with them. That escapes all text, so users' names stay text. Two sections that several
-pages share follow: the health of a run of NUTS, and what to cite, with which every page ends.
+pages share follow: the health of a run of MCMC, and what to cite, with which every page ends.
 """
 
 import base64
@@ -114,7 +114,7 @@ def chain_section(summary: dict[str, Any], watched: str, pictures: Sequence[Pict
         row | {key: _shown(row, key) for key in _DIAGNOSTICS if key != "name"}
         for row in [*summary["parameters"], *summary.get("other_parameters", [])]
     ]
-    steps = "likelihoods" if summary.get("sampler") == "slice" else "leapfrog steps"
+    steps = "likelihoods" if summary.get("sampler") == "slice" else "gradients"
     facts = {
         "chains × draws": f"{summary['chains']} × {summary['draws']:,}",
         "divergences": summary["divergences"],

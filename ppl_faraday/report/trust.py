@@ -197,7 +197,7 @@ def _dispersion(fit: Fit) -> str:
         value, *summary["sigma_e_interval"], summary["n_vip"]
     )
     if "chains" in summary:
-        return f"{text} NUTS has integrated over the model's other parameters."
+        return f"{text} MCMC has integrated over the model's other parameters."
     if fit.multiscale:
         return (
             f"{text} It is the half-width that holds 68% of the extragalactic RMs. For that of one "

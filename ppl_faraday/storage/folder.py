@@ -157,7 +157,7 @@ def sample_command(folder: PathLike, full: bool) -> str:
 
 
 def finished_run(folder: PathLike, *, full: bool) -> Path:
-    """The subfolder of a fit that holds its finished run of NUTS."""
+    """The subfolder of a fit that holds its finished run of MCMC."""
     run = Path(folder) / (MCMC_FULL if full else MCMC)
     if not (run / SUMMARY).is_file():
         read_summary(folder)

@@ -1,4 +1,4 @@
-"""The folder of a run of NUTS. It holds a finished run exactly when it holds summary.json.
+"""The folder of a run of MCMC. It holds a finished run exactly when it holds summary.json.
 
 The chains' pieces stay beside the result, so that a later call can extend them.
 """

@@ -28,6 +28,16 @@ def test_the_likelihood_is_the_sum_over_all_branches(mean, std):
     np.testing.assert_allclose(found, exact, atol=2e-3)
 
 
+def test_classes_with_means_of_their_own_each_take_their_nearest_branch():
+    rm, step = np.linspace(-1500, 1500, 3001), 652.9
+    means, stds, weights = np.array([[-47.0, 490, 900], [40, 20, 30], [0.2, 0.5, 0.3]])[..., None]
+    mixture = Mixture(*(x * np.ones(len(rm)) for x in (stds**2, np.log(weights), means)))
+    reporting = Reporting.of(np.full(len(rm), step), np.zeros((len(rm), 2)))
+    exact = sum(weights * norm.pdf(rm - k * step, means, stds) for k in range(-9, 10)).sum(axis=0)
+    found = Reported(mixture, reporting).log_density(rm)
+    np.testing.assert_allclose(found, np.log(exact), atol=1e-6)
+
+
 def test_with_the_chance_of_its_branch_a_wrapped_rm_has_a_density():
     rm = np.linspace(-1500, 1500, 6000)
     law = reported(len(rm), 400, [150.0**2], [1.0], step=652.9)

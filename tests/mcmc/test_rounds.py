@@ -15,7 +15,8 @@ from ppl_faraday.mcmc import goal as goals
 from ppl_faraday.mcmc.chains import Tuning
 from ppl_faraday.mcmc.diagnostics import Watched, mixing
 from ppl_faraday.mcmc.goal import Goal, SamplerOptions
-from ppl_faraday.mcmc.metric import LowRank, Rescaled
+from ppl_faraday.mcmc.hamiltonian import Rescaled, advance
+from ppl_faraday.mcmc.metric import Metric
 from ppl_faraday.mcmc.rounds import learning_length, rounds
 
 pytestmark = [pytest.mark.arviz, pytest.mark.xdist_group("rounds")]
@@ -25,16 +26,12 @@ WIDTHS, TUNING = np.array([6, 0.4, *[1] * 18]), Tuning(warmup=50)
 
 class Gaussian(NamedTuple):
     widths: np.ndarray
-    adapts_metric = False
 
-    def start(self, rng):
-        return rng.normal(size=len(self.widths))
+    def potential(self, x):
+        return ((x / self.widths) ** 2).sum() / 2, x
 
-    def potential(self, z):
-        return ((z / self.widths) ** 2).sum() / 2
-
-    def record(self, z):
-        return {"x": z}, 0.0
+    def record(self, x):
+        return {"x": x, "lp": -self.potential(x)[0]}
 
 
 class Memory(dict):
@@ -52,10 +49,10 @@ def watch(records):
 
 
 def run(goal, store=None, *, learn=False, progress=False):
-    target = Rescaled(Gaussian(WIDTHS), LowRank.identity(len(WIDTHS)))
+    target = Rescaled(Gaussian(WIDTHS), Metric.identity(len(WIDTHS)))
     pilots = (learning_length(TUNING),) * learn
     with rounds(SamplerOptions(goal, TUNING, progress=progress), store, pilots) as chains:
-        return chains.run(chains.rescaled(target) if learn else target, watch)
+        return chains.run(chains.rescaled(target) if learn else target, advance, watch)
 
 
 @pytest.fixture(scope="module")
@@ -102,16 +99,6 @@ def test_a_learned_metric_saves_gradients_and_leaves_the_posterior(unhurried):
     records, _ = run(Goal.of(4, None, None), learn=True)
     assert records["n_steps"].sum() < unhurried[0]["n_steps"].sum() / 3
     np.testing.assert_allclose(records["x"].std(axis=(0, 1)), WIDTHS, rtol=0.15)
-
-
-def test_the_metric_finds_a_wide_and_a_stiff_direction_from_fewer_draws_than_entries():
-    rng, widths = np.random.default_rng(0), np.array([10, 0.1, *[1] * 298])
-    turn = np.linalg.qr(rng.normal(size=(300, 300)))[0]
-    white = rng.normal(size=(100, 300))
-    metric = LowRank.learned((white * widths) @ turn, (white / widths) @ turn)
-    root = np.array([metric(row) - metric.centre for row in np.eye(300)])
-    left = np.linalg.svd(root @ turn.T / widths, compute_uv=False)
-    assert left.max() / left.min() < 12  # it was 100
 
 
 def test_values_that_the_model_fixes_do_not_count_but_a_stuck_chain_does():

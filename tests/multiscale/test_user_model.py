@@ -1,4 +1,4 @@
-"""A user's own NumPyro function, in the fit and in NUTS."""
+"""A user's own NumPyro function, in the fit and in the chains."""
 
 import json
 from dataclasses import replace

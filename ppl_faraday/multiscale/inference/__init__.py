@@ -1,1 +1,1 @@
-"""How the posterior of the parameters is found: by the variational fit, or by NUTS."""
+"""How the posterior of the parameters is found: by the variational fit, or by MCMC."""

@@ -24,7 +24,7 @@ from scipy.linalg import qr
 from ppl_faraday._stats import Stream, spaced
 from ppl_faraday._types import Floats
 from ppl_faraday.mcmc.adaptation import Objective, adapt, transported
-from ppl_faraday.mcmc.hamiltonian import hamiltonian_draws
+from ppl_faraday.mcmc.hamiltonian import short_run
 from ppl_faraday.mcmc.transport import TransportMap
 from ppl_faraday.multiscale.inference.optimiser import Optimiser, mirrored
 from ppl_faraday.multiscale.inference.own_mean import tabulate
@@ -76,7 +76,7 @@ class Approximation:
 
     Attributes:
         gradients: G. Its rows have the length 1, and the loosest comes first.
-        transport: takes standard normal scores to x. It is None, for a linear map, until `bend`
+        transport: takes standard normal scores to x. It is None, for a linear map, until `_bend`
             has learned it.
     """
 
@@ -120,10 +120,10 @@ class Approximation:
         """Gaussian offsets with the scales held fixed, from standard normal rows."""
         return self.gaussian.offsets(white * ~self.optimiser.latent.entries(Role.SCALE))
 
-    def bend(self) -> "Approximation":
-        """Learn the posterior of x, and return this approximation."""
+    def _bend(self) -> None:
+        """Learn the posterior of x."""
         if not len(self.gradients):
-            return self
+            return
         rng, root = Stream.CURVES.rng(self.optimiser.seed, 1), self.regression.root
         is_large = self.optimiser.is_large
         linear = TransportMap.gaussian(np.zeros(len(root)), root @ root.T)
@@ -137,7 +137,6 @@ class Approximation:
                 "the posterior of sigma_e is too irregular for the fit to follow, so its interval "
                 "is a Gaussian's, and may be wrong. Use that of `sample --full`."
             )
-        return self
 
     def _objective(self, rng: np.random.Generator, is_large: bool) -> Objective:
         """Minus the log posterior of x, and its gradient.
@@ -205,7 +204,7 @@ class Approximation:
                 return np.inf, np.zeros_like(white)
             return -density, -gaussian.by_white(gradient)
 
-        white = hamiltonian_draws(objective, len(self.mean), _CHAIN_LENGTH, optimiser.seed)
+        white = short_run(objective, len(self.mean), _CHAIN_LENGTH, optimiser.seed)
         return self.mean + gaussian.offsets(white)
 
     def draws(self, *, bent: bool) -> Draws:
@@ -220,7 +219,7 @@ class Approximation:
             few = np.vstack([z.mean(axis=0), z[spaced(len(z), 2 * _FEW_PAIRS)]])
         else:
             if bent:
-                self.bend()
+                self._bend()
             few = np.vstack([self.mean, self.sample(_FEW_PAIRS)])
             rng = Stream.GUIDE.rng(optimiser.seed, 0)
             z = with_free_scales(self.sample(_MANY_PAIRS), self.mean, self.gaussian, optimiser, rng)

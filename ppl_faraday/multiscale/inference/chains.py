@@ -1,4 +1,4 @@
-"""The draws of NUTS on the whole multiscale model: labelled for ArviZ, and averaged into a fit."""
+"""The draws of MCMC on the whole multiscale model: labelled for ArviZ, and averaged into a fit."""
 
 import json
 import re

@@ -150,7 +150,7 @@ class Scores:
         likelihood = Likelihood(problem, parameters, NumPyBackend)
         value, variance = likelihood.as_neighbours
         self.foreground, self.log_amplitude = likelihood.foreground, likelihood.log_amplitude
-        self.offset, self.first_rm = likelihood.offset(), likelihood.first_rm
+        self.offset, self.first_rm = likelihood.offset(), likelihood.first_rm(problem.links)
         self.points = records(problem.rows.vectors, self.log_amplitude, variance, value)
 
         def neighbour_slopes(step: Floats) -> Floats:

@@ -31,7 +31,7 @@ from ppl_faraday.multiscale.parts.problem import MultiscaleProblem
 #: An added site with more entries than this is sampled, but not reported.
 MOST_REPORTED = 1000
 
-#: A run of NUTS uses these names for its own variables and dimensions.
+#: A run of MCMC uses these names for its own variables and dimensions.
 _RESERVED = ("chain", "draw", "band", "ell", "log_cl")
 
 
@@ -91,7 +91,7 @@ class _Standardised:
 
 
 def latent_model(function: Callable[..., Any] | None, problem: MultiscaleProblem) -> LatentModel:
-    """A user's function as the fit and NUTS take it, or without one `multiscale_model`."""
+    """A user's function as the fit and MCMC take it, or without one `multiscale_model`."""
     if function is None:
         return LatentModel.of(multiscale_model, problem)
     try:

@@ -15,7 +15,6 @@ or `jax.numpy`.
 
 from collections.abc import Callable
 from functools import cached_property
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -168,18 +167,10 @@ class Likelihood:
         return self.parameters.noise.scatter(measurements, self.problem.heavy, self.xp)
 
     @cached_property
-    def _scatters(self) -> list[Scatter]:
-        """Those of the best rows, and of the links' first and second rows.
-
-        They are worked out together, which JAX compiles in less time.
-        """
-        links = self.problem.links
-        parts = self.problem.rows.best_row, links.first_row, links.second_row
-        together = self.scatter(self.xp.concatenate(parts))
-        if not self.backend.compiled:
-            together = together.expanded(self.xp)
-        ends = np.cumsum([0, *map(len, parts)])
-        return [together.of_rows(slice(start, stop)) for start, stop in pairwise(ends)]
+    def _best_scatter(self) -> Scatter:
+        """That of the sources' best rows."""
+        scatter = self.scatter(self.problem.rows.best_row)
+        return scatter if self.backend.compiled else scatter.expanded(self.xp)
 
     @cached_property
     def _mean(self) -> Any:
@@ -211,7 +202,7 @@ class Likelihood:
         otherwise every term would depend on all earlier sources.
         """
         rows, frozen = self.problem.rows, self.problem.frozen
-        scatter, rm = self._scatters[0].total(self.xp), rows.rm[rows.best_row]
+        scatter, rm = self._best_scatter.total(self.xp), rows.rm[rows.best_row]
         reporting = self.problem.reporting["best"]
         variance, value = as_measurement(
             scatter, reporting, rm, frozen.mean, frozen.variance, self.xp
@@ -230,37 +221,36 @@ class Likelihood:
         mean, variance = self.foreground
         return Moments(mean + self.offset(self.problem.rows.best_row), variance)
 
-    @cached_property
-    def first_rm(self) -> Any:
+    def first_rm(self, links: Links) -> Any:
         """The RM of each link's first row, unwrapped at its frozen prediction, less its offset."""
         problem, rm = self.problem, self.problem.rows.rm[self.problem.rows.best_row]
         unwrapped = problem.reporting["best"].unwrapped(rm, problem.frozen.mean, self.xp)
-        return unwrapped[problem.links.first_source] - self.offset(problem.links.first_row)
+        return unwrapped[links.first_source] - self.offset(links.first_row)
 
-    @cached_property
-    def _linked(self) -> Mixture:
-        """The distribution of the second row of each of the problem's `links`."""
-        links = self.problem.links
-        first = Row(self.foreground.at(links.first_source), self._scatters[1])
-        second = Row(self.foreground.at(links.second_source), self._scatters[2])
-        semivariance = links.semivariance(self.log_amplitude[links.first_source], self.xp)
-        calibrated = linked(links, self.first_rm, first, second, semivariance, self.xp)
-        return calibrated.widened(0.0, self.offset(links.second_row))
+    def _row(self, source: Ints, row: Ints) -> Row:
+        return Row(self.foreground.at(source), self.scatter(row))
 
     @cached_property
     def best_rows(self) -> BestRows:
         """The distribution of each source's best row."""
-        reporting, companions = self.problem.reporting, self.problem.rows.companions
-        unlinked = Reported(
-            alone(Row(self.predicted, self._scatters[0]), self.xp), reporting["best"]
-        )
+        reporting, companions, xp = self.problem.reporting, self.problem.rows.companions, self.xp
+        unlinked = Reported(alone(Row(self.predicted, self._best_scatter), xp), reporting["best"])
         if not len(companions):
             return BestRows(unlinked, None, companions)
-        of_companions = self._linked.of_rows(slice(len(companions)))
-        return BestRows(unlinked, Reported(of_companions, reporting["companions"]), companions)
+        links = self.problem.links.of(slice(len(companions)))
+        first = self._row(links.first_source, links.first_row)
+        second = self._row(links.second_source, links.second_row)
+        semivariance = links.semivariance(self.log_amplitude[links.first_source], xp)
+        calibrated = linked(links, self.first_rm(links), first, second, semivariance, xp)
+        measured = calibrated.widened(0.0, self.offset(links.second_row))
+        return BestRows(unlinked, Reported(measured, reporting["companions"]), companions)
 
     @cached_property
     def repeats(self) -> Reported:
-        """The distribution of each repeated row."""
-        measured = self._linked.of_rows(slice(len(self.problem.rows.companions), None))
+        """The distribution of each repeated row, which is certainly of its first row's host."""
+        links = self.problem.links.of(slice(len(self.problem.rows.companions), None))
+        first = self._row(links.first_source, links.first_row)
+        second = self.scatter(links.second_row)
+        calibrated = given_first(links, self.first_rm(links), first, second, 0.0, self.xp)
+        measured = calibrated.widened(0.0, self.offset(links.second_row))
         return Reported(measured, self.problem.reporting["repeats"])

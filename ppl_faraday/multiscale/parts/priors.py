@@ -344,5 +344,5 @@ def _knots(problem: MultiscaleProblem) -> tuple[Any, dict[str, Any]]:
     by_grid = priors.strength_spreads[1] * _normal("strength", Role.SCALE, len(ORDERS), 2)
     strength = jnp.exp(np.log(priors.strengths) + common + by_grid)
     strength = jnp.broadcast_to(numpyro.deterministic("strength", strength), strength.shape)
-    raw = _normal("knots", Role.AMPLITUDE, len(order), one_for_each="knot")
-    return strength[order - ORDERS[0], problem.knot_field] * raw, {"strength": strength}
+    log_scale = jnp.log(strength + np.exp(NO_WIDTH))[order - ORDERS[0], problem.knot_field]
+    return _scaled("knots", log_scale, "knot"), {"strength": strength}

@@ -1,4 +1,4 @@
-"""The numbers that compare the variational fit of the multiscale model with NUTS.
+"""The numbers that compare the variational fit of the multiscale model with MCMC.
 
 Both methods have the same model and rows, so every difference is an error of the variational
 approximation, or the chains' Monte Carlo error.
@@ -24,7 +24,7 @@ REACH = 3.0
 
 
 def full_comparison(fit: Fit, averaged: Fit, groups: Groups) -> Comparison:
-    """Compare a variational fit with a full run of NUTS.
+    """Compare a variational fit with a full run of MCMC.
 
     Args:
         averaged: the fit with its maps and sources averaged over the run's draws.
@@ -62,7 +62,7 @@ def full_comparison(fit: Fit, averaged: Fit, groups: Groups) -> Comparison:
 
 
 def _sky(fit: Fit, averaged: Fit) -> PairedEstimates:
-    """Both maps. NUTS's mean and width are NaN beyond `REACH`."""
+    """Both maps. MCMC's mean and width are NaN beyond `REACH`."""
     nuts, point = averaged.foreground, fit.foreground
     centres = pixel_vectors(point.nside, np.arange(len(point.phi)))
     tree = cKDTree(posterior_of(fit).field.rows.vectors)

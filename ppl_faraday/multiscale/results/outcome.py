@@ -1,4 +1,4 @@
-"""From draws of the multiscale model's parameters, by the fit or by NUTS, to maps and sources."""
+"""From draws of the multiscale model's parameters, by the fit or by MCMC, to maps and sources."""
 
 from dataclasses import replace
 from functools import partial

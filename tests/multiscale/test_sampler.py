@@ -74,6 +74,16 @@ def test_the_chains_follow_the_public_model(fit, posterior):
             assert density(model.split(z)) == pytest.approx(lp, abs=0.01)
 
 
+def test_the_kept_terms_are_those_of_the_same_sources_among_all(fit, posterior):
+    problem = pf.multiscale_problem(fit)
+    model, rows = LatentModel.of(pf.multiscale_model, problem), problem.rows
+    with double_precision():
+        site = model.trace(problem, posterior.latent["z"].values[1, 7].astype(float))["rm"]
+        of_all = np.asarray(site["fn"].log_prob(site["value"]))
+    kept = posterior.log_likelihood["rm"]
+    np.testing.assert_allclose(kept[1, 7], of_all[rows.source[kept["source"]]], atol=1e-3)
+
+
 def test_sigma_e_is_near_that_of_the_true_values_and_as_uncertain_as_their_number_says(
     truth, posterior
 ):
@@ -138,7 +148,7 @@ def test_an_interrupted_run_resumes_to_the_same_draws(sampled, posterior):
     *stopped, (status, _, err) = sampled.attempts
     assert [attempt[0] for attempt in stopped] == [1, 1]
     assert (status, "resumed" in err, "too few effective" in err) == (0, True, True)
-    assert sum(sampled.saved) == 2 * (30 + 48 + 30 + 60)
+    assert sum(sampled.saved) == 2 * (24 + 90 + 30 + 60)
     for name, group in groups_of(az.from_netcdf(sampled.folder / "mcmc-full/posterior.nc")).items():
         xr.testing.assert_equal(group, groups_of(posterior)[name])
 
