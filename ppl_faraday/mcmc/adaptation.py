@@ -90,13 +90,16 @@ class _Points(NamedTuple):
 def mode(objective: Objective, start: Floats, root: Floats) -> Floats:
     """The minimum that L-BFGS finds. It steps in w, where x = start + root · w.
 
+    SciPy ends its search at an infinite value, so a wild step gets a high, finite one instead.
+
     Args:
         root: a square root of about the posterior's covariance, so that w is on the scale of 1.
     """
+    ceiling = objective(start)[0] + 1000
 
     def whitened(w: Floats) -> tuple[float, Floats]:
         value, gradient = objective(start + root @ w)
-        return value, root.T @ gradient
+        return (value, root.T @ gradient) if value < ceiling else (ceiling, np.zeros(len(w)))
 
     options = {"maxiter": 200, "gtol": 0.1, "maxcor": 30}
     found = minimize(whitened, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options)

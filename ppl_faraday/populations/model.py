@@ -36,6 +36,7 @@ from ppl_faraday.multiscale.parts.priors import (
     falling,
     further_bands,
     log_outlier_shares,
+    outlier_deviations,
     unlimited,
 )
 from ppl_faraday.multiscale.parts.problem import Moments
@@ -243,6 +244,19 @@ def _noise(problem: PopulationProblem) -> NoiseParameters:
         name: jnp.broadcast_to(x, getattr(noise, name).shape) for name, x in sampled.items()
     }
     return replace(noise, **for_each)
+
+
+def fitted_noise(problem: PopulationProblem) -> dict[str, Floats]:
+    """The unconstrained sites of `_noise` at the fit's values for the commonest untrusted rows."""
+    noise, rows = problem.noise, problem.rows
+    group = np.bincount(rows.group, ~rows.trusted).argmax()
+    return {
+        "student_dof": np.log(np.expm1(noise.log_dof[group])),
+        "error_scale": noise.log_error_scale[problem.scaled],
+        "outlier_logits": outlier_deviations(
+            noise.log_outlier_shares[group], problem.model.multiscale_priors
+        ),
+    }
 
 
 def _small_bands(known: ConditioningSet, priors: MultiscalePriors) -> Any:

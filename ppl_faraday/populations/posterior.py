@@ -30,6 +30,7 @@ from ppl_faraday.populations.model import (
     PopulationLikelihood,
     PopulationParameters,
     PopulationProblem,
+    fitted_noise,
     population_model,
     population_prior,
 )
@@ -267,6 +268,22 @@ def _mode(unadapted: PopulationTarget, start: Floats) -> Floats:
     return mode(objective, start, np.linalg.cholesky(_covariance(unadapted, start)))
 
 
+def _first_mode(unadapted: PopulationTarget) -> Floats:
+    """The higher of the modes that lie nearest to the priors' medians and to the fit's noise.
+
+    Where errors are not trusted, the tails of φ_e can stand in for the outliers. In a large sample
+    that is a mode of its own, which no chain would leave.
+    """
+    problem, prior, medians = unadapted.problem, unadapted.transport, np.zeros(unadapted.size)
+    if not len(problem.scaled):
+        return _mode(unadapted, medians)
+    sites, fitted = split_sites(unadapted.layout, prior.centre), fitted_noise(problem)
+    x = np.concatenate([fitted.get(name, median) for name, median in sites.items()], axis=None)
+    as_fitted = np.nan_to_num((x - prior.centre) / prior.scale).clip(-4, 4)
+    modes = thread_map(partial(_mode, unadapted), [medians, as_fitted])
+    return min(modes, key=lambda z: _objective(unadapted)(z)[0])
+
+
 def _renewed(unadapted: PopulationTarget, z: Floats) -> PopulationTarget:
     """The target with its fixed predictions of the foreground made anew, at `z`.
 
@@ -347,10 +364,10 @@ def prepared(unadapted: PopulationTarget) -> Prepared:
 
     The predictions of `_renewed` and the mode depend on each other, so both are found twice.
     """
-    z: Floats = np.zeros(unadapted.size)
-    for _ in range(2):
-        z = _mode(unadapted, z)
-        unadapted = _renewed(unadapted, z)
+    z = _first_mode(unadapted)
+    unadapted = _renewed(unadapted, z)
+    z = _mode(unadapted, z)
+    unadapted = _renewed(unadapted, z)
     return _prepared_at(
         unadapted, z, _ROUNDS if len(unadapted.problem.rows.rm) < _LARGE else _ROUNDS_IF_LARGE
     )

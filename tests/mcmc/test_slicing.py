@@ -118,3 +118,17 @@ def test_the_map_learns_a_wall_a_curved_valley_and_a_funnel():
     assert kstest(width, halfnorm.cdf).pvalue > 0.01
     assert kstest((x[:, 1] - width**2) / 0.5, norm.cdf).pvalue > 0.01
     assert kstest(x[:, 2] / (1 + width), norm.cdf).pvalue > 0.01
+
+
+def test_the_search_for_a_mode_goes_on_after_a_step_that_overflows():
+    """Far from its minimum at 30 the potential is nearly straight, so L-BFGS overshoots."""
+    overflows = []
+
+    def objective(x):
+        if x[0] > 40:
+            overflows.append(x)
+            return math.inf, np.zeros(1)
+        return float(np.hypot(1, x[0] - 30)), (x - 30) / np.hypot(1, x - 30)
+
+    assert mode(objective, np.zeros(1), np.eye(1)) == pytest.approx(30, abs=0.2)
+    assert overflows

@@ -74,3 +74,15 @@ def test_on_a_fit_of_the_papers_model_structure_within_a_pixel_is_no_phi_e(truth
     assert fit.sigma_e - 3 > 1
     assert abs(draws.mean() - 3) < min(1, 2.5 * draws.std())
     assert 2.5 * draws.std() < fit.sigma_e - 3
+
+
+def test_the_tails_of_phi_e_do_not_stand_in_for_outliers_in_a_large_sample():
+    """One row in twenty is corrupted, and φ_e is Gaussian."""
+    survey = {"sources": 100_000, "median_error": 2, "sigma_e": 6, "nside": 2}
+    truth = pf.simulate(sky="continuous", amplitude="sky", **survey)
+    fit = pf.fit(truth.catalog, model="multiscale", nside=2, samples=0)
+    chosen = choose(read_against(fit, truth.catalog), Question())
+    prior = posterior.prior_draws(population_problem(fit, chosen, offset=False, heavy=True))[1]
+    sites, _ = next(posterior.sites_and_widths(prior, posterior._first_mode(prior)[None]))
+    assert sites["student_dof"] > 8
+    assert sites["sigma_e"][0] == pytest.approx(6, rel=0.05)

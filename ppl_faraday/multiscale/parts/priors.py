@@ -15,6 +15,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax.nn import log_sigmoid, softplus
 from jax.scipy.special import erfc
+from scipy.special import logit
 
 from ppl_faraday._types import Floats
 from ppl_faraday.kernels.bands import BANDS
@@ -201,9 +202,14 @@ def log_outlier_shares(deviation: Any, priors: MultiscalePriors) -> Any:
     A class has the weight L o / (1 + o), where L is its largest share. Its odds o are
     exp(deviation) times those of its expected weight.
     """
-    expected = np.array(priors.outlier_weights)
-    log_odds = np.log(expected / (LARGEST_OUTLIER_SHARES - expected)) + deviation
+    log_odds = logit(priors.outlier_weights / LARGEST_OUTLIER_SHARES) + deviation
     return np.log(LARGEST_OUTLIER_SHARES) + log_sigmoid(log_odds)
+
+
+def outlier_deviations(log_shares: Floats, priors: MultiscalePriors) -> Floats:
+    """The inverse of `log_outlier_shares`."""
+    found, expected = logit([np.exp(log_shares), priors.outlier_weights] / LARGEST_OUTLIER_SHARES)
+    return found - expected
 
 
 def _log_widths(problem: MultiscaleProblem) -> tuple[Any, Any]:
