@@ -158,6 +158,7 @@ def test_an_earlier_releases_chains_are_averaged_as_it_saved_them(tmp_path):
         pf.averaged(pf.load(folder), chains)
 
 
+@pytest.mark.slow
 def test_a_start_from_an_earlier_releases_model_is_neither_used_nor_recorded():
     old = pf.load(HERE / "format-3-multiscale")
     rows = old.sources["l", "b", "rm", "rm_err", "catalog", "vip"]

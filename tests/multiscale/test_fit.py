@@ -108,6 +108,7 @@ def test_validate_leaves_out_seen_sources_and_shows_the_baseline(
     assert (status, "no noise law" in errors) == (2, True)
 
 
+@pytest.mark.slow
 def test_threads_and_the_order_of_rows_change_nothing(quiet_fit, clustered, clustered_truth):
     catalog = clustered_truth.catalog
     again = quiet_fit(catalog, nside=8, samples=20, threads=1)
@@ -126,6 +127,7 @@ def test_draws_are_the_same_on_another_machine(clustered):
     )
 
 
+@pytest.mark.slow
 def test_another_seed_gives_nearly_the_same_map(quiet_fit, clustered, clustered_truth):
     ours, other = (
         clustered.foreground,

@@ -125,6 +125,7 @@ def test_a_foreground_that_outweighs_sigma_e_is_pointed_out(clustered, trusted):
     assert not any("below their spacing" in text for text in trusted.summary["warnings"])
 
 
+@pytest.mark.slow
 def test_heavy_tails_keep_cluster_sight_lines_from_setting_sigma_e(quiet_fit, field, trusted):
     catalog, clusters = field.catalog[:FITTED], np.arange(FITTED) % 50 == 0
     fit = quiet_fit(replace(catalog, rm=catalog.rm + 150 * clusters))

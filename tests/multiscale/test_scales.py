@@ -36,7 +36,7 @@ def test_the_scale_and_what_follows_it_have_their_dense_posterior(true_scale):
     mean = gaussian.covariance_times(np.append(design.T @ y, 0))
     held = mean + gaussian.offsets(rng.normal(size=(6000, OFFSETS + 2)) * ~is_scale)
     optimiser = SimpleNamespace(
-        latent=SimpleNamespace(entries=lambda _: is_scale),
+        latent=SimpleNamespace(is_knot=np.False_, entries=lambda _: is_scale),
         scale_slopes=lambda *_: SPREAD * (np.arange(OFFSETS + 2) < OFFSETS),
     )
     z = with_free_scales(held, mean, gaussian, optimiser, rng)

@@ -189,6 +189,7 @@ def test_the_papers_model_refuses_what_it_would_ignore(surveyed_truth):
             pf.fit(surveyed_truth.catalog, **options)
 
 
+@pytest.mark.slow
 def test_a_population_takes_no_wrap_for_a_tail_and_gives_both_answers(surveyed, surveyed_truth):
     """A redshift that only follows the polarisation gives a trend, which adjusting takes away."""
     rows = surveyed_truth.catalog[surveyed_truth.catalog.catalog == "dense-fields"]

@@ -51,6 +51,7 @@ def test_loo_pit_is_uniform_under_the_true_law(two_laws):
     assert kstest(np.asarray(found), "uniform").pvalue > 0.01
 
 
+@pytest.mark.slow
 def test_loo_raises_no_alarm_however_large_the_sample(power_of, two_laws, monkeypatch):
     """With too many values to keep, sources are left out of the log likelihood, and no draws."""
     monkeypatch.setattr(groups, "MOST_LIKELIHOODS", 100_000)

@@ -124,6 +124,12 @@ class LatentModel:
         return self.join({x.name: np.ones(x.shape) for x in self.sites if x.role == role}) > 0
 
     @cached_property
+    def is_knot(self) -> Mask:
+        """The entries of z that are knots of the sky fields."""
+        knots = [site for site in self.sites if site.one_for_each == "knot"]
+        return self.join({site.name: np.ones(site.shape) for site in knots}) > 0
+
+    @cached_property
     def strides(self) -> Floats:
         """The most that a step may move each entry of z."""
         return self.join({site.name: np.full(site.shape, site.stride) for site in self.sites})
@@ -133,7 +139,7 @@ class LatentModel:
         return handlers.trace(handlers.substitute(self.function, self.split(z))).get_trace(problem)
 
     def log_scales(self, problem: MultiscaleProblem, z: Any) -> Any:
-        """For each entry of z, the log of the scale that makes an offset of it, or 0; in JAX."""
+        """For each entry of z, the log of the scale that multiplies it, or 0; in JAX."""
         trace = self.trace(problem, z)
         scales = [
             trace[name]["infer"].get("log_scale", jnp.zeros(shape))
@@ -142,10 +148,10 @@ class LatentModel:
         return jnp.concatenate([jnp.ravel(scale) for scale in scales])
 
     def moved(self, problem: MultiscaleProblem, z: Floats, move: Floats, start: Floats) -> Floats:
-        """z after a move, which changes the offsets as it would to first order at `start`.
+        """z after a move, which changes the knots and offsets as it would to first order at `start`.
 
-        An offset is its entry x times a scale. Where the data fix that product, a straight move
-        would miss it. If the log scale changes by δ, x goes to (x + x_start δ + move) exp(−δ).
+        Each is its entry x times a scale. Where the data fix that product, a straight move would
+        miss it. If the log scale changes by δ, x goes to (x + x_start δ + move) exp(−δ).
         """
         change = self.scale_change(problem, z, z + move)
         return (z + start * change + move) * np.exp(-change)

@@ -30,15 +30,12 @@ def with_free_scales(
 
     Each scale's offsets move to their posterior under the value that was drawn, and all other
     entries follow by their regression on those. That is exact for one scale. Several are freed one
-    by one, each as if the others were still held.
+    by one, each as if the others were still held. The strengths of the sky fields stay held.
     """
     z, held = draws.copy(), optimiser.latent.entries(Role.SCALE)
-    knots = {x.name: np.ones(x.shape) for x in optimiser.latent.sites if x.one_for_each == "knot"}
-    is_knot = optimiser.latent.join(knots) > 0
     log_ratio = np.zeros_like(z)  # log ρ, for the entries that a scale multiplies
     for entry in np.flatnonzero(held).tolist():
-        slopes = optimiser.scale_slopes(mean, entry)
-        slopes[is_knot] = 0
+        slopes = optimiser.scale_slopes(mean, entry) * ~optimiser.latent.is_knot
         scaled = np.flatnonzero(slopes > 1e-9)
         if not len(scaled):
             continue

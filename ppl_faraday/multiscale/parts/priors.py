@@ -71,7 +71,7 @@ def _log_scatter(name: str, median: float, priors: MultiscalePriors, *shape: int
 
 
 def _scaled(name: str, log_scale: Any, one_for_each: str) -> Any:
-    """Offsets with these standard deviations. The site passes those on, as `infer["log_scale"]`."""
+    """Values with these standard deviations. The site passes those on, as `infer["log_scale"]`."""
     if not len(log_scale):
         return log_scale
     infer = {"hints": Hints(Role.AMPLITUDE, one_for_each), "log_scale": log_scale}
