@@ -97,7 +97,7 @@ def test_a_users_mean_is_inferred_and_saved_without_its_function(own, mapped, tm
 
 
 @pytest.mark.slow
-def test_nuts_agrees_on_a_users_mean_and_its_average_keeps_it(own):
+def test_the_chains_agree_on_a_users_mean_and_its_average_keeps_it(own):
     run = pf.sample(own, full=True, numpyro_model=with_wave, chains=2, draws=150)
     for name, site in own.summary["numpyro_model"]["sites"].items():
         assert float(run.posterior[name].mean()) == pytest.approx(

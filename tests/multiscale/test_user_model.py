@@ -138,7 +138,7 @@ def test_a_function_that_flattens_the_foreground_reaches_a_population(command, p
 
 @pytest.mark.slow
 @pytest.mark.parametrize("start", ["folder", "plain"])
-def test_a_firm_belief_overrules_the_data_in_nuts(start, request):
+def test_a_firm_belief_overrules_the_data_in_the_chains(start, request):
     """From the fit that had the function, and from one that did not."""
     source = request.getfixturevalue(start)
     posterior = pf.sample(source, full=True, numpyro_model=believer, chains=2, draws=150, warmup=25)

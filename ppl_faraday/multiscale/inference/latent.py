@@ -148,7 +148,7 @@ class LatentModel:
         return jnp.concatenate([jnp.ravel(scale) for scale in scales])
 
     def moved(self, problem: MultiscaleProblem, z: Floats, move: Floats, start: Floats) -> Floats:
-        """z after a move, which changes the knots and offsets as it would to first order at `start`.
+        """z after a move, which changes knots and offsets as it would to first order at `start`.
 
         Each is its entry x times a scale. Where the data fix that product, a straight move would
         miss it. If the log scale changes by δ, x goes to (x + x_start δ + move) exp(−δ).
