@@ -107,7 +107,8 @@ def test_the_chains_agree_on_a_users_mean_and_its_average_keeps_it(own):
     average = pf.averaged(own, run)
     (phi, std), (expected, _) = average.query(NOWHERE), own.query(NOWHERE)
     assert np.all(np.abs(phi - expected) < 0.5 * std)
-    assert dense.rms(average.draw(NOWHERE, 3000).std(axis=0) / std - 1) < 0.06
+    draws = average.draw(NOWHERE, 48_000)  # a few of the sets give most of the variance there
+    assert dense.rms(draws.std(axis=0) / std - 1) < 0.06
 
 
 def test_a_maps_unit_is_converted_and_a_useless_map_refused(sky, tmp_path):
