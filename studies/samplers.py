@@ -129,10 +129,13 @@ def walnuts(target, draws):
 
     rng, calls, warmup = np.random.default_rng(0), [], 100
 
+    with double_precision():
+        on_device = jax.device_put(Plain(target))
+
     def log_density(position):
         calls.append(None)
         with double_precision():
-            value, gradient = jax.device_get(potential_and_gradient(Plain(target), position))
+            value, gradient = jax.device_get(potential_and_gradient(on_device, position.copy()))
         return -float(value), -gradient
 
     starts = np.array([Plain(target).start(rng) for _ in range(CHAINS)])
