@@ -17,6 +17,7 @@ def small_skies(monkeypatch):
             monkeypatch.setitem(sky, "patches", 0)
 
 
+@pytest.mark.slow
 def test_demo_fits_both_models_and_keeps_what_it_wrote(run, small_skies, tmp_path):
     status, out, _ = run("demo", "-o", tmp_path, "-q")
     assert status == 0

@@ -170,6 +170,7 @@ def test_a_fit_is_never_replaced(population, folder):
     assert "holds a fit" in population("--overwrite", output=folder / "fit")[2]
 
 
+@pytest.mark.slow
 def test_empty_and_tiny_bins_and_impossible_redshifts_are_reported(population, tmp_path):
     options = "--by", "z", "--bins", "0,3,15,inf", "--extragalactic", "gaussian", "--no-latitudes"
     status, _, err = population(*options, *QUICK)

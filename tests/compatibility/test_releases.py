@@ -69,6 +69,7 @@ def shift(new, old, column):
 
 
 @pytest.mark.parametrize("name", FOLDERS)
+@pytest.mark.slow
 def test_a_new_fit_has_all_that_the_same_settings_once_gave(name):
     old, new = refitted(name)
     present = RECORD["contents"](new)

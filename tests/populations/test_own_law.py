@@ -8,6 +8,7 @@ import pytest
 import ppl_faraday as pf
 
 
+@pytest.mark.slow
 def test_own_law_on_the_papers_model(small_fit, small_truth):
     table, rng = small_truth.catalog.to_table()[:900], np.random.default_rng(0)
     table["vip"], table["x"], table["kind"] = True, rng.uniform(0.2, 5, 900), ["a", "b", "c"] * 300
