@@ -346,26 +346,27 @@ def pull_back_run(
     """
     local, n = _amplitudes(amplitude, owners), slots.shape[1] - 1
     by_slot, by_pair = np.zeros((len(owners), 3)), np.zeros(len(ends))
-    v, u, line, given = zeros(n + 1), zeros(n + 1), zeros(n + 2), zeros(2)
+    v, u, line = zeros(n + 1), zeros(n + 1), zeros(n + 1)
+    by_moments, by_neighbour = zeros(2), zeros(2)
     for block in range(len(slots)):
         for lane in range(WIDTH):
             row = block * WIDTH + lane
             for which in range(2):
-                given[which, lane] = cotangents[row, which] if row < len(cotangents) else 0.0
-            by_slot[slots[block, n, lane], 2] += given[1, lane]
-        by_mean, by_variance = load(given, 0), load(given, 1)
+                by_moments[which, lane] = cotangents[row, which] if row < len(cotangents) else 0.0
+            by_slot[slots[block, n, lane], 2] += by_moments[1, lane]
+        by_mean, by_variance = load(by_moments, 0), load(by_moments, 1)
         store(u, n, splat(1.0))
         store(v, n, by_variance)
         for i in range(n):
             weight = load(solutions, 2 * block * n + i)
             store(v, i, by_mean * load(solutions, (2 * block + 1) * n + i) - by_variance * weight)
             store(u, i, -1.0 * weight)
-            store(line, 0, load(v, i) * load(u, i))
-            store(line, 1, by_mean * weight)
+            store(by_neighbour, 0, load(v, i) * load(u, i))
+            store(by_neighbour, 1, by_mean * weight)
             for lane in range(WIDTH):
                 slot = slots[block, np.uint64(i), lane]
-                by_slot[slot, 0] += line[0, lane]
-                by_slot[slot, 1] += line[1, lane]
+                by_slot[slot, 0] += by_neighbour[0, lane]
+                by_slot[slot, 1] += by_neighbour[1, lane]
         pairs, count = entries[block], np.uint64(0)
         for i in range(n + 1):
             for j in range(i):

@@ -164,25 +164,18 @@ def _larger(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
-def _reducer(emit: Callable[[Any, Any, Any], Any]) -> Any:
-    """An intrinsic that reduces a value to one number, by combining its halves with `emit`."""
+@_intrinsic
+def total(_: Any, value: Any) -> Any:
+    """The sum of a value's lanes, by adding its halves until one number is left."""
 
-    @_intrinsic
-    def reduce(_: Any, value: Any) -> Any:
-        def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
-            (partial,) = arguments
-            while (count := partial.type.count) > 1:
-                halves = range(count // 2), range(count // 2, count)
-                partial = emit(builder, *(_pick(builder, partial, list(half)) for half in halves))
-            return builder.extract_element(partial, _INDEX(0))
+    def generate(_: Any, builder: Any, __: Any, arguments: Any) -> Any:
+        (partial,) = arguments
+        while (count := partial.type.count) > 1:
+            halves = range(count // 2), range(count // 2, count)
+            partial = builder.fadd(*(_pick(builder, partial, list(half)) for half in halves))
+        return builder.extract_element(partial, _INDEX(0))
 
-        return types.float64(value), generate
-
-    return reduce
-
-
-#: The sum of a value's lanes, and the largest.
-total, largest = _reducer(ir.IRBuilder.fadd), _reducer(_larger)
+    return types.float64(value), generate
 
 
 @_intrinsic

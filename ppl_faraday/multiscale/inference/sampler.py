@@ -41,7 +41,9 @@ class Followed(NamedTuple):
     """The sources whose terms of the likelihood are kept.
 
     Attributes:
-        links, companions: those that are companions, numbered among all companions and among these.
+        sources: their numbers among all sources.
+        links: for those that are companions, their numbers among all companions.
+        companions: the places of those same ones in `sources`.
         reporting, link_reporting: how their best rows were reported, and those of the companions.
     """
 

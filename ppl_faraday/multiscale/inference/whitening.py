@@ -16,8 +16,10 @@ factor. So, with products of vectors taken entry by entry,
     s = m_s + R_s w_s,    δ = S (s − m_s),
     y = m + R [(c² − 1) u + c (w + K (s − m_s))],    z = y exp(−δ).
 
-Here s are the scales' own entries, which come last in z. `Whitening.of` gives R_s, u and K. None of
-this has to be accurate: it decides how quickly a chain mixes, and not what it samples.
+Here s are the scales' own entries, which come last in z, and m_s and w_s are their parts of the
+mean and of w. The matrix S holds the derivatives of the log scales by s. `Whitening.of` gives R_s,
+u and K. None of this has to be accurate: it decides how quickly a chain mixes, and not what it
+samples.
 """
 
 from typing import Any, NamedTuple
@@ -50,11 +52,15 @@ class Whitening(NamedTuple):
     def of(cls, mean: Floats, precision: Floats, slopes: Floats) -> "Whitening":
         """From the mean and the precision of z, and from S.
 
-        The scales are variance components. With y integrated out, their Fisher information is
-        2 Sᵀ A S, where A holds the squares of the entries of I − Σ. That and their prior give R_s.
+        The scales are variance components. Let A hold the squares of the entries of I − Σ. With y
+        integrated out, their prior and their Fisher information give them the covariance
 
-        u is R⁻¹ m, for the entries of m that have a scale. The mean of y has the slopes 2 Σ m S by
-        the scales, and K supplies what the term in u leaves of those.
+            R_s R_sᵀ = (I + 2 Sᵀ A S)⁻¹.
+
+        The vector u is R⁻¹ m, with zeros in m for the entries that have no scale. The mean of y has
+        the derivatives 2 R Rᵀ diag(m) S by s. The term in u gives a part of those, and K the rest:
+
+            K = 2 (Rᵀ diag(m) − diag(R_ii² u_i)) S.
         """
         size, scales = slopes.shape
         factor = cholesky(precision[:size, :size], check_finite=False)

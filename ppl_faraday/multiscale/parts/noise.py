@@ -60,11 +60,6 @@ class Scatter(NamedTuple):
     own_share: Any
     shared_noise: Any
 
-    def of_rows(self, rows: Any) -> "Scatter":
-        """That of some of the rows."""
-        mixtures = self.extragalactic.of_rows(rows), self.noise.of_rows(rows)
-        return Scatter(*mixtures, self.own_share[rows], self.shared_noise[rows])
-
     def expanded(self, xp: Any = np) -> "Scatter":
         """The same, with an entry for each class of each row."""
         extragalactic, noise = self.extragalactic.expanded(xp), self.noise.expanded(xp)
