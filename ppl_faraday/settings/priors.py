@@ -126,6 +126,8 @@ class MultiscalePriors:
             zero points, and that of one catalogue's tile offsets, in rad/m². Both have that spread.
         polarisation_spreads: those of the polarisation index itself, about zero.
         mean_spread: that of a mean map's factor itself, times the map's rms at the sources; rad/m².
+        constant_spread: that of the foreground's constant mean, in rad/m², if zero points are
+            fitted. It is about the rms of the foreground at the Galactic poles.
     """
 
     level: float = 10.0
@@ -159,6 +161,7 @@ class MultiscalePriors:
     scatter_spread: float = 1.2
     polarisation_spreads: tuple[float, ...] = (0.3, 0.2)
     mean_spread: float = 300.0
+    constant_spread: float = 5.0
 
     def __post_init__(self) -> None:
         for field in fields(self):

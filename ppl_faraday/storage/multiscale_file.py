@@ -62,7 +62,7 @@ _DATASETS = {
 }
 
 _TEXTS = "names", "tiles"  # among the fields of `Surveys`
-_MAPS = "templates", "means", "own_mean"  # groups whose datasets are numbered maps
+_MAPS = "templates", "means", "constant_mean", "own_mean"  # groups of numbered maps
 
 
 def write_multiscale(posterior: MultiscalePosterior, path: Path) -> None:

@@ -92,7 +92,9 @@ def posterior_groups(
     }
     plotted = ["sigma_e"] * samples_sigma_e + ["level"]
     if data.means.given:
-        posterior["mean_factor"] = labelled(data.means.factors(parameters.offsets), "mean_map")
+        posterior["mean_factor"] = labelled(
+            data.means.given_factors(parameters.offsets), "mean_map"
+        )
         plotted.append("mean_factor")
     for site, values in added.items():
         name = re.sub(r"[\s/]", "_", site)  # netCDF has no slash, and the list is split at spaces

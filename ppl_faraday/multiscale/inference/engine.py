@@ -31,7 +31,7 @@ class MultiscaleEngine:
     def __init__(self, plan: Plan, data: FitData | None = None) -> None:
         templates, means = (tuple(x.values for x in maps) for maps in (plan.templates, plan.means))
         self.data = data or FitData.of(plan.catalog, plan.model, templates, means)
-        for mean, values in zip(plan.means, self.data.problem.mean_maps.T, strict=True):
+        for mean, values in zip(plan.means, self.data.problem.mean_maps.T, strict=False):
             if not values.any():
                 raise InputError(f"the mean map {mean.name} is zero at every source. Leave it out.")
         self.start_is_outdated = bool(plan.start and not is_current(plan.start))

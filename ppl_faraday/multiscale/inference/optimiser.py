@@ -145,7 +145,6 @@ class State:
         precision: the Gaussian's, which is a running mean of `curvature_at_a_draw`.
         predicted, variance: the problem's frozen predictions.
         updates: how many the next step takes.
-        is_near: whether the last step was near the optimum. Only then is its precision remembered.
         momentum: the share of the last move by which the next step starts further on.
         history: one row for each step, with the columns of `HISTORY`.
     """
@@ -156,7 +155,6 @@ class State:
     predicted: Floats
     variance: Floats
     updates: int = FEWEST_UPDATES
-    is_near: bool = False
     momentum: float = 0.0
     history: Floats = field(default_factory=lambda: np.zeros((0, len(HISTORY))))
 
@@ -290,7 +288,8 @@ class Optimiser:
         push /= max(1, np.abs(push).max())
         start = self.latent.moved(self._on_device, state.mean, push, state.mean)
         precision = self.curvature_at_a_draw(start, state.precision, state.frozen, rng)
-        if state.is_near:
+        if len(state.history):
+            # One estimate is too low in some directions, and in a large fit the mean then swings.
             precision = (precision + state.precision) / 2
         gaussian = self.gaussian(precision)
         mean, elbo = self._updated(start, state, gaussian, rng)
@@ -317,7 +316,6 @@ class Optimiser:
             predicted=predicted,
             variance=variance,
             updates=min(2 * state.updates, MOST_UPDATES) if is_noisy else state.updates,
-            is_near=near,
             momentum=0.6 if near and not undone else 0.0,
             history=np.vstack([state.history, [record[key] for key in HISTORY]]),
         )

@@ -59,7 +59,8 @@ class FitData:
         surveys = Surveys.of(catalog, groups.entries, model.surveys)
         rows = Rows.of(catalog, group, surveys.conditions(catalog), leader, link=True)
         basis = AmplitudeBasis.of(rows.vectors, templates, sky=model.amplitude == "sky")
-        return cls(rows, basis, groups, surveys, Means(means), model)
+        all_means = Means.of(means, fits_zero_points=surveys.fits_zero_points)
+        return cls(rows, basis, groups, surveys, all_means, model)
 
     def replace(self, **changes: Any) -> "FitData":
         """The data with other `rows`, `groups` or `basis`."""
@@ -107,15 +108,12 @@ class FitData:
         )
 
     def _calibration(self) -> Calibration:
-        """A parameter that the model does not hold is fitted, or is zero if no row could show it.
-
-        A zero point is measured against the others, so a lone catalogue has none.
-        """
+        """A parameter that the model does not hold is fitted, or is zero if no row shows it."""
         surveys, rows = self.surveys, self.rows
         survey = np.arange(self.groups.count)
         survey[rows.group] = rows.conditions.zero_point - len(surveys.tiles)
         could_show = {
-            "zero_point": np.full(len(surveys.names), len(surveys.names) > 1),
+            "zero_point": np.full(len(surveys.names), surveys.fits_zero_points),
             "tile_scatter": surveys.has_tiles,
             "polarisation_index": np.isfinite(surveys.polarisation),
         }
@@ -123,7 +121,7 @@ class FitData:
         for name, given in zip(HELD, surveys.held.T, strict=True):
             by_group = np.zeros(self.groups.count)
             by_group[surveys.groups] = np.where(np.isnan(given) & ~could_show[name], 0, given)
-            if name == "zero_point" and np.isnan(by_group).any():
+            if name == "zero_point" and surveys.fits_zero_points:
                 by_group[-1] = np.nan  # that of any other catalogue, as `regions` needs it
             held[name] = by_group[survey]
         fitted: dict[str, Ints] = {

@@ -13,16 +13,24 @@ class Means(NamedTuple):
 
     Attributes:
         given: those that the user gave.
+        constant: a map of ones if zero points are fitted, and else none. Without it, the zero that
+            the catalogues have in common would take up the mean of the quietest part of the sky.
         tabulated: those that stand for the mean of a user's NumPyro function, once it is fitted.
     """
 
     given: tuple[Floats, ...] = ()
+    constant: tuple[Floats, ...] = ()
     tabulated: tuple[Floats, ...] = ()
+
+    @classmethod
+    def of(cls, given: tuple[Floats, ...], *, fits_zero_points: bool) -> "Means":
+        """Those of a fit that is about to start."""
+        return cls(given, (np.ones(12),) if fits_zero_points else ())
 
     @property
     def maps(self) -> tuple[Floats, ...]:
         """All of them, in the order of their factors."""
-        return *self.given, *self.tabulated
+        return *self.given, *self.constant, *self.tabulated
 
     def columns(self, vectors: Floats) -> Floats:
         """Each map at the unit vectors; shape (positions, maps)."""
@@ -32,3 +40,7 @@ class Means(NamedTuple):
     def factors(self, offsets: Floats) -> Floats:
         """Their part of `Parameters.offsets`, along its last axis."""
         return offsets[..., offsets.shape[-1] - len(self.maps) :]
+
+    def given_factors(self, offsets: Floats) -> Floats:
+        """The `factors` of the `given` maps alone."""
+        return self.factors(offsets)[..., : len(self.given)]

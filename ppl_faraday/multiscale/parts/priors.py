@@ -177,8 +177,7 @@ def sample_offsets(
 
     The zero points are normal about zero, with a standard deviation that is log-normal. It shrinks
     if the catalogues agree, and sets the error of the zero that they have in common. A tile's
-    offset is normal too, with its catalogue's `tile_scatter`. A mean map's factor has a wide
-    normal prior.
+    offset is normal too, with its catalogue's `tile_scatter`.
     """
     priors, tile_group = problem.model.multiscale_priors, problem.calibration.tile_group
 
@@ -191,9 +190,18 @@ def sample_offsets(
     of_tiles = _scaled("tile_offset", noise.log_tile_scatter[tile_group], "tile")
     zero_point = zero_point.at[problem.catalogs].set(site)
 
-    raw = _normal("mean_factor", Role.AMPLITUDE, problem.mean_maps.shape[1], one_for_each="mean")
-    factors = priors.mean_spread / jnp.sqrt(jnp.mean(problem.mean_maps**2, axis=0)) * raw
-    return jnp.concatenate([of_tiles, zero_point, factors]), {"zero_point": site}
+    return jnp.concatenate([of_tiles, zero_point, _mean_factors(problem)]), {"zero_point": site}
+
+
+def _mean_factors(problem: MultiscaleProblem) -> Any:
+    """The factors of the `Means`, which are normal: those of the user's maps, and the constant."""
+    priors = problem.model.multiscale_priors
+    constants = min(1, len(problem.calibration.fitted["zero_point"]))
+    given = problem.mean_maps[:, : problem.mean_maps.shape[1] - constants]
+    raw = _normal("mean_factor", Role.AMPLITUDE, given.shape[1], one_for_each="mean")
+    factors = priors.mean_spread / jnp.sqrt(jnp.mean(given**2, axis=0)) * raw
+    constant = priors.constant_spread * _normal("constant_mean", Role.AMPLITUDE, constants)
+    return jnp.concatenate([factors, constant])
 
 
 def log_outlier_shares(deviation: Any, priors: MultiscalePriors) -> Any:

@@ -137,6 +137,11 @@ class Surveys:
             tile_catalog=tile_catalog,
         )
 
+    @property
+    def fits_zero_points(self) -> bool:
+        """Whether any is fitted. Each is measured against the others, so one alone is not."""
+        return len(self.names) > 1 and bool(np.isnan(self.held[:, HELD.index("zero_point")]).any())
+
     def offset_places(self, catalog: Catalog) -> tuple[Ints, Ints]:
         """`Conditions.zero_point` and `tile` of some rows."""
         number = _places(self.names, catalog.catalog)

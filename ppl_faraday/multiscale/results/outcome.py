@@ -158,10 +158,10 @@ def outcome(plan: Plan, data: FitData, draws: Draws, draw: Draw, spread: BatchMa
 
 def mean_summary(maps: list[dict[str, Any]], data: FitData, draws: Draws) -> list[dict[str, Any]]:
     """The summary's `means`, for the given `maps`, each of which has a name and a checksum."""
-    factors = data.means._replace(tabulated=draws.tabulated).factors(draws.offsets)
+    factors = data.means._replace(tabulated=draws.tabulated).given_factors(draws.offsets)
     return [
         {"name": x["name"], "sha256": x["sha256"], "factor": f.mean(), "factor_std": f.std()}
-        for x, f in zip(maps, factors.T, strict=False)
+        for x, f in zip(maps, factors.T, strict=True)
     ]
 
 

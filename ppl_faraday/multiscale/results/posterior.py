@@ -29,7 +29,6 @@ from ppl_faraday.kernels.neighbours import last_neighbours, spread_order
 from ppl_faraday.kernels.reporting import Reporting
 from ppl_faraday.kernels.tree import Tree
 from ppl_faraday.multiscale.parts.fit_data import FitData
-from ppl_faraday.multiscale.parts.means import Means
 from ppl_faraday.multiscale.parts.noise import Measurements, NoiseParameters
 from ppl_faraday.multiscale.parts.problem import Moments, MultiscaleProblem
 from ppl_faraday.multiscale.parts.rows import NoiseGroups, Rows
@@ -371,7 +370,7 @@ def current_data(fit: Fit) -> FitData:
             basis,
             posterior.groups,
             posterior.surveys,
-            Means(posterior.field.means.given),
+            posterior.field.means._replace(tabulated=()),
             fit.model,
         )
     catalog = replace(rows_of(fit), match_radius=fit.summary.get("match_radius", MATCH_RADIUS))
