@@ -199,5 +199,5 @@ def _prepared(unadapted: inference.PopulationTarget) -> inference.Prepared:
 
 def _fingerprint(target: inference.PopulationTarget) -> str:
     """Of the data and the coordinates. Those follow the density, and so any change of the law."""
-    leaves = (np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(target))
+    leaves = [np.ascontiguousarray(leaf).data for leaf in jax.tree.leaves(target)]
     return fingerprint(repr(target.layout).encode(), *leaves)

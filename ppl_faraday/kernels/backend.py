@@ -43,12 +43,13 @@ class NumPyBackend:
         variance there.
 
         Args:
-            log_amplitude: shape (points, bands). One more column is that of `Graph.sharing`.
+            log_amplitude: shape (points, bands). One more column is that of `Graph.share`.
             noise, value: the variance and the value of each point's measurement; shape (points,).
 
         Returns:
             The mean kᵀ K⁻¹ y and the variance k₀ − kᵀ K⁻¹ k, each of shape (targets,).
         """
-        moments, solutions = np.empty((len(graph.targets), 2)), np.empty(graph.solutions_shape)
+        moments = np.empty((len(graph.targets), 2))
+        solutions = np.empty(graph.solutions_shape(for_gradient=False))
         graph.predict(np.exp(log_amplitude, order="C"), noise, value, moments, solutions)
         return moments[:, 0], moments[:, 1]

@@ -14,7 +14,7 @@ The work is divided as follows:
 - A pair is two slots whose covariance some target of the run needs.
 
 A row of lanes holds either the targets of a block, or the bands of one point or pair. There is one
-lane more than there are bands. `Graph.sharing` gives it to a term that sets of points share.
+lane more than there are bands. `Graph.share` gives it to a term that sets of points share.
 """
 
 import math
@@ -120,22 +120,19 @@ class Graph(NamedTuple):
         owners = np.concatenate([part[0] for part in parts])
         return cls(vectors, targets, neighbours, runs, owners, ends, gaps, slots, entries)
 
-    def sharing(self, labels: Ints) -> "Graph":
-        """The graph with one more band, whose ρ is 1 between points of one label, and else 0.
+    def share(self, labels: Ints) -> None:
+        """Add one more band, whose ρ is 1 between points of one label, and else 0.
 
         That band is a random constant for each label. Its amplitudes follow those of the others.
+        The graph is changed in place, since its `gaps` can be half of a job's memory.
         """
-        gaps = aligned(self.gaps.shape, "f4")
-        gaps[:] = self.gaps
         for (first, start, _), (_, stop, _) in pairwise(self.runs):
             ends = labels[self.owners[first + self.ends[start:stop].astype(int)]]
-            gaps[start:stop, BANDS] = ends[:, 0] != ends[:, 1]
-        return self._replace(gaps=gaps)
+            self.gaps[start:stop, BANDS] = ends[:, 0] != ends[:, 1]
 
-    @property
-    def solutions_shape(self) -> tuple[int, ...]:
-        """The shape of the array in which `predict` leaves K⁻¹k and K⁻¹y for `pull_back`."""
-        return len(self.slots), 2, self.neighbours.shape[1], WIDTH
+    def solutions_shape(self, *, for_gradient: bool) -> tuple[int, ...]:
+        """That of the array in which `predict` leaves K⁻¹k and K⁻¹y for `pull_back`, or nothing."""
+        return len(self.slots), 2 if for_gradient else 0, self.neighbours.shape[1], WIDTH
 
     def _each_run(self, work: Any) -> None:
         """Call `work` with each run's parts of the graph, and its slots, blocks and targets."""
@@ -158,7 +155,7 @@ class Graph(NamedTuple):
             amplitude: each point's a_b, shape (points, bands), with `BANDS` bands or one more.
             noise, value: each point's noise variance σ² and value y, shape (points,).
             moments: receives the mean kᵀK⁻¹y and the variance k₀ − kᵀK⁻¹k, shape (targets, 2).
-            solutions: receives w = K⁻¹k and α = K⁻¹y; its shape is `solutions_shape`.
+            solutions: receives w = K⁻¹k and α = K⁻¹y, if its `solutions_shape` has room for them.
         """
 
         def work(run: Run, _: slice, blocks: slice, rows: slice) -> None:
@@ -298,7 +295,7 @@ def condition_run(
         for lane in range(min(WIDTH, len(moments) - block * WIDTH)):
             for which in range(2):
                 moments[block * WIDTH + lane, which] = scratch[which, lane]
-        for which in range(2):
+        for which in range(solutions.shape[1]):
             solve(matrix, inverse, n, which, scratch)
             for i in range(n):
                 store(solutions, (2 * block + which) * n + i, load(scratch, i))

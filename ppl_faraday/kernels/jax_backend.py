@@ -92,15 +92,20 @@ def _threaded(method: Callable[..., Any], *shapes: tuple[int, ...]) -> Callable[
     return on_host(call, *shapes)
 
 
+def _predict(graph: Graph, *arguments: Any, for_gradient: bool) -> Any:
+    """The moments and the solutions of `Graph.predict`."""
+    shapes = (len(graph.targets), 2), graph.solutions_shape(for_gradient=for_gradient)
+    return _threaded(Graph.predict, *shapes)(graph, *arguments)
+
+
 @jax.custom_vjp
 def _krige(graph: Graph, threads: Any, log_amplitude: Any, noise: Any, value: Any) -> jax.Array:
-    return _krige_forward(graph, threads, log_amplitude, noise, value)[0]
+    return _predict(graph, threads, jnp.exp(log_amplitude), noise, value, for_gradient=False)[0]
 
 
 def _krige_forward(graph: Graph, threads: Any, log_amplitude: Any, noise: Any, value: Any) -> Any:
     amplitude = jnp.exp(log_amplitude)
-    predict = _threaded(Graph.predict, (len(graph.targets), 2), graph.solutions_shape)
-    moments, solutions = predict(graph, threads, amplitude, noise, value)
+    moments, solutions = _predict(graph, threads, amplitude, noise, value, for_gradient=True)
     return moments, (graph, threads, amplitude, noise, solutions)
 
 

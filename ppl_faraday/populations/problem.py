@@ -122,8 +122,8 @@ def population_problem(
         hosts = sample.objects[(sample.objects >= 0) & (links.probability == 0)]
         coherent = offsets if len(np.unique(hosts)) < len(hosts) else 0
         objects = np.append(sample.objects, known_points.objects[size:])
-        graph = known_points.graph.sharing(objects)
-        known_points = known_points._replace(graph=graph, objects=objects)
+        known_points.graph.share(objects)
+        known_points = known_points._replace(objects=objects)
 
     _, first, catalog = np.unique(rows.catalog, return_index=True, return_inverse=True)
     names, scaled = as_fitted.catalog[first], np.unique(catalog[~rows.vip])

@@ -78,7 +78,13 @@ def test_a_run_with_too_many_pairs_to_number_is_split():
     graph, noise = Graph.of(vectors, np.arange(600), others), np.exp(log_noise)
     assert len(graph.runs) - 1 > 2
     moments, points = np.empty((600, 2)), records(vectors, log_amplitude, noise, value)
-    graph.predict(np.exp(log_amplitude), noise, value, moments, np.empty(graph.solutions_shape))
+    graph.predict(
+        np.exp(log_amplitude),
+        noise,
+        value,
+        moments,
+        np.empty(graph.solutions_shape(for_gradient=True)),
+    )
     np.testing.assert_allclose(moments.T, krige(points, points, others)[:2], rtol=1e-4, atol=1e-4)
 
 
@@ -86,7 +92,9 @@ def test_a_shared_band_is_one_random_constant_for_each_label():
     vectors, log_amplitude, log_noise, value = scattered(30, 2)
     rng = np.random.default_rng(0)
     labels, log_shared = rng.integers(4, size=30), rng.normal(2, 0.5, 30)
-    ours = log_density(JaxBackend(), graph_of(vectors, 29).sharing(labels))
+    graph = graph_of(vectors, 29)
+    graph.share(labels)
+    ours = log_density(JaxBackend(), graph)
 
     def exact(logs):
         bands, shared = np.exp(logs[:, :-1]), np.exp(logs[:, -1])

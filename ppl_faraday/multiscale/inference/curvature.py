@@ -34,6 +34,9 @@ _STEP = 1e-6  # of a forward difference
 #: there are of the latter, the more parameters they involve between them.
 _AT_ONCE, _IN_A_PRODUCT = 4096, 128
 
+#: A matrix is transposed in stripes of so many columns, which stay in the cache.
+_STRIPE = 32
+
 #: Scores are dropped that, over all rows, could add this little to the information on a parameter
 #: whose prior has a width of about 1. The offsets have a unit, so theirs are all kept.
 _NEGLIGIBLE = 0.002
@@ -118,12 +121,14 @@ def _add_block(places: Ints, block: Floats, total: Floats) -> None:
             total[np.uint32(places[i]), np.uint32(places[j])] += block[i, j]
 
 
+@compiled()
 def _symmetric_sum(one: Floats, other: Floats) -> Floats:
-    """The symmetric matrix whose lower triangle is the sum of two. The first is overwritten."""
-    one += other
-    total = one + one.T
-    np.fill_diagonal(total, one.diagonal())
-    return total
+    """`one`, made into the symmetric matrix whose lower triangle is the sum of the two."""
+    for first in range(0, len(one), _STRIPE):
+        for i in range(first, len(one)):
+            for j in range(first, min(first + _STRIPE, i + 1)):
+                one[j, i] = one[i, j] = one[i, j] + other[i, j]
+    return one
 
 
 class Scores:

@@ -168,6 +168,11 @@ class State:
         """What the likelihood holds fixed."""
         return Moments(self.predicted, self.variance)
 
+    @property
+    def last_shift(self) -> float:
+        """The most standard deviations by which the last step moved any part."""
+        return max(self.history[-1, HISTORY.index(f"shift_{part}")] for part in PARTS)
+
     def unsettled(self, rule: Stopping) -> dict[str, float]:
         """The parts that are still moving too far, and by how many standard deviations.
 
@@ -287,10 +292,7 @@ class Optimiser:
         push = state.momentum * state.move
         push /= max(1, np.abs(push).max())
         start = self.latent.moved(self._on_device, state.mean, push, state.mean)
-        precision = self.curvature_at_a_draw(start, state.precision, state.frozen, rng)
-        if len(state.history):
-            # One estimate is too low in some directions, and in a large fit the mean then swings.
-            precision = (precision + state.precision) / 2
+        precision = self._renewed_precision(start, state, rng)
         gaussian = self.gaussian(precision)
         mean, elbo = self._updated(start, state, gaussian, rng)
         predicted, variance = self.data.likelihood(self.parameters(mean), state.frozen).predicted
@@ -319,6 +321,21 @@ class Optimiser:
             momentum=0.6 if near and not undone else 0.0,
             history=np.vstack([state.history, [record[key] for key in HISTORY]]),
         )
+
+    def _renewed_precision(self, start: Floats, state: State, rng: np.random.Generator) -> Floats:
+        """The running mean of the curvature, or the old one in every other step near the optimum.
+
+        A single estimate is too low in some directions, so that the mean of a large fit would swing
+        to and fro. Only a large fit skips steps, since there an estimate is dear.
+        """
+        steps = len(state.history)
+        if self.is_large and steps % 2 == 1 and state.last_shift < _NEAR:
+            return state.precision
+        precision = self.curvature_at_a_draw(start, state.precision, state.frozen, rng)
+        if steps > 0:
+            precision += state.precision
+            precision /= 2
+        return precision
 
     def _updated(
         self, mean: Floats, state: State, gaussian: Gaussian, rng: np.random.Generator

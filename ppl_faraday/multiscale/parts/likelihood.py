@@ -185,7 +185,7 @@ class Likelihood:
         So here the foreground is what remains of it, the bands.
         """
         conditions, source = self.problem.rows.conditions, self.problem.rows.source
-        of_survey = conditions.of_rows(rows).offset(self.parameters.offsets, self.xp)
+        of_survey = conditions.offset(self.parameters.offsets, self.xp, rows)
         return of_survey + self._mean[source[rows]]
 
     @cached_property

@@ -34,7 +34,9 @@ class Means(NamedTuple):
 
     def columns(self, vectors: Floats) -> Floats:
         """Each map at the unit vectors; shape (positions, maps)."""
-        values = [interpolated(sky_map, vectors) for sky_map in self.maps]
+        values = [interpolated(sky_map, vectors) for sky_map in self.given]
+        values += [np.ones(len(vectors)) for _ in self.constant]
+        values += [interpolated(sky_map, vectors) for sky_map in self.tabulated]
         return np.reshape(values, (len(values), len(vectors))).T
 
     def factors(self, offsets: Floats) -> Floats:

@@ -61,10 +61,10 @@ class Conditions(NamedTuple):
         """Those of some of the rows."""
         return Conditions._make(values[rows] for values in self)
 
-    def offset(self, offsets: Any, xp: Any = np) -> Any:
-        """What each row's zero point and tile add to its RM."""
+    def offset(self, offsets: Any, xp: Any = np, rows: Any = slice(None)) -> Any:
+        """What the zero point and the tile add to the RM of each of these `rows`."""
         padded = xp.append(offsets, 0.0)
-        return padded[self.zero_point] + padded[self.tile]
+        return padded[self.zero_point[rows]] + padded[self.tile[rows]]
 
     def design(self, size: int) -> sparse.csr_array:
         """The matrix that gives `offset` from a vector of this size; shape (rows, size)."""

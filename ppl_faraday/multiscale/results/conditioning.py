@@ -9,11 +9,12 @@ been fitted without it.
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import logsumexp, softmax
+from scipy.special import softmax
 
 from ppl_faraday._types import Floats, Ints
 from ppl_faraday.fitting.posterior import Expected
 from ppl_faraday.kernels.backend import NumPyBackend
+from ppl_faraday.kernels.bands import BANDS
 from ppl_faraday.kernels.graph import Graph
 from ppl_faraday.kernels.mixture import Mixture, match_moments
 from ppl_faraday.multiscale.parts.problem import Moments
@@ -96,17 +97,23 @@ def conditioning_set(
         share_outside: as in `ConditioningSet`.
     """
     features, size = field.basis.features(graph.vectors), len(graph.targets)
-    logs = features.log_amplitudes(field.parameters.amplitudes).transpose(2, 0, 1)
-    levels = logs[:, :size].mean(axis=1)
-    local = logs[1:] - (levels[1:] - levels[0])[:, None]
-    log_amplitude: Floats = logsumexp(2 * local, axis=0, b=1 / len(local)) / 2
     theirs = field.observations.as_neighbours(field.parameters.draw(0).noise, field.rows)
     theirs = theirs[0][sources], theirs[1][sources]
-
     noise, value = map(np.append, match_moments(scatter, rm, *left_out), theirs)
-    means, variances = np.swapaxes(
-        [NumPyBackend.krige(graph, x, noise, value) for x in local], 0, 1
-    )
+
+    # One set of parameters at a time, since all together would take a kilobyte for each point.
+    levels, squares = np.empty((len(field.sets), BANDS)), np.zeros((len(graph.vectors), BANDS))
+    means, variances = np.empty((2, len(field.sets) - 1, size))
+    for number in field.sets:
+        logs = features.log_amplitude(field.parameters.draw(number).amplitudes)
+        levels[number] = logs[:size].mean(axis=0)
+        if number > 0:
+            local = logs - (levels[number] - levels[0])
+            means[number - 1], variances[number - 1] = NumPyBackend.krige(
+                graph, local, noise, value
+            )
+            squares += np.exp(2 * local)
+    log_amplitude = np.log(squares / len(means)) / 2
     shift, factor = leave_one_out_correction(means, variances, rm, scatter, weight_in_fit)
 
     steps = levels[:, -2] - levels[:, -3]  # the last band also holds all beyond it
