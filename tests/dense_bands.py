@@ -37,10 +37,14 @@ class Exact:
         own = covariance(self.vectors, self.amplitude, self.vectors, self.amplitude)
         self.factor = cho_factor(own + np.diag(scatter[sources]))
         self.alpha = cho_solve(self.factor, value[sources])
-        # The values are off by this matrix times standard normal numbers.
-        self.errors = np.hstack([x.by_source @ x.root for x in (field.offsets, field.wraps)])[
-            sources
-        ]
+        # The constant mean, and the values less it, are off by these times standard normal numbers.
+        assert not field.means.given and not field.means.tabulated
+        has_constant = len(field.means.constant)
+        self.constant = has_constant * field.parameters.offsets[0, -1]
+        self.constant_error = np.zeros(field.offsets.root.shape[1] + field.wraps.root.shape[1])
+        self.constant_error[: field.offsets.root.shape[1]] = has_constant * field.offsets.root[-1]
+        errors = np.hstack([x.by_source @ x.root for x in (field.offsets, field.wraps)])
+        self.errors = errors[sources] + self.constant_error
 
     def amplitude_at(self, vectors):
         return np.exp(self.field.basis.features(vectors).log_amplitude(self.parameters.amplitudes))
@@ -51,14 +55,15 @@ class Exact:
         cross = covariance(self.vectors, self.amplitude, vectors, amplitude)
         weights = cho_solve(self.factor, cross)
         variance = np.sum(amplitude**2, axis=1) - np.sum(cross * weights, axis=0)
-        return self.alpha @ cross, variance + np.sum((weights.T @ self.errors) ** 2, axis=1)
+        errors = weights.T @ self.errors - self.constant_error
+        return self.constant + self.alpha @ cross, variance + np.sum(errors**2, axis=1)
 
     def covariance(self, vectors):
         """The field's, between the positions."""
         amplitude = self.amplitude_at(vectors)
         cross = covariance(self.vectors, self.amplitude, vectors, amplitude)
         weights = cho_solve(self.factor, cross)
-        errors = weights.T @ self.errors
+        errors = weights.T @ self.errors - self.constant_error
         prior = covariance(vectors, amplitude, vectors, amplitude)
         return prior - cross.T @ weights + errors @ errors.T
 

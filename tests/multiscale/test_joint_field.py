@@ -143,11 +143,11 @@ def test_the_whole_sky_is_exported_with_its_draws_or_its_averages(
 
 def test_an_image_is_exported_with_a_cube_of_draws(surveyed, tmp_path):
     centre, path = SkyCoord(0, 80, unit="deg", frame="galactic"), tmp_path / "field.fits"
-    pf.export(surveyed, path, centre=centre, size="3deg,2deg", pixel="0.25deg", draws=400)
+    pf.export(surveyed, path, centre=centre, size="3deg,2deg", pixel="0.25deg", draws=4000)
     with fits.open(path) as hdus:
         hdus.verify("exception")
         draws, mean, std = hdus["DRAWS"].data, hdus[0].data, hdus["UNCERTAINTY"].data
-        assert draws.shape == (400, 8, 12)
+        assert draws.shape == (4000, 8, 12)
         assert (
             WCS(hdus["DRAWS"].header).celestial.pixel_to_world(5.5, 3.5).separation(centre).deg
             < 1e-6

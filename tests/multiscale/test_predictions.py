@@ -103,7 +103,7 @@ def test_new_rows_join_the_fit_as_dense_algebra_says(clustered):
         cross = dense_bands.covariance(exact.vectors, exact.amplitude, vectors, amplitude)
         covariance = exact.covariance(vectors)
         inverse = np.linalg.inv(covariance + 148 * np.eye(len(l)))
-        means.append(144 * inverse @ (rm - exact.alpha @ cross))
+        means.append(144 * inverse @ (rm - exact.constant - exact.alpha @ cross))
         variances.append(144 - 144**2 * inverse.diagonal())
     std = np.sqrt(np.mean(variances, axis=0) + np.var(means, axis=0))
     assert dense.rms((found["phi_e"] - np.mean(means, axis=0)) / std) < 0.05

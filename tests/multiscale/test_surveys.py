@@ -34,6 +34,16 @@ def test_each_effect_is_found(surveyed, surveyed_truth):
     assert surveyed.sigma_e == pytest.approx(4, rel=0.15)
 
 
+def test_a_foreground_that_is_the_same_everywhere_does_not_pass_for_a_common_zero_point(quiet_fit):
+    rows = pf.simulate(sources=600, nside=2, outlier_share=0).catalog
+    rm = np.random.default_rng(0).normal(4, 1, len(rows))
+    names = np.where(np.arange(len(rows)) % 2, "one", "other")
+    rows = replace(rows, rm=rm, rm_err=np.full(len(rows), 0.5), catalog=names)
+    fit = quiet_fit(rows, model=replace(NAMED_MODELS["multiscale"], nside=2), samples=0)
+    assert np.all(np.abs(fit.catalogs["zero_point"]) < fit.catalogs["zero_point_std"])
+    assert np.all(np.abs(fit.sources["phi_g"] - 4) < 2 * fit.sources["phi_g_std"])
+
+
 def test_the_errors_of_the_foreground_and_of_the_tiles_hold(surveyed, surveyed_truth):
     sources, tiles = surveyed.sources, surveyed.tiles
     assert dense.rms((sources["phi_g"] - surveyed_truth.phi_g) / sources["phi_g_std"]) < 1.4
