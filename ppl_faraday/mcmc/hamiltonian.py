@@ -11,9 +11,9 @@ Comput. 36, A1556). Only V causes an error of the energy, so in thousands of dim
 about twice as long as those of leapfrog. A pair is reversible and keeps volumes, so a Metropolis
 test at the trajectory's end makes the chain exact.
 
-A quarter of a turn gives an independent draw from a standard normal, and so do three quarters,
-which go further in any direction that is wider. So a trajectory lasts about one of those times,
-where NUTS would spend half of its gradients on finding its length.
+A quarter of a turn gives an independent draw from a standard normal. A direction that is wider needs
+longer, but half a turn would only mirror the others. So a trajectory lasts a random time between
+those two, where NUTS would spend half of its gradients on finding its length.
 
 Where the posterior has a wall, such steps are too long, and the error is huge. The trajectory is
 then followed again with shorter steps (delayed rejection; Modi, Barnett & Carpenter 2024, Bayesian
@@ -148,8 +148,8 @@ def transition(
 
 
 def random_duration(rng: np.random.Generator) -> float:
-    """About a quarter of a turn, or with a chance of one in three about three quarters."""
-    return rng.uniform(1.1, 2.1) + math.pi * (rng.random() < 1 / 3)
+    """From a quarter of a turn to nearly half."""
+    return 2 * math.pi * rng.uniform(0.25, 0.45)
 
 
 def _chain(

@@ -140,8 +140,8 @@ class FullSampler:
     def target(self, chains: Rounds) -> Rescaled:
         """The posterior in its final coordinates, which both sets of pilots have shaped.
 
-        The fit takes the curvature at the mode of the noise parameters, where it can be far from
-        the typical one. So it is averaged over some draws of the first pilots.
+        The fit holds the noise parameters and the scales at point estimates, where the curvature
+        can be far from the typical one. So the first pilots give a new mean and curvature.
         """
         solver, (mean, precision, frozen) = self.solver, self._fitted()
         problem = replace(solver.data.problem, frozen=frozen, threads=np.int32(1))
@@ -151,15 +151,15 @@ class FullSampler:
         for column, entry in enumerate(np.flatnonzero(is_scale).tolist()):
             slopes[:, column] = solver.scale_slopes(mean, entry)
 
-        def whitened(precision: Floats) -> Rescaled:
+        def whitened(mean: Floats, precision: Floats) -> Rescaled:
             whitening = Whitening.of(mean, precision, slopes[~is_scale])
             density = FullDensity(problem, whitening, followed, solver.latent)
             return Rescaled(density, Metric.identity(len(mean)))
 
-        draws, rng = chains.pilots(whitened(precision))["latent"], np.random.default_rng(0)
-        chosen = draws[spaced(len(draws), _CURVATURES)].astype(float)
+        draws = chains.pilots(whitened(mean, precision))["latent"].astype(float)
+        chosen, rng = draws[spaced(len(draws), _CURVATURES)], np.random.default_rng(0)
         total: Any = sum(solver.curvature(z, frozen, rng) for z in chosen)
-        return chains.rescaled(whitened(total / len(chosen)))
+        return chains.rescaled(whitened(draws.mean(axis=0), total / len(chosen)))
 
     def groups(self, records: Records, attrs: dict[str, Any]) -> dict[str, xr.Dataset]:
         """The groups of the posterior, from the chains' records."""

@@ -2,7 +2,7 @@
 
 A knot or an offset is its entry of z times a scale. Where the data fix that product, z lies in a
 thin, curved valley, which no linear map straightens. So the map is linear in the products y, given
-the scales. They are in units of the scales at the fit's mean m, so that there y = z.
+the scales. They are in units of the scales at the mean m, so that there y = z.
 
 Under those scales y is about N(m, Σ). With Σ = R Rᵀ and R upper triangular, R_ii² is the variance
 of y_i given all later entries. Its prior variance is 1, so the rows gave it the precision
