@@ -94,6 +94,7 @@ def mode(objective: Objective, start: Floats, root: Floats) -> Floats:
 
     Args:
         root: a square root of about the posterior's covariance, so that w is on the scale of 1.
+            With fewer columns than rows, it keeps the search to their span.
     """
     ceiling = objective(start)[0] + 1000
 
@@ -102,7 +103,7 @@ def mode(objective: Objective, start: Floats, root: Floats) -> Floats:
         return (value, root.T @ gradient) if value < ceiling else (ceiling, np.zeros(len(w)))
 
     options = {"maxiter": 200, "gtol": 0.1, "maxcor": 30}
-    found = minimize(whitened, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options)
+    found = minimize(whitened, np.zeros(root.shape[1]), jac=True, method="L-BFGS-B", options=options)
     return start + root @ found.x
 
 

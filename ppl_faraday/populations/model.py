@@ -247,11 +247,10 @@ def _noise(problem: PopulationProblem) -> NoiseParameters:
 
 
 def fitted_noise(problem: PopulationProblem) -> dict[str, Floats]:
-    """The unconstrained sites of `_noise` at the fit's values for the commonest untrusted rows."""
+    """The fit's error scales, and its commonest untrusted rows' outliers, as unconstrained sites."""
     noise, rows = problem.noise, problem.rows
     group = np.bincount(rows.group, ~rows.trusted).argmax()
     return {
-        "student_dof": np.log(np.expm1(noise.log_dof[group])),
         "error_scale": noise.log_error_scale[problem.scaled],
         "outlier_logits": outlier_deviations(
             noise.log_outlier_shares[group], problem.model.multiscale_priors

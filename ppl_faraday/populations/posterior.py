@@ -257,30 +257,35 @@ def _covariance(unadapted: PopulationTarget, z: Floats) -> Floats:
     return np.linalg.inv(np.eye(len(z)) + scores @ scores.T)
 
 
-def _mode(unadapted: PopulationTarget, start: Floats) -> Floats:
-    """The posterior's mode, in the coordinates of the prior."""
+def _mode(unadapted: PopulationTarget, start: Floats, held: Mask | None = None) -> Floats:
+    """The posterior's mode in the coordinates of the prior, with any `held` entries as they are."""
     objective = _objective(unadapted)
     if objective(start)[0] == math.inf:
         raise InputError(
             "the law's density or its gradient is not finite at the medians of its priors. Look "
             "for a root, logarithm or power of zero."
         )
-    return mode(objective, start, np.linalg.cholesky(_covariance(unadapted, start)))
+    free = np.ones(len(start), bool) if held is None else ~held
+    precision = np.linalg.inv(_covariance(unadapted, start))[np.ix_(free, free)]
+    root = np.zeros((len(start), free.sum()))
+    root[free] = np.linalg.cholesky(np.linalg.inv(precision))
+    return mode(objective, start, root)
 
 
 def _first_mode(unadapted: PopulationTarget) -> Floats:
-    """The higher of the modes that lie nearest to the priors' medians and to the fit's noise.
+    """The higher of two modes: from the priors' medians, and from the best law for the fit's noise.
 
-    Where errors are not trusted, the tails of φ_e can stand in for the outliers. In a large sample
-    that is a mode of its own, which no chain would leave.
+    Where errors are not trusted, outliers can stand in for the tails of φ_e or the other way round.
+    In a large sample those are modes of their own, which no chain would leave.
     """
     problem, prior, medians = unadapted.problem, unadapted.transport, np.zeros(unadapted.size)
     if not len(problem.scaled):
         return _mode(unadapted, medians)
-    sites, fitted = split_sites(unadapted.layout, prior.centre), fitted_noise(problem)
-    x = np.concatenate([fitted.get(name, median) for name, median in sites.items()], axis=None)
+    unknown = split_sites(unadapted.layout, np.full(unadapted.size, np.nan))
+    x = np.concatenate(list((unknown | fitted_noise(problem)).values()), axis=None)
     as_fitted = np.nan_to_num((x - prior.centre) / prior.scale).clip(-4, 4)
-    modes = thread_map(partial(_mode, unadapted), [medians, as_fitted])
+    starts = medians, _mode(unadapted, as_fitted, held=~np.isnan(x))
+    modes = thread_map(partial(_mode, unadapted), starts)
     return min(modes, key=lambda z: _objective(unadapted)(z)[0])
 
 

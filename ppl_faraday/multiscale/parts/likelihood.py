@@ -95,7 +95,7 @@ def given_first(
     mean = xp.sum(chance * means, axis=0)
     variance = xp.sum(chance * (variances + (means - mean) ** 2), axis=0)
     noise = second.noise.widened(-shared_noise)
-    log_chance = xp.log(chance + 1e-300)  # which keeps an impossible class's derivative finite
+    log_chance = xp.log(chance + 1e-100)  # which keeps an impossible class's derivative finite
     return Mixture(
         variance=xp.concatenate([variances + noise.variance[0], variance + noise.variance[1:]]),
         log_weight=xp.concatenate([log_chance + noise.log_weight[0], noise.log_weight[1:]]),
