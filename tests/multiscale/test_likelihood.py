@@ -93,6 +93,22 @@ def test_a_second_row_has_the_density_of_the_pair_over_that_of_the_first(is_comp
     assert found[0] == pytest.approx(np.log(pair / first_alone), abs=1e-6)
 
 
+def test_a_second_row_that_only_an_impossible_class_explains_has_a_finite_gradient():
+    """The first row rules out the wide class, and the second lies far beyond the narrow one."""
+    links = Links(*[None] * 6, True, True, None, None)
+
+    def log_density_of_second(variance):
+        extragalactic = Mixture(np.array([[1e4], [1e12]]), np.array([[0.0], [-1e4]]))
+        noise = Mixture(np.ones((1, 1)), np.zeros((1, 1)))
+        scatter = Scatter(extragalactic, noise, 0.3, 0.0)
+        first = Row(Moments(np.zeros(1), variance), scatter)
+        second = given_first(links, np.zeros(1), first, scatter, 1.0, jax.numpy)
+        return second.log_density(np.array([1e5]), jax.numpy)[0]
+
+    with double_precision():
+        assert np.isfinite(jax.jit(jax.grad(log_density_of_second))(np.array([1e10]))).all()
+
+
 def test_predictive_gives_the_sites_and_replicates_that_the_density_expects(clustered):
     problem, draws = pf.multiscale_problem(clustered), 4
     sites = {name: np.array([x] * draws) for name, x in clustered.multiscale.latent_mean.items()}

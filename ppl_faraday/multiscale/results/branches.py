@@ -3,6 +3,9 @@
 Neighbours are often wrapped alike, so that each would confirm the other. Only a joint posterior
 shows that a whole patch could lie on another branch. It is sampled by Metropolis steps, each of
 which moves a source and some of its nearest neighbours up or down together.
+
+As in the likelihood, a row has three branches: that nearest to its prediction, and one on each
+side. An outlier fits none of them, and would otherwise wander off by dozens of steps.
 """
 
 import math
@@ -145,7 +148,7 @@ def _metropolis(
             fall if row i gains one wrap.
         patches: each row's nearest rows, beginning with itself.
     """
-    chain = np.empty((_SWEEPS, len(wraps)), np.int8)
+    chain, nearest = np.empty((_SWEEPS, len(wraps)), np.int8), wraps.copy()
     change, touched = np.zeros(len(misses)), np.empty(len(misses), np.int64)
     last_turn, turn = np.zeros(len(misses), np.int64), 0
     densities = np.array([_density(miss) for miss in misses])
@@ -153,6 +156,8 @@ def _metropolis(
         for row in range(len(wraps)):
             patch = patches[row, : int(1 / (rng.random() + 1e-9))]
             direction = 1 if rng.random() < 0.5 else -1
+            if np.any(wraps[patch] - nearest[patch] == direction):
+                continue
             turn, count = turn + 1, 0
             for member in patch:
                 for entry in range(starts[member], starts[member + 1]):
