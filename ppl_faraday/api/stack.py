@@ -129,6 +129,7 @@ def stack(
 
         rows = named_as_fitted(fit, chosen.rows)
         residual, error, _, _ = residuals_with_errors(refitted.posterior, rows, problem.expected)
+        del problem, refitted  # which are half of the memory
         groups |= stack_groups(groups, chosen, surroundings, places, residual, error, seed)
         if turns:
             plain = residual_columns(fit, fit.posterior, rows)

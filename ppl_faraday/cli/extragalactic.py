@@ -128,7 +128,7 @@ def pairs(samples: tuple[Path, ...], output: Path, read: Reader, **settings: Any
         click.echo(note)
     if "missed" in table.colnames:
         where = f"at {ranges}" if (ranges := missed_ranges(table)) else "nowhere"
-        click.echo(f"The fit's prediction misses {where} (by over 20% and over three errors).")
+        click.echo(f"The fit's prediction misses {where}. A miss is over 20% and three errors.")
     click.echo(f"Results are in {output}")
 
 

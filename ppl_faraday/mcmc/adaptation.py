@@ -102,8 +102,8 @@ def mode(objective: Objective, start: Floats, root: Floats) -> Floats:
         value, gradient = objective(start + root @ w)
         return (value, root.T @ gradient) if value < ceiling else (ceiling, np.zeros(len(w)))
 
-    options = {"maxiter": 200, "gtol": 0.1, "maxcor": 30}
-    found = minimize(whitened, np.zeros(root.shape[1]), jac=True, method="L-BFGS-B", options=options)
+    options, at_start = {"maxiter": 200, "gtol": 0.1, "maxcor": 30}, np.zeros(root.shape[1])
+    found = minimize(whitened, at_start, jac=True, method="L-BFGS-B", options=options)
     return start + root @ found.x
 
 

@@ -11,7 +11,7 @@ Comput. 36, A1556). Only V causes an error of the energy, so in thousands of dim
 about twice as long as those of leapfrog. A pair is reversible and keeps volumes, so a Metropolis
 test at the trajectory's end makes the chain exact.
 
-A quarter of a turn gives an independent draw from a standard normal. A direction that is wider needs
+A quarter of a turn gives an independent draw from a standard normal. A wider direction needs
 longer, but half a turn would only mirror the others. So a trajectory lasts a random time between
 those two, where NUTS would spend half of its gradients on finding its length.
 

@@ -247,7 +247,7 @@ def _noise(problem: PopulationProblem) -> NoiseParameters:
 
 
 def fitted_noise(problem: PopulationProblem) -> dict[str, Floats]:
-    """The fit's error scales, and its commonest untrusted rows' outliers, as unconstrained sites."""
+    """The fit's error scales, and the outliers of most untrusted rows, as unconstrained sites."""
     noise, rows = problem.noise, problem.rows
     group = np.bincount(rows.group, ~rows.trusted).argmax()
     return {

@@ -284,8 +284,12 @@ def _first_mode(unadapted: PopulationTarget) -> Floats:
     unknown = split_sites(unadapted.layout, np.full(unadapted.size, np.nan))
     x = np.concatenate(list((unknown | fitted_noise(problem)).values()), axis=None)
     as_fitted = np.nan_to_num((x - prior.centre) / prior.scale).clip(-4, 4)
-    starts = medians, _mode(unadapted, as_fitted, held=~np.isnan(x))
-    modes = thread_map(partial(_mode, unadapted), starts)
+
+    def search(from_the_fit: bool) -> Floats:
+        start = _mode(unadapted, as_fitted, held=~np.isnan(x)) if from_the_fit else medians
+        return _mode(unadapted, start)
+
+    modes = thread_map(search, [False, True])
     return min(modes, key=lambda z: _objective(unadapted)(z)[0])
 
 

@@ -17,6 +17,6 @@ def test_a_lone_row_has_the_posterior_of_its_three_nearest_branches(miss, step):
 
     misses = miss - step * np.array([-1, 0, 1])
     exact = 0.98 * norm.pdf(misses) + 0.02 * cauchy.pdf(misses)
-    assert 1 <= chain.min() and chain.max() <= 3
+    assert np.isin(chain, [1, 2, 3]).all()
     found = [np.mean(chain == wraps) for wraps in (1, 2, 3)]
     assert found == pytest.approx(exact / exact.sum(), abs=0.015)

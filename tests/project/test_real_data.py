@@ -66,6 +66,16 @@ def test_outliers_do_not_take_the_place_of_a_surveys_error_scale(thinned_sky, na
 
 
 @pytest.mark.slow
+def test_nor_do_they_in_a_stack_that_is_adjusted(thinned_sky, data_dir):
+    """From the priors' medians, NVSS's scale falls to 0.32 as outliers take its place."""
+    inputs = data_dir / "paper-era" / "Taylor2009.fits.zip", data_dir / "objects" / "mcxc.fits"
+    options = {"scale": "R500", "bins": [0, 0.5, 1, 2, 4], "adjust": "fracpol", "turns": 0}
+    draws = pf.stack(thinned_sky, *inputs, chains=2, draws=50, **options).posterior
+    assert draws["error_scale"].mean() > 0.65
+    assert draws["outlier_share"].mean() < 0.05
+
+
+@pytest.mark.slow
 def test_two_bursts_keep_their_residuals(thinned_sky):
     """FRB 20180916B and FRB 20121102A."""
     bursts = {"l": [129.711, 174.95], "b": [3.725, -0.225], "rm": [-114.6, 102_708.0]}
