@@ -247,7 +247,10 @@ def _noise(problem: PopulationProblem) -> NoiseParameters:
 
 
 def fitted_noise(problem: PopulationProblem) -> dict[str, Floats]:
-    """The fit's error scales, and the outliers of most untrusted rows, as unconstrained sites."""
+    """The fit's error scales and outlier weights, as unconstrained sites of `_noise`.
+
+    The weights are those of the catalogue with the most untrusted rows.
+    """
     noise, rows = problem.noise, problem.rows
     group = np.bincount(rows.group, ~rows.trusted).argmax()
     return {

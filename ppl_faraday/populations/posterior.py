@@ -265,6 +265,7 @@ def _mode(unadapted: PopulationTarget, start: Floats, held: Mask | None = None) 
             "the law's density or its gradient is not finite at the medians of its priors. Look "
             "for a root, logarithm or power of zero."
         )
+    # Given the held entries, the free ones have their block of the precision.
     free = np.ones(len(start), bool) if held is None else ~held
     precision = np.linalg.inv(_covariance(unadapted, start))[np.ix_(free, free)]
     root = np.zeros((len(start), free.sum()))
@@ -273,10 +274,11 @@ def _mode(unadapted: PopulationTarget, start: Floats, held: Mask | None = None) 
 
 
 def _first_mode(unadapted: PopulationTarget) -> Floats:
-    """The higher of two modes: from the priors' medians, and from the best law for the fit's noise.
+    """The higher of the modes that two searches find.
 
     Where errors are not trusted, outliers can stand in for the tails of φ_e or the other way round.
-    In a large sample those are modes of their own, which no chain would leave.
+    In a large sample those are modes of their own, which no chain would leave. So one search starts
+    at the priors' medians. The other holds the noise at the fit's values, and then frees it.
     """
     problem, prior, medians = unadapted.problem, unadapted.transport, np.zeros(unadapted.size)
     if not len(problem.scaled):

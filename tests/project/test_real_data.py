@@ -66,7 +66,7 @@ def test_outliers_do_not_take_the_place_of_a_surveys_error_scale(thinned_sky, na
 
 
 @pytest.mark.slow
-def test_nor_do_they_in_a_stack_that_is_adjusted(thinned_sky, data_dir):
+def test_outliers_do_not_replace_the_error_scale_in_an_adjusted_stack(thinned_sky, data_dir):
     """From the priors' medians, NVSS's scale falls to 0.32 as outliers take its place."""
     inputs = data_dir / "paper-era" / "Taylor2009.fits.zip", data_dir / "objects" / "mcxc.fits"
     options = {"scale": "R500", "bins": [0, 0.5, 1, 2, 4], "adjust": "fracpol", "turns": 0}

@@ -157,7 +157,7 @@ def _metropolis(
             patch = patches[row, : int(1 / (rng.random() + 1e-9))]
             direction = 1 if rng.random() < 0.5 else -1
             if np.any(wraps[patch] - nearest[patch] == direction):
-                continue
+                continue  # a member is on its last branch in that direction
             turn, count = turn + 1, 0
             for member in patch:
                 for entry in range(starts[member], starts[member + 1]):
