@@ -143,6 +143,7 @@ class State:
         means: the Gaussian's mean after each of the last steps; shape (steps, entries).
         move: the last step's change of it.
         precision: the Gaussian's, which is a running mean of `curvature_at_a_draw`.
+        centre: the z whose scales it holds for, at which the last step began.
         predicted, variance: the problem's frozen predictions.
         updates: how many the next step takes.
         momentum: the share of the last move by which the next step starts further on.
@@ -152,6 +153,7 @@ class State:
     means: Floats
     move: Floats
     precision: Floats
+    centre: Floats
     predicted: Floats
     variance: Floats
     updates: int = FEWEST_UPDATES
@@ -271,6 +273,7 @@ class Optimiser:
             means=mean[None],
             move=np.zeros_like(mean),
             precision=self.curvature(mean, frozen, Stream.STEPS.rng(self.seed)),
+            centre=mean,
             predicted=frozen.mean,
             variance=frozen.variance,
         )
@@ -315,6 +318,7 @@ class Optimiser:
             means=np.vstack([state.means, mean])[-remembered:],
             move=move,
             precision=precision,
+            centre=start,
             predicted=predicted,
             variance=variance,
             updates=min(2 * state.updates, MOST_UPDATES) if is_noisy else state.updates,
@@ -329,13 +333,27 @@ class Optimiser:
         to and fro. Only a large fit skips steps, since there an estimate is dear.
         """
         steps = len(state.history)
+        old = self._rescaled(state.precision, state.centre, start)
         if self.is_large and steps % 2 == 1 and state.last_shift < _NEAR:
-            return state.precision
+            return old
         precision = self.curvature_at_a_draw(start, state.precision, state.frozen, rng)
         if steps > 0:
-            precision += state.precision
+            precision += old
             precision /= 2
         return precision
+
+    def _rescaled(self, precision: Floats, before: Floats, after: Floats) -> Floats:
+        """A precision P under the scales of the z `after`, from that under those `before`.
+
+        The rows see an entry times its scale. So if the scales grow by the diagonal matrix D, the
+        rows' part P − I becomes D (P − I) D. Without this, the draws under a growing scale would be
+        too wide, and would hold it back.
+        """
+        ratio = np.exp(self.latent.scale_change(self._on_device, before, after))
+        rescaled = precision * ratio
+        rescaled *= ratio[:, None]
+        rescaled[np.diag_indices(len(ratio))] += 1 - ratio**2
+        return rescaled
 
     def _updated(
         self, mean: Floats, state: State, gaussian: Gaussian, rng: np.random.Generator

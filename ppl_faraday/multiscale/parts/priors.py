@@ -27,6 +27,10 @@ from ppl_faraday.settings.priors import LARGEST_OUTLIER_SHARES, MultiscalePriors
 #: So many of the last steps between bands must fall, and their limit is rounded over this range.
 _FALLING_STEPS, _ROUNDING = 2, 0.1
 
+#: The most that a step of the fit may change the log of a scale. The data can fix what it
+#: multiplies so well that their curvature holds only near the present scale.
+_SCALE_STRIDE = 0.4
+
 
 class Role(IntEnum):
     """What a latent site does. `optimiser.py` says why each kind is treated as it is."""
@@ -50,21 +54,19 @@ class Hints(NamedTuple):
     stride: float = np.inf
 
 
-def _normal(name: str, role: Role, *shape: int, one_for_each: str | None = None) -> Any:
-    """A latent site of standard normal numbers, called `name`_raw."""
+def _normal(name: str, role: Role, *shape: int, **hints: Any) -> Any:
+    """A latent site of standard normal numbers, called `name`_raw, with any further `Hints`."""
     if 0 in shape:
         return jnp.zeros(shape)
     prior = dist.Normal().expand(shape).to_event(len(shape))
-    value = numpyro.sample(f"{name}_raw", prior, infer={"hints": Hints(role, one_for_each)})
+    value = numpyro.sample(f"{name}_raw", prior, infer={"hints": Hints(role, **hints)})
     return jnp.asarray(value)
 
 
 def _log_scatter(name: str, median: float, priors: MultiscalePriors, *shape: int) -> Any:
-    """The log of some offsets' scale, which is log-normal. A `shape` runs over the groups.
-
-    The data can fix the offsets so well that their curvature holds only near the present scale.
-    """
-    hints = Hints(Role.SCALE, "catalog" if shape else None, stride=0.4 / priors.scatter_spread)
+    """The log of some offsets' scale, which is log-normal. A `shape` runs over the groups."""
+    stride = _SCALE_STRIDE / priors.scatter_spread
+    hints = Hints(Role.SCALE, "catalog" if shape else None, stride)
     prior = dist.Normal().expand(shape).to_event(len(shape))
     raw = numpyro.sample(f"{name}_raw", prior, infer={"hints": hints})
     return np.log(median) + priors.scatter_spread * jnp.asarray(raw)
@@ -354,8 +356,10 @@ def _knots(problem: MultiscaleProblem) -> tuple[Any, dict[str, Any]]:
     priors, order = problem.model.multiscale_priors, problem.knot_order
     if not len(order):
         return jnp.zeros(0), {}
-    common = priors.strength_spreads[0] * _normal("common_strength", Role.SCALE, 2)
-    by_grid = priors.strength_spreads[1] * _normal("strength", Role.SCALE, len(ORDERS), 2)
+    spreads = priors.strength_spreads
+    stride = _SCALE_STRIDE / sum(spreads)
+    common = spreads[0] * _normal("common_strength", Role.SCALE, 2, stride=stride)
+    by_grid = spreads[1] * _normal("strength", Role.SCALE, len(ORDERS), 2, stride=stride)
     strength = jnp.exp(np.log(priors.strengths) + common + by_grid)
     strength = jnp.broadcast_to(numpyro.deterministic("strength", strength), strength.shape)
     log_scale = jnp.log(strength + np.exp(NO_WIDTH))[order - ORDERS[0], problem.knot_field]
