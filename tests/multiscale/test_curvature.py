@@ -11,7 +11,10 @@ from ppl_faraday.kernels.backend import NumPyBackend
 from ppl_faraday.kernels.jax_runtime import double_precision
 from ppl_faraday.multiscale.inference.curvature import Scores, information
 from ppl_faraday.multiscale.inference.latent import LatentModel
+from ppl_faraday.multiscale.inference.optimiser import Optimiser
 from ppl_faraday.multiscale.parts.likelihood import Likelihood
+from ppl_faraday.multiscale.parts.priors import Role
+from ppl_faraday.multiscale.results.posterior import current_data
 
 
 @pytest.fixture(scope="module")
@@ -115,3 +118,23 @@ def test_a_sample_of_the_rows_gives_the_information_of_all(case):
     ratio = np.mean(parts, axis=0)[whole > 1] / whole[whole > 1]
     assert np.median(ratio) == pytest.approx(1, abs=0.03)
     assert dense.rms(ratio - 1) < 0.1
+
+
+def test_a_precision_under_other_scales_is_the_curvature_there(surveyed, case):
+    """The two points have the same parameters, as other products of entries and scales.
+
+    The tiles' scatter stays, since it is also a parameter of the noise.
+    """
+    problem, model, before, _ = case
+    optimiser, is_scale = Optimiser(current_data(surveyed), 0), model.entries(Role.SCALE)
+    change = model.split(is_scale * np.random.default_rng(0).uniform(-1, 1, len(before)))
+    del change["tile_scatter_raw"]
+    after = before + model.join(change)
+    after *= np.exp(-model.scale_change(problem, before, after))
+    old, new = (
+        optimiser.curvature(z, problem.frozen, np.random.default_rng(1)) for z in (before, after)
+    )
+    carried, block = optimiser._rescaled(old, before, after), np.ix_(~is_scale, ~is_scale)
+    assert np.abs(np.log(old.diagonal() / new.diagonal())[~is_scale]).max() > 0.5
+    unit = np.sqrt(np.outer(new.diagonal(), new.diagonal()))
+    np.testing.assert_allclose((carried / unit)[block], (new / unit)[block], atol=1e-3)
