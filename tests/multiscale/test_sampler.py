@@ -84,13 +84,13 @@ def test_the_kept_terms_are_those_of_the_same_sources_among_all(fit, posterior):
     np.testing.assert_allclose(kept[1, 7], of_all[rows.source[kept["source"]]], atol=1e-3)
 
 
-def test_sigma_e_is_near_that_of_the_true_values_and_as_uncertain_as_their_number_says(
-    truth, posterior
-):
+def test_sigma_e_is_near_that_of_the_true_values_and_as_uncertain_as_their_number_says(truth, fit):
     """N exact values would give a Gaussian's width to σ / √(2N). Noise and tails add to that.
 
     Below the median there is also the long tail in which the smallest bands stand in for φ_e.
+    The draws of `RUN` would give this width only to 25%, so the chains are twenty times as long.
     """
+    posterior = pf.sample(fit, full=True, **RUN | {"draws": 1200})
     values, draws = np.unique(truth.phi_e), posterior.posterior["sigma_e"].values
     median, high = np.quantile(draws, [0.5, 0.84])
     assert median == pytest.approx(values.std(), rel=0.1)
